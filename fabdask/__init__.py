@@ -1,0 +1,1 @@
+"""Test every gene pair for correlation, with more power from prior information."""

@@ -1,0 +1,1 @@
+"""The labelled interface: xarray results and what is asked of them."""

@@ -1,0 +1,1 @@
+"""Plans, Dask graphs and their execution."""

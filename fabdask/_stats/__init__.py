@@ -1,0 +1,1 @@
+"""Statistics on NumPy arrays: no Dask and no I/O."""

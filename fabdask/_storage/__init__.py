@@ -1,0 +1,1 @@
+"""The Zarr stores, on local disks and at fsspec URLs."""

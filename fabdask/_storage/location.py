@@ -1,0 +1,172 @@
+"""A local path or an fsspec URL, with the few file operations that fabdask needs."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+from fabdask._errors import DiskFullError, InputError
+
+T = TypeVar("T")
+
+RETRY_PAUSES = (0.2, 1.0, 3.0, 10.0)
+_LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError, DiskFullError)
+_LASTING_CODES = (errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL)
+_FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def redact(text: str) -> str:
+    """Remove user names, passwords and query strings from every URL in `text`."""
+    text = re.sub(r"(?<=://)[^\s/@:]*(:[^\s@]*)?@", "", text)
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+
+
+def disk_full(where: object) -> DiskFullError:
+    """The error for a write to `where` that found no room."""
+    return DiskFullError(
+        f"The disk or quota that holds {where} is full. Free some space and run the same command again: "
+        "finished work is kept."
+    )
+
+
+def retrying(action: Callable[[], T], where: object) -> T:
+    """Run `action`, and again after a pause for as long as it fails in a way that may pass."""
+    pauses = list(RETRY_PAUSES)
+    while True:
+        try:
+            return action()
+        except Exception as error:
+            if getattr(error, "errno", None) in _FULL_CODES:
+                raise disk_full(where) from error
+            if not pauses or not _may_pass(error):
+                raise
+        time.sleep(pauses.pop(0))
+
+
+def _may_pass(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return not isinstance(error, _LASTING) and error.errno not in _LASTING_CODES
+    # The HTTP clients under s3fs and gcsfs report lost connections with classes of their own.
+    names = {kind.__name__ for kind in type(error).__mro__}
+    return bool(names & {"ConnectionError", "HTTPClientError", "ClientConnectionError", "ClientPayloadError"})
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """Where a file or a store is. It pickles to workers, and prints without its credentials."""
+
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Location:
+        """Local paths become absolute, since workers may start in another folder."""
+        text = os.fspath(path).removeprefix("file://")
+        if not text:
+            raise InputError("A path is empty. Give the name of a file or a store.")
+        if "://" in text:
+            return cls(text.rstrip("/"), dict(options or {}))
+        return cls(os.path.abspath(os.path.expanduser(text)))
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return re.split(r"[/\\]", str(self))[-1]
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    def __truediv__(self, part: str) -> Location:
+        path, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
+        return Location(f"{path}/{part}{mark}{query}", self.options)
+
+    def filesystem(self) -> tuple[Any, str]:
+        """The fsspec file system and the path within it. Listings are never cached: others write here too."""
+        import fsspec
+
+        try:
+            return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
+        except (ImportError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach {self}: {redact(str(error))}. Check the URL; S3 needs the package s3fs."
+            ) from None
+
+    def _remote(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        system, path = self.filesystem()
+        return retrying(lambda: getattr(system, method)(path, *args, **kwargs), self)
+
+    def exists(self) -> bool:
+        return os.path.lexists(self.url) if self.is_local else self._remote("exists")
+
+    def is_folder(self) -> bool:
+        return os.path.isdir(self.url) if self.is_local else self._remote("isdir")
+
+    def children(self) -> list[str]:
+        """The names directly inside this folder; none if there is no folder."""
+        try:
+            if self.is_local:
+                return os.listdir(self.url)
+            own = self.filesystem()[1].strip("/")
+            found = [path.strip("/") for path in self._remote("ls", detail=False)]
+            return [path.rsplit("/", 1)[-1] for path in found if path != own]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def open(self, mode: str = "rb") -> IO[bytes]:
+        return open(self.url, mode) if self.is_local else self._remote("open", mode)
+
+    def read(self) -> bytes:
+        return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")
+
+    def write(self, content: bytes) -> None:
+        """Write a whole file, so that a reader finds all of it or none."""
+        if self.is_local:
+            retrying(lambda: self._replace(content), self)
+        else:
+            self._remote("pipe_file", content)
+
+    def _replace(self, content: bytes) -> None:
+        draft = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(content)
+            draft.replace(self.url)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        """Remove a file, or a folder with all that it holds."""
+        if not self.exists():
+            return
+        if not self.is_local:
+            self._remote("rm", recursive=True)
+        elif self.is_folder() and not os.path.islink(self.url):
+            retrying(lambda: shutil.rmtree(self.url), self)
+        else:
+            os.unlink(self.url)
+
+    def size(self) -> int:
+        """The bytes in this file, or in all files below this folder."""
+        if not self.is_local:
+            return self._remote("du")
+        path = Path(self.url)
+        return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
+
+    def free_bytes(self) -> int | None:
+        """The room left on the disk, where that can be known."""
+        if not self.is_local:
+            return None
+        path = Path(self.url)
+        return shutil.disk_usage(next(part for part in (path, *path.parents) if part.exists())).free
