@@ -1,0 +1,89 @@
+"""AnnData objects, and the HDF5 and Zarr groups that anndata writes."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from fabdask._errors import InputError
+from fabdask._readers import titles
+from fabdask._readers.frames import series_cells
+from fabdask._readers.labels import Annotations, as_texts, labelled
+from fabdask._readers.matrices import as_matrix
+from fabdask._readers.options import ReadOptions
+from fabdask._storage.source import Source
+
+
+def read_anndata(data: Any, options: ReadOptions) -> Source:
+    name = "the AnnData"
+    layers = [layer for layer in data.layers if layer is not None]
+    _check_layer(name, options.layer, layers, has_raw=data.raw is not None)
+    if options.layer in layers:
+        values, genes = data.layers[options.layer], data.var_names
+    else:
+        holder = data.raw if options.layer == "raw" else data
+        if data.isbacked and data.is_view:
+            raise InputError(
+                "The AnnData is a view of a backed file, which anndata can only read whole. "
+                "Give the whole AnnData, or load the view with .to_memory()."
+            )
+        values, genes = holder.X, holder.var_names
+    if values is None:
+        raise _no_main_matrix(name, layers)
+    annotations = {str(key): partial(series_cells, data.obs[key]) for key in data.obs.columns}
+    return _source(values, data.obs_names, genes, name, annotations)
+
+
+def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
+    """Read the labels now, and the values and annotations when they are asked for."""
+    import anndata.io
+
+    layers = list(group["layers"]) if "layers" in group else []
+    _check_layer(name, options.layer, layers, has_raw="raw" in group and hasattr(group["raw"], "keys"))
+    prefix = "raw/" if options.layer == "raw" and "raw" not in layers else ""
+    path = f"layers/{options.layer}" if options.layer in layers else f"{prefix}X"
+    if path not in group or group[path].attrs.get("encoding-type") == "null":
+        raise _no_main_matrix(name, layers)
+    obs, var, values = group["obs"], group[f"{prefix}var"], group[path]
+    if "_index" not in obs.attrs:
+        raise InputError(f"{name} is from an anndata before 0.7. Read it with anndata and write it again.")
+    if hasattr(values, "keys"):
+        values = anndata.io.sparse_dataset(values)
+    annotations = {str(key): partial(_annotation, obs, key) for key in obs.attrs.get("column-order", [])}
+    return _source(values, _element(obs[obs.attrs["_index"]]), _element(var[var.attrs["_index"]]), name, annotations)
+
+
+def _element(stored: Any) -> Any:
+    import anndata.io
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", anndata.OldFormatWarning)
+        return anndata.io.read_elem(stored)
+
+
+def _annotation(obs: Any, key: str) -> list[Any]:
+    import pandas as pd
+
+    values = _element(obs[key])
+    if f"__categories/{key}" in obs:  # as anndata 0.7 wrote them
+        values = pd.Categorical.from_codes(values, _element(obs[f"__categories/{key}"]))
+    return series_cells(pd.Series(values))
+
+
+def _source(values: Any, samples: Iterable[Any], genes: Iterable[Any], name: str, annotations: Annotations) -> Source:
+    matrix = as_matrix(values, "columns", name)
+    rows, columns = (None if titles.is_positions(names) else names for names in map(as_texts, (samples, genes)))
+    return labelled(matrix, rows, columns, name, annotations)
+
+
+def _check_layer(name: str, layer: str | None, layers: list[str], has_raw: bool) -> None:
+    choices = ["X", *sorted(layers), *(["raw"] if has_raw else [])]
+    if layer is not None and layer not in choices:
+        raise InputError(f"{name} has no layer '{layer}'. Give --layer one of: {', '.join(choices)}.")
+
+
+def _no_main_matrix(name: str, layers: list[str]) -> InputError:
+    remedy = f"Name a layer with --layer: {', '.join(sorted(layers))}." if layers else "Give one that holds values."
+    return InputError(f"{name} has no matrix X. {remedy}")

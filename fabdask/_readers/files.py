@@ -1,0 +1,96 @@
+"""Open an input once, unpack it, and tell what it is from its first bytes."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from fabdask._errors import DiskFullError, InputError
+from fabdask._readers.options import ReadOptions
+from fabdask._readers.text.lines import Lines, decode
+from fabdask._storage.location import Location, redact
+
+_BUFFER_BYTES = 2**18
+_PACKINGS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+
+
+@dataclass
+class InputFile:
+    """An open file. It may be a pipe, so text is read in one pass."""
+
+    location: Location
+    options: ReadOptions
+    stream: io.BufferedReader
+    start: bytes
+    """The first bytes, after unpacking."""
+    packed: bool
+
+    @property
+    def name(self) -> str:
+        return self.location.name
+
+    @cached_property
+    def lines(self) -> Lines:
+        return decode(self.stream, self.start, self.name, self.options.encoding)
+
+
+def is_path(data: object) -> bool:
+    return isinstance(data, str | os.PathLike | Location)
+
+
+def locate(path: Any, options: ReadOptions) -> Location:
+    return path if isinstance(path, Location) else Location.of(path, options.storage_options)
+
+
+@contextmanager
+def open_input(location: Location, options: ReadOptions) -> Iterator[InputFile]:
+    """Open a file that is not empty. Failures to read it, here or in the caller's block, become InputError."""
+    with reading(location), ExitStack() as stack:
+        stream = _buffered(stack, location.open())
+        unpack = next((way for mark, way in _PACKINGS.items() if stream.peek(8).startswith(mark)), None)
+        if unpack:
+            stream = _buffered(stack, unpack(stream))
+        start = stream.peek(4096)[:4096]
+        if not start:
+            raise InputError(f"{location.name} is empty. Export or download it again.")
+        yield InputFile(location, options, stream, start, packed=unpack is not None)
+
+
+def _buffered(stack: ExitStack, stream: Any) -> io.BufferedReader:
+    stack.enter_context(stream)
+    return stack.enter_context(io.BufferedReader(stream, _BUFFER_BYTES))
+
+
+@contextmanager
+def reading(location: Location) -> Iterator[None]:
+    """Turn the ways in which reading a file fails into messages."""
+    try:
+        yield
+    except DiskFullError:
+        raise
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{location} does not exist. Check the path.") from None
+    except IsADirectoryError:
+        raise InputError(f"{location} is a folder. Give the path of a file in it.") from None
+    except PermissionError:
+        raise InputError(f"There is no permission to read {location}. Check its owner or your credentials.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise damaged(str(location), error) from None
+
+
+def damaged(name: str, error: Exception) -> InputError:
+    cause = redact(str(error)).strip().rstrip(".") or type(error).__name__
+    return InputError(f"Cannot read {name}: {cause}. If it is damaged or cut short, export or download it again.")

@@ -1,0 +1,89 @@
+"""GEO series matrices: lines that start with `!`, around a table with genes in rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+from fabdask._errors import InputError
+from fabdask._readers.columns import Columns
+from fabdask._readers.files import InputFile
+from fabdask._readers.labels import Annotations
+from fabdask._readers.text import dialect
+from fabdask._readers.text.body import read_body
+from fabdask._readers.text.lines import Line, Lines, printable
+from fabdask._readers.text.numbers import MISSING
+from fabdask._readers.text.table import Table
+from fabdask._storage.source import Source
+
+_LINES_SEARCHED = 10
+
+
+def _marker(text: str) -> str:
+    return text[:40].lstrip('" ').lower()
+
+
+def recognises(file: InputFile) -> bool:
+    return any(_marker(text).startswith(("!series_", "!sample_")) for _, text in file.lines.head()[:_LINES_SEARCHED])
+
+
+def read(file: InputFile) -> Source:
+    described, begun = [], False
+    for record in file.lines:
+        marker = _marker(record[1])
+        if marker.startswith("id_ref"):
+            break
+        begun = begun or marker.startswith("!series_matrix_table_begin")
+        if marker.startswith("!sample_"):
+            described.append(record)
+    else:
+        raise _no_values(file.name)
+    separator = file.options.separator or dialect.find_separator([record[1]])
+    table = Table.of_text(file.name, Lines(_table_lines(file, begun)), separator)
+    if not table.records.head():
+        raise _no_values(file.name)
+    header = table.split(record)
+    if header.extent < 2:
+        raise _no_values(file.name)
+    titles = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells[: header.extent])]
+    source = read_body(table, Columns(titles, 0, list(range(1, len(titles))), [], genes="rows"), file.options)
+    source.annotations = _annotations(table, described, len(titles) - 1)
+    return source
+
+
+def _table_lines(file: InputFile, begun: bool) -> Iterator[Line]:
+    for line in file.lines:
+        if _marker(line[1]).startswith("!"):
+            return
+        yield line
+    if begun:
+        raise InputError(f"{file.name} ends without the line !series_matrix_table_end. Download it again.")
+
+
+def _no_values(name: str) -> InputError:
+    return InputError(
+        f"{name} is a GEO file without a table of values, as is usual for sequencing series. "
+        "Download the matrix from the series' supplementary files instead."
+    )
+
+
+def _annotations(table: Table, described: list[Line], n_samples: int) -> Annotations:
+    """Each `!Sample_` line by its name, and each characteristic ("tissue: lung") by its own."""
+    found: dict[str, list[str | None]] = {}
+    for record in described:
+        row = table.split(record)
+        title = name = printable(row.cell(0))[len("!Sample_") :]
+        cells = [printable(row.cell(column)) for column in range(1, n_samples + 1)]
+        if title.startswith("characteristics") and all(":" in cell for cell in cells if cell):
+            # Samples need not list their characteristics in the same order.
+            for sample, cell in enumerate(cells):
+                key, _, value = (part.strip() for part in cell.partition(":"))
+                if key:
+                    found.setdefault(key, [None] * n_samples)[sample] = None if value in MISSING else value
+            continue
+        copy = 1
+        while name in found:
+            copy += 1
+            name = f"{title}#{copy}"
+        found[name] = [None if cell in MISSING else cell for cell in cells]
+    return {name: partial(list, values) for name, values in found.items()}

@@ -1,0 +1,88 @@
+"""Zarr stores: fabdask's own, AnnData's, xarray's and bare arrays."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from fabdask._errors import InputError
+from fabdask._readers import objects, orientation
+from fabdask._readers.annotated import read_anndata_group
+from fabdask._readers.files import damaged
+from fabdask._readers.labels import labelled
+from fabdask._readers.matrices import as_matrix
+from fabdask._readers.options import ReadOptions
+from fabdask._storage.location import Location
+from fabdask._storage.source import Source
+
+_METADATA = ("zarr.json", ".zgroup", ".zarray")
+
+
+def recognises(location: Location) -> bool:
+    # Web servers do not tell folders from files.
+    if location.url.startswith(("http://", "https://")):
+        return location.name.lower().endswith(".zarr")
+    return location.is_folder()
+
+
+def read(location: Location, options: ReadOptions) -> Source:
+    import zarr
+
+    if not any((location / name).exists() for name in _METADATA):
+        raise InputError(f"{location} is a folder but not a Zarr store. Give the path of an expression file or store.")
+    try:
+        node = zarr.open(location.url, mode="r", storage_options=_storage_options(location))
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged(str(location), error) from None
+    if isinstance(node, zarr.Array):
+        return _read_array(node, location, options)
+    if node.attrs.get("encoding-type") == "anndata":
+        return read_anndata_group(node, location.name, options)
+    return _read_group(node, location, options)
+
+
+def _storage_options(location: Location) -> dict[str, Any] | None:
+    return dict(location.options) or None
+
+
+def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
+    name, notes = location.name, []
+    dimensions = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    genes = orientation.shown_by_dimensions(dimensions) or options.genes
+    if genes is None:
+        notes.append(
+            f"{name} has no labels, and is read as samples x genes. If it is not, use {options.genes_flag} rows."
+        )
+    source = labelled(as_matrix(array, genes or "columns", name), None, None, name, notes=notes)
+    return source if genes == "rows" else _shared(source, location)
+
+
+def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
+    import xarray as xr
+
+    name = location.name
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            dataset = xr.open_zarr(group.store, chunks=None, consolidated=None)
+    except (KeyError, ValueError):
+        raise InputError(
+            f"{name} is a Zarr group that neither xarray nor anndata wrote. Give the path of the array inside it: "
+            f"{', '.join(sorted(group.array_keys())) or 'there is none at its top level'}."
+        ) from None
+    variable = objects.choose_variable(dataset, options, name)
+    along = [key for key, one in dataset.data_vars.items() if one.ndim == 1]
+    array = dataset.set_coords(along)[variable]
+    labels = (objects.dimension_labels(array, dimension) for dimension in array.dims)
+    genes = objects.data_array_genes(array, options) or orientation.orient(name, options, next(labels), next(labels))
+    source = objects.read_data_array(array, options, name, genes)
+    fill = array.encoding.get("_FillValue")
+    is_decoded = {"scale_factor", "add_offset", "missing_value"} & set(array.encoding) or (
+        fill is not None and fill == fill
+    )
+    return source if genes == "rows" or is_decoded else _shared(source, location / str(variable))
+
+
+def _shared(source: Source, location: Location) -> Source:
+    """Let workers read the array themselves, unless its chunks were so unsuitable that it has been copied."""
+    return source

@@ -1,0 +1,86 @@
+"""pandas DataFrames."""
+
+from __future__ import annotations
+
+import threading
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fabdask._readers import collector, typed
+from fabdask._readers.labels import as_texts
+from fabdask._readers.options import ReadOptions
+from fabdask._storage.source import DenseMatrix, Matrix, Source, check_limits
+
+
+def index_labels(index: Any) -> list[str] | None:
+    """None for the index that pandas gives an axis without names."""
+    is_default = index.name is None and index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    return None if is_default else as_texts(index.tolist())
+
+
+def series_cells(series: Any) -> list[Any]:
+    """The values as Python objects, with None where they are missing."""
+    return [None if absent else value for value, absent in zip(series.tolist(), series.isna().tolist(), strict=True)]
+
+
+def _column_cells(frame: Any, column: int) -> list[Any]:
+    return series_cells(frame.iloc[:, column])
+
+
+def _kind(dtype: Any) -> str:
+    if dtype.kind in "biuf":
+        return "number"
+    return "text" if dtype.kind in "OSU" and dtype.name != "category" else "other"
+
+
+def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") -> Source:
+    header, kinds = as_texts(frame.columns.tolist()), [_kind(dtype) for dtype in frame.dtypes]
+    plan = typed.plan(typed.TypedTable(name, header, kinds, partial(_column_cells, frame), index_labels(frame.index)))
+    columns = plan.columns
+    genes = columns.genes or options.genes or "columns"
+    shape = len(frame) if plan.kept is None else int(plan.kept.sum()), len(columns.values)
+    n_samples, n_genes = shape[::-1] if genes == "rows" else shape
+    check_limits(n_samples, n_genes, name)
+    if spelled := [column for column in columns.values if kinds[column] == "text"]:
+        frame = frame.copy(deep=False)
+        for column in spelled:
+            frame.isetitem(column, typed.parse_objects(_column_cells(frame, column), name, column, header[column]))
+    rows = np.arange(len(frame)) if plan.kept is None else np.flatnonzero(plan.kept)
+    matrix: Matrix = _FrameMatrix(frame, rows, np.array(columns.values), genes)
+    is_sparse = any(hasattr(dtype, "fill_value") for dtype in frame.dtypes)
+    if n_samples * n_genes <= collector.MEMORY_VALUES and not is_sparse:
+        matrix = DenseMatrix(matrix.read(slice(None)))
+    return columns.source(name, options, matrix, genes, plan.rows, plan.annotations)
+
+
+class _FrameMatrix:
+    """Some rows and columns of a DataFrame, converted one band at a time."""
+
+    def __init__(self, frame: Any, rows: np.ndarray, columns: np.ndarray, genes: str) -> None:
+        self._frame, self._rows, self._columns, self._transposed = frame, rows, columns, genes == "rows"
+        self._lock = threading.Lock()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = len(self._rows), len(self._columns)
+        return (columns, rows) if self._transposed else (rows, columns)
+
+    def read(self, rows: slice) -> np.ndarray:
+        down, across = (self._rows, self._columns[rows]) if self._transposed else (self._rows[rows], self._columns)
+        with self._lock:
+            if self._transposed:
+                piece = self._frame.iloc[:, _run(across)].iloc[_run(down)]
+            else:
+                piece = self._frame.iloc[_run(down)].iloc[:, _run(across)]
+            if all(isinstance(dtype, np.dtype) for dtype in set(piece.dtypes)):
+                values = piece.to_numpy(dtype=np.float64)
+            else:
+                values = piece.to_numpy(dtype=np.float64, na_value=np.nan)
+        return values.T if self._transposed else values
+
+
+def _run(places: np.ndarray) -> slice | np.ndarray:
+    """A slice where one will do, since pandas then copies nothing."""
+    return slice(places[0], places[-1] + 1) if len(places) and places[-1] - places[0] == len(places) - 1 else places

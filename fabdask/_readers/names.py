@@ -1,0 +1,73 @@
+"""Match gene names between cohorts, lists and priors."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+_WITH_ID = re.compile(r"(.+?) ?\((\d+|ENS[A-Z]*\d+(?:\.\d+)?)\)")
+_VERSIONED = re.compile(r"(ENS[A-Z]*\d+)\.\d+(?:_\d+)?(_PAR_Y)?")
+_MOST_COMPARED = 300
+
+
+def match_genes(wanted: Sequence[str], available: Sequence[str]) -> np.ndarray:
+    """For each wanted name, its index in `available`, or -1.
+
+    Equal names match first. Then `TSPAN6 (7105)` matches `TSPAN6`, and Ensembl ids match across versions, where
+    just one name on each side has that stem. So two different names never get the same index.
+    """
+    places: dict[str, int] = {}
+    for place, name in enumerate(available):
+        places.setdefault(name, place)
+    distinct = dict.fromkeys(wanted)
+    if any(name not in places for name in distinct):
+        theirs = _by_stem(places)
+        for stem, names in _by_stem(distinct).items():
+            others = theirs.get(stem, [])
+            if len(names) == len(others) == 1 and not _ids_differ(names[0], others[0]):
+                places[names[0]] = places[others[0]]
+    return np.fromiter((places.get(name, -1) for name in wanted), np.int64, len(wanted))
+
+
+def _stem(name: str) -> str:
+    """The name without its id or its version. The copy of a gene on the Y chromosome stays another gene."""
+    if found := _VERSIONED.fullmatch(name):
+        return found[1] + (found[2] or "")
+    if name.endswith(")") and (found := _WITH_ID.fullmatch(name)):
+        return found[1]
+    return name
+
+
+def _by_stem(names: Iterable[str]) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for name in names:
+        groups[_stem(name)].append(name)
+    return groups
+
+
+def _ids_differ(first: str, second: str) -> bool:
+    one, other = _WITH_ID.fullmatch(first), _WITH_ID.fullmatch(second)
+    return bool(one and other and one[2].isdigit() == other[2].isdigit() and _stem(one[2]) != _stem(other[2]))
+
+
+def suggest(name: str, available: Sequence[str]) -> list[str]:
+    """Up to three of the available names that are near `name`, nearest first."""
+    target = _stem(name).upper()
+    stems = [_stem(other).upper() for other in available]
+    if same := [other for other, stem in zip(available, stems, strict=True) if stem == target]:
+        return same[:3]
+    # Comparing in full is slow, so only names that share the most pairs of letters are compared.
+    padded = f" {target} "
+    pairs = {padded[start : start + 2] for start in range(len(padded) - 1)}
+    shared = np.array(
+        [
+            sum(pair in text for pair in pairs) - abs(len(text) - len(padded)) / 4
+            for text in (f" {stem} " for stem in stems)
+        ]
+    )
+    nearest = {stems[place]: available[place] for place in np.argsort(-shared, kind="stable")[:_MOST_COMPARED]}
+    return [nearest[stem] for stem in difflib.get_close_matches(target, nearest, n=3, cutoff=0.7)]

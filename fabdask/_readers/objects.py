@@ -1,0 +1,90 @@
+"""Expression data that is a Python object already."""
+
+from __future__ import annotations
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._readers import orientation, typed
+from fabdask._readers.annotated import read_anndata
+from fabdask._readers.frames import index_labels, read_frame
+from fabdask._readers.labels import labelled
+from fabdask._readers.matrices import as_matrix, check_array
+from fabdask._readers.options import ReadOptions
+from fabdask._storage.source import Source
+
+
+def is_instance(data: object, module: str, kind: str) -> bool:
+    """`isinstance`, without importing a library that the caller has not."""
+    return module in sys.modules and isinstance(data, getattr(sys.modules[module], kind))
+
+
+def read_object(data: Any, options: ReadOptions) -> Source:
+    if is_instance(data, "anndata", "AnnData"):
+        return read_anndata(data, options)
+    if is_instance(data, "xarray", "Dataset"):
+        return read_data_array(data[choose_variable(data, options, "the Dataset")], options, "the Dataset")
+    if is_instance(data, "xarray", "DataArray"):
+        return read_data_array(data, options, "the DataArray")
+    if is_instance(data, "pandas", "DataFrame"):
+        return read_frame(data, options)
+    if isinstance(data, list | tuple):
+        data = np.array(data, dtype=object)
+    if not (hasattr(data, "shape") and hasattr(data, "dtype")):
+        raise InputError(
+            f"Cannot read expression data from a {type(data).__name__}. "
+            "Give a path, a pandas DataFrame, an array, a DataArray or an AnnData."
+        )
+    name = "the array"
+    if isinstance(data, np.ndarray) and data.dtype.kind in "OU" and data.ndim == 2 and data.size:
+        data = np.column_stack([typed.parse_objects(cells.tolist(), name, c, str(c)) for c, cells in enumerate(data.T)])
+    return labelled(as_matrix(data, options.genes or "columns", name), None, None, name)
+
+
+def choose_variable(dataset: Any, options: ReadOptions, name: str) -> Any:
+    """The variable of an xarray Dataset that holds the expression."""
+    matrices = {str(key): key for key, one in dataset.data_vars.items() if one.ndim == 2 and one.dtype.kind in "biuf"}
+    if options.layer in matrices or (options.layer is None and len(matrices) == 1):
+        return matrices[options.layer or next(iter(matrices))]
+    if not matrices:
+        raise InputError(f"{name} holds no matrix of numbers. Give expression data of samples x genes.")
+    cause = f"has no matrix '{options.layer}'" if options.layer else "holds several matrices"
+    raise InputError(f"{name} {cause}. Name one with --layer: {', '.join(sorted(matrices))}.")
+
+
+def data_array_genes(array: Any, options: ReadOptions) -> str | None:
+    return orientation.shown_by_dimensions(array.dims) or options.genes
+
+
+def read_data_array(array: Any, options: ReadOptions, name: str, genes: str | None = None) -> Source:
+    genes = genes or data_array_genes(array, options) or "columns"
+    check_array(array, genes, name)
+    rows, columns = (dimension_labels(array, dimension) for dimension in array.dims)
+    # Values that xarray reads lazily from a file are sliced through it, so that it never loads them all.
+    is_lazy = array.chunks is None and not array.variable._in_memory
+    matrix = as_matrix(array.variable if is_lazy else array.data, genes, name)
+    samples = array.dims[1] if genes == "rows" else array.dims[0]
+    annotations = {
+        str(key): partial(_coordinate_cells, coordinate)
+        for key, coordinate in array.coords.items()
+        if coordinate.dims == (samples,) and key != samples
+    }
+    told = orientation.shown_by_dimensions(array.dims)
+    notes = [] if told else orientation.doubts(name, options, genes, rows, columns)
+    return labelled(matrix, *((columns, rows) if genes == "rows" else (rows, columns)), name, annotations, notes)
+
+
+def dimension_labels(array: Any, dimension: Any) -> list[str] | None:
+    return (
+        index_labels(array.indexes[dimension].set_names([None] * array.indexes[dimension].nlevels))
+        if dimension in array.indexes
+        else None
+    )
+
+
+def _coordinate_cells(coordinate: Any) -> list[Any]:
+    return [None if cell != cell else cell for cell in coordinate.values.tolist()]

@@ -1,0 +1,66 @@
+"""What a user may say about how to read an input."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fabdask._errors import InputError
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "pipe": "|"}
+_DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Whatever is None is taken from the input."""
+
+    genes: str | None = None
+    """Where the genes are: "rows" or "columns"."""
+    layer: str | None = None
+    """A layer of an AnnData ("raw" for `.raw`), or a variable of a Zarr group."""
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    genes_flag: str = "--genes"
+    """The flag that sets `genes`, for messages."""
+
+    def __post_init__(self) -> None:
+        if not (self.genes is None or (isinstance(self.genes, str) and self.genes in ("rows", "columns"))):
+            raise InputError(f"{self.genes_flag} says where the genes are: 'rows' or 'columns', not {self.genes!r}.")
+        for name in ("layer", "sheet", "encoding", "separator", "decimal"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, str) and value):
+                raise InputError(f"--{name} takes a text that is not empty, not {value!r}.")
+        if not (self.storage_options is None or isinstance(self.storage_options, Mapping)):
+            raise InputError("storage_options must be a mapping of fsspec's options, such as {'anon': True}.")
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+        if self.separator is not None:
+            object.__setattr__(self, "separator", _separator(self.separator))
+        if self.decimal is not None:
+            object.__setattr__(self, "decimal", _decimal(self.decimal))
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding {encoding!r} is unknown. Give one such as utf-8, cp1252 or gbk.") from None
+
+
+def _separator(given: str) -> str:
+    separator = _SEPARATOR_NAMES.get(given.lower(), given)
+    if len(separator) != 1 or separator.isalnum() or separator in '"\r\n.+-' or not separator.isascii():
+        raise InputError(f"--separator takes one mark, or tab, comma, semicolon, space or pipe, not {given!r}.")
+    return separator
+
+
+def _decimal(given: str) -> str:
+    decimal = _DECIMAL_NAMES.get(given.lower(), given)
+    if decimal not in (".", ","):
+        raise InputError(f"--decimal takes '.' or ',', not {given!r}.")
+    return decimal

@@ -1,0 +1,1 @@
+"""The one layer that decodes text, splits it into cells and reads numbers."""

@@ -1,0 +1,116 @@
+"""Cut the rows of a table into their labels and their numbers, a block at a time."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fabdask._readers import conventions, titles
+from fabdask._readers.columns import Columns
+from fabdask._readers.text.lines import Line, printable
+from fabdask._readers.text.numbers import MISSING, Numbers, is_number
+from fabdask._readers.text.table import Row, Table
+
+BLOCK_CHARACTERS = 2**20
+
+
+@dataclass
+class Block:
+    records: list[Line] = field(default_factory=list)
+    numbers: list[str] = field(default_factory=list)
+    """For each record, its cells of values alone."""
+
+
+class Cutter:
+    """Yields blocks, and gathers the cells that are not values on the way."""
+
+    def __init__(self, table: Table, columns: Columns) -> None:
+        self.table, self.columns = table, columns
+        self.labels: list[str] = []
+        self.others: dict[int, list[object]] = {column: [] for column in columns.others}
+        self.totals: list[str] = []
+        self.not_default = 0
+        self._width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)
+        self._lead = columns.values[0]
+        self._values_come_last = self._lead + len(columns.values) == self._width
+        mark = re.escape(table.separator)
+        self._leading = re.compile(rf'(?:(?:"[^"]*"|[^"{mark}]*){mark}){{{self._lead}}}')
+
+    def __iter__(self) -> Iterator[Block]:
+        block, size = Block(), 0
+        for record in self.table.records:
+            row, numbers = self._cut_quickly(record) or self._cut(record)
+            if numbers is not None and self._admit(row):
+                block.records.append(record)
+                block.numbers.append(numbers)
+                size += len(record[1]) + 50
+                if size >= BLOCK_CHARACTERS:
+                    yield block
+                    block, size = Block(), 0
+        if block.records:
+            yield block
+
+    def _cut_quickly(self, record: Line) -> tuple[Row, str] | None:
+        """Split off the leading cells, and leave the rest as it is."""
+        (line, text), separator = record, self.table.separator
+        if not self._values_come_last or text[0] == "#":
+            return None
+        if separator == " " and (text[0] == " " or text[-1] == " " or "  " in text or "\t" in text):
+            return None
+        leading = self._leading.match(text)
+        if not leading:
+            return None
+        numbers = text[leading.end() :]
+        if numbers.count(separator) != len(self.columns.values) - 1:
+            return None
+        return self.table.split((line, leading[0])), numbers
+
+    def _cut(self, record: Line) -> tuple[Row, str | None]:
+        row = self.table.split(record)
+        if row.is_comment and not any(is_number(row.cell(column)) for column in self.columns.values[:50]):
+            return row, None
+        if row.is_comment and len(row.cells) != self._width:
+            return row, None
+        if len(row.cells) < self._width or row.extent > self._width:
+            raise self.table.wrong_width(row, self._width)
+        # A cell that holds the separator is made one that Arrow refuses, and so is read on its own.
+        separator = self.table.separator
+        cells = (row.cells[column] for column in self.columns.values)
+        return row, separator.join("?" if separator in cell or '"' in cell else cell for cell in cells)
+
+    def _admit(self, row: Row) -> bool:
+        columns = self.columns
+        if columns.default_entry is not None and not conventions.is_default_entry(row.cell(columns.default_entry)):
+            self.not_default += 1
+            return False
+        label = "" if columns.label is None else self.table.label(row.cell(columns.label), row.line, columns.label)
+        if titles.says_total(label):
+            self.totals.append(label)
+            return False
+        if not label and columns.fallback is not None and row.cell(columns.fallback) not in MISSING:
+            label = self.table.label(row.cell(columns.fallback), row.line, columns.fallback)
+        self.labels.append(label)
+        for column, cells in self.others.items():
+            cell = row.cell(column)
+            # The annotations of genes are not used, and those of featureCounts are long.
+            if columns.genes != "rows":
+                cells.append(None if cell in MISSING else printable(cell))
+        return True
+
+
+def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: Block) -> np.ndarray:
+    """Read the rarer spellings of numbers, or find the cell that is none."""
+    values = np.empty((len(block.records), len(columns.values)))
+    for place, record in enumerate(block.records):
+        row = table.split(record)
+        if len(row.cells) <= columns.values[-1]:
+            raise table.wrong_width(row, columns.values[-1] + 1)
+        found = [numbers.value(row.cells[column]) for column in columns.values]
+        if None in found:
+            column = columns.values[found.index(None)]
+            raise numbers.refusal(row.cells[column], table.where(row.line, column, columns.title(column)))
+        values[place] = found
+    return values

@@ -1,0 +1,128 @@
+"""Work out from its first rows how a plain table of numbers is laid out."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from fabdask._errors import InputError
+from fabdask._readers import titles
+from fabdask._readers.columns import Columns, could_be_names
+from fabdask._readers.labels import listing, tidy
+from fabdask._readers.orientation import kind_of
+from fabdask._readers.text.header import find_top, usual_width
+from fabdask._readers.text.lines import quoted
+from fabdask._readers.text.numbers import MISSING, is_number, is_text, is_whole
+from fabdask._readers.text.table import Row, Table
+
+_NO_VALUE = re.compile(r"[-.?x]+|n\.?[ad]\.?|missing|unknown|undetermined|failed|error", re.IGNORECASE)
+
+
+def find_layout(table: Table) -> Columns:
+    """Leave the table at its first row of values."""
+    top = find_top(table)
+    body = top.body
+    if not body:
+        raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
+    table.records.skip_to(body[0].line)
+    header = None if top.header is None else _titles(table, top.header, body)
+    width = _body_width(body) if header is None else len(header)
+    body = [row for row in body if len(row.cells) >= width >= row.extent] or body
+    numeric = [not _holds_words(body, column) for column in range(width)]
+    margin = next((c for c in range(width) if (header and header[c]) or any(row.cell(c) for row in body)), 0)
+    label = _label_column(table, header, body, numeric, margin)
+    unused = [*range(margin), *([margin] if _is_row_counter(header, body, margin) and label != margin else [])]
+    columns = Columns.assign(table.name, header, label, numeric, unused)
+    if top.header:
+        for column in columns.values:
+            table.label(columns.title(column), top.header.line, column)
+    if top.skipped:
+        lines = listing(row.line for row in top.skipped)
+        columns.notes.append(f"These {table.unit}s of {table.name} are taken as titles and skipped: {lines}.")
+    return columns
+
+
+def _body_width(body: Sequence[Row]) -> int:
+    width = usual_width(body)
+    return max(row.extent for row in body if len(row.cells) == width)
+
+
+def _titles(table: Table, header: Row, body: Sequence[Row]) -> list[str]:
+    """One title for each column."""
+    cells = [tidy(cell) for cell in header.cells]
+    width = _body_width(body)
+    if width <= len(cells):
+        # With a separator after every row, R's short header seems to end in a column without a name.
+        if not (width == len(cells) == header.extent + 1 < usual_width(body) and not titles.says_names(cells[0])):
+            return cells[: max(width, header.extent)]
+        cells.pop()
+    row = next(row for row in body if row.extent == width)
+    shifted = cells[0] and titles.says_names(cells[0]) and is_number(row.cell(1)) and not is_whole(row.cell(0))
+    if width > len(cells) + 1 or shifted or not cells[0]:
+        raise table.wrong_width(row, len(cells))
+    return ["", *cells]
+
+
+def _holds_words(body: Sequence[Row], column: int) -> bool:
+    """A column with any number in it is one of numbers, so that a stray word there is an error."""
+    found = False
+    for row in body:
+        cell = row.cell(column)
+        if cell not in MISSING:
+            if not is_text(cell):
+                return False
+            found = found or not _NO_VALUE.fullmatch(cell)
+    return found
+
+
+def _is_row_counter(header: list[str] | None, body: Sequence[Row], column: int) -> bool:
+    """R's row numbers and the index of a DataFrame, which have gaps once rows are filtered out."""
+    untitled = header is not None and titles.key(header[column]) in ("", "unnamed0", "x", "index")
+    return untitled and all(re.fullmatch(r"0|[1-9]\d*", row.cell(column)) for row in body)
+
+
+def _label_column(
+    table: Table, header: list[str] | None, body: Sequence[Row], numeric: Sequence[bool], first: int
+) -> int | None:
+    def cells(column: int) -> list[str]:
+        return [row.cell(column) for row in body]
+
+    title = header[first] if header else None
+    texts = [column for column in range(first + 1, len(numeric)) if not numeric[column]]
+    titled = [c for c in range(first + 1, len(numeric))[:12] if header and header[c] and titles.says_names(header[c])]
+    titled += [c for c in texts if header and header[c] and titles.says_names(header[c])]
+    other = next(iter(titled + [column for column in texts if could_be_names(cells(column))]), None)
+    own = cells(first)
+    if _is_row_counter(header, body, first):
+        if titled or (other is not None and titles.is_counter(own)):
+            return other
+        return first
+    if (title is not None and titles.says_names(title)) or (not numeric[first] and not titled):
+        return first if any(own) or other is None else other
+    if 2 * sum(map(is_text, own)) > len(own):
+        return first if could_be_names(own) or other is None else other
+    if other is not None or len(numeric) == 1:
+        return other
+    return first if _numbers_are_names(table, header, body, first) else None
+
+
+def _numbers_are_names(table: Table, header: list[str] | None, body: Sequence[Row], column: int) -> bool:
+    """Whether a first column of numbers, whose title says nothing, holds names."""
+    own = [row.cell(column) for row in body]
+    if any(re.fullmatch(r"0\d+", cell) for cell in own):
+        return True
+    if not all(map(is_whole, own)) or len(set(own)) < len(own):
+        return False
+    if header and (kind_of(header[column : column + 1]) or _shape(header[column]) in map(_shape, header[column + 1 :])):
+        return False
+    if any(is_number(cell) and not is_whole(cell) for row in body for cell in row.cells):
+        return True
+    raise InputError(
+        f"{table.where(body[0].line, column)} holds {quoted(own[0])}: the whole numbers of this column may be names "
+        "or values. If they are names, title the column 'id'; if they are values, put a column of names before it."
+    )
+
+
+def _shape(title: str) -> str:
+    """Equal for titles of one series: ctrl_1 and ctrl_2, or two symbols in capitals."""
+    return "SYMBOL" if re.fullmatch(r"[A-Z][A-Z\d-]*", title) else re.sub(r"\d+", "0", title)

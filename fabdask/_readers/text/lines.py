@@ -1,0 +1,118 @@
+"""Bytes to numbered lines, whatever the encoding and the line ends."""
+
+from __future__ import annotations
+
+import codecs
+import io
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import IO
+
+from fabdask._errors import InputError
+
+Line = tuple[int, str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
+    b"X\n\x00\x00": "an R data file",
+    b"RDX": "an R data file",
+    b"%PDF": "a PDF document",
+    b"\x93NUMPY": "a NumPy file",
+    b"ARROW1": "a Feather file",
+    b"\x28\xb5\x2f\xfd": "packed with Zstandard",
+    b"%%MatrixMarket": "a Matrix Market file",
+    b"<!DOCTYPE": "a web page",
+    b"<!doctype": "a web page",
+    b"<html": "a web page",
+    b"<?xml": "an XML document",
+    b"version https://git-lfs": "a Git LFS pointer, without the data",
+}
+_HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_CHARACTERS = 200, 12, 2**20
+
+
+class Lines:
+    """Numbered lines without their ends. One can look ahead without using them up."""
+
+    def __init__(self, lines: Iterable[Line]) -> None:
+        self._rest = iter(lines)
+        self._ahead: deque[Line] = deque()
+
+    def __iter__(self) -> Iterator[Line]:
+        return self
+
+    def __next__(self) -> Line:
+        return self._ahead.popleft() if self._ahead else next(self._rest)
+
+    def head(self) -> list[Line]:
+        """The next lines: enough to tell a table's layout from."""
+        size = sum(len(text) for _, text in self._ahead)
+        while len(self._ahead) < (_HEAD_LINES if size < _HEAD_CHARACTERS else _LEAST_HEAD_LINES):
+            line = next(self._rest, None)
+            if line is None:
+                break
+            self._ahead.append(line)
+            size += len(line[1])
+        return list(self._ahead)
+
+    def skip_to(self, number: int) -> None:
+        """Drop the lines of the head that come before this one."""
+        while self._ahead and self._ahead[0][0] < number:
+            self._ahead.popleft()
+
+
+def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None) -> Lines:
+    """The lines that hold anything.
+
+    A code page is never guessed. Bytes that do not decode are kept as surrogates, so that they matter only in
+    cells that are used: see `is_garbled`.
+    """
+    encoding = next((marked for mark, marked in _MARKS if start.startswith(mark)), encoding) or _unmarked(start)
+    kind = next((kind for mark, kind in _NOT_TEXT.items() if start.startswith(mark)), None)
+    sample = start.decode(encoding, "replace")
+    if kind or sum(letter < "\t" for letter in sample) > max(len(sample) // 20, 4):
+        raise InputError(
+            f"{name} is {kind or 'not text, nor in another format that fabdask reads'}. "
+            "Give the table as CSV, TSV, Parquet or .xlsx."
+        )
+    return Lines(_numbered(io.TextIOWrapper(stream, encoding, "surrogateescape"), name))
+
+
+def _unmarked(start: bytes) -> str:
+    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
+        if zeros.count(0) > 0.8 * len(zeros) > 0:
+            return encoding
+    return "utf-8"
+
+
+def _numbered(text: io.TextIOWrapper, name: str) -> Iterator[Line]:
+    number = 0
+    try:
+        for number, line in enumerate(text, 1):
+            if not line.isspace() and not line.startswith(("```", "\x1a")):
+                yield number, line.removesuffix("\n")
+    except UnicodeError:
+        raise InputError(
+            f"{name} is not valid {text.encoding} after line {number}. Check --encoding, or save it as UTF-8."
+        ) from None
+
+
+def is_garbled(text: str) -> bool:
+    """Whether the text holds bytes that did not decode."""
+    return not text.isascii() and any("\udc80" <= letter <= "\udcff" for letter in text)
+
+
+def printable(text: str) -> str:
+    """The text with such bytes spelled out, as in `caf\\xe9`."""
+    return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+def quoted(text: str) -> str:
+    """A cell as messages show it."""
+    return f"'{printable(text[:60])}{'...' if len(text) > 60 else ''}'"
