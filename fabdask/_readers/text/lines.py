@@ -94,9 +94,10 @@ def _unmarked(start: bytes) -> str:
 def _numbered(text: io.TextIOWrapper, name: str) -> Iterator[Line]:
     number = 0
     try:
-        for number, line in enumerate(text, 1):
-            if not line.isspace() and not line.startswith(("```", "\x1a")):
-                yield number, line.removesuffix("\n")
+        with text:
+            for number, line in enumerate(text, 1):
+                if not line.isspace() and not line.startswith(("```", "\x1a")):
+                    yield number, line.removesuffix("\n")
     except UnicodeError:
         raise InputError(
             f"{name} is not valid {text.encoding} after line {number}. Check --encoding, or save it as UTF-8."
