@@ -37,6 +37,8 @@ def _kind(dtype: Any) -> str:
 
 def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") -> Source:
     header, kinds = as_texts(frame.columns.tolist()), [_kind(dtype) for dtype in frame.dtypes]
+    if any(dtype.kind in "iuf" for dtype in frame.dtypes):  # Beside numbers, True and False describe the samples.
+        kinds = ["other" if dtype.kind == "b" else kind for dtype, kind in zip(frame.dtypes, kinds, strict=True)]
     plan = typed.plan(typed.TypedTable(name, header, kinds, partial(_column_cells, frame), index_labels(frame.index)))
     columns = plan.columns
     genes = columns.genes or options.genes or "columns"

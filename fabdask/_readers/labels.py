@@ -30,6 +30,11 @@ def tidy(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", _UNSEEN.sub("", name)).split())
 
 
+def folded(label: str) -> str:
+    """Equal for labels that differ only as typing makes them differ: in case, width or a final period."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+
+
 def as_text(value: Any) -> str:
     """A label of any type as a name. Missing ones are empty, and 7105.0 is "7105"."""
     if isinstance(value, str):

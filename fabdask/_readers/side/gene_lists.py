@@ -73,4 +73,6 @@ def _read(grid: Grid) -> list[str]:
     if body.header is None and len(rows) == 1 and not any(map(is_number, rows[0].cells)):
         return [body.name(rows[0], column) for column in range(len(rows[0].cells))]
     column = gene_column(body, body.columns())
+    if is_number(rows[0].cell(column)) and "." in rows[0].cell(column):
+        raise InputError(f"{table.where(rows[0].line, column)} holds a number, not a gene. Give one name a line.")
     return [body.name(row, column) for row in rows]

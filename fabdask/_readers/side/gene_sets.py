@@ -10,7 +10,7 @@ from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.files import is_path, locate, open_input
 from fabdask._readers.formats import xlsx
-from fabdask._readers.labels import as_text, listing
+from fabdask._readers.labels import as_text, folded, listing
 from fabdask._readers.objects import is_instance
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.side.gene_lists import gene_column, names_in, says_genes
@@ -23,7 +23,6 @@ from fabdask._readers.text.table import Row, Table
 _MODULE_TITLE = re.compile(
     r"(module|cluster|community|group)s?(id|name|label|colou?r)?s?|(merged|dynamic)?colou?rs?|labels?"
 )
-_NO_MODULE = MISSING | {"grey", "Grey", "GREY", "MEgrey"}
 
 
 def read_gene_sets(data: Any, options: ReadOptions) -> dict[str, list[str]]:
@@ -94,11 +93,15 @@ def _read_labels(grid: Grid) -> dict[str, list[str]]:
     body = find_body(grid, _says_modules)
     gene, label = _choose_columns(body)
     modules: dict[str, list[str]] = {}
+    spellings: dict[str, str] = {}
     for row in body.rows(ragged=gene < label == body.width - 1 and grid.table.separator in "\t "):
         if row.extent > body.width:
             raise grid.table.wrong_width(row, body.width)
-        if (name := body.name(row, label)) not in _NO_MODULE:
-            modules.setdefault(re.sub(r"^(\d+)\.0$", r"\1", name), []).append(body.name(row, gene))
+        name = re.sub(r"^(\d+)\.0$", r"\1", body.name(row, label))
+        if name not in MISSING and folded(name) not in ("grey", "megrey"):
+            # "Blue" is "blue", but the modules "A" and "a" may well be two.
+            name = spellings.setdefault(folded(name), name) if len(name) > 2 else name
+            modules.setdefault(name, []).append(body.name(row, gene))
     return _tidied(modules, f"No gene has a module in {grid.table.name}. Give each gene a label other than 'grey'.")
 
 

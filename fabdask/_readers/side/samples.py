@@ -12,7 +12,7 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.files import is_path
-from fabdask._readers.labels import listing, repeated
+from fabdask._readers.labels import folded, listing, repeated
 from fabdask._readers.objects import is_instance
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.side.grid import Grid, of_columns, of_frame, open_grid
@@ -76,7 +76,11 @@ def _read(grid: Grid) -> SampleTable:
     table = SampleTable(name, None if label is None else [body.name(row, label) for row in rows], {})
     if table.samples is None and body.is_file:
         table.notes.append(f"{name} has no column of sample names, so its rows are taken in the order of the samples.")
-    if repeats := repeated(table.samples or []):
+    if label is not None and table.samples and not any(table.samples):
+        raise InputError(
+            f"{grid.table.where(rows[0].line, label)} names no sample, nor do the rows below. Fill them in."
+        )
+    if repeats := repeated([sample for sample in table.samples or [] if sample]):
         table.notes.append(f"Sample names repeat in {name}: {listing(repeats)}.")
     columns = [
         column
@@ -102,7 +106,18 @@ def _read(grid: Grid) -> SampleTable:
             absent = _NO_LEVEL if body.is_file else {""}
             levels = [None if row.cell(column) in absent else body.name(row, column) for row in rows]
             table.columns[title] = np.array(levels, dtype=object)
+            table.notes += _look_alikes(name, title, levels)
     return table
+
+
+def _look_alikes(name: str, title: str, levels: Sequence[str | None]) -> list[str]:
+    """They are not merged, since the genotypes Aa and aa differ in the same way."""
+    distinct = [level for level in dict.fromkeys(levels) if level]
+    shared = set(repeated([folded(level) for level in distinct]))
+    alike = [quoted(level) for level in distinct if folded(level) in shared]
+    if not alike:
+        return []
+    return [f"Column {quoted(title)} of {name} has levels that look alike but are kept apart: {listing(alike)}."]
 
 
 def _label_column(grid: Grid, body: Body, rows: Sequence[Row]) -> int | None:

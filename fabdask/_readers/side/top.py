@@ -135,7 +135,9 @@ def _count_titles(rows: Sequence[Row], is_header: HeaderTest) -> int:
         if row.extent >= extent and is_header(row, rows[place + 1 :]):
             above = top[:place]
             apart = not above or row.line > above[-1].line + 1
-            if apart or all(one.extent < extent or len(set(one.cells[:extent]) - {""}) < extent for one in above):
+            if apart or (place == 1 and _tops_numbers(row, rows[2:]) and not any(map(is_number, top[0].cells))):
+                return place
+            if all(one.extent < extent or len(set(one.cells[:extent]) - {""}) < extent for one in above):
                 return place
     for place, row in enumerate(top):
         after = rows[place + 1]

@@ -111,6 +111,8 @@ def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: 
         found = [numbers.value(row.cells[column]) for column in columns.values]
         if None in found:
             column = columns.values[found.index(None)]
-            raise numbers.refusal(row.cells[column], table.where(row.line, column, columns.title(column)))
+            raise numbers.refusal(
+                row.cells[column], table.where(row.line, column, columns.title(column)), has_flag=True
+            )
         values[place] = found
     return values

@@ -52,7 +52,7 @@ def _spelling(table: Table, columns: Columns, options: ReadOptions) -> Numbers:
     rows = map(table.split, table.records.head())
     cells = ((row.line, column, row.cell(column)) for row in rows for column in columns.values)
     telling = islice((cell for cell in cells if len(cell[2]) > 1), _CELLS_EXAMINED)
-    return find_numbers(telling, table.separator, options.decimal, table.where)
+    return find_numbers(telling, table.separator, options.decimal, table.where, has_flag=True)
 
 
 def _parse(table: Table, columns: Columns, numbers: Numbers, blocks: Iterable[Block]) -> Iterator[np.ndarray]:

@@ -98,6 +98,12 @@ def _header_follows(rows: Sequence[Row], place: int, numeric: Sequence[int]) -> 
     row, after = rows[place], rows[place + 1]
     if _is_words(after, numeric) and len(set(_cells(after, numeric))) > len(set(_cells(row, numeric))):
         return True
+    if (
+        _is_words(after, numeric)
+        and after.cell(0)
+        and titles.says_names(after.cell(0)) > titles.says_names(row.cell(0))
+    ):
+        return len(set(_cells(after, numeric))) == len(_cells(after, numeric))
     # Pairs of a key and a value can be as wide as a narrow table. An empty line and a header come after them.
     for last, header in zip(rows[place:_MOST_TITLE_ROWS], rows[place + 1 :], strict=False):
         if last.extent > 2:

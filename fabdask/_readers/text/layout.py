@@ -15,6 +15,7 @@ from fabdask._readers.text.lines import quoted
 from fabdask._readers.text.numbers import MISSING, is_number, is_text, is_whole
 from fabdask._readers.text.table import Row, Table
 
+_TOO_MANY_FOR_CHANCE = 8
 _NO_VALUE = re.compile(r"[-.?x]+|n\.?[ad]\.?|missing|unknown|undetermined|failed|error", re.IGNORECASE)
 
 
@@ -113,10 +114,14 @@ def _numbers_are_names(table: Table, header: list[str] | None, body: Sequence[Ro
         return True
     if not all(map(is_whole, own)) or len(set(own)) < len(own):
         return False
-    if header and (kind_of(header[column : column + 1]) or _shape(header[column]) in map(_shape, header[column + 1 :])):
+    if header and kind_of(header[column : column + 1]):
         return False
-    if any(is_number(cell) and not is_whole(cell) for row in body for cell in row.cells):
+    stands_out = any(is_number(cell) and not is_whole(cell) for row in body for cell in row.cells)
+    in_series = header and _shape(header[column]) in map(_shape, header[column + 1 :])
+    if len(own) >= _TOO_MANY_FOR_CHANCE and (stands_out or titles.is_counter(own)):
         return True
+    if in_series or stands_out:
+        return not in_series
     raise InputError(
         f"{table.where(body[0].line, column)} holds {quoted(own[0])}: the whole numbers of this column may be names "
         "or values. If they are names, title the column 'id'; if they are values, put a column of names before it."

@@ -81,7 +81,9 @@ def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None) -> 
             f"{name} is {kind or 'not text, nor in another format that fabdask reads'}. "
             "Give the table as CSV, TSV, Parquet or .xlsx."
         )
-    return Lines(_numbered(io.TextIOWrapper(stream, encoding, "surrogateescape"), name))
+    text = io.TextIOWrapper(stream, encoding, "surrogateescape")
+    text._CHUNK_SIZE = 2**17  # type: ignore[attr-defined]  # The default is shorter than many a line.
+    return Lines(_numbered(text, name))
 
 
 def _unmarked(start: bytes) -> str:

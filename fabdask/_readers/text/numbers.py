@@ -86,20 +86,24 @@ class Numbers:
         value = float(cell.replace(",", "."))
         return value if math.isfinite(value) else None
 
-    def refusal(self, cell: str, where: str) -> InputError:
+    def refusal(self, cell: str, where: str, has_flag: bool = False) -> InputError:
         """The error for a cell that has no `value`."""
         other = Numbers("," if self.decimal == "." else ".")
         if other.value(cell) is not None:
             return InputError(
                 f"{where} holds {quoted(cell)}, but the table is read with the decimal mark '{self.decimal}'. "
-                "Use one decimal mark throughout, and name it with --decimal if need be."
+                f"Use one decimal mark throughout{', and name it with --decimal if need be' if has_flag else ''}."
             )
         what = "is not a finite number" if is_number(cell) else "is not a number"
         return InputError(f"{where} holds {quoted(cell)}, which {what}. Correct it, or write NA if it is missing.")
 
 
 def find_numbers(
-    cells: Iterable[tuple[int, int, str]], separator: str, decimal: str | None, where: Callable[[int, int], str]
+    cells: Iterable[tuple[int, int, str]],
+    separator: str,
+    decimal: str | None,
+    where: Callable[[int, int], str],
+    has_flag: bool = False,
 ) -> Numbers:
     """Tell the decimal mark from cells given as (line, column, text). Where they leave it open, refuse."""
     if decimal:
@@ -126,5 +130,6 @@ def find_numbers(
     line, column, cell = doubtful.get(",") or doubtful["."]
     raise InputError(
         f"{where(line, column)} holds {quoted(cell)}, in which '{cell[-4]}' may mark decimals or thousands. "
-        "Name the decimal mark with --decimal, or save the numbers with a decimal point and no thousands marks."
+        f"Save the table with commas between cells, decimal points and no thousands marks"
+        f"{', or name the decimal mark with --decimal' if has_flag else ''}."
     )

@@ -20,10 +20,14 @@ def parse_rows(rows: Sequence[str], width: int, separator: str, decimal: str) ->
     All cells are parsed as one column, since Arrow pays for each column of each block.
     """
     # Arrow takes the first line as the header.
-    text = "\n".join(["value", *rows, ""]).encode("utf-8", "replace").replace(separator.encode(), b"\n")
+    text = np.frombuffer("\n".join(["value", *rows, ""]).encode("utf-8", "replace"), np.uint8)
+    # Each separator becomes a line end. This is several times as fast as bytes.replace, and frees the GIL.
+    lines = (text == ord(separator)).view(np.uint8)
+    lines *= np.uint8((ord("\n") - ord(separator)) % 256)
+    lines += text
     try:
         column = pyarrow.csv.read_csv(
-            pa.BufferReader(text),
+            pa.BufferReader(pa.py_buffer(lines)),
             pyarrow.csv.ReadOptions(use_threads=False, block_size=2**18),
             pyarrow.csv.ParseOptions(delimiter="\x1f", ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types={"value": pa.float64()}, null_values=_NULLS, decimal_point=decimal),

@@ -1,0 +1,116 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from fabdask._errors import InputError
+from fabdask._readers.options import ReadOptions
+from fabdask._readers.side_tables import read_sample_table
+
+TEXT = "sample,age,site\n01003,61.5,north\n01005,NA,south\n02020,47,\n"
+CLEAN = ["01003", "01005", "02020"], {"age": [61.5, None, 47], "site": ["north", "south", None]}
+FRAME = pd.DataFrame(CLEAN[1], index=CLEAN[0])
+
+
+def load(data):
+    return read_sample_table(data, ReadOptions(separator="|", sheet="only for the expression file"))
+
+
+def parts(table):
+    return table.samples, {
+        key: [None if x != x else x for x in column.tolist()] for key, column in table.columns.items()
+    }
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TEXT,
+        TEXT.replace(",", "\t").encode("utf-16"),
+        TEXT.replace(",", ";").replace(".", ","),
+        TEXT.replace("sample", ""),
+        TEXT.replace("sample", "mouse"),
+        TEXT.replace("\n", ",\n") + ",,,\n",
+        "Cohort A\n\n" + TEXT,
+        "Exported,2024\nBy,me\n\n" + TEXT,
+        "#Identifier,Age,Site\n#STRING,NUMBER,STRING\n" + TEXT,
+        "#" + TEXT,
+        "Details,,\n" + TEXT,
+        TEXT + "Total,108.5,\n",
+        '"age" "site"\n"01003" 61.5 "north"\n"01005" NA "south"\n"02020" 47 NA\n',
+        ",age,sample,site\n0,61.5,01003,north\n1,NA,01005,south\n2,47,02020,\n",
+    ],
+)
+def test_forms_of_a_file(write, text):
+    table = load(write(text))
+    assert (parts(table), table.notes) == (CLEAN, [])
+    assert [column.dtype for column in table.columns.values()] == [np.float64, object]
+
+
+def test_other_sources(workbook, tmp_path):
+    FRAME.to_parquet(tmp_path / "samples.parquet")
+    book = workbook(data=[["sample", "age", "site"], ["01003", 61.5, "north"], ["01005", None, "south"], ["02020", 47]])
+    for data in (
+        FRAME,
+        FRAME.convert_dtypes(),
+        FRAME.rename_axis("sample").reset_index(),
+        book,
+        tmp_path / "samples.parquet",
+    ):
+        assert parts(load(data)) == CLEAN
+    assert parts(load(FRAME["age"])) == (CLEAN[0], {"age": CLEAN[1]["age"]})
+
+
+def test_tables_without_names_go_by_position(write):
+    assert parts(load(FRAME.reset_index(drop=True))) == parts(load(CLEAN[1])) == (None, CLEAN[1])
+    assert parts(load(np.array([[0.1 + 0.2, 1], [np.nan, 2]]))) == (None, {"0": [0.1 + 0.2, None], "1": [1, 2]})
+    assert parts(load(["a", None, "b"])) == (None, {"0": ["a", None, "b"]})
+    table = load(write(FRAME.to_csv(index=False)))
+    assert parts(table) == (None, CLEAN[1])
+    assert "in the order of the samples" in table.notes[0]
+
+
+def test_types_that_are_categorical():
+    frame = pd.DataFrame(
+        {"plate": pd.Categorical([1, 2, None]), "treated": [True, False, True], "lane": ["1", "2", "1"]}
+    )
+    expected = {"plate": ["1", "2", None], "treated": ["True", "False", "True"], "lane": ["1", "2", "1"]}
+    assert parts(load(frame)) == (None, expected)
+
+
+@pytest.mark.parametrize(
+    ("cells", "note"),
+    [("I II 3", "both words and numbers"), ("01 02 01", "leading zeros"), ("north North north.", "look alike")],
+)
+def test_doubtful_categories_are_noted(write, cells, note):
+    table = load(write("sample,x\n" + "".join(f"s{row},{cell}\n" for row, cell in enumerate(cells.split()))))
+    assert table.columns["x"].tolist() == cells.split()
+    assert note in table.notes[0]
+
+
+def test_none_is_a_level(write):
+    assert load(write("sample,drug\na,None\nb,aspirin\n")).columns["drug"].tolist() == ["None", "aspirin"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TEXT.replace("NA", "unknown"), r"line 3, column 2 \('age'\) holds 'unknown'"),
+        (TEXT.replace("NA", ">89"), "line 3, column 2 .* '>89'"),
+        (TEXT.replace("NA", "inf"), "not a finite number"),
+        (TEXT.replace("south", "south,east"), "line 3, column 4"),
+        (TEXT.replace("site", "age"), "several columns called age"),
+        ("sample,age\n", "no rows"),
+        ("sample\na\nb\n", "no column besides"),
+        ("sample,site\n,north\n,south\n", "names no sample"),
+        ("GSM1,61\nGSM2,47\n", "Add a header"),
+        ("ann,61.5\nbob,47\ncy,50\n", "Add a header"),
+    ],
+)
+def test_faults(write, text, message):
+    with pytest.raises(InputError, match=message):
+        load(write(text))
+
+
+def test_a_stray_word_in_a_frame():
+    with pytest.raises(InputError, match=r"row 2, .*\('age'\) holds 'old'"):
+        load(pd.DataFrame({"age": [61, "old", 47]}))
