@@ -1,0 +1,156 @@
+"""q-values without a global sort.
+
+P-values are rounded up to a grid with 8,192 steps to each halving. Counts on that grid add up across tiles, and the
+step-up rule runs on the counts. A q-value is then never too small, and at most 8.5e-5 too large, relatively.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+STEPS = 8192
+LAST_BIN = 1150 * STEPS
+"""Even q underflows to 0 here."""
+WEIGHT_ROOM = 8
+"""p / weight is divided by this to stay below 1."""
+_DENSE_BINS = 32 * STEPS
+
+
+def to_bins(log_p: np.ndarray) -> np.ndarray:
+    """Bin k holds 2^(-(k+1)/STEPS) < p <= 2^(-k/STEPS). NaN goes to the last bin."""
+    position = log_p * (-STEPS / np.log(2))
+    return np.fmin(position, LAST_BIN, out=position).astype(np.int32)
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The occupied bins, in rising order (so falling p), and their counts."""
+
+    bins: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, bins: np.ndarray) -> Histogram:
+        dense = np.bincount(np.minimum(bins, _DENSE_BINS))[:_DENSE_BINS]
+        head = np.flatnonzero(dense)
+        tail, counts = np.unique(bins[bins >= _DENSE_BINS], return_counts=True)
+        return cls(np.append(head, tail).astype(np.int32), np.append(dense[head], counts).astype(np.int32))
+
+    @property
+    def total(self) -> int:
+        return int(self.counts.sum(dtype=np.int64))
+
+    @property
+    def log10_p(self) -> np.ndarray:
+        return self.bins * (-np.log10(2) / STEPS)
+
+
+class Accumulator:
+    """Adds histograms up, in memory that the grid bounds."""
+
+    def __init__(self) -> None:
+        self._counts = np.zeros(0, dtype=np.int64)
+
+    def add(self, histogram: Histogram) -> None:
+        if len(histogram.bins) and histogram.bins[-1] >= len(self._counts):
+            # Pages of zeros cost no memory until a count lands on them.
+            old = self.histogram()
+            self._counts = np.zeros(min(2 * int(histogram.bins[-1]), LAST_BIN) + 1, dtype=np.int64)
+            self._counts[old.bins] = old.counts
+        self._counts[histogram.bins] += histogram.counts
+
+    def histogram(self) -> Histogram:
+        bins = np.flatnonzero(self._counts != 0)
+        return Histogram(bins.astype(np.int32), self._counts[bins])
+
+
+@dataclass(frozen=True)
+class WeightedCounts:
+    """What the weighted procedure needs of some pairs."""
+
+    histogram: Histogram
+    """Of p / (WEIGHT_ROOM weight), over the pairs with p <= 0.5."""
+    null_weight: float
+    """The summed weight of the others."""
+    max_weight: float
+
+
+@dataclass(frozen=True)
+class StepUp:
+    """q(p) = min over p' >= p of factor p' / (the number of p-values <= p')."""
+
+    histogram: Histogram
+    factor: float
+    censored: bool = False
+    """Whether p > 0.5 is never rejected."""
+
+    @classmethod
+    def plain(cls, histogram: Histogram, adjust: str) -> StepUp:
+        """The rule for unweighted p-values. Under "weighted" they get Storey's."""
+        total = histogram.total
+        if adjust == "bh":
+            return cls(histogram, total)
+        if adjust == "by":
+            return cls(histogram, total * float(special.digamma(total + 1) + np.euler_gamma))
+        small = histogram.bins >= STEPS
+        nulls = min(total, 2 * (1 + int(histogram.counts[~small].sum())))
+        return cls(Histogram(histogram.bins[small], histogram.counts[small]), nulls, censored=True)
+
+    @classmethod
+    def weighted(cls, counts: WeightedCounts, total: int) -> StepUp:
+        nulls = min(total, 2 * (counts.max_weight + counts.null_weight))
+        return cls(counts.histogram, WEIGHT_ROOM * nulls, censored=True)
+
+    @cached_property
+    def _ranks(self) -> np.ndarray:
+        return np.append(np.cumsum(self.histogram.counts[::-1], dtype=np.int64)[::-1], 1)
+
+    def _ratio(self, bins: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        return np.exp2(np.log2(max(self.factor, 1) / ranks) - bins / STEPS)
+
+    @cached_property
+    def _ladder(self) -> np.ndarray:
+        """1, then the q-value of each occupied bin."""
+        return np.minimum.accumulate(np.append(1.0, self._ratio(self.histogram.bins, self._ranks[:-1])))
+
+    def _search(self, bins: np.ndarray) -> np.ndarray:
+        # Also right for an empty bin, where another machine's rounding may put a p-value.
+        place = np.searchsorted(self.histogram.bins, bins)
+        return np.minimum(self._ladder[place], self._ratio(bins, self._ranks[place]))
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        return self._search(np.arange(_DENSE_BINS, dtype=np.int32))
+
+    def qvalues(self, log_p: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """The q-values of some of the p-values that were counted. NaN gives NaN."""
+        bins = to_bins(log_p if weights is None else weighted_log_p(log_p, weights))
+        missing = np.isnan(log_p)
+        bins[missing] = 0
+        if bins.size < _DENSE_BINS // 8:
+            q = self._search(bins)
+        else:
+            q = self._dense.take(bins, mode="clip")
+            far = bins >= _DENSE_BINS
+            q[far] = self._search(bins[far])
+        if self.censored:
+            q[is_large(log_p)] = 1
+        q[missing] = np.nan
+        return q
+
+    def discoveries(self, fdr: float) -> int:
+        """How many pairs have q <= fdr, for a level below 1."""
+        return int(self.histogram.counts[self._ladder[1:] <= fdr].sum())
+
+
+def is_large(log_p: np.ndarray) -> np.ndarray:
+    """p > 0.5, as the grid sees it."""
+    return to_bins(log_p) < STEPS
+
+
+def weighted_log_p(log_p: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.minimum(log_p - np.log(WEIGHT_ROOM * weights), 0)

@@ -1,0 +1,65 @@
+"""How gene pairs are cut into tiles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+TileIndex = tuple[int, int]
+
+_COLUMNS_TOGETHER = 4
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Cell (a, b) is a pair if a < b. Only the first `n_rows` genes have rows: all of them, or those of interest."""
+
+    n_rows: int
+    n_genes: int
+    tile_size: int
+
+    @property
+    def block(self) -> int:
+        """Genes in a block: as few blocks as `tile_size` allows, as even as equal storage chunks allow."""
+        return -(-self.n_genes // -(-self.n_genes // self.tile_size))
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return -(-self.n_rows // self.block), -(-self.n_genes // self.block)
+
+    @property
+    def n_pairs(self) -> int:
+        return self.n_rows * self.n_genes - self.n_rows * (self.n_rows + 1) // 2
+
+    def rows(self, i: int) -> slice:
+        return slice(i * self.block, min((i + 1) * self.block, self.n_rows))
+
+    def columns(self, j: int) -> slice:
+        return slice(j * self.block, min((j + 1) * self.block, self.n_genes))
+
+    def cells(self, index: TileIndex) -> tuple[slice, slice]:
+        return self.rows(index[0]), self.columns(index[1])
+
+    def shape(self, index: TileIndex) -> tuple[int, int]:
+        rows, columns = self.cells(index)
+        return rows.stop - rows.start, columns.stop - columns.start
+
+    def pairs_in(self, index: TileIndex) -> int:
+        height, width = self.shape(index)
+        return height * width - (height * (height + 1) // 2 if index[0] == index[1] else 0)
+
+    def blank(self, index: TileIndex, values: np.ndarray) -> None:
+        """Put NaN in the cells of a tile that are no pair."""
+        if index[0] == index[1]:
+            np.copyto(values, np.nan, where=np.tri(*values.shape, dtype=bool))
+
+    def tiles(self) -> list[TileIndex]:
+        """Those on or above the diagonal, in an order that lets a small cache of gene blocks serve most of them."""
+        n_rows, n_columns = self.grid
+        return [
+            (i, j)
+            for first in range(0, n_columns, _COLUMNS_TOGETHER)
+            for i in range(min(n_rows, first + _COLUMNS_TOGETHER))
+            for j in range(max(i, first), min(first + _COLUMNS_TOGETHER, n_columns))
+        ]

@@ -1,0 +1,75 @@
+"""What a linking method is given for a tile, and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabdask._stats.pvalues import sampling_variance
+from fabdask._stats.samples import Samples
+
+MAX_FITTED_R = 0.999
+_MAX_EXTERNAL_R = float(np.tanh(3))
+
+
+@dataclass(frozen=True)
+class Clue:
+    """What one source, independent of the tested samples, says of each pair of a tile. NaN where it is silent."""
+
+    values: np.ndarray
+    variance: np.ndarray | None = None
+    """The sampling variance, if `values` are Fisher values from another cohort. Otherwise they are scores."""
+
+    @classmethod
+    def from_correlations(cls, r: np.ndarray, n: np.ndarray | int) -> Clue:
+        """Fisher values clipped to +-3."""
+        e = np.clip(r, -_MAX_EXTERNAL_R, _MAX_EXTERNAL_R)
+        return cls(np.arctanh(e, out=e), sampling_variance(n))
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The pairs of a tile."""
+
+    r: np.ndarray
+    """NaN for untestable pairs, and for cells that are no pair."""
+    n: np.ndarray
+    """Less the covariates; a scalar where all pairs have the same."""
+    clues: list[Clue]
+    samples: Samples
+    excluded: np.ndarray | None = None
+
+    def usable(self) -> np.ndarray:
+        """The pairs that take part in a fit. The others get no prior, and so the classical test."""
+        usable = (self.r <= MAX_FITTED_R) & (self.r >= -MAX_FITTED_R)
+        if self.excluded is not None:
+            usable &= ~self.excluded
+        if self.clues:
+            usable &= ~np.logical_and.reduce([np.isnan(clue.values) for clue in self.clues])
+        return usable
+
+    def external(self) -> Clue | None:
+        """The Fisher values of all other cohorts, averaged by their precision."""
+        cohorts = [(clue.values, clue.variance) for clue in self.clues if clue.variance is not None]
+        if len(cohorts) < 2:
+            return Clue(*cohorts[0]) if cohorts else None
+        precisions = [~np.isnan(values) / variance for values, variance in cohorts]
+        total = np.sum(precisions, axis=0)
+        total[total == 0] = np.nan
+        weighted = [np.nan_to_num(values) * weight for (values, _), weight in zip(cohorts, precisions, strict=True)]
+        return Clue(np.sum(weighted, axis=0) / total, 1 / total)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Each pair's normal prior for its true z. A pair with no prior has mean 0 and infinite variance."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    group: np.ndarray | None = None
+    """Which pairs were fitted together, or -1. None if all pairs with a prior form one group."""
+
+    @classmethod
+    def flat(cls, shape: tuple[int, ...]) -> Prior:
+        return cls(np.zeros(shape, np.float32), np.full(shape, np.inf, np.float32))

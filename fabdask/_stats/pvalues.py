@@ -1,0 +1,85 @@
+"""From correlations and priors to offsets and p-values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from fabdask._errors import InputError
+from fabdask._stats.settings import MIN_SAMPLES
+from fabdask._stats.tails import R_MAX, NormalScore, log_normal_tail
+
+_STRIP = 2**14
+_LOG_2 = float(np.log(2))
+
+
+def fab_pvalue(statistic: ArrayLike, offset: ArrayLike) -> np.ndarray:
+    """The FAB p-value, ``1 - |Phi(Z + b) - Phi(-Z)|`` (Hoff, 2021).
+
+    It is uniform under the null hypothesis if the statistic Z is then standard normal and the offset b is
+    independent of it. An offset of 0 gives the classical two-sided test, and an infinite one a one-sided test.
+    It is computed as a sum of two tails, so it stays accurate down to 1e-300. Arguments broadcast; NaN gives NaN.
+
+    >>> fab_pvalue(1.8, [0.0, 2.0, -2.0]).round(4)
+    array([0.0719, 0.036 , 0.6152])
+    """
+    try:
+        z, b = np.broadcast_arrays(np.asarray(statistic, dtype=float), np.asarray(offset, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"statistic and offset must be numbers whose shapes broadcast: {error}") from None
+    with np.errstate(invalid="ignore"):
+        side = np.where(z + b / 2 < 0, -1.0, 1.0)
+        return np.minimum(special.ndtr(-side * z) + special.ndtr(-side * (z + b)), 1.0)
+
+
+def fisher_z(r: np.ndarray) -> np.ndarray:
+    """atanh(r), finite at +-1."""
+    return np.arctanh(np.clip(r, -R_MAX, R_MAX))
+
+
+def sampling_variance(n: np.ndarray | int) -> np.ndarray:
+    """The variance of Fisher's z on n samples, less the covariates."""
+    return 1 / (np.maximum(n, MIN_SAMPLES) - 3)
+
+
+def offsets(mean: np.ndarray, variance: np.ndarray, n: np.ndarray | int, max_offset: float) -> np.ndarray:
+    """The offset that is best for z ~ N(mean, variance), capped. An infinite variance gives 0."""
+    offset = mean.astype(np.float64)
+    offset *= 2 * np.sqrt(sampling_variance(n)) / variance.astype(np.float64)
+    return np.clip(offset, -max_offset, max_offset, out=offset)
+
+
+def strips(size: int) -> Iterator[slice]:
+    """Runs of a flat array that are short enough for a chain of operations to stay in the processor's cache."""
+    return (slice(start, start + _STRIP) for start in range(0, size, _STRIP))
+
+
+class LogPValues:
+    """Natural logarithms of the UMPU and FAB p-values, for one strip of pairs at a time."""
+
+    def __init__(self, n: np.ndarray | int, null: str) -> None:
+        """`n` holds every sample size, less the covariates, that will be asked for."""
+        sizes = np.unique(np.maximum(np.append(n, np.max(n, initial=0)), MIN_SAMPLES))
+        self._score = NormalScore(sizes - 2) if null == "exact" else None
+
+    def __call__(self, r: np.ndarray, n: np.ndarray | int, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n = np.maximum(n, MIN_SAMPLES)
+        size = self._score.magnitude(r, n - 2) if self._score else np.abs(fisher_z(r)) * np.sqrt(n - 3)
+        tail = log_normal_tail(size)
+        # The two tails of the FAB p-value begin at Z and at Z + b, mirrored if their midpoint is negative.
+        near = np.copysign(size, r, out=size)
+        far = near + offset
+        low = np.minimum(near, far)
+        high = np.maximum(near, far, out=far)
+        near = np.maximum(low, np.negative(high, out=near), out=near)
+        far = np.maximum(high, np.negative(low, out=low), out=far)
+        log_fab, ratio = log_normal_tail(near), log_normal_tail(far)
+        ratio -= log_fab
+        np.exp(np.maximum(ratio, -50, out=ratio), out=ratio)
+        ratio += 1
+        log_fab += np.log(ratio, out=ratio)
+        tail += _LOG_2
+        return np.minimum(tail, 0, out=tail), np.minimum(log_fab, 0, out=log_fab)

@@ -1,0 +1,103 @@
+"""The statistical settings of a run, checked once."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fabdask._errors import InputError
+
+CHOICES = {
+    "method": ("pooled", "external", "bootstrap"),
+    "correlation": ("pearson", "spearman"),
+    "null": ("exact", "fisher"),
+    "missing": ("pairwise", "complete"),
+    "adjust": ("bh", "by", "storey", "weighted"),
+    "transform": ("none", "log", "logcpm"),
+}
+RANGES = {
+    "degree": (0, 5),
+    "group_size": (1, 10**9),
+    "n_bootstrap": (20, 20_000),
+    "tile_size": (2, 8192),
+    "seed": (0, 2**63 - 1),
+    "min_observed": (0, 10**9),
+    "min_nonzero": (0, 10**9),
+    "top_variable": (2, 10**9),
+}
+GROUP_SIZES = {"external": 50, "bootstrap": 5}
+MIN_SAMPLES = 4
+_OPTIONAL = ("degree", "group_size", "top_variable")
+
+
+def spell(name: str) -> str:
+    """A setting as both kinds of user know it."""
+    return f"{name} (--{name.replace('_', '-')})"
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{spell(name)} is {value!r}. Choose one of: {', '.join(choices)}.")
+    return value
+
+
+def check_whole(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        limits = f"of at least {low}" if high >= 10**9 else f"from {low} to {high:,}"
+        raise InputError(f"{spell(name)} is {value!r}. Give a whole number {limits}.")
+    return int(value)
+
+
+def check_real(name: str, value: Any, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        limits = f"of at least {low:g}" if high > 1e100 else f"from {low:g} to {high:g}"
+        raise InputError(f"{spell(name)} is {value!r}. Give a number {limits}.")
+    return float(value)
+
+
+def check_switch(name: str, value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise InputError(f"{spell(name)} is {value!r}. Give True or False.")
+    return bool(value)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything but the inputs that bears on a result. `correlation_test` describes each field."""
+
+    method: str = "pooled"
+    correlation: str = "pearson"
+    null: str = "exact"
+    missing: str = "pairwise"
+    degree: int | None = None
+    intercept: bool = True
+    ridge: float = 0.0
+    group_size: int | None = None
+    n_bootstrap: int = 2000
+    max_offset: float = 2.0
+    adjust: str = "bh"
+    tile_size: int = 1024
+    seed: int = 0
+    transform: str = "none"
+    min_observed: int = 0
+    min_nonzero: int = 0
+    top_variable: int | None = None
+    details: bool = False
+
+    def resolved(self) -> Settings:
+        """Check every field, and fill in the defaults that depend on the method."""
+        values: dict[str, Any] = {name: check_choice(name, getattr(self, name), CHOICES[name]) for name in CHOICES}
+        for name, (low, high) in RANGES.items():
+            if getattr(self, name) is not None or name not in _OPTIONAL:
+                values[name] = check_whole(name, getattr(self, name), low, high)
+        values["ridge"] = check_real("ridge", self.ridge, 0, 1e300)
+        values["max_offset"] = check_real("max_offset", self.max_offset, 0, math.inf)
+        values["intercept"] = check_switch("intercept", self.intercept)
+        values["details"] = check_switch("details", self.details)
+        values.setdefault("degree", 1 if self.method == "pooled" or not self.intercept else 0)
+        values.setdefault("group_size", GROUP_SIZES.get(self.method))
+        if not self.intercept and values["degree"] == 0:
+            raise InputError("degree 0 without an intercept leaves no linking model. Raise degree, or keep intercept.")
+        return replace(self, **values)

@@ -1,0 +1,130 @@
+"""Everything that is done to a gene on its own before genes are multiplied."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabdask._stats.settings import MIN_SAMPLES
+
+_EXPLAINED = 1e-12
+_ROUNDING = 4 * np.finfo(np.float64).eps
+
+PROFILE = np.dtype(
+    [
+        ("observed", "i8"),
+        ("raised", "i8"),  # samples off the gene's baseline, if most are on it; else -1
+        ("constant", "?"),
+        ("explained", "?"),  # nothing is left once the covariates are taken out
+        ("kurtosis", "f8"),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Standardised:
+    values: np.ndarray
+    """Samples x genes, each with mean 0 and mean square 1 where observed, and NaN elsewhere. 0 if untestable or absent."""
+    raised: np.ndarray
+    """Where a sparse gene is off its baseline."""
+    profile: np.ndarray
+
+
+def transformed(values: np.ndarray, transform: str) -> np.ndarray:
+    """log2(1 + x), of the values or of counts per million. Rows must hold all of a sample's genes."""
+    if transform == "none":
+        return values
+    values = values.astype(np.float64)
+    if transform == "logcpm":
+        totals = np.nansum(values, axis=1, keepdims=True)
+        values *= 1e6 / np.where(totals > 0, totals, np.nan)
+    np.log1p(values, out=values)
+    values /= np.log(2)
+    return values
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Rank each column among its observed values. Ties share their mean rank, and NaN stays NaN."""
+    rows = np.ascontiguousarray(values.T)
+    order = np.argsort(rows, axis=1)
+    ordered = np.take_along_axis(rows, order, axis=1)
+    begins = np.ones(rows.shape, dtype=bool)
+    begins[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    first = np.flatnonzero(begins)
+    length = np.diff(first, append=rows.size)
+    ranked = np.empty(rows.shape)
+    mean_rank = np.repeat(first % rows.shape[1] + (length + 1) / 2, length)
+    np.put_along_axis(ranked, order, mean_rank.reshape(rows.shape), axis=1)
+    ranked[np.isnan(rows)] = np.nan
+    return ranked.T
+
+
+def design_basis(columns: np.ndarray) -> np.ndarray:
+    """A column of ones, then orthogonal columns of mean square 1 that span the covariates: as many as their rank."""
+    n = len(columns)
+    varying = columns[:, np.ptp(columns, axis=0) > 0]
+    centred = varying - varying.mean(axis=0)
+    centred /= np.abs(centred).max(axis=0)
+    centred -= centred.mean(axis=0)
+    basis, singular, _ = np.linalg.svd(centred / np.linalg.norm(centred, axis=0), full_matrices=False)
+    return np.column_stack([np.ones(n), basis[:, singular > 1e-7] * np.sqrt(n)])
+
+
+def standardise(values: np.ndarray, design: np.ndarray | None, spearman: bool) -> Standardised:
+    """Rank if asked, take out the mean and the covariates, and scale. `values` holds whole genes."""
+    profile = np.zeros(values.shape[1], dtype=PROFILE)
+    gaps = np.isnan(values)
+    has_gaps = bool(gaps.any())
+    observed = profile["observed"] = len(values) - (gaps.sum(axis=0) if has_gaps else 0)
+    low, high = (np.nan_to_num(extreme.reduce(values, axis=0)).astype(float) for extreme in (np.fmin, np.fmax))
+    constant = profile["constant"] = high / 2 - low / 2 <= _ROUNDING * np.maximum(abs(low), abs(high))
+    raised = _off_baseline(values, gaps, low, profile)
+
+    if spearman:
+        x = ranks(values)
+    else:
+        x = values - (low / 2 + high / 2)
+        x /= np.where(constant, 1, high / 2 - low / 2)
+    count = np.maximum(observed, 1)
+    for _ in range(2):  # The second round takes out the rounding error of the first.
+        if has_gaps:
+            x[gaps] = 0
+        x -= x.sum(axis=0) / count
+    if has_gaps:
+        x[gaps] = 0
+    squares = np.einsum("ij,ij->j", x, x)
+    if design is not None:
+        _remove_covariates(x, gaps, design)
+        total, squares = squares, np.einsum("ij,ij->j", x, x)
+        profile["explained"] = ~constant & (squares <= _EXPLAINED * total)
+    dead = constant | profile["explained"] | (observed < MIN_SAMPLES)
+    x *= np.where(dead, 0, np.sqrt(count / np.where(dead, 1, squares)))
+    square = x * x
+    profile["kurtosis"] = np.where(dead, 0, np.einsum("ij,ij->j", square, square) / count - 3)
+    profile["raised"][dead] = -1
+    if has_gaps:
+        x[gaps & (observed > 0)] = np.nan
+    return Standardised(x, raised, profile)
+
+
+def _off_baseline(values: np.ndarray, gaps: np.ndarray, low: np.ndarray, profile: np.ndarray) -> np.ndarray:
+    """A gene is sparse if most of its values are 0, or most are its minimum."""
+    observed = profile["observed"]
+    baseline = np.where(2 * np.count_nonzero(values == 0, axis=0) > observed, 0, low).astype(values.dtype)
+    raised = (values != baseline) & ~gaps
+    count = np.count_nonzero(raised, axis=0)
+    sparse = 2 * count < observed
+    profile["raised"] = np.where(sparse, count, -1)
+    return raised & sparse
+
+
+def _remove_covariates(x: np.ndarray, gaps: np.ndarray, design: np.ndarray) -> None:
+    """Replace each gene by its residuals, fitted on the samples in which it is observed."""
+    sums = design.T @ x
+    coefficients = sums / len(x)
+    for gene in np.flatnonzero(gaps.any(axis=0)):
+        rows = design[~gaps[:, gene]]
+        coefficients[:, gene] = np.linalg.pinv(rows.T @ rows, rtol=1e-10, hermitian=True) @ sums[:, gene]
+    x -= design @ coefficients
+    x[gaps] = 0
