@@ -17,5 +17,9 @@ class DiskFullError(OSError):
     """The output does not fit on its disk."""
 
 
+class ClusterError(RuntimeError):
+    """The cluster cannot be reached, or keeps losing its workers."""
+
+
 class FabdaskWarning(UserWarning):
     """Something about the data or the settings that bears on the p-values."""

@@ -20,7 +20,7 @@ T = TypeVar("T")
 RETRY_PAUSES = (0.2, 1.0, 3.0, 10.0)
 _LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError, DiskFullError)
 _LASTING_CODES = (errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL)
-_FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def redact(text: str) -> str:
@@ -44,7 +44,7 @@ def retrying(action: Callable[[], T], where: object) -> T:
         try:
             return action()
         except Exception as error:
-            if getattr(error, "errno", None) in _FULL_CODES:
+            if getattr(error, "errno", None) in FULL_CODES:
                 raise disk_full(where) from error
             if not pauses or not _may_pass(error):
                 raise
@@ -69,6 +69,8 @@ class Location:
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Location:
         """Local paths become absolute, since workers may start in another folder."""
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"Expected a path or a URL, not {type(path).__name__}.")
         text = os.fspath(path).removeprefix("file://")
         if not text:
             raise InputError("A path is empty. Give the name of a file or a store.")
@@ -170,3 +172,21 @@ class Location:
             return None
         path = Path(self.url)
         return shutil.disk_usage(next(part for part in (path, *path.parents) if part.exists())).free
+
+
+def check_room(location: Location, needed: int) -> None:
+    """Stop before any work if the disk cannot hold a store of this size. What the store holds already is reused."""
+    free = location.free_bytes()
+    if free is not None and needed > free and needed > (free := free + location.size()):
+        raise DiskFullError(
+            f"{location} needs about {format_bytes(needed)}, and its disk has {format_bytes(free)} free. "
+            "Choose another disk, free some space, or test fewer genes (--top-variable, --gene-list)."
+        )
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if count < 999.5 or unit == "TB":
+            break
+        count /= 1000
+    return f"{count:.3g} {unit}"

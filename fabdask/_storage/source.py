@@ -81,3 +81,14 @@ def check_limits(n_samples: int, n_genes: int, name: str) -> None:
                 f"{name} has {count:,} {what}, and the limit is {limit:,}. "
                 f"Check its orientation (--genes), or give a file with fewer {what}."
             )
+
+
+def annotation_column(values: Sequence[object]) -> np.ndarray:
+    """An annotation as floats with NaN where missing, or else as text with None where missing."""
+    kind = getattr(getattr(values, "dtype", None), "kind", None)
+    if kind in ("f", "i", "u"):
+        return np.asarray(values, dtype=np.float64)
+    if kind is None and all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+        return np.asarray(values, dtype=np.float64)
+    texts = [None if value is None else str(value) for value in values]
+    return np.array([None if text in ("", "nan", "<NA>") else text for text in texts], dtype=object)

@@ -1,0 +1,69 @@
+"""Writing one output file, whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from typing import IO
+
+from fabdask._errors import InputError, StoreError
+from fabdask._storage.location import FULL_CODES, Location, disk_full, retrying
+
+
+def check_new_file(location: Location, overwrite: bool) -> None:
+    """Refuse, before any work, an output that would destroy something."""
+    if location.is_folder():
+        raise InputError(f"{location} is a folder. Give the name of a file.")
+    if location.exists() and not overwrite:
+        raise StoreError(f"{location} exists. Choose another output, or add --overwrite to replace it.")
+
+
+@contextlib.contextmanager
+def new_file(location: Location, overwrite: bool) -> Iterator[IO[bytes]]:
+    """A file to write, which takes its place only if the block ends without an error."""
+    check_new_file(location, overwrite)
+    try:
+        with _local(location) if location.is_local else _remote(location) as file:
+            yield file
+    except OSError as error:
+        if error.errno in FULL_CODES:
+            raise disk_full(location) from error
+        raise
+
+
+@contextlib.contextmanager
+def _local(location: Location) -> Iterator[IO[bytes]]:
+    if os.path.exists(location.url) and not os.path.isfile(location.url):  # A pipe or a device.
+        with open(location.url, "wb") as file:
+            yield file
+        return
+    draft = f"{location.url}.{uuid.uuid4().hex[:8]}.partial"
+    try:
+        os.makedirs(os.path.dirname(draft), exist_ok=True)
+        file = open(draft, "wb")  # noqa: SIM115
+    except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+        raise InputError(f"Cannot create {location}: {error.strerror}. Choose another output.") from None
+    try:
+        with file:
+            yield file
+        os.replace(draft, location.url)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(draft)
+
+
+@contextlib.contextmanager
+def _remote(location: Location) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile() as draft:
+        yield draft
+
+        def upload() -> None:
+            draft.seek(0)
+            with location.open("wb") as file:
+                shutil.copyfileobj(draft, file, 2**23)
+
+        retrying(upload, location)

@@ -1,0 +1,163 @@
+"""The result store: one triangle of tiles, their records, and the summary. docs/format.md specifies it."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fabdask._stats.layout import Layout, TileIndex
+from fabdask._stats.tile import Tile
+from fabdask._storage import summary as records
+from fabdask._storage.arrays import StoredArray, damaged, write_root
+from fabdask._storage.folder import Claim, Folder, Format
+from fabdask._storage.location import Location
+from fabdask._storage.summary import Summary, TileRecord
+
+ARRAYS = {
+    "r": (np.float64, "correlation; NaN where gene_a is not before gene_b, and for untestable pairs"),
+    "n": (np.int32, "samples that the pair shares"),
+    "prior_mean": (np.float32, "prior mean of z"),
+    "prior_var": (np.float32, "prior variance of z; infinite where there is no prior"),
+    "unsupported": (np.bool_, "the correlation rests on one or two samples"),
+    "group": (np.int32, "the pair's group within its tile, or -1"),
+}
+LABELS = ("gene_a", "gene_b", "position")
+FORMAT = Format("fabdask-result", 1, "result", (*ARRAYS, *LABELS))
+DIMS = ("gene_a", "gene_b")
+
+
+def seal(tile: Tile) -> int:
+    """A sum of a tile's bits. It ties the chunks to their place and run, which their own checksums cannot."""
+    words = [np.ascontiguousarray(tile.r).view(np.uint64), np.ascontiguousarray(tile.prior_mean).view(np.uint32)]
+    total = sum(int(part.sum(dtype=np.uint64)) for part in words)
+    for part in (tile.n, tile.prior_var):
+        total += int(part.reshape(-1)[-1:].view(np.uint32)[0])
+    return total % 2**63
+
+
+@dataclass(frozen=True)
+class TileStore:
+    """The part of a result store that tasks read and write."""
+
+    location: Location
+    layout: Layout
+    run_id: str
+    """The same for all runs with the same inputs and settings."""
+    names: tuple[str, ...]
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def _array(self, name: str) -> StoredArray:
+        return StoredArray(self.location / name, self.token)
+
+    def _record(self, index: TileIndex) -> Location:
+        return self.location / "run" / "tiles" / f"{index[0]}.{index[1]}.npz"
+
+    def create(self) -> None:
+        """Write the arrays' metadata. Chunks of an earlier run of the same plan stay."""
+        shape, chunks = (self.layout.n_rows, self.layout.n_genes), (self.layout.block,) * 2
+        for name in self.names:
+            dtype, description = ARRAYS[name]
+            StoredArray.create(self.location / name, shape, chunks, dtype, DIMS, attributes={"long_name": description})
+
+    def recorded(self) -> set[TileIndex]:
+        """The tiles that were finished."""
+        found = set((self.location / "run" / "tiles").children())
+        return {(i, j) for i, j in self.layout.tiles() if f"{i}.{j}.npz" in found}
+
+    def write(self, claim: Claim, index: TileIndex, tile: Tile, record: TileRecord) -> None:
+        claim.check()
+        for name in self.names:
+            self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), tile.r.shape)
+        records.save(self._record(index), self.run_id, vars(record))
+
+    def read_record(self, index: TileIndex) -> TileRecord:
+        arrays = records.load(self._record(index), self.run_id)
+        return TileRecord(int(arrays["seal"]), int(arrays["n_unsupported"]), arrays["sample"])
+
+    def read(self, index: TileIndex, expected_seal: int) -> Tile:
+        arrays = {name: self._array(name)[self.layout.cells(index)] for name in self.names}
+        if arrays["n"].min() == arrays["n"].max():
+            arrays["n"] = np.array(arrays["n"][0, 0])
+        tile = Tile(**arrays)
+        if seal(tile) != expected_seal:
+            raise damaged(self.location, f"tile {index} is not the one that its run wrote")
+        return tile
+
+    def finish(
+        self,
+        claim: Claim,
+        attributes: Mapping[str, Any],
+        genes: list[str],
+        position: np.ndarray,
+        seals: np.ndarray,
+        summary: Summary,
+    ) -> None:
+        """Write all that is not a tile, and last of all the root, which makes the store whole."""
+        claim.check()
+        StoredArray.write(self.location / "gene_a", genes[: self.layout.n_rows], "gene_a")
+        StoredArray.write(self.location / "gene_b", genes, "gene_b")
+        StoredArray.write(self.location / "position", position.astype(np.int32), "gene_b")
+        run = claim.folder.run
+        records.save(run / "seals.npz", self.run_id, {"seals": seals})
+        records.save(run / "summary.npz", self.run_id, summary.to_arrays())
+        write_root(run, {})
+        (run / "work").remove()
+        claim.check()
+        write_root(self.location, attributes, [*self.names, *LABELS])
+
+
+class StoredResult:
+    """A finished result store, opened for reading."""
+
+    def __init__(self, location: Location) -> None:
+        self.attributes = attributes = Folder(location, FORMAT).attributes()
+        self.layout = Layout(attributes["n_rows"], attributes["n_genes"], attributes["tile_size"])
+        self.location = location
+        self._tiles = TileStore(location, self.layout, attributes["run_id"], tuple(attributes["arrays"].split()))
+        self._seals = records.load(location / "run" / "seals.npz", attributes["run_id"])["seals"]
+        self.token = self._tiles.token
+
+    def labels(self) -> tuple[list[str], np.ndarray]:
+        """The genes in stored order, and the place of each in the input."""
+        return StoredArray(self.location / "gene_b")[:].tolist(), StoredArray(self.location / "position")[:]
+
+    def tile(self, index: TileIndex) -> Tile:
+        return self._tiles.read(index, int(self._seals[index]))
+
+    def summary(self) -> Summary:
+        return _summary(self._tiles)
+
+
+@lru_cache(maxsize=1)
+def _summary(store: TileStore) -> Summary:
+    return Summary.from_arrays(records.load(store.location / "run" / "summary.npz", store.run_id))
+
+
+@dataclass
+class HeldResult:
+    """The same, for a result that has no store."""
+
+    attributes: dict[str, Any]
+    layout: Layout
+    genes: list[str]
+    position: np.ndarray
+    tiles: dict[TileIndex, Tile]
+    totals: Summary
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def labels(self) -> tuple[list[str], np.ndarray]:
+        return self.genes, self.position
+
+    def tile(self, index: TileIndex) -> Tile:
+        return self.tiles[index]
+
+    def summary(self) -> Summary:
+        return self.totals
+
+
+Result = StoredResult | HeldResult
