@@ -1,0 +1,39 @@
+"""A small cache, shared by the threads of a process."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class Cache:
+    """Keeps the values last used, up to a number of bytes. Threads that want the same value make it once."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, tuple[int, threading.Lock, list[Any]]] = OrderedDict()
+        self._held = 0
+
+    def get(self, key: Hashable, size: int, make: Callable[[], T]) -> T:
+        with self._lock:
+            if key not in self._entries:
+                self._entries[key] = size, threading.Lock(), []
+                self._held += size
+            self._entries.move_to_end(key)
+            _, making, made = self._entries[key]
+            while self._held > self._capacity:
+                self._held -= self._entries.popitem(last=False)[1][0]
+        with making:
+            if not made:
+                made.append(make())
+        return made[0]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+            self._held = 0

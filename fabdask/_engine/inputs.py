@@ -1,0 +1,116 @@
+"""What a run is given besides its statistical settings, and how it speaks to its user."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from fabdask._readers.options import ReadOptions
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`correlation_test` describes each field."""
+
+    data: Any
+    external: Any = None
+    genes: str | None = None
+    external_genes: str | None = None
+    layer: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    storage_options: Mapping[str, Any] | None = None
+    annotations: Any = None
+    subset: Any = None
+    external_subset: Any = None
+    gene_list: Any = None
+    genes_of_interest: Any = None
+    covariates: Any = None
+    external_covariates: Any = None
+    covariate_columns: Sequence[str] | None = None
+    categorical: Sequence[str] | None = None
+    prior_matrix: Any = None
+    prior_matrix_n: int | None = None
+    prior_pairs: Any = None
+    prior_sets: Any = None
+    prior_modules: Any = None
+    prior_loadings: Any = None
+
+    def cohort_options(self, external: bool = False) -> ReadOptions:
+        return ReadOptions(
+            genes=(self.external_genes or self.genes) if external else self.genes,
+            layer=self.layer,
+            sheet=self.sheet,
+            encoding=self.encoding,
+            separator=self.separator,
+            decimal=self.decimal,
+            storage_options=self.storage_options,
+            genes_flag="--external-genes" if external else "--genes",
+        )
+
+    def side_options(self, genes: str | None = None) -> ReadOptions:
+        return ReadOptions(genes=genes, encoding=self.encoding, storage_options=self.storage_options)
+
+
+class Observer(Protocol):
+    """Hears how a run is going."""
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        """`done` of `total` steps of a stage are finished."""
+
+    def inform(self, message: str) -> None:
+        """A fact worth a line in a log."""
+
+    def warn(self, message: str) -> None:
+        """Something that bears on the p-values."""
+
+
+class Silent:
+    """An observer that says nothing."""
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        pass
+
+    def inform(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+
+@dataclass
+class Journal:
+    """The warnings and exclusions of a run, which the result keeps."""
+
+    observer: Observer
+    warnings: list[str] = field(default_factory=list)
+    dropped: list[dict[str, Any]] = field(default_factory=list)
+
+    def warn(self, *messages: str) -> None:
+        for message in messages:
+            if message not in self.warnings:
+                self.warnings.append(message)
+                self.observer.warn(message)
+
+    def drop(self, cohort: str, what: str, names: Sequence[str], reason: str, warn: bool = True) -> None:
+        """Record that some "genes" or "samples" take no part. `reason` completes "because they ..."."""
+        if not len(names):
+            return
+        self.dropped.append(
+            {"cohort": cohort, "what": what, "count": len(names), "reason": reason, "names": list(names[:20])}
+        )
+        if warn:
+            self.warn(f"{what.capitalize()} of {cohort} that {reason} are left out ({len(names):,}): {few(names)}.")
+
+
+def few(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, for a message."""
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
+
+
+def as_names(names: Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in (() if names is None else names)]

@@ -1,0 +1,212 @@
+"""Carries out a plan, in memory or into a store, taking up whatever an earlier run finished."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fabdask._engine import blocks
+from fabdask._engine.costs import check_fits_in_memory, estimate
+from fabdask._engine.diagnostics import note_genes
+from fabdask._engine.graphs import count_batches, tile_graph
+from fabdask._engine.outcome import Outcome
+from fabdask._engine.plan import Plan
+from fabdask._engine.prepare import SMALL, Workspace, prepare_cohort, prepare_matrix
+from fabdask._engine.runner import run_graphs, task
+from fabdask._engine.tiles import Finished, TileJob, recheck
+from fabdask._engine.totals import Totals
+from fabdask._errors import StoreError
+from fabdask._stats.layout import TileIndex
+from fabdask._stats.tile import Tile
+from fabdask._storage.folder import Claim, Folder
+from fabdask._storage.location import Location, check_room
+from fabdask._storage.result import FORMAT, HeldResult, StoredResult, TileStore
+from fabdask._storage.summary import Summary, TileRecord
+from fabdask._version import __version__
+
+
+@dataclass(frozen=True)
+class Completed:
+    outcome: Outcome
+    tiles_computed: int
+    tiles_reused: int
+
+
+class _Run:
+    """The state of a run, from its prepared cohorts to its summary."""
+
+    def __init__(self, plan: Plan, work: Location | None) -> None:
+        self.plan, self.observer = plan, plan.journal.observer
+        self.totals = Totals(plan.layout)
+        self.records: dict[TileIndex, TileRecord] = {}
+        self.tiles: dict[TileIndex, Tile] = {}
+        space = Workspace(work, self.observer)
+        panels = []
+        for cohort in filter(None, (plan.cohorts.tested, plan.cohorts.external)):
+            panels.append(prepare_cohort(cohort, cohort is plan.cohorts.tested, plan.settings, plan.layout, space))
+            note_genes(plan, cohort, panels[-1].profile)
+        self.tested, self.external = panels[0], panels[1] if len(panels) > 1 else None
+        self.matrix = prepare_matrix(plan.priors.matrix, plan.layout, space) if plan.priors.matrix else None
+        self.has_sparse_genes = bool(np.count_nonzero(self.tested.profile["raised"] > 0) > 1)
+
+    @property
+    def arrays(self) -> tuple[str, ...]:
+        optional = {"unsupported": self.has_sparse_genes, "group": self.plan.settings.details}
+        return "r", "n", "prior_mean", "prior_var", *(name for name, wanted in optional.items() if wanted)
+
+    def job(self, index: TileIndex, sink: tuple[TileStore, Claim] | None) -> TileJob:
+        plan, cells, matrix = self.plan, self.plan.layout.cells(index), None
+        if self.matrix is not None and plan.priors.matrix:
+            matrix = self.matrix[cells] if isinstance(self.matrix, np.ndarray) else self.matrix, plan.priors.matrix.n
+        return TileJob(
+            index,
+            plan.layout,
+            plan.settings,
+            plan.rules,
+            self.tested.samples(*cells),
+            self.external.samples(*cells) if self.external else None,
+            matrix,
+            [knowledge.part(*cells) for knowledge in plan.priors.knowledge],
+            self.has_sparse_genes,
+            sink,
+        )
+
+    def collect(self, stage: str, results: Iterator[Finished | None], total: int) -> None:
+        self.observer.progress(stage, 0, total)
+        with contextlib.closing(results):  # type: ignore[type-var]
+            for done, finished in enumerate(results, 1):
+                if finished:
+                    self.totals.add(finished.index, finished.tally)
+                    self.records[finished.index] = finished.record
+                    if finished.tile:
+                        self.tiles[finished.index] = finished.tile
+                self.observer.progress(stage, done, total)
+
+    def take_up(self, store: TileStore) -> None:
+        """Count the tiles that an earlier run left, and that are whole."""
+        if recorded := sorted(store.recorded()):
+            weighted = self.plan.settings.adjust == "weighted"
+            graphs = (task("recheck", recheck, store, index, self.plan.rules, weighted) for index in recorded)
+            self.collect("Checking finished tiles", run_graphs(graphs), len(recorded))
+            if lost := len(recorded) - len(self.records):
+                self.observer.inform(f"Damaged tiles, to be computed again: {lost:,}")
+
+    def compute(self, sink: tuple[TileStore, Claim] | None) -> int:
+        """Compute the tiles that are still lacking, and say how many those were."""
+        lacking = [index for index in self.plan.layout.tiles() if index not in self.records]
+        if lacking:
+            graphs = (tile_graph(self.job(index, sink)) for index in lacking)
+            try:
+                self.collect("Testing", run_graphs(graphs, count_batches(self.job(lacking[0], sink))), len(lacking))
+            finally:
+                blocks.CACHE.clear()
+        return len(lacking)
+
+    def conclude(self) -> tuple[dict[str, Any], Summary]:
+        records = [self.records[index] for index in sorted(self.records)]
+        summary = self.totals.summary(np.concatenate([record.sample for record in records]))
+        if flagged := sum(record.n_unsupported for record in records):
+            self.plan.journal.warn(
+                f"Pairs of sparse genes that are both raised in only one or two samples ({flagged:,}) are flagged as "
+                "unsupported and given p = 1. --min-nonzero leaves such genes out."
+            )
+        found = {"n_tested": summary.fab.total, "n_unsupported": flagged, "arrays": " ".join(self.arrays)}
+        return {**self.plan.attributes(), **found}, summary
+
+
+def run_in_memory(plan: Plan) -> Completed:
+    check_fits_in_memory(plan)
+    longest = max(cohort.n for cohort in (plan.cohorts.tested, plan.cohorts.external) if cohort)
+    with contextlib.ExitStack() as stack:
+        work = None
+        if max(longest, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL:
+            work = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="fabdask-")))
+            check_room(work, estimate(plan).scratch_bytes)
+        run = _Run(plan, work)
+        computed = run.compute(None)
+    attributes, summary = run.conclude()
+    held = HeldResult(attributes, plan.layout, plan.cohorts.genes, plan.position, run.tiles, summary)
+    return Completed(Outcome(held), computed, 0)
+
+
+def check_place(location: Location) -> None:
+    """The part of `check_output` that needs no plan, and so can come before the inputs are read."""
+    Folder(location, FORMAT).check_usable()
+
+
+def check_output(plan: Plan, location: Location, overwrite: bool) -> None:
+    """Refuse an output that holds something else, or that its disk cannot hold. Nothing is changed."""
+    check_place(location)
+    folder = Folder(location, FORMAT)
+    if not overwrite and (stored := folder.started()):
+        differences = plan.differences(stored)
+        if not folder.finished() and stored["fabdask_version"] != __version__:
+            differences.append(f"it was begun by fabdask {stored['fabdask_version']}, and this is {__version__}")
+        if differences:
+            raise StoreError(
+                f"{location} exists, and holds another run: {'; '.join(differences)}. "
+                "Choose another output, or add --overwrite to replace it."
+            )
+    costs = estimate(plan)
+    check_room(location, costs.result_bytes + costs.scratch_bytes)
+
+
+def run_into_store(plan: Plan, location: Location, overwrite: bool) -> Completed:
+    folder = Folder(location, FORMAT)
+    check_output(plan, location, overwrite)
+    with folder.locked():
+        check_output(plan, location, overwrite)  # Another run may have come and gone before the lock was ours.
+        if not overwrite and folder.finished() and (whole := _verified(plan, location)):
+            return whole
+        claim = folder.claim(plan.attributes(), empty=overwrite)
+        try:
+            return _fill(plan, claim)
+        except (StoreError, FileNotFoundError):
+            claim.check()  # A run that took over has also removed this one's working arrays.
+            raise
+
+
+def _verified(plan: Plan, location: Location) -> Completed | None:
+    """A finished result of the same plan, if every part of it can be read."""
+    observer, tiles = plan.journal.observer, plan.layout.tiles()
+    try:
+        result = StoredResult(location)
+        result.labels()
+        result.summary()
+        for done, _ in enumerate(run_graphs(task("verify", _read_tile, result, index) for index in tiles), 1):
+            observer.progress("Checking the existing result", done, len(tiles))
+    except StoreError:
+        return None
+    plan.journal.warn(*json.loads(result.attributes["warnings"]))
+    observer.inform(f"{location} exists and holds this very result, so nothing is computed")
+    return Completed(Outcome(result), 0, len(tiles))
+
+
+def _read_tile(result: StoredResult, index: TileIndex) -> None:
+    result.tile(index)
+
+
+def _fill(plan: Plan, claim: Claim) -> Completed:
+    folder = claim.folder
+    folder.reopen()
+    (folder.run / "work").remove()
+    run = _Run(plan, folder.run / "work" / claim.owner)
+    store = TileStore(folder.location, plan.layout, plan.run_id, run.arrays)
+    claim.check()
+    store.create()
+    run.take_up(store)
+    computed = run.compute((store, claim))
+    run.observer.progress("Computing q-values", 0, 1)
+    attributes, summary = run.conclude()
+    seals = np.zeros(plan.layout.grid, dtype=np.int64)
+    for index, record in run.records.items():
+        seals[index] = record.seal
+    store.finish(claim, attributes, plan.cohorts.genes, plan.position, seals, summary)
+    run.observer.progress("Computing q-values", 1, 1)
+    return Completed(Outcome(StoredResult(folder.location)), computed, len(run.records) - computed)

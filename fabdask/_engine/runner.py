@@ -1,0 +1,149 @@
+"""Runs many independent Dask graphs on the active scheduler, a bounded number at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import cache, partial
+from itertools import islice
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import dask
+import dask.graph_manipulation
+from dask.delayed import Delayed
+from threadpoolctl import ThreadpoolController
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+T = TypeVar("T")
+
+_RESUBMISSIONS = 3
+_SUBMIT_CONFIG = {
+    "optimization.fuse.delayed": True,
+    "distributed.admin.large-graph-warning-threshold": "10 GB",  # A cohort held in memory travels with its tasks.
+}
+
+
+class _OneBlasThread(contextlib.ContextDecorator):
+    """Tasks are the unit of parallel work. The limit is for the whole process, so the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = _blas().limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+one_blas_thread = _OneBlasThread()
+
+
+def active_client() -> Client | None:
+    """The distributed client that `dask.compute` would use."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def cores() -> int:
+    from dask.system import CPU_COUNT
+
+    return dask.config.get("num_workers", None) or CPU_COUNT or os.cpu_count() or 1
+
+
+def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
+    """One task. Dask does not look inside its arguments."""
+    return dask.delayed(partial(function, *args), name=name, traverse=False)(dask_key_name=unique(name))
+
+
+def unique(name: str) -> str:
+    return f"{name}-{uuid.uuid4().hex}"
+
+
+def run_graphs(graphs: Iterable[Delayed], width: int = 1) -> Iterator[Any]:
+    """Each graph's result, in any order. Graphs are drawn only as there is room; each keeps `width` threads busy."""
+    if client := active_client():
+        yield from _on_cluster(client, iter(graphs), width)
+        return
+    graphs = iter(graphs)
+    while batch := list(islice(graphs, max(4 * cores() // width, 1))):
+        yield from dask.compute(*batch, **({"chunksize": 1} if dask.base.get_scheduler() else {}))
+
+
+def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterator[Any]:
+    from distributed import KilledWorker, as_completed
+
+    flying: dict[Any, tuple[Delayed, int]] = {}
+    finished = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+
+    def submit(graph: Delayed, tries: int) -> None:
+        with dask.config.set(_SUBMIT_CONFIG):
+            future = client.compute(graph)
+        flying[future] = graph, tries
+        finished.add(future)
+
+    try:
+        threads, arrived = sum(client.nthreads().values()), 0
+        while True:
+            for graph in islice(graphs, max(2 * threads // width + 2 - len(flying), 0)):
+                submit(graph, 0)
+            if not flying:
+                return
+            future, result = next(finished)
+            graph, tries = flying.pop(future)
+            if future.status == "finished":
+                future.release()
+                yield result
+            elif isinstance(error := result[1] if isinstance(result, tuple) else result, KilledWorker | None) and (
+                tries < _RESUBMISSIONS
+            ):
+                future.release()
+                submit(dask.graph_manipulation.clone(graph, assume_layers=False), tries + 1)
+            else:
+                raise error
+            arrived += 1
+            if arrived % 16 == 0 or not threads:  # Workers come and go.
+                threads = sum(client.nthreads().values())
+    finally:
+        if flying and client.status == "running":
+            client.cancel(list(flying))
+
+
+def run_here(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
+    """Each call's result, in any order, from two threads of this process: for what only it can read."""
+    calls = iter(calls)
+    pool = ThreadPoolExecutor(min(cores(), 2))
+    flying: set[Future[T]] = set()
+    try:
+        while flying := flying | {pool.submit(call) for call in islice(calls, 3 - len(flying))}:
+            done, flying = wait(flying, return_when=FIRST_COMPLETED)
+            for future in done:
+                yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def run_calls(name: str, calls: Iterable[Callable[[], T]], portable: bool) -> Iterator[T]:
+    """On the active scheduler if the calls work anywhere, and otherwise here."""
+    return run_graphs(task(name, call) for call in calls) if portable else run_here(calls)

@@ -1,0 +1,155 @@
+"""What is known of a cohort's samples: which of them to take, and their covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fabdask._engine.inputs import Inputs, Journal, as_names, few
+from fabdask._errors import InputError
+from fabdask._stats.standardise import design_basis, ranks
+from fabdask._storage.source import Source, annotation_column
+
+MAX_COVARIATES = 500
+_FEW_LEVELS = 10
+
+
+def _missing(column: np.ndarray) -> np.ndarray:
+    return np.isnan(column) if column.dtype.kind == "f" else np.array([value is None for value in column], dtype=bool)
+
+
+def _texts(column: np.ndarray) -> np.ndarray:
+    """A column as labels: 2.0 reads "2"."""
+    if column.dtype.kind != "f":
+        return column
+    return np.array([None if np.isnan(value) else f"{value:.15g}" for value in column], dtype=object)
+
+
+def aligned_columns(table: Any, source: Source, inputs: Inputs, journal: Journal) -> dict[str, np.ndarray]:
+    """A table's columns in the order of the cohort's samples, missing for samples that it lacks."""
+    from fabdask._readers.side_tables import read_sample_table
+
+    found = read_sample_table(table, inputs.side_options())
+    journal.warn(*found.notes)
+    if not found.columns:
+        raise InputError(f"{found.name} has no columns besides the sample names. Add one for each variable.")
+    length = len(next(iter(found.columns.values())))
+    if found.samples is None or not source.named_samples:
+        if length != len(source.samples):
+            raise InputError(
+                f"{found.name} has {length:,} rows and {source.name} has {len(source.samples):,} samples. One of "
+                "them has no sample names, so they can only be matched by position. Name the samples in both."
+            )
+        if found.samples is not None or source.named_samples:
+            journal.warn(f"{found.name} is matched to {source.name} by position, as one of them has no sample names.")
+        return dict(found.columns)
+    places = {name: place for place, name in enumerate(found.samples)}
+    if len(places) < length:
+        repeated = [name for place, name in enumerate(found.samples) if places[name] != place]
+        raise InputError(f"{found.name} has several rows for {few(repeated)}. Keep one row for each sample.")
+    rows = np.array([places.get(name, length) for name in source.samples])
+    if (rows == length).all():
+        raise InputError(
+            f"No sample of {source.name} ({few(source.samples, 3)}) is in {found.name} ({few(found.samples, 3)}). "
+            "Its first column, or its index, must hold the same sample names."
+        )
+    return {
+        name: np.append(column, np.array([np.nan if column.dtype.kind == "f" else None]))[rows]
+        for name, column in found.columns.items()
+    }
+
+
+class Annotations:
+    """The columns that describe a cohort's samples: those of a table, and those in the cohort's own file."""
+
+    def __init__(self, source: Source, table: Mapping[str, np.ndarray]) -> None:
+        self._source, self._table = source, table
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._table or name in self._source.annotations
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self:
+            known = [*self._table, *self._source.annotations]
+            remedy = f"Choose from: {few(known, 20)}." if known else "Give a table of them with --annotations."
+            raise InputError(f"The samples of {self._source.name} have no annotation {name!r}. {remedy}")
+        return self._table[name] if name in self._table else annotation_column(self._source.annotations[name]())
+
+
+def parse_subset(subset: Any, flag: str) -> dict[str, list[str]]:
+    """A mapping, or "column=value" strings, as the values allowed in each column."""
+    wanted: dict[str, list[str]] = {}
+    if isinstance(subset, Mapping):
+        for name, values in subset.items():
+            many = values if isinstance(values, list | tuple | set | np.ndarray) else [values]
+            wanted[str(name)] = sorted(f"{value:.15g}" if isinstance(value, float) else str(value) for value in many)
+        return wanted
+    for text in [subset] if not isinstance(subset, list | tuple | None) else subset or ():
+        name, equals, value = str(text).partition("=")
+        if not equals:
+            raise InputError(f"{flag} is {text!r}. Write it as column=value, such as cell_type=B.")
+        wanted.setdefault(name.strip(), []).append(value.strip())
+    return wanted
+
+
+def subset_rows(source: Source, annotations: Annotations, wanted: Mapping[str, list[str]]) -> np.ndarray:
+    """The samples that have one of the wanted values in every named column."""
+    keep = np.ones(len(source.samples), dtype=bool)
+    for name, values in wanted.items():
+        column = _texts(annotations[name])
+        levels = sorted(set(column) - {None})
+        for value in values:
+            if value not in levels:
+                raise InputError(f"No sample of {source.name} has {name}={value}. Choose from: {few(levels, 20)}.")
+        keep &= np.array([text in values for text in column], dtype=bool)
+    return np.flatnonzero(keep)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Columns over all of a source's samples: floats if numeric, and text if categorical."""
+
+    columns: dict[str, np.ndarray]
+
+    @classmethod
+    def chosen(
+        cls, table: Mapping[str, np.ndarray], annotations: Annotations, names: Sequence[str], inputs: Inputs
+    ) -> Covariates:
+        columns = {name: table[name] if name in table else annotations[name] for name in names} or dict(table)
+        for name, column in columns.items():
+            if column.dtype.kind == "f" and np.isinf(column).any():
+                raise InputError(f"The covariate {name!r} has an infinite value. Correct it, or leave the cell empty.")
+        categorical = as_names(inputs.categorical)
+        return cls({name: _texts(column) if name in categorical else column for name, column in columns.items()})
+
+    def known(self, rows: np.ndarray) -> np.ndarray:
+        """Which of these samples have every covariate."""
+        return ~np.logical_or.reduce([np.zeros(len(rows), bool), *(_missing(c[rows]) for c in self.columns.values())])
+
+    def design(self, rows: np.ndarray, spearman: bool, journal: Journal) -> np.ndarray | None:
+        """The basis of the covariates on these samples, or None if they do not vary."""
+        parts = []
+        for name, column in self.columns.items():
+            levels, codes = np.unique(column[rows], return_inverse=True)
+            if column.dtype.kind == "f":
+                parts.append(ranks(column[rows, None]) if spearman else column[rows, None])
+                if 2 < len(levels) <= min(_FEW_LEVELS, len(rows) // 4) and (levels == np.rint(levels)).all():
+                    journal.warn(
+                        f"The covariate {name!r} has {len(levels)} whole-number values and is taken as a quantity. "
+                        f"If they are labels, such as batches, add --categorical {name}."
+                    )
+            elif len(levels) > min(MAX_COVARIATES, len(rows) - 3):
+                raise InputError(
+                    f"The covariate {name!r} has {len(levels):,} categories for {len(rows):,} samples, which is too "
+                    f"many (the limit is {MAX_COVARIATES}, or 3 fewer than the samples). If it identifies samples, "
+                    "leave it out by naming the others with --covariate-columns."
+                )
+            else:
+                parts.append(codes[:, None] == np.arange(1, len(levels)))
+        if sum(part.shape[1] for part in parts) > MAX_COVARIATES:
+            raise InputError(f"The covariates make more than {MAX_COVARIATES} columns, the limit. Use fewer of them.")
+        basis = design_basis(np.column_stack(parts).astype(np.float64)) if parts else None
+        return basis if basis is not None and basis.shape[1] > 1 else None
