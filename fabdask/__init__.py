@@ -1,1 +1,57 @@
-"""Test every gene pair for correlation, with more power from prior information."""
+"""Test every gene pair for correlation, with more power from prior information.
+
+Start with `correlation_test`. Each name is imported when it is first used, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fabdask._errors import FabdaskWarning, InputError
+from fabdask._version import __version__
+
+if TYPE_CHECKING:
+    from fabdask._api.analysis import correlation_test
+    from fabdask._api.dataset import open_result, readjust
+    from fabdask._api.exporting import export
+    from fabdask._api.ingestion import ingest
+    from fabdask._api.queries import adjacency, degree, discoveries, partners
+    from fabdask._stats.pvalues import fab_pvalue
+
+_HOMES = {
+    "adjacency": "_api.queries",
+    "correlation_test": "_api.analysis",
+    "degree": "_api.queries",
+    "discoveries": "_api.queries",
+    "export": "_api.exporting",
+    "fab_pvalue": "_stats.pvalues",
+    "ingest": "_api.ingestion",
+    "open_result": "_api.dataset",
+    "partners": "_api.queries",
+    "readjust": "_api.dataset",
+}
+__all__ = [
+    "FabdaskWarning",
+    "InputError",
+    "__version__",
+    "adjacency",
+    "correlation_test",
+    "degree",
+    "discoveries",
+    "export",
+    "fab_pvalue",
+    "ingest",
+    "open_result",
+    "partners",
+    "readjust",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fabdask' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"fabdask.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

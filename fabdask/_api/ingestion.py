@@ -1,0 +1,49 @@
+"""Converting a cohort to an expression store."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from fabdask._api.notices import Warner
+from fabdask._readers.expression import read_expression
+from fabdask._readers.options import ReadOptions
+from fabdask._storage.expression import check_destination, write_expression
+from fabdask._storage.location import Location
+
+
+def ingest(
+    data: Any,
+    store: str | os.PathLike[str],
+    *,
+    genes: str | None = None,
+    layer: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> tuple[int, int]:
+    """Copy a cohort, with its sample annotations, into a chunked Zarr store that later runs read without parsing.
+
+    `data` and the keywords are those of `correlation_test`. Values are stored as they are. Returns the numbers of
+    samples and of genes.
+    """
+    options = ReadOptions(
+        genes=genes,
+        layer=layer,
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        storage_options=storage_options,
+    )
+    location = Location.of(store, storage_options)
+    check_destination(location, overwrite)
+    source = read_expression(data, options)
+    for note in source.notes:
+        Warner().warn(note)
+    write_expression(source, location, overwrite)
+    return source.matrix.shape
