@@ -1,0 +1,87 @@
+"""What commands print: progress and warnings to stderr, and summaries to stdout."""
+
+from __future__ import annotations
+
+import re
+import sys
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+_LOG_SECONDS = 10
+
+
+def printable(text: str) -> str:
+    """Names come from users' files, and must not drive the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+
+
+def log(message: str) -> None:
+    """A line on stderr, with the time where that is a log file."""
+    stamp = "" if sys.stderr.isatty() else time.strftime("%Y-%m-%d %H:%M:%S ")
+    print(stamp + printable(message), file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    log(f"Warning: {message}")
+
+
+def show_facts(facts: Iterable[tuple[str, str]]) -> None:
+    """Labels and values in two columns. Lines are never wrapped, so paths can be copied."""
+    rows = list(facts)
+    width = max(len(label) for label, _ in rows)
+    for label, value in rows:
+        click.echo(f"{label:<{width}}  {printable(value)}")
+
+
+class Display:
+    """An observer of a run: bars on a terminal, and a plain line now and then anywhere else."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self._quiet = quiet
+        self._bars: Any = None
+        self._stages: dict[str, Any] = {}
+        self._logged = 0.0
+
+    def __enter__(self) -> Display:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bars:
+            self._bars.stop()
+
+    def inform(self, message: str) -> None:
+        if not self._quiet:
+            log(message)
+
+    def warn(self, message: str) -> None:
+        warn(message)
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        if self._quiet:
+            return
+        if sys.stderr.isatty():
+            self._draw(stage, done, total)
+        elif stage not in self._stages or done == total or time.monotonic() > self._logged + _LOG_SECONDS:
+            self._stages[stage], self._logged = None, time.monotonic()
+            log(f"{stage}: {done:,} of {total:,}")
+
+    def _draw(self, stage: str, done: int, total: int) -> None:
+        from rich import console, progress
+
+        if not self._bars:
+            columns = (
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.MofNCompleteColumn(),
+                progress.TimeRemainingColumn(elapsed_when_finished=True),
+            )
+            self._bars = progress.Progress(
+                *columns, console=console.Console(stderr=True), refresh_per_second=4, redirect_stdout=False
+            )
+            self._bars.start()
+        if stage not in self._stages:
+            self._stages[stage] = self._bars.add_task(printable(stage), total=total)
+        self._bars.update(self._stages[stage], completed=done)

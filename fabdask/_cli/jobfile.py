@@ -1,0 +1,66 @@
+"""The TOML job file: the flags of a command, as keys."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import tomllib
+from typing import Any
+
+import click
+
+from fabdask._cli.options import PathOrUrl
+from fabdask._errors import InputError
+from fabdask._storage.location import Location
+
+
+def _load(context: click.Context, own: click.Parameter, path: str | None) -> None:
+    if path is None:
+        return
+    location = Location.of(path)
+    try:
+        given = tomllib.loads(location.read().decode("utf-8-sig"))
+    except (FileNotFoundError, IsADirectoryError):
+        raise InputError(f"The job file {location} does not exist. Check the path.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"The job file {location} is not TOML in UTF-8: {error}. Correct it.") from None
+    known = {str(parameter.name): parameter for parameter in context.command.params if parameter is not own}
+    values: dict[str, Any] = {}
+    for key, value in given.items():
+        name = key.replace("-", "_")
+        if name not in known:
+            near = difflib.get_close_matches(name, known, 1)
+            hint = f"Did you mean {near[0]}?" if near else "Keys are the flags of `fabdask run --help`, in no table."
+            raise InputError(f"The job file {location} has the unknown key {key!r}. {hint}")
+        if name in values:
+            raise InputError(f"The job file {location} sets {name} twice. Keep one.")
+        values[name] = _checked(known[name], value, location)
+    context.default_map = values
+
+
+def _checked(parameter: click.Parameter, value: Any, job: Location) -> Any:
+    """Click would turn 2.5 into 2, and "no" into a switch; a job file must say what it means."""
+    kinds: tuple[type, ...] = (str,)
+    if isinstance(parameter.type, click.types.BoolParamType):
+        kinds = (bool,)
+    elif isinstance(parameter.type, click.types.IntParamType):
+        kinds = (int,)
+    elif isinstance(parameter.type, click.types.FloatParamType):
+        kinds = (float, int)
+    items = value if parameter.multiple and isinstance(value, list) else [value]
+    if any(type(item) not in kinds for item in items):
+        wanted = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number"}[kinds[0]]
+        raise InputError(f"{parameter.name} in the job file {job} is {value!r}. Give {wanted}.")
+    if isinstance(parameter.type, PathOrUrl) and value and "://" not in value and job.is_local:
+        return os.path.join(os.path.dirname(job.url), os.path.expanduser(value))
+    return items if parameter.multiple else value
+
+
+JOB = click.option(
+    "--job",
+    metavar="FILE",
+    callback=_load,
+    is_eager=True,
+    expose_value=False,
+    help="A TOML file of these settings. Flags override it.",
+)
