@@ -10,15 +10,20 @@ from fabdask._errors import FabdaskWarning, InputError
 from fabdask._version import __version__
 
 if TYPE_CHECKING:
+    from fabdask import plot
     from fabdask._api.analysis import correlation_test
+    from fabdask._api.calibration import calibrate
     from fabdask._api.dataset import open_result, readjust
     from fabdask._api.exporting import export
     from fabdask._api.ingestion import ingest
     from fabdask._api.queries import adjacency, degree, discoveries, partners
+    from fabdask._api.simulation import simulate
+    from fabdask._report.page import report
     from fabdask._stats.pvalues import fab_pvalue
 
 _HOMES = {
     "adjacency": "_api.queries",
+    "calibrate": "_api.calibration",
     "correlation_test": "_api.analysis",
     "degree": "_api.queries",
     "discoveries": "_api.queries",
@@ -28,12 +33,15 @@ _HOMES = {
     "open_result": "_api.dataset",
     "partners": "_api.queries",
     "readjust": "_api.dataset",
+    "report": "_report.page",
+    "simulate": "_api.simulation",
 }
 __all__ = [
     "FabdaskWarning",
     "InputError",
     "__version__",
     "adjacency",
+    "calibrate",
     "correlation_test",
     "degree",
     "discoveries",
@@ -42,11 +50,16 @@ __all__ = [
     "ingest",
     "open_result",
     "partners",
+    "plot",
     "readjust",
+    "report",
+    "simulate",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("fabdask.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'fabdask' has no attribute {name!r}")
     globals()[name] = value = getattr(import_module(f"fabdask.{_HOMES[name]}"), name)

@@ -2,24 +2,43 @@
 
 from __future__ import annotations
 
+from importlib import import_module
+
 import click
 
-from fabdask._cli import ingest, results, run
 from fabdask._cli.failures import exits_cleanly
 from fabdask._version import __version__
 
+_MODULES = {
+    "demo": "demo",
+    "run": "run",
+    "report": "report",
+    "export": "results",
+    "info": "results",
+    "calibrate": "calibrate",
+    "ingest": "ingest",
+    "simulate": "simulate",
+    "validate": "validate",
+}
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+
+class _Commands(click.Group):
+    """Loads only the command that is asked for, and lists them in the order in which users meet them."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return getattr(import_module(f"fabdask._cli.{_MODULES[name]}"), name) if name in _MODULES else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="fabdask")
 def cli() -> None:
     """Test every gene pair for correlation, with more power from prior information.
 
     Try `fabdask demo` first, then `fabdask run`.
     """
-
-
-for _command in (run.run, results.export, results.info, ingest.ingest):
-    cli.add_command(_command)
 
 
 def main() -> None:
