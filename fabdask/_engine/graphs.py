@@ -35,7 +35,7 @@ def replicates(groups: Delayed, count: int, n_bootstrap: int) -> da.Array:
     """Pairs x resamples of z. How many pairs a chunk holds is known only once the groups are."""
     name = unique("replicates")
     layer = {(name, i, 0): Task((name, i, 0), _replicate, TaskRef(groups.key), i, count) for i in range(count)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[groups])
+    graph = _on_top_of([groups], name, layer)
     return da.Array(graph, name, ((np.nan,) * count, (n_bootstrap,)), meta=np.empty((0, 0), np.float32))
 
 
@@ -54,7 +54,11 @@ def _then(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
     key = unique(name)
     task = Task(key, function, *(TaskRef(arg.key) if isinstance(arg, Delayed) else arg for arg in args))
     before = [arg for arg in args if isinstance(arg, Delayed)]
-    return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, dependencies=before))
+    return Delayed(key, _on_top_of(before, key, {key: task}))
+
+
+def _on_top_of(before: list[Any], name: str, layer: dict[Any, Task]) -> HighLevelGraph:
+    return HighLevelGraph.from_collections(name, layer, dependencies=before)
 
 
 def count_batches(job: TileJob) -> int:

@@ -76,7 +76,7 @@ class Outcome:
         """Any genes against any genes, by their stored places. Each tile that they touch is read once."""
         shape, block = (len(rows), len(columns)), self.layout.block
         names = self.result.attributes["arrays"].split()
-        out = {name: np.empty(shape, ARRAYS[name][0]) for name in names}
+        out: dict[str, np.ndarray] = {name: np.empty(shape, ARRAYS[name][0]) for name in names}
         parts: dict[TileIndex, list[tuple[np.ndarray, np.ndarray]]] = {}
         for (i, down), (j, across) in product(_by_block(rows, block), _by_block(columns, block)):
             parts.setdefault((min(i, j), max(i, j)), []).append((down, across))

@@ -150,7 +150,7 @@ def _survey_band(matrix: Matrix, rows: np.ndarray, questions: Questions, index: 
         mean=mean,
         squares=squares,
         gaps=[np.count_nonzero(gaps, axis=1) if has_gaps else np.zeros(len(values), dtype=int)],
-        counted=[(whole > 0).any(axis=1)] if questions.transform == "logcpm" else [],
+        counted=[np.count_nonzero(whole > 0, axis=1) > 0] if questions.transform == "logcpm" else [],
         signatures=[_signatures(take_columns(whole, questions.signature_columns))],
     )
 

@@ -52,7 +52,7 @@ class Layout:
     def blank(self, index: TileIndex, values: np.ndarray) -> None:
         """Put NaN in the cells of a tile that are no pair."""
         if index[0] == index[1]:
-            np.copyto(values, np.nan, where=np.tri(*values.shape, dtype=bool))
+            np.copyto(values, np.nan, where=np.tri(*values.shape, dtype=np.bool_))
 
     def tiles(self) -> list[TileIndex]:
         """Those on or above the diagonal, in an order that lets a small cache of gene blocks serve most of them."""

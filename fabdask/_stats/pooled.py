@@ -60,6 +60,7 @@ def _masked(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 def _columns(pairs: Pairs, usable: np.ndarray, settings: Settings) -> list[np.ndarray]:
     """The columns of W, each as a tile that is 0 outside the fit."""
+    assert settings.degree is not None
     columns = [usable.astype(np.float32)] if settings.intercept else []
     for clue in pairs.clues:
         silent = np.isnan(clue.values) & usable

@@ -48,10 +48,11 @@ class Resampler:
         return 1 / np.sqrt(np.where(variance > 256 * np.finfo(self.dtype).eps * square, variance, np.nan))
 
     def gene_moments(self) -> list[np.ndarray]:
-        """Each gene's mean and 1 / standard deviation in each resample, for a then b. Pairs with gaps have their own."""
+        """Each gene's mean and 1 / deviation in each resample, for a then b. Pairs with gaps have their own."""
         if self.samples.has_gaps:
             return []
-        sums = [np.zeros((count, self.n_bootstrap), self.dtype) for count in self.samples.shape for _ in range(2)]
+        shapes = [(count, self.n_bootstrap) for count in self.samples.shape for _ in range(2)]
+        sums: list[np.ndarray] = [np.zeros(shape, self.dtype) for shape in shapes]
         for shares, a, b in self._bands():
             for total, values in zip(sums, (a, a * a, b, b * b), strict=True):
                 total += values @ shares
@@ -83,7 +84,8 @@ class Resampler:
 
     def _pair_means(self, a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
         """Resampled means of x_a x_b and, with gaps, of 1, x_a, x_a^2, x_b and x_b^2 on the shared samples."""
-        sums = [np.empty((len(a), self.n_bootstrap), self.dtype) for _ in range(6 if self.samples.has_gaps else 1)]
+        count = 6 if self.samples.has_gaps else 1
+        sums: list[np.ndarray] = [np.empty((len(a), self.n_bootstrap), self.dtype) for _ in range(count)]
         for index, (shares, genes_a, genes_b, *seen) in enumerate(self._bands()):
             for start in range(0, len(a), _PRODUCT_PAIRS):
                 rows = slice(start, start + _PRODUCT_PAIRS)

@@ -17,7 +17,8 @@ PROFILE = np.dtype(
         ("raised", "i8"),  # samples off the gene's baseline, if most are on it; else -1
         ("constant", "?"),
         ("explained", "?"),  # nothing is left once the covariates are taken out
-        ("kurtosis", "f8"),
+        ("skewness", "f8"),
+        ("kurtosis", "f8"),  # in excess of the normal distribution's
     ]
 )
 
@@ -25,7 +26,7 @@ PROFILE = np.dtype(
 @dataclass(frozen=True)
 class Standardised:
     values: np.ndarray
-    """Samples x genes, each with mean 0 and mean square 1 where observed, and NaN elsewhere. 0 if untestable or absent."""
+    """Samples x genes, with mean 0 and mean square 1 where observed, and NaN elsewhere. 0 if untestable or absent."""
     raised: np.ndarray
     """Where a sparse gene is off its baseline."""
     profile: np.ndarray
@@ -101,6 +102,7 @@ def standardise(values: np.ndarray, design: np.ndarray | None, spearman: bool) -
     dead = constant | profile["explained"] | (observed < MIN_SAMPLES)
     x *= np.where(dead, 0, np.sqrt(count / np.where(dead, 1, squares)))
     square = x * x
+    profile["skewness"] = np.einsum("ij,ij->j", square, x) / count
     profile["kurtosis"] = np.where(dead, 0, np.einsum("ij,ij->j", square, square) / count - 3)
     profile["raised"][dead] = -1
     if has_gaps:

@@ -108,7 +108,7 @@ class NormalScore:
         np.minimum(u, R_MAX, out=u)
         np.negative(u, out=u)
         np.log1p(u, out=u)
-        start = self._start.take(df - self._lowest, mode="clip") if len(self._start) > 1 else None
+        start = self._start.take(np.asarray(df - self._lowest), mode="clip") if len(self._start) > 1 else None
         score = _interpolate(self._table, u * -_U_STEPS, start)
         score += df
         u *= -1 / df

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,8 @@ class Tile:
     def arrays(self) -> dict[str, np.ndarray]:
         return {field.name: array for field in fields(self) if (array := getattr(self, field.name)) is not None}
 
-    def __getitem__(self, key: object) -> Tile:
-        return replace(self, **{name: array[key] for name, array in self.arrays().items() if array.ndim})  # type: ignore[index]
+    def __getitem__(self, key: Any) -> Tile:
+        return replace(self, **{name: array[key] for name, array in self.arrays().items() if array.ndim})
 
     def flat(self) -> Tile:
         return replace(self, **{name: array.reshape(-1) for name, array in self.arrays().items() if array.ndim})

@@ -86,7 +86,7 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
         raise InputError(f"{location} is both the input and the output. Choose another output.")
     n, n_genes = source.matrix.shape
     first = source.matrix.read(slice(0, min(n, 64)))
-    density = np.count_nonzero(first) / max(first.size, 1)
+    density = int(np.count_nonzero(first)) / max(first.size, 1)
     attributes = {
         **FORMAT.stamp,
         "fabdask_version": __version__,

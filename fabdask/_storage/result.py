@@ -33,8 +33,8 @@ DIMS = ("gene_a", "gene_b")
 
 def seal(tile: Tile) -> int:
     """A sum of a tile's bits. It ties the chunks to their place and run, which their own checksums cannot."""
-    words = [np.ascontiguousarray(tile.r).view(np.uint64), np.ascontiguousarray(tile.prior_mean).view(np.uint32)]
-    total = sum(int(part.sum(dtype=np.uint64)) for part in words)
+    total = int(np.ascontiguousarray(tile.r).view(np.uint64).sum(dtype=np.uint64))
+    total += int(np.ascontiguousarray(tile.prior_mean).view(np.uint32).sum(dtype=np.uint64))
     for part in (tile.n, tile.prior_var):
         total += int(part.reshape(-1)[-1:].view(np.uint32)[0])
     return total % 2**63
