@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import signal
 import sys
@@ -67,8 +68,9 @@ def exits_cleanly() -> Iterator[None]:
     try:
         yield
     except click.ClickException as error:
-        error.message = redact(error.message)
-        error.show()
+        shown = io.StringIO()
+        error.show(shown)
+        click.echo(printable(redact(shown.getvalue())), err=True, nl=False)
         sys.exit(error.exit_code)
     except (Exception, Stopped) as error:
         if os.environ.get("FABDASK_DEBUG"):

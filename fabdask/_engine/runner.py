@@ -86,9 +86,15 @@ def run_graphs(graphs: Iterable[Delayed], width: int = 1) -> Iterator[Any]:
     if client := active_client():
         yield from _on_cluster(client, iter(graphs), width)
         return
-    graphs = iter(graphs)
+    graphs, scheduler = iter(graphs), _local_scheduler()
     while batch := list(islice(graphs, max(4 * cores() // width, 1))):
-        yield from dask.compute(*batch, **({"chunksize": 1} if dask.base.get_scheduler() else {}))
+        yield from dask.compute(*batch, scheduler=scheduler, chunksize=1)
+
+
+def _local_scheduler() -> Any:
+    """The one that is configured, or else threads. Dask's own look-up imports `distributed`, which is slow."""
+    chosen = dask.config.get("scheduler", None) or "threads"
+    return dask.base.named_schedulers.get(chosen.lower(), chosen) if isinstance(chosen, str) else chosen
 
 
 def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterator[Any]:
