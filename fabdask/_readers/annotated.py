@@ -11,7 +11,7 @@ from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.frames import series_cells
 from fabdask._readers.labels import Annotations, as_texts, labelled
-from fabdask._readers.matrices import as_matrix
+from fabdask._readers.matrices import as_matrix, check_array
 from fabdask._readers.options import ReadOptions
 from fabdask._storage.source import Source
 
@@ -29,7 +29,8 @@ def read_anndata(data: Any, options: ReadOptions) -> Source:
                 "The AnnData is a view of a backed file, which anndata can only read whole. "
                 "Give the whole AnnData, or load the view with .to_memory()."
             )
-        values, genes = holder.X, holder.var_names
+        is_absent = data.isbacked and holder is data and "X" not in data.file
+        values, genes = None if is_absent else holder.X, holder.var_names
     if values is None:
         raise _no_main_matrix(name, layers)
     annotations = {str(key): partial(series_cells, data.obs[key]) for key in data.obs.columns}
@@ -51,6 +52,7 @@ def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
         raise InputError(f"{name} is from an anndata before 0.7. Read it with anndata and write it again.")
     if hasattr(values, "keys"):
         values = anndata.io.sparse_dataset(values)
+    check_array(values, "columns", name)  # before millions of names are read
     annotations = {str(key): partial(_annotation, obs, key) for key in obs.attrs.get("column-order", [])}
     return _source(values, _element(obs[obs.attrs["_index"]]), _element(var[var.attrs["_index"]]), name, annotations)
 

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from fabdask._readers import spool
-from fabdask._storage.source import DenseMatrix, Matrix, check_limits
+from fabdask._readers.orientation import check_shape
+from fabdask._storage.source import DenseMatrix, Matrix
 
 MEMORY_VALUES = 2**25
 
@@ -46,9 +47,7 @@ class Collector:
 
     def _check_limits(self) -> None:
         if isinstance(self._genes, str) or self._spool is not None:
-            shape = self._held + self._spooled, self._width
-            n_samples, n_genes = shape[::-1] if self.genes == "rows" else shape
-            check_limits(n_samples, n_genes, self._name)
+            check_shape((self._held + self._spooled, self._width), self.genes, self._name)
 
     def _spill(self) -> spool.SpooledMatrix:
         self._spool = self._spool or spool.SpooledMatrix()

@@ -11,7 +11,7 @@ from fabdask._readers import conventions, orientation, titles
 from fabdask._readers.labels import Annotations, labelled, listing
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import printable
-from fabdask._readers.text.numbers import MISSING
+from fabdask._readers.text.numbers import MISSING, as_annotation
 from fabdask._storage.source import Matrix, Source
 
 
@@ -71,8 +71,8 @@ class Columns:
     def orient(self, name: str, options: ReadOptions, rows: Sequence[str] | None) -> str:
         return self.genes or orientation.orient(name, options, rows, self.names, self.title(self.label))
 
-    def annotations(self, cells: Mapping[int, Sequence[object]]) -> Annotations:
-        return {printable(self.title(column)): partial(list, cells[column]) for column in cells if self.title(column)}
+    def annotations(self, cells: Mapping[int, Sequence[str | None]]) -> Annotations:
+        return {printable(self.title(c)): partial(as_annotation, cells[c]) for c in cells if self.title(c)}
 
     def source(
         self, name: str, options: ReadOptions, matrix: Matrix, genes: str, rows: list[str] | None, others: Annotations

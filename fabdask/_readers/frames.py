@@ -11,7 +11,8 @@ import numpy as np
 from fabdask._readers import collector, typed
 from fabdask._readers.labels import as_texts
 from fabdask._readers.options import ReadOptions
-from fabdask._storage.source import DenseMatrix, Matrix, Source, check_limits
+from fabdask._readers.orientation import check_shape
+from fabdask._storage.source import DenseMatrix, Matrix, Source
 
 
 def index_labels(index: Any) -> list[str] | None:
@@ -43,8 +44,7 @@ def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") ->
     columns = plan.columns
     genes = columns.genes or options.genes or "columns"
     shape = len(frame) if plan.kept is None else int(plan.kept.sum()), len(columns.values)
-    n_samples, n_genes = shape[::-1] if genes == "rows" else shape
-    check_limits(n_samples, n_genes, name)
+    check_shape(shape, genes, name)
     if spelled := [column for column in columns.values if kinds[column] == "text"]:
         frame = frame.copy(deep=False)
         for column in spelled:
@@ -52,7 +52,7 @@ def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") ->
     rows = np.arange(len(frame)) if plan.kept is None else np.flatnonzero(plan.kept)
     matrix: Matrix = _FrameMatrix(frame, rows, np.array(columns.values), genes)
     is_sparse = any(hasattr(dtype, "fill_value") for dtype in frame.dtypes)
-    if n_samples * n_genes <= collector.MEMORY_VALUES and not is_sparse:
+    if shape[0] * shape[1] <= collector.MEMORY_VALUES and not is_sparse:
         matrix = DenseMatrix(matrix.read(slice(None)))
     return columns.source(name, options, matrix, genes, plan.rows, plan.annotations)
 

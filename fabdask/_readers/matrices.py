@@ -9,7 +9,8 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._readers import collector, spool
-from fabdask._storage.source import DenseMatrix, Matrix, band_height, check_limits
+from fabdask._readers.orientation import check_shape
+from fabdask._storage.source import DenseMatrix, Matrix, band_height
 
 
 def as_floats(values: Any) -> np.ndarray:
@@ -53,8 +54,7 @@ def check_array(array: Any, genes: str, name: str) -> None:
         raise InputError(f"{name} has the shape {tuple(array.shape)}. Give a matrix of samples x genes.")
     if np.dtype(array.dtype).kind not in "biuf":
         raise InputError(f"{name} holds values of type {array.dtype}. Give real numbers, with NaN where missing.")
-    n_samples, n_genes = array.shape[::-1] if genes == "rows" else array.shape
-    check_limits(n_samples, n_genes, name)
+    check_shape(array.shape, genes, name)
 
 
 def as_matrix(array: Any, genes: str, name: str) -> Matrix:

@@ -11,6 +11,7 @@ from fabdask._readers.labels import listing
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import printable
 from fabdask._readers.vocabulary import GENE_IDS, SAMPLE_IDS, is_known_symbol
+from fabdask._storage.source import check_limits
 
 _LABELS_EXAMINED = 2000
 
@@ -66,6 +67,12 @@ def doubts(
         f"{name} is read with genes in {genes}, but its labels suggest that they are in {shown}. "
         f"If so, use {options.genes_flag} {shown} (genes='{shown}' in Python)."
     ]
+
+
+def check_shape(shape: Sequence[int], genes: str, name: str) -> None:
+    """Refuse a table of this many rows and columns if it is past the limits."""
+    n_samples, n_genes = shape[::-1] if genes == "rows" else shape
+    check_limits(n_samples, n_genes, name)
 
 
 def shown_by_dimensions(dimensions: Sequence[object]) -> str | None:

@@ -15,7 +15,7 @@ _SAMPLE = re.compile(
     r"(id|name|barcode)?s?|(cell|run|library)(id|name|barcode)?|barcodes?|geoaccession|obsnames?|[if]id"
 )
 _NEUTRAL = re.compile(
-    r"|ids?|names?|index|rownames?|rn|unnamed0|features?(id|name)?|identifier|hybridizationref|targetid"
+    r"|id|names?|index|rownames?|rn|unnamed0|features?(id|name)?|identifier|hybridizationref|targetid"
 )
 _ANNOTATION = re.compile(
     r"chr|chrom|chromosome(name)?|seqnames?|(gene|tx)?(start|end|stop)(pos|position)?|strand|width"

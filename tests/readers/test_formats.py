@@ -47,8 +47,8 @@ def test_formats_that_fix_the_orientation(read_text, contents, text, save):
 
 
 def test_sample_annotations(read_text):
-    assert annotations(read_text(GCT_13)) == {"dose": ["0.1", "10"], "tissue": ["lung", None]}
-    assert annotations(read_text(GEO)) == {"title": ["one", "two"], "tissue": ["lung", None], "age": ["61", "47"]}
+    assert annotations(read_text(GCT_13)) == {"dose": [0.1, 10], "tissue": ["lung", None]}
+    assert annotations(read_text(GEO)) == {"title": ["one", "two"], "tissue": ["lung", None], "age": [61, 47]}
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_sample_annotations(read_text):
         (GCT_12.replace("2\t2\n", "2\t3\n", 1), "line 3 names 2 samples"),
         (GCT_12.replace("2\t2\n", "", 1), "line 2 must hold the numbers"),
         (GCT_12.replace("2\t2\n", "900000\t2\n", 1), "900,000 genes, and the limit"),
-        (GCT_13[:14], "ends before its table"),
+        (GCT_13[:13], "ends before its table"),
         (GEO.replace('"foo"\t1.5\t2\n"bar"\t3\tnull\n', ""), "supplementary files"),
         (GEO.replace("!series_matrix_table_end\n", ""), "ends without the line"),
         (GEO.replace("1.5", "high"), "line 8, column 2 .* 'high'"),

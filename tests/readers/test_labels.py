@@ -97,7 +97,7 @@ def test_a_numbering_in_capitals_is_no_gene(read_text):
 def test_annotations_among_the_genes(read_text):
     source = read_text("sample,age,TP53,tissue,MYC\na,61,1.5,lung,2\nb,47,3,NA,4\n")
     assert source.genes == ["TP53", "MYC"]
-    assert {key: get() for key, get in source.annotations.items()} == {"age": ["61", "47"], "tissue": ["lung", None]}
+    assert {key: get() for key, get in source.annotations.items()} == {"age": [61, 47], "tissue": ["lung", None]}
     assert "age, tissue" in source.notes[0]
 
 

@@ -59,14 +59,14 @@ def test_anndata(read, contents, kept, layout):
     assert {key: get() for key, get in source.annotations.items()} == {"kind": ["T", None], "depth": [4, 11]}
     assert contents(read(data, layer="double"))[2] == [[2, 0], [0, 10]]
     assert contents(read(data, layer="raw")) == NAMED
-    with pytest.raises(InputError, match="no layer 'log'.*X, double, raw"):
+    with pytest.raises(InputError, match=r"no layer 'log'.*X, double, raw"):
         read(data, layer="log")
 
 
 def test_anndata_without_x(read, kept):
     data = cells()
     data.X = None
-    with pytest.raises(InputError, match="no matrix X.*--layer: double"):
+    with pytest.raises(InputError, match=r"no matrix X.*--layer: double"):
         read(kept(data))
 
 

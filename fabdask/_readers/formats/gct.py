@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from functools import partial
 
 from fabdask._errors import InputError
@@ -10,7 +11,7 @@ from fabdask._readers.columns import Columns
 from fabdask._readers.files import InputFile
 from fabdask._readers.text.body import read_body
 from fabdask._readers.text.lines import printable
-from fabdask._readers.text.numbers import MISSING
+from fabdask._readers.text.numbers import MISSING, as_annotation
 from fabdask._readers.text.table import Row, Table
 from fabdask._storage.source import Source, check_limits
 
@@ -78,5 +79,5 @@ def _next_row(table: Table) -> Row:
     return table.split(record)
 
 
-def _annotation(row: Row, columns: list[int]) -> list[str | None]:
-    return [None if row.cell(column) in _NO_ANNOTATION else printable(row.cell(column)) for column in columns]
+def _annotation(row: Row, columns: list[int]) -> Sequence[object]:
+    return as_annotation([None if row.cell(c) in _NO_ANNOTATION else printable(row.cell(c)) for c in columns])

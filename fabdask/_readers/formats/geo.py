@@ -12,7 +12,7 @@ from fabdask._readers.labels import Annotations
 from fabdask._readers.text import dialect
 from fabdask._readers.text.body import read_body
 from fabdask._readers.text.lines import Line, Lines, printable
-from fabdask._readers.text.numbers import MISSING
+from fabdask._readers.text.numbers import MISSING, as_annotation
 from fabdask._readers.text.table import Table
 from fabdask._storage.source import Source
 
@@ -86,4 +86,4 @@ def _annotations(table: Table, described: list[Line], n_samples: int) -> Annotat
             copy += 1
             name = f"{title}#{copy}"
         found[name] = [None if cell in MISSING else cell for cell in cells]
-    return {name: partial(list, values) for name, values in found.items()}
+    return {name: partial(as_annotation, values) for name, values in found.items()}

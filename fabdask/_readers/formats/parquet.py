@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,55 +12,62 @@ import pyarrow as pa
 
 from fabdask._readers import collector, spool, typed
 from fabdask._readers.files import InputFile, damaged
-from fabdask._readers.labels import as_text, as_texts, tidy
+from fabdask._readers.labels import as_texts, tidy
+from fabdask._readers.orientation import check_shape
 from fabdask._readers.text.parsing import to_floats
 from fabdask._storage.source import DenseMatrix, Matrix, Source, check_limits
 
 
 def recognises(file: InputFile) -> bool:
-    return file.start.startswith(b"PAR1") and not file.start[4:16].decode("latin-1").replace("\t", "").isprintable()
+    # The mark is followed by binary metadata. In text, PAR1 is a gene.
+    return file.start.startswith(b"PAR1") and file.start[4:5] < b" " and not file.start[4:5].isspace()
+
+
+class _Fields:
+    """The fields of a Parquet file by their positions, since their names may repeat."""
+
+    def __init__(self, parquet: Any) -> None:
+        self.parquet = parquet
+        self.schema = parquet.schema_arrow
+        self._names: list[str] = self.schema.names
+
+    def read(self, places: Sequence[int], group: int | None = None) -> list[Any]:
+        """These fields, in one row group or in all."""
+        names = list(dict.fromkeys(self._names[place] for place in places))
+        piece = self.parquet.read(names) if group is None else self.parquet.read_row_group(group, names)
+        here, there = self.schema.get_all_field_indices, piece.schema.get_all_field_indices
+        return [piece.column(there(name := self._names[place])[here(name).index(place)]) for place in places]
+
+    def cells(self, place: int) -> list[Any]:
+        (column,) = self.read([place])
+        return (column.cast(pa.string()) if pa.types.is_temporal(column.type) else column).to_pylist()
 
 
 @contextmanager
-def open_table(file: InputFile) -> Iterator[tuple[Any, list[str], typed.TypedTable]]:
-    """The Parquet file, the fields that are not pandas' index, and those as a table."""
+def open_table(file: InputFile) -> Iterator[tuple[_Fields, list[int], typed.TypedTable]]:
+    """The file's fields, the places of those that are not pandas' index, and those as a table."""
     import pyarrow.parquet
 
     try:
-        parquet = pyarrow.parquet.ParquetFile(file.stream, pre_buffer=False)
-        schema = parquet.schema_arrow
+        fields = _Fields(pyarrow.parquet.ParquetFile(file.stream, pre_buffer=False))
+        schema = fields.schema
         stored = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
-        levels = [level for level in stored if isinstance(level, str) and level in schema.names]
-        fields = [field for field in schema if field.name not in levels]
-        names = [field.name for field in fields]
-        if len(set(names)) < len(names):
-            raise pa.ArrowInvalid("several columns have the same name, and Parquet tells them apart by name alone")
-
-        def cells(column: int) -> list[Any]:
-            return _cells(parquet, names[column])
-
-        index = _index(parquet, stored, levels)
-        yield (
-            parquet,
-            names,
-            typed.TypedTable(file.name, [tidy(n) for n in names], [_kind(f.type) for f in fields], cells, index),
-        )
+        levels = [place for name in stored if isinstance(name, str) for place in schema.get_all_field_indices(name)]
+        places = [place for place in range(len(schema)) if place not in levels]
+        header = [tidy(schema.field(place).name) for place in places]
+        kinds = [_kind(schema.field(place).type) for place in places]
+        index = _index(fields, stored, levels)
+        yield fields, places, typed.TypedTable(file.name, header, kinds, lambda c: fields.cells(places[c]), index)
     except pa.ArrowException as error:
         raise damaged(file.name, error) from None
 
 
-def _cells(parquet: Any, name: str) -> list[Any]:
-    column = parquet.read([name], use_threads=False).column(name)
-    return (column.cast(pa.string()) if pa.types.is_temporal(column.type) else column).to_pylist()
-
-
-def _index(parquet: Any, stored: list[Any], levels: list[str]) -> list[str] | None:
+def _index(fields: _Fields, stored: list[Any], levels: list[int]) -> list[str] | None:
     if levels:
-        names = [as_text(parts) for parts in zip(*(_cells(parquet, level) for level in levels), strict=True)]
-        return names
+        return as_texts(zip(*map(fields.cells, levels), strict=True))
     if stored and isinstance(stored[0], dict):
         span = range(stored[0]["start"], stored[0]["stop"], stored[0]["step"])
-        if len(span) == parquet.metadata.num_rows and (stored[0].get("name") or span != range(len(span))):
+        if len(span) == fields.parquet.metadata.num_rows and (stored[0].get("name") or span != range(len(span))):
             return as_texts(span)
     return None
 
@@ -73,15 +79,17 @@ def _kind(kind: Any) -> str:
 
 
 def read(file: InputFile) -> Source:
-    with open_table(file) as (parquet, names, table):
-        table.cells = cache(table.cells) if table.kinds.count("text") < 100 else table.cells
+    with open_table(file) as (fields, places, table):
+        n_rows = fields.parquet.metadata.num_rows
+        check_limits(n_rows, 0, file.name)  # before so many names are read
         plan = typed.plan(table)
         columns = plan.columns
         genes = columns.orient(file.name, file.options, plan.rows)
-        shape = parquet.metadata.num_rows if plan.rows is None else len(plan.rows), len(columns.values)
-        n_samples, n_genes = shape[::-1] if genes == "rows" else shape
-        check_limits(n_samples, n_genes, file.name)
-        matrix = _gather(_tiles(parquet, names, table, plan), shape, genes)
+        shape = n_rows if plan.rows is None else len(plan.rows), len(columns.values)
+        check_shape(shape, genes, file.name)
+        is_single = all(fields.schema.field(places[column]).type == pa.float32() for column in columns.values)
+        dtype = np.float32 if is_single else np.float64
+        matrix = _gather(_tiles(fields, places, table, plan, dtype), shape, dtype, genes)
         if genes == "columns":
             for annotation in plan.annotations.values():
                 annotation()  # They are kept, since the file is about to be closed.
@@ -89,35 +97,32 @@ def read(file: InputFile) -> Source:
 
 
 def _tiles(
-    parquet: Any, names: list[str], table: typed.TypedTable, plan: typed.Plan
+    fields: _Fields, places: list[int], table: typed.TypedTable, plan: typed.Plan, dtype: type
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """Pieces of the table, each with its first row and column. A row group may be the whole file, so it is
     read a few columns at a time."""
     values, read_rows, kept_rows = plan.columns.values, 0, 0
-    for group in range(parquet.num_row_groups):
-        height = parquet.metadata.row_group(group).num_rows
+    for group in range(fields.parquet.num_row_groups):
+        height = fields.parquet.metadata.row_group(group).num_rows
         kept = slice(None) if plan.kept is None else plan.kept[read_rows : read_rows + height]
         width = max(spool.TILE_VALUES // max(height, 1), 1)
         for start in range(0, len(values), width):
             chosen = values[start : start + width]
-            piece = parquet.read_row_group(group, [names[column] for column in chosen])
-            tile = np.empty((len(chosen), height))
-            for place, column in enumerate(chosen):
-                cells = piece.column(names[column])
+            tile: np.ndarray = np.empty((len(chosen), height), dtype)
+            piece = fields.read([places[column] for column in chosen], group)
+            for row, column, cells in zip(tile, chosen, piece, strict=True):
                 if table.kinds[column] == "text" or pa.types.is_decimal(cells.type):
-                    tile[place] = typed.parse_objects(cells.to_pylist(), table.name, column, names[column], read_rows)
+                    row[:] = typed.parse_objects(cells.to_pylist(), table.name, column, table.header[column], read_rows)
                 else:
-                    tile[place] = to_floats(
-                        cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False)
-                    )
+                    row[:] = to_floats(cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False))
             yield kept_rows, start, tile.T[kept]
         read_rows += height
         kept_rows += height if isinstance(kept, slice) else int(kept.sum())
 
 
-def _gather(tiles: Iterator[tuple[int, int, np.ndarray]], shape: tuple[int, int], genes: str) -> Matrix:
+def _gather(tiles: Iterator[tuple[int, int, np.ndarray]], shape: tuple[int, int], dtype: type, genes: str) -> Matrix:
     if shape[0] * shape[1] <= collector.MEMORY_VALUES:
-        values = np.empty(shape, order="F")
+        values: np.ndarray = np.empty(shape, dtype, order="F")
         for row, column, tile in tiles:
             values[row : row + tile.shape[0], column : column + tile.shape[1]] = tile
         return DenseMatrix(values.T if genes == "rows" else values)

@@ -10,7 +10,7 @@ from fabdask._readers import objects, orientation
 from fabdask._readers.annotated import read_anndata_group
 from fabdask._readers.files import damaged
 from fabdask._readers.labels import labelled
-from fabdask._readers.matrices import as_matrix
+from fabdask._readers.matrices import SlicedMatrix, as_matrix
 from fabdask._readers.options import ReadOptions
 from fabdask._storage.location import Location
 from fabdask._storage.source import Source
@@ -28,21 +28,23 @@ def recognises(location: Location) -> bool:
 def read(location: Location, options: ReadOptions) -> Source:
     import zarr
 
+    from fabdask._storage.expression import open_expression
+
+    if own := open_expression(location):
+        return own
     if not any((location / name).exists() for name in _METADATA):
         raise InputError(f"{location} is a folder but not a Zarr store. Give the path of an expression file or store.")
     try:
-        node = zarr.open(location.url, mode="r", storage_options=_storage_options(location))
+        node = zarr.open(location.url, mode="r", storage_options=dict(location.options) or None)
     except (ValueError, KeyError, TypeError) as error:
         raise damaged(str(location), error) from None
     if isinstance(node, zarr.Array):
         return _read_array(node, location, options)
     if node.attrs.get("encoding-type") == "anndata":
         return read_anndata_group(node, location.name, options)
+    if node.attrs.get("format") == "fabdask-result":
+        raise InputError(f"{location} is the result of a run, not expression data. Give the data that it was run on.")
     return _read_group(node, location, options)
-
-
-def _storage_options(location: Location) -> dict[str, Any] | None:
-    return dict(location.options) or None
 
 
 def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
@@ -85,4 +87,8 @@ def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
 
 def _shared(source: Source, location: Location) -> Source:
     """Let workers read the array themselves, unless its chunks were so unsuitable that it has been copied."""
+    from fabdask._storage.arrays import ZarrMatrix
+
+    if isinstance(source.matrix, SlicedMatrix):
+        source.matrix, source.location = ZarrMatrix(location), location
     return source

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +17,7 @@ from fabdask._readers.options import ReadOptions
 from fabdask._readers.side.grid import Grid, of_columns, of_frame, open_grid
 from fabdask._readers.side.top import Body, find_body
 from fabdask._readers.text.lines import quoted
-from fabdask._readers.text.numbers import MISSING, find_numbers, is_number, is_text, is_whole
+from fabdask._readers.text.numbers import MISSING, find_numbers, is_code, is_number, is_text, is_whole
 from fabdask._readers.text.table import Row
 from fabdask._readers.vocabulary import SAMPLE_IDS
 
@@ -70,7 +69,7 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool:
 def _read(grid: Grid) -> SampleTable:
     body = find_body(grid, _is_header, needs_header=True)
     name, rows = grid.table.name, list(body.rows())
-    if body.is_file and SAMPLE_IDS.fullmatch(body.title(0)) and any(map(SAMPLE_IDS.fullmatch, body.cells(0))):
+    if body.is_file and _lacks_header(body):
         raise InputError(f"{name} starts with the sample {quoted(body.title(0))}. Add a header that names its columns.")
     label = _label_column(grid, body, rows)
     table = SampleTable(name, None if label is None else [body.name(row, label) for row in rows], {})
@@ -108,6 +107,19 @@ def _read(grid: Grid) -> SampleTable:
             table.columns[title] = np.array(levels, dtype=object)
             table.notes += _look_alikes(name, title, levels)
     return table
+
+
+def _lacks_header(body: Body) -> bool:
+    """Whether the row that was taken for the header looks like the rows below it."""
+    first = body.title(0)
+    if not first or titles.says_names(first):
+        return False
+    if SAMPLE_IDS.fullmatch(first) and any(map(SAMPLE_IDS.fullmatch, body.cells(0))):
+        return True
+    others = [body.title(column) for column in range(1, body.width)]
+    if titles.is_counter(others) or titles.is_counter([first, *others]):
+        return False
+    return any(is_number(title) or (title and title in body.cells(c)) for c, title in enumerate(others, 1))
 
 
 def _look_alikes(name: str, title: str, levels: Sequence[str | None]) -> list[str]:
@@ -159,7 +171,7 @@ def _is_numeric(grid: Grid, body: Body, rows: Sequence[Row], column: int, notes:
         if len(words) < len(cells):
             notes.append(f"{where} holds both words and numbers, and is taken as categorical.")
         return False
-    if not words and any(re.fullmatch(r"0\d+", cell) for cell in cells):
+    if not words and any(map(is_code, cells)):
         notes.append(f"{where} holds codes with leading zeros, and is taken as categorical.")
         return False
     return True

@@ -75,9 +75,6 @@ def find_body(grid: Grid, is_header: HeaderTest, needs_header: bool = False) -> 
 
 def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Body:
     head = table.head()
-    while len(head) > 1 and all(row.is_comment for row in head):
-        table.records.skip_to(head[-1].line)
-        head = table.head()
     rows = [row for row in head if not row.is_comment]
     if not rows:
         return Body(table, None, [], 0, is_file=True)

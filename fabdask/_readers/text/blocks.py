@@ -30,7 +30,7 @@ class Cutter:
     def __init__(self, table: Table, columns: Columns) -> None:
         self.table, self.columns = table, columns
         self.labels: list[str] = []
-        self.others: dict[int, list[object]] = {column: [] for column in columns.others}
+        self.others: dict[int, list[str | None]] = {column: [] for column in columns.others}
         self.totals: list[str] = []
         self.not_default = 0
         self._width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)

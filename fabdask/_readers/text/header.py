@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.orientation import kind_of
 from fabdask._readers.text.lines import quoted
-from fabdask._readers.text.numbers import MISSING, is_number, is_whole
+from fabdask._readers.text.numbers import MISSING, is_code, is_number, is_whole
 from fabdask._readers.text.table import Row, Table
 
 _COLUMNS_EXAMINED = 60
@@ -35,9 +34,6 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 def find_top(table: Table) -> Top:
     head = table.head()
-    while all(row.is_comment for row in head) and len(head) > 1:
-        table.records.skip_to(head[-1].line)
-        head = table.head()
     rows = [row for row in head if not row.is_comment] or head
     numeric = _numeric_columns(rows[len(rows) // 2 :]) or _numeric_columns(rows[1:])
     if not numeric:
@@ -53,6 +49,12 @@ def find_top(table: Table) -> Top:
         return Top(header, rows[start:], [row for row in above if row.line != header.line])
     if any(is_number(row.cell(column)) for row in above for column in numeric):
         raise table.wrong_width(above[-1], len(first.cells))
+    if (
+        above
+        and above[-1].line + 1 == first.line
+        and above[-1].extent > (1 if titles.says_names(above[-1].cell(0)) else 2)
+    ):
+        raise table.wrong_width(first, above[-1].extent)  # A header that does not fit is no title.
     return Top(None, rows[start:], above)
 
 
@@ -125,7 +127,10 @@ def _is_header_of_numbers(table: Table, row: Row, below: Sequence[Row], numeric:
         return True
     if not corner and any(other.cell(0) for other in below):
         return True
-    if any(re.fullmatch(r"0\d+", cell) for cell in cells):
+    if is_number(corner):  # No column names the rows.
+        numeric = sorted({0, *numeric})
+        cells = _cells(row, numeric)
+    if any(map(is_code, cells)):
         return True
     if len(cells) > 2 and (titles.is_counter(row.cells) or titles.is_counter(row.cells[1:])) and not kind_of([corner]):
         return True

@@ -12,7 +12,7 @@ from fabdask._readers.labels import listing, tidy
 from fabdask._readers.orientation import kind_of
 from fabdask._readers.text.header import find_top, usual_width
 from fabdask._readers.text.lines import quoted
-from fabdask._readers.text.numbers import MISSING, is_number, is_text, is_whole
+from fabdask._readers.text.numbers import MISSING, is_code, is_number, is_text, is_whole
 from fabdask._readers.text.table import Row, Table
 
 _TOO_MANY_FOR_CHANCE = 8
@@ -110,7 +110,7 @@ def _label_column(
 def _numbers_are_names(table: Table, header: list[str] | None, body: Sequence[Row], column: int) -> bool:
     """Whether a first column of numbers, whose title says nothing, holds names."""
     own = [row.cell(column) for row in body]
-    if any(re.fullmatch(r"0\d+", cell) for cell in own):
+    if any(map(is_code, own)):
         return True
     if not all(map(is_whole, own)) or len(set(own)) < len(own):
         return False

@@ -51,14 +51,16 @@ class Lines:
         return self._ahead.popleft() if self._ahead else next(self._rest)
 
     def head(self) -> list[Line]:
-        """The next lines: enough to tell a table's layout from."""
+        """The next lines: enough, besides comments, to tell a table's layout from."""
         size = sum(len(text) for _, text in self._ahead)
-        while len(self._ahead) < (_HEAD_LINES if size < _HEAD_CHARACTERS else _LEAST_HEAD_LINES):
+        count = sum(not text.startswith("#") for _, text in self._ahead)
+        while count < (_HEAD_LINES if size < _HEAD_CHARACTERS else _LEAST_HEAD_LINES):
             line = next(self._rest, None)
             if line is None:
                 break
             self._ahead.append(line)
             size += len(line[1])
+            count += size > _HEAD_CHARACTERS or not line[1].startswith("#")
         return list(self._ahead)
 
     def skip_to(self, number: int) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from fabdask._errors import InputError
@@ -63,6 +63,20 @@ def is_whole(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Whether the cell is a word: not missing, nor a number, nor a spoiled one such as `<0.1` or `#DIV/0!`."""
     return cell not in MISSING and not is_number(cell) and not _DRESSED.fullmatch(_normal(cell))
+
+
+def is_code(cell: str) -> bool:
+    """Whether the cell is digits with a leading zero, such as 01003, which a quantity never has."""
+    return len(cell) > 1 and cell[0] == "0" and cell.isdigit()
+
+
+def as_annotation(cells: Sequence[str | None]) -> Sequence[object]:
+    """Cells of text as numbers if all of them are, so that an age is a quantity wherever it is read from."""
+    if not any(cell and is_code(cell) for cell in cells):
+        for numbers in (Numbers("."), Numbers(",")):
+            if all(numbers.value(cell or "") is not None for cell in set(cells)):
+                return [numbers.value(cell or "") for cell in cells]
+    return list(cells)
 
 
 @dataclass(frozen=True)
