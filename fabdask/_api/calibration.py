@@ -1,0 +1,196 @@
+"""Measures the Type I error of a test on the user's own data."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fabdask._api.notices import Warner
+from fabdask._engine.inputs import Observer
+from fabdask._engine.outcome import TESTS
+from fabdask._engine.plan import Plan, make_plan
+from fabdask._engine.request import split_keywords
+from fabdask._engine.splits import FEWEST_GENES, Splits
+from fabdask._errors import InputError
+from fabdask._stats.bootstrap import safe_group_size
+from fabdask._stats.settings import check_whole
+from fabdask._stats.splitting import ratio_and_error
+
+LIMITS = {0.05: 0.0625, 0.01: 0.015, 0.001: 0.002, 0.0001: 0.0003}
+"""For each level, the largest size that is tolerated."""
+_LEVELS_NEEDED = 2
+_CONFIDENCE = 0.99
+_FEWEST_REPEATS, _MOST_GENES = 10, 2048
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """What `calibrate` returns. Print it.
+
+    Attributes
+    ----------
+    verdict
+        On FAB's p-values: "calibrated", "inflated" or "undecided".
+    advice
+        The verdict in words, with a remedy.
+    table
+        A row for each ``test`` and ``level``: the observed ``size``, its standard error ``se`` across repeats, the
+        ``limit`` that is tolerated, and that row's ``verdict``.
+    repeats, n_genes, n_null_pairs
+        The number of splits, the genes in each, and the null pairs in all of them.
+    """
+
+    verdict: str
+    advice: str
+    table: pd.DataFrame
+    repeats: int
+    n_genes: int
+    n_null_pairs: int
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Share of {self.n_null_pairs:,} null pairs rejected, in {self.repeats:,} splits of {self.n_genes:,} genes",
+            "",
+            f"{'level':<8}{'limit':<8}{'UMPU (standard error)':<34}FAB (standard error)",
+        ]
+        for level, limit in LIMITS.items():
+            rows = self.table[self.table["level"] == level].set_index("test").loc[list(TESTS)]
+            digits = 2 - int(np.floor(np.log10(level)))
+            cells = [f"{row.size:.{digits}f} ({row.se:.{digits}f}) {row.verdict}" for row in rows.itertuples()]
+            lines.append(f"{level:<8g}{limit:<8g}{cells[0]:<34}{cells[1]}")
+        return "\n".join([*lines, "", textwrap.fill(self.advice, 100, break_on_hyphens=False)])
+
+
+def calibrate(
+    data: Any, external: Any = None, *, repeats: int = 100, max_genes: int = 200, **settings: Any
+) -> Calibration:
+    """Measure how often FAB and UMPU reject true null pairs in data like yours, with your settings.
+
+    Each repeat shuffles the samples of a random half of the genes together, and runs the test. Pairs across the
+    halves are then null, with real distributions and real dependence. With covariates it is the residuals that are
+    shuffled, within groups of samples that have the same covariates. The external cohort and other prior information
+    stay as they are.
+
+    A shuffle cannot reveal what it destroys: an unrecorded confounder, related samples, or a prior that was derived
+    from the tested samples.
+
+    Parameters
+    ----------
+    data, external, **settings
+        As for `correlation_test`, without `store` and `overwrite`. `seed` also draws the splits.
+    repeats
+        The number of splits. Standard errors are taken across them.
+    max_genes
+        Each split tests a random sample of at most this many of the genes that pass the filters; fewer if there
+        are so many samples that these would not fit in memory.
+
+    Returns
+    -------
+    Calibration
+        With the ``verdict``, the ``advice`` and the ``table`` of sizes.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> study = fabdask.simulate(n_genes=60)
+    >>> calibrate(study.data, study.external, repeats=40).verdict
+    'calibrated'
+    """
+    return measure({"data": data, "external": external, **settings}, repeats, max_genes, Warner())
+
+
+def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer: Observer) -> Calibration:
+    repeats = check_whole("repeats", repeats, _FEWEST_REPEATS, 10**9)
+    max_genes = check_whole("max_genes", max_genes, FEWEST_GENES, _MOST_GENES)
+    if unwanted := sorted({"store", "overwrite"} & set(keywords)):
+        raise InputError(f"calibrate writes nothing. Leave out {' and '.join(unwanted)}.")
+    plan = make_plan(*split_keywords(keywords), observer)
+    splits = Splits(plan, max_genes)
+    totals, counts = [], []
+    observer.progress("Split nulls", 0, repeats)
+    for done, pvalues in enumerate(splits.null_pvalues(repeats), 1):
+        totals.append(len(pvalues["fab"]))
+        counts.append([[np.count_nonzero(pvalues[test] <= level) for level in LIMITS] for test in TESTS])
+        observer.progress("Split nulls", done, repeats)
+    if not any(totals):
+        raise InputError(
+            f"No split of {plan.cohorts.tested.name} left a pair that can be tested. Leave out the genes that are "
+            "mostly missing or constant, with --min-observed and --min-nonzero."
+        )
+    table = pd.DataFrame(
+        {"test": test, "level": level, **_judge(np.array(counts)[:, i, j], np.array(totals), level)}
+        for i, test in enumerate(TESTS)
+        for j, level in enumerate(LIMITS)
+    )
+    return Calibration(*_conclude(table, plan), table, repeats, splits.n_genes, sum(totals))
+
+
+def _judge(counts: np.ndarray, totals: np.ndarray, level: float) -> dict[str, Any]:
+    size, error = ratio_and_error(counts, totals)
+    # A few rare rejections show too little spread, so the error is never taken below that of independent pairs.
+    error = max(error, float(np.sqrt(max(size, level) * (1 - level) / totals.sum())))
+    margin, limit = special.stdtrit(len(totals) - 1, _CONFIDENCE) * error, LIMITS[level]
+    verdict = "inflated" if size - margin > limit else "calibrated" if size + margin <= limit else "undecided"
+    return {"size": size, "se": error, "limit": limit, "verdict": verdict}
+
+
+def _conclude(table: pd.DataFrame, plan: Plan) -> tuple[str, str]:
+    fab, umpu = (table[table["test"] == test].set_index("level") for test in ("fab", "umpu"))
+    inflated = fab[fab["verdict"] == "inflated"]
+    if len(inflated):
+        level = (inflated["size"] / inflated.index).idxmax()
+        finding = (
+            f"Do not trust these p-values: at level {level:g}, FAB rejects {fab['size'][level] / level:.1f} times as "
+            "many null pairs as it should."
+        )
+        return "inflated", " ".join([finding, *_remedies(inflated, umpu.loc[inflated.index], plan)])
+    held = fab.index[(fab["verdict"] == "calibrated").cummin()]
+    if len(held) < _LEVELS_NEEDED:
+        return "undecided", (
+            "These splits do not settle whether the p-values can be trusted: FAB's size is within chance of its limit. "
+            "Raise --repeats; four times as many halve the standard errors."
+        )
+    reach = "Smaller p-values were not checked"
+    if len(held) < len(fab):
+        reach = "Smaller levels are undecided, and need more --repeats"
+    return "calibrated", (
+        f"The p-values can be trusted down to {held[-1]:g}: FAB's size is within its limit at each level that far. "
+        f"{reach}. Split nulls cannot reveal unrecorded confounders, related samples, or a prior made from the "
+        "tested samples."
+    )
+
+
+def _remedies(fab: pd.DataFrame, umpu: pd.DataFrame, plan: Plan) -> list[str]:
+    """For the levels at which FAB is inflated: the method is to blame where it adds much to UMPU's own excess."""
+    settings, tested, remedies = plan.settings, plan.cohorts.tested, []
+    by_data = umpu["size"] > umpu["limit"]
+    by_method = ~by_data | (fab["size"] / umpu["size"] > fab["limit"] / fab.index)
+    if by_method.any():
+        if settings.method == "bootstrap":
+            safe = safe_group_size(tested.n - tested.n_covariates)
+            smaller = f", or --group-size {safe}" if (settings.group_size or 0) > safe else ""
+            remedies.append(f"The bootstrap adds to the error: use --method pooled{smaller}.")
+        elif settings.method == "pooled":
+            remedies.append(
+                "The fitted prior adds to the error: use --method external, whose prior ignores the tested values, "
+                "or the UMPU p-values."
+            )
+    if by_data.any() or not remedies:
+        options = ["--null exact"] if settings.null == "fisher" else []
+        if settings.correlation == "pearson":
+            options.append("--correlation spearman, for skew and outliers")
+        if tested.density < 0.9:
+            options.append("--min-nonzero, to leave out rarely expressed genes")
+        if tested.design is not None:
+            options.append("scaling each gene within each batch, if batches differ in spread")
+        remedies.append(
+            "UMPU rejects too many as well, so the data do not follow the null distribution. "
+            f"Try {'; or '.join(options) or '--min-observed, to leave out genes with few values'}."
+        )
+    return remedies

@@ -1,0 +1,1 @@
+"""Studies of size, power and false discovery rate, run through the public interface."""

@@ -1,0 +1,41 @@
+"""The studies by name. Each is imported only when it is run, so that the command line's help stays quick."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fabdask._validation.tables import Table
+    from fabdask._validation.trials import Bench
+
+QUICK_EFFORT = 0.04
+
+
+@dataclass(frozen=True)
+class Entry:
+    module: str
+    function: str
+    about: str
+    real_data: str = "no"
+    """Whether "all" or "some" of its rows need the DepMap files."""
+
+    def run(self, bench: Bench) -> Table:
+        return getattr(import_module(f"fabdask._validation.{self.module}"), self.function)(bench)
+
+
+STUDIES = {
+    "external": Entry("paper", "external_table", "the paper's table for the external method"),
+    "bootstrap": Entry("paper", "bootstrap_table", "the paper's table for the bootstrap method"),
+    "pooled": Entry("paper", "pooled_table", "the same table for the default method"),
+    "resamples": Entry("paper", "resamples", "null p-values of the bootstrap, by samples and resamples"),
+    "depmap": Entry("applications", "cases", "the paper's two applications", "all"),
+    "nominal": Entry("fdr", "nominal", "the paper's observed against nominal FDR"),
+    "nulls": Entry("sizes", "nulls", "size on dependent null pairs", "some"),
+    "conditions": Entry("sizes", "conditions", "size and power with gaps, ranks and batches"),
+    "cohorts": Entry("priors", "cohorts", "good and bad external cohorts"),
+    "knowledge": Entry("priors", "knowledge", "good and bad prior knowledge"),
+    "fdr": Entry("fdr", "procedures", "observed FDR of each procedure", "some"),
+    "discoveries": Entry("applications", "discoveries", "discoveries in DepMap, beside AdaPT's", "all"),
+}

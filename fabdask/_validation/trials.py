@@ -1,0 +1,110 @@
+"""Runs tests on data sets whose null pairs are known, and compares FAB with UMPU on each."""
+
+from __future__ import annotations
+
+import warnings
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import fabdask
+from fabdask._stats.splitting import ratio_and_error
+from fabdask._validation.tables import Estimate
+
+LEVEL = 0.05
+TESTS = ("umpu", "fab")
+_FEWEST_DATA_SETS = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One data set."""
+
+    data: pd.DataFrame
+    external: pd.DataFrame | None
+    null: np.ndarray
+    """Genes x genes: the pairs that are known to be null."""
+    sought: np.ndarray | None
+    """The pairs on which power is measured, if any are known to correlate."""
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+
+    def test(self, **settings: Any) -> xr.Dataset:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fabdask.FabdaskWarning)  # Bad settings are among those studied.
+            return fabdask.correlation_test(self.data, self.external, **self.keywords, **settings)
+
+
+Scenario = Callable[[int], Trial]
+"""Makes a data set from a seed."""
+
+
+@dataclass(frozen=True)
+class Bench:
+    """What all studies share."""
+
+    seed: int = 0
+    effort: float = 1.0
+    """A multiplier of every number of data sets."""
+    data: Path | None = None
+    """The folder of the DepMap files."""
+
+    def count(self, full: int) -> int:
+        return max(round(full * self.effort), _FEWEST_DATA_SETS)
+
+    def seeds(self, label: str, full: int) -> Iterator[int]:
+        """They depend on the label, so a row is the same whichever other rows are run."""
+        rng = np.random.default_rng([self.seed, zlib.crc32(label.encode())])
+        return (int(rng.integers(2**62)) for _ in range(self.count(full)))
+
+    def rates(self, label: str, full: int, scenario: Scenario, level: float = LEVEL, **settings: Any) -> Rates:
+        rows = []
+        for seed in self.seeds(label, full):
+            trial = scenario(seed)
+            result = trial.test(seed=seed, **settings)
+            rows.append([_rejected(result, pairs, level) for pairs in (trial.null, trial.sought)])
+        return Rates(*np.array(rows).transpose(1, 2, 0))
+
+
+def upper(values: xr.DataArray, pairs: np.ndarray) -> np.ndarray:
+    """The values of these pairs, once each, without those that could not be tested."""
+    chosen = values.values[np.triu(pairs, 1)]
+    return chosen[~np.isnan(chosen)]
+
+
+def _rejected(result: xr.Dataset, pairs: np.ndarray | None, level: float) -> list[float]:
+    if pairs is None:
+        return [np.nan] * len(TESTS)
+    return [float(np.mean(upper(result[f"p_{test}"], pairs) <= level)) for test in TESTS]
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Shares rejected. Each array has a row for UMPU, a row for FAB, and a column for each data set."""
+
+    size: np.ndarray
+    power: np.ndarray
+
+    def sizes(self) -> dict[str, Any]:
+        umpu, fab = self.size
+        return {
+            "data sets": len(fab),
+            "UMPU size": Estimate.mean(umpu, "{:.4f}"),
+            "FAB size": Estimate.mean(fab),
+            "difference": Estimate.mean(fab - umpu, "{:+.4f} ({:.4f})"),
+        }
+
+    def powers(self) -> dict[str, Any]:
+        """Always beside the sizes."""
+        umpu, fab = self.power
+        return {
+            **{name: value for name, value in self.sizes().items() if name != "difference"},
+            "UMPU power": Estimate.mean(umpu, "{:.3f}"),
+            "FAB power": Estimate.mean(fab, "{:.3f}"),
+            "gain": Estimate(*ratio_and_error(fab - umpu, umpu), "{:+.1%} ({:.1%})"),
+        }
