@@ -60,17 +60,17 @@ def fdr_scenarios(bench: Bench) -> dict[str, tuple[Scenario, int]]:
         "paper": (simulated(n_genes=70), 150),
         "paper, mixed signs": (simulated(n_genes=70, signs="mixed"), 150),
         "four modules": (simulated(n_genes=70, structure="modules"), 300),
-        "two strong modules": (scenarios.two_modules(), 800),
+        "two strong modules": (scenarios.two_modules(), 1500),
         "opposite prior": (opposite, 150),
         "opposite prior, external method": (changed(opposite, using(method="external")), 150),
-        "noise": (noise, 800),
+        "noise": (noise, 1500),
         "skewed noise": (simulated(n_genes=30, structure="independent", tails="skewed"), 100),
     }
     if bench.data:
         chosen |= {f"case {number}, split": (scenarios.split_null(bench.data, number), 200) for number in (1, 2)}
         lung = scenarios.shuffled(bench.data, 2)
-        chosen |= {"case 2, shuffled": (lung, 300)}
-        chosen |= {"case 2, shuffled, Spearman": (changed(lung, using(correlation="spearman")), 300)}
+        chosen |= {"case 2, shuffled": (lung, 500)}
+        chosen |= {"case 2, shuffled, Spearman": (changed(lung, using(correlation="spearman")), 500)}
     return chosen
 
 

@@ -36,7 +36,7 @@ def external_table(bench: Bench) -> Table:
 
 
 def bootstrap_table(bench: Bench) -> Table:
-    counts = {50: 120, 100: 40, 200: 16}
+    counts = {50: 200, 100: 60, 200: 25}
     rows = _grid(bench, published.BOOTSTRAP_TABLE, counts, method="bootstrap", **published.SETTINGS)
     return Table("The bootstrap method with the paper's settings, at level 0.05", rows)
 

@@ -13,7 +13,7 @@ from fabdask._validation.scenarios import changed, simulated, with_contrary_gene
 from fabdask._validation.tables import Table
 from fabdask._validation.trials import Bench, Scenario, Trial
 
-SIGNED, UNSIGNED = ("matrix", "pairs", "loadings"), ("sets", "modules")
+KINDS = ("matrix", "pairs", "loadings", "sets", "modules")
 
 
 def cohorts(bench: Bench) -> Table:
@@ -33,7 +33,7 @@ def cohorts(bench: Bench) -> Table:
     return Table("External cohorts of every quality, at 100 samples x 70 genes and level 0.05", rows)
 
 
-def with_knowledge(kind: str, quality: str, signs: str) -> Scenario:
+def with_knowledge(kind: str, quality: str, signs: str = "mixed") -> Scenario:
     """Ten weak modules and no external cohort. Wrong knowledge is the right one with the genes' names shuffled."""
 
     def draw(seed: int) -> Trial:
@@ -44,15 +44,16 @@ def with_knowledge(kind: str, quality: str, signs: str) -> Scenario:
             return trial
         names = study.data.columns.to_numpy()
         names = rng.permutation(names) if quality == "wrong" else names
-        return replace(trial, keywords=_knowledge(kind, study, names, -1 if quality == "opposite" else 1, rng))
+        return replace(trial, keywords=_knowledge(kind, study, names, quality, rng))
 
     return draw
 
 
-def _knowledge(kind: str, study: Any, names: np.ndarray, sign: int, rng: np.random.Generator) -> dict[str, Any]:
-    """Even informative knowledge is partial or noisy."""
-    loadings = study.loadings.to_numpy()
-    modules = np.abs(loadings).argmax(axis=1)
+def _knowledge(kind: str, study: Any, names: np.ndarray, quality: str, rng: np.random.Generator) -> dict[str, Any]:
+    """Even informative knowledge is partial or noisy. Sets and labels name the genes of a module that rise together."""
+    loadings, sign = study.loadings.to_numpy(), -1 if quality == "opposite" else 1
+    belongs = loadings != 0 if quality == "sign-blind" else np.hstack([loadings > 0, loadings < 0])
+    modules = belongs.argmax(axis=1)
     if kind == "matrix":
         r = sign * study.external.corr().to_numpy()
         np.fill_diagonal(r, 1)
@@ -66,7 +67,7 @@ def _knowledge(kind: str, study: Any, names: np.ndarray, sign: int, rng: np.rand
         noisy = loadings + rng.normal(scale=0.1, size=loadings.shape)
         return {"prior_loadings": pd.DataFrame(noisy, names, study.loadings.columns)}
     if kind == "sets":
-        member = rng.random(loadings.shape) < np.where(loadings == 0, 0.02, 0.8)
+        member = rng.random(belongs.shape) < np.where(belongs, 0.8, 0.01)
         return {"prior_sets": {f"set{i}": list(names[genes]) for i, genes in enumerate(member.T) if genes.any()}}
     labels = np.where(rng.random(len(modules)) < 0.2, rng.permutation(modules), modules)
     return {"prior_modules": pd.Series([f"module{label}" for label in labels], index=names)}
@@ -74,13 +75,11 @@ def _knowledge(kind: str, study: Any, names: np.ndarray, sign: int, rng: np.rand
 
 def knowledge(bench: Bench) -> Table:
     cases = [("mixed", "", "none")]
-    cases += [("mixed", kind, quality) for kind in SIGNED for quality in ("informative", "wrong")]
-    cases += [("mixed", kind, "opposite") for kind in ("matrix", "pairs")]
-    cases += [("mixed", "modules", "informative"), ("mixed", "modules", "wrong"), ("mixed", "sets", "wrong")]
-    cases += [("positive", "", "none")]
-    cases += [("positive", kind, quality) for kind in UNSIGNED for quality in ("informative", "wrong")]
+    cases += [("mixed", kind, quality) for kind in KINDS for quality in ("informative", "wrong")]
+    cases += [("mixed", "matrix", "opposite"), ("mixed", "pairs", "opposite"), ("mixed", "modules", "sign-blind")]
+    cases += [("positive", "", "none"), ("positive", "modules", "informative"), ("positive", "modules", "wrong")]
     rows = []
     for signs, kind, quality in cases:
-        rates = bench.rates(f"knowledge {signs}", 80, with_knowledge(kind, quality, signs))
+        rates = bench.rates(f"knowledge {signs}", 150, with_knowledge(kind, quality, signs))
         rows.append({"signs": signs, "knowledge": f"{quality} {kind}".strip(), **rates.powers()})
     return Table("Prior knowledge with the default method, at 100 samples x 100 genes and level 0.05", rows)
