@@ -1,0 +1,179 @@
+"""Plots of the pairs among chosen genes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from fabdask._api.dataset import as_result
+from fabdask._api.edges import WHICH, Query
+from fabdask._api.queries import ResultOrPath
+from fabdask._report.chosen import Chosen, choose_genes
+from fabdask._report.style import BLUE, GREY, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note
+from fabdask._report.text import counted
+from fabdask._stats.settings import check_choice, check_real
+
+MOST_IN_HEATMAP = 2000
+MOST_IN_NETWORK = 150
+_MOST_LABELLED = 80
+_UNTESTED = "0.75"
+_FINDERS = {"fab": "FAB", "umpu": "UMPU", "both": "both tests", "fab_only": "FAB only", "umpu_only": "UMPU only"}
+_MARKS = {"both": ("o", 0.2), "fab_only": ("+", 0.55), "umpu_only": ("x", 0.45)}
+"""Each marker, and its width in cells."""
+_SIZE = (7.0, 6.6)
+
+
+def heatmap(
+    result: ResultOrPath,
+    genes: str | Sequence[str] | None = None,
+    *,
+    fdr: float = 0.05,
+    which: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The correlations among up to 2,000 genes, ordered by average-linkage clustering on 1 - r.
+
+    A single gene is shown with its best partners. With no `genes`, the 30 genes of the best pairs are shown, which
+    takes a pass over the whole result. If the run had genes of interest, only those have rows.
+
+    Up to 80 genes are named, and have their discoveries at `fdr` marked by the test that made them. With `which`
+    ("fab", "umpu", "fab_only" or "umpu_only"), those discoveries alone are coloured instead.
+    """
+    result, fdr = as_result(result), check_real("fdr", fdr, 0, 1)
+    if which is not None:
+        check_choice("which", which, WHICH)
+    chosen = Chosen.read(result, choose_genes(result, genes, MOST_IN_HEATMAP))
+    return draw_heatmap(axes(ax, heatmap_size(chosen)), chosen, fdr, which)
+
+
+def heatmap_size(chosen: Chosen) -> tuple[float, float]:
+    """Of a figure, in inches."""
+    return _SIZE[0], _SIZE[1] * (0.45 + 0.55 * len(chosen.rows) / len(chosen.columns))
+
+
+def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None) -> Axes:
+    square, tested = chosen.rows == chosen.columns, ~np.isnan(chosen.r)
+    values = chosen.r if which is None else np.where(tested & ~chosen.found(which, fdr), 0, chosen.r)
+    colours = colormaps["RdBu_r"].with_extremes(bad=_UNTESTED)
+    image = ax.imshow(values, cmap=colours, vmin=-1, vmax=1, aspect="equal" if square else "auto")
+    colour_bar(ax, image, "Correlation r").set_ticks([-1, -0.5, 0, 0.5, 1])
+    width, height = _room(ax)
+    cell = 0.75 * min(width / len(chosen.columns), height / len(chosen.rows))
+    for axis, names, turn in ((ax.xaxis, chosen.columns, 90), (ax.yaxis, chosen.rows, 0)):
+        if len(names) <= _MOST_LABELLED:
+            size = float(np.clip(0.6 * (width if turn else height) / len(names), 3, 9))
+            axis.set_ticks(range(len(names)), gene_labels(names), rotation=turn, fontsize=size, **LITERAL)
+        else:
+            axis.set_ticks([])
+            axis.set_label_text(f"{len(names):,} genes, clustered")
+    ax.tick_params(length=0)
+    handles: list[Any] = []
+    if which is None and len(chosen.columns) <= _MOST_LABELLED:
+        handles = [_mark(ax, chosen, kind, fdr, min(cell, 20)) for kind in _MARKS]
+    if np.count_nonzero(~tested) > len(chosen.rows):
+        handles.append(Patch(color=_UNTESTED, label="Not tested"))
+    title = f"Found by {_FINDERS[which]} at FDR {fdr:g}" if which else f"Discoveries at FDR {fdr:g}"
+    if which or len(chosen.columns) <= _MOST_LABELLED or handles:
+        heading = title if which or len(chosen.columns) <= _MOST_LABELLED else None
+        _legend(ax, handles, heading, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def _mark(ax: Axes, chosen: Chosen, kind: str, fdr: float, cell: float) -> Line2D:
+    """Mark one kind of discovery, and return its entry for the legend."""
+    (marker, width), (rows, columns) = _MARKS[kind], np.nonzero(chosen.found(kind, fdr))
+    colours = np.where(np.abs(chosen.r[rows, columns]) > 0.6, "white", "black").tolist() or "black"
+    size, stroke = (width * cell) ** 2, 0 if marker == "o" else min(cell / 10, 1)
+    ax.scatter(columns, rows, s=size, color=colours, marker=marker, linewidths=stroke, gid=kind)
+    label = _FINDERS[kind][0].upper() + _FINDERS[kind][1:]
+    return Line2D([], [], color="black", marker=marker, markersize=13 * width, linestyle="", label=label)
+
+
+def _room(ax: Axes) -> tuple[float, float]:
+    """The axes' width and height in points, before the figure is laid out."""
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
+
+
+def _legend(ax: Axes, handles: list[Any], title: str | None, **place: Any) -> None:
+    columns = max(len(handles), 1) if _room(ax)[0] > 300 else 2
+    ax.legend(handles=handles, title=title, title_fontsize="small", ncols=columns, columnspacing=1, **place, **LEGEND)
+
+
+def network(
+    result: ResultOrPath,
+    genes: str | Sequence[str] | None = None,
+    *,
+    fdr: float = 0.05,
+    which: str = "fab",
+    min_r: float = 0.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The discoveries among up to 150 genes, which stand on a circle in the order of `heatmap`.
+
+    `genes` are chosen as there, and `fdr`, `which` and `min_r` choose the edges as in `fabdask.discoveries`. An edge's
+    colour shows the sign of r, and its width the size. It is dashed if only one test finds it. Export a larger network
+    as GraphML.
+    """
+    result, query = as_result(result), Query(fdr, which, min_r)
+    chosen = Chosen.read(result, choose_genes(result, genes, MOST_IN_NETWORK))
+    return draw_network(axes(ax, _SIZE), chosen, query)
+
+
+def draw_network(ax: Axes, chosen: Chosen, query: Query) -> Axes:
+    count = len(chosen.columns)
+    angles = np.pi / 2 - 2 * np.pi * (np.arange(count) + 0.5) / count
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    own = np.array([chosen.columns.index(gene) for gene in chosen.rows])
+    mirrored = np.isin(np.arange(count), own) & (np.arange(count) < own[:, None])
+    rows, b = np.nonzero(chosen.found(query.which, query.fdr) & (np.abs(chosen.r) >= query.min_r) & ~mirrored)
+    order = np.argsort(np.abs(chosen.r[rows, b]), kind="stable")  # The strongest are drawn last.
+    rows, b = rows[order], b[order]
+    a, r, alone = own[rows], chosen.r[rows, b], ~chosen.found("both", query.fdr)[rows, b]
+    thickest = float(np.clip(40 / np.sqrt(len(r) + 1), 0.8, 3.5))
+    edges = LineCollection(
+        list(_arcs(points[a], points[b])),
+        colors=np.where(r > 0, VERMILION, BLUE).tolist(),
+        linewidths=thickest * (0.15 + 0.85 * r**2),
+        linestyles=["--" if dashed else "-" for dashed in alone] or "-",
+        alpha=0.65,
+    )
+    ax.add_collection(edges)
+
+    radius = 0.3 * min(_room(ax))
+    size = float(np.clip(5.5 * radius / count, 3, 9))
+    linked = np.isin(np.arange(count), np.append(a, b))
+    ax.scatter(*points.T, s=(0.7 * size) ** 2, color=np.where(linked, "0.2", "white"), edgecolors="0.2", zorder=3)
+    labels = gene_labels(chosen.columns)
+    for label, angle, point in zip(labels, np.degrees(angles), 1.05 * points, strict=True):
+        turn, side = (angle, "left") if point[0] >= 0 else (angle + 180, "right")
+        ax.text(*point, label, rotation=turn, rotation_mode="anchor", ha=side, va="center", fontsize=size, **LITERAL)
+    # A letter is about 0.62 of the font's size wide, and the labels get that share of the room.
+    reach = 1.08 / max(1 - 0.62 * size * max(map(len, labels)) / (0.55 * min(_room(ax))), 0.45)
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    ax.set_axis_off()
+
+    keys = [(VERMILION, "-", "r > 0"), (BLUE, "-", "r < 0")]
+    keys.append((GREY, "--", _FINDERS[f"{query.which.removesuffix('_only')}_only"]))
+    handles = [Line2D([], [], color=colour, linestyle=style, label=label) for colour, style, label in keys]
+    strength = f", with |r| of at least {query.min_r:g}" if query.min_r else ""
+    title = f"{counted(len(r), 'pair')} found by {_FINDERS[query.which]} at FDR {query.fdr:g}{strength}"
+    _legend(ax, handles, title, loc="upper center", bbox_to_anchor=(0.5, 0))
+    if not len(r):
+        note(ax, "No such discoveries\namong these genes")
+    return ax
+
+
+def _arcs(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Quadratic Bezier curves between points of the unit circle, which bend further in the longer they are."""
+    middle = (start + end) / 2
+    control = 0.8 * middle * np.linalg.norm(middle, axis=1, keepdims=True) ** 3
+    t = np.linspace(0, 1, 25)[:, None]
+    return (1 - t) ** 2 * start[:, None] + 2 * t * (1 - t) * control[:, None] + t**2 * end[:, None]

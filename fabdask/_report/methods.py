@@ -1,0 +1,145 @@
+"""The methods paragraph of a run, in words that a paper can use, and the works that it cites."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fabdask._engine.priors import KINDS
+from fabdask._report.aggregates import has_prior_information
+from fabdask._report.text import counted, listed
+
+Attributes = Mapping[str, Any]
+
+REFERENCES = {
+    "Benjamini and Hochberg, 1995": "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a "
+    "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, 289-300.",
+    "Benjamini and Yekutieli, 2001": "Benjamini, Y. and Yekutieli, D. (2001). The control of the false discovery rate "
+    "in multiple testing under dependency. Annals of Statistics 29, 1165-1188.",
+    "Ding and Dunson, 2021": "Ding, Z. and Dunson, D. (2021). Using prior information to boost power in correlation "
+    "structure support recovery. arXiv:2111.11278.",
+    "Genovese et al., 2006": "Genovese, C. R., Roeder, K. and Wasserman, L. (2006). False discovery control with "
+    "p-value weighting. Biometrika 93, 509-524.",
+    "Hoff, 2019": "Hoff, P. (2019). Smaller p-values via indirect information. arXiv:1907.12589.",
+    "Storey et al., 2004": "Storey, J. D., Taylor, J. E. and Siegmund, D. (2004). Strong control, conservative point "
+    "estimation and simultaneous conservative consistency of false discovery rates: a unified approach. Journal of "
+    "the Royal Statistical Society B 66, 187-205.",
+}
+PRIOR_NAMES = {
+    "prior_matrix": "a published correlation matrix",
+    "prior_pairs": "a list of gene pairs",
+    "prior_sets": "gene sets",
+    "prior_modules": "gene modules",
+    "prior_loadings": "gene loadings",
+}
+_ADAPTIVE = "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995) with an estimated share of true nulls"
+_PROCEDURES = {
+    "bh": "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995)",
+    "by": "the Benjamini-Yekutieli procedure (Benjamini and Yekutieli, 2001)",
+    "storey": f"{_ADAPTIVE} (Storey et al., 2004)",
+    "weighted": f"{_ADAPTIVE} (Storey et al., 2004), in which the FAB p-values were weighted by their priors "
+    "(Genovese et al., 2006)",
+}
+_TRANSFORMS = {"log": "log2(1 + x)", "logcpm": "log2(1 + counts per million)"}
+
+
+def paragraph(run: Attributes, fdr: float) -> str:
+    sentences = [
+        *_data(run),
+        *_test(run),
+        *_prior(run),
+        f"P-values were adjusted over all tested pairs by {_PROCEDURES[run['adjust']]}, and pairs with q ≤ {fdr:g} "
+        "were called discoveries.",
+    ]
+    return " ".join(sentences)
+
+
+def references(text: str) -> list[str]:
+    """The works that `text` cites."""
+    return [reference for citation, reference in REFERENCES.items() if citation in text]
+
+
+def _data(run: Attributes) -> Iterator[str]:
+    scope = f"among {counted(run['n_genes'], 'gene')}"
+    if run["n_rows"] < run["n_genes"]:
+        scope += f", each with at least one of {counted(run['n_rows'], 'gene')} of interest,"
+    yield (
+        f"We tested {counted(run['n_tested'], 'pair')} {scope} for {run['correlation'].capitalize()} correlation in "
+        f"{counted(run['n_samples'], 'sample')}, using fabdask {run['fabdask_version']}."
+    )
+    if run["transform"] in _TRANSFORMS:
+        yield f"Values were transformed to {_TRANSFORMS[run['transform']]}."
+    minima = {"observed": run["min_observed"], "non-zero": run["min_nonzero"]}
+    if needs := [counted(least, f"{kind} value") for kind, least in minima.items() if least]:
+        yield f"Genes needed at least {listed(needs)}."
+    if run["top_variable"] != "none":
+        yield f"Genes were limited to the {run['top_variable']:,} most variable."
+    if run["missing"] == "complete":
+        yield "Samples with a missing value were left out."
+    else:
+        yield "Each pair used the samples in which both of its genes were observed."
+    for name, whose in (("covariates", "Correlations"), ("external_covariates", "External correlations")):
+        if covariates := json.loads(run[name]):
+            yield f"{whose} were adjusted for {listed(covariates)}."
+    if run["n_unsupported"]:
+        yield f"{counted(run['n_unsupported'], 'correlation')} that rested on one or two samples got a p-value of 1."
+
+
+def _test(run: Attributes) -> Iterator[str]:
+    statistic = {"exact": "the normal score of its t statistic", "fisher": "its standardised Fisher z"}[run["null"]]
+    yield (
+        "Each pair got a FAB (frequentist, assisted by Bayes) p-value (Hoff, 2019; Ding and Dunson, 2021) from "
+        f"{statistic}, and the classical two-sided (UMPU) p-value for comparison."
+    )
+
+
+def _prior(run: Attributes) -> Iterator[str]:
+    sources = [f"{PRIOR_NAMES[kind]} ({run[kind]})" for kind in KINDS if run[kind]]
+    if run["external"]:
+        size = f"{counted(run['n_external_samples'], 'sample')}, {counted(run['n_genes_matched'], 'gene')} matched"
+        sources.insert(0, f"an external cohort ({size})")
+    if sources:
+        yield f"Prior information came from {listed(sources)}."
+    else:
+        yield "No outside information was used, so each pair's prior came from the other tested pairs."
+    yield {"pooled": _pooled, "external": _external, "bootstrap": _bootstrap}[run["method"]](run)
+    if run["n_genes"] > run["tile_size"]:
+        yield f"Priors were fitted within tiles of at most {run['tile_size']:,} by {run['tile_size']:,} genes."
+    cap = float(run["max_offset"])
+    yield "Offsets were not capped." if math.isinf(cap) else f"Offsets were capped at ±{cap:g}, in standard errors."
+
+
+def _model(run: Attributes) -> str:
+    terms = ["an intercept"] if run["intercept"] else []
+    if (run["external"] or run["prior_matrix"]) and run["degree"]:
+        terms.append("the external z" if run["degree"] == 1 else f"powers of the external z up to {run['degree']}")
+    if run["method"] == "pooled" and any(run[kind] for kind in KINDS if kind != "prior_matrix"):
+        terms.append("scores from the prior knowledge")
+    penalty = f", with a ridge penalty of {run['ridge']:g}" if run["ridge"] else ""
+    return f"a regression of Fisher z on {listed(terms)}{penalty}"
+
+
+def _pooled(run: Attributes) -> str:
+    return (
+        f'The prior (method "pooled") was {_model(run)}. For each pair, the coefficients were first decorrelated from '
+        "its own z, using the samples' influence values."
+    )
+
+
+def _external(run: Attributes) -> str:
+    return (
+        f'For the prior (method "external"), pairs were ranked by external Fisher z into groups of about '
+        f"{run['group_size']:,}, and each took the mean and variance of the external z of the rest of its group, the "
+        "variance being no less than the external sampling variance."
+    )
+
+
+def _bootstrap(run: Attributes) -> str:
+    grouping = "by prior information" if has_prior_information(run) else "in the order of the genes"
+    return (
+        f'The prior (method "bootstrap", Algorithm 1 of Ding and Dunson) was {_model(run)}, fitted within groups of '
+        f"about {counted(run['group_size'], 'pair')} formed {grouping}. For each pair, the rest of its group was first "
+        f"decorrelated from its own z, using {run['n_bootstrap']:,} bootstrap resamples (seed {run['seed']})."
+    )

@@ -1,0 +1,174 @@
+"""Plots of a whole run, from its aggregates."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+
+from fabdask._api.dataset import as_result
+from fabdask._api.queries import ResultOrPath
+from fabdask._engine.outcome import Outcome
+from fabdask._errors import InputError
+from fabdask._report.aggregates import MAX_Z, check_level, correlation, has_prior_information, rankings, whole_run
+from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, note
+from fabdask._report.text import counted
+from fabdask._stats.settings import check_real, check_switch, check_whole
+
+_MOST_DOTS = 2000
+_CURVE_POINTS = 1000
+_LINK_STEPS = 40
+_LEVELS = 100
+_DENSITY = ListedColormap(colormaps["Greys"](np.linspace(0.15, 0.8, 128)))
+_NO_PAIRS = "No pair could be tested"
+
+
+def link(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
+    """Each pair's Fisher z in the tested cohort against that in the external one, with the fitted link.
+
+    The link is the prior mean of z, averaged over pairs of like external z. The tighter the pairs lie along it, the
+    more FAB can gain. With prior knowledge but no external correlations, z is drawn against the prior mean itself.
+    With no prior information at all, the link is a single number, which is marked on a histogram of z.
+
+    A run of over 100,000 pairs is shown by a random sample of about that many. A z beyond 4 is drawn at 4.
+    """
+    outcome = whole_run(as_result(result))
+    ax, sample = axes(ax), outcome.result.summary().sample
+    z, external, prior = np.clip(sample["z"], -MAX_Z, MAX_Z), sample["external_z"], sample["prior_mean"]
+    if np.isfinite(external).any():
+        _against(ax, outcome, external, z, "Fisher z, external")
+        _draw_link(ax, external, prior)
+    elif has_prior_information(outcome.result.attributes) and np.isfinite(prior).any():
+        _against(ax, outcome, np.clip(prior, -MAX_Z, MAX_Z), z, "Prior mean of z")
+    else:
+        ax.stairs(*np.histogram(z, 50), fill=True, color="0.7", label=_shown(outcome, len(z)))
+        if np.isfinite(prior).any():
+            ax.axvline(float(np.nanmean(prior)), color=BLUE, linewidth=2, label="Prior mean")
+        ax.set(xlabel="Fisher z, tested", ylabel="Pairs")
+        ax.legend(loc="best", **LEGEND)
+        count_ticks(ax.yaxis)
+        return ax
+    ax.legend(loc="best", **LEGEND)
+    return ax
+
+
+def _against(ax: Axes, outcome: Outcome, x: np.ndarray, z: np.ndarray, label: str) -> None:
+    known = np.isfinite(x)
+    x, z = x[known], z[known]
+    _cloud(ax, x, z)
+    limits = ax.get_xlim(), ax.get_ylim()
+    ax.axline((0, 0), slope=1, label="Equal", **GUIDE)
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel=label, ylabel="Fisher z, tested")
+    fit = "" if (r := correlation(x, z)) is None else f"Correlation {r:.2f}, in "
+    ax.set_title(fit + _shown(outcome, len(x)), loc="left", fontsize="small")
+
+
+def _draw_link(ax: Axes, external: np.ndarray, prior: np.ndarray) -> None:
+    known = np.isfinite(external) & np.isfinite(prior)
+    if not known.any():
+        return
+    external, prior = external[known], prior[known]
+    step = np.digitize(external, np.linspace(external.min(), external.max(), _LINK_STEPS + 1)[1:-1])
+    counts = np.bincount(step)
+    x, y = (np.bincount(step, values)[counts > 0] / counts[counts > 0] for values in (external, prior))
+    ax.plot(x, y, color=BLUE, linewidth=2, label="Fitted link")
+
+
+def _shown(outcome: Outcome, count: int) -> str:
+    summary = outcome.result.summary()
+    return counted(count, "pair" if len(summary.sample) >= summary.fab.total else "sampled pair")
+
+
+def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """Dots while they can be told apart, and their density beyond that."""
+    if len(x) <= _MOST_DOTS:
+        ax.scatter(x, y, s=10, color="0.35", alpha=0.5, linewidths=0)
+        return
+    cells = ax.hexbin(x, y, gridsize=60, mincnt=1, cmap=_DENSITY, norm=LogNorm(vmin=1), linewidths=0.2)
+    cells.set_clim(1, max(cells.get_clim()[1], 10))
+    bar = colour_bar(ax, cells, "Pairs")
+    bar.ax.yaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
+
+
+def ranked_pvalues(result: ResultOrPath, *, max_p: float = 1.0, log: bool = False, ax: Axes | None = None) -> Axes:
+    """Each test's p-values against their rank, up to `max_p`. The curve further right has more small p-values.
+
+    With `log`, -log10 p is drawn against the rank on a log scale, which shows the far tail.
+    """
+    outcome, log = whole_run(as_result(result)), check_switch("log", log)
+    if not (max_p := check_real("max_p", max_p, 0, 1)):
+        raise InputError("max_p is 0, which leaves nothing to draw. Give a p-value above 0, such as 0.1.")
+    ax, tests = axes(ax), rankings(outcome)
+    counts = {test: int(ranking.at_most(max_p)) for test, ranking in tests.items()}
+    for test, ranking in tests.items():
+        ranks = _spread_ranks(counts[test], log)
+        log10_p = ranking.log10_p(ranks)
+        ax.plot(ranks, -log10_p if log else 10**log10_p, marker="." if len(ranks) < 30 else "", **LINES[test])
+    total = max(tests["fab"].total, 1)
+    chance = np.array([1 if log else 0, max(total * max_p, 1)]) / total
+    ax.plot(chance * total, -np.log10(chance) if log else chance, label="If no pair were correlated", **GUIDE)
+    if log:
+        ax.set(xscale="log", xlabel="Rank", ylabel="\N{MINUS SIGN}log10 p")
+    else:
+        ax.set(xlim=(0, None), ylim=(0, max_p), xlabel="Rank", ylabel="p-value")
+        count_ticks(ax.xaxis)
+    ax.legend(loc="upper right" if log else "best", **LEGEND)
+    if not any(counts.values()):
+        note(ax, f"No p-value is as small as {max_p:g}" if tests["fab"].total else _NO_PAIRS)
+    return ax
+
+
+def _spread_ranks(count: int, log: bool) -> np.ndarray:
+    if count <= _CURVE_POINTS:
+        return np.arange(1, count + 1)
+    return np.unique(np.rint((np.geomspace if log else np.linspace)(1, count, _CURVE_POINTS)).astype(np.int64))
+
+
+def pvalue_scatter(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
+    """Each pair's FAB p-value against its UMPU p-value. Pairs below the diagonal gain from the prior.
+
+    A p-value can at best be halved, and it grows where the prior expects the wrong sign. A run of over 100,000 pairs
+    is shown by a random sample of about that many.
+    """
+    outcome = whole_run(as_result(result))
+    ax, sample = axes(ax), outcome.result.summary().sample
+    _cloud(ax, *(10 ** sample[f"log10_p_{test}"].astype(np.float64) for test in ("umpu", "fab")))
+    ax.plot([0, 1], [0, 1], label="Equal", **GUIDE)
+    ax.plot([0, 1], [0, 0.5], label="Halved", color=BLUE, linewidth=1)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel="UMPU p-value", ylabel="FAB p-value")
+    ax.set_title(_shown(outcome, len(sample)), loc="left", fontsize="small")
+    ax.legend(loc="lower right", **LEGEND)
+    return ax
+
+
+def pvalue_histogram(result: ResultOrPath, *, bins: int = 20, ax: Axes | None = None) -> Axes:
+    """Histograms of all p-values of both tests. Uncorrelated pairs spread evenly, and correlated ones pile up at 0."""
+    outcome, edges = whole_run(as_result(result)), np.linspace(0, 1, check_whole("bins", bins, 2, 1000) + 1)
+    ax, tests = axes(ax), rankings(outcome)
+    for test, ranking in tests.items():
+        ax.stairs(np.diff(ranking.at_most(edges[1:]), prepend=0), edges, **LINES[test])
+    ax.axhline(tests["fab"].total / bins, label="If no pair were correlated", **GUIDE)
+    ax.set(xlim=(-0.01, 1.01), ylim=(0, 1.25 * ax.get_ylim()[1]), xlabel="p-value", ylabel="Pairs")
+    count_ticks(ax.yaxis)
+    ax.legend(loc="upper right", **LEGEND)
+    return ax
+
+
+def discoveries(result: ResultOrPath, *, max_fdr: float = 0.2, ax: Axes | None = None) -> Axes:
+    """How many pairs each test finds at each FDR level up to `max_fdr`, under the result's FDR procedure."""
+    outcome, max_fdr = whole_run(as_result(result)), check_level("max_fdr", max_fdr)
+    ax, levels = axes(ax), max_fdr * np.arange(1, _LEVELS + 1) / _LEVELS
+    counts = {test: [outcome.discoveries(test, level) for level in levels] for test in LINES}
+    for test, line in LINES.items():
+        ax.plot(levels, counts[test], **line)
+    most = max(found[-1] for found in counts.values())
+    ax.set(xlim=(0, max_fdr), ylim=(0, 1.08 * max(most, 1)))
+    ax.set(xlabel=f"FDR level ({outcome.adjust})", ylabel="Discoveries")
+    ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])
+    count_ticks(ax.yaxis)
+    ax.legend(loc="upper left", **LEGEND)
+    if not most:
+        note(ax, f"No discoveries at any level up to {max_fdr:g}")
+    return ax
