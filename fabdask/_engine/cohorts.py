@@ -66,13 +66,13 @@ class _Draft:
     journal: Journal
 
     def keep_rows(self, keep: np.ndarray, reason: str, remedy: str) -> None:
-        self.journal.drop(self.name, "samples", [self.source.samples[row] for row in self.rows[~keep]], reason)
-        self.rows = self.rows[keep]
+        names, self.rows = [self.source.samples[row] for row in self.rows[~keep]], self.rows[keep]
         if len(self.rows) < MIN_SAMPLES:
             raise InputError(
                 f"{self.name} has {len(self.rows)} samples once those that {reason} are left out, and the test needs "
                 f"at least {MIN_SAMPLES}. {remedy}"
             )
+        self.journal.drop(self.name, "samples", names, reason)
 
     def finish(self, found: Survey, questions: Questions, columns: np.ndarray, settings: Settings) -> Cohort:
         """Drop the samples that the gaps rule out. `found` answers `questions`, of which `columns` are kept."""
@@ -230,7 +230,7 @@ def _check_independent(drafts: list[_Draft], surveys: list[Survey], n_shared_gen
     if np.count_nonzero(same) > allowed:
         names = [tested.source.samples[row] for row in tested.rows[same]]
         raise InputError(
-            f"The external cohort, {external.name}, repeats {len(names):,} tested samples with the same values "
+            f"The external cohort ({external.name}) repeats {len(names):,} tested samples with the same values "
             f"({few(names)}), which would make the p-values too small. Take them out of one cohort."
         )
     if tested.source is not external.source and tested.source.named_samples and external.source.named_samples:
@@ -249,6 +249,8 @@ def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Coho
     tested, external = _draft(source, inputs, journal, external=False), None
     if inputs.external is not None:
         other = read_expression(inputs.external, inputs.cohort_options(external=True))
+        if other.name.startswith("the "):  # It has no file name to tell it from the tested cohort.
+            other = replace(other, name=other.name.replace("the ", "the external ", 1))
         external = _draft(other, inputs, journal, external=True)
     elif inputs.external_subset:
         external = _draft(source, inputs, journal, external=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -33,6 +34,8 @@ def aligned_columns(table: Any, source: Source, inputs: Inputs, journal: Journal
     from fabdask._readers.side_tables import read_sample_table
 
     found = read_sample_table(table, inputs.side_options())
+    if repeated := [name for name, count in Counter(found.samples or ()).items() if count > 1]:
+        raise InputError(f"{found.name} has several rows for {few(repeated)}. Keep one row for each sample.")
     journal.warn(*found.notes)
     if not found.columns:
         raise InputError(f"{found.name} has no columns besides the sample names. Add one for each variable.")
@@ -47,9 +50,6 @@ def aligned_columns(table: Any, source: Source, inputs: Inputs, journal: Journal
             journal.warn(f"{found.name} is matched to {source.name} by position, as one of them has no sample names.")
         return dict(found.columns)
     places = {name: place for place, name in enumerate(found.samples)}
-    if len(places) < length:
-        repeated = [name for place, name in enumerate(found.samples) if places[name] != place]
-        raise InputError(f"{found.name} has several rows for {few(repeated)}. Keep one row for each sample.")
     rows = np.array([places.get(name, length) for name in source.samples])
     if (rows == length).all():
         raise InputError(

@@ -1,0 +1,86 @@
+import csv
+
+import networkx
+import numpy as np
+import pandas as pd
+import pytest
+
+import fabdask
+from cohorts import related
+from fabdask._api import exporting, sorting
+
+HOSTILE = ["=1+1", "@SUM(A1)", "+x", "-y", '<b a="1">&amp;', "a,b;c", "two words", "β-actin", "NA", "007"]
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    return fabdask.correlation_test(related(n_genes=10)[0].set_axis(HOSTILE, axis=1))
+
+
+def read(path):
+    if path.suffix == ".parquet":
+        return pd.read_parquet(path)
+    return pd.read_csv(path, sep="\t" if ".tsv" in path.name else ",", float_precision="round_trip")
+
+
+@pytest.mark.parametrize("name", ["e.csv", "e.tsv", "e.csv.gz", "e.parquet"])
+@pytest.mark.parametrize("query", [{}, {"fdr": 1, "min_r": 0.3, "genes": ["G2", "G33"]}, {"top": 7}], ids=str)
+def test_tables_are_those_of_discoveries(result, name, query, tmp_path):
+    expected = fabdask.discoveries(result, **query)
+    assert fabdask.export(result, tmp_path / name, **query) == len(expected) > 0
+    pd.testing.assert_frame_equal(read(tmp_path / name), expected, check_dtype=False, check_exact=True)
+
+
+@pytest.mark.parametrize("top", [None, 700])
+def test_tables_too_long_for_memory_are_sorted_on_disk(result, top, tmp_path, monkeypatch):
+    for module in (sorting, exporting):
+        monkeypatch.setattr(module, "RUN_EDGES", 100)
+    monkeypatch.setattr(sorting, "_MARKS_A_RUN", 10)
+    fabdask.export(result, tmp_path / "e.parquet", 1, top=top)
+    pd.testing.assert_frame_equal(
+        read(tmp_path / "e.parquet"), fabdask.discoveries(result, 1, top=top), check_dtype=False
+    )
+
+
+def test_graphml(result, tmp_path):
+    fabdask.export(result, tmp_path / "n.graphml")
+    graph, table = networkx.read_graphml(tmp_path / "n.graphml"), fabdask.discoveries(result)
+    graph = networkx.relabel_nodes(graph, dict(graph.nodes(data="name")))
+    assert graph.number_of_edges() == len(table)
+    for row in table.itertuples():
+        assert [graph[row.gene_a][row.gene_b][name] for name in ("r", "n", "q_fab")] == [row.r, row.n, row.q_fab]
+
+
+@pytest.mark.parametrize(("name", "delimiter"), [("e.csv", ","), ("e.tsv", "\t")])
+def test_names_are_no_formulas(hostile, name, delimiter, tmp_path):
+    fabdask.export(hostile, tmp_path / name, 1)
+    with open(tmp_path / name, newline="", encoding="utf-8") as file:
+        cells = {cell for row in list(csv.reader(file, delimiter=delimiter))[1:] for cell in row[:2]}
+    assert cells == {*(f"'{gene}" for gene in HOSTILE[:4]), *HOSTILE[4:]}
+
+
+def test_names_are_no_markup(hostile, tmp_path):
+    fabdask.export(hostile, tmp_path / "n.graphml", 1)
+    assert [name for _, name in networkx.read_graphml(tmp_path / "n.graphml").nodes(data="name")] == HOSTILE
+
+
+def test_no_discoveries_give_a_header_or_an_empty_graph(result, tmp_path):
+    for name in ("e.csv", "e.parquet"):
+        assert fabdask.export(result, tmp_path / name, 1e-200) == 0
+        assert list(read(tmp_path / name)) == list(fabdask.discoveries(result))
+    fabdask.export(result, tmp_path / "n.graphml", 1e-200)
+    assert not networkx.read_graphml(tmp_path / "n.graphml")
+
+
+def test_a_file_is_replaced_only_when_asked_and_only_by_a_whole_one(result, tmp_path):
+    path = tmp_path / "e.csv"
+    path.write_text("mine")
+    with pytest.raises(fabdask.InputError, match="overwrite"):
+        fabdask.export(result, path)
+    with pytest.raises(fabdask.InputError, match="no gene"):
+        fabdask.export(result, path, genes=["TP53"], overwrite=True)
+    with pytest.raises(fabdask.InputError, match="End its name in"):
+        fabdask.export(result, tmp_path / "e.xls")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
+    fabdask.export(result, path, overwrite=True)
+    assert np.array_equal(read(path).r, fabdask.discoveries(result).r)
