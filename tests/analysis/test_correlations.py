@@ -1,13 +1,13 @@
 """r, n and the classical p-value against SciPy, pandas and regression."""
 
+import literal
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import assert_same, frame, noted, related, upper, with_gaps
 from scipy import stats
 
 import fabdask
-import literal
-from cohorts import assert_same, frame, noted, related, upper, with_gaps
 
 METHODS = [{"method": "pooled"}, {"method": "external"}, {"method": "bootstrap", "n_bootstrap": 100}]
 PAIRS = list(zip(*np.triu_indices(14, 1), strict=True))

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import assert_same, frame, noted, related, upper
 from scipy import stats
 
 import fabdask
-from cohorts import assert_same, frame, noted, related, upper
 
 METHODS = [{"method": "pooled"}, {"method": "external"}, {"method": "bootstrap", "n_bootstrap": 100}]
 every_method = pytest.mark.parametrize("method", METHODS, ids=str)

@@ -4,11 +4,11 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from cohorts import assert_same, noted, related, with_gaps
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fabdask
-from cohorts import assert_same, noted, related, with_gaps
 from fabdask._engine import prepare, run
 from fabdask._storage import source
 

@@ -1,12 +1,12 @@
 """Prior knowledge becomes the columns and groups that it should."""
 
+import literal
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import assert_same, noted, related, upper
 
 import fabdask
-import literal
-from cohorts import assert_same, noted, related, upper
 
 DATA, EXTERNAL = related(n_genes=24)
 GENES = np.array(DATA.columns)

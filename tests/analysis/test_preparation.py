@@ -6,10 +6,10 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import assert_same, noted, related, upper, with_gaps
 from scipy import sparse, stats
 
 import fabdask
-from cohorts import assert_same, noted, related, upper, with_gaps
 
 METHODS = [{"method": "pooled"}, {"method": "external"}, {"method": "bootstrap", "n_bootstrap": 100}]
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import frame, related
 
 import fabdask
-from cohorts import frame, related
 from fabdask._storage.location import Location
 
 DATA, EXTERNAL = related()

@@ -7,9 +7,9 @@ import sys
 
 import pandas as pd
 import pytest
+from cohorts import assert_same, related
 
 import fabdask
-from cohorts import assert_same, related
 from fabdask._cli.run import run
 
 DATA, EXTERNAL = related(n_genes=30)

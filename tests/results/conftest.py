@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import related, upper, with_gaps
 
 import fabdask
-from cohorts import related, upper, with_gaps
 
 
 @pytest.fixture(scope="session", params=["memory", "store"])

@@ -4,9 +4,9 @@ import networkx
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import related
 
 import fabdask
-from cohorts import related
 from fabdask._api import exporting, sorting
 
 HOSTILE = ["=1+1", "@SUM(A1)", "+x", "-y", '<b a="1">&amp;', "a,b;c", "two words", "β-actin", "NA", "007"]

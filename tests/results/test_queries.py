@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from cohorts import related
 from scipy import stats
 
 import fabdask
-from cohorts import related
 from fabdask._storage.result import TileStore
 
 COLUMNS = ["r", "n", "offset", "p_umpu", "p_fab", "log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab"]

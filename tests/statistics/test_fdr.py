@@ -1,14 +1,14 @@
 """Out-of-core q-values against SciPy and plain in-memory versions."""
 
+import literal
 import numpy as np
 import pytest
+from cohorts import related, upper, with_gaps
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import fabdask
-import literal
-from cohorts import related, upper, with_gaps
 from fabdask._stats import fdr
 
 

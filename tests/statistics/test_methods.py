@@ -1,12 +1,12 @@
 """Each method's priors and offsets against a literal version."""
 
+import literal
 import numpy as np
 import pytest
+from cohorts import frame, noted, related, upper, with_gaps
 from scipy import stats
 
 import fabdask
-import literal
-from cohorts import frame, noted, related, upper, with_gaps
 from fabdask._stats import bootstrap
 from fabdask._stats.resampling import resample_counts
 

@@ -1,5 +1,6 @@
 """P-values against arbitrary precision."""
 
+import literal
 import mpmath
 import numpy as np
 import pytest
@@ -7,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-import literal
 from fabdask import InputError, fab_pvalue
 from fabdask._stats.pvalues import LogPValues
 
