@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import re
 import sys
 import time
@@ -21,7 +23,17 @@ def printable(text: str) -> str:
 def log(message: str) -> None:
     """A line on stderr, with the time where that is a log file."""
     stamp = "" if sys.stderr.isatty() else time.strftime("%Y-%m-%d %H:%M:%S ")
-    print(stamp + printable(message), file=sys.stderr, flush=True)
+    say(stamp + message)
+
+
+def say(text: str) -> None:
+    """A line on stderr. A log that is full or closed changes neither the work nor the exit status."""
+    try:
+        sys.stderr.write(printable(text) + "\n")
+        sys.stderr.flush()
+    except OSError:
+        with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stderr.fileno())
 
 
 def warn(message: str) -> None:

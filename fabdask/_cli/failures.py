@@ -7,15 +7,17 @@ import io
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import click
 
-from fabdask._cli.display import printable, warn
+from fabdask._cli.display import say, warn
+from fabdask._engine.processes import kill_children
 from fabdask._errors import BusyError, ClusterError, DiskFullError, FabdaskWarning, InputError, StoreError
-from fabdask._storage.location import FULL_CODES, redact
+from fabdask._storage.location import FULL_CODES, StorageError, redact
 
 STATUSES: tuple[tuple[type[BaseException], int], ...] = (
     (BusyError, 4),
@@ -23,7 +25,10 @@ STATUSES: tuple[tuple[type[BaseException], int], ...] = (
     (InputError, 2),
     (DiskFullError, 5),
     (ClusterError, 6),
+    (StorageError, 7),
 )
+_GRACE_SECONDS = 10
+_received: list[int] = []
 
 
 class Stopped(BaseException):
@@ -31,21 +36,37 @@ class Stopped(BaseException):
 
 
 def _stop(number: int, _: object) -> None:
-    for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, signal.SIG_IGN)  # Let the clean-up finish.
-    raise Stopped(number)
+    """Unwind, so that drafts are removed. If that stalls, or Ctrl-C is pressed again, exit without it."""
+    _received.append(number)
+    if len(_received) == 1:
+        deadline = threading.Timer(_GRACE_SECONDS, _exit_now)
+        deadline.daemon = True
+        deadline.start()
+        raise Stopped(number)
+    if number == signal.SIGINT:
+        _exit_now()
+
+
+def _exit_now() -> None:
+    try:
+        kill_children()
+    finally:
+        os._exit(128 + _received[0])
 
 
 def describe(error: BaseException) -> tuple[int, str]:
     """The exit status and the message for an error."""
-    if isinstance(error, Stopped):
-        name = signal.Signals(error.args[0]).name
-        return 128 + error.args[0], f"Stopped by {name}. Finished tiles are kept: the same command carries on."
+    if _received:  # Libraries turn an interruption into errors of their own.
+        name = signal.Signals(_received[0]).name
+        return 128 + _received[0], f"Stopped by {name}. A run keeps its finished tiles: the same command carries on."
     for kind, status in STATUSES:
         if isinstance(error, kind):
             return status, redact(str(error))
     if isinstance(error, OSError) and error.errno in FULL_CODES:
         return 5, "A disk or quota is full, perhaps that of TMPDIR. Free some space and run the same command again."
+    if isinstance(error, PermissionError):
+        what = redact(f"{error.filename}: {error.strerror}" if error.filename else str(error)).rstrip(".")
+        return 2, f"No access to {what}. Check its permissions and any credentials, here and on the workers."
     if isinstance(error, MemoryError):
         return 1, "Out of memory. Use fewer --workers or a smaller --tile-size; --dry-run shows what a worker needs."
     remedy = "Check the path, its permissions and any credentials." if isinstance(error, OSError) else ""
@@ -55,7 +76,8 @@ def describe(error: BaseException) -> tuple[int, str]:
 @contextlib.contextmanager
 def exits_cleanly() -> Iterator[None]:
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop)
     usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
@@ -70,11 +92,11 @@ def exits_cleanly() -> Iterator[None]:
     except click.ClickException as error:
         shown = io.StringIO()
         error.show(shown)
-        click.echo(printable(redact(shown.getvalue())), err=True, nl=False)
+        say(redact(shown.getvalue().rstrip()))
         sys.exit(error.exit_code)
     except (Exception, Stopped) as error:
         if os.environ.get("FABDASK_DEBUG"):
             raise
         status, message = describe(error)
-        click.echo(printable(message if isinstance(error, Stopped) else f"Error: {message}"), err=True)
+        say(message if _received else f"Error: {message}")
         sys.exit(status)

@@ -12,6 +12,7 @@ import click
 from fabdask._cli.options import PathOrUrl
 from fabdask._errors import InputError
 from fabdask._storage.location import Location
+from fabdask._storage.output import is_stream
 
 
 def _load(context: click.Context, own: click.Parameter, path: str | None) -> None:
@@ -20,7 +21,9 @@ def _load(context: click.Context, own: click.Parameter, path: str | None) -> Non
     location = Location.of(path)
     try:
         given = tomllib.loads(location.read().decode("utf-8-sig"))
-    except (FileNotFoundError, IsADirectoryError):
+    except IsADirectoryError:
+        raise InputError(f"The job file {location} is a folder. Give the path of a TOML file.") from None
+    except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"The job file {location} does not exist. Check the path.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"The job file {location} is not TOML in UTF-8: {error}. Correct it.") from None
@@ -51,7 +54,7 @@ def _checked(parameter: click.Parameter, value: Any, job: Location) -> Any:
     if any(type(item) not in kinds for item in items):
         wanted = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number"}[kinds[0]]
         raise InputError(f"{parameter.name} in the job file {job} is {value!r}. Give {wanted}.")
-    if isinstance(parameter.type, PathOrUrl) and value and "://" not in value and job.is_local:
+    if isinstance(parameter.type, PathOrUrl) and value and "://" not in value and job.is_local and not is_stream(job):
         return os.path.join(os.path.dirname(job.url), os.path.expanduser(value))
     return items if parameter.multiple else value
 

@@ -8,22 +8,25 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from functools import cache, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
-import dask.graph_manipulation
 from dask.delayed import Delayed
+from dask.graph_manipulation import clone
 from threadpoolctl import ThreadpoolController
+
+from fabdask._errors import ClusterError
 
 if TYPE_CHECKING:
     from distributed import Client
 
 T = TypeVar("T")
 
-_RESUBMISSIONS = 3
+_RETRIES = 3
+"""After the scheduler itself has given up on a task whose workers died."""
 _SUBMIT_CONFIG = {
     "optimization.fuse.delayed": True,
     "distributed.admin.large-graph-warning-threshold": "10 GB",  # A cohort held in memory travels with its tasks.
@@ -101,7 +104,8 @@ def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterat
     from distributed import KilledWorker, as_completed
 
     flying: dict[Any, tuple[Delayed, int]] = {}
-    finished = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+    # Results are fetched here and not by `as_completed`, which waits for ever if a fetch fails.
+    finished = as_completed(loop=client.loop)
 
     def submit(graph: Delayed, tries: int) -> None:
         with dask.config.set(_SUBMIT_CONFIG):
@@ -116,24 +120,48 @@ def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterat
                 submit(graph, 0)
             if not flying:
                 return
-            future, result = next(finished)
+            future = next(finished)
             graph, tries = flying.pop(future)
-            if future.status == "finished":
+            try:
+                result = future.result()
+            except KilledWorker:
+                if tries == _RETRIES:
+                    raise
+                submit(clone(graph, assume_layers=False), tries + 1)  # The scheduler holds the old keys as failed.
+                continue
+            finally:
                 future.release()
-                yield result
-            elif isinstance(error := result[1] if isinstance(result, tuple) else result, KilledWorker | None) and (
-                tries < _RESUBMISSIONS
-            ):
-                future.release()
-                submit(dask.graph_manipulation.clone(graph, assume_layers=False), tries + 1)
-            else:
-                raise error
+            yield result
             arrived += 1
             if arrived % 16 == 0 or not threads:  # Workers come and go.
                 threads = sum(client.nthreads().values())
+    except Exception as error:
+        if message := _cluster_fault(client, error):
+            raise ClusterError(message) from error
+        raise
     finally:
-        if flying and client.status == "running":
-            client.cancel(list(flying))
+        for future in flying:
+            future.release()
+
+
+def _cluster_fault(client: Client, error: BaseException) -> str | None:
+    """What to say of an error that is the cluster's and not the task's."""
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    if isinstance(error, KilledWorker):
+        return (
+            "Every worker that takes up a certain task dies, most likely for lack of memory. Give each worker more "
+            "(--dry-run shows what it needs), or lower --tile-size. Finished tiles in a store are kept."
+        )
+    if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
+        return (
+            "The connection to the Dask scheduler was lost, or it cancelled the work. Run the same command again "
+            "once it is back: finished tiles in a store are kept."
+        )
+    if any(isinstance(each, ImportError) for each in (error, error.__cause__)):
+        return f"The cluster lacks a package: {error.__cause__ or error}. Install the same packages on all its nodes."
+    return None
 
 
 def run_here(calls: Iterable[Callable[[], T]]) -> Iterator[T]:

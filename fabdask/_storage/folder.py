@@ -13,10 +13,11 @@ import os
 import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from fabdask._errors import BusyError, InputError, StoreError
-from fabdask._storage.location import Location, retrying
+from fabdask._storage.location import Location, check_writable, retrying
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,13 @@ class Folder:
     def check_usable(self) -> None:
         """Refuse a place that holds anything but a store of this format."""
         location = self.location
-        if self.started() or not location.exists():
+        if location.url.startswith(("http://", "https://")) or not location.exists():
+            check_writable(location)
             return
+        if self.started():
+            return
+        if location.is_local and not os.path.exists(location.url):
+            check_writable(location)
         children = location.children()
         barely_begun = children == ["run"] and all(name.startswith("plan.json") for name in self.run.children())
         if not location.is_folder() or (children and not barely_begun):
@@ -92,6 +98,12 @@ class Folder:
                 f"{location} exists and is not a fabdask {self.format.noun}, so it is left alone, even with "
                 "--overwrite. Choose another output, or move it away."
             )
+
+    def check_idle(self) -> None:
+        """Turn a second run away before it reads its inputs."""
+        if self.location.is_local and self.location.is_folder():
+            with self.locked():
+                pass
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -137,6 +149,13 @@ class Folder:
         """Mark the store as unfinished."""
         (self.location / "zarr.json").remove()
 
+    def sweep(self) -> None:
+        """Remove the drafts of files that killed workers were writing."""
+        if self.location.is_local:
+            for name in (*self.format.members, "run"):
+                for draft in Path((self.location / name).url).rglob("*.partial"):
+                    draft.unlink(missing_ok=True)
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -144,7 +163,9 @@ class Claim:
     owner: str
 
     def record(self, attributes: Mapping[str, Any]) -> None:
-        (self.folder.run / "plan.json").write(json.dumps({"owner": self.owner, "attributes": attributes}).encode())
+        """All else in a store can be computed again, but without this file nothing shows that it is one."""
+        document = json.dumps({"owner": self.owner, "attributes": attributes})
+        (self.folder.run / "plan.json").write(document.encode(), durable=True)
 
     def check(self) -> None:
         """Call this before a write."""
@@ -155,5 +176,7 @@ class Claim:
             raise StoreError(
                 f"{location} is gone, or a worker cannot see it. Write to a shared file system or an object store."
             ) from None
+        except (ValueError, KeyError, TypeError):
+            raise StoreError(f"{location}/run/plan.json is damaged. Remove {location} and run again.") from None
         if owner != self.owner:
             raise BusyError(f"A newer run has taken over {location}, so this one stops. Let that run finish.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import os
 import re
@@ -18,14 +19,18 @@ from fabdask._errors import DiskFullError, InputError
 T = TypeVar("T")
 
 RETRY_PAUSES = (0.2, 1.0, 3.0, 10.0)
-_LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError, DiskFullError)
+_LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 _LASTING_CODES = (errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL)
 FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
+class StorageError(OSError):
+    """A disk or an object store goes on failing."""
+
+
 def redact(text: str) -> str:
     """Remove user names, passwords and query strings from every URL in `text`."""
-    text = re.sub(r"(?<=://)[^\s/@:]*(:[^\s@]*)?@", "", text)
+    text = re.sub(r"(?<=://)[^\s/@:]*(:[^\s@]*)?@([^\s/?]*@)?", "", text)
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
 
@@ -43,11 +48,25 @@ def retrying(action: Callable[[], T], where: object) -> T:
     while True:
         try:
             return action()
+        except (DiskFullError, StorageError):
+            raise
         except Exception as error:
             if getattr(error, "errno", None) in FULL_CODES:
                 raise disk_full(where) from error
-            if not pauses or not _may_pass(error):
+            if isinstance(error, PermissionError) and not error.filename:  # Object stores do not say what for.
+                raise PermissionError(errno.EACCES, redact(str(error)), str(where)) from None
+            if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
+                raise InputError(
+                    f"There are no credentials for {where}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
+                    "AWS_PROFILE, for this command and for every worker."
+                ) from None
+            if not _may_pass(error):
                 raise
+            if not pauses:
+                raise StorageError(
+                    f"Cannot read or write {where}, even after several tries: {redact(str(error)).rstrip('.')}. "
+                    "Run the same command again when the storage is back: finished work is kept."
+                ) from None
         time.sleep(pauses.pop(0))
 
 
@@ -74,6 +93,8 @@ class Location:
         text = os.fspath(path).removeprefix("file://")
         if not text:
             raise InputError("A path is empty. Give the name of a file or a store.")
+        if re.search(r"\b(s3a?|gc?s)://[^/:]*:\S*@", text):
+            raise InputError(f"The URL of {redact(text)} holds credentials. Give them in the environment instead.")
         if "://" in text:
             return cls(text.rstrip("/"), dict(options or {}))
         return cls(os.path.abspath(os.path.expanduser(text)))
@@ -119,7 +140,7 @@ class Location:
         """The names directly inside this folder; none if there is no folder."""
         try:
             if self.is_local:
-                return os.listdir(self.url)
+                return retrying(lambda: os.listdir(self.url), self)
             own = self.filesystem()[1].strip("/")
             found = [path.strip("/") for path in self._remote("ls", detail=False)]
             return [path.rsplit("/", 1)[-1] for path in found if path != own]
@@ -132,18 +153,25 @@ class Location:
     def read(self) -> bytes:
         return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")
 
-    def write(self, content: bytes) -> None:
-        """Write a whole file, so that a reader finds all of it or none."""
+    def write(self, content: bytes, durable: bool = False) -> None:
+        """Write a whole file, so that a reader finds all of it or none; if `durable`, even after a power cut."""
         if self.is_local:
-            retrying(lambda: self._replace(content), self)
-        else:
+            retrying(lambda: self._replace(content, durable), self)
+            return
+        try:
             self._remote("pipe_file", content)
+        except FileNotFoundError:
+            raise InputError(f"Cannot write {self}: its bucket or folder does not exist. Create that first.") from None
 
-    def _replace(self, content: bytes) -> None:
+    def _replace(self, content: bytes, durable: bool) -> None:
         draft = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(content)
+            with draft.open("wb") as file:
+                file.write(content)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
             draft.replace(self.url)
         finally:
             draft.unlink(missing_ok=True)
@@ -153,11 +181,12 @@ class Location:
         if not self.exists():
             return
         if not self.is_local:
-            self._remote("rm", recursive=True)
+            with contextlib.suppress(FileNotFoundError):
+                self._remote("rm", recursive=True)
         elif self.is_folder() and not os.path.islink(self.url):
             retrying(lambda: shutil.rmtree(self.url), self)
         else:
-            os.unlink(self.url)
+            retrying(lambda: Path(self.url).unlink(missing_ok=True), self)
 
     def size(self) -> int:
         """The bytes in this file, or in all files below this folder."""
@@ -172,6 +201,22 @@ class Location:
             return None
         path = Path(self.url)
         return shutil.disk_usage(next(part for part in (path, *path.parents) if part.exists())).free
+
+
+def check_writable(location: Location) -> None:
+    """Refuse, without writing, a place where nothing can be created."""
+    if location.url.startswith(("http://", "https://")):
+        raise InputError(f"Cannot create {location}: a web address can only be read. Choose another output.")
+    if not location.is_local:
+        return
+    path = Path(location.url)
+    nearest = next(part for part in (path, *path.parents) if os.path.lexists(part))
+    if not nearest.exists():
+        raise InputError(f"Cannot create {location}: {nearest} is a link to nothing. Choose another output.")
+    if nearest != path and not nearest.is_dir():
+        raise InputError(f"Cannot create {location}: {nearest} is a file. Choose another output.")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"Cannot create {location}: there is no permission to write {nearest}. Choose another output.")
 
 
 def check_room(location: Location, needed: int) -> None:

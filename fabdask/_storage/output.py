@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -11,15 +12,26 @@ from collections.abc import Iterator
 from typing import IO
 
 from fabdask._errors import InputError, StoreError
-from fabdask._storage.location import FULL_CODES, Location, disk_full, retrying
+from fabdask._storage.location import FULL_CODES, Location, check_writable, disk_full, retrying
+
+
+def is_stream(location: Location) -> bool:
+    """Whether this is a pipe or a device, which is written to and never replaced."""
+    if not location.is_local:
+        return False
+    special = os.path.exists(location.url) and not (os.path.isfile(location.url) or os.path.isdir(location.url))
+    return special or bool(re.fullmatch(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+", location.url))
 
 
 def check_new_file(location: Location, overwrite: bool) -> None:
     """Refuse, before any work, an output that would destroy something."""
     if location.is_folder():
         raise InputError(f"{location} is a folder. Give the name of a file.")
+    if is_stream(location):
+        return
     if location.exists() and not overwrite:
         raise StoreError(f"{location} exists. Choose another output, or add --overwrite to replace it.")
+    check_writable(location)
 
 
 @contextlib.contextmanager
@@ -37,11 +49,12 @@ def new_file(location: Location, overwrite: bool) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def _local(location: Location) -> Iterator[IO[bytes]]:
-    if os.path.exists(location.url) and not os.path.isfile(location.url):  # A pipe or a device.
-        with open(location.url, "wb") as file:
+    if is_stream(location):
+        with open(location.url, "ab") as file:
             yield file
         return
-    draft = f"{location.url}.{uuid.uuid4().hex[:8]}.partial"
+    target = os.path.realpath(location.url)  # A link stays a link.
+    draft = f"{target}.{uuid.uuid4().hex[:8]}.partial"
     try:
         os.makedirs(os.path.dirname(draft), exist_ok=True)
         file = open(draft, "wb")  # noqa: SIM115
@@ -50,7 +63,7 @@ def _local(location: Location) -> Iterator[IO[bytes]]:
     try:
         with file:
             yield file
-        os.replace(draft, location.url)
+        os.replace(draft, target)
     finally:
         with contextlib.suppress(FileNotFoundError):
             os.unlink(draft)
@@ -66,4 +79,7 @@ def _remote(location: Location) -> Iterator[IO[bytes]]:
             with location.open("wb") as file:
                 shutil.copyfileobj(draft, file, 2**23)
 
-        retrying(upload, location)
+        try:
+            retrying(upload, location)
+        except FileNotFoundError:
+            raise InputError(f"Cannot write {location}: its bucket does not exist. Create that first.") from None
