@@ -35,8 +35,8 @@ class Histogram:
 
     @classmethod
     def of(cls, bins: np.ndarray) -> Histogram:
-        dense = np.bincount(np.minimum(bins, _DENSE_BINS))[:_DENSE_BINS]
-        head = np.flatnonzero(dense)
+        dense = np.bincount(np.minimum(bins, _DENSE_BINS, dtype=np.intp))[:_DENSE_BINS]
+        head = np.flatnonzero(dense != 0)
         tail, counts = np.unique(bins[bins >= _DENSE_BINS], return_counts=True)
         return cls(np.append(head, tail).astype(np.int32), np.append(dense[head], counts).astype(np.int32))
 

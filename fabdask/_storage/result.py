@@ -29,6 +29,8 @@ ARRAYS = {
 LABELS = ("gene_a", "gene_b", "position")
 FORMAT = Format("fabdask-result", 1, "result", (*ARRAYS, *LABELS))
 DIMS = ("gene_a", "gene_b")
+_NOISY = ("r", "prior_mean")
+"""Compression would save a twentieth of these, and make them three times slower to read."""
 
 
 def seal(tile: Tile) -> int:
@@ -62,7 +64,8 @@ class TileStore:
         shape, chunks = (self.layout.n_rows, self.layout.n_genes), (self.layout.block,) * 2
         for name in self.names:
             dtype, description = ARRAYS[name]
-            StoredArray.create(self.location / name, shape, chunks, dtype, DIMS, attributes={"long_name": description})
+            shuffle = None if name in _NOISY else True
+            StoredArray.create(self.location / name, shape, chunks, dtype, DIMS, shuffle, {"long_name": description})
 
     def recorded(self) -> set[TileIndex]:
         """The tiles that were finished."""
