@@ -11,9 +11,9 @@ from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.frames import series_cells
 from fabdask._readers.labels import Annotations, as_texts, labelled
-from fabdask._readers.matrices import as_matrix, check_array
+from fabdask._readers.matrices import as_matrix
 from fabdask._readers.options import ReadOptions
-from fabdask._storage.source import Source
+from fabdask._storage.source import Matrix, Source
 
 
 def read_anndata(data: Any, options: ReadOptions) -> Source:
@@ -34,7 +34,7 @@ def read_anndata(data: Any, options: ReadOptions) -> Source:
     if values is None:
         raise _no_main_matrix(name, layers)
     annotations = {str(key): partial(series_cells, data.obs[key]) for key in data.obs.columns}
-    return _source(values, data.obs_names, genes, name, annotations)
+    return _source(as_matrix(values, "columns", name), data.obs_names, genes, name, annotations)
 
 
 def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
@@ -52,9 +52,9 @@ def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
         raise InputError(f"{name} is from an anndata before 0.7. Read it with anndata and write it again.")
     if hasattr(values, "keys"):
         values = anndata.io.sparse_dataset(values)
-    check_array(values, "columns", name)  # before millions of names are read
+    matrix = as_matrix(values, "columns", name)  # This checks the limits before any name is read.
     annotations = {str(key): partial(_annotation, obs, key) for key in obs.attrs.get("column-order", [])}
-    return _source(values, _element(obs[obs.attrs["_index"]]), _element(var[var.attrs["_index"]]), name, annotations)
+    return _source(matrix, _element(obs[obs.attrs["_index"]]), _element(var[var.attrs["_index"]]), name, annotations)
 
 
 def _element(stored: Any) -> Any:
@@ -74,8 +74,9 @@ def _annotation(obs: Any, key: str) -> list[Any]:
     return series_cells(pd.Series(values))
 
 
-def _source(values: Any, samples: Iterable[Any], genes: Iterable[Any], name: str, annotations: Annotations) -> Source:
-    matrix = as_matrix(values, "columns", name)
+def _source(
+    matrix: Matrix, samples: Iterable[Any], genes: Iterable[Any], name: str, annotations: Annotations
+) -> Source:
     rows, columns = (None if titles.is_positions(names) else names for names in map(as_texts, (samples, genes)))
     return labelled(matrix, rows, columns, name, annotations)
 

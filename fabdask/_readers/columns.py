@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
+
+import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._readers import conventions, orientation, titles
@@ -12,7 +15,11 @@ from fabdask._readers.labels import Annotations, labelled, listing
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import printable
 from fabdask._readers.text.numbers import MISSING, as_annotation
+from fabdask._readers.vocabulary import SAMPLE_IDS
 from fabdask._storage.source import Matrix, Source
+
+_LEADING_SAMPLES = 16
+_GENES_TO_TELL = 20
 
 
 @dataclass
@@ -44,9 +51,7 @@ class Columns:
             columns.fallback = conventions.find_column(header, convention.fallback)
         columns.default_entry = conventions.default_entry_column(header or [])
         for column, is_numeric in enumerate(numeric):
-            title = columns.title(column)
-            is_total = column == len(numeric) - 1 and titles.says_total(title)
-            is_value = is_numeric and not titles.says_annotation(title) and not is_total and column != label
+            is_value = is_numeric and not titles.says_annotation(columns.title(column)) and column != label
             if column != columns.label and column not in unused:
                 (columns.values if is_value else columns.others).append(column)
         if not columns.values:
@@ -54,9 +59,23 @@ class Columns:
                 f"{name} has no column of numbers. Check that it is an expression table and, for text, "
                 "name the mark between its cells with --separator."
             )
+        described = [columns.title(column) for column in (columns.label, *columns.others)]
+        if (
+            len(columns.values) == 1
+            and any(map(titles.says_gene, described))
+            and any(map(titles.says_sample, described))
+        ):
+            raise InputError(
+                f"{name} is a long table, with a row for each sample and gene. Pivot it to a row for each sample "
+                "and a column for each gene."
+            )
         aside = [printable(columns.title(column)) or f"column {column + 1}" for column in columns.others]
         if aside and not convention:
-            columns.notes.append(f"These columns of {name} are taken as annotations, not values: {listing(aside)}.")
+            by_title = any(numeric[column] for column in columns.others)
+            columns.notes.append(
+                f"These columns of {name} are taken as annotations, not values: {listing(aside, 10)}."
+                + (" If one of them is a gene or a sample, give it another title." if by_title else "")
+            )
         return columns
 
     def title(self, column: int | None) -> str:
@@ -79,8 +98,27 @@ class Columns:
     ) -> Source:
         notes = self.notes + ([] if self.genes else orientation.doubts(name, options, genes, rows, self.names))
         if genes == "rows":
-            return labelled(matrix, self.names, rows, name, notes=notes)
+            return labelled(matrix, self.names, rows, name, notes=notes + _strangers(name, matrix, self.names))
         return labelled(matrix, rows, self.names, name, others, notes)
+
+
+def _strangers(name: str, matrix: Matrix, samples: list[str] | None) -> list[str]:
+    """A note on columns that may describe the genes. Taken for a sample, one such column spoils every correlation."""
+    if samples is None or len(samples) < 4:
+        return []
+    odd = [sample for sample in samples if not SAMPLE_IDS.fullmatch(sample)]
+    odd = odd if 5 * len(odd) <= len(samples) else []
+    values = np.nan_to_num(matrix.read(slice(0, _LEADING_SAMPLES)))
+    is_whole = (values == np.rint(values)).all(axis=1)
+    if values.shape[1] >= _GENES_TO_TELL and 2 * is_whole.sum() < len(values):
+        odd += compress(samples, is_whole & values.any(axis=1))
+    if not odd:
+        return []
+    return [
+        f"These columns of {name} are taken as samples, but their titles or values are unlike the others': "
+        f"{listing(dict.fromkeys(odd))}. If they describe the genes, delete them, or they will distort every "
+        "correlation."
+    ]
 
 
 def could_be_names(cells: Sequence[str]) -> bool:

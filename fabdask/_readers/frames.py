@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fabdask._readers import collector, typed
-from fabdask._readers.labels import as_texts
+from fabdask._readers.labels import as_text, as_texts
 from fabdask._readers.options import ReadOptions
-from fabdask._readers.orientation import check_shape
+from fabdask._readers.orientation import check_shape, orient_object
 from fabdask._storage.source import DenseMatrix, Matrix, Source
 
 
@@ -42,7 +42,11 @@ def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") ->
         kinds = ["other" if dtype.kind == "b" else kind for dtype, kind in zip(frame.dtypes, kinds, strict=True)]
     plan = typed.plan(typed.TypedTable(name, header, kinds, partial(_column_cells, frame), index_labels(frame.index)))
     columns = plan.columns
-    genes = columns.genes or options.genes or "columns"
+    genes = columns.genes
+    if genes is None:
+        corner = columns.title(columns.label) or as_text(frame.index.name)
+        genes, notes = orient_object(name, options, plan.rows, columns.names, corner)
+        columns.notes += notes
     shape = len(frame) if plan.kept is None else int(plan.kept.sum()), len(columns.values)
     check_shape(shape, genes, name)
     if spelled := [column for column in columns.values if kinds[column] == "text"]:

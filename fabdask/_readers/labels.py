@@ -68,6 +68,8 @@ def labelled(
     """The Source of a matrix. Labels that are None are positions."""
     n_samples, n_genes = matrix.shape
     check_limits(n_samples, n_genes, name)
+    if not n_samples or not n_genes:
+        raise InputError(f"{name} has {n_samples:,} samples x {n_genes:,} genes. Check how it was filtered or saved.")
     for labels, count, what in ((samples, n_samples, "sample"), (genes, n_genes, "gene")):
         if labels is not None and len(labels) != count:
             raise InputError(f"{name} has {len(labels):,} {what} names for {count:,} {what}s. Write it again.")

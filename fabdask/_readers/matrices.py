@@ -33,28 +33,27 @@ class SlicedMatrix:
     """Anything that can be sliced like an array. One thread slices at a time: files seldom allow more."""
 
     def __init__(self, array: Any, genes: str) -> None:
-        self._array, self._transposed = array, genes == "rows"
+        self._array, self.transposed = array, genes == "rows"
         self._lock = threading.Lock()
 
     @property
     def shape(self) -> tuple[int, int]:
         rows, columns = map(int, self._array.shape)
-        return (columns, rows) if self._transposed else (rows, columns)
+        return (columns, rows) if self.transposed else (rows, columns)
 
     def read(self, rows: slice) -> np.ndarray:
         rows = slice(*rows.indices(self.shape[0])[:2])
         with self._lock:
-            piece = self._array[:, rows] if self._transposed else self._array[rows]
-        return as_floats(piece).T if self._transposed else as_floats(piece)
+            piece = self._array[:, rows] if self.transposed else self._array[rows]
+        return as_floats(piece).T if self.transposed else as_floats(piece)
 
 
-def check_array(array: Any, genes: str, name: str) -> None:
-    """Refuse what is not a matrix of real numbers within the limits."""
+def check_numbers(array: Any, name: str) -> None:
+    """Refuse what is not a matrix of real numbers."""
     if len(array.shape) != 2:
         raise InputError(f"{name} has the shape {tuple(array.shape)}. Give a matrix of samples x genes.")
     if np.dtype(array.dtype).kind not in "biuf":
         raise InputError(f"{name} holds values of type {array.dtype}. Give real numbers, with NaN where missing.")
-    check_shape(array.shape, genes, name)
 
 
 def as_matrix(array: Any, genes: str, name: str) -> Matrix:
@@ -62,7 +61,8 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
     is_dask = hasattr(array, "compute_chunk_sizes")
     if is_dask and np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
-    check_array(array, genes, name)
+    check_numbers(array, name)
+    check_shape(array.shape, genes, name)
     if hasattr(array, "tocsr"):
         return SlicedMatrix((array.T if genes == "rows" else array).tocsr(), "columns")
     if getattr(array, "format", None) == "csc":
@@ -72,13 +72,13 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
     if is_dask and array.size <= collector.MEMORY_VALUES and isinstance(array._meta, np.ndarray):
         return as_matrix(array.compute(), genes, name)
     matrix = SlicedMatrix(array, genes)
-    chunks = chunk_shape(array, genes)
+    chunks = _chunk_shape(array, genes)
     if chunks and min(chunks[0], matrix.shape[0]) > 4 * band_height(matrix.shape[1]):
         return _spool_chunks(array, genes, matrix.shape, chunks)
     return matrix
 
 
-def chunk_shape(array: Any, genes: str) -> tuple[int, int] | None:
+def _chunk_shape(array: Any, genes: str) -> tuple[int, int] | None:
     """The samples and genes in a chunk."""
     chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
     chunks = chunks or getattr(array, "encoding", {}).get("chunks")

@@ -13,7 +13,7 @@ from fabdask._readers import orientation, typed
 from fabdask._readers.annotated import read_anndata
 from fabdask._readers.frames import index_labels, read_frame
 from fabdask._readers.labels import labelled
-from fabdask._readers.matrices import as_matrix, check_array
+from fabdask._readers.matrices import as_matrix, check_numbers
 from fabdask._readers.options import ReadOptions
 from fabdask._storage.source import Source
 
@@ -56,14 +56,17 @@ def choose_variable(dataset: Any, options: ReadOptions, name: str) -> Any:
     raise InputError(f"{name} {cause}. Name one with --layer: {', '.join(sorted(matrices))}.")
 
 
-def data_array_genes(array: Any, options: ReadOptions) -> str | None:
-    return orientation.shown_by_dimensions(array.dims) or options.genes
-
-
-def read_data_array(array: Any, options: ReadOptions, name: str, genes: str | None = None) -> Source:
-    genes = genes or data_array_genes(array, options) or "columns"
-    check_array(array, genes, name)
-    rows, columns = (dimension_labels(array, dimension) for dimension in array.dims)
+def read_data_array(array: Any, options: ReadOptions, name: str, is_file: bool = False) -> Source:
+    """A file has no customary orientation, so one that does not show its own is refused."""
+    check_numbers(array, name)
+    rows, columns = (_dimension_labels(array, dimension) for dimension in array.dims)
+    genes, notes = orientation.shown_by_dimensions(array.dims), list[str]()
+    if genes is None:
+        if is_file:
+            genes = orientation.orient(name, options, rows, columns)
+        else:
+            genes, notes = orientation.orient_object(name, options, rows, columns)
+        notes += orientation.doubts(name, options, genes, rows, columns)
     # Values that xarray reads lazily from a file are sliced through it, so that it never loads them all.
     is_lazy = array.chunks is None and not array.variable._in_memory
     matrix = as_matrix(array.variable if is_lazy else array.data, genes, name)
@@ -73,17 +76,12 @@ def read_data_array(array: Any, options: ReadOptions, name: str, genes: str | No
         for key, coordinate in array.coords.items()
         if coordinate.dims == (samples,) and key != samples
     }
-    told = orientation.shown_by_dimensions(array.dims)
-    notes = [] if told else orientation.doubts(name, options, genes, rows, columns)
     return labelled(matrix, *((columns, rows) if genes == "rows" else (rows, columns)), name, annotations, notes)
 
 
-def dimension_labels(array: Any, dimension: Any) -> list[str] | None:
-    return (
-        index_labels(array.indexes[dimension].set_names([None] * array.indexes[dimension].nlevels))
-        if dimension in array.indexes
-        else None
-    )
+def _dimension_labels(array: Any, dimension: Any) -> list[str] | None:
+    index = array.indexes.get(dimension)
+    return None if index is None else index_labels(index.set_names([None] * index.nlevels))
 
 
 def _coordinate_cells(coordinate: Any) -> list[Any]:

@@ -65,8 +65,24 @@ def doubts(
         return []
     return [
         f"{name} is read with genes in {genes}, but its labels suggest that they are in {shown}. "
-        f"If so, use {options.genes_flag} {shown} (genes='{shown}' in Python)."
+        f"If so, use {options.genes_flag} {shown} ({_keyword(options)}='{shown}' in Python)."
     ]
+
+
+def orient_object(
+    name: str, options: ReadOptions, rows: Sequence[str] | None, columns: Sequence[str] | None, corner: str = ""
+) -> tuple[str, list[str]]:
+    """Where the genes of a DataFrame or a DataArray are, and a note if the labels alone overrule the custom."""
+    if options.genes or shown_by_labels(rows, columns, corner) != "rows":
+        return options.genes or "columns", []
+    return "rows", [
+        f"{name} is read with genes in rows, as its labels show. Give {_keyword(options)}='rows' to confirm that, "
+        f"or {_keyword(options)}='columns' if it is wrong."
+    ]
+
+
+def _keyword(options: ReadOptions) -> str:
+    return options.genes_flag.removeprefix("--").replace("-", "_")
 
 
 def check_shape(shape: Sequence[int], genes: str, name: str) -> None:

@@ -19,13 +19,18 @@ _NEUTRAL = re.compile(
 )
 _ANNOTATION = re.compile(
     r"chr|chrom|chromosome(name)?|seqnames?|(gene|tx)?(start|end|stop)(pos|position)?|strand|width"
+    r"|(tx|genomic)?coord(inate)?s?|position|tss|(locus|locuslink|proteome)id|cytogeneticloc|gc(content|percent)"
     r"|(gene|effective|transcript)?length|description|gweight|(gene)?(biotype|type)"
-    r"|age|sex|gender|batch|group|condition|replicate|cluster|modelconditionid|isdefaultentry(for\w+)?"
+    r"|lineage\d*|age|sex|gender|batch|group|condition|replicate|cluster|modelconditionid|isdefaultentry(for\w+)?"
+)
+_STATISTIC = re.compile(
+    r"basemean[ab]?|aveexpr|logcpm|(log2?)?foldchange|log2?fc|lfcse|stat|(adj)?[pq]val(ue)?|padj|fdr"
+    r"|detection(pval(ue)?)?|stdev|variance"
 )
 _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|mean|average|median")
 _COUNTERS = frozenset(
     {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
-    | {"N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"}
+    | {"N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous", "EWEIGHT"}
 )
 
 
@@ -50,7 +55,13 @@ def says_names(title: str) -> bool:
 def says_annotation(title: str) -> bool:
     """Whether the column is no measurement, even if it holds numbers."""
     word = key(title)
-    return bool(word) and any(pattern.fullmatch(word) for pattern in (_ANNOTATION, _GENE, _SAMPLE, _NEUTRAL))
+    patterns = _ANNOTATION, _STATISTIC, _GENE, _SAMPLE, _NEUTRAL
+    return bool(word) and (title == "SD" or says_total(title) or any(one.fullmatch(word) for one in patterns))
+
+
+def says_statistic(title: str) -> bool:
+    """Whether the column holds p-values, or another result of a test."""
+    return bool(_STATISTIC.fullmatch(key(title))) or key(title) in ("p", "q")
 
 
 def says_total(label: str) -> bool:

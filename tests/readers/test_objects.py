@@ -48,6 +48,7 @@ def test_masked_values_are_missing(read, contents):
     ("data", "message"),
     [
         (np.zeros(3), "shape"),
+        (np.zeros((0, 3)), "0 samples x 3 genes"),
         (np.zeros((2, 2, 2)), "shape"),
         (np.zeros((2, 2), complex), "complex"),
         ([[1, 2], [3]], "shape"),
@@ -102,11 +103,18 @@ def test_other_columns_are_annotations(read, contents):
     assert [get() for get in source.annotations.values()] == [["lung", None], [1, 2], [True, False]]
 
 
-def test_a_frame_that_looks_transposed_is_noted(read):
-    frame = pd.DataFrame(COUNTS, index=["TP53", "MYC"])
-    assert read(frame).samples == ["TP53", "MYC"]
-    assert "genes='rows'" in read(frame).notes[0]
-    assert read(frame, genes="rows").genes == ["TP53", "MYC"]
+@pytest.mark.parametrize("wrap", [pd.DataFrame, xr.DataArray])
+def test_labels_that_show_genes_in_rows(read, wrap):
+    data = wrap(pd.DataFrame(COUNTS, index=["TP53", "MYC"]))
+    assert read(data).genes == ["TP53", "MYC"]
+    assert "external_genes='rows'" in read(data, genes_flag="--external-genes").notes[0]
+    assert read(data, genes="rows").notes == []
+    assert read(data, genes="columns").samples == ["TP53", "MYC"]
+
+
+def test_knockouts_named_by_their_genes_stay_samples(read):
+    source = read(pd.DataFrame(COUNTS, index=["TP53", "MYC"], columns=["KRAS", "EGFR", "ALB"]))
+    assert (source.samples, source.notes) == (["TP53", "MYC"], [])
 
 
 def test_dimensions_tell_the_orientation(read, contents):

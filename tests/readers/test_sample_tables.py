@@ -114,3 +114,56 @@ def test_faults(write, text, message):
 def test_a_stray_word_in_a_frame():
     with pytest.raises(InputError, match=r"row 2, .*\('age'\) holds 'old'"):
         load(pd.DataFrame({"age": [61, "old", 47]}))
+
+
+def load_for(data, samples=CLEAN[0], used=None):
+    return read_sample_table(data, ReadOptions(), samples, used)
+
+
+def test_the_cohort_shows_which_column_names_it(write):
+    text = "Run,BioSample,accession,age\nSRR1,SAMN1,GSM1,61\nSRR2,SAMN2,GSM2,47\nSRR3,SAMN3,GSM3,50\n"
+    for prefix in ("SRR", "SAMN", "GSM"):
+        samples = [f"{prefix}{number}" for number in (1, 2, 3)]
+        assert load_for(write(text), samples).samples == samples
+        assert load_for(pd.read_csv(write(text)), samples).samples == samples
+
+
+def test_a_covariate_is_not_taken_for_numbered_samples():
+    assert load_for(pd.DataFrame({"visit": [3, 1, 2]}), ["1", "2", "3"]).samples is None
+
+
+def test_a_table_with_a_column_for_each_sample(write):
+    for data in (write(FRAME.T.to_csv(sep="\t", index_label="ID")), FRAME.T):
+        assert parts(load_for(data)) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("written", "samples"),
+    [
+        (["1003", "1005", "2020"], CLEAN[0]),
+        (CLEAN[0], ["X01003", "X01005", "X02020"]),
+        (["TCGA-A1-1", "TCGA-A1-2", "T cell"], ["TCGA.A1.1", "TCGA.A1.2", "T.cell"]),
+    ],
+)
+def test_names_that_r_or_a_spreadsheet_changed(write, written, samples):
+    table = load_for(write(FRAME.set_axis(written).to_csv()), samples)
+    assert parts(table) == (samples, CLEAN[1])
+    assert f"{written[0]} to {samples[0]}" in table.notes[0]
+
+
+def test_names_are_not_changed_where_two_would_fit():
+    assert load_for(FRAME.set_axis(["a-1", "b-1", "b+1"]), ["a.1", "a 1", "b.1"]).samples == ["a-1", "b-1", "b+1"]
+
+
+@pytest.mark.parametrize("text", ["ann,61\nbob,47\ncy,50\n", "di,lung\nbob,skin\ncy,lung\n"])
+def test_a_first_row_of_data_is_not_lost(write, text):
+    with pytest.raises(InputError, match="Add a header"):
+        load_for(write(text), ["ann", "bob", "cy"])
+
+
+def test_columns_that_are_not_used_may_be_untidy(write):
+    path = write("sample,age,seen,site\n01003,61,31.01.2024,north\n01005,>89,1.2.2024,south\n02020,47,,north\n")
+    table = load_for(path, used=["site"])
+    assert (list(table.columns), table.notes) == (["age", "seen", "site"], [])
+    with pytest.raises(InputError, match="'>89'"):
+        load_for(path, used=["age"])

@@ -55,8 +55,7 @@ def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
         notes.append(
             f"{name} has no labels, and is read as samples x genes. If it is not, use {options.genes_flag} rows."
         )
-    source = labelled(as_matrix(array, genes or "columns", name), None, None, name, notes=notes)
-    return source if genes == "rows" else _shared(source, location)
+    return _shared(labelled(as_matrix(array, genes or "columns", name), None, None, name, notes=notes), location)
 
 
 def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
@@ -75,20 +74,16 @@ def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
     variable = objects.choose_variable(dataset, options, name)
     along = [key for key, one in dataset.data_vars.items() if one.ndim == 1]
     array = dataset.set_coords(along)[variable]
-    labels = (objects.dimension_labels(array, dimension) for dimension in array.dims)
-    genes = objects.data_array_genes(array, options) or orientation.orient(name, options, next(labels), next(labels))
-    source = objects.read_data_array(array, options, name, genes)
+    source = objects.read_data_array(array, options, name, is_file=True)
     fill = array.encoding.get("_FillValue")
-    is_decoded = {"scale_factor", "add_offset", "missing_value"} & set(array.encoding) or (
-        fill is not None and fill == fill
-    )
-    return source if genes == "rows" or is_decoded else _shared(source, location / str(variable))
+    is_packed = {"scale_factor", "add_offset", "missing_value"} & set(array.encoding)
+    return source if is_packed or (fill is not None and fill == fill) else _shared(source, location / str(variable))
 
 
 def _shared(source: Source, location: Location) -> Source:
-    """Let workers read the array themselves, unless its chunks were so unsuitable that it has been copied."""
+    """Let workers read the array themselves, unless it is transposed, or was copied for its unsuitable chunks."""
     from fabdask._storage.arrays import ZarrMatrix
 
-    if isinstance(source.matrix, SlicedMatrix):
+    if isinstance(source.matrix, SlicedMatrix) and not source.matrix.transposed:
         source.matrix, source.location = ZarrMatrix(location), location
     return source

@@ -58,6 +58,14 @@ def gene_column(body: Body, columns: Sequence[int]) -> int:
     return columns[0] if is_names else next((column for column in columns if not body.is_numeric(column)), columns[0])
 
 
+def _are_all_names(rows: Sequence[Row]) -> bool:
+    """Whether the lines hold names alone, as a list does that was pasted from a paper or printed by Python."""
+    cells = [cell for row in rows for cell in row.cells]
+    if len(rows) == 1 and len(cells) > 2 and all(map(is_whole, cells)):
+        return True
+    return not any(is_number(cell) or (len(rows) > 1 and " " in cell and not cell.endswith(")")) for cell in cells)
+
+
 def _read(grid: Grid) -> list[str]:
     table = grid.table
     if grid.header is None and table.separator == " ":
@@ -70,8 +78,8 @@ def _read(grid: Grid) -> list[str]:
         table.separator = " " if is_table else "\t"
     body = find_body(grid, says_genes)
     rows = list(body.rows(ragged=True))
-    if body.header is None and len(rows) == 1 and not any(map(is_number, rows[0].cells)):
-        return [body.name(rows[0], column) for column in range(len(rows[0].cells))]
+    if body.header is None and _are_all_names(rows):
+        return [body.name(row, column).strip("[]'") for row in rows for column in range(len(row.cells))]
     column = gene_column(body, body.columns())
     if is_number(rows[0].cell(column)) and "." in rows[0].cell(column):
         raise InputError(f"{table.where(rows[0].line, column)} holds a number, not a gene. Give one name a line.")

@@ -23,6 +23,9 @@ from fabdask._readers.text.table import Row, Table
 _MODULE_TITLE = re.compile(
     r"(module|cluster|community|group)s?(id|name|label|colou?r)?s?|(merged|dynamic)?colou?rs?|labels?"
 )
+_NO_MODULE = frozenset({"grey", "gray", "megrey", "-1", "not.correlated", "unassigned"})
+_WEIGHT = re.compile(r",[01]\.\d+$")  # Enrichr writes "TP53,1.0".
+_OTHER_FORM = "A table of genes and their sets goes to --prior-modules."
 
 
 def read_gene_sets(data: Any, options: ReadOptions) -> dict[str, list[str]]:
@@ -56,17 +59,19 @@ def _read_gmt(table: Table) -> dict[str, list[str]]:
         if len(row.cells) == 1:
             raise InputError(
                 f"{table.where(line)} has no tab. A line of GMT is a name, a description and genes, with tabs "
-                "between them. Save it with tabs, and delete lines that are not sets."
+                f"between them. Save it with tabs, and delete lines that are not sets. {_OTHER_FORM}"
             )
         name = table.label(row.cells[0], line, 0)
         if not name:
             raise InputError(f"{table.where(line, 0)} is empty. Give the set a name.")
-        genes = [table.label(cell, line, column) for column, cell in enumerate(row.cells[2:], 2) if cell]
+        genes = [_WEIGHT.sub("", table.label(cell, line, c)) for c, cell in enumerate(row.cells[2:], 2) if cell]
         if set(sets.setdefault(name, genes)) != set(genes):
             raise InputError(
                 f"{table.where(line, 0)} names a second, different set {quoted(name)}. Rename one of them."
             )
-    return _tidied(sets, f"{table.name} holds no gene set. A line of GMT is a name, a description and genes.")
+    return _tidied(
+        sets, f"{table.name} holds no gene set. A line of GMT is a name, a description and genes. {_OTHER_FORM}"
+    )
 
 
 def read_modules(data: Any, options: ReadOptions) -> dict[str, list[str]]:
@@ -98,9 +103,9 @@ def _read_labels(grid: Grid) -> dict[str, list[str]]:
         if row.extent > body.width:
             raise grid.table.wrong_width(row, body.width)
         name = re.sub(r"^(\d+)\.0$", r"\1", body.name(row, label))
-        if name not in MISSING and folded(name) not in ("grey", "megrey"):
+        if name not in MISSING and folded(name) not in _NO_MODULE:
             # "Blue" is "blue", but the modules "A" and "a" may well be two.
-            name = spellings.setdefault(folded(name), name) if len(name) > 2 else name
+            name = spellings.setdefault(folded(name), name) if len(name) > 2 or name.isdigit() else name
             modules.setdefault(name, []).append(body.name(row, gene))
     return _tidied(modules, f"No gene has a module in {grid.table.name}. Give each gene a label other than 'grey'.")
 
@@ -119,10 +124,11 @@ def _choose_columns(body: Body) -> tuple[int, int]:
             distinct[0] < distinct[1] == len(body.head) and not titled and not titles.says_gene(body.title(gene))
         )
         return (label, gene) if titled == [gene] or titles.says_gene(body.title(label)) or is_swapped else (gene, label)
-    if len(titled) != 1:
+    modules = [column for column in titled if titles.key(body.title(column)) == "module"] or titled
+    if len(modules) != 1:
         raise InputError(
             f"It is not clear which column of {body.table.name} holds the modules: "
             f"{listing(body.title(column) or f'column {column + 1}' for column in titled or columns)}. "
             "Keep two columns, the gene and its label."
         )
-    return gene_column(body, [column for column in columns if column not in titled]), titled[0]
+    return gene_column(body, [column for column in columns if column not in titled]), modules[0]

@@ -102,6 +102,13 @@ def _read(grid: Grid) -> PairList:
     return pairs
 
 
+def _may_score(body: Body, column: int) -> bool:
+    """A p-value is largest for the weakest pairs, and a PubMed id says nothing of strength."""
+    title = body.title(column)
+    is_id = titles.key(title).endswith("id") or all(re.match(r"\d{7}", cell) for cell in body.cells(column))
+    return body.is_numeric(column) and not is_id and not titles.says_statistic(title)
+
+
 def _choose_columns(body: Body) -> tuple[int, int, int | None]:
     name, columns = body.table.name, body.columns()
     genes = [column for column in columns if _GENE_TITLE.fullmatch(titles.key(body.title(column)))]
@@ -119,7 +126,7 @@ def _choose_columns(body: Body) -> tuple[int, int, int | None]:
         )
     rest = [column for column in columns if column not in genes[:2]]
     keys = {titles.key(body.title(column)): column for column in reversed(rest)}
-    scores = [keys[key] for key in _SCORE_TITLES if key in keys][:1] or [c for c in rest if body.is_numeric(c)]
+    scores = [keys[key] for key in _SCORE_TITLES if key in keys][:1] or [c for c in rest if _may_score(body, c)]
     if not scores and len(rest) == 1 and set(body.cells(rest[0])) & {"+", "-"}:
         scores = rest
     if len(scores) > 1:

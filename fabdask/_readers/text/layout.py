@@ -65,15 +65,18 @@ def _titles(table: Table, header: Row, body: Sequence[Row]) -> list[str]:
 
 
 def _holds_words(body: Sequence[Row], column: int) -> bool:
-    """A column with any number in it is one of numbers, so that a stray word there is an error."""
-    found = False
+    """Among names, a number such as the cell line 697 is a name. Among numbers, a stray word is an error."""
+    words, numbers = set(), 0
     for row in body:
         cell = row.cell(column)
-        if cell not in MISSING:
-            if not is_text(cell):
+        if is_text(cell):
+            if not _NO_VALUE.fullmatch(cell):
+                words.add(cell)
+        elif cell not in MISSING:
+            numbers += 1
+            if numbers > len(words) + 1:
                 return False
-            found = found or not _NO_VALUE.fullmatch(cell)
-    return found
+    return len(words) > numbers
 
 
 def _is_row_counter(header: list[str] | None, body: Sequence[Row], column: int) -> bool:

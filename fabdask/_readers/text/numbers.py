@@ -139,7 +139,7 @@ def find_numbers(
         return Numbers(max(votes, key=votes.__getitem__), grouped)
     if not doubtful:
         return Numbers("," if separator == ";" else ".")
-    if len(doubtful) == 1 and (not hundreds if separator == ";" else "." in doubtful):
+    if len(doubtful) == 1 and (separator == ";" or "." in doubtful) and (separator == "," or not hundreds):
         return Numbers(next(iter(doubtful)))
     line, column, cell = doubtful.get(",") or doubtful["."]
     raise InputError(
