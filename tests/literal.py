@@ -36,7 +36,7 @@ def pooled(data, design, ridge=0.0, pairs=slice(None), lost=0):
     eta = hat @ z
     means = np.empty(len(z))
     for j in range(len(z)):
-        leak = np.array([np.mean((phi @ row) * phi[:, j]) for row in hat])
+        leak = np.array([np.mean((phi @ row) * phi[:, j]) for row in hat]) * (1 + 3 * s2)
         means[j] = design[j] @ (eta - leak * z[j])
     return means, max(np.mean((z - design @ eta) ** 2) - s2, s2 / 4)
 

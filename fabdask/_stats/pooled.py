@@ -40,6 +40,7 @@ def fit(pairs: Pairs, settings: Settings) -> Prior:
     scale = 1 / (1 - r * r)
     leaks = _covariances(pairs, r, scale, columns, inverse)
     z *= scale
+    z *= np.float32(1 + 3 * s2)  # n / (n - 3): influence values give z the variance 1 / n, which is too small.
     mean = np.zeros(r.shape, np.float32)
     for column, coefficient, leak in zip(columns, eta, leaks, strict=True):
         leak *= z

@@ -67,7 +67,7 @@ def test_pooled_with_gaps_uses_each_pairs_own_samples():
     phi = (x[:, a] * x[:, b] - r * (x[:, a] ** 2 + x[:, b] ** 2) / 2) / (1 - r**2)
     n = np.count_nonzero(~np.isnan(phi), axis=0)
     part = np.nan_to_num(phi) / n
-    covariance_with_mean = part.mean(axis=1) @ part
+    covariance_with_mean = part.mean(axis=1) @ part * (1 + np.mean(3 / (n - 3)))
     z = np.arctanh(r)
     np.testing.assert_allclose(upper(run(data).prior_mean), z.mean() - covariance_with_mean * n * z, atol=2e-6)
 
@@ -188,10 +188,12 @@ def test_resamples_draw_n_of_n_over_all_bands():
     assert abs(shares.mean() - np.exp(-1)) < 4 * stats.sem(shares)
 
 
-@pytest.mark.parametrize(("n", "size", "warned"), [(40, 5, False), (40, 6, True), (200, 10, False), (200, 11, True)])
+@pytest.mark.parametrize(
+    ("n", "size", "warned"), [(29, 5, True), (30, 5, False), (40, 6, True), (200, 10, False), (200, 11, True)]
+)
 def test_bootstrap_warns_where_it_does_not_hold_its_size(n, size, warned):
     _, warnings = noted(*related(n), method="bootstrap", group_size=size, n_bootstrap=300)
-    assert ("do not hold the Type I error" in warnings) == warned
+    assert ("not hold the Type I error" in warnings) == warned
 
 
 def test_cohorts_of_several_bands():
