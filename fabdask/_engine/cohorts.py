@@ -131,9 +131,11 @@ def _draft(source: Source, inputs: Inputs, journal: Journal, external: bool) -> 
     own_file = not external or inputs.external is None
     table = inputs.external_covariates if external else inputs.covariates
     table = inputs.covariates if table is None and own_file else table
-    columns = {} if table is None else aligned_columns(table, source, inputs, journal)
+    names = as_names(inputs.covariate_columns)
+    used = [*names, *wanted]
+    columns = {} if table is None else aligned_columns(table, used if names else None, source, inputs, journal)
     described = inputs.annotations is not None and (own_file or bool(wanted))
-    extra = aligned_columns(inputs.annotations, source, inputs, journal) if described else {}
+    extra = aligned_columns(inputs.annotations, used, source, inputs, journal) if described else {}
     annotations = Annotations(source, {**columns, **extra})
     rows = subset_rows(source, annotations, wanted)
     name = source.name + "".join(f" [{column}={'|'.join(values)}]" for column, values in wanted.items())
@@ -143,9 +145,11 @@ def _draft(source: Source, inputs: Inputs, journal: Journal, external: bool) -> 
             f"{name} has {len(rows):,} samples x {n_genes:,} genes, and the test needs at least {MIN_SAMPLES} samples "
             "and 2 genes. Check the orientation (--genes), or give more data."
         )
-    names = as_names(inputs.covariate_columns)
-    if not own_file and names:  # Another study need not have recorded the same covariates.
-        names = [column for column in names if column in annotations]
+    if not names:
+        names = list(columns)
+    elif not own_file and (lacking := [column for column in names if column not in annotations]):
+        journal.warn(f"{name} is not adjusted for {few(lacking)}, of which its samples have no record.")
+        names = [column for column in names if column not in lacking]
     draft = _Draft(source, name, rows, Covariates.chosen(columns, annotations, names, inputs), journal)
     draft.keep_rows(draft.covariates.known(rows), "lack a covariate", "Complete the table of covariates.")
     return draft

@@ -178,6 +178,11 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
             f'small. Use --group-size {bootstrap.safe_group_size(n)} or less, or the method "pooled"; '
             "`fabdask calibrate` measures the error on your data."
         )
+    elif size > 1 and n < bootstrap.FEW_SAMPLES:
+        journal.warn(
+            f"With {n} samples the bootstrap does not hold the Type I error, even in small groups: p-values will be "
+            'somewhat too small. Use the method "pooled"; `fabdask calibrate` measures the error on your data.'
+        )
     if settings.n_bootstrap < 20 * size:
         journal.warn(
             f"{settings.n_bootstrap} resamples are too few for groups of {size:,} pairs, and p-values may be too "

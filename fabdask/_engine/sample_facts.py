@@ -29,11 +29,17 @@ def _texts(column: np.ndarray) -> np.ndarray:
     return np.array([None if np.isnan(value) else f"{value:.15g}" for value in column], dtype=object)
 
 
-def aligned_columns(table: Any, source: Source, inputs: Inputs, journal: Journal) -> dict[str, np.ndarray]:
-    """A table's columns in the order of the cohort's samples, missing for samples that it lacks."""
+def aligned_columns(
+    table: Any, used: list[str] | None, source: Source, inputs: Inputs, journal: Journal
+) -> dict[str, np.ndarray]:
+    """A table's columns in the order of the cohort's samples, missing for samples that it lacks.
+
+    Only the columns named in `used`, or else all, are checked.
+    """
     from fabdask._readers.side_tables import read_sample_table
 
-    found = read_sample_table(table, inputs.side_options())
+    samples = source.samples if source.named_samples else None
+    found = read_sample_table(table, inputs.side_options(), samples=samples, used=used)
     if repeated := [name for name, count in Counter(found.samples or ()).items() if count > 1]:
         raise InputError(f"{found.name} has several rows for {few(repeated)}. Keep one row for each sample.")
     journal.warn(*found.notes)
@@ -118,7 +124,7 @@ class Covariates:
     def chosen(
         cls, table: Mapping[str, np.ndarray], annotations: Annotations, names: Sequence[str], inputs: Inputs
     ) -> Covariates:
-        columns = {name: table[name] if name in table else annotations[name] for name in names} or dict(table)
+        columns = {name: table[name] if name in table else annotations[name] for name in names}
         for name, column in columns.items():
             if column.dtype.kind == "f" and np.isinf(column).any():
                 raise InputError(f"The covariate {name!r} has an infinite value. Correct it, or leave the cell empty.")

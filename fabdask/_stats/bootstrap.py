@@ -20,6 +20,7 @@ from fabdask._stats.settings import Settings
 
 MAX_GROUP = 5000
 MIN_REPLICATES = 10
+FEW_SAMPLES = 30
 _BATCH_VALUES = 2**24
 _FIT_PAIRS = 512
 _SINGLE_FROM = 2**31

@@ -151,3 +151,17 @@ def test_normal_data_is_not_called_skewed(n):
 def test_skewed_data_is_pointed_to_spearman(data_dir):
     assert "--correlation spearman" in noted(data_dir / "depmap_lung.csv")[1]
     assert "skewed" not in noted(data_dir / "depmap_lung.csv", correlation="spearman")[1]
+
+
+def test_only_the_named_covariates_are_read_and_used():
+    (data, external), table = related(), covariates()
+    messy = table.assign(weight=[">89", *range(39)])
+    result, warnings = noted(
+        data,
+        external,
+        covariates=messy,
+        external_covariates=table[["batch"]].set_axis(external.index),
+        covariate_columns=["age"],
+    )
+    assert "the external DataFrame is not adjusted for age" in warnings
+    assert_same(result, fabdask.correlation_test(data, external, covariates=table[["age"]]))
