@@ -11,7 +11,7 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._readers import conventions, orientation, titles
-from fabdask._readers.labels import Annotations, labelled, listing
+from fabdask._readers.labels import Annotations, CohortNote, labelled, listing
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import printable
 from fabdask._readers.text.numbers import MISSING, as_annotation
@@ -115,9 +115,11 @@ def _strangers(name: str, matrix: Matrix, samples: list[str] | None) -> list[str
     if not odd:
         return []
     return [
-        f"These columns of {name} are taken as samples, but their titles or values are unlike the others': "
-        f"{listing(dict.fromkeys(odd))}. If they describe the genes, delete them, or they will distort every "
-        "correlation."
+        CohortNote(
+            f"These columns of {name} are taken as samples, but their titles or values are unlike the others': "
+            f"{listing(dict.fromkeys(odd))}. If they describe the genes, delete them, or they will distort every "
+            "correlation."
+        )
     ]
 
 

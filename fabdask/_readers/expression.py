@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from fabdask._readers.files import is_path, locate, open_input, reading
-from fabdask._readers.formats import FILE_FORMATS, zarr_store
+from fabdask._readers.formats import FILE_FORMATS, h5ad, zarr_store
 from fabdask._readers.objects import read_object
 from fabdask._readers.options import ReadOptions
 from fabdask._storage.source import Source
@@ -20,4 +20,7 @@ def read_expression(data: Any, options: ReadOptions) -> Source:
         if zarr_store.recognises(location):
             return zarr_store.read(location, options)
     with open_input(location, options) as file:
-        return next(one for one in FILE_FORMATS if one.recognises(file)).read(file)
+        source = next(one for one in FILE_FORMATS if one.recognises(file)).read(file)
+        if not h5ad.recognises(file):
+            source.notes += options.unused_layer(source.name)
+        return source

@@ -23,6 +23,10 @@ _DAY_COUNT = re.compile(r"(3[6-9]|4\d)\d{3}")
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\ufeff\u200b]")
 
 
+class CohortNote(str):
+    """A note that makes sense for a cohort alone, and not for other tables that are read in the same way."""
+
+
 def tidy(name: str) -> str:
     """One spelling for names that look the same: composed accents, no padding, nothing invisible."""
     if name.isascii() and name.isprintable():
@@ -107,8 +111,10 @@ def _sample_names(samples: Sequence[str], name: str, notes: list[str]) -> list[s
     names = _fill_blanks(samples, "samples", name, notes)
     if repeats := repeated(names):
         notes.append(
-            f"Sample names repeat in {name}: {listing(repeats)}. All are kept as independent samples; "
-            "if they are replicates, average them first, or the p-values will be too small."
+            CohortNote(
+                f"Sample names repeat in {name}: {listing(repeats)}. All are kept as independent samples; "
+                "if they are replicates, average them first, or the p-values will be too small."
+            )
         )
     return names
 
@@ -125,7 +131,7 @@ def _gene_names(genes: Sequence[str], name: str, notes: list[str]) -> list[str]:
             f"Gene names repeat in {name}: {listing(repeats)}. Every one is kept, and the later ones are "
             f"numbered, as in {repeats[0]}#2."
         )
-        _number_repeats(names)
+        return number_repeats(names)
     return names
 
 
@@ -138,8 +144,9 @@ def _dates(names: Sequence[str]) -> list[str]:
     return dates
 
 
-def _number_repeats(names: list[str]) -> None:
-    taken = set(names)
+def number_repeats(given: Sequence[str]) -> list[str]:
+    """The names made unique: the second A becomes A#2."""
+    names, taken = list(given), set(given)
     copies: Counter[str] = Counter()
     for place, name in enumerate(names):
         copies[name] += 1
@@ -147,3 +154,4 @@ def _number_repeats(names: list[str]) -> None:
             while f"{name}#{copies[name]}" in taken:
                 copies[name] += 1
             names[place] = f"{name}#{copies[name]}"
+    return names

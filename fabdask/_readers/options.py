@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,7 +31,10 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if not (self.genes is None or (isinstance(self.genes, str) and self.genes in ("rows", "columns"))):
-            raise InputError(f"{self.genes_flag} says where the genes are: 'rows' or 'columns', not {self.genes!r}.")
+            raise InputError(
+                f"{self.genes_flag} says where the genes are: 'rows' or 'columns', not {reprlib.repr(self.genes)}. "
+                "To test only some genes, use --gene-list."
+            )
         for name in ("layer", "sheet", "encoding", "separator", "decimal"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, str) and value):
@@ -43,6 +47,10 @@ class ReadOptions:
             object.__setattr__(self, "separator", _separator(self.separator))
         if self.decimal is not None:
             object.__setattr__(self, "decimal", _decimal(self.decimal))
+
+    def unused_layer(self, name: str) -> list[str]:
+        """The note for an input without layers. It is no error, since the layer may be meant for the other cohort."""
+        return [f"{name} has no layers, so --layer {self.layer} does not apply to it."] if self.layer else []
 
 
 def _check_encoding(encoding: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from fabdask._errors import InputError
 from fabdask._readers import titles
-from fabdask._readers.labels import listing
+from fabdask._readers.labels import CohortNote, listing
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import printable
 from fabdask._readers.vocabulary import GENE_IDS, SAMPLE_IDS, is_known_symbol
@@ -64,8 +64,10 @@ def doubts(
     if shown in (None, genes):
         return []
     return [
-        f"{name} is read with genes in {genes}, but its labels suggest that they are in {shown}. "
-        f"If so, use {options.genes_flag} {shown} ({_keyword(options)}='{shown}' in Python)."
+        CohortNote(
+            f"{name} is read with genes in {genes}, but its labels suggest that they are in {shown}. "
+            f"If so, use {options.genes_flag} {shown} ({_keyword(options)}='{shown}' in Python)."
+        )
     ]
 
 

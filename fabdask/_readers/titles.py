@@ -21,8 +21,9 @@ _ANNOTATION = re.compile(
     r"chr|chrom|chromosome(name)?|seqnames?|(gene|tx)?(start|end|stop)(pos|position)?|strand|width"
     r"|(tx|genomic)?coord(inate)?s?|position|tss|(locus|locuslink|proteome)id|cytogeneticloc|gc(content|percent)"
     r"|(gene|effective|transcript)?length|description|gweight|(gene)?(biotype|type)"
-    r"|lineage\d*|age|sex|gender|batch|group|condition|replicate|cluster|modelconditionid|isdefaultentry(for\w+)?"
+    r"|modelconditionid|isdefaultentry(for\w+)?"
 )
+_COVARIATE = re.compile(r"age|sex|gender|batch|group|condition|replicate|cluster|tissue|treatment|lineage\d*")
 _STATISTIC = re.compile(
     r"basemean[ab]?|aveexpr|logcpm|(log2?)?foldchange|log2?fc|lfcse|stat|(adj)?[pq]val(ue)?|padj|fdr"
     r"|detection(pval(ue)?)?|stdev|variance"
@@ -55,8 +56,12 @@ def says_names(title: str) -> bool:
 def says_annotation(title: str) -> bool:
     """Whether the column is no measurement, even if it holds numbers."""
     word = key(title)
-    patterns = _ANNOTATION, _STATISTIC, _GENE, _SAMPLE, _NEUTRAL
+    patterns = _ANNOTATION, _COVARIATE, _STATISTIC, _GENE, _SAMPLE, _NEUTRAL
     return bool(word) and (title == "SD" or says_total(title) or any(one.fullmatch(word) for one in patterns))
+
+
+def says_covariate(title: str) -> bool:
+    return bool(_COVARIATE.fullmatch(key(title)))
 
 
 def says_statistic(title: str) -> bool:

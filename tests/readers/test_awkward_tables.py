@@ -98,3 +98,12 @@ def test_weights_in_gene_sets(write):
 )
 def test_genes_outside_every_module(write, text):
     assert read_modules(write(text), OPTIONS) == {"1": ["A", "B"]}
+
+
+def test_a_text_is_a_file_or_else_names(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "chosen").write_text("KRAS\n")
+    assert read_gene_list("chosen", OPTIONS) == ["KRAS"]
+    assert read_gene_list("TP53, ENSG00000136997.21", OPTIONS) == ["TP53", "ENSG00000136997.21"]
+    with pytest.raises(InputError, match="does not exist"):
+        read_gene_list("chosen.txt", OPTIONS)

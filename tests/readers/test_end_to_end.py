@@ -204,3 +204,8 @@ print(json.dumps(list(sys.modules)))
     command = [sys.executable, "-c", script, files / "rows.tsv.gz"]
     modules = json.loads(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
     assert not {"pandas", "xarray", "anndata", "openpyxl", "h5py", "dask"} & set(modules)
+
+
+@pytest.mark.parametrize("name", ["own.zarr", "columns.csv"])
+def test_a_layer_that_does_not_apply_is_noted(files, read, name):
+    assert "--layer counts does not apply" in read(files / name, layer="counts").notes[0]

@@ -167,3 +167,13 @@ def test_columns_that_are_not_used_may_be_untidy(write):
     assert (list(table.columns), table.notes) == (["age", "seen", "site"], [])
     with pytest.raises(InputError, match="'>89'"):
         load_for(path, used=["age"])
+
+
+def test_repeats_matter_only_where_they_disagree_on_a_sample_of_the_cohort(write):
+    table = load_for(write(TEXT + "01003,61.5,north\n,1,east\n,2,east\nother,3,west\nother,4,west\n"))
+    assert table.samples == [*CLEAN[0], "other"]
+    assert load_for(write(TEXT + "01003,62,north\n")).samples == [*CLEAN[0], "01003"]
+
+
+def test_ages_are_not_taken_for_names(write):
+    assert parts(load(write("age,sex\n51,M\n62,F\n55,M\n"))) == (None, {"age": [51, 62, 55], "sex": ["M", "F", "M"]})

@@ -31,6 +31,7 @@ def read(location: Location, options: ReadOptions) -> Source:
     from fabdask._storage.expression import open_expression
 
     if own := open_expression(location):
+        own.notes += options.unused_layer(own.name)
         return own
     if not any((location / name).exists() for name in _METADATA):
         raise InputError(f"{location} is a folder but not a Zarr store. Give the path of an expression file or store.")

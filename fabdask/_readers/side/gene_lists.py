@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -16,10 +18,14 @@ from fabdask._readers.side.top import Body, find_body
 from fabdask._readers.text.numbers import is_number, is_whole
 from fabdask._readers.text.table import Row
 
+_FILE_NAME = re.compile(r"[/\\]|\.[A-Za-z]\w*$")
+
 
 def read_gene_list(data: Any, options: ReadOptions) -> list[str]:
-    """The names in a file or an iterable, in order, each once."""
-    if is_path(data):
+    """The names in a file, an iterable or a text such as "TP53,MYC", in order, each once."""
+    if isinstance(data, str) and not _FILE_NAME.search(data) and not os.path.exists(data):
+        names = as_texts(data.split(","))
+    elif is_path(data):
         with open_grid(data, options) as grid:
             names = _read(grid)
     elif is_instance(data, "pandas", "DataFrame"):

@@ -30,6 +30,9 @@ class SampleNames:
     def __init__(self, samples: Iterable[str]) -> None:
         self._exact = set(samples)
 
+    def __len__(self) -> int:
+        return len(self._exact)
+
     def __contains__(self, name: str) -> bool:
         return name in self._exact
 
@@ -111,6 +114,6 @@ def _likeliest_column(grid: Grid, body: Body, rows: Sequence[Row]) -> int | None
     words = [column for column in used if is_distinct(column) and all(map(is_text, cells(column)))]
     if words and (words[0] == first or not is_distinct(first) or body.is_numeric(first)):
         return words[0]
-    if not body.title(first) and titles.is_positions(cells(first)):
+    if titles.says_covariate(body.title(first)) or (not body.title(first) and titles.is_positions(cells(first))):
         return None
     return None if body.is_numeric(first) and not all(map(is_whole, cells(first))) else first

@@ -63,7 +63,7 @@ def _of_object(data: Any) -> Grid:
     if is_instance(data, "pandas", "Categorical"):
         return of_columns("the Categorical", ["covariate"], [list(data)], [True])
     if is_instance(data, "pandas", "DataFrame"):
-        return of_frame(data, "the DataFrame")
+        return of_frame(data, "the DataFrame of samples")
     array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
     if array.ndim not in (1, 2) or not array.size:
         raise InputError(f"A table of samples cannot have the shape {array.shape}. Give one row a sample.")
@@ -87,6 +87,7 @@ def _read(grid: Grid, samples: Sequence[str], used: Collection[str] | None) -> S
         raise InputError(f"{name} starts with the sample {quoted(body.title(0))}. Add a header that names its columns.")
     table = SampleTable(name, None, {})
     if label is not None:
+        rows = _named_rows(body, rows, label, cohort)
         table.samples = _samples(body, rows, label, cohort, table.notes)
     elif body.is_file:
         table.notes.append(f"{name} has no column of sample names, so its rows are taken in the order of the samples.")
@@ -125,14 +126,25 @@ def _transposed(body: Body, rows: Sequence[Row]) -> Grid:
     return Grid(Table(f"{body.table.name} (transposed)", records, "\t", unit="row"))
 
 
-def _samples(body: Body, rows: Sequence[Row], label: int, cohort: SampleNames, notes: list[str]) -> list[str]:
-    """The names of the rows, spelled as the cohort spells them."""
-    name, written = body.table.name, [body.name(row, label) for row in rows]
-    if not any(written):
+def _named_rows(body: Body, rows: Sequence[Row], label: int, cohort: SampleNames) -> list[Row]:
+    """Without rows that name no sample, and repeats that cannot matter: copies, and those of other samples."""
+    named = [row for row in rows if row.cell(label)]
+    if not named:
         raise InputError(
             f"{body.table.where(rows[0].line, label)} names no sample, nor do the rows below. Fill them in."
         )
-    if repeats := repeated([sample for sample in written if sample]):
+    if not cohort:  # The rows may yet be matched by position.
+        return list(rows)
+    kept: dict[object, Row] = {}
+    for row in named:
+        kept.setdefault(tuple(row.cells) if cohort.count([row.cell(label)]) else row.cell(label), row)
+    return list(kept.values())
+
+
+def _samples(body: Body, rows: Sequence[Row], label: int, cohort: SampleNames, notes: list[str]) -> list[str]:
+    """The names of the rows, spelled as the cohort spells them."""
+    name, written = body.table.name, [body.name(row, label) for row in rows]
+    if repeats := repeated(written):
         notes.append(f"Sample names repeat in {name}: {listing(repeats)}.")
     samples = cohort.respell(written)
     if changes := [f"{old} to {new}" for old, new in zip(written, samples, strict=True) if old != new]:
