@@ -1,0 +1,82 @@
+"""What a command costs, as a whole tree of processes."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+Usage = dict[str, float]
+_SAMPLE_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Command:
+    words: Sequence[object]
+    output: Path | None = None
+    """Weighed and then removed."""
+    known: Usage = field(default_factory=dict)
+
+
+def _watch(root: psutil.Process, over: threading.Event, peaks: list[int]) -> None:
+    """Sum resident memory, which counts shared pages once for each process and so errs on the high side."""
+    tree = [root]
+    while not over.wait(_SAMPLE_SECONDS):
+        total = 0
+        if len(peaks) % 3 == 1:
+            with contextlib.suppress(psutil.Error):
+                tree = [root, *root.children(recursive=True)]
+        for process in tree:
+            with contextlib.suppress(psutil.Error):
+                total += process.memory_info().rss
+        peaks.append(total)
+
+
+def _busy_seconds() -> float:
+    times = psutil.cpu_times()
+    return times.user + times.nice + times.system
+
+
+def measure(command: Command) -> Usage:
+    """A command reports figures of its own as a last line of JSON, or in fabdask's summary."""
+    os.sync()
+    with tempfile.TemporaryDirectory() as scratch:
+        summary, over, peaks = Path(scratch, "summary.json"), threading.Event(), [0]
+        words = [str(word) for word in command.words]
+        words += ["--summary", str(summary)] if "run" in words else []
+        began, busy = time.perf_counter(), _busy_seconds()
+        with psutil.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+            threading.Thread(target=_watch, args=(process, over, peaks), daemon=True).start()
+            printed, complaints = process.communicate()
+        seconds = time.perf_counter() - began
+        over.set()
+        if process.returncode:
+            raise SystemExit(f"{' '.join(words)} failed:\n{complaints}")
+        usage = {"seconds": seconds, "cores": (_busy_seconds() - busy) / seconds, "memory": max(peaks), **command.known}
+        if summary.exists():
+            usage.update(json.loads(summary.read_text())["discoveries"])
+        elif printed.rstrip().endswith("}"):
+            usage.update(json.loads(printed.splitlines()[-1]))
+    if command.output:
+        usage["written"] = sum(path.stat().st_size for path in command.output.rglob("*") if path.is_file())
+        shutil.rmtree(command.output)
+    return usage
+
+
+def side_by_side(commands: dict[str, Command], repeats: int) -> dict[str, Usage]:
+    """Medians. The commands take turns, so that a slow spell of the machine falls on all of them."""
+    rounds = [{name: measure(command) for name, command in commands.items()} for _ in range(repeats)]
+    return {
+        name: {key: statistics.median(one[name][key] for one in rounds) for key in rounds[0][name]} for name in commands
+    }

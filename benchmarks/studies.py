@@ -1,0 +1,170 @@
+"""What is compared with what."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.inputs import SAMPLES, Inputs
+from benchmarks.measure import Command, Usage
+
+Medians = dict[str, Usage]
+FABDASK = sys.executable, "-m", "fabdask"
+PROGRAMS = Path(__file__).parent / "programs"
+PLAIN = "NumPy and SciPy"
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    commands: dict[str, Command]
+    ratios: Callable[[Medians], Iterator[str]]
+
+
+@dataclass(frozen=True)
+class Bench:
+    inputs: Inputs
+    corals: str | None
+
+    def run(self, *words: object) -> Command:
+        """`fabdask run`, with the number of tile tasks that its plan has."""
+        output, plan = self.inputs.folder / "result.zarr", self.inputs.folder / "plan.json"
+        words = *FABDASK, "run", *words, "-o", output
+        subprocess.run([*map(str, words), "--dry-run", "--summary", str(plan)], check=True, capture_output=True)
+        return Command(words, output, {"tasks": json.loads(plan.read_text())["estimates"]["tasks"]})
+
+    def cohorts(self, n_genes: int) -> tuple[object, ...]:
+        return self.inputs.table(n_genes), "--external", self.inputs.table(n_genes, 2), "--genes", "rows"
+
+
+def program(name: str, *words: object) -> Command:
+    return Command([sys.executable, PROGRAMS / f"{name}.py", *words])
+
+
+def ratio(medians: Medians, top: str, bottom: str, key: str = "seconds") -> str:
+    """Where a program times a part of itself, that part counts."""
+    inner = f"inner_{key}"
+    value = medians[top].get(inner, medians[top][key]) / medians[bottom].get(inner, medians[bottom][key])
+    return f"{top} / {bottom}, {'time' if key == 'seconds' else key}: {value:.2f}"
+
+
+def _has_wgcna() -> bool:
+    check = ["Rscript", "-e", "library(WGCNA); library(data.table)"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+
+
+def peers(bench: Bench) -> Study:
+    n_genes = bench.inputs.genes(8000)
+    table = bench.inputs.table(n_genes)
+    others = {PLAIN: program("plain", table), "dask.array and SciPy": program("with_dask", table)}
+    if bench.corals:
+        others["CorALS"] = Command([bench.corals, PROGRAMS / "with_corals.py", table])
+    else:
+        print("CorALS is left out: give --corals.")
+    if _has_wgcna():
+        others["WGCNA"] = Command(["Rscript", PROGRAMS / "wgcna.R", table])
+    else:
+        print("WGCNA is left out: it needs R with the packages WGCNA and data.table.")
+    return Study(
+        f"{n_genes:,} genes x {SAMPLES} samples. Only fabdask reads a second cohort and writes its result.",
+        {"fabdask": bench.run(*bench.cohorts(n_genes)), **others},
+        lambda medians: (ratio(medians, name, "fabdask") for name in others),
+    )
+
+
+def leukaemia(bench: Bench) -> Study | None:
+    folder = Path(os.environ.get("FABDASK_DATA", "../shared/data"))
+    tested, external = folder / "all_t_cell.csv.gz", folder / "all_b_cell.csv.gz"
+    if not tested.exists():
+        print("Left out: set FABDASK_DATA to the folder of the public data sets.")
+        return None
+
+    def ratios(medians: Medians) -> Iterator[str]:
+        yield ratio(medians, PLAIN, "fabdask")
+        yield f"FAB / UMPU, discoveries: {medians['fabdask']['fab'] / medians['fabdask']['umpu']:.2f}"
+
+    commands = {
+        "fabdask": bench.run(tested, "--external", external, "--genes", "rows"),
+        PLAIN: program("plain", tested),
+    }
+    return Study("12,625 probes in 33 T-cell patients, with 95 B-cell patients as the prior.", commands, ratios)
+
+
+def genome(bench: Bench) -> Study:
+    many, few = bench.inputs.genes(20_000), bench.inputs.genes(6325)
+    commands = {
+        "two workers": bench.run(*bench.cohorts(many), "--workers", 2),
+        "one worker": bench.run(*bench.cohorts(many), "--workers", 1),
+        "a tenth of the pairs": bench.run(*bench.cohorts(few), "--workers", 2),
+        "bare products": program("limit", many, SAMPLES),
+    }
+
+    def ratios(medians: Medians) -> Iterator[str]:
+        yield ratio(medians, "two workers", "bare products")
+        yield ratio(medians, "one worker", "two workers")
+        yield from (ratio(medians, "two workers", "a tenth of the pairs", key) for key in ("seconds", "memory"))
+        yield f"bytes a pair: {medians['two workers']['written'] / (many * (many - 1) / 2):.1f}"
+
+    return Study(f"{many:,} genes x {SAMPLES} samples in each cohort.", commands, ratios)
+
+
+def bootstrap(bench: Bench) -> Study:
+    n_genes = bench.inputs.genes(2000)
+    words = *bench.cohorts(n_genes), "--method", "bootstrap", "--group-size"
+    runs = {f"groups of {size}": bench.run(*words, size) for size in (5, 120)}
+    return Study(
+        f"{n_genes:,} genes x {SAMPLES} samples, 2,000 resamples.",
+        {**runs, "bare product": program("resampling_limit", n_genes, SAMPLES, 2000)},
+        lambda medians: (ratio(medians, name, "bare product") for name in runs),
+    )
+
+
+def samples(bench: Bench) -> Study:
+    n_genes, limits = bench.inputs.genes(2000), ("--workers", 2, "--memory-limit", "1GB", "--genes", "columns")
+    makers = {"Zarr": bench.inputs.store, "sparse .h5ad": bench.inputs.cells}
+    return Study(
+        f"{n_genes:,} genes, on two workers of at most 1 GB each.",
+        {
+            f"{form} of {n:,}": bench.run(make(n, n_genes), *limits)
+            for form, make in makers.items()
+            for n in (20_000, 200_000)
+        },
+        lambda medians: (ratio(medians, f"{form} of 200,000", f"{form} of 20,000") for form in makers),
+    )
+
+
+def ingest(bench: Bench) -> Study:
+    n_genes, output, commands = bench.inputs.genes(20_000), bench.inputs.folder / "ingested.zarr", {}
+    for genes in ("rows", "columns"):
+        table = bench.inputs.table(n_genes, genes=genes)
+        commands[f"fabdask, {genes}"] = Command(program("calls", "ingest", table, output, genes).words, output)
+        commands[f"pyarrow, {genes}"] = program("calls", "pyarrow", table)
+    return Study(
+        f"A CSV file of {n_genes:,} genes x {SAMPLES} samples, with genes in rows or columns. The call is timed.",
+        commands,
+        lambda medians: (ratio(medians, f"fabdask, {genes}", f"pyarrow, {genes}") for genes in ("rows", "columns")),
+    )
+
+
+def waits(bench: Bench) -> Study:
+    n_genes = bench.inputs.genes(20_000)
+    store = bench.inputs.folder / f"queried-{n_genes}.zarr"
+    words = *FABDASK, "run", *bench.cohorts(n_genes), "-o", store
+    subprocess.run(list(map(str, words)), check=True, capture_output=True)
+    commands = {
+        "`fabdask --help`": Command([*FABDASK, "--help"]),
+        "the first call on 100 x 100": program("calls", "small"),
+        "one gene's partners": program("calls", "partners", store, f"G{n_genes // 2}"),
+    }
+    return Study(f"Calls are timed after their imports. The store has {n_genes:,} genes.", commands, lambda _: iter(()))
+
+
+STUDIES: dict[str, Callable[[Bench], Study | None]] = {
+    study.__name__: study for study in (peers, leukaemia, genome, bootstrap, samples, ingest, waits)
+}
