@@ -107,3 +107,8 @@ def test_a_text_is_a_file_or_else_names(tmp_path, monkeypatch):
     assert read_gene_list("TP53, ENSG00000136997.21", OPTIONS) == ["TP53", "ENSG00000136997.21"]
     with pytest.raises(InputError, match="does not exist"):
         read_gene_list("chosen.txt", OPTIONS)
+
+
+def test_a_column_of_spoiled_numbers_is_not_set_aside(read_text):
+    with pytest.raises(InputError, match=r"line 2, column 3 .*'0.6-'"):
+        read_text("gene,a,b\nTP53,1.5,0.6-\nMYC,2,0.2-\nKRAS,3,0.4\n")

@@ -38,7 +38,7 @@ _GROUPED = {
 }
 _ANY = re.compile("|".join(f"(?:{pattern.pattern})" for pattern in _PLAIN.values()) + r"|(?i:[+-]?inf(inity)?)")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_DRESSED = re.compile(r"[<>=~\u2264\u2265$\u20ac\u00a3(+\- ]*[\d.,' ]*\d[.,]? ?[%)*]*|#[A-Z/0]+[!?]|#{3,}")
+_DRESSED = re.compile(r"[<>=~\u2264\u2265$\u20ac\u00a3(+\- ]*[\d.,' ]*\d[.,]? ?[%)*\-]*|#[A-Z/0]+[!?]|#{3,}")
 _WHOLE = re.compile(r"[+-]?\d+")
 
 
