@@ -28,25 +28,22 @@ def genes_of(pairs: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(pairs[list(DIMS)].to_numpy().ravel()))[:USUAL_GENES]
 
 
-def named_genes(result: xr.Dataset, genes: str | Sequence[str] | None, most: int) -> list[str]:
-    """The result's own names for these genes, or for all its genes, without repeats."""
+def choose(result: xr.Dataset, genes: str | Sequence[str] | None, most: int) -> Chosen:
+    """The genes named, of which a single one brings its best partners.
+
+    With no `genes`: all those of a small result or of a selection, and otherwise those of the best pairs.
+    """
     known = list(dict.fromkeys(str(gene) for dim in reversed(DIMS) for gene in np.atleast_1d(result[dim].values)))
     if genes is None:
-        return known
+        is_selection = len(known) < outcome_of(result).layout.n_genes
+        fits = len(known) <= (most if is_selection else USUAL_GENES)
+        return Chosen.read(result, known if fits else genes_of(discoveries(result, 1, top=ENOUGH_PAIRS)))
     names = list(dict.fromkeys(known[place] for place in locate(genes, known)))
     if not 0 < len(names) <= most:
-        raise InputError(f"genes names {len(names):,} genes, and this plot can show from 1 to {most:,}. Choose anew.")
-    return names
-
-
-def choose_genes(result: xr.Dataset, genes: str | Sequence[str] | None, most: int) -> list[str]:
-    """Those named. One gene brings its best partners, and with none the best pairs bring theirs."""
-    names = named_genes(result, genes, most)
-    if genes is None and len(names) > USUAL_GENES:
-        return genes_of(discoveries(result, 1, top=ENOUGH_PAIRS))
+        raise InputError(f"{len(names):,} genes are chosen for a plot. Choose from 1 to {most:,}.")
     if len(names) == 1:
-        return genes_of(discoveries(result, 1, top=USUAL_GENES, genes=names))
-    return names
+        return Chosen.read(result, genes_of(discoveries(result, 1, top=USUAL_GENES, genes=names)), focus=names[0])
+    return Chosen.read(result, names)
 
 
 @dataclass(frozen=True)
@@ -58,9 +55,11 @@ class Chosen:
     r: np.ndarray
     q_fab: np.ndarray
     q_umpu: np.ndarray
+    focus: str | None
+    """The gene whose partners the others are."""
 
     @classmethod
-    def read(cls, result: xr.Dataset, genes: Sequence[str]) -> Chosen:
+    def read(cls, result: xr.Dataset, genes: Sequence[str], focus: str | None = None) -> Chosen:
         """Each tile that holds one of the pairs is read once."""
         outcome = outcome_of(result)
         stored = outcome.result.labels()[0]
@@ -74,14 +73,12 @@ class Chosen:
         cells = outcome.cells(rows, columns)
         profiles = np.where(rows[:, None] == columns, 1, np.nan_to_num(cells["r"]))
         if len(rows) == len(columns):
-            down = across = _leaves(squareform(1 - profiles, checks=False), len(rows))
+            # A negative r counts half: opposed genes end up near each other, but in blocks of their own.
+            down = across = _leaves(squareform(1 - np.maximum(profiles, -profiles / 2), checks=False), len(rows))
         else:  # The correlations among the columns are unknown, so genes are compared by those that they have.
             down, across = _leaves(profiles, len(rows)), _leaves(profiles.T, len(columns))
-        return cls(
-            [stored[place] for place in rows[down]],
-            [stored[place] for place in columns[across]],
-            *(cells[name][np.ix_(down, across)] for name in ("r", "q_fab", "q_umpu")),
-        )
+        r, q_fab, q_umpu = (cells[name][np.ix_(down, across)] for name in ("r", "q_fab", "q_umpu"))
+        return cls([stored[at] for at in rows[down]], [stored[at] for at in columns[across]], r, q_fab, q_umpu, focus)
 
     def found(self, which: str, fdr: float) -> np.ndarray:
         """Which cells are discoveries. `which` is as in a query, or "both"."""

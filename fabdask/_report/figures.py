@@ -49,12 +49,12 @@ def draw_all(result: xr.Dataset, fdr: float, chosen: Chosen | None) -> dict[str,
         if chosen:
             size = gene_plots.heatmap_size(chosen)
             pictures["heatmap"] = _picture(lambda ax: gene_plots.draw_heatmap(ax, chosen, fdr), size)
-            pictures["network"] = _picture(lambda ax: gene_plots.draw_network(ax, chosen, Query(fdr)), (7.0, 6.6))
+            pictures["network"] = _picture(lambda ax: gene_plots.draw_network(ax, chosen, Query(fdr)), gene_plots.SIZE)
     return pictures
 
 
 def _picture(draw: Callable[[Axes], object], size: tuple[float, float] = _SMALL) -> Picture:
-    figure, file = Figure(figsize=size, dpi=_DPI, layout="constrained"), io.BytesIO()
+    figure, file = Figure(figsize=size, dpi=_DPI, layout="compressed"), io.BytesIO()
     draw(figure.add_subplot())
     figure.savefig(file, format="png", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from fabdask._api.dataset import as_result
 from fabdask._api.edges import WHICH, Query
 from fabdask._api.queries import ResultOrPath
-from fabdask._report.chosen import Chosen, choose_genes
+from fabdask._report.chosen import Chosen, choose
 from fabdask._report.style import BLUE, GREY, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note
 from fabdask._report.text import counted
 from fabdask._stats.settings import check_choice, check_real
@@ -25,9 +25,10 @@ MOST_IN_NETWORK = 150
 _MOST_LABELLED = 80
 _UNTESTED = "0.75"
 _FINDERS = {"fab": "FAB", "umpu": "UMPU", "both": "both tests", "fab_only": "FAB only", "umpu_only": "UMPU only"}
-_MARKS = {"both": ("o", 0.2), "fab_only": ("+", 0.55), "umpu_only": ("x", 0.45)}
+_MARKS = {"both": ("o", 0.25), "fab_only": ("+", 0.55), "umpu_only": ("x", 0.45)}
 """Each marker, and its width in cells."""
-_SIZE = (7.0, 6.6)
+SIZE = (7.0, 6.6)
+"""Of a figure, in inches."""
 
 
 def heatmap(
@@ -38,10 +39,11 @@ def heatmap(
     which: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The correlations among up to 2,000 genes, ordered by average-linkage clustering on 1 - r.
+    """The correlations among up to 2,000 genes, in the order of an average-linkage clustering.
 
-    A single gene is shown with its best partners. With no `genes`, the 30 genes of the best pairs are shown, which
-    takes a pass over the whole result. If the run had genes of interest, only those have rows.
+    A single gene is shown, in bold, with its 29 best partners. With no `genes`, a selection from a result shows its
+    own, and a whole result the 30 of its best pairs, which takes a pass over all tiles. If the run had genes of
+    interest, only those have rows.
 
     Up to 80 genes are named, and have their discoveries at `fdr` marked by the test that made them. With `which`
     ("fab", "umpu", "fab_only" or "umpu_only"), those discoveries alone are coloured instead.
@@ -49,13 +51,13 @@ def heatmap(
     result, fdr = as_result(result), check_real("fdr", fdr, 0, 1)
     if which is not None:
         check_choice("which", which, WHICH)
-    chosen = Chosen.read(result, choose_genes(result, genes, MOST_IN_HEATMAP))
+    chosen = choose(result, genes, MOST_IN_HEATMAP)
     return draw_heatmap(axes(ax, heatmap_size(chosen)), chosen, fdr, which)
 
 
 def heatmap_size(chosen: Chosen) -> tuple[float, float]:
-    """Of a figure, in inches."""
-    return _SIZE[0], _SIZE[1] * (0.45 + 0.55 * len(chosen.rows) / len(chosen.columns))
+    """Lower where there are fewer rows than columns."""
+    return SIZE[0], SIZE[1] * (0.45 + 0.55 * len(chosen.rows) / len(chosen.columns))
 
 
 def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None) -> Axes:
@@ -68,21 +70,24 @@ def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None)
     cell = 0.75 * min(width / len(chosen.columns), height / len(chosen.rows))
     for axis, names, turn in ((ax.xaxis, chosen.columns, 90), (ax.yaxis, chosen.rows, 0)):
         if len(names) <= _MOST_LABELLED:
-            size = float(np.clip(0.6 * (width if turn else height) / len(names), 3, 9))
-            axis.set_ticks(range(len(names)), gene_labels(names), rotation=turn, fontsize=size, **LITERAL)
+            labels = gene_labels(names)
+            size = _font_size(labels, 0.72 * (width if turn else height) / len(names), 0.3 * width)
+            axis.set_ticks(range(len(names)), labels, rotation=turn, fontsize=size, **LITERAL)
+            if chosen.focus in names:
+                axis.get_ticklabels()[names.index(chosen.focus)].set_fontweight("bold")
         else:
             axis.set_ticks([])
             axis.set_label_text(f"{len(names):,} genes, clustered")
     ax.tick_params(length=0)
     handles: list[Any] = []
+    title = which and f"Found by {_FINDERS[which]} at FDR {fdr:g}"
     if which is None and len(chosen.columns) <= _MOST_LABELLED:
+        title = f"Discoveries at FDR {fdr:g}"
         handles = [_mark(ax, chosen, kind, fdr, min(cell, 20)) for kind in _MARKS]
     if np.count_nonzero(~tested) > len(chosen.rows):
         handles.append(Patch(color=_UNTESTED, label="Not tested"))
-    title = f"Found by {_FINDERS[which]} at FDR {fdr:g}" if which else f"Discoveries at FDR {fdr:g}"
-    if which or len(chosen.columns) <= _MOST_LABELLED or handles:
-        heading = title if which or len(chosen.columns) <= _MOST_LABELLED else None
-        _legend(ax, handles, heading, loc="lower center", bbox_to_anchor=(0.5, 1))
+    if title or handles:
+        _legend(ax, handles, title, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 
@@ -100,6 +105,16 @@ def _room(ax: Axes) -> tuple[float, float]:
     """The axes' width and height in points, before the figure is laid out."""
     box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
     return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
+
+
+def _font_size(labels: list[str], height: float, length: float) -> float:
+    """At which the labels fit a space of so many points each, within reason."""
+    return float(np.clip(min(height, length / _length(labels, 1)), 3, 9))
+
+
+def _length(labels: list[str], size: float) -> float:
+    """Of the longest label, roughly, in points."""
+    return 0.62 * size * max(1, *map(len, labels))
 
 
 def _legend(ax: Axes, handles: list[Any], title: str | None, **place: Any) -> None:
@@ -123,8 +138,8 @@ def network(
     as GraphML.
     """
     result, query = as_result(result), Query(fdr, which, min_r)
-    chosen = Chosen.read(result, choose_genes(result, genes, MOST_IN_NETWORK))
-    return draw_network(axes(ax, _SIZE), chosen, query)
+    chosen = choose(result, genes, MOST_IN_NETWORK)
+    return draw_network(axes(ax, SIZE), chosen, query)
 
 
 def draw_network(ax: Axes, chosen: Chosen, query: Query) -> Axes:
@@ -147,28 +162,37 @@ def draw_network(ax: Axes, chosen: Chosen, query: Query) -> Axes:
     )
     ax.add_collection(edges)
 
-    radius = 0.3 * min(_room(ax))
-    size = float(np.clip(5.5 * radius / count, 3, 9))
-    linked = np.isin(np.arange(count), np.append(a, b))
-    ax.scatter(*points.T, s=(0.7 * size) ** 2, color=np.where(linked, "0.2", "white"), edgecolors="0.2", zorder=3)
-    labels = gene_labels(chosen.columns)
-    for label, angle, point in zip(labels, np.degrees(angles), 1.05 * points, strict=True):
-        turn, side = (angle, "left") if point[0] >= 0 else (angle + 180, "right")
-        ax.text(*point, label, rotation=turn, rotation_mode="anchor", ha=side, va="center", fontsize=size, **LITERAL)
-    # A letter is about 0.62 of the font's size wide, and the labels get that share of the room.
-    reach = 1.08 / max(1 - 0.62 * size * max(map(len, labels)) / (0.55 * min(_room(ax))), 0.45)
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-    ax.set_axis_off()
+    _draw_nodes(ax, chosen, angles, linked=np.isin(np.arange(count), np.append(a, b)))
 
-    keys = [(VERMILION, "-", "r > 0"), (BLUE, "-", "r < 0")]
-    keys.append((GREY, "--", _FINDERS[f"{query.which.removesuffix('_only')}_only"]))
-    handles = [Line2D([], [], color=colour, linestyle=style, label=label) for colour, style, label in keys]
+    handles = [
+        Line2D([], [], color=VERMILION, label="r > 0"),
+        Line2D([], [], color=BLUE, label="r < 0"),
+        Line2D([], [], color=GREY, linestyle="--", label=_FINDERS[f"{query.which.removesuffix('_only')}_only"]),
+    ]
     strength = f", with |r| of at least {query.min_r:g}" if query.min_r else ""
     title = f"{counted(len(r), 'pair')} found by {_FINDERS[query.which]} at FDR {query.fdr:g}{strength}"
     _legend(ax, handles, title, loc="upper center", bbox_to_anchor=(0.5, 0))
     if not len(r):
         note(ax, "No such discoveries\namong these genes")
     return ax
+
+
+def _draw_nodes(ax: Axes, chosen: Chosen, angles: np.ndarray, linked: np.ndarray) -> None:
+    """On the unit circle, with labels that point outwards, and just the margin that those need."""
+    labels, half = gene_labels(chosen.columns), 0.55 * min(_room(ax))
+    size = _font_size(labels, 3.6 * half / len(labels), 0.5 * half)
+    x, y = np.cos(angles), np.sin(angles)
+    ax.scatter(x, y, s=(0.7 * size) ** 2, color=np.where(linked, "0.2", "white"), edgecolors="0.2", zorder=3)
+    for gene, label, angle, point in zip(
+        chosen.columns, labels, np.degrees(angles), np.column_stack([x, y]), strict=True
+    ):
+        turn, side = (angle, "left") if point[0] >= 0 else (angle + 180, "right")
+        look = {"rotation": turn, "rotation_mode": "anchor", "ha": side, "va": "center", "fontsize": size}
+        look["fontweight"] = "bold" if gene == chosen.focus else "normal"
+        ax.annotate(label, tuple(point), tuple(0.8 * size * point), textcoords="offset points", **look, **LITERAL)
+    reach = 1 / max(1 - (_length(labels, size) + size) / half, 0.45)
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    ax.set_axis_off()
 
 
 def _arcs(start: np.ndarray, end: np.ndarray) -> np.ndarray:

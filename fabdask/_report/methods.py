@@ -113,9 +113,12 @@ def _prior(run: Attributes) -> Iterator[str]:
 
 def _model(run: Attributes) -> str:
     terms = ["an intercept"] if run["intercept"] else []
-    if (run["external"] or run["prior_matrix"]) and run["degree"]:
-        terms.append("the external z" if run["degree"] == 1 else f"powers of the external z up to {run['degree']}")
-    if run["method"] == "pooled" and any(run[kind] for kind in KINDS if kind != "prior_matrix"):
+    cohort = run["external"] or run["prior_matrix"]
+    knowledge = any(run[kind] for kind in KINDS if kind != "prior_matrix")
+    if run["degree"] and (cohort or (knowledge and run["method"] == "bootstrap")):
+        key = "the external z" if cohort else "the summed scores from the prior knowledge"
+        terms.append(key if run["degree"] == 1 else f"powers up to {run['degree']} of {key}")
+    if knowledge and run["method"] == "pooled":
         terms.append("scores from the prior knowledge")
     penalty = f", with a ridge penalty of {run['ridge']:g}" if run["ridge"] else ""
     return f"a regression of Fisher z on {listed(terms)}{penalty}"

@@ -18,7 +18,7 @@ from fabdask._engine.priors import KINDS
 from fabdask._errors import InputError
 from fabdask._report import methods, text
 from fabdask._report.aggregates import CLEAR_P, PriorFacts, check_level, has_prior_information, whole_run
-from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, choose_genes, genes_of
+from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, choose, genes_of
 from fabdask._report.figures import draw_all
 from fabdask._report.findings import CONFIDENCE, find
 from fabdask._report.gene_plots import MOST_IN_NETWORK
@@ -27,7 +27,8 @@ from fabdask._storage.location import Location
 from fabdask._storage.output import check_new_file, new_file
 
 MOST_PAIRS = 5000
-_SIDE_ROWS = 10
+_EXAMPLES = 5
+_HUBS = 10
 
 
 def report(
@@ -54,7 +55,7 @@ def report(
     if isinstance(result, str | os.PathLike):
         result = open_result(result, storage_options=storage_options)
     outcome = whole_run(result := as_result(result))
-    chosen = None if genes is None else Chosen.read(result, choose_genes(result, genes, MOST_IN_NETWORK))
+    chosen = None if genes is None else choose(result, genes, MOST_IN_NETWORK)
     with new_file(location, overwrite) as file:
         file.write(_template().render(title=title, **_content(result, outcome, fdr, top, chosen)).encode())
 
@@ -89,11 +90,11 @@ def _content(result: xr.Dataset, outcome: Outcome, fdr: float, top: int, chosen:
         "fdr": fdr,
         "counts": findings.counts,
         "pairs": {
-            kind: table.head(top if kind == "all" else min(top, _SIDE_ROWS)).to_dict("records")
+            kind: table.head(top if kind == "all" else _EXAMPLES).to_dict("records")
             for kind, table in findings.pairs.items()
         },
         "n_linked": len(hubs),
-        "hubs": list(hubs.head(_SIDE_ROWS).itertuples()),
+        "hubs": list(hubs.head(_HUBS).itertuples()),
         "chosen": chosen,
         "genes_given": given,
         "pictures": draw_all(result, fdr, chosen),

@@ -19,9 +19,10 @@ from fabdask._stats.settings import check_real, check_switch, check_whole
 
 _MOST_DOTS = 2000
 _CURVE_POINTS = 1000
-_LINK_STEPS = 40
+_LINK_STEPS = 25
 _LEVELS = 100
 _DENSITY = ListedColormap(colormaps["Greys"](np.linspace(0.15, 0.8, 128)))
+_CHANCE = "Chance alone"
 _NO_PAIRS = "No pair could be tested"
 
 
@@ -46,10 +47,8 @@ def link(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
         ax.stairs(*np.histogram(z, 50), fill=True, color="0.7", label=_shown(outcome, len(z)))
         if np.isfinite(prior).any():
             ax.axvline(float(np.nanmean(prior)), color=BLUE, linewidth=2, label="Prior mean")
-        ax.set(xlabel="Fisher z, tested", ylabel="Pairs")
-        ax.legend(loc="best", **LEGEND)
+        ax.set(xlabel=_z_label(z), ylabel="Pairs")
         count_ticks(ax.yaxis)
-        return ax
     ax.legend(loc="best", **LEGEND)
     return ax
 
@@ -57,12 +56,23 @@ def link(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
 def _against(ax: Axes, outcome: Outcome, x: np.ndarray, z: np.ndarray, label: str) -> None:
     known = np.isfinite(x)
     x, z = x[known], z[known]
-    _cloud(ax, x, z)
-    limits = ax.get_xlim(), ax.get_ylim()
+    # The x axis is never much narrower than the y axis, so that a prior which says little looks it.
+    width, height = _span(np.append(x, [z.min() / 2, z.max() / 2])), _span(z)
+    _cloud(ax, x, z, (*width, *height))
     ax.axline((0, 0), slope=1, label="Equal", **GUIDE)
-    ax.set(xlim=limits[0], ylim=limits[1], xlabel=label, ylabel="Fisher z, tested")
+    ax.set(xlim=width, ylim=height, xlabel=label, ylabel=_z_label(z))
+    ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
     fit = "" if (r := correlation(x, z)) is None else f"Correlation {r:.2f}, in "
     ax.set_title(fit + _shown(outcome, len(x)), loc="left", fontsize="small")
+
+
+def _span(values: np.ndarray) -> tuple[float, float]:
+    margin = max(0.04 * float(np.ptp(values)), 0.01)
+    return float(values.min()) - margin, float(values.max()) + margin
+
+
+def _z_label(z: np.ndarray) -> str:
+    return "Fisher z, tested" + (f" (capped at ±{MAX_Z:g})" if (np.abs(z) == MAX_Z).any() else "")
 
 
 def _draw_link(ax: Axes, external: np.ndarray, prior: np.ndarray) -> None:
@@ -70,7 +80,11 @@ def _draw_link(ax: Axes, external: np.ndarray, prior: np.ndarray) -> None:
     if not known.any():
         return
     external, prior = external[known], prior[known]
-    step = np.digitize(external, np.linspace(external.min(), external.max(), _LINK_STEPS + 1)[1:-1])
+    # Even steps, except that the outermost pairs, which are too sparse for a steady mean, share one on each side.
+    outer = max(0.001, min(5 / len(external), 0.1))
+    steps = int(np.clip(np.sqrt(len(external)) / 2, 2, _LINK_STEPS))
+    low, high = np.quantile(external, [outer, 1 - outer])
+    step = np.digitize(external, np.linspace(low, high, steps))
     counts = np.bincount(step)
     x, y = (np.bincount(step, values)[counts > 0] / counts[counts > 0] for values in (external, prior))
     ax.plot(x, y, color=BLUE, linewidth=2, label="Fitted link")
@@ -81,12 +95,12 @@ def _shown(outcome: Outcome, count: int) -> str:
     return counted(count, "pair" if len(summary.sample) >= summary.fab.total else "sampled pair")
 
 
-def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray, extent: tuple[float, float, float, float]) -> None:
     """Dots while they can be told apart, and their density beyond that."""
     if len(x) <= _MOST_DOTS:
         ax.scatter(x, y, s=10, color="0.35", alpha=0.5, linewidths=0)
         return
-    cells = ax.hexbin(x, y, gridsize=60, mincnt=1, cmap=_DENSITY, norm=LogNorm(vmin=1), linewidths=0.2)
+    cells = ax.hexbin(x, y, gridsize=60, extent=extent, mincnt=1, cmap=_DENSITY, norm=LogNorm(vmin=1), linewidths=0.2)
     cells.set_clim(1, max(cells.get_clim()[1], 10))
     bar = colour_bar(ax, cells, "Pairs")
     bar.ax.yaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
@@ -95,7 +109,7 @@ def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
 def ranked_pvalues(result: ResultOrPath, *, max_p: float = 1.0, log: bool = False, ax: Axes | None = None) -> Axes:
     """Each test's p-values against their rank, up to `max_p`. The curve further right has more small p-values.
 
-    With `log`, -log10 p is drawn against the rank on a log scale, which shows the far tail.
+    With `log`, -log10 p is drawn against the rank on a log scale, which shows the far tail, as far as 1e-346.
     """
     outcome, log = whole_run(as_result(result)), check_switch("log", log)
     if not (max_p := check_real("max_p", max_p, 0, 1)):
@@ -108,7 +122,7 @@ def ranked_pvalues(result: ResultOrPath, *, max_p: float = 1.0, log: bool = Fals
         ax.plot(ranks, -log10_p if log else 10**log10_p, marker="." if len(ranks) < 30 else "", **LINES[test])
     total = max(tests["fab"].total, 1)
     chance = np.array([1 if log else 0, max(total * max_p, 1)]) / total
-    ax.plot(chance * total, -np.log10(chance) if log else chance, label="If no pair were correlated", **GUIDE)
+    ax.plot(chance * total, -np.log10(chance) if log else chance, label=_CHANCE, **GUIDE)
     if log:
         ax.set(xscale="log", xlabel="Rank", ylabel="\N{MINUS SIGN}log10 p")
     else:
@@ -134,7 +148,8 @@ def pvalue_scatter(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
     """
     outcome = whole_run(as_result(result))
     ax, sample = axes(ax), outcome.result.summary().sample
-    _cloud(ax, *(10 ** sample[f"log10_p_{test}"].astype(np.float64) for test in ("umpu", "fab")))
+    umpu, fab = (10 ** sample[f"log10_p_{test}"].astype(np.float64) for test in ("umpu", "fab"))
+    _cloud(ax, umpu, fab, (0, 1, 0, 1))
     ax.plot([0, 1], [0, 1], label="Equal", **GUIDE)
     ax.plot([0, 1], [0, 0.5], label="Halved", color=BLUE, linewidth=1)
     ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel="UMPU p-value", ylabel="FAB p-value")
@@ -149,7 +164,7 @@ def pvalue_histogram(result: ResultOrPath, *, bins: int = 20, ax: Axes | None = 
     ax, tests = axes(ax), rankings(outcome)
     for test, ranking in tests.items():
         ax.stairs(np.diff(ranking.at_most(edges[1:]), prepend=0), edges, **LINES[test])
-    ax.axhline(tests["fab"].total / bins, label="If no pair were correlated", **GUIDE)
+    ax.axhline(tests["fab"].total / bins, label=_CHANCE, **GUIDE)
     ax.set(xlim=(-0.01, 1.01), ylim=(0, 1.25 * ax.get_ylim()[1]), xlabel="p-value", ylabel="Pairs")
     count_ticks(ax.yaxis)
     ax.legend(loc="upper right", **LEGEND)
@@ -168,7 +183,7 @@ def discoveries(result: ResultOrPath, *, max_fdr: float = 0.2, ax: Axes | None =
     ax.set(xlabel=f"FDR level ({outcome.adjust})", ylabel="Discoveries")
     ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])
     count_ticks(ax.yaxis)
-    ax.legend(loc="upper left", **LEGEND)
+    ax.legend(loc="best", **LEGEND)
     if not most:
         note(ax, f"No discoveries at any level up to {max_fdr:g}")
     return ax

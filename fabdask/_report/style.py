@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from fabdask._errors import InputError
@@ -25,7 +25,7 @@ GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": ":", "zorde
 LEGEND: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For text that comes from users' files."""
-_LONGEST_LABEL = 28
+_LONGEST_LABEL = 26
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 4.2)) -> Axes:
@@ -33,7 +33,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 4.2)) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
-        return pyplot.subplots(figsize=size, layout="constrained")[1]
+        return pyplot.subplots(figsize=size, layout="compressed")[1]
     if not isinstance(ax, Axes):
         raise InputError(f"ax is a {type(ax).__name__}. Give one Matplotlib Axes, or leave it out for a new figure.")
     return ax
@@ -63,8 +63,7 @@ def note(ax: Axes, text: str) -> None:
 
 def gene_labels(genes: Sequence[str]) -> list[str]:
     """Short enough to fit, and with an escape for each character that the current fonts lack."""
-    families = font_manager.FontProperties().get_family()
-    fonts = [font_manager.get_font(font_manager.findfont(font_manager.FontProperties([name]))) for name in families]
+    fonts = [get_font(findfont(FontProperties(family=[name]))) for name in FontProperties().get_family()]
     labels = [visible(gene, lambda letter: any(font.get_char_index(ord(letter)) for font in fonts)) for gene in genes]
     half = _LONGEST_LABEL // 2
     return [text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}" for text in labels]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import math
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -40,7 +41,11 @@ def probability(log10: float) -> str:
 
 
 def q_value(q: float) -> str:
-    return probability(math.log10(q)) if q > 1e-300 else "<1e-300"
+    """Rounded up, so that a pair that just misses a level does not seem to reach it."""
+    if q < 1e-300:
+        return "<1e-300"
+    rounded = decimal.Context(3 if q >= 0.001 else 2, decimal.ROUND_CEILING).create_decimal(f"{q:.12e}")
+    return probability(math.log10(rounded))
 
 
 def listed(items: Sequence[str]) -> str:
