@@ -19,7 +19,7 @@ from fabdask._storage.source import Matrix, Source
 def read_anndata(data: Any, options: ReadOptions) -> Source:
     name = "the AnnData"
     layers = [layer for layer in data.layers if layer is not None]
-    _check_layer(name, options.layer, layers, has_raw=data.raw is not None)
+    _check_layer(name, options, layers, has_raw=data.raw is not None)
     if options.layer in layers:
         values, genes = data.layers[options.layer], data.var_names
     else:
@@ -32,7 +32,7 @@ def read_anndata(data: Any, options: ReadOptions) -> Source:
         is_absent = data.isbacked and holder is data and "X" not in data.file
         values, genes = None if is_absent else holder.X, holder.var_names
     if values is None:
-        raise _no_main_matrix(name, layers)
+        raise _no_main_matrix(name, options, layers)
     annotations = {str(key): partial(series_cells, data.obs[key]) for key in data.obs.columns}
     return _source(as_matrix(values, "columns", name), data.obs_names, genes, name, annotations)
 
@@ -42,11 +42,11 @@ def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
     import anndata.io
 
     layers = list(group["layers"]) if "layers" in group else []
-    _check_layer(name, options.layer, layers, has_raw="raw" in group and hasattr(group["raw"], "keys"))
+    _check_layer(name, options, layers, has_raw="raw" in group and hasattr(group["raw"], "keys"))
     prefix = "raw/" if options.layer == "raw" and "raw" not in layers else ""
     path = f"layers/{options.layer}" if options.layer in layers else f"{prefix}X"
     if path not in group or group[path].attrs.get("encoding-type") == "null":
-        raise _no_main_matrix(name, layers)
+        raise _no_main_matrix(name, options, layers)
     obs, var, values = group["obs"], group[f"{prefix}var"], group[path]
     if "_index" not in obs.attrs:
         raise InputError(f"{name} is from an anndata before 0.7. Read it with anndata and write it again.")
@@ -81,12 +81,15 @@ def _source(
     return labelled(matrix, rows, columns, name, annotations)
 
 
-def _check_layer(name: str, layer: str | None, layers: list[str], has_raw: bool) -> None:
+def _check_layer(name: str, options: ReadOptions, layers: list[str], has_raw: bool) -> None:
     choices = ["X", *sorted(layers), *(["raw"] if has_raw else [])]
-    if layer is not None and layer not in choices:
-        raise InputError(f"{name} has no layer '{layer}'. Give --layer one of: {', '.join(choices)}.")
+    if options.layer is not None and options.layer not in choices:
+        raise InputError(
+            f"{name} has no layer '{options.layer}'. Give {options.flag('layer')} one of: {', '.join(choices)}."
+        )
 
 
-def _no_main_matrix(name: str, layers: list[str]) -> InputError:
-    remedy = f"Name a layer with --layer: {', '.join(sorted(layers))}." if layers else "Give one that holds values."
+def _no_main_matrix(name: str, options: ReadOptions, layers: list[str]) -> InputError:
+    choice = f"Name a layer with {options.flag('layer')}: {', '.join(sorted(layers))}."
+    remedy = choice if layers else "Give one that holds values."
     return InputError(f"{name} has no matrix X. {remedy}")

@@ -17,7 +17,7 @@ from typing import Any
 from fabdask._errors import DiskFullError, InputError
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import Lines, decode
-from fabdask._storage.location import Location, redact
+from fabdask._storage.location import Location, StorageError, redact
 
 _BUFFER_BYTES = 2**18
 _PACKINGS: dict[bytes, Callable[[Any], Any]] = {
@@ -79,7 +79,7 @@ def reading(location: Location) -> Iterator[None]:
     """Turn the ways in which reading a file fails into messages."""
     try:
         yield
-    except DiskFullError:
+    except (DiskFullError, StorageError):  # The input is not at fault.
         raise
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{location} does not exist. Check the path.") from None

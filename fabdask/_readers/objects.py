@@ -53,7 +53,7 @@ def choose_variable(dataset: Any, options: ReadOptions, name: str) -> Any:
     if not matrices:
         raise InputError(f"{name} holds no matrix of numbers. Give expression data of samples x genes.")
     cause = f"has no matrix '{options.layer}'" if options.layer else "holds several matrices"
-    raise InputError(f"{name} {cause}. Name one with --layer: {', '.join(sorted(matrices))}.")
+    raise InputError(f"{name} {cause}. Name one with {options.flag('layer')}: {', '.join(sorted(matrices))}.")
 
 
 def read_data_array(array: Any, options: ReadOptions, name: str, is_file: bool = False) -> Source:

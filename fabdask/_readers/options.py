@@ -48,6 +48,10 @@ class ReadOptions:
         if self.decimal is not None:
             object.__setattr__(self, "decimal", _decimal(self.decimal))
 
+    def flag(self, name: str) -> str:
+        """The flag that sets the layer or the sheet of this cohort."""
+        return self.genes_flag.removesuffix("genes") + name
+
     def unused_layer(self, name: str) -> list[str]:
         """The note for an input without layers. It is no error, since the layer may be meant for the other cohort."""
         return [f"{name} has no layers, so --layer {self.layer} does not apply to it."] if self.layer else []

@@ -134,7 +134,7 @@ def test_a_store_at_a_url_is_tested(bucket):
     ("name", "genes_in_rows"), [("depmap_rnai.csv", False), ("depmap_lung.csv", False), ("all_t_cell.csv.gz", True)]
 )
 def test_public_files_equal_pandas(data_dir, read, tmp_path, name, genes_in_rows):
-    expected = pd.read_csv(data_dir / name, index_col=0, float_precision="round_trip")
+    expected = pd.read_csv(data_dir / name, index_col=0, dtype=object).astype(float)
     expected = expected.T if genes_in_rows else expected
     assert fabdask.ingest(data_dir / name, tmp_path / "x.zarr") == expected.shape
     source = read(tmp_path / "x.zarr")

@@ -61,6 +61,8 @@ def test_anndata(read, contents, kept, layout):
     assert contents(read(data, layer="raw")) == NAMED
     with pytest.raises(InputError, match=r"no layer 'log'.*X, double, raw"):
         read(data, layer="log")
+    with pytest.raises(InputError, match="Give --external-layer one of"):
+        read(data, layer="log", genes_flag="--external-genes")
 
 
 def test_anndata_without_x(read, kept):

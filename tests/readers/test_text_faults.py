@@ -6,6 +6,7 @@ import pytest
 
 from fabdask._errors import InputError
 from fabdask._readers.options import ReadOptions
+from fabdask._storage.location import StorageError
 
 TABLE = "gene,S1,S2,S3\nTP53,1.5,2,3\n\nEGFR,4.5,{},6\nMYC,7,8.5,9\n"
 
@@ -98,3 +99,13 @@ def test_bad_options_name_their_flag(option):
 def test_options_take_words_for_marks():
     options = ReadOptions(separator="tab", decimal="comma")
     assert (options.separator, options.decimal) == ("\t", ",")
+
+
+def test_storage_that_keeps_failing_is_not_blamed_on_the_file(read, monkeypatch):
+    def fail(*args, **kwargs):
+        raise ConnectionResetError("reset by peer")
+
+    monkeypatch.setattr("fabdask._storage.location.RETRY_PAUSES", ())
+    monkeypatch.setattr("fsspec.implementations.memory.MemoryFileSystem.open", fail)
+    with pytest.raises(StorageError, match="reset by peer"):
+        read("memory://readers/data.csv")

@@ -28,7 +28,7 @@ def recognises(file: InputFile) -> bool:
 
 
 def read(file: InputFile) -> Source:
-    with open_sheet(file, "Name one with --sheet") as table:
+    with open_sheet(file, f"Name one with {file.options.flag('sheet')}") as table:
         source = read_body(table, find_layout(table), file.options)
     source.name = file.name
     return source
@@ -73,7 +73,9 @@ def _choose(book: Any, file: InputFile, remedy: str) -> str:
     names, wanted = [sheet.title for sheet in book.worksheets], file.options.sheet
     if wanted is not None:
         if wanted not in names:
-            raise InputError(f"{file.name} has no sheet '{wanted}'. Give --sheet one of: {', '.join(names)}.")
+            raise InputError(
+                f"{file.name} has no sheet '{wanted}'. Give {file.options.flag('sheet')} one of: {', '.join(names)}."
+            )
         return wanted
     ranks = {sheet.title: _rank(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())] or names
