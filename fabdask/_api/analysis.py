@@ -48,13 +48,16 @@ def correlation_test(
     min_observed: int = 0,
     min_nonzero: int = 0,
     transform: str = "none",
+    external_transform: str | None = None,
     subset: Any = None,
     external_subset: Any = None,
     annotations: Any = None,
     genes: str | None = None,
     external_genes: str | None = None,
     layer: str | None = None,
+    external_layer: str | None = None,
     sheet: str | None = None,
+    external_sheet: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -120,16 +123,18 @@ def correlation_test(
     top_variable, min_observed, min_nonzero
         Keep this many genes of the highest variance, among those with this many observed and non-zero values.
     transform
-        "log" is log2(1 + x), and "logcpm" the same of counts per million. It applies to both cohorts.
+        "log" is log2(1 + x), and "logcpm" the same of counts per million.
     subset, external_subset
         Take only the samples with these annotations, as in ``{"cell_type": "B"}``. With `external_subset` and no
         `external`, both cohorts come from `data`.
     annotations
         A table of sample annotations, for data that carries none.
-    genes, external_genes
+    genes
         Whether a table has its genes in "rows" or in "columns", if its labels do not show it.
     layer, sheet, encoding, separator, decimal
         The AnnData layer or the worksheet to read, and the form of a text file where that is ambiguous.
+    external_transform, external_genes, external_layer, external_sheet
+        For an external cohort that differs in these from the tested one. The layer "X" is an AnnData's main matrix.
     tile_size
         The most genes on a side of a tile. Priors are fitted within tiles, so it bears on the offsets.
     details

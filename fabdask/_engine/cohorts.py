@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fabdask._engine.independence import Surveyed, check_cohorts
 from fabdask._engine.inputs import Inputs, Journal, as_names, few
 from fabdask._engine.sample_facts import Annotations, Covariates, aligned_columns, parse_subset, subset_rows
 from fabdask._engine.survey import Questions, Survey, fingerprint, survey
@@ -18,6 +19,7 @@ from fabdask._storage.source import Source, check_limits
 
 _SIGNATURE_GENES = 1024
 _COUNT_LIKE = 10
+_LOG_LIKE = 25
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class _Draft:
     rows: np.ndarray
     covariates: Covariates
     journal: Journal
+    transform_flag: str
 
     def keep_rows(self, keep: np.ndarray, reason: str, remedy: str) -> None:
         names, self.rows = [self.source.samples[row] for row in self.rows[~keep]], self.rows[keep]
@@ -74,16 +77,27 @@ class _Draft:
             )
         self.journal.drop(self.name, "samples", names, reason)
 
+    def surveyed(self, found: Survey) -> Surveyed:
+        return Surveyed(self.source, self.name, self.rows, found)
+
+    def _check_scale(self, found: Survey, transform: str) -> None:
+        low, high = np.fmin.reduce(found.low), np.fmax.reduce(found.high)
+        if transform == "none" and found.whole_numbers and low >= 0 and high > _COUNT_LIKE:
+            self.journal.warn(
+                f"{self.name} looks like raw counts, in which sequencing depth makes all genes correlate. "
+                f"Use {self.transform_flag} logcpm, or normalise the data first."
+            )
+        elif transform != "none" and not found.whole_numbers and high < _LOG_LIKE:
+            self.journal.warn(
+                f"{self.name} looks as if it is on a log scale already: its largest value is {high:.3g}. "
+                f"If so, use {self.transform_flag} none."
+            )
+
     def finish(self, found: Survey, questions: Questions, columns: np.ndarray, settings: Settings) -> Cohort:
         """Drop the samples that the gaps rule out. `found` answers `questions`, of which `columns` are kept."""
         present = columns[columns >= 0]
         stamp = fingerprint(found.digest, self.source.genes, [self.source.samples[row] for row in self.rows])
-        if found.whole_numbers and settings.transform == "none" and np.nanmin(found.low) >= 0:  # noqa: SIM102
-            if np.nanmax(found.high) > _COUNT_LIKE:
-                self.journal.warn(
-                    f"{self.name} looks like raw counts, in which sequencing depth makes all genes correlate. "
-                    "Use --transform logcpm, or normalise the data first."
-                )
+        self._check_scale(found, questions.transform)
         gaps = np.concatenate(found.gaps)
         if gaps.any() and len(present) < len(questions.columns):
             gaps = np.concatenate(survey(self.source, self.rows, replace(questions, columns=present)).gaps)
@@ -92,7 +106,7 @@ class _Draft:
             self.keep_rows(keep, "have a missing value", "Use --missing pairwise, or --min-observed.")
         else:
             self.keep_rows(keep, "have no values", "Check the file.")
-        if settings.transform == "logcpm":
+        if questions.transform == "logcpm":
             counted = np.concatenate(found.counted)[keep]
             self.keep_rows(counted, "have no counts", "Check the file.")
             gaps = gaps[keep][counted]
@@ -114,7 +128,7 @@ class _Draft:
             design=design,
             has_gaps=bool(gaps.any()),
             density=float(found.nonzero.sum() / max(found.observed.sum(), 1)),
-            single=found.single and settings.transform == "none",
+            single=found.single and questions.transform == "none",
             fingerprint=stamp,
             covariates_fingerprint=fingerprint({name: c[self.rows].tolist() for name, c in columns_used.items()})
             if columns_used
@@ -125,6 +139,11 @@ class _Draft:
 def _draft(source: Source, inputs: Inputs, journal: Journal, external: bool) -> _Draft:
     n, n_genes = source.matrix.shape
     check_limits(n, n_genes, source.name)
+    if n > 2 and source.named_samples and source.named_genes and source.samples == source.genes:
+        raise InputError(
+            f"{source.name} has the same names for its samples and its genes, as a correlation matrix has. Give "
+            "expression values; a published correlation matrix goes in --prior-matrix."
+        )
     journal.warn(*source.notes)
     subset = inputs.external_subset if external else inputs.subset
     wanted = parse_subset(subset, "--external-subset" if external else "--subset")
@@ -137,7 +156,7 @@ def _draft(source: Source, inputs: Inputs, journal: Journal, external: bool) -> 
     described = inputs.annotations is not None and (own_file or bool(wanted))
     extra = aligned_columns(inputs.annotations, used, source, inputs, journal) if described else {}
     annotations = Annotations(source, {**columns, **extra})
-    rows = subset_rows(source, annotations, wanted)
+    rows = subset_rows(source, annotations, wanted, journal)
     name = source.name + "".join(f" [{column}={'|'.join(values)}]" for column, values in wanted.items())
     journal.observer.inform(f"{name}: {len(rows):,} samples x {n_genes:,} genes")
     if len(rows) < MIN_SAMPLES or n_genes < 2:
@@ -150,8 +169,11 @@ def _draft(source: Source, inputs: Inputs, journal: Journal, external: bool) -> 
     elif not own_file and (lacking := [column for column in names if column not in annotations]):
         journal.warn(f"{name} is not adjusted for {few(lacking)}, of which its samples have no record.")
         names = [column for column in names if column not in lacking]
-    draft = _Draft(source, name, rows, Covariates.chosen(columns, annotations, names, inputs), journal)
-    draft.keep_rows(draft.covariates.known(rows), "lack a covariate", "Complete the table of covariates.")
+    covariates = Covariates.chosen(columns, annotations, names, inputs)
+    draft = _Draft(source, name, rows, covariates, journal, "--external-transform" if external else "--transform")
+    if gapped := {column: known[rows] for column, known in covariates.known().items() if not known[rows].all()}:
+        remedy = "Complete the table, or name other columns with --covariate-columns."
+        draft.keep_rows(np.logical_and.reduce([*gapped.values()]), f"lack a covariate ({few([*gapped], 3)})", remedy)
     return draft
 
 
@@ -187,9 +209,12 @@ def match_source(genes: list[str], tested: Source, other: Source, journal: Journ
             "names they can only be matched by position. Name the genes in both, as DataFrames do."
         )
     if np.count_nonzero(places >= 0) < 2:
+        remedy = "Use the same kind of gene name in both, and check each orientation (--genes, --external-genes)."
+        if len({gene.upper() for gene in genes} & {gene.upper() for gene in other.genes}) > 1:
+            remedy = "Some differ only in case, as mouse and human symbols do. Translate one set of names to the other."
         raise InputError(
             f"{tested.name} ({few(genes, 3)}) and {other.name} ({few(other.genes, 3)}) have no shared genes, or only "
-            "one. Use the same kind of gene name in both, and check each orientation (--genes, --external-genes)."
+            f"one. {remedy}"
         )
     return places
 
@@ -221,32 +246,6 @@ def _filter(draft: _Draft, columns: np.ndarray, found: Survey, wanted: np.ndarra
     return keep
 
 
-def _check_independent(drafts: list[_Draft], surveys: list[Survey], n_shared_genes: int) -> None:
-    """A tested sample that is also in the external cohort would take part in its own prior."""
-    tested, external = drafts
-    hashes = [np.concatenate(found.signatures) for found in surveys]
-    same = np.isin(hashes[0], hashes[1]) & (hashes[0] != 0)
-    # Coarse data repeat by chance, and then do so within each cohort too.
-    chance = sum(np.count_nonzero(part) - len(np.unique(part[part != 0])) for part in hashes)
-    allowed = 3 * chance + 5 if surveys[0].whole_numbers and n_shared_genes < 20 else min(3 * chance, len(same) // 20)
-    if tested.source is external.source:
-        same, allowed = np.isin(tested.rows, external.rows), 0
-    if np.count_nonzero(same) > allowed:
-        names = [tested.source.samples[row] for row in tested.rows[same]]
-        raise InputError(
-            f"The external cohort ({external.name}) repeats {len(names):,} tested samples with the same values "
-            f"({few(names)}), which would make the p-values too small. Take them out of one cohort."
-        )
-    if tested.source is not external.source and tested.source.named_samples and external.source.named_samples:
-        theirs = {external.source.samples[row] for row in external.rows}
-        if names := [name for row in tested.rows if (name := tested.source.samples[row]) in theirs]:
-            tested.journal.warn(
-                f"The cohorts share {len(names):,} sample names ({few(names, 3)}), with other values. If these are "
-                "the same individuals measured twice, the cohorts may not be independent, and p-values may be too "
-                "small. If the names merely coincide, all is well."
-            )
-
-
 def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Cohorts:
     """Read both cohorts, narrow them down, and check them."""
     source = read_expression(inputs.data, inputs.cohort_options())
@@ -256,11 +255,13 @@ def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Coho
         if other.name.startswith("the "):  # It has no file name to tell it from the tested cohort.
             other = replace(other, name=other.name.replace("the ", "the external ", 1))
         external = _draft(other, inputs, journal, external=True)
-    elif inputs.external_subset:
+    elif parse_subset(inputs.external_subset, "--external-subset"):
         external = _draft(source, inputs, journal, external=True)
     known = {name for draft in (tested, external) if draft for name in draft.covariates.columns}
     if unknown := [name for name in as_names(inputs.categorical) if name not in known]:
         raise InputError(f"--categorical names {few(unknown)}, not among the covariates ({few(sorted(known), 20)}).")
+    if external and tested.covariates.columns and not external.covariates.columns:
+        journal.observer.inform(f"{external.name} is not adjusted; --external-covariates may make it a better prior")
 
     columns, interest = np.arange(len(source.genes)), np.zeros(0, dtype=int)
     if inputs.genes_of_interest is not None:
@@ -288,9 +289,9 @@ def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Coho
         matched = theirs[order]
         if np.count_nonzero(matched >= 0) < 2:
             raise InputError(f"No shared genes pass the filters. Relax them, or leave out {external.name}.")
-        asked = Questions(np.sort(matched[matched >= 0]), settings.transform, False, theirs[shared])
+        asked = Questions(np.sort(matched[matched >= 0]), settings.transform_of(tested=False), False, theirs[shared])
         answer = survey(external.source, external.rows, asked)
-        _check_independent([tested, external], [found, answer], len(shared))
+        check_cohorts(tested.surveyed(found), external.surveyed(answer), len(shared), journal)
         second = external.finish(answer, asked, matched, settings)
         if 2 * len(asked.columns) < len(genes):
             journal.warn(

@@ -18,7 +18,9 @@ class Inputs:
     genes: str | None = None
     external_genes: str | None = None
     layer: str | None = None
+    external_layer: str | None = None
     sheet: str | None = None
+    external_sheet: str | None = None
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -42,8 +44,8 @@ class Inputs:
     def cohort_options(self, external: bool = False) -> ReadOptions:
         return ReadOptions(
             genes=(self.external_genes or self.genes) if external else self.genes,
-            layer=self.layer,
-            sheet=self.sheet,
+            layer=(self.external_layer or self.layer) if external else self.layer,
+            sheet=(self.external_sheet or self.sheet) if external else self.sheet,
             encoding=self.encoding,
             separator=self.separator,
             decimal=self.decimal,
@@ -51,8 +53,8 @@ class Inputs:
             genes_flag="--external-genes" if external else "--genes",
         )
 
-    def side_options(self, genes: str | None = None) -> ReadOptions:
-        return ReadOptions(genes=genes, encoding=self.encoding, storage_options=self.storage_options)
+    def side_options(self) -> ReadOptions:
+        return ReadOptions(encoding=self.encoding, storage_options=self.storage_options)
 
 
 class Observer(Protocol):

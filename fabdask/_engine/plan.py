@@ -15,8 +15,9 @@ import scipy
 import zarr
 
 from fabdask._engine.cohorts import Cohorts, choose_cohorts
-from fabdask._engine.inputs import Inputs, Journal, Observer
+from fabdask._engine.inputs import Inputs, Journal, Observer, as_names
 from fabdask._engine.priors import KINDS, Priors, read_priors
+from fabdask._engine.sample_facts import parse_subset
 from fabdask._engine.survey import fingerprint
 from fabdask._errors import InputError
 from fabdask._stats import bootstrap
@@ -134,11 +135,12 @@ def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
             f"{MAX_TILES:,}. Raise --tile-size."
         )
     _check_method(given, settings, cohorts, layout, journal)
-    return Plan(settings, cohorts, read_priors(inputs, cohorts, journal), layout, journal)
+    return Plan(settings, cohorts, read_priors(inputs, cohorts, settings.transform, journal), layout, journal)
 
 
 def _check_sources(inputs: Inputs, settings: Settings) -> None:
-    has_cohort = inputs.external is not None or bool(inputs.external_subset)
+    subsets = parse_subset(inputs.subset, "--subset"), parse_subset(inputs.external_subset, "--external-subset")
+    has_cohort = inputs.external is not None or bool(subsets[1])
     has_any = has_cohort or any(getattr(inputs, kind) is not None for kind in KINDS)
     if settings.method == "external" and not has_cohort and inputs.prior_matrix is None:
         raise InputError(
@@ -149,6 +151,8 @@ def _check_sources(inputs: Inputs, settings: Settings) -> None:
         raise InputError("Without an intercept and without prior information there is nothing to fit. Add either.")
     if inputs.external_covariates is not None and not has_cohort:
         raise InputError("--external-covariates is given, but no external cohort. Add --external.")
+    if inputs.annotations is not None and not (any(subsets) or as_names(inputs.covariate_columns)):
+        raise InputError("--annotations is given, but nothing uses it. Add --subset or --covariate-columns.")
 
 
 def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout: Layout, journal: Journal) -> None:

@@ -18,11 +18,11 @@ from fabdask._engine.cohorts import Cohort
 from fabdask._engine.inputs import Observer
 from fabdask._engine.priors import PublishedMatrix
 from fabdask._engine.runner import one_blas_thread, run_calls, unique
-from fabdask._engine.survey import read_rows, take_columns
+from fabdask._engine.survey import read_columns, take_columns
 from fabdask._stats.layout import Layout
 from fabdask._stats.samples import BAND_HEIGHT
 from fabdask._stats.settings import Settings
-from fabdask._stats.standardise import PROFILE, standardise, transformed
+from fabdask._stats.standardise import PROFILE, standardise
 from fabdask._storage.arrays import StoredArray
 from fabdask._storage.location import Location
 from fabdask._storage.source import BAND_VALUES, DenseMatrix, Matrix, Source, band_height, bands
@@ -101,18 +101,14 @@ def _stage(
 
 
 def _copy_band(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transform: str, out: Array, band: slice) -> None:
-    values = read_rows(matrix, rows)
-    if transform == "logcpm":
-        out[band] = take_columns(transformed(values, transform), columns)
-    else:
-        out[band] = transformed(take_columns(values, columns), transform)
+    out[band] = read_columns(matrix, rows, columns, transform)
 
 
 def prepare_cohort(cohort: Cohort, tested: bool, settings: Settings, layout: Layout, space: Workspace) -> Panel:
     """Standardise a cohort."""
     name = "tested" if tested else "external"
     shape, width, sparse = (cohort.n, layout.n_genes), _strip_width(cohort.n, layout), cohort.density < 0.5
-    form = settings.transform, np.float32 if cohort.single else np.float64, sparse
+    form = settings.transform_of(tested), np.float32 if cohort.single else np.float64, sparse
     staged = _stage(cohort.source, cohort.rows, cohort.columns, width, space, form)
     # The pooled method only regresses on the external values. The others rank them, where rounding could be seen.
     single = not tested and settings.method == "pooled" and not cohort.has_gaps

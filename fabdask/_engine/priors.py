@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fabdask._engine.cohorts import Cohorts, match_source
+from fabdask._engine.independence import PROBED_GENES, check_matrix
 from fabdask._engine.inputs import Inputs, Journal, few
-from fabdask._engine.survey import fingerprint
+from fabdask._engine.survey import fingerprint, read_columns
 from fabdask._errors import InputError
-from fabdask._readers.expression import read_expression
 from fabdask._readers.names import match_genes
 from fabdask._stats.knowledge import GeneSets, Knowledge, ListedPairs, Loadings
 from fabdask._stats.settings import MIN_SAMPLES, check_whole
@@ -43,7 +43,7 @@ class Priors:
         self.descriptions[kind], self.fingerprints[kind] = description, fingerprint(*content)
 
 
-def read_priors(inputs: Inputs, cohorts: Cohorts, journal: Journal) -> Priors:
+def read_priors(inputs: Inputs, cohorts: Cohorts, transform: str, journal: Journal) -> Priors:
     priors = Priors()
     if (inputs.prior_matrix is None) != (inputs.prior_matrix_n is None):
         raise InputError(
@@ -56,7 +56,8 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, journal: Journal) -> Priors:
 
     options = inputs.side_options()
     if inputs.prior_matrix is not None:
-        _add_matrix(priors, inputs, cohorts, journal)
+        n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)
+        _add_matrix(priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, transform, journal)
     if inputs.prior_pairs is not None:
         _add_pairs(priors, side_tables.read_pairs(inputs.prior_pairs, options), cohorts)
     if inputs.prior_sets is not None:
@@ -64,7 +65,7 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, journal: Journal) -> Priors:
     if inputs.prior_modules is not None:
         _add_sets(priors, "prior_modules", side_tables.read_modules(inputs.prior_modules, options), cohorts)
     if inputs.prior_loadings is not None:
-        _add_loadings(priors, inputs, cohorts, journal)
+        _add_loadings(priors, side_tables.read_loadings(inputs.prior_loadings, options), cohorts, journal)
     for kind, description in priors.descriptions.items():
         journal.observer.inform(f"{kind.replace('_', ' ')}: {description}")
     return priors
@@ -113,8 +114,7 @@ def _add_sets(priors: Priors, kind: str, sets: Mapping[str, list[str]], cohorts:
     priors.add(kind, f"{np.count_nonzero(useful):,} {noun} that hold {len(np.unique(cells[0])):,} tested genes", cells)
 
 
-def _add_loadings(priors: Priors, inputs: Inputs, cohorts: Cohorts, journal: Journal) -> None:
-    source = read_expression(inputs.prior_loadings, inputs.side_options(genes="rows"))
+def _add_loadings(priors: Priors, source: Source, cohorts: Cohorts, journal: Journal) -> None:
     journal.warn(*source.notes)
     n_factors = source.matrix.shape[0]
     if not 1 <= n_factors <= MAX_FACTORS:
@@ -134,9 +134,7 @@ def _add_loadings(priors: Priors, inputs: Inputs, cohorts: Cohorts, journal: Jou
     priors.add("prior_loadings", f"{n_factors} factors for {covered:,} tested genes, from {source.name}", loadings)
 
 
-def _add_matrix(priors: Priors, inputs: Inputs, cohorts: Cohorts, journal: Journal) -> None:
-    n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)
-    source = read_expression(inputs.prior_matrix, inputs.side_options(genes="columns"))
+def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, transform: str, journal: Journal) -> None:
     journal.warn(*source.notes)
     if len(source.samples) != len(source.genes):
         raise InputError(
@@ -152,14 +150,22 @@ def _add_matrix(priors: Priors, inputs: Inputs, cohorts: Cohorts, journal: Journ
                 "different genes. A correlation matrix has the same genes on both sides."
             )
     columns = match_source(cohorts.genes, cohorts.tested.source, source, journal)
-    digests = _check_matrix(source, row_of)
+    digests = _check_values(source, row_of)
     priors.matrix = PublishedMatrix(source, np.where(columns < 0, -1, row_of[columns]), columns, n)
-    covered = np.count_nonzero(columns >= 0)
+    known = np.flatnonzero(columns >= 0)
+    probed, tested = known[:: -(-len(known) // PROBED_GENES)], cohorts.tested
+    probed = probed[np.argsort(row_of[columns[probed]])]
+    check_matrix(
+        read_columns(source.matrix, row_of[columns[probed]], columns[probed], "none"),
+        source.name,
+        read_columns(tested.source.matrix, tested.rows, tested.columns[probed], transform),
+    )
+    covered = len(known)
     description = f"correlations of {covered:,} tested genes in {n:,} samples, from {source.name}"
     priors.add("prior_matrix", description, digests, columns, n)
 
 
-def _check_matrix(source: Source, row_of: np.ndarray) -> list[str]:
+def _check_values(source: Source, row_of: np.ndarray) -> list[str]:
     """Check range and symmetry a band at a time: M w equals M'w, for a random w, only if M is symmetric."""
     size = len(row_of)
     gene_of = np.argsort(row_of)
@@ -190,6 +196,6 @@ def _check_matrix(source: Source, row_of: np.ndarray) -> list[str]:
             one, two = ("nothing" if value == -3 else f"{value:g}" for value in (across[other], down[other]))
             raise InputError(
                 f"{source.name} is not symmetric: it has {one} for {source.genes[gene]} and {source.genes[other]}, "
-                f"but {two} the other way round. Give a correlation matrix with both triangles filled."
+                f"but {two} the other way round. Give a correlation matrix whose triangles agree, or leave one empty."
             )
     return digests

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,8 @@ def aligned_columns(
     """
     from fabdask._readers.side_tables import read_sample_table
 
+    if isinstance(table, str | list | tuple) and table and set(as_names(table)) <= set(source.annotations):
+        raise InputError(f"To adjust for the annotations {few(as_names(table))}, name them in covariate_columns.")
     samples = source.samples if source.named_samples else None
     found = read_sample_table(table, inputs.side_options(), samples=samples, used=used)
     if repeated := [name for name, count in Counter(found.samples or ()).items() if count > 1]:
@@ -46,7 +48,14 @@ def aligned_columns(
     if not found.columns:
         raise InputError(f"{found.name} has no columns besides the sample names. Add one for each variable.")
     length = len(next(iter(found.columns.values())))
-    if found.samples is None or not source.named_samples:
+    names = found.samples
+    if hasattr(table, "loc") and (names is None or not source.named_samples):
+        # A default index is no name in a file, but pandas keeps it through sorting and slicing.
+        index = names or [str(place) for place in range(length)]
+        names = index if set(source.samples) <= set(index) else None
+    elif not source.named_samples:
+        names = None
+    if names is None:
         if length != len(source.samples):
             raise InputError(
                 f"{found.name} has {length:,} rows and {source.name} has {len(source.samples):,} samples. One of "
@@ -55,11 +64,11 @@ def aligned_columns(
         if found.samples is not None or source.named_samples:
             journal.warn(f"{found.name} is matched to {source.name} by position, as one of them has no sample names.")
         return dict(found.columns)
-    places = {name: place for place, name in enumerate(found.samples)}
+    places = {name: place for place, name in enumerate(names)}
     rows = np.array([places.get(name, length) for name in source.samples])
     if (rows == length).all():
         raise InputError(
-            f"No sample of {source.name} ({few(source.samples, 3)}) is in {found.name} ({few(found.samples, 3)}). "
+            f"No sample of {source.name} ({few(source.samples, 3)}) is in {found.name} ({few(names, 3)}). "
             "Its first column, or its index, must hold the same sample names."
         )
     return {
@@ -90,27 +99,51 @@ def parse_subset(subset: Any, flag: str) -> dict[str, list[str]]:
     wanted: dict[str, list[str]] = {}
     if isinstance(subset, Mapping):
         for name, values in subset.items():
-            many = values if isinstance(values, list | tuple | set | np.ndarray) else [values]
+            many = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+            if not many:
+                raise InputError(f"{flag} allows no value of {name}. Give at least one.")
             wanted[str(name)] = sorted(f"{value:.15g}" if isinstance(value, float) else str(value) for value in many)
         return wanted
-    for text in [subset] if not isinstance(subset, list | tuple | None) else subset or ():
-        name, equals, value = str(text).partition("=")
+    texts = [subset] if not isinstance(subset, list | tuple | None) else subset or ()
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError(f'{flag} takes annotations, as in {{"cell_type": "B"}}. For a mask, index the data instead.')
+    for text in texts:
+        name, equals, value = text.partition("=")
         if not equals:
             raise InputError(f"{flag} is {text!r}. Write it as column=value, such as cell_type=B.")
         wanted.setdefault(name.strip(), []).append(value.strip())
     return wanted
 
 
-def subset_rows(source: Source, annotations: Annotations, wanted: Mapping[str, list[str]]) -> np.ndarray:
+def _level(value: str, levels: list[str]) -> str | None:
+    """The level that a value means: itself, or else the only one that differs in case (True) or notation (1.0)."""
+    if value in levels:
+        return value
+    alike = [level for level in levels if level.lower() in (value.lower(), value.removesuffix(".0"))]
+    return alike[0] if len(alike) == 1 else None
+
+
+def subset_rows(
+    source: Source, annotations: Annotations, wanted: Mapping[str, list[str]], journal: Journal
+) -> np.ndarray:
     """The samples that have one of the wanted values in every named column."""
     keep = np.ones(len(source.samples), dtype=bool)
     for name, values in wanted.items():
         column = _texts(annotations[name])
         levels = sorted(set(column) - {None})
-        for value in values:
-            if value not in levels:
-                raise InputError(f"No sample of {source.name} has {name}={value}. Choose from: {few(levels, 20)}.")
-        keep &= np.array([text in values for text in column], dtype=bool)
+        chosen = {value: _level(value, levels) for value in values}
+        for value, level in chosen.items():
+            if level is None:
+                hint = " For several, repeat the flag." if "," in value else ""
+                raise InputError(
+                    f"No sample of {source.name} has {name}={value}. Choose from: {few(levels, 20)}.{hint}"
+                )
+        if unknown := [source.samples[row] for row in np.flatnonzero(keep & _missing(column))]:
+            journal.warn(
+                f"Samples of {source.name} with no {name} are in no subset ({len(unknown):,}): {few(unknown)}."
+            )
+        allowed = set(chosen.values())
+        keep &= np.array([text in allowed for text in column], dtype=bool)
     return np.flatnonzero(keep)
 
 
@@ -131,9 +164,9 @@ class Covariates:
         categorical = as_names(inputs.categorical)
         return cls({name: _texts(column) if name in categorical else column for name, column in columns.items()})
 
-    def known(self, rows: np.ndarray) -> np.ndarray:
-        """Which of these samples have every covariate."""
-        return ~np.logical_or.reduce([np.zeros(len(rows), bool), *(_missing(c[rows]) for c in self.columns.values())])
+    def known(self) -> dict[str, np.ndarray]:
+        """For each covariate, which samples have it."""
+        return {name: ~_missing(column) for name, column in self.columns.items()}
 
     def design(self, rows: np.ndarray, spearman: bool, journal: Journal) -> np.ndarray | None:
         """The basis of the covariates on these samples, or None if they do not vary."""

@@ -39,6 +39,18 @@ def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return taken
 
 
+def read_columns(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transform: str) -> np.ndarray:
+    """These samples and genes, transformed. Counts per million depend on every gene, chosen or not."""
+    parts = []
+    for run in row_runs(rows, matrix.shape[1]):
+        band = read_rows(matrix, run)
+        if transform == "logcpm":
+            parts.append(take_columns(transformed(band, transform), columns))
+        else:
+            parts.append(transformed(take_columns(band, columns), transform))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
 @dataclass
 class Survey:
     """Of the values as given, except `mean` and `squares`, which follow the transform."""
@@ -102,7 +114,8 @@ def survey(source: Source, rows: np.ndarray, questions: Questions) -> Survey:
             raise infinity(source.name, sample, gene) from None
         raise InputError(
             f"{source.name} has the negative value {value:g} for gene {gene!r} in sample {sample!r}, and transform "
-            f"{questions.transform!r} is for counts. If the data are on a log scale already, leave --transform out."
+            f"{questions.transform!r} is for counts. If the data are on a log scale already, use --transform none; for "
+            "the external cohort alone, --external-transform none."
         ) from None
     return total
 

@@ -16,6 +16,7 @@ CHOICES = {
     "missing": ("pairwise", "complete"),
     "adjust": ("bh", "by", "storey", "weighted"),
     "transform": ("none", "log", "logcpm"),
+    "external_transform": ("none", "log", "logcpm"),
 }
 RANGES = {
     "degree": (0, 5),
@@ -29,7 +30,7 @@ RANGES = {
 }
 GROUP_SIZES = {"external": 50, "bootstrap": 5}
 MIN_SAMPLES = 4
-_OPTIONAL = ("degree", "group_size", "top_variable")
+_OPTIONAL = ("degree", "group_size", "top_variable", "external_transform")
 
 
 def spell(name: str) -> str:
@@ -81,6 +82,7 @@ class Settings:
     tile_size: int = 1024
     seed: int = 0
     transform: str = "none"
+    external_transform: str | None = None
     min_observed: int = 0
     min_nonzero: int = 0
     top_variable: int | None = None
@@ -88,16 +90,19 @@ class Settings:
 
     def resolved(self) -> Settings:
         """Check every field, and fill in the defaults that depend on the method."""
-        values: dict[str, Any] = {name: check_choice(name, getattr(self, name), CHOICES[name]) for name in CHOICES}
-        for name, (low, high) in RANGES.items():
-            if getattr(self, name) is not None or name not in _OPTIONAL:
-                values[name] = check_whole(name, getattr(self, name), low, high)
+        values = {name: value for name, value in vars(self).items() if value is not None or name not in _OPTIONAL}
+        values.update({name: check_choice(name, values[name], CHOICES[name]) for name in CHOICES if name in values})
+        values.update({name: check_whole(name, values[name], *RANGES[name]) for name in RANGES if name in values})
         values["ridge"] = check_real("ridge", self.ridge, 0, 1e300)
         values["max_offset"] = check_real("max_offset", self.max_offset, 0, math.inf)
         values["intercept"] = check_switch("intercept", self.intercept)
         values["details"] = check_switch("details", self.details)
         values.setdefault("degree", 1 if self.method == "pooled" or not self.intercept else 0)
+        values.setdefault("external_transform", self.transform)
         values.setdefault("group_size", GROUP_SIZES.get(self.method))
         if not self.intercept and values["degree"] == 0:
             raise InputError("degree 0 without an intercept leaves no linking model. Raise degree, or keep intercept.")
         return replace(self, **values)
+
+    def transform_of(self, tested: bool) -> str:
+        return self.transform if tested else self.external_transform or self.transform

@@ -19,17 +19,23 @@ SAMPLE = np.dtype([(name, "f4") for name in ("external_z", "z", "prior_mean", "o
 
 def save(location: Location, run_id: str, arrays: Mapping[str, Any]) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, run_id=run_id, **arrays)
+    np.savez(buffer, run_id=run_id, members=list(arrays), **arrays)
     location.write(buffer.getvalue())
 
 
 def load(location: Location, run_id: str) -> dict[str, np.ndarray]:
     """The arrays of an archive, whose checksums and run are checked."""
     try:
-        with np.load(io.BytesIO(location.read()), allow_pickle=False) as archive:
-            arrays = dict(archive)
-        written_by = str(arrays.pop("run_id"))
-    except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError, KeyError, NotImplementedError) as error:
+        content = io.BytesIO(location.read())
+    except FileNotFoundError as error:
+        raise damaged(location, error) from error
+    try:
+        with np.load(content, allow_pickle=False) as archive:
+            if member := archive.zip.testzip():
+                raise zipfile.BadZipFile(f"the checksum of {member} is wrong")
+            arrays = {name: archive[name] for name in archive["members"].tolist()}
+            written_by = str(archive["run_id"])
+    except Exception as error:  # A flipped bit in a header can raise almost anything.
         raise damaged(location, error) from error
     if written_by != run_id:
         raise damaged(location, "it is of another run; if the result was replaced, open it again")

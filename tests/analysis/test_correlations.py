@@ -138,7 +138,7 @@ def test_samples_without_covariates_are_named_and_left_out():
     (data, _), table = related(), covariates()
     table.loc["s3", "age"] = np.nan
     result, warnings = noted(data, covariates=table.drop("s7"))
-    assert "lack a covariate are left out (2): s3, s7" in warnings
+    assert "lack a covariate (age, batch) are left out (2): s3, s7" in warnings
     assert_same(result, fabdask.correlation_test(data.drop(["s3", "s7"]), covariates=table))
 
 
@@ -165,3 +165,9 @@ def test_only_the_named_covariates_are_read_and_used():
     )
     assert "the external DataFrame is not adjusted for age" in warnings
     assert_same(result, fabdask.correlation_test(data, external, covariates=table[["age"]]))
+
+
+def test_a_default_index_is_followed_through_sorting_and_slicing():
+    data, table = related()[0].reset_index(drop=True), covariates().reset_index(drop=True)
+    assert_same(*(fabdask.correlation_test(data, covariates=given) for given in (table, table.sort_values("age"))))
+    assert_same(*(fabdask.correlation_test(data[5:], covariates=given) for given in (table, table[5:])))

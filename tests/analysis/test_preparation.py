@@ -89,7 +89,7 @@ def test_both_cohorts_from_one_source(form, tmp_path):
 def test_overlapping_subsets_are_refused():
     data, _ = related()
     obs = pd.DataFrame({"type": ["T", "B"] * 20}, data.index)
-    with pytest.raises(fabdask.InputError, match="repeats 20 tested samples"):
+    with pytest.raises(fabdask.InputError, match=r"repeats 20 tested samples.*Give a --subset"):
         fabdask.correlation_test(data, annotations=obs, external_subset={"type": "B"})
     with pytest.raises(fabdask.InputError, match=r"type=NK\. Choose from: B, T"):
         fabdask.correlation_test(data, annotations=obs, subset={"type": "NK"})
@@ -122,3 +122,23 @@ def test_an_external_cohort_with_only_some_genes(method):
     assert np.isfinite(upper(result.p_fab)).all()
     shared = fabdask.correlation_test(data.iloc[:, :14], external, **method)
     assert_same(result.isel(gene_a=slice(14), gene_b=slice(14)), shared, names=["offset"])
+
+
+def test_an_external_cohort_in_another_form():
+    data, external = counts()
+    layered = anndata.AnnData(np.sqrt(data), layers={"counts": data.values})
+    logged = anndata.AnnData(log_cpm(external))
+    settings = {"layer": "counts", "external_layer": "X", "transform": "logcpm"}
+    assert "--external-transform none" in noted(layered, logged, **settings)[1]
+    result = fabdask.correlation_test(layered, logged, external_transform="none", **settings)
+    assert_same(result, fabdask.correlation_test(log_cpm(data), log_cpm(external)))
+
+
+def test_subsets_in_any_notation():
+    data, _ = related()
+    obs = pd.DataFrame({"batch": np.arange(40) % 3, "good": ["TRUE"] * 37 + ["FALSE", None, None]}, data.index)
+    expected = fabdask.correlation_test(data[(obs.batch < 2) & (obs.good == "TRUE")])
+    for subset in ({"batch": range(2), "good": True}, ["batch=0", "batch=1.0", "good=true"]):
+        result, warnings = noted(data, annotations=obs, subset=subset)
+        assert "with no good are in no subset (1): s39" in warnings
+        assert_same(result, expected)

@@ -35,12 +35,18 @@ CASES = {
     "negative value": {"transform": "log"},
     "Use --missing pairwise": {"data": DATA.mask(np.eye(40, 14)[np.arange(40) % 14] > 0), "missing": "complete"},
     "No sample of": {"covariates": AGE.rename(str.upper)},
-    "several rows for s0": {"covariates": pd.concat([AGE, AGE.iloc[:1]])},
+    "several rows for s0": {"covariates": pd.concat([AGE, AGE.iloc[:1] + 1])},
     "Use fewer covariates": {"covariates": frame(np.random.default_rng(0).normal(size=(40, 37)))},
     "40 categories": {"covariates": AGE.assign(id=AGE.index)},
     "'age'.* not a finite number": {"covariates": AGE.assign(age=np.inf)},
     "no annotation 'sex'. Choose from: age": {"covariates": AGE, "covariate_columns": ["sex"]},
     "--categorical names sex": {"covariates": AGE, "categorical": ["sex"]},
+    r"lack a covariate \(x\)": {"covariates": AGE.assign(x=[1.0, *[np.nan] * 39])},
+    "nothing uses it": {"annotations": AGE},
+    "index the data instead": {"subset": DATA.G0 > 0},
+    "allows no value of age": {"subset": {"age": []}},
+    "goes in --prior-matrix": {"external": EXTERNAL.corr()},
+    "differ only in case": {"external": EXTERNAL.rename(columns=str.lower)},
     "Write it as column=value": {"subset": "B"},
     "No gene of --gene-list": {"gene_list": ["TP53"]},
     "Did you mean G13": {"genes_of_interest": ["G133"]},
@@ -81,7 +87,7 @@ def test_a_result_too_large_for_its_disk_is_not_begun(monkeypatch, tmp_path):
 
 
 def test_inputs_are_not_changed():
-    values = DATA.values + 10
+    values = DATA.values + 100
     values[0, 0] = np.nan
     values.flags.writeable = False
-    assert fabdask.correlation_test(values, transform="logcpm").attrs["n_tested"] == 91
+    assert fabdask.correlation_test(values, transform="log").attrs["n_tested"] == 91
