@@ -1,0 +1,82 @@
+"""The manual's examples run, its links lead somewhere, and it names the whole interface."""
+
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fabdask
+from fabdask._cli.main import cli
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("deploy/**/*.md"))]
+ENVIRONMENT = {
+    **os.environ,
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+    "MPLBACKEND": "agg",
+}
+
+
+def name(page):
+    return str(page.relative_to(ROOT))
+
+
+def examples(page):
+    """The language and code of each block that is to be run."""
+    blocks = re.findall(r"(<!-- not run -->\n+)?^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return [(language, code) for marked, language, code in blocks if language in ("python", "sh") and not marked]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"(?s)```.*?```", "", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("docs")
+    subprocess.run(["fabdask", "simulate", "-o", "study"], cwd=folder, env=ENVIRONMENT, check=True)
+    return folder / "study"
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "deploy" not in name(page) and examples(page)], ids=name)
+def test_examples_run(page, study, tmp_path):
+    shutil.copytree(study, tmp_path / "study")
+    steps = [
+        code if language == "python" else f"__import__('subprocess').run(['sh', '-ec', {code!r}], check=True)"
+        for language, code in examples(page)
+    ]
+    script = [sys.executable, "-W", "error::UserWarning", "-c", "\n".join(steps)]
+    done = subprocess.run(script, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert not [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme]
+
+
+def test_the_api_page_has_every_name_and_default():
+    page = (ROOT / "docs/api.md").read_text()
+    assert not [public for public in fabdask.__all__ if f"`{public}" not in page and public != "__version__"]
+    for keyword in list(inspect.signature(fabdask.correlation_test).parameters.values())[2:]:
+        default = "" if keyword.default is None else f"={keyword.default!r}".replace("'", '"')
+        assert f"`{keyword.name}{default}`" in page
+
+
+def test_the_command_page_has_every_command():
+    page = (ROOT / "docs/cli.md").read_text()
+    assert not [command for command in cli.list_commands(None) if f"| `fabdask {command}" not in page]
