@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any
 from fabdask._engine.processes import start_method
 from fabdask._errors import ClusterError, InputError
 from fabdask._storage.location import redact
-from fabdask._version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -149,10 +148,11 @@ def _check_versions(client: Client) -> None:
     except OSError:  # A worker is just leaving.
         return
     nodes = {"The scheduler": found["scheduler"], **{f"The worker {at}": node for at, node in found["workers"].items()}}
+    ours = found["client"]["packages"].get("fabdask")
     for name, node in nodes.items():
-        if (version := node["packages"].get("fabdask")) != __version__:
+        if ours and (version := node["packages"].get("fabdask")) != ours:
             raise ClusterError(
-                f"{name} has {f'fabdask {version}' if version else 'no fabdask'}, and this is fabdask {__version__}. "
+                f"{name} has {f'fabdask {version}' if version else 'no fabdask'}, and this is fabdask {ours}. "
                 "Install the same version on the scheduler and on every worker."
             )
 
@@ -221,6 +221,7 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
 
 def _dismiss(cluster: LocalCluster) -> None:
     """Workers hold nothing of value and write whole files or none, so they are killed in mid-task, not awaited."""
+    import asyncio
 
     async def kill_workers() -> None:
         for nanny in cluster.workers.values():
@@ -228,6 +229,8 @@ def _dismiss(cluster: LocalCluster) -> None:
             if pid := nanny.pid:
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        nannies = [cluster.workers.pop(name) for name in list(cluster.workers)]  # The cluster would try to call them.
+        await asyncio.gather(*(nanny.close() for nanny in nannies), return_exceptions=True)
 
     with contextlib.suppress(Exception):  # The outcome of the run is what counts.
         cluster.sync(kill_workers)

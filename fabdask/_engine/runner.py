@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
 import os
+import re
 import sys
 import threading
 import uuid
@@ -18,7 +20,8 @@ from dask.delayed import Delayed
 from dask.graph_manipulation import clone
 from threadpoolctl import ThreadpoolController
 
-from fabdask._errors import ClusterError
+from fabdask._errors import BusyError, ClusterError, DiskFullError, InputError, StoreError
+from fabdask._storage.location import StorageError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -27,6 +30,7 @@ T = TypeVar("T")
 
 _RETRIES = 3
 """After the scheduler itself has given up on a task whose workers died."""
+_OWN_ERRORS = {kind.__name__: kind for kind in (InputError, StoreError, BusyError, DiskFullError, StorageError)}
 _SUBMIT_CONFIG = {
     "optimization.fuse.delayed": True,
     "distributed.admin.large-graph-warning-threshold": "10 GB",  # A cohort held in memory travels with its tasks.
@@ -138,10 +142,18 @@ def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterat
     except Exception as error:
         if message := _cluster_fault(client, error):
             raise ClusterError(message) from error
+        if restored := _restored(error):
+            raise restored from None
         raise
     finally:
         for future in flying:
             future.release()
+
+
+def _restored(error: Exception) -> Exception | None:
+    """A worker sends `Exception(repr(error))` for an error whose cause does not pickle, as some of Zarr's do not."""
+    found = type(error) is Exception and re.fullmatch(r"(\w+)\((['\"].*['\"])\)", str(error))
+    return _OWN_ERRORS[found[1]](ast.literal_eval(found[2])) if found and found[1] in _OWN_ERRORS else None
 
 
 def _cluster_fault(client: Client, error: BaseException) -> str | None:

@@ -11,6 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -148,7 +149,7 @@ class Location:
             return []
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        return open(self.url, mode) if self.is_local else self._remote("open", mode)
+        return retrying(partial(open, self.url, mode), self) if self.is_local else self._remote("open", mode)
 
     def read(self) -> bytes:
         return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")

@@ -1,0 +1,220 @@
+"""S3 to S3, on the moto server that .ci/services.py starts on loopback. No other endpoint is ever used."""
+
+import errno
+import http.client
+import http.server
+import json
+import os
+import re
+import socket
+import threading
+import uuid
+from types import SimpleNamespace
+
+import pytest
+from jobs.harness import TILE_SIZE, TILES, absent, assert_same, need, wait_until
+
+import fabdask
+from fabdask._errors import InputError, StoreError
+from fabdask._storage import location
+from fabdask._storage.location import Location, StorageError
+
+KEY, SECRET = "dummy-key-8c1f", "dummy-secret-5e7a"
+
+
+def options_for(port):
+    return {"key": KEY, "secret": SECRET, "endpoint_url": f"http://127.0.0.1:{port}"}
+
+
+@pytest.fixture
+def s3(study, monkeypatch, tmp_path):
+    """A new bucket that holds the study."""
+    if not (port := os.environ.get("FABDASK_TEST_S3_PORT")):
+        absent("there is no mock S3 server: .ci/run starts one")
+    need("s3fs")
+    options = options_for(int(port))
+    plain = {
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_ENDPOINT_URL": options["endpoint_url"],
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "NO_PROXY": "127.0.0.1",
+        "no_proxy": "127.0.0.1",
+        **dict.fromkeys(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"], str(tmp_path / "none")),
+    }
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in plain.items():
+        monkeypatch.setenv(name, value)
+    url = f"s3://test-{uuid.uuid4().hex}"
+    files, bucket = Location.of(url, options).filesystem()
+    files.mkdir(bucket)
+    for path in (study.data, study.external):
+        files.pipe_file(f"{bucket}/{path.name}", path.read_bytes())
+    return SimpleNamespace(
+        url=url,
+        port=int(port),
+        options=options,
+        files=files,
+        keyless=plain,
+        environment={**plain, "AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET},
+        keywords={**study.keywords, "data": f"{url}/data.csv", "external": f"{url}/external.csv"},
+    )
+
+
+@pytest.fixture
+def relay(s3):
+    """A way to moto that can fail: `relay.verdict(method, path)` gives a status to answer with, or None."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def forward(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if status := server.verdict(self.command, self.path):
+                code = {403: "AccessDenied", 503: "SlowDown"}[status]
+                content = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
+                headers = [("Content-Length", str(len(content)))]
+            else:
+                connection = http.client.HTTPConnection("127.0.0.1", s3.port)
+                connection.request(
+                    self.command, self.path, body, {k: v for k, v in self.headers.items() if k != "Expect"}
+                )
+                answer = connection.getresponse()
+                status, headers, content = answer.status, answer.getheaders(), answer.read()
+                connection.close()
+            self.send_response_only(status)
+            for name, value in {**dict(headers), "Connection": "close"}.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(b"" if self.command == "HEAD" else content)
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = forward
+
+    server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    server.handle_error = lambda *_: None  # Its clients get killed.
+    server.verdict = lambda method, path: None
+    server.options = options_for(server.server_port)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def assert_no_credentials(s3, *texts):
+    for content in (*s3.files.cat(s3.files.find(s3.url)).values(), *(text.encode() for text in texts)):
+        assert KEY.encode() not in content
+        assert SECRET.encode() not in content
+
+
+def test_s3_to_s3_on_a_separate_cluster_with_a_kill_on_the_way(s3, relay, shell, faults, study, tmp_path):
+    home = tmp_path / "client"
+    home.mkdir()
+    client = {"cwd": home, "env": {**s3.environment, "TMPDIR": str(home)}}
+    # No disk is shared: the cluster is denied the client's folder and the study's.
+    apart = faults().add(errno.EACCES, f"{re.escape(str(home))}|{re.escape(str(study.data.parent))}", on="open")
+    _, address = shell.scheduler(env={**s3.keyless, **apart.environment})
+    through_relay = {**s3.environment, **apart.environment, "AWS_ENDPOINT_URL": relay.options["endpoint_url"]}
+    for _ in range(2):
+        shell.worker(address, env=through_relay)
+    shell.fabdask("ingest", f"{s3.url}/data.csv", "--genes", "columns", "-o", f"{s3.url}/data.zarr", **client).ends()
+
+    out, turns, gate = f"{s3.url}/out.zarr", threading.Semaphore(4), threading.Event()
+
+    def hold_the_fifth_record(method, path):
+        if method == "PUT" and "/run/tiles/" in path and not gate.is_set() and not turns.acquire(blocking=False):
+            gate.wait()
+            return 403
+        return None
+
+    relay.verdict = hold_the_fifth_record
+    inputs = f"{s3.url}/data.zarr", "--external", f"{s3.url}/external.csv", "--external-genes", "columns"
+    outputs = "-o", out, "--summary", f"{s3.url}/summary.json"
+    command = "run", *inputs, *outputs, "--tile-size", TILE_SIZE, "--scheduler", address
+    first = shell.fabdask(*command, **client)
+    wait_until(lambda: len(Location.of(f"{out}/run/tiles", s3.options).children()) == 4, "four tiles", first)
+    first.kill()
+    gate.set()
+    with pytest.raises(StoreError, match="unfinished"):
+        fabdask.open_result(out, storage_options=s3.options)
+
+    shell.fabdask(*command, **client).ends()
+    assert_same(fabdask.open_result(out, storage_options=s3.options), study.expected)
+    summary = json.loads(s3.files.cat_file(f"{s3.url}/summary.json"))
+    assert summary["tiles_reused"] >= 4  # A task of the killed run may still have finished.
+    assert summary["tiles_reused"] + summary["tiles_computed"] == TILES
+    shell.fabdask("export", out, "-o", f"{s3.url}/edges.csv", **client).ends()
+    assert s3.files.cat_file(f"{s3.url}/edges.csv").count(b"\n") == 1 + summary["discoveries"]["fab"]
+    assert not apart.struck()
+    assert not list(home.iterdir())
+    assert_no_credentials(s3, *(job.stdout + job.stderr for job in shell.jobs))
+
+
+def test_storage_options_reach_the_workers_and_no_log(s3, relay, shell, study):
+    from distributed import Client
+
+    _, address = shell.scheduler(env=s3.keyless)
+    shell.worker(address, env=s3.keyless)
+    keywords = {**s3.keywords, "store": f"{s3.url}/out.zarr", "storage_options": relay.options}
+    with Client(address):
+        relay.verdict = lambda method, path: 403 if method == "PUT" and "/r/c/1/1" in path else None
+        with pytest.raises(PermissionError, match=r"AccessDenied.*out\.zarr/r") as caught:
+            fabdask.correlation_test(**keywords)
+        relay.verdict = lambda method, path: None
+        result = fabdask.correlation_test(**keywords)
+    assert_same(result, study.expected)
+    logs = [job.stderr for job in shell.jobs]
+    assert "AccessDenied" in logs[1]
+    assert_no_credentials(s3, repr(caught.value), repr(result), str(result.attrs), str(result.encoding), *logs)
+
+
+def test_throttling_is_waited_out_and_a_lost_object_is_repaired(s3, relay, study, monkeypatch):
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    refused = set()
+
+    def refuse_each_kind_once(method, path):
+        kind = method, re.sub(r"[0-9a-f]{32}|\d", "", path.partition("?")[0])
+        return None if kind in refused else refused.add(kind) or 503
+
+    relay.verdict = refuse_each_kind_once
+    keywords = {**s3.keywords, "store": f"{s3.url}/out.zarr"}
+    assert_same(fabdask.correlation_test(**keywords, storage_options=relay.options), study.expected)
+    assert {"GET", "HEAD", "PUT"} <= {method for method, _ in refused}
+
+    s3.files.rm(f"{s3.url}/out.zarr/r/c/0/1")
+    with pytest.raises(StoreError, match="damaged"):
+        fabdask.open_result(keywords["store"], storage_options=s3.options).compute()
+    assert_same(fabdask.correlation_test(**keywords, storage_options=s3.options), study.expected)
+
+
+def test_overwrite_removes_only_a_result(s3, study):
+    keywords = {**study.keywords, "storage_options": s3.options, "overwrite": True}
+    for place in (s3.url, f"{s3.url}/data.csv"):
+        with pytest.raises(StoreError, match="not a fabdask result"):
+            fabdask.correlation_test(**keywords, store=place)
+    others = [f"{s3.url}/{name}" for name in ("out.zarr.old/r/c/0/0", "out.zarr/results.txt")]
+    s3.files.pipe_file(others[0], b"mine")
+    fabdask.correlation_test(**{**keywords, "tile_size": 40}, store=f"{s3.url}/out.zarr")
+    s3.files.pipe_file(others[1], b"mine")
+    fabdask.correlation_test(**{**keywords, "tile_size": 80}, store=f"{s3.url}/out.zarr")
+    assert len(s3.files.find(f"{s3.url}/out.zarr/r/c")) == 1
+    assert [s3.files.cat_file(other) for other in others] == [b"mine", b"mine"]
+
+
+def test_what_stands_in_the_way_is_named(s3, relay, study, monkeypatch):
+    def attempt(store, options):
+        fabdask.correlation_test(**study.keywords, store=store, storage_options=options)
+
+    with pytest.raises(InputError, match="bucket or folder does not exist"):
+        attempt(f"{s3.url}-absent/out.zarr", s3.options)
+    with pytest.raises(InputError, match="no credentials for s3://"):
+        attempt(f"{s3.url}/out.zarr", {"endpoint_url": s3.options["endpoint_url"]})
+    relay.verdict = lambda method, path: 403
+    with pytest.raises(PermissionError, match=r"out\.zarr"):
+        attempt(f"{s3.url}/out.zarr", relay.options)
+
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    monkeypatch.setattr(location, "RETRY_PAUSES", (0,))
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(StorageError, match="even after several tries"):
+            attempt(f"{s3.url}/out.zarr", options_for(closed.getsockname()[1]))

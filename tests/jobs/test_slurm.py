@@ -1,0 +1,103 @@
+"""The files of deploy/slurm, on the one-node Slurm that .ci/services.py starts. No other Slurm is ever used."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import psutil
+import pytest
+from jobs.harness import RECORD, ROOT, TILE_SIZE, TILES, absent, assert_same, finished_chunks, need, records, wait_until
+
+
+class Slurm:
+    def __init__(self, folder, environment):
+        self.folder, self.environment, self.job = folder, environment, None
+
+    def ask(self, *command, env=None):
+        environment = {**self.environment, **(env or {})}
+        done = subprocess.run(command, cwd=self.folder, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
+    def submit(self, *options, env=None):
+        small = "--jobs", "2", "--cores", "1", "--memory", "1GB"
+        self.job = self.ask("sbatch", "--parsable", "fabdask.sbatch", "job.toml", *small, *options, env=env)
+
+    def field(self, name):
+        return self.ask("scontrol", "show", "job", self.job).partition(f" {name}=")[2].split()[0]
+
+    def workers(self):
+        return self.ask("squeue", "--noheader", "--format=%i", f"--name=fabdask-worker-{self.job}").split()
+
+    @property
+    def log(self):
+        return "".join(path.read_text() for path in sorted(self.folder.glob("**/fabdask-*.*")))
+
+    def wait(self, condition, what):
+        wait_until(lambda: condition() or self.field("JobState") in ("COMPLETED", "FAILED", "CANCELLED"), what)
+        assert condition(), f"the job ended before {what}:\n{self.log}"
+
+    def ends(self, state):
+        self.wait(lambda: self.field("JobState") == state, f"it was {state}")
+        wait_until(lambda: not self.workers(), "the worker jobs to end")
+
+
+@pytest.fixture
+def slurm(shell, study, tmp_path):
+    if not (conf := os.environ.get("FABDASK_TEST_SLURM_CONF")):
+        absent("there is no test Slurm: .ci/run installs and starts one")
+    need("dask_jobqueue", "cryptography")
+    folder = shutil.copytree(ROOT / "deploy" / "slurm", tmp_path / "my study")
+    for path in (study.data, study.external):
+        shutil.copy(path, folder)
+    with (folder / "job.toml").open("a") as file:
+        file.write(f"tile_size = {TILE_SIZE}\n")
+    slurm = Slurm(folder, {**shell.environment, "SLURM_CONF": conf, "PYTHON": sys.executable})
+    yield slurm
+    if slurm.job:
+        slurm.ask("scancel", "--quiet", slurm.job, *slurm.workers())
+
+
+def listening(folder):
+    processes = [each for each in psutil.process_iter(["cwd"]) if each.info["cwd"] == str(folder)]
+    return {one.laddr.ip for each in processes for one in each.net_connections() if one.status == psutil.CONN_LISTEN}
+
+
+def test_a_job_at_its_time_limit_requeues_itself_and_resumes(slurm, faults, study):
+    out, trap = slurm.folder / "result.zarr", faults().add("hold", RECORD, after=4, times=2)
+    slurm.submit(env=trap.environment)
+    slurm.wait(lambda: len(trap.struck()) == 2 and len(records(out)) == 4, "both workers were busy")
+    assert listening(slurm.folder) == {"127.0.0.1"}
+    assert "tls://127.0.0.1" in slurm.log
+    kept = finished_chunks(out)
+
+    slurm.ask("scancel", "--batch", "--signal=USR1", slurm.job)  # What Slurm sends shortly before the limit.
+    slurm.ends("COMPLETED")
+    assert slurm.field("Restarts") == "1"
+    assert "Stopped by SIGTERM" in slurm.log
+    assert_same(out, study.expected)
+    summary = json.loads((slurm.folder / "summary.json").read_text())
+    assert (summary["tiles_reused"], summary["tiles_computed"]) == (4, TILES - 4)
+    assert kept.items() <= finished_chunks(out).items()
+    assert not list(slurm.folder.glob(".fabdask-keys-*"))
+
+
+def test_a_cancelled_job_takes_its_workers_with_it(slurm, faults):
+    trap = faults().add("hold", RECORD)
+    slurm.submit("--jobs", "1", "--cores", "2", "--interface", "lo", env=trap.environment)
+    slurm.wait(trap.struck, "the first tile")
+    slurm.ask("scancel", slurm.job)
+    slurm.ends("CANCELLED")
+    assert slurm.field("Restarts") == "0"
+
+
+@pytest.mark.parametrize("fault", ["input", "partition"])
+def test_a_mistake_fails_the_job_and_is_not_requeued(slurm, fault):
+    if fault == "input":
+        (slurm.folder / "data.csv").unlink()
+    slurm.submit("--partition", "main" if fault == "input" else "absent")
+    slurm.ends("FAILED")
+    assert (slurm.field("ExitCode"), slurm.field("Restarts")) == ("2:0", "0")
+    assert {"input": "data.csv does not exist", "partition": "Invalid partition"}[fault] in slurm.log
