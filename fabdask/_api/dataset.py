@@ -51,7 +51,7 @@ class _Variable:
         return cells[self.name].reshape(rows.shape + columns.shape)
 
 
-def lazy_name(outcome: Outcome, variable: str) -> str:
+def _lazy_name(outcome: Outcome, variable: str) -> str:
     return f"{variable}-{outcome.token}"
 
 
@@ -74,7 +74,7 @@ def as_dataset(outcome: Outcome) -> xr.Dataset:
             source.name: da.from_array(
                 source,
                 chunks=layout.block,
-                name=lazy_name(outcome, source.name),
+                name=_lazy_name(outcome, source.name),
                 meta=np.empty((0, 0), source.dtype),
                 fancy=False,
                 asarray=True,
@@ -104,6 +104,26 @@ def as_result(result: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
 
 def find_outcome(result: xr.Dataset) -> Outcome | None:
     return result.encoding.get(_HANDLE)
+
+
+def stored_places(result: xr.Dataset, names: list[str]) -> list[np.ndarray] | None:
+    """Where the rows and columns of a lazy result are in its store, if indexing is all that these variables met."""
+    if (outcome := find_outcome(result)) is None:
+        return None
+    selected = False
+    for name in names:
+        layers = set(getattr(getattr(result[name].data, "dask", None), "layers", ()))
+        own = _lazy_name(outcome, name)
+        later = layers - {own, f"original-{own}"}
+        if own not in layers or not all(layer.startswith("getitem-") for layer in later):
+            return None
+        selected |= bool(later)
+    genes, position = outcome.result.labels()
+    if not selected:  # The genes may have been given new names.
+        return [np.arange(outcome.layout.n_rows), np.argsort(position)]
+    place = {gene: index for index, gene in enumerate(genes)}
+    places = [np.array([place.get(gene, -1) for gene in np.atleast_1d(result[dim].values)], dtype=int) for dim in DIMS]
+    return None if any((side < 0).any() for side in places) else places
 
 
 def outcome_of(result: xr.Dataset) -> Outcome:

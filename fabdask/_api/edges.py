@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from fabdask._api.dataset import find_outcome, lazy_name
+from fabdask._api.dataset import find_outcome, stored_places
 from fabdask._engine.inputs import as_names, few
 from fabdask._engine.runner import run_calls
 from fabdask._errors import InputError
@@ -63,7 +63,8 @@ class Query:
 
 def locate(wanted: str | Sequence[str], genes: Sequence[str]) -> np.ndarray:
     """The places of these genes. An unknown one is an error that suggests near names."""
-    names = as_names(wanted)
+    if not (names := as_names(wanted)):
+        raise InputError("The list of genes is empty. Name at least one, or leave it out.")
     places = match_genes(names, genes)
     if unknown := [name for name, place in zip(names, places, strict=True) if place < 0]:
         near = suggest(unknown[0], genes)
@@ -88,12 +89,9 @@ class Edges:
         self.genes = list(dict.fromkeys([*labels[1], *labels[0]]))
         place = {gene: index for index, gene in enumerate(self.genes)}
         self._ids = [np.array([place[gene] for gene in side], dtype=np.int32) for side in labels]
-        # Variables that are just as they were opened are derived together, straight from the tiles.
-        self._outcome = outcome = find_outcome(result)
-        if outcome and all(getattr(result[name].data, "name", "") == lazy_name(outcome, name) for name in self._names):
-            self._stored = [np.arange(outcome.layout.n_rows), np.argsort(outcome.result.labels()[1])]
-        else:
-            self._outcome = None
+        # Variables that were at most selected from are derived together, straight from the tiles.
+        self._stored = stored_places(result, self._names) or []
+        self._outcome = find_outcome(result) if self._stored else None
 
     def scan(self, query: Query, genes: str | Sequence[str] | None = None) -> Iterator[np.ndarray]:
         """Batches of edges in no order. With `genes`, only their pairs, and with them as `a` where they have rows."""
@@ -155,6 +153,10 @@ def _block_edges(
     cells = load()
     keep = query.passes(cells) & ~(np.outer(*mirrored) & (a[:, None] > b))
     rows, columns = np.nonzero(keep)
+    if query.top is not None and len(rows) > query.top:
+        q = cells[query.sort_keys[0]][rows, columns]
+        best = q <= np.partition(q, query.top - 1)[query.top - 1]
+        rows, columns = rows[best], columns[best]
     edges = np.zeros(len(rows), EDGE)
     edges["a"], edges["b"] = a[rows], b[columns]
     for name in names if len(rows) else ():

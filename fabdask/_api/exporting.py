@@ -17,7 +17,7 @@ from fabdask._api.edges import EDGE, Edges, Query, edge_columns
 from fabdask._api.sorting import RUN_EDGES, sorted_batches
 from fabdask._api.writers import WRITERS, Batch, Network
 from fabdask._errors import InputError
-from fabdask._stats.settings import check_real
+from fabdask._stats.settings import check_real, check_switch
 from fabdask._storage.location import Location
 from fabdask._storage.output import check_new_file, new_file
 
@@ -42,7 +42,7 @@ def export(
     """
     result, query = as_result(result), Query(fdr, which, min_r, top)
     confidence = check_real("confidence", confidence, 0, 1)
-    location = Location.of(path, storage_options)
+    location, overwrite = Location.of(path, storage_options), check_switch("overwrite", overwrite)
     name = location.name.lower()
     form = os.path.splitext(name.removesuffix(".gz"))[1].removeprefix(".")
     if form not in WRITERS or name.endswith(".parquet.gz"):

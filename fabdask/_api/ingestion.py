@@ -9,6 +9,7 @@ from typing import Any
 from fabdask._api.notices import Warner
 from fabdask._readers.expression import read_expression
 from fabdask._readers.options import ReadOptions
+from fabdask._stats.settings import check_switch
 from fabdask._storage.expression import check_destination, write_expression
 from fabdask._storage.location import Location
 
@@ -40,7 +41,7 @@ def ingest(
         decimal=decimal,
         storage_options=storage_options,
     )
-    location = Location.of(store, storage_options)
+    location, overwrite = Location.of(store, storage_options), check_switch("overwrite", overwrite)
     check_destination(location, overwrite)
     source = read_expression(data, options)
     for note in source.notes:

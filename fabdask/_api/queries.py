@@ -58,9 +58,11 @@ def partners(
 ) -> pd.DataFrame:
     """One gene's discoveries, best first, indexed by partner. Only that gene's tiles are read."""
     result = as_result(result)
-    table = discoveries(result, fdr, which=which, top=top, min_r=min_r, genes=[gene])
+    if len(names := as_names(gene)) != 1:
+        raise InputError("partners takes one gene. For several, use discoveries(result, genes=[...]).")
+    table = discoveries(result, fdr, which=which, top=top, min_r=min_r, genes=names)
     source = Edges(result)
-    has_row = source.genes[locate([gene], source.genes)[0]] in np.atleast_1d(result["gene_a"].values)
+    has_row = source.genes[locate(names, source.genes)[0]] in np.atleast_1d(result["gene_a"].values)
     own, other = ("gene_a", "gene_b") if has_row else ("gene_b", "gene_a")
     return table.drop(columns=own).set_index(other).rename_axis("partner")
 
@@ -88,8 +90,9 @@ def adjacency(
     With `order`, rows and columns are those genes instead, and empty for any that were not tested. So
     ``adata.varp["fabdask"] = adjacency(result, order=adata.var_names)`` puts the network into an AnnData.
     """
-    source, query = Edges(as_result(result)), Query(fdr, which, min_r)
-    check_choice("values", values, VALUES)
+    result = as_result(result)
+    source, query = Edges(result), Query(fdr, which, min_r)
+    check_choice("values", values, (*VALUES, "p_umpu", "p_fab"), flag=False)
     size, place = len(source.genes), np.arange(len(source.genes), dtype=np.int32)
     if order is not None:
         names = as_names(order)
@@ -101,5 +104,5 @@ def adjacency(
         pairs = np.stack([place[edges["a"]], place[edges["b"]]])
         known = (pairs >= 0).all(axis=0)
         ends += [pairs[:, known], pairs[::-1, known]]
-        weights += [edges[values][known]] * 2
+        weights += [edge_columns(edges[known], result, 0.95)[values]] * 2
     return sparse.csr_array((np.concatenate(weights), tuple(np.concatenate(ends, axis=1))), shape=(size, size))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from fabdask._errors import InputError
 from fabdask._readers.options import ReadOptions
 
 
@@ -114,5 +115,10 @@ def few(names: Sequence[str], most: int = 5) -> str:
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
-def as_names(names: Sequence[str] | None) -> list[str]:
-    return [names] if isinstance(names, str) else [str(name) for name in (() if names is None else names)]
+def as_names(names: Any) -> list[str]:
+    """One name, several or none."""
+    if getattr(names, "ndim", 1) > 1:
+        raise InputError(f"Expected names, not a {type(names).__name__} with rows and columns. Give one column of it.")
+    if isinstance(names, str) or getattr(names, "ndim", 1) == 0 or not isinstance(names, Iterable | None):
+        return [str(names.item() if hasattr(names, "item") else names)]
+    return [str(name) for name in (() if names is None else getattr(names, "to_numpy", lambda: names)())]

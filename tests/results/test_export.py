@@ -77,6 +77,8 @@ def test_a_file_is_replaced_only_when_asked_and_only_by_a_whole_one(result, tmp_
     path.write_text("mine")
     with pytest.raises(fabdask.InputError, match="overwrite"):
         fabdask.export(result, path)
+    with pytest.raises(fabdask.InputError, match="True or False"):
+        fabdask.export(result, path, overwrite="no")
     with pytest.raises(fabdask.InputError, match="no gene"):
         fabdask.export(result, path, genes=["TP53"], overwrite=True)
     with pytest.raises(fabdask.InputError, match="End its name in"):

@@ -56,6 +56,14 @@ def test_selections_keep_the_runs_qvalues(result, pairs):
     assert_rows(fabdask.discoveries(result.sel(gene_a="G3"), 1), own)
 
 
+def test_renamed_genes(result, pairs):
+    renamed = result.assign_coords({dim: [f"{gene}x" for gene in result[dim].values] for dim in ("gene_a", "gene_b")})
+    expected = pairs.assign(gene_a=pairs.gene_a + "x", gene_b=pairs.gene_b + "x")
+    assert_rows(fabdask.discoveries(renamed, 1), expected)
+    own = expected[(expected.gene_a == "G3x") | (expected.gene_b == "G3x")]
+    assert_rows(fabdask.discoveries(renamed.sel(gene_a=["G3x"]), 1), own)
+
+
 def test_masks_are_respected(result, pairs):
     assert_rows(fabdask.discoveries(result.where(result.r < 0), 0.5), pairs[(pairs.q_fab <= 0.5) & (pairs.r < 0)])
 
@@ -107,6 +115,9 @@ def test_no_discoveries(result):
 def test_bad_questions(result):
     with pytest.raises(fabdask.InputError, match=r"no gene g57x\. Did you mean G57"):
         fabdask.partners(result, "g57x")
+    for genes, message in ((5, "no gene 5"), ([], "is empty"), (pd.DataFrame({"G1": [1]}), "one column")):
+        with pytest.raises(fabdask.InputError, match=message):
+            fabdask.discoveries(result, genes=genes)
     with pytest.raises(fabdask.InputError, match="from 0 to 1"):
         fabdask.discoveries(result, 5)
     with pytest.raises(fabdask.InputError, match="Expected a result"):
@@ -128,6 +139,10 @@ def test_a_stored_result_is_lazy(tmp_path, monkeypatch):
     read.clear()
     fabdask.partners(result, "G31")
     assert sorted(read) == own
+    read.clear()
+    few = ["G50", "G2", "G30"]
+    assert len(fabdask.discoveries(result.sel(gene_a=few).sel(gene_b=few), 1)) == 3
+    assert sorted(read) == [(0, 2), (0, 4), (2, 4)]
     read.clear()
     fabdask.degree(result)
     assert len(read) == len(set(read)) == 15
