@@ -24,19 +24,20 @@ _FDR = 0.05
 
 
 @click.command()
-@click.option("-o", "--output", type=PATH, help=f"A new or empty folder.  [default: {_DEFAULT_FOLDER}]")
+@click.option("-o", "--output", type=PATH, help=f"The folder to write into.  [default: {_DEFAULT_FOLDER}]")
 @click.option("--seed", default=0, show_default=True, help="Of the simulated data.")
 @QUIET
 def demo(output: str | None, seed: int, quiet: bool) -> None:
     """Analyse a simulated study, and count true and false discoveries.
 
-    Nothing is ever replaced: if fabdask-demo is in use, the demo goes into fabdask-demo-2, and so on.
+    Nothing is ever replaced. If fabdask-demo exists, the demo goes into fabdask-demo-2, and so on; if the folder of
+    --output holds anything, it goes into such a folder inside that.
     """
     import fabdask
     from fabdask._cli.run import analyse
 
     study = fabdask.simulate(n_samples=100, n_genes=300, n_external=300, signs="mixed", strength=1.5, seed=seed)
-    folder = _empty_folder(output) if output is not None else _unused_folder()
+    folder = _choose_folder(output)
     data, external, truth, store, edges, page = (
         str(folder / name)
         for name in ("data.csv", "external.csv", "truth.csv", "result.zarr", "edges.csv", "report.html")
@@ -67,21 +68,21 @@ def _score(result: xr.Dataset, truth: pd.DataFrame, test: str) -> str:
     return f"{total - false:,} true and {false:,} false discoveries ({false / max(total, 1):.1%} false)"
 
 
-def _empty_folder(output: str) -> Path:
-    location = Location.of(output)
-    if not location.is_local:
-        raise InputError(f"{location} is a URL, and the demo writes to a local folder. Give a path.")
-    check_folder(location)
-    if location.children():
-        raise InputError(f"{location} is not empty. Give a new folder, or leave out --output.")
-    return Path(location.url)
-
-
-def _unused_folder() -> Path:
-    folder, number = Path(_DEFAULT_FOLDER), 1
+def _choose_folder(output: str | None) -> Path:
+    """The folder that was asked for if it is new or empty, and otherwise a new one inside it."""
+    parent = Path()
+    if output is not None:
+        location = Location.of(output)
+        if not location.is_local:
+            raise InputError(f"{location} is a URL, and the demo writes to a local folder. Give a path.")
+        check_folder(location)
+        parent = Path(location.url)
+        if not location.children():
+            return parent
+    folder, number = parent / _DEFAULT_FOLDER, 1
     while True:
         with contextlib.suppress(FileExistsError):
             folder.mkdir()
             return folder
         number += 1
-        folder = Path(f"{_DEFAULT_FOLDER}-{number}")
+        folder = parent / f"{_DEFAULT_FOLDER}-{number}"

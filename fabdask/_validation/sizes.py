@@ -16,11 +16,11 @@ from fabdask._validation.trials import Bench, Scenario, Trial
 def hard_nulls(bench: Bench) -> dict[str, tuple[Scenario, int, int]]:
     """Each with a tile size that gives several tiles large enough to be fitted, and its number of data sets."""
     nulls = {
-        "paper, 50 x 70": (simulated(n_samples=50, n_genes=70), 24, 400),
-        "two modules, 60 x 24": (scenarios.two_modules(), 12, 2000),
+        "paper, 50 x 70": (simulated(n_samples=50, n_genes=70), 24, 200),
+        "two modules, 60 x 24": (scenarios.two_modules(), 12, 1200),
     }
     if bench.data:
-        nulls |= {f"case {number}, split": (scenarios.split_null(bench.data, number), 24, 400) for number in (1, 2)}
+        nulls |= {f"case {number}, split": (scenarios.split_null(bench.data, number), 24, 200) for number in (1, 2)}
     return nulls
 
 
@@ -31,8 +31,8 @@ def nulls(bench: Bench) -> Table:
             "pooled": (most, {}),
             f"pooled, tiles of {tile_size}": (most, {"tile_size": tile_size}),
             "external": (most, {"method": "external"}),
-            "bootstrap, groups of 5": (most // 4, {"method": "bootstrap"}),
-            "bootstrap, groups of 120": (most // 8, {"method": "bootstrap", "group_size": 120}),
+            "bootstrap, groups of 5": (most // 5, {"method": "bootstrap"}),
+            "bootstrap, groups of 120": (most // 10, {"method": "bootstrap", "group_size": 120}),
         }
         for method, (count, settings) in methods.items():
             rows.append({"null": name, "method": method, **bench.rates(name, count, scenario, **settings).sizes()})

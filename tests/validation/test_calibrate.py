@@ -1,0 +1,174 @@
+"""Split nulls are null under every setting, and the verdict follows the size."""
+
+import json
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import with_gaps
+
+from fabdask import InputError, calibrate, correlation_test, simulate
+from fabdask._engine import splits
+from fabdask._engine.inputs import Silent
+from fabdask._engine.plan import make_plan
+from fabdask._engine.request import split_keywords
+from fabdask._stats import splitting
+from fabdask._validation.depmap import read_case
+
+# A quarter of the pairs correlate strongly, so a split that left any of that in place would be seen.
+STUDY = simulate(n_samples=80, n_genes=40, structure="modules", strength=1.5)
+GENES, RNG = STUDY.data.columns, np.random.default_rng(0)
+FACTS = pd.DataFrame(
+    {
+        "batch": np.repeat(list("ABCD"), 20),
+        "sex": np.tile(list("FM"), 40),
+        "age": RNG.normal(size=80),
+        "patient": [f"P{i // 2}" for i in range(80)],
+    },
+    index=STUDY.data.index,
+)
+BY_BATCH = STUDY.data + np.repeat(3 * RNG.normal(size=(4, 40)), 20, axis=0)
+BY_AGE = STUDY.data + np.outer(FACTS.age, 3 * RNG.normal(size=40))
+MODULES = STUDY.loadings.idxmax(axis=1)
+
+SETTINGS = {
+    "default": {},
+    "no prior": {"external": None},
+    "external method": {"method": "external", "external": STUDY.external.iloc[:, 10:]},
+    "gaps": {"data": with_gaps(STUDY.data)},
+    "batch": {"data": BY_BATCH, "covariates": FACTS[["batch"]]},
+    "crossed factors": {"data": BY_BATCH, "covariates": FACTS[["batch", "sex"]]},
+    "age and gaps": {"data": with_gaps(BY_AGE), "covariates": FACTS[["age"]]},
+    "paired": {"covariates": FACTS[["patient"]]},
+    "spearman and batch": {"data": np.exp(BY_BATCH), "covariates": FACTS[["batch"]], "correlation": "spearman"},
+    "filters": {"top_variable": 30, "genes_of_interest": list(GENES[-5:]), "max_genes": 20},
+    "knowledge on a sample of genes": {
+        "prior_matrix": STUDY.truth.iloc[5:, 5:],
+        "prior_matrix_n": 100,
+        "prior_modules": MODULES,
+        "prior_loadings": STUDY.loadings,
+        "prior_pairs": pd.DataFrame({"a": GENES[:-1], "b": GENES[1:]}),
+        "max_genes": 30,
+        "tile_size": 15,
+    },
+}
+
+
+def at(found, test, level):
+    return found.table.set_index(["test", "level"]).loc[test, level]
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_valid_settings_show_the_nominal_size(name):
+    found = calibrate(**{"data": STUDY.data, "external": STUDY.external, **SETTINGS[name]}, repeats=40)
+    for test in ("umpu", "fab"):
+        row = at(found, test, 0.05)
+        assert row["se"] < 0.01
+        assert abs(row["size"] - 0.05) < 4 * row["se"]
+    assert found.verdict != "inflated"
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"transform": "logcpm", "top_variable": 30},
+        {"correlation": "spearman", "covariates": FACTS[["batch", "age"]], "method": "external"},
+        {"prior_matrix": STUDY.truth, "prior_matrix_n": 50, "prior_modules": MODULES, "tile_size": 20},
+    ],
+)
+def test_without_its_shuffle_a_split_is_the_users_own_test(keywords, monkeypatch):
+    monkeypatch.setattr(splitting, "shuffle_within", lambda rng, strata: np.arange(80))
+    monkeypatch.setattr(splitting, "choose_half", lambda rng, n_genes: np.arange(n_genes) >= 15)
+    keywords = {"data": with_gaps(STUDY.data, 0.05), "external": STUDY.external, **keywords}
+    (found,) = splits.Splits(make_plan(*split_keywords(keywords), Silent()), 200).null_pvalues(1)
+    result = correlation_test(**keywords)
+    for test in ("umpu", "fab"):
+        np.testing.assert_allclose(found[test], result[f"p_{test}"][:15, 15:].values.ravel(), rtol=1e-4)
+
+
+def test_a_sample_of_genes_keeps_their_own_knowledge():
+    genes = np.array([1, 4, 5, 20, 39])
+    priors = {name: value for name, value in SETTINGS["knowledge on a sample of genes"].items() if "prior" in name}
+    whole = make_plan(*split_keywords({"data": STUDY.data, **priors}), Silent()).priors
+    for all_genes, some in zip(whole.knowledge, splits._priors_of(whole, genes).knowledge, strict=True):
+        np.testing.assert_allclose(some.clue().values, all_genes.clue().values[np.ix_(genes, genes)])
+
+
+def test_skew_is_flagged_and_its_remedy_works():
+    study = simulate(n_samples=50, tails="skewed")
+    found = calibrate(study.data, study.external, repeats=30)
+    assert found.verdict == "inflated"
+    assert "--correlation spearman" in found.advice
+    assert "--method" not in found.advice
+    assert calibrate(study.data, study.external, repeats=30, correlation="spearman").verdict == "calibrated"
+
+
+def test_batches_that_differ_in_spread_are_flagged():
+    data = simulate(n_samples=80, n_genes=40).data
+    data = (data - data.mean()).mul(np.repeat([1, 1, 1, 2], 20), axis=0)
+    found = calibrate(data, covariates=FACTS[["batch"]], repeats=20)
+    assert found.verdict == "inflated"
+    assert "within each batch" in found.advice
+
+
+def test_too_few_null_pairs_leave_it_undecided():
+    found = calibrate(STUDY.data.iloc[:, :4], repeats=10)
+    assert (found.verdict, found.n_null_pairs) == ("undecided", 40)
+    assert "--repeats" in found.advice
+
+
+def test_errors_match_the_spread_between_calibrations():
+    rows = [at(calibrate(STUDY.data, repeats=15, seed=seed), "umpu", 0.05) for seed in range(16)]
+    spread, stated = np.std([row["size"] for row in rows], ddof=1), np.mean([row["se"] for row in rows])
+    assert 0.5 < stated / spread < 2
+    assert stated > 1.5 * np.sqrt(0.05 * 0.95 / (15 * 400))  # What independent pairs would give.
+
+
+def test_the_seed_decides():
+    first, same, other = (calibrate(STUDY.data, repeats=10, seed=seed).table for seed in (1, 1, 2))
+    assert first.equals(same)
+    assert not first.equals(other)
+
+
+def test_many_genes_are_sampled():
+    data = simulate(n_samples=20, n_genes=30_000).data
+    tracemalloc.start()
+    found = calibrate(data, repeats=10, max_genes=50)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (found.n_genes, found.n_null_pairs) == (50, 10 * 25 * 25)
+    assert peak < 200e6
+
+
+def test_many_samples_mean_fewer_genes(monkeypatch):
+    monkeypatch.setattr(splits, "HELD_VALUES", 80 * 12)
+    assert calibrate(STUDY.data, repeats=10).n_genes == 12
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [({"repeats": 1}, "repeats"), ({"max_genes": 1}, "max_genes"), ({"store": "x"}, "writes"), ({"metod": 1}, "metod")],
+)
+def test_bad_settings(keywords, cause):
+    with pytest.raises(InputError, match=cause):
+        calibrate(STUDY.data, **keywords)
+
+
+@pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")
+def test_case_1_passes_by_default_and_fails_with_bootstrap_groups_of_120(data_dir):
+    case = read_case(data_dir, 1)
+    assert calibrate(case.data, case.external).verdict == "calibrated"
+    found = calibrate(case.data, case.external, method="bootstrap", group_size=120, repeats=15)
+    assert found.verdict == "inflated"
+    assert "--method pooled, or --group-size 5" in found.advice
+
+
+def test_the_command_gives_what_the_function_gives(command, tmp_path):
+    STUDY.data.to_csv(tmp_path / "data.csv")
+    expected = calibrate(tmp_path / "data.csv", correlation="spearman", repeats=20)
+    words = "calibrate", "data.csv", "--correlation", "spearman", "--repeats", 20
+    assert command(*words).stdout.strip() == str(expected)
+    found = json.loads(command(*words, "--json").stdout)
+    assert found["verdict"] == expected.verdict
+    assert found["table"] == expected.table.to_dict("records")
