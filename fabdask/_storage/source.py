@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Protocol
 
 import numpy as np
@@ -88,7 +89,7 @@ def annotation_column(values: Sequence[object]) -> np.ndarray:
     kind = getattr(getattr(values, "dtype", None), "kind", None)
     if kind in ("f", "i", "u"):
         return np.asarray(values, dtype=np.float64)
-    if kind is None and all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+    if kind is None and all(isinstance(value, Real | None) and not isinstance(value, bool) for value in values):
         return np.asarray(values, dtype=np.float64)
     texts = [None if value is None else str(value) for value in values]
     return np.array([None if text in ("", "nan", "<NA>") else text for text in texts], dtype=object)

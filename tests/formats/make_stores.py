@@ -1,0 +1,44 @@
+"""Writes the stores of a new format version. Those of a released version are never written again.
+
+Usage: PYTHONPATH=tests python tests/formats/make_stores.py tests/formats/vN
+"""
+
+import sys
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pandas as pd
+from cohorts import noted, related, with_gaps
+
+import fabdask
+
+
+def main(folder):
+    folder.mkdir()
+    data, external = related(n=30, n_genes=20)
+    data = with_gaps(data, 0.03).assign(G5=0.5, G8=2.5 * (np.arange(30) == 3), G17=1.5 * (np.arange(30) == 3))
+    data = data.rename(columns={"G1": "β-actin"}).round(3)
+    obs = pd.DataFrame({"age": [np.nan, *range(29)], "site": [*"xy" * 14, "x", None]}, data.index)
+    data.join(obs).to_csv(folder / "expression.csv")
+    fabdask.ingest(anndata.AnnData(data, obs=obs), folder / "expression.zarr")
+
+    runs = {
+        "default": {},
+        "everything": {
+            "method": "bootstrap",
+            "adjust": "weighted",
+            "details": True,
+            "tile_size": 10,
+            "max_offset": np.inf,
+            "genes_of_interest": list(data.columns[7:19]),
+            "covariates": obs[["age"]],
+        },
+    }
+    for name, settings in runs.items():
+        result, _ = noted(data, external, store=folder / f"{name}.zarr", **settings)
+        result.to_dataframe().to_csv(folder / f"{name}.csv.gz", float_format="%.10g")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
