@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import os
 import shlex
 import signal
@@ -75,15 +76,11 @@ def make_cluster(options: argparse.Namespace, security: Security) -> SLURMCluste
 
 
 def submit(cluster: SLURMCluster, jobs: int) -> None:
-    async def submitted() -> None:
-        cluster.scale(jobs=jobs)
-        await cluster
-
-    try:
-        cluster.sync(submitted)
-    except RuntimeError as error:
-        print(f"Error: Slurm refuses the worker jobs. {str(error).rpartition('stderr:')[2].strip()}", file=sys.stderr)
+    trial = subprocess.run(["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True)
+    if trial.returncode:
+        print(f"Error: Slurm refuses the worker jobs. {trial.stderr.strip()}", file=sys.stderr)
         sys.exit(2)
+    cluster.scale(jobs=jobs)
 
 
 def workers_are_gone() -> bool:
@@ -112,10 +109,15 @@ def main() -> int:
     with tempfile.TemporaryDirectory(prefix=".fabdask-keys-", dir=".") as folder:
         # Worker jobs start in this folder too, and dask-jobqueue does not quote paths.
         security, flags = one_time_keys(Path(os.path.basename(folder)))
-        with make_cluster(options, security) as cluster:
+        cluster = make_cluster(options, security)
+        try:
             submit(cluster, options.jobs)
             run = [sys.executable, "-m", "fabdask", "run", "--job", options.job]
             return supervise([*run, "--scheduler", cluster.scheduler_address, *flags])
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+            with contextlib.suppress(AssertionError):  # Raised if Slurm took only some of the jobs.
+                cluster.close()
 
 
 if __name__ == "__main__":

@@ -196,14 +196,16 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
         "distributed.admin.system-monitor.gil.enabled": False,
         "distributed.worker.multiprocessing-method": start_method(),
     }
-    with dask.config.set(config), tempfile.TemporaryDirectory(prefix="fabdask-", ignore_cleanup_errors=True) as scratch:
+    with (
+        tempfile.TemporaryDirectory(prefix="fabdask-", ignore_cleanup_errors=True) as scratch,
+        dask.config.set({**config, "temporary-directory": scratch}),
+    ):
         try:
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 memory_limit=limit or MEMORY_LIMIT // workers,
                 host=LOOPBACK,
-                local_directory=scratch,
                 silence_logs=logging.WARNING if os.environ.get("FABDASK_DEBUG") else logging.CRITICAL,
                 **_dashboard(options.dashboard),
             )

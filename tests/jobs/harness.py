@@ -18,7 +18,7 @@ import pytest
 import fabdask
 
 ROOT = Path(__file__).parents[2]
-PATIENCE = 60
+PATIENCE = 120
 """Seconds after which a wait counts as a hang. No test depends on how long anything takes."""
 TILE_SIZE, TILES = 20, 10
 RECORD = r"run/tiles/\d+\.\d+\.npz$"

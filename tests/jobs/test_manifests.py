@@ -3,12 +3,13 @@
 import copy
 import importlib
 import importlib.metadata
+import importlib.util
 import re
 import tomllib
 
 import pytest
 import yaml
-from jobs.harness import ROOT, need
+from jobs.harness import ROOT, absent, need
 
 from fabdask import __version__
 from fabdask._cli.run import run
@@ -24,7 +25,7 @@ PODS = {"job": JOB["template"]["spec"], **{role: CLUSTER["spec"][role]["spec"] f
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:kubernetes_validate")
-@pytest.mark.parametrize("version", ["1.26", "1.33"])
+@pytest.mark.parametrize("version", ["1.31", "1.34"])
 @pytest.mark.parametrize("kind", sorted(set(DOCUMENTS) - {"DaskCluster"}))
 def test_core_manifests_meet_the_kubernetes_schemas(kind, version):
     need("kubernetes_validate")
@@ -46,7 +47,9 @@ def strict(schema):
 
 
 def test_the_dask_cluster_meets_the_operators_schema():
-    need("dask_kubernetes", "jsonschema")
+    need("jsonschema")
+    if not importlib.util.find_spec("dask_kubernetes"):
+        absent("dask-kubernetes, which ships the schema, is not installed: .ci/run installs it")
     import jsonschema
 
     file = next(file for file in importlib.metadata.files("dask-kubernetes") if file.match("crds/daskcluster.yaml"))

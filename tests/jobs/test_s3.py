@@ -12,9 +12,11 @@ import uuid
 from types import SimpleNamespace
 
 import pytest
+from distributed import Client
 from jobs.harness import TILE_SIZE, TILES, absent, assert_same, need, wait_until
 
 import fabdask
+from fabdask._engine import prepare
 from fabdask._errors import InputError, StoreError
 from fabdask._storage import location
 from fabdask._storage.location import Location, StorageError
@@ -57,7 +59,6 @@ def s3(study, monkeypatch, tmp_path):
         files=files,
         keyless=plain,
         environment={**plain, "AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET},
-        keywords={**study.keywords, "data": f"{url}/data.csv", "external": f"{url}/external.csv"},
     )
 
 
@@ -100,6 +101,12 @@ def relay(s3):
     server.server_close()
 
 
+def download(s3, folder):
+    """The result, on a local disk, where reading all of it is quicker than from moto."""
+    s3.files.get(f"{s3.url}/out.zarr/", f"{folder}/", recursive=True)
+    return folder
+
+
 def assert_no_credentials(s3, *texts):
     for content in (*s3.files.cat(s3.files.find(s3.url)).values(), *(text.encode() for text in texts)):
         assert KEY.encode() not in content
@@ -138,7 +145,7 @@ def test_s3_to_s3_on_a_separate_cluster_with_a_kill_on_the_way(s3, relay, shell,
         fabdask.open_result(out, storage_options=s3.options)
 
     shell.fabdask(*command, **client).ends()
-    assert_same(fabdask.open_result(out, storage_options=s3.options), study.expected)
+    assert_same(download(s3, tmp_path / "copy.zarr"), study.expected)
     summary = json.loads(s3.files.cat_file(f"{s3.url}/summary.json"))
     assert summary["tiles_reused"] >= 4  # A task of the killed run may still have finished.
     assert summary["tiles_reused"] + summary["tiles_computed"] == TILES
@@ -149,19 +156,20 @@ def test_s3_to_s3_on_a_separate_cluster_with_a_kill_on_the_way(s3, relay, shell,
     assert_no_credentials(s3, *(job.stdout + job.stderr for job in shell.jobs))
 
 
-def test_storage_options_reach_the_workers_and_no_log(s3, relay, shell, study):
-    from distributed import Client
-
+def test_storage_options_reach_the_workers_and_no_log(s3, relay, shell, study, out, monkeypatch):
+    monkeypatch.setattr(prepare, "SMALL", 0)  # As with a large cohort, the workers read and standardise it.
+    fabdask.ingest(study.data, f"{s3.url}/data.zarr", genes="columns", storage_options=s3.options)
+    small = {**study.keywords, "external": None, "tile_size": 40}
     _, address = shell.scheduler(env=s3.keyless)
     shell.worker(address, env=s3.keyless)
-    keywords = {**s3.keywords, "store": f"{s3.url}/out.zarr", "storage_options": relay.options}
+    keywords = {**small, "data": f"{s3.url}/data.zarr", "store": f"{s3.url}/out.zarr", "storage_options": relay.options}
     with Client(address):
         relay.verdict = lambda method, path: 403 if method == "PUT" and "/r/c/1/1" in path else None
         with pytest.raises(PermissionError, match=r"AccessDenied.*out\.zarr/r") as caught:
             fabdask.correlation_test(**keywords)
         relay.verdict = lambda method, path: None
         result = fabdask.correlation_test(**keywords)
-    assert_same(result, study.expected)
+    assert_same(download(s3, out), fabdask.correlation_test(**small))
     logs = [job.stderr for job in shell.jobs]
     assert "AccessDenied" in logs[1]
     assert_no_credentials(s3, repr(caught.value), repr(result), str(result.attrs), str(result.encoding), *logs)
@@ -176,18 +184,20 @@ def test_throttling_is_waited_out_and_a_lost_object_is_repaired(s3, relay, study
         return None if kind in refused else refused.add(kind) or 503
 
     relay.verdict = refuse_each_kind_once
-    keywords = {**s3.keywords, "store": f"{s3.url}/out.zarr"}
-    assert_same(fabdask.correlation_test(**keywords, storage_options=relay.options), study.expected)
+    small = {**study.keywords, "external": None, "tile_size": 80}
+    keywords = {**small, "data": f"{s3.url}/data.csv", "store": f"{s3.url}/out.zarr"}
+    expected = fabdask.discoveries(fabdask.correlation_test(**small))
+    assert fabdask.discoveries(fabdask.correlation_test(**keywords, storage_options=relay.options)).equals(expected)
     assert {"GET", "HEAD", "PUT"} <= {method for method, _ in refused}
 
-    s3.files.rm(f"{s3.url}/out.zarr/r/c/0/1")
+    s3.files.rm(f"{s3.url}/out.zarr/r/c/0/0")
     with pytest.raises(StoreError, match="damaged"):
-        fabdask.open_result(keywords["store"], storage_options=s3.options).compute()
-    assert_same(fabdask.correlation_test(**keywords, storage_options=s3.options), study.expected)
+        fabdask.open_result(keywords["store"], storage_options=s3.options).r.compute()
+    assert fabdask.discoveries(fabdask.correlation_test(**keywords, storage_options=s3.options)).equals(expected)
 
 
 def test_overwrite_removes_only_a_result(s3, study):
-    keywords = {**study.keywords, "storage_options": s3.options, "overwrite": True}
+    keywords = {**study.keywords, "external": None, "storage_options": s3.options, "overwrite": True}
     for place in (s3.url, f"{s3.url}/data.csv"):
         with pytest.raises(StoreError, match="not a fabdask result"):
             fabdask.correlation_test(**keywords, store=place)

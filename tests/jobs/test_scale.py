@@ -33,7 +33,12 @@ class Peak(SchedulerPlugin):
 
 @pytest.fixture
 def cluster():
-    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    where = {
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
     with LocalCluster(n_workers=1, threads_per_worker=THREADS, processes=False, **where) as cluster, Client(cluster):
         cluster.peak = Peak()
         cluster.scheduler.add_plugin(cluster.peak)

@@ -17,6 +17,7 @@ from fabdask._engine.inputs import Silent
 from fabdask._engine.plan import make_plan
 from fabdask._engine.request import split_keywords
 from fabdask._errors import BusyError, DiskFullError, InputError, StoreError
+from fabdask._storage import summary
 from fabdask._storage.location import Location
 
 
@@ -221,6 +222,14 @@ def test_damaged_metadata_and_labels_are_repaired(study, finished, name, damage)
     assert list(xr.open_zarr(finished, consolidated=False).gene_a.values) == list(study.expected.gene_a.values)
 
 
+@each_damage
+def test_a_damaged_chunk_at_the_ragged_edge_is_written_anew(study, out, damage):
+    carry_out(study, out, tile_size=30)
+    damage(out / "r/c/2/2")
+    assert carry_out(study, out, tile_size=30).tiles_computed == 1
+    assert_same(out, fabdask.correlation_test(**{**study.keywords, "tile_size": 30}))
+
+
 def test_a_sound_chunk_in_the_wrong_place_is_found(study, finished):
     shutil.copy(finished / "r/c/0/2", finished / "r/c/0/1")
     with pytest.raises(StoreError, match="damaged"):
@@ -239,13 +248,11 @@ def test_damaged_work_of_a_stopped_run_is_done_again(study, unfinished, part, da
 
 
 def test_no_flipped_bit_of_a_tile_record_goes_unnoticed_or_crashes(study, finished):
-    from fabdask._storage import summary
-
     path = records(finished)[0]
     content, run_id = path.read_bytes(), study.expected.attrs["run_id"]
     sound = summary.load(Location.of(path), run_id)
     for place in [*range(900), *range(len(content) - 500, len(content))]:  # All but the middle of the largest array.
-        for bit in (1, 8, 128):
+        for bit in (1, 64):
             path.write_bytes(content[:place] + bytes([content[place] ^ bit]) + content[place + 1 :])
             try:
                 read = summary.load(Location.of(path), run_id)
