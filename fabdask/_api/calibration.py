@@ -167,20 +167,23 @@ def _conclude(table: pd.DataFrame, plan: Plan) -> tuple[str, str]:
 
 
 def _remedies(fab: pd.DataFrame, umpu: pd.DataFrame, plan: Plan) -> list[str]:
-    """For the levels at which FAB is inflated: the method is to blame where it adds much to UMPU's own excess."""
+    """For the levels at which FAB is inflated.
+
+    A fit that follows the noise shows at the largest level already. Skew shows further out, and more in FAB than in
+    UMPU if the prior leans towards the thicker tail.
+    """
     settings, tested, remedies = plan.settings, plan.cohorts.tested, []
     by_data = umpu["size"] > umpu["limit"]
-    by_method = ~by_data | (fab["size"] / umpu["size"] > fab["limit"] / fab.index)
-    if by_method.any():
-        if settings.method == "bootstrap":
-            safe = safe_group_size(tested.n - tested.n_covariates)
-            smaller = f", or --group-size {safe}" if (settings.group_size or 0) > safe else ""
-            remedies.append(f"The bootstrap adds to the error: use --method pooled{smaller}.")
-        elif settings.method == "pooled":
-            remedies.append(
-                "The fitted prior adds to the error: use --method external, whose prior ignores the tested values, "
-                "or the UMPU p-values."
-            )
+    by_fit = ~by_data | (fab["size"] / umpu["size"] > fab["limit"] / fab.index)
+    safe = safe_group_size(tested.n - tested.n_covariates)
+    if settings.method == "bootstrap" and by_fit.any():
+        smaller = f", or --group-size {safe}" if (settings.group_size or 0) > safe else ""
+        remedies.append(f"The bootstrap adds to the error: use --method pooled{smaller}.")
+    elif settings.method == "pooled" and by_fit.get(max(LIMITS), False):
+        remedies.append(
+            "The fitted prior adds to the error: use --method external, whose prior ignores the tested values, "
+            "or the UMPU p-values."
+        )
     if by_data.any() or not remedies:
         options = ["--null exact"] if settings.null == "fisher" else []
         if settings.correlation == "pearson":
@@ -189,8 +192,10 @@ def _remedies(fab: pd.DataFrame, umpu: pd.DataFrame, plan: Plan) -> list[str]:
             options.append("--min-nonzero, to leave out rarely expressed genes")
         if tested.design is not None:
             options.append("scaling each gene within each batch, if batches differ in spread")
-        remedies.append(
-            "UMPU rejects too many as well, so the data do not follow the null distribution. "
-            f"Try {'; or '.join(options) or '--min-observed, to leave out genes with few values'}."
+        cause = (
+            "UMPU rejects too many as well, so the data do not follow the null distribution."
+            if by_data.any()
+            else "UMPU is within its limit, but skewed genes thicken one tail, and the prior may lean towards it."
         )
+        remedies.append(f"{cause} Try {'; or '.join(options) or '--min-observed, to leave out genes with few values'}.")
     return remedies

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,17 +14,18 @@ from fabdask._engine.outcome import TESTS
 from fabdask._engine.plan import Plan
 from fabdask._engine.priors import Priors
 from fabdask._engine.run import run_in_memory
-from fabdask._engine.survey import read_rows, row_runs, take_columns
+from fabdask._engine.survey import read_columns
 from fabdask._stats import splitting
 from fabdask._stats.layout import Layout
 from fabdask._stats.settings import Settings
-from fabdask._stats.standardise import ranks, transformed
+from fabdask._stats.standardise import ranks
 from fabdask._storage.source import DenseMatrix, Source
 
 HELD_VALUES = 2**23
 """Of each cohort. They bound the pool of genes, which is read once."""
 FEWEST_GENES = 10
 _WHOLE = slice(None)
+_ALREADY_DONE: dict[str, Any] = {"correlation": "pearson", "transform": "none", "external_transform": "none"}
 
 
 class Splits:
@@ -35,8 +37,8 @@ class Splits:
         room = max(HELD_VALUES // max(tested.n, external.n if external else 0), FEWEST_GENES)
         self._pool = self._draw(np.arange(plan.layout.n_genes), room)
         self.n_genes = min(max_genes, len(self._pool))
-        self._tested = _read(tested, self._pool, plan.settings)
-        self._external = _read(external, self._pool, plan.settings) if external else None
+        self._tested = _read(tested, True, self._pool, plan.settings)
+        self._external = _read(external, False, self._pool, plan.settings) if external else None
         self._strata = splitting.find_strata(tested.n, tested.design)
         self._loose = splitting.exchangeable(self._tested, tested.design, self._strata)
 
@@ -69,7 +71,7 @@ class Splits:
         seed = int(self._rng.integers(2**63 - 1))
         return replace(
             plan,
-            settings=replace(plan.settings, correlation="pearson", transform="none", adjust="bh", seed=seed),
+            settings=replace(plan.settings, **_ALREADY_DONE, adjust="bh", seed=seed),
             cohorts=Cohorts(_holding(plan.cohorts.tested, values, genes, names), external, names, n_rows),
             priors=_priors_of(plan.priors, genes),
             layout=Layout(n_rows, len(genes), plan.settings.tile_size),
@@ -77,17 +79,10 @@ class Splits:
         )
 
 
-def _read(cohort: Cohort, genes: np.ndarray, settings: Settings) -> np.ndarray:
+def _read(cohort: Cohort, tested: bool, genes: np.ndarray, settings: Settings) -> np.ndarray:
     """These genes, in the form whose Pearson correlation is the one asked for."""
-    matrix, columns = cohort.source.matrix, cohort.columns[genes]
-    parts = []
-    for run in row_runs(cohort.rows, matrix.shape[1]):
-        band = read_rows(matrix, run)
-        if settings.transform == "logcpm":
-            parts.append(take_columns(transformed(band, settings.transform), columns))
-        else:
-            parts.append(transformed(take_columns(band, columns), settings.transform))
-    values = np.concatenate(parts, dtype=np.float64)
+    values = read_columns(cohort.source.matrix, cohort.rows, cohort.columns[genes], settings.transform_of(tested))
+    values = values.astype(np.float64, copy=False)
     return ranks(values) if settings.correlation == "spearman" else values
 
 

@@ -19,7 +19,6 @@ from fabdask._validation.tables import Estimate
 
 LEVEL = 0.05
 TESTS = ("umpu", "fab")
-_FEWEST_DATA_SETS = 4
 
 
 @dataclass(frozen=True)
@@ -53,9 +52,11 @@ class Bench:
     """A multiplier of every number of data sets."""
     data: Path | None = None
     """The folder of the DepMap files."""
+    fewest: int = 4
+    """Data sets in a row, however small the effort."""
 
     def count(self, full: int) -> int:
-        return max(round(full * self.effort), _FEWEST_DATA_SETS)
+        return max(round(full * self.effort), self.fewest)
 
     def seeds(self, label: str, full: int) -> Iterator[int]:
         """They depend on the label, so a row is the same whichever other rows are run."""

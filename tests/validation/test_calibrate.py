@@ -9,6 +9,7 @@ import pytest
 from cohorts import with_gaps
 
 from fabdask import InputError, calibrate, correlation_test, simulate
+from fabdask._api import calibration
 from fabdask._engine import splits
 from fabdask._engine.inputs import Silent
 from fabdask._engine.plan import make_plan
@@ -73,6 +74,7 @@ def test_valid_settings_show_the_nominal_size(name):
     "keywords",
     [
         {"transform": "logcpm", "top_variable": 30},
+        {"external_transform": "log", "external": np.exp(STUDY.external)},
         {"correlation": "spearman", "covariates": FACTS[["batch", "age"]], "method": "external"},
         {"prior_matrix": STUDY.truth, "prior_matrix_n": 50, "prior_modules": MODULES, "tile_size": 20},
     ],
@@ -102,6 +104,19 @@ def test_skew_is_flagged_and_its_remedy_works():
     assert "--correlation spearman" in found.advice
     assert "--method" not in found.advice
     assert calibrate(study.data, study.external, repeats=30, correlation="spearman").verdict == "calibrated"
+
+
+def test_a_prior_that_leans_into_a_thick_tail_is_not_blamed_on_its_fit():
+    sizes = {"umpu": [0.05, 0.012, 0.0018, 0.0002], "fab": [0.053, 0.014, 0.003, 0.0002]}
+    table = pd.DataFrame(
+        {"test": test, "level": level, **calibration._judge(np.full(20, size * 1e6), np.full(20, 1e6), level)}
+        for test in sizes
+        for level, size in zip(calibration.LIMITS, sizes[test], strict=True)
+    )
+    verdict, advice = calibration._conclude(table, make_plan(*split_keywords({"data": STUDY.data}), Silent()))
+    assert verdict == "inflated"
+    assert "--correlation spearman" in advice
+    assert "--method" not in advice
 
 
 def test_batches_that_differ_in_spread_are_flagged():

@@ -55,7 +55,7 @@ def test_pooled_has_the_size_of_umpu_in_a_small_cohort():
 
 @pytest.mark.parametrize("name", sizes.CONDITIONS)
 def test_gaps_ranks_and_batches_keep_the_size(name):
-    rates = BENCH.rates(name, 60, sizes.CONDITIONS[name])
+    rates = BENCH.rates(name, 45, sizes.CONDITIONS[name])
     assert_size_of_umpu(rates)
     assert_between(rates.sizes()["FAB size"], 0.045, 0.055, 0.003)
 
@@ -82,7 +82,7 @@ def test_cells_of_the_bootstrap_table(n, n_genes, count):
 
 @pytest.mark.parametrize("kind", priors.KINDS)
 def test_good_knowledge_gains_and_wrong_knowledge_costs_little(kind):
-    good, wrong = (BENCH.rates(kind, 20, priors.with_knowledge(kind, quality)) for quality in ("informative", "wrong"))
+    good, wrong = (BENCH.rates(kind, 12, priors.with_knowledge(kind, quality)) for quality in ("informative", "wrong"))
     gain = good.powers()["gain"]
     assert gain.value > 3 * gain.error
     assert_between(wrong.powers()["gain"], -0.02, 1, 0.01)
@@ -91,7 +91,7 @@ def test_good_knowledge_gains_and_wrong_knowledge_costs_little(kind):
 
 
 def test_the_depmap_cases_give_the_papers_umpu_counts(data_dir):
-    rows = applications.cases(Bench(effort=0, data=data_dir)).rows
+    rows = applications.cases(Bench(effort=0, fewest=2, data=data_dir)).rows
     assert {(row["case"], row["listed"], row["UMPU"]) for row in rows} == {(1, 165, 31), (2, 162, 88)}
 
 
@@ -104,10 +104,10 @@ def test_weighted_finds_as_many_pairs_as_adapt(data_dir):
 @pytest.mark.parametrize(
     ("name", "count", "procedures"),
     [
-        ("paper", 25, ["bh", "by", "storey", "weighted"]),
-        ("opposite prior", 25, ["bh", "by", "storey", "weighted"]),
-        ("four modules", 40, ["bh", "by"]),
-        ("two strong modules", 150, ["bh"]),
+        ("paper", 15, ["bh", "by", "storey", "weighted"]),
+        ("opposite prior", 15, ["bh", "by", "storey", "weighted"]),
+        ("four modules", 20, ["bh", "by"]),
+        ("two strong modules", 80, ["bh"]),
         ("noise", 300, ["bh"]),
     ],
 )

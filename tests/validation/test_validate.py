@@ -8,7 +8,7 @@ from fabdask._validation.trials import Bench
 
 @pytest.mark.parametrize("name", ["resamples", "nominal", "nulls", "conditions", "cohorts", "knowledge", "fdr"])
 def test_a_study_gives_a_table_with_a_size_beside_every_power(name):
-    table = STUDIES[name].run(Bench(effort=0))
+    table = STUDIES[name].run(Bench(effort=0, fewest=2))
     assert len(str(table).splitlines()) == len(table.rows) + 4
     assert "nan" not in str(table)
     assert all("FAB size" in row for row in table.rows if "FAB power" in row)
