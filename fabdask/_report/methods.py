@@ -70,7 +70,9 @@ def _data(run: Attributes) -> Iterator[str]:
         f"{counted(run['n_samples'], 'sample')}, using fabdask {run['fabdask_version']}."
     )
     if run["transform"] in _TRANSFORMS:
-        yield f"Values were transformed to {_TRANSFORMS[run['transform']]}."
+        yield f"Tested values were transformed to {_TRANSFORMS[run['transform']]}."
+    if run["external"] and run["external_transform"] in _TRANSFORMS:
+        yield f"External values were transformed to {_TRANSFORMS[run['external_transform']]}."
     minima = {"observed": run["min_observed"], "non-zero": run["min_nonzero"]}
     if needs := [counted(least, f"{kind} value") for kind, least in minima.items() if least]:
         yield f"Genes needed at least {listed(needs)}."

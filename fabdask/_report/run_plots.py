@@ -102,7 +102,8 @@ def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray, extent: tuple[float, float, f
         return
     cells = ax.hexbin(x, y, gridsize=60, extent=extent, mincnt=1, cmap=_DENSITY, norm=LogNorm(vmin=1), linewidths=0.2)
     cells.set_clim(1, max(cells.get_clim()[1], 10))
-    bar = colour_bar(ax, cells, "Pairs")
+    bar = colour_bar(ax, cells)
+    bar.ax.set_title("Pairs", loc="left", fontsize="small")
     bar.ax.yaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
 
 

@@ -50,7 +50,7 @@ def count_ticks(axis: Axis) -> None:
     axis.set_major_formatter(FuncFormatter(short))
 
 
-def colour_bar(ax: Axes, mappable: ScalarMappable, label: str) -> Colorbar:
+def colour_bar(ax: Axes, mappable: ScalarMappable, label: str = "") -> Colorbar:
     """Beside the axes and owned by them, so that their neighbours in a figure stay where they are."""
     return ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0.15, 0.035, 0.7)), label=label)
 

@@ -118,7 +118,7 @@ def test_an_in_memory_result_and_its_prior(study, held, write):
     check_against_queries(page, held)
     fab, umpu = pairs[pairs.q_fab <= 0.05], pairs[pairs.q_umpu <= 0.05]
     assert f"{len(fab) / len(umpu) - 1:.0%} more than the classical test" in page["summary"]
-    assert f"{sum(fab.r > 0)} correlate positively and {sum(fab.r < 0)} negatively" in page["summary"]
+    assert f"positive for {sum(fab.r > 0)} and negative for {sum(fab.r < 0)}." in page["summary"]
     clear = pairs[pairs.p_umpu <= 0.05]
     agreement = np.mean(clear.r * clear.offset > 0)
     assert f"The prior was informative. It expected the observed sign for {agreement:.0%} of" in page["verdict"]
@@ -218,8 +218,9 @@ def test_what_was_dropped_and_how_the_data_was_prepared(study, write):
     data.iloc[3:5, 5] = np.nan, 100  # A gap, in a gene that is among the most variable.
     covariates = pd.DataFrame({"age": np.linspace(20, 70, 50), "site": ["a", "b"] * 25}, index=data.index)
     options = {"missing": "complete", "correlation": "spearman", "transform": "log", "min_nonzero": 3, "degree": 2}
+    options |= {"external_transform": "none", "top_variable": 35}
     with pytest.warns(FabdaskWarning) as warned:
-        result = fabdask.correlation_test(data, study.external, covariates=covariates, top_variable=35, **options)
+        result = fabdask.correlation_test(data, study.external, covariates=covariates, **options)
     page = write(result)
     check_against_queries(page, result)
     assert [words(item) for item in page.find("warnings").iter("li")] == [str(each.message) for each in warned]
@@ -227,8 +228,9 @@ def test_what_was_dropped_and_how_the_data_was_prepared(study, write):
     assert (flat[0], flat[2], gapped[0], gapped[2]) == ("1", "flat", "1", "sample04")
     assert flat[1].endswith("that have fewer than 3 non-zero values")
     assert steady[0] == "25"
-    assert steady[2].endswith(" and 5 more")
+    assert steady[2].endswith(" and 17 more")
     assert "49 samples \N{MULTIPLICATION SIGN} 35 genes, of 61 in the input" in page["inputs"]
+    assert "External values" not in page["paragraph"]
     said = ["Spearman", "log2(1 + x)", "3 non-zero values", "35 most variable", "age and site", "powers up to 2"]
     assert [phrase for phrase in said if phrase not in page["paragraph"]] == []
 

@@ -1,0 +1,82 @@
+"""The notebooks run at a reduced size, and what they show bears out what they say."""
+
+import ast
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[2] / "notebooks"
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def run(name, expression, data=tmp_path / "absent"):
+        """The notebook's printed text, its number of plots, and the value of `expression` at its end."""
+        monkeypatch.setenv("FABDASK_QUICK", "1")
+        monkeypatch.setenv("FABDASK_DATA", str(data))
+        monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+        monkeypatch.delenv("MPLBACKEND", raising=False)
+        notebook = nbformat.read(FOLDER / f"{name}.ipynb", 4)
+        notebook.cells.append(nbformat.v4.new_code_cell(f"print(repr({expression}))"))
+        NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+        outputs = [output for cell in notebook.cells[:-1] for output in cell.get("outputs", [])]
+        printed = "".join(output.get("text", "") for output in outputs)
+        assert "Warning:" not in printed
+        value = ast.literal_eval("".join(output.text for output in notebook.cells[-1].outputs))
+        return printed, sum("image/png" in output.get("data", {}) for output in outputs), value
+
+    return run
+
+
+def test_first_analysis(run, tmp_path):
+    printed, plots, (power, count) = run("1-first-analysis", "(repeats.power.mean().to_dict(), len(found['fab']))")
+    assert plots == 2
+    assert f"and FAB {count:,}." in printed
+    assert power["same", "fab"] > power["same", "umpu"]
+    assert len((tmp_path / "output" / "pairs.csv").read_text().splitlines()) == count + 1
+    assert f'id="n-fab">{count:,}<' in (tmp_path / "output" / "first-analysis.html").read_text(encoding="utf-8")
+
+
+def test_the_paper_without_its_data(run):
+    printed, plots, power = run("2-the-paper", "tables['opposite'].power.to_dict()")
+    assert "The DepMap cases are skipped" in printed
+    assert plots == 2
+    assert power["external"] < power["external, capped"] < power["UMPU"]
+
+
+def test_the_paper_with_its_data(run, data_dir):
+    _, plots, counts = run(
+        "2-the-paper", "depmap.xs('UMPU', level=1)[['rejected', 'listed']].values.tolist()", data_dir
+    )
+    assert counts == [[31, 165], [88, 162]]
+    assert plots == 4
+
+
+def test_cluster(run, tmp_path):
+    expression = "(cluster.scheduler_address, count, rows['fab + bh']['discoveries'], shares.power.values.tolist())"
+    printed, plots, (address, exported, found, (umpu, fab)) = run("3-cluster", expression)
+    assert "44,850 pairs tested" in printed
+    assert "holds another run" in printed
+    assert plots == 1
+    assert address.startswith("tcp://127.0.0.1:")
+    assert exported == found > 0
+    assert fab > umpu
+    assert {path.name for path in (tmp_path / "output").iterdir()} == {"pairs.parquet", "cluster.html"}
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_as_committed(path):
+    """Small, with public names only, links that lead somewhere, and outputs that hold nothing private."""
+    notebook = nbformat.read(path, 4)
+    nbformat.validate(notebook)
+    assert path.stat().st_size < 1_000_000
+    source = "\n".join(cell.source for cell in notebook.cells)
+    assert not re.search(r"fabdask(\.\w+)*\._", source)
+    assert [link for link in re.findall(r"\]\((.+?)\)", source) if not (FOLDER / link).exists()] == []
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    text = "".join(output.get("text", "") + output.get("data", {}).get("text/plain", "") for output in outputs)
+    assert not re.search(r"(?<![\w.])/\w+/|[A-Z]:\\|rnai|lung", text)
