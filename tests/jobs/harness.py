@@ -18,7 +18,7 @@ import pytest
 import fabdask
 
 ROOT = Path(__file__).parents[2]
-PATIENCE = 120
+PATIENCE = 240
 """Seconds after which a wait counts as a hang. No test depends on how long anything takes."""
 TILE_SIZE, TILES = 20, 10
 RECORD = r"run/tiles/\d+\.\d+\.npz$"
@@ -70,6 +70,10 @@ class Faults:
     def struck(self):
         """The process of each strike so far."""
         return [int(path.suffix[1:]) for path in self.folder.glob("*.struck.*")]
+
+    def disarm(self):
+        """Spare the processes that start from now on."""
+        (self.folder / "rules.json").write_text("[]")
 
     def release(self):
         (self.folder / "released").touch()

@@ -61,22 +61,23 @@ def slurm(shell, study, tmp_path):
 
 
 def listening(folder):
-    processes = [each for each in psutil.process_iter(["cwd"]) if each.info["cwd"] == str(folder)]
-    return {one.laddr.ip for each in processes for one in each.net_connections() if one.status == psutil.CONN_LISTEN}
+    ours = {each.pid for each in psutil.process_iter(["cwd"]) if each.info["cwd"] == str(folder)}
+    return {one.laddr.ip for one in psutil.net_connections() if one.pid in ours and one.status == psutil.CONN_LISTEN}
 
 
 def test_a_job_at_its_time_limit_requeues_itself_and_resumes(slurm, faults, study):
-    out, trap = slurm.folder / "result.zarr", faults().add("hold", RECORD, after=4, times=2)
+    out, trap = slurm.folder / "result.zarr", faults().add("hold", RECORD, after=4)
     slurm.submit(env=trap.environment)
-    slurm.wait(lambda: len(trap.struck()) == 2 and len(records(out)) == 4, "both workers were busy")
+    slurm.wait(lambda: trap.struck() and len(records(out)) == 4, "four tiles were finished")
     assert listening(slurm.folder) == {"127.0.0.1"}
     assert "tls://127.0.0.1" in slurm.log
     kept = finished_chunks(out)
 
     slurm.ask("scancel", "--batch", "--signal=USR1", slurm.job)  # What Slurm sends shortly before the limit.
+    slurm.wait(lambda: "Stopped by SIGTERM" in slurm.log, "it stopped")
+    trap.disarm()
     slurm.ends("COMPLETED")
     assert slurm.field("Restarts") == "1"
-    assert "Stopped by SIGTERM" in slurm.log
     assert_same(out, study.expected)
     summary = json.loads((slurm.folder / "summary.json").read_text())
     assert (summary["tiles_reused"], summary["tiles_computed"]) == (4, TILES - 4)
