@@ -73,7 +73,7 @@ def test_valid_settings_show_the_nominal_size(name):
 @pytest.mark.parametrize(
     "keywords",
     [
-        {"transform": "logcpm", "top_variable": 30},
+        {"transform": "logcpm", "top_variable": 30, "data": 2**STUDY.data, "external": 2**STUDY.external},
         {"external_transform": "log", "external": np.exp(STUDY.external)},
         {"correlation": "spearman", "covariates": FACTS[["batch", "age"]], "method": "external"},
         {"prior_matrix": STUDY.truth, "prior_matrix_n": 50, "prior_modules": MODULES, "tile_size": 20},
