@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import io
 import os
 import signal
@@ -50,6 +51,8 @@ def _stop(number: int, _: object) -> None:
 def _exit_now() -> None:
     try:
         kill_children()
+        show_cursor = "\x1b[?25h\n" if os.isatty(2) else ""
+        os.write(2, f"{show_cursor}{describe(Stopped())[1]}\n".encode())  # sys.stderr may be in mid-write.
     finally:
         os._exit(128 + _received[0])
 
@@ -64,7 +67,7 @@ def describe(error: BaseException) -> tuple[int, str]:
             return status, redact(str(error))
     if isinstance(error, OSError) and error.errno in FULL_CODES:
         return 5, "A disk or quota is full, perhaps that of TMPDIR. Free some space and run the same command again."
-    if isinstance(error, PermissionError):
+    if isinstance(error, PermissionError) or (isinstance(error, OSError) and error.errno == errno.EROFS):
         what = redact(f"{error.filename}: {error.strerror}" if error.filename else str(error)).rstrip(".")
         return 2, f"No access to {what}. Check its permissions and any credentials, here and on the workers."
     if isinstance(error, MemoryError):
@@ -75,8 +78,9 @@ def describe(error: BaseException) -> tuple[int, str]:
 
 @contextlib.contextmanager
 def exits_cleanly() -> Iterator[None]:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        if signal.getsignal(number) != signal.SIG_IGN:
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    for number, handler in handlers.items():
+        if handler != signal.SIG_IGN:
             signal.signal(number, _stop)
     usual = warnings.showwarning
 
@@ -100,3 +104,8 @@ def exits_cleanly() -> Iterator[None]:
         status, message = describe(error)
         say(message if _received else f"Error: {message}")
         sys.exit(status)
+    finally:
+        warnings.showwarning = usual
+        if not _received:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)

@@ -11,7 +11,6 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -149,7 +148,7 @@ class Location:
             return []
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        return retrying(partial(open, self.url, mode), self) if self.is_local else self._remote("open", mode)
+        return retrying(lambda: open(self.url, mode), self) if self.is_local else self._remote("open", mode)
 
     def read(self) -> bytes:
         return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")

@@ -87,6 +87,12 @@ def test_ctrl_c_while_the_input_is_read_leaves_nothing(run, faults, out):
     assert not out.exists()
 
 
+def test_a_stop_is_not_held_up_by_a_write_that_hangs(run, faults, out):
+    job = held(run, faults().add("hold", r"run/work/.*/c/"), out, 0)  # The command itself writes these.
+    job.process.terminate()
+    assert "Stopped by SIGTERM" in job.ends(143).stderr
+
+
 def test_a_worker_killed_in_mid_tile_changes_nothing(run, faults, study, out):
     trap = faults().add("kill", r"prior_mean/c/", after=3, times=1)
     run(env=trap.environment).ends()

@@ -77,7 +77,7 @@ def test_an_error_that_does_not_pass_has_a_status_of_its_own(failing):
         (OSError(errno.ENOSPC, "full"), 5),
         (OSError(errno.EDQUOT, "quota"), 5),
         (PermissionError("Access Denied"), 2),
-        (OSError(errno.EROFS, "Read-only file system"), 1),
+        (OSError(errno.EROFS, "Read-only file system"), 2),
         (ZeroDivisionError(), 1),
     ],
     ids=repr,
