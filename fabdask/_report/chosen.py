@@ -39,7 +39,7 @@ def choose(result: xr.Dataset, genes: str | Sequence[str] | None, most: int) -> 
         fits = len(known) <= (most if is_selection else USUAL_GENES)
         return Chosen.read(result, known if fits else genes_of(discoveries(result, 1, top=ENOUGH_PAIRS)))
     names = list(dict.fromkeys(known[place] for place in locate(genes, known)))
-    if not 0 < len(names) <= most:
+    if len(names) > most:
         raise InputError(f"{len(names):,} genes are chosen for a plot. Choose from 1 to {most:,}.")
     if len(names) == 1:
         return Chosen.read(result, genes_of(discoveries(result, 1, top=USUAL_GENES, genes=names)), focus=names[0])

@@ -128,8 +128,8 @@ def _model(run: Attributes) -> str:
 
 def _pooled(run: Attributes) -> str:
     return (
-        f'The prior (method "pooled") was {_model(run)}. For each pair, the coefficients were first decorrelated from '
-        "its own z, using the samples' influence values."
+        f'The prior (method "pooled", a variant of the linking model of Ding and Dunson) was {_model(run)}. For each '
+        "pair, the coefficients were first decorrelated from its own z, using the samples' influence values."
     )
 
 

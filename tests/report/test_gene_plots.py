@@ -160,7 +160,7 @@ def test_gene_names_stay_text(hostile, ax, draw):
     ("genes", "options", "message"),
     [
         (["gene07", "gen31"], {}, "no gene gen31. Did you mean gene31"),
-        ([], {}, "Choose from 1 to"),
+        ([], {}, "empty"),
         (["gene01", "gene02"], {}, "No pair of the chosen genes was tested"),
         (None, {"which": "all"}, "Choose one of: fab, umpu"),
         (None, {"fdr": 5}, "from 0 to 1"),

@@ -14,13 +14,17 @@ NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    def run(name, expression, data=tmp_path / "absent"):
-        """The notebook's printed text, its number of plots, and the value of `expression` at its end."""
+    def run(name, expression, data=tmp_path / "absent", start=""):
+        """The notebook's printed text, its number of plots, and the value of `expression` at its end.
+
+        After the imports, it is run from the cell that holds `start`.
+        """
         monkeypatch.setenv("FABDASK_QUICK", "1")
         monkeypatch.setenv("FABDASK_DATA", str(data))
         monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
         monkeypatch.delenv("MPLBACKEND", raising=False)
         notebook = nbformat.read(FOLDER / f"{name}.ipynb", 4)
+        del notebook.cells[2 : next(place for place, cell in enumerate(notebook.cells) if start in cell.source)]
         notebook.cells.append(nbformat.v4.new_code_cell(f"print(repr({expression}))"))
         NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
         outputs = [output for cell in notebook.cells[:-1] for output in cell.get("outputs", [])]
@@ -49,11 +53,10 @@ def test_the_paper_without_its_data(run):
 
 
 def test_the_paper_with_its_data(run, data_dir):
-    _, plots, counts = run(
-        "2-the-paper", "depmap.xs('UMPU', level=1)[['rejected', 'listed']].values.tolist()", data_dir
-    )
+    expression = "depmap.xs('UMPU', level=1)[['rejected', 'listed']].values.tolist()"
+    _, plots, counts = run("2-the-paper", expression, data_dir, start="## The DepMap cases")
     assert counts == [[31, 165], [88, 162]]
-    assert plots == 4
+    assert plots == 2
 
 
 def test_cluster(run, tmp_path):

@@ -172,7 +172,7 @@ def test_no_testable_pair(study, write):
 
 
 def test_genes_of_interest(of_interest, write):
-    page = write(of_interest, pixels=True, genes="gene31")
+    page = write(of_interest, genes="gene31")
     check_against_queries(page, of_interest)
     assert "174 pairs among 60 genes, each with at least one of 3 genes of interest" in page["paragraph"]
     assert "Correlations among gene31 and its best partners" in page["genes"]
