@@ -85,7 +85,8 @@ def correlation_test(
         "pooled" regresses all pairs of a tile on the prior information, and so learns how far to trust it.
         "external" trusts the external cohort outright. "bootstrap" is Algorithm 1 of Ding and Dunson.
     correlation
-        "pearson", or "spearman", for which each gene is ranked once among all its observed values.
+        "pearson", or "spearman", for which each gene is ranked once among all its observed values. With skewed genes
+        Pearson's smallest p-values are too small.
     null
         "exact" is the t distribution. "fisher" is the paper's normal approximation, whose far tail is too thin.
     missing
@@ -106,7 +107,8 @@ def correlation_test(
     max_offset
         The cap on the offset, and so the most that a wrong prior can cost, in standard errors. The paper has none.
     adjust
-        The FDR procedure: "bh", "by", "storey" or "weighted". See `readjust`.
+        The FDR procedure: "bh", "by", "storey" or "weighted". The last two find more, but exceed their level when a few
+        strong modules dominate the data.
     prior_matrix, prior_matrix_n
         A published correlation matrix, and the number of samples behind it.
     prior_pairs

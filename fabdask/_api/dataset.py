@@ -150,7 +150,7 @@ def readjust(result: xr.Dataset | str | os.PathLike[str], adjust: str) -> xr.Dat
 
     No correlation is computed again, and the store is not changed. The adjustment is over all pairs of the run, even
     if `result` is a selection. "storey" and "weighted" estimate the share of true nulls: they find more pairs, but
-    in small or strongly dependent data they can exceed their level.
+    they exceed their level when a few strong modules dominate the data.
     """
     result = as_result(result)
     adjusted = as_dataset(outcome_of(result).readjusted(check_choice("adjust", adjust, CHOICES["adjust"])))

@@ -50,7 +50,10 @@ def _names(flag: str, metavar: str, text: str) -> Option:
 OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 QUIET = click.option("--quiet", is_flag=True, help="Show no progress.")
 FDR = click.option("--fdr", type=click.FloatRange(0, 1), default=0.05, show_default=True, help="False discovery rate.")
-READJUST = click.option("--adjust", type=click.Choice(CHOICES["adjust"]), help="Another FDR procedure than the run's.")
+_CAUTION = "storey and weighted find more, but exceed their level if a few strong modules dominate."
+READJUST = click.option(
+    "--adjust", type=click.Choice(CHOICES["adjust"]), help=f"Another FDR procedure than the run's. {_CAUTION}"
+)
 
 READING = (
     click.option("--genes", type=ORIENTATION, help="Where a table has its genes, if its labels do not show it."),
@@ -70,7 +73,7 @@ ANALYSIS = (
     _setting("correlation", "Spearman suits skewed data."),
     _setting("null", "The t distribution, or the paper's approximation."),
     _setting("missing", "Use each pair's own samples, or only complete samples."),
-    _setting("adjust", "The FDR procedure. storey and weighted find more, but can exceed their level."),
+    _setting("adjust", f"The FDR procedure. {_CAUTION}"),
     _setting("transform", "For counts: log2(1 + x), or the same of counts per million."),
     _setting("external_transform", "For the external cohort, if not as --transform says."),
     _file("--gene-list", "Test only these genes: a file, or names as in TP53,MYC."),
