@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from fabdask._api.dataset import find_outcome, stored_places
 from fabdask._engine.inputs import as_names, few
+from fabdask._engine.outcome import Cells, Outcome
 from fabdask._engine.runner import run_calls
 from fabdask._errors import InputError
 from fabdask._readers.names import match_genes, suggest
@@ -42,9 +43,12 @@ class Query:
             check_whole("top", self.top, 1, 10**12)
 
     @property
+    def test(self) -> str:
+        return self.which.removesuffix("_only")
+
+    @property
     def sort_keys(self) -> tuple[str, ...]:
-        test = self.which.removesuffix("_only")
-        return f"q_{test}", f"log10_p_{test}", "a", "b"
+        return f"q_{self.test}", f"log10_p_{self.test}", "a", "b"
 
     def best_first(self, edges: np.ndarray) -> np.ndarray:
         """Sorted, and cut to `top`."""
@@ -54,11 +58,11 @@ class Query:
         return edges[np.lexsort([edges[key] for key in reversed(self.sort_keys)])[: self.top]]
 
     def passes(self, cells: Any) -> np.ndarray:
-        test = self.which.removesuffix("_only")
-        keep = cells[f"q_{test}"] <= self.fdr
-        if test != self.which:
-            keep &= cells["q_umpu" if test == "fab" else "q_fab"] > self.fdr
-        return keep & (np.abs(cells["r"]) >= self.min_r) if self.min_r else keep
+        """Whether the q-values are those asked for."""
+        keep = cells[f"q_{self.test}"] <= self.fdr
+        if self.test != self.which:
+            keep &= cells["q_umpu" if self.test == "fab" else "q_fab"] > self.fdr
+        return keep
 
 
 def locate(wanted: str | Sequence[str], genes: Sequence[str]) -> np.ndarray:
@@ -102,8 +106,18 @@ class Edges:
             own = np.isin(self._ids[0][down], wanted)
             rowless = np.isin(self._ids[1][across], np.setdiff1d(wanted, self._ids[0]))
             rectangles = [(down[own], across), (down[~own], across[rowless])]
+        if self._outcome:
+            query = self._narrowed(query, self._outcome, every_gene=genes is None)
         calls = (call for rows, columns in rectangles for call in self._calls(rows, columns, query))
         return run_calls("edges", calls, portable=self._outcome is not None)
+
+    def _narrowed(self, query: Query, outcome: Outcome, every_gene: bool) -> Query:
+        """The same query, with a `min_r` that the run's histogram shows to exclude nothing that is asked for."""
+        level, layout = query.fdr, outcome.layout
+        whole = every_gene and [len(np.unique(side)) for side in self._stored] == [layout.n_rows, layout.n_genes]
+        if whole and query.top is not None and query.which == query.test and not query.min_r:
+            level = min(level, outcome.step_ups[query.test].level(query.top))
+        return replace(query, min_r=max(query.min_r, outcome.least_r(query.test, level)))
 
     def _blocks(self, side: int, places: np.ndarray) -> list[np.ndarray]:
         if self._outcome:
@@ -150,17 +164,21 @@ def _block_edges(
     query: Query,
     names: list[str],
 ) -> np.ndarray:
-    cells = load()
-    keep = query.passes(cells) & ~(np.outer(*mirrored) & (a[:, None] > b))
-    rows, columns = np.nonzero(keep)
-    if query.top is not None and len(rows) > query.top:
-        q = cells[query.sort_keys[0]][rows, columns]
-        best = q <= np.partition(q, query.top - 1)[query.top - 1]
-        rows, columns = rows[best], columns[best]
-    edges = np.zeros(len(rows), EDGE)
-    edges["a"], edges["b"] = a[rows], b[columns]
-    for name in names if len(rows) else ():
-        edges[name] = cells[name][rows, columns]
+    block = load()
+    rows, columns = np.nonzero((np.abs(block["r"]) >= query.min_r) & ~(np.outer(*mirrored) & (a[:, None] > b)))
+    if not len(rows):
+        return np.empty(0, EDGE)
+    cells = (
+        block.at(rows, columns) if isinstance(block, Cells) else {name: block[name][rows, columns] for name in names}
+    )
+    kept = np.flatnonzero(query.passes(cells))
+    if query.top is not None and len(kept) > query.top:
+        q = cells[query.sort_keys[0]][kept]
+        kept = kept[q <= np.partition(q, query.top - 1)[query.top - 1]]
+    edges = np.zeros(len(kept), EDGE)
+    edges["a"], edges["b"] = a[rows[kept]], b[columns[kept]]
+    for name in names if len(kept) else ():
+        edges[name] = cells[name][kept]
     return edges if query.top is None else query.best_first(edges)
 
 

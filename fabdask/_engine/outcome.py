@@ -12,9 +12,9 @@ import numpy as np
 
 from fabdask._engine.runner import run_graphs, task
 from fabdask._engine.totals import Totals
-from fabdask._stats.fdr import StepUp
+from fabdask._stats.fdr import WEIGHT_ROOM, StepUp
 from fabdask._stats.layout import TileIndex
-from fabdask._stats.pvalues import fisher_z
+from fabdask._stats.pvalues import fisher_z, least_r
 from fabdask._stats.tile import Rules, Tally, Tile, tally
 from fabdask._storage.result import ARRAYS, HeldResult, Result
 from fabdask._storage.summary import Weighting
@@ -71,6 +71,15 @@ class Outcome:
     def discoveries(self, test: str, fdr: float) -> int:
         """How many pairs have q <= fdr, without reading a tile."""
         return self.step_ups[test].discoveries(fdr) if fdr < 1 else self.result.summary().fab.total
+
+    def least_r(self, test: str, fdr: float) -> float:
+        """No pair with a smaller |r| has q <= fdr, so a search need not derive its p-value."""
+        if fdr >= 1:
+            return 0.0
+        p = self.step_ups[test].threshold(fdr)
+        if test == "fab" and (weighting := self.weighting):
+            p *= WEIGHT_ROOM * weighting.counts.max_weight
+        return least_r(p, self.result.attributes["n_samples"] - self.rules.n_covariates)
 
     def cells(self, rows: np.ndarray, columns: np.ndarray) -> Cells:
         """Any genes against any genes, by their stored places. Each tile that they touch is read once."""
@@ -129,6 +138,10 @@ class Cells:
 
     def __getitem__(self, name: str) -> np.ndarray:
         return VARIABLES[name][1](self)
+
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> Cells:
+        """Single cells of a rectangle."""
+        return Cells(self.outcome, self.tile[rows, columns], self.a[rows, 0], self.b[0, columns])
 
     @cached_property
     def _log_p(self) -> dict[str, np.ndarray]:

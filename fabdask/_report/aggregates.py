@@ -35,7 +35,7 @@ def whole_run(result: xr.Dataset) -> Outcome:
 
 
 def check_level(name: str, value: Any) -> float:
-    if (level := check_real(name, value, 0, 1)) in (0, 1):
+    if (level := check_real(name, value, 0, 1, flag=name == "fdr")) in (0, 1):
         raise InputError(f"{spell(name)} is {value!r}. Give a level above 0 and below 1, such as 0.05.")
     return level
 

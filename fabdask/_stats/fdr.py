@@ -146,6 +146,14 @@ class StepUp:
         """How many pairs have q <= fdr, for a level below 1."""
         return int(self.histogram.counts[self._ladder[1:] <= fdr].sum())
 
+    def threshold(self, fdr: float) -> float:
+        """No counted value above this has q <= fdr, for a level below 1."""
+        return fdr * (self.discoveries(fdr) + 1) / max(self.factor, 1)
+
+    def level(self, count: int) -> float:
+        """The least level at which there are this many discoveries."""
+        return float(self._ladder[np.count_nonzero(self._ranks[:-1] >= count)])
+
 
 def is_large(log_p: np.ndarray) -> np.ndarray:
     """p > 0.5, as the grid sees it."""

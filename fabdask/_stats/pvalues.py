@@ -52,6 +52,13 @@ def offsets(mean: np.ndarray, variance: np.ndarray, n: np.ndarray | int, max_off
     return np.clip(offset, -max_offset, max_offset, out=offset)
 
 
+def least_r(p: float, n: int) -> float:
+    """A bound on |r| for a p-value of at most p, with any offset and either null, on at most n samples."""
+    # A FAB p-value is at least the one-sided one, and the t statistic's normal score at most sqrt(-df log(1 - r^2)).
+    z = max(-float(special.ndtri(min(max(p, 1e-300), 1))), 0)
+    return 0.999 * float(min(np.sqrt(-np.expm1(-(z**2) / (n - 2))), np.tanh(z / np.sqrt(n - 3))))
+
+
 def strips(size: int) -> Iterator[slice]:
     """Runs of a flat array that are short enough for a chain of operations to stay in the processor's cache."""
     return (slice(start, start + _STRIP) for start in range(0, size, _STRIP))

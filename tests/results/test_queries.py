@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from cohorts import related
+from cohorts import noted, related, with_gaps
 from scipy import stats
 
 import fabdask
@@ -152,3 +152,17 @@ def test_a_result_can_be_saved_by_xarray(result, tmp_path):
     result.to_zarr(tmp_path / "square.zarr", consolidated=False)
     saved = xr.open_zarr(tmp_path / "square.zarr", consolidated=False)
     pd.testing.assert_frame_equal(fabdask.discoveries(saved), fabdask.discoveries(result))
+
+
+@pytest.mark.parametrize("null", ["exact", "fisher"])
+@pytest.mark.parametrize("n", [6, 40, 3000])
+def test_skipping_weak_pairs_loses_none(n, null, tmp_path):
+    """A stored result is searched only where r is large enough; a computed copy of it is searched everywhere."""
+    data, external = related(n, n_genes=40, strength=3 / n**0.3)
+    settings = {"null": null, "max_offset": np.inf, "tile_size": 20, "store": tmp_path / "r.zarr"}
+    stored, _ = noted(with_gaps(data, 0.02), external, **settings)
+    for adjust in ("bh", "by", "storey", "weighted"):
+        lazy = fabdask.readjust(stored, adjust)
+        whole = lazy.compute()
+        for query in ({}, {"fdr": 0.6}, {"which": "umpu"}, {"fdr": 1, "top": 3}, {"fdr": 1, "top": 500}, {"top": 9**9}):
+            pd.testing.assert_frame_equal(fabdask.discoveries(lazy, **query), fabdask.discoveries(whole, **query))
