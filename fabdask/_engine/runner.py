@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask.delayed import Delayed
-from dask.graph_manipulation import clone
 from threadpoolctl import ThreadpoolController
 
 from fabdask._errors import BusyError, ClusterError, DiskFullError, InputError, StoreError
@@ -131,7 +130,7 @@ def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterat
             except KilledWorker:
                 if tries == _RETRIES:
                     raise
-                submit(clone(graph, assume_layers=False), tries + 1)  # The scheduler holds the old keys as failed.
+                submit(renamed(graph), tries + 1)  # The scheduler holds the old keys as failed.
                 continue
             finally:
                 future.release()
@@ -148,6 +147,13 @@ def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterat
     finally:
         for future in flying:
             future.release()
+
+
+def renamed(graph: Delayed) -> Delayed:
+    """The same work under new keys. Dask's `clone` would leave its tasks depending on the old ones."""
+    tasks: dict[Any, Any] = dict(graph.__dask_graph__())
+    keys = {key: (unique(key[0]), *key[1:]) if isinstance(key, tuple) else unique(key) for key in tasks}
+    return Delayed(keys[graph.key], {keys[key]: node.substitute(keys, key=keys[key]) for key, node in tasks.items()})
 
 
 def _restored(error: Exception) -> Exception | None:

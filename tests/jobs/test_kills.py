@@ -6,6 +6,8 @@ import pytest
 from jobs.harness import RECORD, TILES, assert_same, finished_chunks, records, wait_until
 
 import fabdask
+from fabdask._engine import run as engine
+from fabdask._engine.runner import renamed
 from fabdask._errors import StoreError
 
 
@@ -106,6 +108,20 @@ def test_a_tile_that_the_scheduler_gives_up_on_is_tried_again(run, faults, study
     run(*flags, env={**trap.environment, "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}).ends()
     assert len(trap.struck()) == 2
     assert_same(out, fabdask.correlation_test(**study.keywords, method="bootstrap", n_bootstrap=100))
+
+
+@pytest.mark.parametrize("method", ["pooled", "bootstrap"])
+def test_a_tile_that_is_tried_again_needs_nothing_of_its_failed_try(study, monkeypatch, method):
+    keywords, build = {**study.keywords, "method": method, "n_bootstrap": 100}, engine.tile_graph
+    expected = fabdask.correlation_test(**keywords)
+
+    def second_try(job):
+        again = renamed(first := build(job))
+        assert not set(again.dask) & set(first.dask)
+        return again
+
+    monkeypatch.setattr(engine, "tile_graph", second_try)
+    assert_same(fabdask.correlation_test(**keywords), expected)
 
 
 def test_a_tile_that_kills_every_worker_ends_the_run(run, faults, out):
