@@ -49,7 +49,7 @@ def demo(output: str | None, seed: int, quiet: bool) -> None:
     result = fabdask.open_result(store)
     fabdask.export(result, edges, _FDR)
     fabdask.report(result, page)
-    show_facts([("Edges", edges), ("Report", page)])
+    show_facts([("Edges as CSV", edges), ("Report", page)])
 
     click.echo(f"\nAgainst the truth, at FDR {_FDR}:")
     show_facts((f"  {test.upper()}", _score(result, study.truth, test)) for test in ("fab", "umpu"))
