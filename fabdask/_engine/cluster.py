@@ -182,6 +182,7 @@ def _memory_limit(text: str | None) -> int | None:
 @contextlib.contextmanager
 def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int) -> Iterator[Client]:
     import dask
+    import distributed.utils
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
@@ -194,8 +195,14 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
         # A task's memory is not the worker's to spill, so a paused worker would never resume.
         "distributed.worker.memory.pause": False,
         "distributed.admin.system-monitor.gil.enabled": False,
+        # These checks would wake five event loops fifty times a second, on the cores that the tiles need.
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.system-monitor.disk": False,
+        "distributed.worker.memory.monitor-interval": "250ms",
         "distributed.worker.multiprocessing-method": start_method(),
     }
+    # The fork server is running already, so Dask need not import pandas to choose what it should preload.
+    distributed.utils._forkserver_preload_set = True
     with (
         tempfile.TemporaryDirectory(prefix="fabdask-", ignore_cleanup_errors=True) as scratch,
         dask.config.set({**config, "temporary-directory": scratch}),

@@ -53,19 +53,30 @@ class Accumulator:
     """Adds histograms up, in memory that the grid bounds."""
 
     def __init__(self) -> None:
-        self._counts = np.zeros(0, dtype=np.int64)
+        self._dense = np.zeros(_DENSE_BINS, dtype=np.int64)
+        self._tails = [Histogram(np.zeros(0, np.int32), np.zeros(0, np.int64))]
+        """The far bins are few of many, so they are kept as lists, and merged into the first now and then."""
+        self._waiting = 0
 
     def add(self, histogram: Histogram) -> None:
-        if len(histogram.bins) and histogram.bins[-1] >= len(self._counts):
-            # Pages of zeros cost no memory until a count lands on them.
-            old = self.histogram()
-            self._counts = np.zeros(min(2 * int(histogram.bins[-1]), LAST_BIN) + 1, dtype=np.int64)
-            self._counts[old.bins] = old.counts
-        self._counts[histogram.bins] += histogram.counts
+        head = np.searchsorted(histogram.bins, _DENSE_BINS)
+        self._dense[histogram.bins[:head]] += histogram.counts[:head]
+        self._tails.append(Histogram(histogram.bins[head:].copy(), histogram.counts[head:].copy()))
+        self._waiting += len(self._tails[-1].bins)
+        if self._waiting > _DENSE_BINS + len(self._tails[0].bins) // 2:
+            self._merge()
+
+    def _merge(self) -> None:
+        bins, counts = (np.concatenate([getattr(tail, name) for tail in self._tails]) for name in ("bins", "counts"))
+        order = np.argsort(bins, kind="stable")
+        bins = bins[order]
+        starts = np.flatnonzero(np.diff(bins, prepend=-1))
+        self._tails, self._waiting = [Histogram(bins[starts], np.add.reduceat(counts[order], starts))], 0
 
     def histogram(self) -> Histogram:
-        bins = np.flatnonzero(self._counts != 0)
-        return Histogram(bins.astype(np.int32), self._counts[bins])
+        self._merge()
+        head, tail = np.flatnonzero(self._dense).astype(np.int32), self._tails[0]
+        return Histogram(np.append(head, tail.bins), np.append(self._dense[head], tail.counts))
 
 
 @dataclass(frozen=True)

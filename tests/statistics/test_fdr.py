@@ -78,3 +78,13 @@ def test_a_stored_result_is_readjusted_without_its_data(first, then, tmp_path):
     assert fabdask.open_result(tmp_path / "r.zarr").attrs["adjust"] == first
     np.testing.assert_allclose(again.q_fab, direct.q_fab, rtol=1e-9)
     np.testing.assert_allclose(again.q_umpu, direct.q_umpu, rtol=1e-9)
+
+
+def test_far_bins_add_up_over_many_parts():
+    parts = np.random.default_rng(0).integers(0, 100 * fdr.STEPS, size=(12, 200_000), dtype=np.int32)
+    total = fdr.Accumulator()
+    for part in parts:
+        total.add(fdr.Histogram.of(part))
+    np.testing.assert_array_equal(
+        [total.histogram().bins, total.histogram().counts], np.unique(parts, return_counts=True)
+    )
