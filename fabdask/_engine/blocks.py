@@ -14,7 +14,7 @@ from fabdask._storage.arrays import StoredArray
 
 Array = StoredArray | np.ndarray
 
-CACHE = Cache(64 * 2**20)
+CACHE = Cache(48 * 2**20)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from fabdask._stats.layout import Layout, TileIndex
 from fabdask._stats.tile import Tile
+from fabdask._storage import page_cache
 from fabdask._storage import summary as records
 from fabdask._storage.arrays import StoredArray, damaged, write_root
 from fabdask._storage.folder import Claim, Folder, Format
@@ -31,6 +32,7 @@ FORMAT = Format("fabdask-result", 1, "result", (*ARRAYS, *LABELS))
 DIMS = ("gene_a", "gene_b")
 _NOISY = ("r", "prior_mean")
 """Compression would save a twentieth of these, and make them three times slower to read."""
+_CACHED_PAIRS = 10**7
 
 
 def seal(tile: Tile) -> int:
@@ -76,6 +78,8 @@ class TileStore:
         claim.check()
         for name in self.names:
             self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), tile.r.shape)
+            if name in _NOISY and self.location.is_local and self.layout.n_pairs > _CACHED_PAIRS:
+                page_cache.release(f"{self.location.url}/{name}/c/{index[0]}/{index[1]}")
         records.save(self._record(index), self.run_id, vars(record))
 
     def read_record(self, index: TileIndex) -> TileRecord:

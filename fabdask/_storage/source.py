@@ -61,6 +61,10 @@ class Source:
     location: Location | None = None
     """Set when `matrix` pickles small and reads from here, so that workers which see this place can read it."""
 
+    def release(self) -> None:
+        """Let go of the values, in memory or in a temporary file, once nothing more will be read."""
+        self.matrix = DenseMatrix(np.empty((0, len(self.genes))))
+
 
 def bands(n_rows: int, n_columns: int) -> Iterator[slice]:
     """Runs of rows that each hold a bounded number of values. They depend on the shape alone."""
