@@ -237,8 +237,9 @@ def _fill(plan: Plan, claim: Claim) -> Completed:
     for name in abandoned:
         (folder.run / "work" / name).remove()
     run = _Run(plan, folder.run / "work" / claim.owner)
-    for held in filter(None, (plan.cohorts.tested, plan.cohorts.external, plan.priors.matrix)):
-        held.source.release()
+    for held in plan.cohorts.tested, plan.cohorts.external, plan.priors.matrix:
+        if held:
+            held.source.release()
     store = TileStore(folder.location, plan.layout, plan.run_id, run.arrays)
     claim.check()
     store.create()
