@@ -18,6 +18,9 @@ from benchmarks.studies import STUDIES, Bench
 COLUMNS = {
     "seconds": ("wall, s", "{:.2f}", 1),
     "inner_seconds": ("timed part, s", "{:.2f}", 1),
+    "checking": ("checking, s", "{:.0f}", 1),
+    "preparing": ("preparing, s", "{:.0f}", 1),
+    "testing": ("testing, s", "{:.0f}", 1),
     "cores": ("cores busy", "{:.1f}", 1),
     "memory": ("peak memory, GB", "{:.2f}", 1e9),
     "tasks": ("tasks", "{:,.0f}", 1),

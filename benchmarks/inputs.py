@@ -48,17 +48,17 @@ class Inputs:
 
         return self._once(f"cohort{cohort}-{n_genes}-{genes}.csv", write)
 
-    def store(self, n_samples: int, n_genes: int) -> Path:
+    def store(self, n_samples: int, n_genes: int, cohort: int = 1) -> Path:
         """A Zarr array in single precision."""
         import zarr
 
         def write(path: Path) -> None:
             shape, chunks = (n_samples, n_genes), (_BAND, 250)
             array = zarr.create_array(path, shape=shape, chunks=chunks, dtype="f4", compressors=None, overwrite=True)
-            for index, band in enumerate(_bands(n_samples, n_genes, 1)):
+            for index, band in enumerate(_bands(n_samples, n_genes, cohort)):
                 array[index * _BAND : (index + 1) * _BAND] = band
 
-        return self._once(f"dense-{n_samples}-{n_genes}.zarr", write)
+        return self._once(f"cohort{cohort}-{n_samples}-{n_genes}.zarr", write)
 
     def cells(self, n_samples: int, n_genes: int) -> Path:
         """A sparse .h5ad file in which about a tenth of the values are not 0."""

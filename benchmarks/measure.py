@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import shutil
 import statistics
 import subprocess
@@ -13,6 +14,7 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 import psutil
@@ -27,6 +29,8 @@ class Command:
     output: Path | None = None
     """Weighed and then removed."""
     known: Usage = field(default_factory=dict)
+    staged: bool = False
+    """Whether to time the stages of `fabdask run`, to the second, from its log."""
 
 
 def _watch(root: psutil.Process, over: threading.Event, peaks: list[int]) -> None:
@@ -48,6 +52,15 @@ def _busy_seconds() -> float:
     return times.user + times.nice + times.system
 
 
+def _stages(log: str, ended: float, seconds: float) -> Usage:
+    """The workers begin by reading or preparing a cohort. What comes before that is the command's own work."""
+    starts = [
+        re.findall(rf"^(\S+ \S+) (?:{stage}).*: 0 of", log, re.M)[0] for stage in ("Reading|Preparing", "Testing")
+    ]
+    shared, testing = (ended - datetime.fromisoformat(start).timestamp() - 0.5 for start in starts)
+    return {"checking": seconds - shared, "preparing": shared - testing, "testing": testing}
+
+
 def measure(command: Command) -> Usage:
     """A command reports figures of its own as a last line of JSON, or in fabdask's summary."""
     os.sync()
@@ -64,6 +77,8 @@ def measure(command: Command) -> Usage:
         if process.returncode:
             raise SystemExit(f"{' '.join(words)} failed:\n{complaints}")
         usage = {"seconds": seconds, "cores": (_busy_seconds() - busy) / seconds, "memory": max(peaks), **command.known}
+        if command.staged:
+            usage.update(_stages(complaints, time.time(), seconds))
         if summary.exists():
             usage.update(json.loads(summary.read_text())["discoveries"])
         elif printed.rstrip().endswith("}"):

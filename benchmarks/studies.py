@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from benchmarks.inputs import SAMPLES, Inputs
@@ -139,6 +139,22 @@ def samples(bench: Bench) -> Study:
     )
 
 
+def projection(bench: Bench) -> Study:
+    n_samples, n_genes, far_genes, far_workers = 100_000, bench.inputs.genes(4096), 60_000, 100
+    tested, external = (bench.inputs.store(n_samples, n_genes, cohort) for cohort in (1, 2))
+    run = bench.run(tested, "--external", external, "--genes", "columns", "--workers", 2, "--memory-limit", "1GB")
+
+    def projected(medians: Medians) -> Iterator[str]:
+        more = far_genes / n_genes
+        growth = {"checking": more, "preparing": more * 2 / far_workers, "testing": more**2 * 2 / far_workers}
+        for stage, factor in growth.items():
+            minutes = medians["fabdask"][stage] * factor / 60
+            yield f"{stage}, projected to {far_genes:,} genes on {far_workers} workers: {minutes:.1f} min"
+
+    title = f"{n_genes:,} genes x {n_samples:,} samples in each cohort, on two workers of at most 1 GB each."
+    return Study(title, {"fabdask": replace(run, staged=True)}, projected)
+
+
 def ingest(bench: Bench) -> Study:
     n_genes, output, commands = bench.inputs.genes(20_000), bench.inputs.folder / "ingested.zarr", {}
     for genes in ("rows", "columns"):
@@ -166,5 +182,5 @@ def waits(bench: Bench) -> Study:
 
 
 STUDIES: dict[str, Callable[[Bench], Study | None]] = {
-    study.__name__: study for study in (peers, leukaemia, genome, bootstrap, samples, ingest, waits)
+    study.__name__: study for study in (peers, leukaemia, genome, bootstrap, samples, projection, ingest, waits)
 }
