@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import gc
 from importlib import import_module
 
@@ -44,5 +45,6 @@ def cli() -> None:
 
 def main() -> None:
     gc.set_threshold(100_000)  # Imports would otherwise spend a fifth of their time in looking for garbage.
+    atexit.register(gc.freeze)  # And the exit half a second.
     with exits_cleanly():
         raise SystemExit(cli.main(prog_name="fabdask", standalone_mode=False))
