@@ -94,7 +94,7 @@ def test_resuming_changes_nothing_under_other_settings(study, out, settings):
 
 
 def changed_copy(path, folder):
-    table = pd.read_csv(path, index_col=0, float_precision="round_trip")
+    table = pd.read_csv(path, index_col=0, engine="pyarrow")
     table.iloc[7, 11] += 1e-6
     table.to_csv(folder / path.name)
     return folder / path.name

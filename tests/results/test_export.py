@@ -20,7 +20,7 @@ def hostile():
 def read(path):
     if path.suffix == ".parquet":
         return pd.read_parquet(path)
-    return pd.read_csv(path, sep="\t" if ".tsv" in path.name else ",", float_precision="round_trip")
+    return pd.read_csv(path, sep="\t" if ".tsv" in path.name else ",", engine="pyarrow")
 
 
 @pytest.mark.parametrize("name", ["e.csv", "e.tsv", "e.csv.gz", "e.parquet"])
