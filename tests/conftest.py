@@ -13,3 +13,8 @@ def data_dir():
     if not (folder / "depmap_lung.csv").exists():
         pytest.skip("the public data sets are absent: set FABDASK_DATA to their folder (see docs/validation.md)")
     return folder.resolve()
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Parallel workers must collect the same names, and the bytes of an archive hold the time at which it was made."""
+    return argname if isinstance(val, bytes) else None

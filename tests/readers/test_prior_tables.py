@@ -65,7 +65,7 @@ def test_names_that_look_like_something_else(write, names):
         "Network\n\ngene1,gene2,score\n" + PAIR_ROWS,
         "#node1,node2,score\n" + PAIR_ROWS,
         PAIR_ROWS.replace(",", ";").replace(".", ","),
-        gzip.compress(b"protein1 protein2 fusion combined_score\nFOO BAR 0 0.5\nBAR FOO 0 -1\nNA NA 7 2\n"),
+        gzip.compress(b"protein1 protein2 fusion combined_score\nFOO BAR 0 0.5\nBAR FOO 0 -1\nNA NA 7 2\n", mtime=0),
         ",weight,source,target,note\n0,0.5,FOO,BAR,x\n1,-1,BAR,FOO,y\n2,2,NA,NA,z\n",
         PAIRS,
         {(one, other): score for one, other, score in PAIRS},
