@@ -13,28 +13,28 @@ if TYPE_CHECKING:
     from fabdask import plot
     from fabdask._api.analysis import correlation_test
     from fabdask._api.calibration import calibrate
-    from fabdask._api.dataset import open_result, readjust
-    from fabdask._api.exporting import export
     from fabdask._api.ingestion import ingest
-    from fabdask._api.queries import adjacency, degree, discoveries, partners
-    from fabdask._api.simulation import simulate
     from fabdask._report.page import report
+    from fabdask._result.dataset import open_result, readjust
+    from fabdask._result.exporting import export
+    from fabdask._result.queries import adjacency, degree, discoveries, partners
     from fabdask._stats.pvalues import fab_pvalue
+    from fabdask._validation.simulation import simulate
 
 _HOMES = {
-    "adjacency": "_api.queries",
+    "adjacency": "_result.queries",
     "calibrate": "_api.calibration",
     "correlation_test": "_api.analysis",
-    "degree": "_api.queries",
-    "discoveries": "_api.queries",
-    "export": "_api.exporting",
+    "degree": "_result.queries",
+    "discoveries": "_result.queries",
+    "export": "_result.exporting",
     "fab_pvalue": "_stats.pvalues",
     "ingest": "_api.ingestion",
-    "open_result": "_api.dataset",
-    "partners": "_api.queries",
-    "readjust": "_api.dataset",
+    "open_result": "_result.dataset",
+    "partners": "_result.queries",
+    "readjust": "_result.dataset",
     "report": "_report.page",
-    "simulate": "_api.simulation",
+    "simulate": "_validation.simulation",
 }
 __all__ = [
     "FabdaskWarning",

@@ -8,12 +8,12 @@ from typing import Any
 
 import xarray as xr
 
-from fabdask._api.dataset import as_dataset
 from fabdask._api.notices import Warner
-from fabdask._engine.plan import make_plan
-from fabdask._engine.request import split_keywords
-from fabdask._engine.run import check_place, run_in_memory, run_into_store
-from fabdask._stats.settings import check_switch
+from fabdask._checks import check_switch
+from fabdask._plan.plan import make_plan
+from fabdask._plan.request import split_keywords
+from fabdask._result.dataset import as_dataset
+from fabdask._run.run import check_place, run_in_memory, run_into_store
 from fabdask._storage.location import Location
 
 

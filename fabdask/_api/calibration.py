@@ -12,14 +12,14 @@ import pandas as pd
 from scipy import special
 
 from fabdask._api.notices import Warner
-from fabdask._engine.inputs import Observer
-from fabdask._engine.outcome import TESTS
-from fabdask._engine.plan import Plan, make_plan
-from fabdask._engine.request import split_keywords
-from fabdask._engine.splits import FEWEST_GENES, Splits
+from fabdask._checks import check_whole
 from fabdask._errors import InputError
-from fabdask._stats.bootstrap import safe_group_size
-from fabdask._stats.settings import check_whole
+from fabdask._plan.journal import Observer
+from fabdask._plan.plan import Plan, make_plan
+from fabdask._plan.request import split_keywords
+from fabdask._result.outcome import TESTS
+from fabdask._run.splits import FEWEST_GENES, Splits
+from fabdask._stats.methods.bootstrap import safe_group_size
 from fabdask._stats.splitting import ratio_and_error
 
 LIMITS = {0.05: 0.0625, 0.01: 0.015, 0.001: 0.002, 0.0001: 0.0003}

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from fabdask._api.notices import Warner
+from fabdask._checks import check_switch
 from fabdask._readers.expression import read_expression
 from fabdask._readers.options import ReadOptions
-from fabdask._stats.settings import check_switch
 from fabdask._storage.expression import check_destination, write_expression
 from fabdask._storage.location import Location
 

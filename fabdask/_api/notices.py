@@ -6,8 +6,8 @@ import os
 import sys
 import warnings
 
-from fabdask._engine.inputs import Silent
 from fabdask._errors import FabdaskWarning
+from fabdask._plan.journal import Silent
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 

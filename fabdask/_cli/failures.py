@@ -16,7 +16,7 @@ from typing import Any
 import click
 
 from fabdask._cli.display import say, warn
-from fabdask._engine.processes import kill_children
+from fabdask._cluster.processes import kill_children
 from fabdask._errors import BusyError, ClusterError, DiskFullError, FabdaskWarning, InputError, StoreError
 from fabdask._storage.location import FULL_CODES, StorageError, redact
 

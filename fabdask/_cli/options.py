@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from fabdask._stats.settings import CHOICES, Settings
+from fabdask._options import CHOICES, Settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 Option = Callable[[Any], Any]

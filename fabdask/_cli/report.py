@@ -30,7 +30,7 @@ def report(
     import dask
 
     import fabdask
-    from fabdask._engine.runner import cores
+    from fabdask._cluster.runner import cores
     from fabdask._readers.options import ReadOptions
     from fabdask._readers.side_tables import read_gene_list
     from fabdask._report.page import check_output

@@ -50,7 +50,7 @@ def export(
 def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
     """Describe a result or an expression store."""
     from fabdask._cli import summaries
-    from fabdask._engine.outcome import Outcome
+    from fabdask._result.outcome import Outcome
     from fabdask._storage.expression import open_expression
     from fabdask._storage.result import StoredResult
 

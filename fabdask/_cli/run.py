@@ -14,7 +14,7 @@ from fabdask._cli.display import Display, show_facts
 from fabdask._cli.jobfile import JOB
 from fabdask._cli.options import ANALYSIS, CLUSTER, FDR, OVERWRITE, PATH, QUIET, with_options
 from fabdask._cli.summary_file import summarised
-from fabdask._engine.cluster import ClusterOptions, connect, warm_up
+from fabdask._cluster.connect import ClusterOptions, connect, warm_up
 from fabdask._errors import InputError
 from fabdask._storage.location import Location
 
@@ -47,9 +47,9 @@ def analyse(
         warm_up(cluster)
 
     from fabdask._cli import summaries
-    from fabdask._engine.plan import make_plan
-    from fabdask._engine.request import split_keywords
-    from fabdask._engine.run import check_idle, check_output, check_place, run_into_store
+    from fabdask._plan.plan import make_plan
+    from fabdask._plan.request import split_keywords
+    from fabdask._run.run import check_idle, check_output, check_place, run_into_store
 
     inputs, settings = split_keywords(keywords)
     settings.resolved()

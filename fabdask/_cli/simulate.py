@@ -11,9 +11,9 @@ import click
 from fabdask._cli.display import show_facts
 from fabdask._cli.options import OVERWRITE, PATH, Option
 from fabdask._errors import InputError
-from fabdask._stats.simulation_settings import CHOICES
 from fabdask._storage.location import Location
 from fabdask._storage.output import check_new_file, new_file
+from fabdask._validation.simulation_choices import CHOICES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ def simulate(output: str, overwrite: bool, **keywords: Any) -> None:
     data.csv and external.csv are samples x genes. truth.csv holds the true correlations, up to 2,000 genes; for any
     number of genes they are the inner products of the rows of loadings.csv.
     """
-    from fabdask._api.simulation import simulate as draw
+    from fabdask._validation.simulation import simulate as draw
 
     folder = Location.of(output)
     check_folder(folder)

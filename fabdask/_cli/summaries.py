@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
-from fabdask._engine.costs import estimate
-from fabdask._engine.outcome import TESTS, Outcome
-from fabdask._engine.plan import Plan
-from fabdask._engine.priors import KINDS
-from fabdask._stats.settings import Settings
+from fabdask._options import Settings
+from fabdask._plan.plan import Plan
+from fabdask._plan.priors import KINDS
+from fabdask._result.outcome import TESTS, Outcome
+from fabdask._run.costs import estimate
 from fabdask._storage.location import Location, format_bytes
 
 Facts = Iterator[tuple[str, str]]

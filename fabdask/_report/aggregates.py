@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fabdask._api.dataset import outcome_of
-from fabdask._engine.outcome import Outcome
-from fabdask._engine.priors import KINDS
+from fabdask._checks import check_real, spell
 from fabdask._errors import InputError
+from fabdask._plan.priors import KINDS
+from fabdask._result.dataset import outcome_of
+from fabdask._result.outcome import Outcome
 from fabdask._stats.fdr import Histogram
-from fabdask._stats.settings import check_real, spell
 from fabdask._storage.result import DIMS
 
 MAX_Z = 4.0

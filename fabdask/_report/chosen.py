@@ -11,10 +11,10 @@ import xarray as xr
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from fabdask._api.dataset import outcome_of
-from fabdask._api.edges import locate
-from fabdask._api.queries import discoveries
 from fabdask._errors import InputError
+from fabdask._result.dataset import outcome_of
+from fabdask._result.edges import locate
+from fabdask._result.queries import discoveries
 from fabdask._storage.result import DIMS
 
 USUAL_GENES = 30

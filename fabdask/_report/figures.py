@@ -12,10 +12,10 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fabdask._api.edges import Query
 from fabdask._report import gene_plots, run_plots
 from fabdask._report.chosen import Chosen
 from fabdask._report.style import GUIDE
+from fabdask._result.edges import Query
 
 _SMALL = (5.0, 3.7)
 _DPI = 160

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fabdask._api.edges import EDGE, VALUES, Query, edge_columns
-from fabdask._engine.outcome import TESTS, Cells, Outcome
-from fabdask._engine.runner import run_calls
+from fabdask._cluster.runner import run_calls
+from fabdask._result.edges import EDGE, VALUES, Query, edge_columns
+from fabdask._result.outcome import TESTS, Cells, Outcome
 from fabdask._stats.layout import TileIndex
 from fabdask._storage.result import StoredResult
 

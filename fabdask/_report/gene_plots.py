@@ -12,13 +12,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from fabdask._api.dataset import as_result
-from fabdask._api.edges import WHICH, Query
-from fabdask._api.queries import ResultOrPath
+from fabdask._checks import check_choice, check_real
 from fabdask._report.chosen import Chosen, choose
 from fabdask._report.style import BLUE, GREY, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note
 from fabdask._report.text import counted
-from fabdask._stats.settings import check_choice, check_real
+from fabdask._result.dataset import as_result
+from fabdask._result.edges import WHICH, Query
+from fabdask._result.queries import ResultOrPath
 
 MOST_IN_HEATMAP = 2000
 MOST_IN_NETWORK = 150

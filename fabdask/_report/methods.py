@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fabdask._engine.priors import KINDS
+from fabdask._plan.priors import KINDS
 from fabdask._report.aggregates import has_prior_information
 from fabdask._report.text import counted, listed
 

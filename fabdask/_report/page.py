@@ -11,18 +11,19 @@ from typing import Any
 import jinja2
 import xarray as xr
 
-from fabdask._api.dataset import as_result, open_result
-from fabdask._api.queries import ResultOrPath
-from fabdask._engine.outcome import Outcome
-from fabdask._engine.priors import KINDS
+from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
+from fabdask._options import Settings
+from fabdask._plan.priors import KINDS
 from fabdask._report import methods, text
 from fabdask._report.aggregates import CLEAR_P, PriorFacts, check_level, has_prior_information, whole_run
 from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, choose, genes_of
 from fabdask._report.figures import draw_all
 from fabdask._report.findings import CONFIDENCE, find
 from fabdask._report.gene_plots import MOST_IN_NETWORK
-from fabdask._stats.settings import Settings, check_switch, check_whole
+from fabdask._result.dataset import as_result, open_result
+from fabdask._result.outcome import Outcome
+from fabdask._result.queries import ResultOrPath
 from fabdask._storage.location import Location
 from fabdask._storage.output import check_new_file, new_file
 

@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from fabdask._api.dataset import as_result
-from fabdask._api.queries import ResultOrPath
-from fabdask._engine.outcome import Outcome
+from fabdask._checks import check_real, check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._report.aggregates import MAX_Z, check_level, correlation, has_prior_information, rankings, whole_run
 from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, note
 from fabdask._report.text import counted
-from fabdask._stats.settings import check_real, check_switch, check_whole
+from fabdask._result.dataset import as_result
+from fabdask._result.outcome import Outcome
+from fabdask._result.queries import ResultOrPath
 
 _MOST_DOTS = 2000
 _CURVE_POINTS = 1000

@@ -6,8 +6,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from fabdask._options import MIN_SAMPLES
 from fabdask._stats.samples import Band, Samples
-from fabdask._stats.settings import MIN_SAMPLES
 
 _MOMENT_VALUES = 2**24
 _PERFECT = 1 - 1e-14

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from fabdask._stats.linking import Clue
+from fabdask._stats.methods.linking import Clue
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from fabdask._errors import InputError
-from fabdask._stats.settings import MIN_SAMPLES
+from fabdask._options import MIN_SAMPLES
 from fabdask._stats.tails import R_MAX, NormalScore, log_normal_tail
 
 _STRIP = 2**14

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabdask._stats.settings import MIN_SAMPLES
+from fabdask._options import MIN_SAMPLES
 
 _EXPLAINED = 1e-12
 _ROUNDING = 4 * np.finfo(np.float64).eps

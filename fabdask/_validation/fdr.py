@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import fabdask
-from fabdask._stats.settings import CHOICES
+from fabdask._options import CHOICES
 from fabdask._validation import published, scenarios
 from fabdask._validation.scenarios import changed, simulated, using
 from fabdask._validation.tables import Estimate, Table

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fabdask
-from fabdask._engine import prepare, run
+from fabdask._run import prepare, run
 from fabdask._storage import source
 
 METHODS = [{"method": "pooled"}, {"method": "external"}, {"method": "bootstrap", "n_bootstrap": 100, "seed": 4}]

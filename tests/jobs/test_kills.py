@@ -6,9 +6,9 @@ import pytest
 from jobs.harness import RECORD, TILES, assert_same, finished_chunks, records, wait_until
 
 import fabdask
-from fabdask._engine import run as engine
-from fabdask._engine.runner import renamed
+from fabdask._cluster.runner import renamed
 from fabdask._errors import StoreError
+from fabdask._run import stages as engine
 
 
 def held(run, trap, out, finished, *flags):

@@ -16,8 +16,8 @@ from distributed import Client
 from jobs.harness import TILE_SIZE, TILES, absent, assert_same, need, wait_until
 
 import fabdask
-from fabdask._engine import prepare
 from fabdask._errors import InputError, StoreError
+from fabdask._run import prepare
 from fabdask._storage import location
 from fabdask._storage.location import Location, StorageError
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
-from fabdask._engine.costs import estimate
-from fabdask._engine.inputs import Silent
-from fabdask._engine.plan import make_plan
-from fabdask._engine.request import split_keywords
-from fabdask._engine.run import run_into_store
-from fabdask._engine.runner import run_graphs, task
+from fabdask._cluster.runner import run_graphs, task
 from fabdask._errors import ClusterError
+from fabdask._plan.journal import Silent
+from fabdask._plan.plan import make_plan
+from fabdask._plan.request import split_keywords
+from fabdask._run.costs import estimate
+from fabdask._run.run import run_into_store
 from fabdask._storage.location import Location
 
 THREADS = 2

@@ -7,7 +7,7 @@ import pytest
 from cohorts import related
 
 import fabdask
-from fabdask._api import exporting, sorting
+from fabdask._result import exporting, sorting
 
 HOSTILE = ["=1+1", "@SUM(A1)", "+x", "-y", '<b a="1">&amp;', "a,b;c", "two words", "β-actin", "NA", "007"]
 

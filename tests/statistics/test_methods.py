@@ -7,8 +7,8 @@ from cohorts import frame, noted, related, upper, with_gaps
 from scipy import stats
 
 import fabdask
-from fabdask._stats import bootstrap
-from fabdask._stats.resampling import resample_counts
+from fabdask._stats.methods import bootstrap
+from fabdask._stats.methods.resampling import resample_counts
 
 
 def run(*cohorts, **settings):

@@ -1,0 +1,1 @@
+"""Starts or joins workers, and hands them tasks."""

@@ -1,0 +1,246 @@
+"""The cluster that the command line starts or joins. Nothing heavy is imported until it is needed."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import logging
+import os
+import signal
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from fabdask._cluster.processes import start_method
+from fabdask._errors import ClusterError, InputError
+from fabdask._storage.location import redact
+
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
+
+LOOPBACK = "127.0.0.1"
+_WATCH_SECONDS = 2
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    workers: int | None = None
+    memory_limit: str | None = None
+    dashboard: str | None = None
+    scheduler: str | None = None
+    tls_ca_file: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.scheduler and (self.workers or self.memory_limit or self.dashboard):
+            raise InputError(
+                "--scheduler joins a cluster, and --workers, --memory-limit and --dashboard describe a new one. "
+                "Give one or the other."
+            )
+        if self.scheduler is not None and not self.scheduler.strip():
+            raise InputError("--scheduler is empty. Give an address, such as tcp://10.0.0.5:8786, or leave it out.")
+        files = [path for path in (self.tls_ca_file, self.tls_cert, self.tls_key) if path]
+        if files and not (self.tls_ca_file and self.tls_cert and (self.scheduler or "").startswith("tls://")):
+            raise InputError("TLS needs --scheduler tls://..., --tls-ca-file and --tls-cert. Give all three.")
+        for path in files:
+            if not os.path.isfile(path):
+                raise InputError(f"The TLS file {path} does not exist. Check the path.")
+        _dashboard(self.dashboard)
+        _memory_limit(self.memory_limit)
+
+
+def warm_up(options: ClusterOptions) -> None:
+    """Start the process that workers are forked from, so that it imports its modules while this one does."""
+    if not options.scheduler:
+        start_method()
+
+
+@contextlib.contextmanager
+def connect(
+    options: ClusterOptions,
+    most_workers: int | None = None,
+    worker_bytes: int = 1,
+    inform: Callable[[str], None] = lambda message: None,
+) -> Iterator[Client]:
+    """A client, which is the active scheduler for as long as the block lasts."""
+    with (
+        _quiet_dask(),
+        _join(options) if options.scheduler else _start(options, most_workers, worker_bytes) as client,
+        _watched(client, inform, announce=bool(options.scheduler)),
+    ):
+        if options.dashboard:
+            inform(f"Dashboard: {client.dashboard_link}")
+        yield client
+
+
+@contextlib.contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs a traceback for each fault that it recovers from. What it cannot recover from is raised."""
+    before = logging.root.manager.disable
+    if not os.environ.get("FABDASK_DEBUG"):
+        logging.disable(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+@contextlib.contextmanager
+def _watched(client: Client, inform: Callable[[str], None], announce: bool) -> Iterator[None]:
+    """Tell of workers that come and go, so that a log explains why a run waits."""
+    over = threading.Event()
+
+    def look(known: set[str] | None) -> set[str]:
+        now = set(client.nthreads())
+        if now != known and (announce or known) and not over.is_set():
+            lost = f" ({len(gone):,} lost; their work is done again)" if (gone := (known or now) - now) else ""
+            inform(f"Workers: {len(now):,}{lost}" + ("" if now else ". Waiting for some to join"))
+        return now
+
+    def watch() -> None:
+        with contextlib.suppress(Exception):  # The run itself reports a lost scheduler.
+            known = look(None)
+            while not over.wait(_WATCH_SECONDS):
+                known = look(known)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
+
+
+@contextlib.contextmanager
+def _join(options: ClusterOptions) -> Iterator[Client]:
+    from distributed import Client, Security
+
+    security = None
+    if options.tls_ca_file:
+        security = Security(
+            tls_ca_file=options.tls_ca_file,
+            tls_client_cert=options.tls_cert,
+            tls_client_key=options.tls_key,
+            require_encryption=True,
+        )
+    try:
+        client = Client(options.scheduler, security=security)
+    except Exception as error:
+        cause = redact(str(error.__cause__ or error)).rstrip(".")[:300]
+        raise ClusterError(
+            f"Cannot join the scheduler at {redact(str(options.scheduler))}: {cause or 'it does not answer'}. Check "
+            "that it is running, its address, and for tls:// the certificates (--tls-ca-file, --tls-cert, --tls-key)."
+        ) from error
+    try:
+        _check_versions(client)
+        yield client
+    finally:
+        with contextlib.suppress(OSError):  # The scheduler may be gone.
+            client.close(timeout=3)
+
+
+def _check_versions(client: Client) -> None:
+    """Tasks name fabdask's private functions, which the scheduler and the workers import."""
+    try:
+        found: Any = client.get_versions(packages=["fabdask"])
+    except OSError:  # A worker is just leaving.
+        return
+    nodes = {"The scheduler": found["scheduler"], **{f"The worker {at}": node for at, node in found["workers"].items()}}
+    ours = found["client"]["packages"].get("fabdask")
+    for name, node in nodes.items():
+        if ours and (version := node["packages"].get("fabdask")) != ours:
+            raise ClusterError(
+                f"{name} has {f'fabdask {version}' if version else 'no fabdask'}, and this is fabdask {ours}. "
+                "Install the same version on the scheduler and on every worker."
+            )
+
+
+def _dashboard(address: str | None) -> dict[str, Any]:
+    if address is None:
+        return {"dashboard_address": f"{LOOPBACK}:0", "scheduler_kwargs": {"dashboard": False}}
+    host, _, port = address.rpartition(":")
+    if not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"--dashboard is {address!r}. Give a port, as in :8787.")
+    if not importlib.util.find_spec("bokeh"):
+        raise InputError("--dashboard needs the package bokeh. Install it, or fabdask's extra `dashboard`.")
+    return {"dashboard_address": f"{host or LOOPBACK}:{port}"}
+
+
+def _memory_limit(text: str | None) -> int | None:
+    if text is None:
+        return None
+    from dask.utils import parse_bytes
+
+    with contextlib.suppress(ValueError, OverflowError):
+        if (limit := parse_bytes(text)) >= 300e6:
+            return limit
+    raise InputError(f"--memory-limit is {text!r}. Give a size of at least 300MB, such as 2GB.")
+
+
+@contextlib.contextmanager
+def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int) -> Iterator[Client]:
+    import dask
+    import distributed.utils
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    limit = _memory_limit(options.memory_limit)
+    workers = options.workers or max(min(CPU_COUNT, most_workers or CPU_COUNT, MEMORY_LIMIT // worker_bytes), 1)
+    config = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.work-stealing": False,
+        # A task's memory is not the worker's to spill, so a paused worker would never resume.
+        "distributed.worker.memory.pause": False,
+        "distributed.admin.system-monitor.gil.enabled": False,
+        # These checks would wake five event loops fifty times a second, on the cores that the tiles need.
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.system-monitor.disk": False,
+        "distributed.worker.memory.monitor-interval": "250ms",
+        "distributed.worker.multiprocessing-method": start_method(),
+    }
+    # The fork server is running already, so Dask need not import pandas to choose what it should preload.
+    distributed.utils._forkserver_preload_set = True
+    with (
+        tempfile.TemporaryDirectory(prefix="fabdask-", ignore_cleanup_errors=True) as scratch,
+        dask.config.set({**config, "temporary-directory": scratch}),
+    ):
+        try:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=limit or MEMORY_LIMIT // workers,
+                host=LOOPBACK,
+                silence_logs=logging.WARNING if os.environ.get("FABDASK_DEBUG") else logging.CRITICAL,
+                **_dashboard(options.dashboard),
+            )
+        except (RuntimeError, OSError) as error:
+            raise ClusterError(
+                f"Cannot start {workers} local workers: {str(error.__cause__ or error).rstrip('.')}. "
+                "Check --workers, --memory-limit and --dashboard."
+            ) from error
+        try:
+            with Client(cluster) as client:
+                yield client
+        finally:
+            _dismiss(cluster)
+
+
+def _dismiss(cluster: LocalCluster) -> None:
+    """Workers hold nothing of value and write whole files or none, so they are killed in mid-task, not awaited."""
+    import asyncio
+
+    async def kill_workers() -> None:
+        for nanny in cluster.workers.values():
+            nanny.close_gracefully()  # Or it would start another.
+            if pid := nanny.pid:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        nannies = [cluster.workers.pop(name) for name in list(cluster.workers)]  # The cluster would try to call them.
+        await asyncio.gather(*(nanny.close() for nanny in nannies), return_exceptions=True)
+
+    with contextlib.suppress(Exception):  # The outcome of the run is what counts.
+        cluster.sync(kill_workers)
+        cluster.close()

@@ -1,0 +1,57 @@
+"""The process that local workers are forked from. It imports its modules while the command reads its inputs."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import multiprocessing
+import os
+import signal
+import sys
+from functools import cache
+
+_WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    # Every tile needs the same few large arrays. Keeping their pages is a third faster than faulting them in again.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**28),
+}
+
+
+@cache
+def start_method() -> str:
+    """Start the fork server, if there can be one, and name the way in which workers are to be started."""
+    os.environ.update({name: value for name, value in _WORKER_ENVIRONMENT.items() if name not in os.environ})
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return "spawn"
+    from multiprocessing import forkserver, resource_tracker
+
+    forkserver.set_forkserver_preload(["fabdask._cluster.worker"])
+    # The tracker removes the semaphores of killed workers, and need not say so. It resets the mask, so it comes first.
+    sys.warnoptions.append("ignore:resource_tracker")
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.pop()
+    # Ctrl-C reaches every process of a terminal. Workers inherit the mask, and leave the stopping to the command.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        forkserver.ensure_running()
+        atexit.register(kill_children)
+    except OSError:  # TMPDIR is too long for the name of a socket, or cannot hold one.
+        return "spawn"
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    return "forkserver"
+
+
+def kill_children() -> None:
+    """End the workers and their fork server now, which would otherwise outlive this process by a moment."""
+    import psutil
+
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            if any(word.startswith("from multiprocessing.forkserver") for word in child.cmdline()):
+                child.kill()

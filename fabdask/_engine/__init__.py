@@ -1,1 +1,0 @@
-"""Plans, Dask graphs and their execution."""

@@ -1,0 +1,72 @@
+"""Prior information must not come from the tested samples, or each pair would take part in its own prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._plan.journal import Journal
+from fabdask._plan.survey import Survey
+from fabdask._storage.source import Source
+from fabdask._words import few
+
+PROBED_GENES = 12
+_FEWEST_PAIRS = 15
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    source: Source
+    name: str
+    rows: np.ndarray
+    found: Survey
+
+    def samples(self, which: np.ndarray | slice = slice(None)) -> list[str]:
+        return [self.source.samples[row] for row in self.rows[which]]
+
+
+def check_cohorts(tested: Surveyed, external: Surveyed, n_shared_genes: int, journal: Journal) -> None:
+    """Refuse samples that both cohorts have, and warn of names that both have."""
+    if tested.source is external.source:
+        if names := tested.samples(np.isin(tested.rows, external.rows)):
+            raise InputError(
+                f"The external cohort ({external.name}) repeats {len(names):,} tested samples ({few(names)}), which "
+                "would make the p-values too small. Give a --subset that leaves out the external samples."
+            )
+        return
+    hashes = [np.concatenate(cohort.found.signatures) for cohort in (tested, external)]
+    names = tested.samples(np.isin(hashes[0], hashes[1]) & (hashes[0] != 0))
+    # Coarse data repeat by chance, and then do so within each cohort too.
+    chance = sum(np.count_nonzero(part) - len(np.unique(part[part != 0])) for part in hashes)
+    coarse = tested.found.whole_numbers and n_shared_genes < 20
+    if len(names) > (3 * chance + 5 if coarse else min(3 * chance, len(tested.rows) // 20)):
+        raise InputError(
+            f"The external cohort ({external.name}) repeats {len(names):,} tested samples with the same values "
+            f"({few(names)}), which would make the p-values too small. Take them out of one cohort."
+        )
+    if tested.source.named_samples and external.source.named_samples:
+        theirs = set(external.samples())
+        if names := [name for name in tested.samples() if name in theirs]:
+            journal.warn(
+                f"The cohorts share {len(names):,} sample names ({few(names, 3)}), with other values. If these are "
+                "the same individuals measured twice, the cohorts may not be independent, and p-values may be too "
+                "small. If the names merely coincide, all is well."
+            )
+
+
+def check_matrix(published: np.ndarray, name: str, tested: np.ndarray) -> None:
+    """Refuse correlations of a few genes that are ten times closer to the tested ones than sampling would allow."""
+    import pandas as pd
+
+    values = pd.DataFrame(tested)
+    for method in ("pearson", "spearman"):
+        r = values.corr(method).to_numpy()
+        telling = np.triu(np.abs(r) < 0.95, 1) & ~np.isnan(published)
+        errors = (published - r)[telling] / (1 - r[telling] ** 2) * np.sqrt(len(values))
+        if len(errors) >= _FEWEST_PAIRS and np.mean(errors**2) < 0.01:
+            raise InputError(
+                f"The prior matrix ({name}) holds the correlations of the tested samples themselves, which would make "
+                "the p-values too small. Give one from other samples, or leave it out."
+            )

@@ -1,0 +1,1 @@
+"""A finished result: its variables, queries and exports."""

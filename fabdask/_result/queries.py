@@ -1,0 +1,108 @@
+"""Questions put to a result. Each reads a tile at a time, and holds only its answer."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from fabdask._checks import check_choice, check_real
+from fabdask._errors import InputError
+from fabdask._readers.names import match_genes
+from fabdask._result.dataset import as_result
+from fabdask._result.edges import VALUES, Edges, Query, edge_columns, locate
+from fabdask._words import as_names, few
+
+ResultOrPath = xr.Dataset | str | os.PathLike[str]
+
+
+def discoveries(
+    result: ResultOrPath,
+    fdr: float = 0.05,
+    *,
+    which: str = "fab",
+    top: int | None = None,
+    min_r: float = 0.0,
+    genes: str | Sequence[str] | None = None,
+    confidence: float = 0.95,
+) -> pd.DataFrame:
+    """The pairs with q <= `fdr`, one row each, best first. ``fdr=1`` admits every tested pair.
+
+    `which` is "fab", "umpu", or the pairs that one test finds alone: "fab_only" or "umpu_only". `top` keeps the first
+    rows, `min_r` the pairs with at least this absolute r, and `genes` the pairs that include one of these genes. The
+    q-values are always those of the whole run; the FDR holds for all discoveries, not for a part of them.
+
+    ``r_low`` and ``r_high`` bound Fisher's interval for r at this `confidence`, which makes no allowance for selection.
+    """
+    result, query = as_result(result), Query(fdr, which, min_r, top)
+    confidence = check_real("confidence", confidence, 0, 1)
+    source = Edges(result)
+    edges, names = source.collect(query, genes), np.array(source.genes, dtype=object)
+    return pd.DataFrame(
+        {"gene_a": names[edges["a"]], "gene_b": names[edges["b"]], **edge_columns(edges, result, confidence)}
+    )
+
+
+def partners(
+    result: ResultOrPath,
+    gene: str,
+    fdr: float = 0.05,
+    *,
+    which: str = "fab",
+    top: int | None = None,
+    min_r: float = 0.0,
+) -> pd.DataFrame:
+    """One gene's discoveries, best first, indexed by partner. Only that gene's tiles are read."""
+    result = as_result(result)
+    if len(names := as_names(gene)) != 1:
+        raise InputError("partners takes one gene. For several, use discoveries(result, genes=[...]).")
+    table = discoveries(result, fdr, which=which, top=top, min_r=min_r, genes=names)
+    source = Edges(result)
+    has_row = source.genes[locate(names, source.genes)[0]] in np.atleast_1d(result["gene_a"].values)
+    own, other = ("gene_a", "gene_b") if has_row else ("gene_b", "gene_a")
+    return table.drop(columns=own).set_index(other).rename_axis("partner")
+
+
+def degree(result: ResultOrPath, fdr: float = 0.05, *, which: str = "fab", min_r: float = 0.0) -> pd.Series:
+    """How many discoveries each gene is part of, in the result's order of genes."""
+    source = Edges(as_result(result))
+    counts = np.zeros(len(source.genes), dtype=np.int64)
+    for edges in source.scan(Query(fdr, which, min_r)):
+        counts += np.bincount(np.append(edges["a"], edges["b"]), minlength=len(counts))
+    return pd.Series(counts, index=pd.Index(source.genes, name="gene"), name="degree")
+
+
+def adjacency(
+    result: ResultOrPath,
+    fdr: float = 0.05,
+    *,
+    which: str = "fab",
+    min_r: float = 0.0,
+    values: str = "r",
+    order: Sequence[str] | None = None,
+) -> sparse.csr_array:
+    """The discoveries as a symmetric sparse matrix of `values`, on the genes of ``result.gene_b``.
+
+    With `order`, rows and columns are those genes instead, and empty for any that were not tested. So
+    ``adata.varp["fabdask"] = adjacency(result, order=adata.var_names)`` puts the network into an AnnData.
+    """
+    result = as_result(result)
+    source, query = Edges(result), Query(fdr, which, min_r)
+    check_choice("values", values, (*VALUES, "p_umpu", "p_fab"), flag=False)
+    size, place = len(source.genes), np.arange(len(source.genes), dtype=np.int32)
+    if order is not None:
+        names = as_names(order)
+        size, place = len(names), match_genes(source.genes, names).astype(np.int32)
+        if (place < 0).all():
+            raise InputError(f"No gene of order ({few(names, 3)}) is in the result ({few(source.genes, 3)}).")
+    ends, weights = [np.empty((2, 0), np.int32)], [np.empty(0)]
+    for edges in source.scan(query):
+        pairs = np.stack([place[edges["a"]], place[edges["b"]]])
+        known = (pairs >= 0).all(axis=0)
+        ends += [pairs[:, known], pairs[::-1, known]]
+        weights += [edge_columns(edges[known], result, 0.95)[values]] * 2
+    return sparse.csr_array((np.concatenate(weights), tuple(np.concatenate(ends, axis=1))), shape=(size, size))

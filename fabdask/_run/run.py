@@ -1,0 +1,167 @@
+"""Carries out a plan, in memory or into a store, taking up whatever an earlier run finished."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import tempfile
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fabdask._cluster.runner import active_client, run_graphs, task
+from fabdask._errors import StoreError
+from fabdask._plan.plan import Plan
+from fabdask._result.outcome import Outcome
+from fabdask._run.costs import check_fits_in_memory, estimate
+from fabdask._run.prepare import SMALL
+from fabdask._run.stages import Run
+from fabdask._stats.layout import TileIndex
+from fabdask._storage.arrays import StoredArray
+from fabdask._storage.folder import Claim, Folder
+from fabdask._storage.location import Location, check_room
+from fabdask._storage.result import FORMAT, HeldResult, StoredResult, TileStore
+from fabdask._version import __version__
+
+
+@dataclass(frozen=True)
+class Completed:
+    outcome: Outcome
+    tiles_computed: int
+    tiles_reused: int
+
+
+def run_in_memory(plan: Plan) -> Completed:
+    check_fits_in_memory(plan)
+    longest = max(cohort.n for cohort in (plan.cohorts.tested, plan.cohorts.external) if cohort)
+    with contextlib.ExitStack() as stack:
+        work = None
+        if max(longest, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL:
+            work = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="fabdask-")))
+            check_room(work, estimate(plan).scratch_bytes)
+        run = Run(plan, work)
+        computed = run.compute(None)
+    attributes, summary = run.conclude()
+    held = HeldResult(attributes, plan.layout, plan.cohorts.genes, plan.position, run.tiles, summary)
+    return Completed(Outcome(held), computed, 0)
+
+
+def check_place(location: Location) -> None:
+    """The part of `check_output` that needs no plan, and so can come before the inputs are read."""
+    Folder(location, FORMAT).check_usable()
+
+
+def check_idle(location: Location) -> None:
+    Folder(location, FORMAT).check_idle()
+
+
+def check_output(plan: Plan, location: Location, overwrite: bool) -> None:
+    """Refuse an output that holds something else, or that its disk cannot hold. Nothing is changed."""
+    check_place(location)
+    folder = Folder(location, FORMAT)
+    if not overwrite and (stored := folder.started()):
+        finished = folder.finished()
+        _refuse(location, plan.differences(stored) if finished else _obstacles(plan, stored))
+        if finished:
+            return
+    costs = estimate(plan)
+    check_room(location, costs.result_bytes + costs.scratch_bytes)
+
+
+def _obstacles(plan: Plan, stored: dict[str, Any]) -> list[str]:
+    """Why this run cannot add its tiles to those of the stored one."""
+    found = plan.differences(stored)
+    if stored["fabdask_version"] != __version__:
+        found.append(f"it was begun by fabdask {stored['fabdask_version']}, and this is {__version__}")
+    return found
+
+
+def _refuse(location: Location, differences: list[str]) -> None:
+    if differences:
+        raise StoreError(
+            f"{location} exists, and holds another run: {'; '.join(differences)}. "
+            "Choose another output, or add --overwrite to replace it."
+        )
+
+
+def run_into_store(plan: Plan, location: Location, overwrite: bool) -> Completed:
+    folder = Folder(location, FORMAT)
+    check_output(plan, location, overwrite)
+    with folder.locked():
+        check_output(plan, location, overwrite)  # Another run may have come and gone before the lock was ours.
+        stored, finished = folder.started(), folder.finished()
+        if finished and not overwrite:
+            if whole := _verified(plan, location):
+                return whole
+            _refuse(location, _obstacles(plan, finished))
+        # A job that is pre-empted comes back with the same flags, so --overwrite spares its own unfinished work.
+        empty = bool(overwrite and stored and (finished or _obstacles(plan, stored)))
+        if empty:
+            _check_shared(folder)
+        claim = folder.claim(plan.attributes(), empty)
+        try:
+            return _fill(plan, claim)
+        except (StoreError, FileNotFoundError):
+            claim.check()  # A run that took over has also removed this one's working arrays.
+            _check_shared(folder)
+            raise
+
+
+def _check_shared(folder: Folder) -> None:
+    """Ask a worker whether it sees a store that this process does."""
+    if active_client() and not all(list(run_graphs([task("look", folder.started)]))):
+        raise StoreError(
+            f"The workers cannot see {folder.location}. Write to a file system that they share with this command, "
+            "under the same path, or to an object store."
+        )
+
+
+def _verified(plan: Plan, location: Location) -> Completed | None:
+    """A finished result of the same plan, if every part of it can be read."""
+    observer, tiles = plan.journal.observer, plan.layout.tiles()
+    try:
+        result = StoredResult(location)
+        result.labels()
+        StoredArray(location / "gene_a")[:]
+        result.summary()
+        for done, _ in enumerate(run_graphs(task("verify", _read_tile, result, index) for index in tiles), 1):
+            observer.progress("Checking the existing result", done, len(tiles))
+    except StoreError:
+        _check_shared(Folder(location, FORMAT))
+        observer.inform(f"{location} is damaged, and will be repaired")
+        return None
+    plan.journal.warn(*json.loads(result.attributes["warnings"]))
+    observer.inform(f"{location} exists and holds this very result, so nothing is computed")
+    return Completed(Outcome(result), 0, len(tiles))
+
+
+def _read_tile(result: StoredResult, index: TileIndex) -> None:
+    result.tile(index)
+
+
+def _fill(plan: Plan, claim: Claim) -> Completed:
+    folder = claim.folder
+    folder.reopen()
+    abandoned = (folder.run / "work").children()
+    claim.check()  # None of those is a newer run's.
+    for name in abandoned:
+        (folder.run / "work" / name).remove()
+    run = Run(plan, folder.run / "work" / claim.owner)
+    for held in plan.cohorts.tested, plan.cohorts.external, plan.priors.matrix:
+        if held:
+            held.source.release()
+    store = TileStore(folder.location, plan.layout, plan.run_id, run.arrays)
+    claim.check()
+    store.create()
+    run.take_up(store)
+    computed = run.compute((store, claim))
+    run.observer.progress("Computing q-values", 0, 1)
+    attributes, summary = run.conclude()
+    seals = np.zeros(plan.layout.grid, dtype=np.int64)
+    for index, record in run.records.items():
+        seals[index] = record.seal
+    folder.sweep()
+    store.finish(claim, attributes, plan.cohorts.genes, plan.position, seals, summary)
+    run.observer.progress("Computing q-values", 1, 1)
+    return Completed(Outcome(StoredResult(folder.location)), computed, len(run.records) - computed)

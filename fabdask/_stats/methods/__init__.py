@@ -1,0 +1,1 @@
+"""The methods that fit a prior for each pair of a tile."""

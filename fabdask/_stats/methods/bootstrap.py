@@ -1,0 +1,131 @@
+"""The bootstrap method: pairs in a group lend each other a prior, once their shared noise is taken out.
+
+It runs in three steps, so that a tile's work can be spread over batches of whole groups: `prepare`, then
+`replicates` and `fit_batch` for each batch, then `assemble`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabdask._options import Settings
+from fabdask._stats.methods.decorrelation import posterior, variance_grid
+from fabdask._stats.methods.groups import Groups, form_groups
+from fabdask._stats.methods.linking import Pairs, Prior
+from fabdask._stats.methods.resampling import Resampler
+from fabdask._stats.pvalues import sampling_variance
+
+MAX_GROUP = 5000
+MIN_REPLICATES = 10
+FEW_SAMPLES = 30
+_BATCH_VALUES = 2**24
+_FIT_PAIRS = 512
+_SINGLE_FROM = 2**31
+"""Multiplications in a tile's replicates, past which they are done in single precision."""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What all batches of a tile share. `z` and `deviation` follow the groups' members."""
+
+    groups: Groups
+    z: np.ndarray
+    deviation: np.ndarray
+    resampler: Resampler
+    moments: list[np.ndarray]
+    settings: Settings
+
+    def batch(self, index: int, count: int) -> tuple[slice, np.ndarray]:
+        """The members and the group sizes of one of `count` batches."""
+        sizes = self.groups.sizes
+        first, last = (len(sizes) * part // count for part in (index, index + 1))
+        return slice(int(sizes[:first].sum()), int(sizes[:last].sum())), sizes[first:last]
+
+
+def safe_group_size(n: int) -> int:
+    """Noise in Omega leaks a pair's z into its own offset, roughly in proportion to group size over n."""
+    return max(5, n // 20)
+
+
+def count_batches(n_pairs: int, settings: Settings, has_gaps: bool) -> int:
+    """Enough batches to bound the memory of each, but no more than there can be groups."""
+    assert settings.group_size is not None
+    values = n_pairs * settings.n_bootstrap * (6 if has_gaps else 1)
+    return max(min(-(-values // _BATCH_VALUES), n_pairs // settings.group_size), 1)
+
+
+def prepare(pairs: Pairs, settings: Settings) -> Prepared:
+    assert settings.group_size is not None
+    groups = form_groups(pairs, pairs.usable(), settings.group_size)
+    n = pairs.n.reshape(-1)[groups.members] if pairs.n.ndim else pairs.n
+    deviation = np.broadcast_to(np.sqrt(sampling_variance(n)), groups.members.shape)
+    small = len(groups.members) * settings.n_bootstrap * pairs.samples.n < _SINGLE_FROM
+    resampler = Resampler(pairs.samples, settings.n_bootstrap, settings.seed, np.float64 if small else np.float32)
+    z = np.arctanh(pairs.r.reshape(-1)[groups.members])
+    return Prepared(groups, z, deviation, resampler, resampler.gene_moments(), settings)
+
+
+def replicates(tile: Prepared, index: int, count: int) -> np.ndarray:
+    """Members x resamples of z, for one batch."""
+    a, b = np.divmod(tile.groups.members[tile.batch(index, count)[0]], tile.groups.shape[1])
+    return tile.resampler.replicates(a, b, tile.moments)
+
+
+def fit_batch(tile: Prepared, replicated: np.ndarray, index: int, count: int) -> np.ndarray:
+    """Two rows: the prior mean and variance of each member of one batch."""
+    members, sizes = tile.batch(index, count)
+    settings, samples = tile.settings, tile.resampler.samples
+    assert settings.degree is not None
+    grid = variance_grid(float(sampling_variance(samples.n - samples.n_covariates)))
+    powers = np.arange(0 if settings.intercept else 1, settings.degree + 1)
+    fitted = np.repeat([[0.0], [np.inf]], len(replicated), axis=1)
+    for rows, size in _runs(sizes):
+        if size == 1:
+            continue
+        z, deviation, key = (
+            part[members][rows].reshape(-1, size) for part in (tile.z, tile.deviation, tile.groups.key)
+        )
+        omega, known = _correlations(replicated[rows].reshape(len(z), size, -1))
+        covariance = omega * deviation[:, :, None] * deviation[:, None, :]
+        mean, variance = posterior(z, covariance, key[..., None] ** powers, settings.ridge, grid)
+        fitted[:, rows] = np.where(known[:, None], mean, 0).ravel(), np.where(known[:, None], variance, np.inf).ravel()
+    return fitted
+
+
+def assemble(tile: Prepared, batches: Sequence[np.ndarray]) -> Prior:
+    return tile.groups.prior(*np.concatenate(batches, axis=1))
+
+
+def _runs(sizes: np.ndarray) -> Iterator[tuple[slice, int]]:
+    """Short runs of members whose groups all have one size, and that size."""
+    starts = np.append(0, np.cumsum(sizes))
+    changes = np.flatnonzero(np.diff(sizes, prepend=0, append=0))
+    for first, last in zip(changes[:-1], changes[1:], strict=True):  # noqa: RUF007
+        size = int(sizes[first])
+        step = max(_FIT_PAIRS // size, 1)
+        for group in range(first, last, step):
+            yield slice(starts[group], starts[min(group + step, last)]), size
+
+
+def _correlations(replicated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Omega for each group, from the replicates that all its pairs have, and whether there were enough of them."""
+    centre = replicated.mean(axis=2, keepdims=True)
+    known = np.ones(len(replicated), dtype=bool)
+    if np.isnan(centre).any():
+        kept = ~np.isnan(replicated).any(axis=1, keepdims=True)
+        count = kept.sum(axis=2, keepdims=True)
+        known = count.ravel() >= MIN_REPLICATES
+        replicated = np.where(kept, replicated, 0)
+        centred = (replicated - replicated.sum(axis=2, keepdims=True) / np.maximum(count, 1)) * kept
+    else:
+        centred = replicated - centre
+    omega = (centred @ centred.mT).astype(np.float64)
+    norms = np.sqrt(np.diagonal(omega, axis1=1, axis2=2))
+    known &= (norms > 0).all(axis=1)
+    norms = np.where(known[:, None], norms, 1)
+    omega /= norms[:, :, None] * norms[:, None, :]
+    omega[~known] = np.eye(omega.shape[1])
+    return omega, known

@@ -1,0 +1,135 @@
+"""Simulated studies, whose true correlations are known."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from fabdask._checks import check_choice, check_real, check_whole
+from fabdask._errors import InputError
+from fabdask._options import MIN_SAMPLES, RANGES
+from fabdask._storage.location import format_bytes
+from fabdask._validation import factor_models
+from fabdask._validation.simulation_choices import CHOICES
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """What `simulate` returns.
+
+    Attributes
+    ----------
+    data, external
+        The tested cohort and the external one, samples x genes.
+    loadings
+        Genes x factors. The true correlation of two different genes is the inner product of their rows.
+    truth
+        The true correlations of the tested cohort, genes x genes, exactly 0 for null pairs. It is made on first use.
+    """
+
+    data: pd.DataFrame
+    external: pd.DataFrame
+    loadings: pd.DataFrame
+
+    @cached_property
+    def truth(self) -> pd.DataFrame:
+        loadings, genes = self.loadings.to_numpy(), self.loadings.index
+        _check_memory(len(genes) ** 2, "The table of true correlations", "Use the inner products of `loadings`.")
+        values = loadings @ loadings.T
+        np.fill_diagonal(values, 1)
+        return pd.DataFrame(values, index=genes, columns=genes.rename(None), copy=False)
+
+    def __repr__(self) -> str:
+        n, n_genes = self.data.shape
+        return f"<Study: {n:,} tested and {len(self.external):,} external samples x {n_genes:,} genes>"
+
+
+def simulate(
+    *,
+    n_samples: int = 100,
+    n_genes: int = 100,
+    n_external: int | None = None,
+    structure: str = "paper",
+    signs: str = "positive",
+    tails: str = "normal",
+    external: str = "same",
+    n_modules: int = 4,
+    strength: float = 1.0,
+    seed: int = 0,
+) -> Study:
+    """Draw a tested and an external cohort from a factor model. The defaults are Ding and Dunson's simulation.
+
+    Parameters
+    ----------
+    n_samples, n_genes, n_external
+        The size of the study. The external cohort is as large as the tested one by default.
+    structure
+        "paper": 50 factors, each with uniform loadings on 12% of the genes, which leaves about half the pairs null.
+        "modules": each gene belongs to one of `n_modules` independent modules. "independent": every pair is null.
+    signs
+        "positive" makes every true correlation positive, which flatters any prior. "mixed" gives each loading a
+        random sign.
+    tails
+        Factors and errors are "normal", "heavy" (t with 5 degrees of freedom) or "skewed" (log-normal).
+    external
+        The external cohort has the "same" correlations; or is "noisy", which halves them; or has "unrelated" ones of
+        the same structure; or "opposite" ones, those of the inverse covariance matrix.
+    strength
+        A multiplier of all loadings. At 1, correlations within a module are near 0.3.
+    seed
+        The tested cohort depends on it, but not on `external` or `n_external`.
+
+    Returns
+    -------
+    Study
+        The DataFrames ``data`` and ``external`` (samples x genes), ``truth`` (genes x genes) and ``loadings``.
+
+    Examples
+    --------
+    >>> study = simulate(n_samples=60, n_genes=30, structure="modules", n_modules=2)
+    >>> study.data.shape, int((study.truth == 0).sum().sum())
+    ((60, 30), 450)
+    """
+    n_samples = check_whole("n_samples", n_samples, MIN_SAMPLES, 10**9)
+    n_genes = check_whole("n_genes", n_genes, 2, 10**9)
+    n_external = n_samples if n_external is None else check_whole("n_external", n_external, MIN_SAMPLES, 10**9)
+    for name, value in (("structure", structure), ("signs", signs), ("tails", tails), ("external", external)):
+        check_choice(name, value, CHOICES[name])
+    n_modules = check_whole("n_modules", n_modules, 1, n_genes if structure == "modules" else 10**9)
+    strength = check_real("strength", strength, 0, 100)
+    seed = check_whole("seed", seed, *RANGES["seed"])
+    n_factors = n_modules if structure == "modules" else factor_models.PAPER_FACTORS
+    cells = (2 * n_genes + n_factors) * (n_samples + n_external) + 4 * n_genes * n_factors
+    _check_memory(cells, "This study", "Ask for fewer samples or genes.")
+
+    model, tested, other = np.random.default_rng(seed).spawn(3)
+    loadings = factor_models.draw_loadings(model, n_genes, structure, signs, n_modules, strength)
+    means = model.uniform(8, 12, n_genes)
+    other_loadings = loadings
+    if external == "unrelated":
+        other_loadings = factor_models.draw_loadings(other, n_genes, structure, signs, n_modules, strength)
+    draws = {"noisy": factor_models.draw_noisy_cohort, "opposite": factor_models.draw_opposite_cohort}
+    genes = _names("gene", n_genes)
+
+    def cohort(values: np.ndarray, samples: str) -> pd.DataFrame:
+        values += means
+        return pd.DataFrame(values, _names(samples, len(values)).rename("sample"), genes, copy=False)
+
+    return Study(
+        cohort(factor_models.draw_cohort(tested, n_samples, loadings, tails), "sample"),
+        cohort(draws.get(external, factor_models.draw_cohort)(other, n_external, other_loadings, tails), "donor"),
+        pd.DataFrame(factor_models.standardised(loadings), genes.rename("gene"), _names("factor", loadings.shape[1])),
+    )
+
+
+def _names(stem: str, count: int) -> pd.Index:
+    return pd.Index([f"{stem}{number:0{len(str(count))}}" for number in range(1, count + 1)])
+
+
+def _check_memory(cells: int, what: str, remedy: str) -> None:
+    if 8 * cells > psutil.virtual_memory().available:
+        raise InputError(f"{what} needs about {format_bytes(8 * cells)} of memory, more than is free. {remedy}")
