@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fabdask._api.notices import Warner
@@ -21,6 +21,7 @@ def ingest(
     genes: str | None = None,
     layer: str | None = None,
     sheet: str | None = None,
+    columns: str | Sequence[str] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -36,6 +37,7 @@ def ingest(
         genes=genes,
         layer=layer,
         sheet=sheet,
+        columns=columns,
         encoding=encoding,
         separator=separator,
         decimal=decimal,

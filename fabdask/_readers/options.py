@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 from fabdask._errors import InputError
@@ -22,6 +23,8 @@ class ReadOptions:
     layer: str | None = None
     """A layer of an AnnData ("raw" for `.raw`), or a variable of a Zarr group."""
     sheet: str | None = None
+    columns: str | Sequence[str] | None = None
+    """The columns of a table that hold the values: names, or patterns such as "*_FPKM". Kept as a tuple."""
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -41,6 +44,8 @@ class ReadOptions:
                 raise InputError(f"--{name} takes a text that is not empty, not {value!r}.")
         if not (self.storage_options is None or isinstance(self.storage_options, Mapping)):
             raise InputError("storage_options must be a mapping of fsspec's options, such as {'anon': True}.")
+        if self.columns is not None:
+            object.__setattr__(self, "columns", _columns(self.columns, self.flag("columns")))
         if self.encoding is not None:
             _check_encoding(self.encoding)
         if self.separator is not None:
@@ -49,12 +54,19 @@ class ReadOptions:
             object.__setattr__(self, "decimal", _decimal(self.decimal))
 
     def flag(self, name: str) -> str:
-        """The flag that sets the layer or the sheet of this cohort."""
+        """The flag that sets the layer, the sheet or the columns of this cohort."""
         return self.genes_flag.removesuffix("genes") + name
 
     def unused_layer(self, name: str) -> list[str]:
         """The note for an input without layers. It is no error, since the layer may be meant for the other cohort."""
         return [f"{name} has no layers, so --layer {self.layer} does not apply to it."] if self.layer else []
+
+
+def _columns(given: object, flag: str) -> tuple[str, ...]:
+    listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not listed or not all(isinstance(item, str | Integral) and str(item).strip() for item in listed):
+        raise InputError(f"{flag} takes names of columns, or a pattern such as '*_FPKM', not {reprlib.repr(given)}.")
+    return tuple(str(item).strip() for item in listed)
 
 
 def _check_encoding(encoding: str) -> None:

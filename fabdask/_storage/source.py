@@ -60,6 +60,8 @@ class Source:
     """Warnings for the user."""
     location: Location | None = None
     """Set when `matrix` pickles small and reads from here, so that workers which see this place can read it."""
+    symbols: list[str | None] | None = None
+    """Each gene's symbol, for display, where the input names its genes by identifiers and gives symbols too."""
 
     def release(self) -> None:
         """Let go of the values, in memory or in a temporary file, once nothing more will be read."""
