@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fabdask._api.ingestion import ingest
     from fabdask._report.page import report
     from fabdask._result.dataset import open_result, readjust
+    from fabdask._result.describing import summary
     from fabdask._result.exporting import export
     from fabdask._result.queries import adjacency, degree, discoveries, partners
     from fabdask._stats.pvalues import fab_pvalue
@@ -35,6 +36,7 @@ _HOMES = {
     "readjust": "_result.dataset",
     "report": "_report.page",
     "simulate": "_validation.simulation",
+    "summary": "_result.describing",
 }
 __all__ = [
     "FabdaskWarning",
@@ -54,6 +56,7 @@ __all__ = [
     "readjust",
     "report",
     "simulate",
+    "summary",
 ]
 
 

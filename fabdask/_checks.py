@@ -6,11 +6,7 @@ import numbers
 from typing import Any
 
 from fabdask._errors import InputError
-
-
-def spell(name: str, flag: bool = True) -> str:
-    """A setting as both kinds of user know it. Without `flag`, it exists only in Python."""
-    return f"{name} (--{name.replace('_', '-')})" if flag else name
+from fabdask._spelling import spell
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...], flag: bool = True) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 import sys
 import time
 from collections.abc import Iterable
@@ -12,12 +11,9 @@ from typing import Any
 
 import click
 
+from fabdask._words import in_columns, printable
+
 _LOG_SECONDS = 10
-
-
-def printable(text: str) -> str:
-    """Names come from users' files, and must not drive the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
 
 
 def log(message: str) -> None:
@@ -41,11 +37,7 @@ def warn(message: str) -> None:
 
 
 def show_facts(facts: Iterable[tuple[str, str]]) -> None:
-    """Labels and values in two columns. Lines are never wrapped, so paths can be copied."""
-    rows = list(facts)
-    width = max(len(label) for label, _ in rows)
-    for label, value in rows:
-        click.echo(f"{label:<{width}}  {printable(value)}")
+    click.echo(in_columns(list(facts)))
 
 
 class Display:

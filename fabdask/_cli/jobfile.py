@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 import tomllib
 from typing import Any
 
 import click
 
-from fabdask._cli.options import PathOrUrl
+from fabdask._cli.options import PATH, PathOrUrl
 from fabdask._errors import InputError
 from fabdask._storage.location import Location
 from fabdask._storage.output import is_stream
+
+_GENE_LISTS = ("gene_list", "exclude_genes", "genes_of_interest")
 
 
 def _load(context: click.Context, own: click.Parameter, path: str | None) -> None:
@@ -37,7 +40,8 @@ def _load(context: click.Context, own: click.Parameter, path: str | None) -> Non
             raise InputError(f"The job file {location} has the unknown key {key!r}. {hint}")
         if name in values:
             raise InputError(f"The job file {location} sets {name} twice. Keep one.")
-        values[name] = _checked(known[name], value, location)
+        if (name, value) != ("adjust_depth", "auto"):
+            values[name] = _checked(known[name], value, location)
     context.default_map = values
 
 
@@ -54,13 +58,21 @@ def _checked(parameter: click.Parameter, value: Any, job: Location) -> Any:
     if any(type(item) not in kinds for item in items):
         wanted = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number"}[kinds[0]]
         raise InputError(f"{parameter.name} in the job file {job} is {value!r}. Give {wanted}.")
-    if isinstance(parameter.type, PathOrUrl) and value and "://" not in value and job.is_local and not is_stream(job):
-        return os.path.join(os.path.dirname(job.url), os.path.expanduser(value))
-    return items if parameter.multiple else value
+    if isinstance(parameter.type, PathOrUrl) and job.is_local and not is_stream(job):
+        items = [_beside(job, item, names=parameter.name in _GENE_LISTS) for item in items]
+    return items if parameter.multiple else items[0]
+
+
+def _beside(job: Location, value: str, names: bool) -> str:
+    """A path as seen from the job file. Where `names` may stand in place of a file, they stay as they are."""
+    path = os.path.join(os.path.dirname(job.url), os.path.expanduser(value))
+    is_names = names and not os.path.exists(path) and not re.search(r"[/\\]|\.[A-Za-z]\w*$", value)
+    return value if not value or "://" in value or is_names else path
 
 
 JOB = click.option(
     "--job",
+    type=PATH,
     metavar="FILE",
     callback=_load,
     is_eager=True,

@@ -9,6 +9,7 @@ from importlib import import_module
 import click
 
 from fabdask._cli.failures import exits_cleanly
+from fabdask._cli.options import refuse_repeats
 from fabdask._version import __version__
 
 _MODULES = {
@@ -32,6 +33,14 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
         return getattr(import_module(f"fabdask._cli.{_MODULES[name]}"), name) if name in _MODULES else None
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, words = super().resolve_command(ctx, args)
+        if command:
+            refuse_repeats(command, ctx, words)
+        return name, command, words
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

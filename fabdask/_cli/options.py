@@ -1,4 +1,4 @@
-"""The flags that commands share. Each mirrors a keyword of `correlation_test`."""
+"""The flags that commands share. Those of an analysis follow from the declarations of its options."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from typing import Any, TypeVar
 
 import click
 
-from fabdask._options import CHOICES, Settings
+from fabdask._options.declaring import Group, Option, Several, declared
+from fabdask._options.inputs import Reading
+from fabdask._options.request import Analysis
+from fabdask._options.settings import ADJUST_HELP, ADJUSTMENTS
 
 F = TypeVar("F", bound=Callable[..., Any])
-Option = Callable[[Any], Any]
+Decorator = Callable[[Any], Any]
 
 
 class PathOrUrl(click.types.StringParamType):
@@ -20,10 +23,32 @@ class PathOrUrl(click.types.StringParamType):
 
 
 PATH = PathOrUrl()
-ORIENTATION = click.Choice(["rows", "columns"])
 
 
-def with_options(*groups: Sequence[Option]) -> Callable[[F], F]:
+class Flag(click.Option):
+    """An option that help lists under a heading."""
+
+    def __init__(self, *args: Any, group: Group, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        self.group = group
+
+
+class Grouped(click.Command):
+    """Lists its flags by the user's steps."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for group in Group:
+            flags = [each for each in self.get_params(ctx) if getattr(each, "group", Group.JOB) is group]
+            if records := [record for each in flags if (record := each.get_help_record(ctx))]:
+                with formatter.section(group.value):
+                    formatter.write_dl(records, col_max=32)
+
+
+def flag(*names: str, group: Group = Group.JOB, **keywords: Any) -> Decorator:
+    return click.option(*names, cls=Flag, group=group, **keywords)
+
+
+def with_options(*groups: Sequence[Decorator]) -> Callable[[F], F]:
     def decorate(command: F) -> F:
         for option in reversed([option for group in groups for option in group]):
             command = option(command)
@@ -32,83 +57,73 @@ def with_options(*groups: Sequence[Option]) -> Callable[[F], F]:
     return decorate
 
 
-def _setting(name: str, text: str, kind: Any = None) -> Option:
-    default = getattr(Settings, name)
-    kind = click.Choice(CHOICES[name]) if name in CHOICES else kind
-    flag = f"--{name.replace('_', '-')}"
-    return click.option(flag, type=kind, default=default, show_default=default is not None, help=text)
+def flags_of(kind: Any, without: Sequence[str] = ()) -> list[Decorator]:
+    options = declared(kind).items()
+    return [_flag_of(name, one, default) for name, (one, default) in options if one.kind and name not in without]
 
 
-def _file(flag: str, text: str) -> Option:
-    return click.option(flag, type=PATH, help=text)
+def _flag_of(name: str, one: Option, default: Any) -> Decorator:
+    word = name.replace("_", "-")
+    common: dict[str, Any] = {"group": one.group, "help": one.help, "metavar": one.metavar}
+    if one.kind is bool and default is False:
+        return flag(f"--{word}", is_flag=True, **common)
+    if one.kind is bool:
+        unset: dict[str, Any] = {"callback": lambda _, __, value: default if value is None else value}
+        return flag(f"--{word}/--no-{word}", default=default if default is True else None, **common, **unset)
+    if one.kind == "names":
+        common["metavar"] = one.metavar or "NAMES"
+        return flag(f"--{word}", multiple=True, callback=lambda _, __, values: values or None, **common)
+    if one.repeats:
+        return flag(f"--{word}", type=PATH, multiple=True, callback=_one_or_several, **common)
+    kind = click.Choice(one.kind) if isinstance(one.kind, tuple) else PATH if one.kind == "path" else one.kind
+    return flag(f"--{word}", type=kind, default=default, show_default=bool(default), **common)
 
 
-def _names(flag: str, metavar: str, text: str) -> Option:
-    return click.option(flag, multiple=True, metavar=metavar, help=f"{text} May be repeated.")
+def _one_or_several(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> Any:
+    return Several(values) if len(values) > 1 else values[0] if values else None
 
 
-OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-QUIET = click.option("--quiet", is_flag=True, help="Show no progress.")
-FDR = click.option("--fdr", type=click.FloatRange(0, 1), default=0.05, show_default=True, help="False discovery rate.")
-_CAUTION = "storey and weighted find more, but exceed their level if a few strong modules dominate."
-READJUST = click.option(
-    "--adjust", type=click.Choice(CHOICES["adjust"]), help=f"Another FDR procedure than the run's. {_CAUTION}"
+def refuse_repeats(command: click.Command, context: click.Context, words: list[str]) -> None:
+    """Click would keep the last of two files, and say nothing."""
+    try:
+        order = command.make_parser(context).parse_args(list(words))[2]
+    except click.UsageError:
+        return  # The command's own parsing will say what is wrong.
+    for each in order:
+        if isinstance(each.type, PathOrUrl | click.Path) and not each.multiple and order.count(each) > 1:
+            raise click.UsageError(f"{max(each.opts, key=len)} is given twice, and takes one path. Leave out one.")
+
+
+def named_genes(names: Sequence[str], lists: Sequence[str]) -> list[str] | None:
+    """Those of --gene and --gene-list together."""
+    from fabdask._readers.options import ReadOptions
+    from fabdask._readers.side_tables import read_gene_list
+
+    return [*names, *(name for each in lists for name in read_gene_list(each, ReadOptions()))] or None
+
+
+OVERWRITE = flag("--overwrite", is_flag=True, help="Replace the output if it exists.")
+QUIET = flag("--quiet", is_flag=True, help="Show no progress.")
+FDR = flag(
+    "--fdr",
+    group=Group.COMMON,
+    type=click.FloatRange(0, 1),
+    default=0.05,
+    show_default=True,
+    help="False discovery rate.",
 )
-
-READING = (
-    click.option("--genes", type=ORIENTATION, help="Where a table has its genes, if its labels do not show it."),
-    click.option("--layer", help="The AnnData layer to read, or 'raw'."),
-    click.option("--sheet", help="The worksheet to read."),
-    click.option("--encoding", help="The encoding of text files, if it cannot be detected."),
-    click.option("--separator", help="The separator of text tables, if it cannot be detected."),
-    click.option("--decimal", help="The decimal mark of text tables, if it is ambiguous."),
-)
-ANALYSIS = (
-    _file("--external", "A related cohort to learn from."),
-    *READING,
-    click.option("--external-genes", type=ORIENTATION, help="For the external cohort, if not as --genes says."),
-    click.option("--external-layer", help="Likewise for --layer; X is the main matrix."),
-    click.option("--external-sheet", help="Likewise for --sheet."),
-    _setting("method", "How the prior is fitted."),
-    _setting("correlation", "Spearman suits skewed data."),
-    _setting("null", "The t distribution, or the paper's approximation."),
-    _setting("missing", "Use each pair's own samples, or only complete samples."),
-    _setting("adjust", f"The FDR procedure. {_CAUTION}"),
-    _setting("transform", "For counts: log2(1 + x), or the same of counts per million."),
-    _setting("external_transform", "For the external cohort, if not as --transform says."),
-    _file("--gene-list", "Test only these genes: a file, or names as in TP53,MYC."),
-    _file("--genes-of-interest", "Test only the pairs that include one of these genes."),
-    _setting("top_variable", "Keep this many genes of the highest variance.", int),
-    _setting("min_observed", "Keep genes with at least this many observed values.", int),
-    _setting("min_nonzero", "Keep genes with at least this many non-zero values.", int),
-    _names("--subset", "COLUMN=VALUE", "Test only the samples with this annotation."),
-    _names("--external-subset", "COLUMN=VALUE", "The external samples; from DATA if there is no --external."),
-    _file("--annotations", "A table of sample annotations, for data that carries none."),
-    _file("--covariates", "A table, by sample, of what to adjust for."),
-    _file("--external-covariates", "The same for the external cohort."),
-    _names("--covariate-columns", "COLUMN", "Adjust for this column of those tables, or this annotation."),
-    _names("--categorical", "COLUMN", "A covariate whose numbers are labels."),
-    _file("--prior-matrix", "A published correlation matrix."),
-    click.option("--prior-matrix-n", type=int, help="The number of samples behind it."),
-    _file("--prior-pairs", "Gene pairs expected to correlate, with optional signed scores."),
-    _file("--prior-sets", "Gene sets, as GMT."),
-    _file("--prior-modules", "A module label for each gene."),
-    _file("--prior-loadings", "Loadings: a row for each gene, a column for each factor."),
-    _setting("degree", "Of the polynomial in the external z.  [default: 1; bootstrap: 0]", int),
-    click.option("--intercept/--no-intercept", default=True, help="Whether the linking model has an intercept."),
-    _setting("ridge", "Penalty on the linking model's coefficients.", float),
-    _setting("group_size", "Pairs in a group.  [external: 50; bootstrap: 5]", int),
-    _setting("n_bootstrap", "Resamples of the bootstrap.", int),
-    _setting("max_offset", "Cap on the offset; inf is the paper's test.", float),
-    _setting("tile_size", "The most genes on a side of a tile.", int),
-    _setting("seed", "Of everything random.", int),
-)
-CLUSTER = (
-    click.option("--workers", type=click.IntRange(min=1), help="Local worker processes.  [default: one a core]"),
-    click.option("--memory-limit", metavar="SIZE", help="For each local worker, such as 2GB."),
-    click.option("--dashboard", metavar="[HOST]:PORT", help="Serve Dask's dashboard; on 127.0.0.1 unless HOST."),
-    click.option("--scheduler", metavar="ADDRESS", help="Join this Dask scheduler: tcp://... or tls://..."),
-    _file("--tls-ca-file", "For tls://, the authority's certificate."),
-    _file("--tls-cert", "For tls://, this client's certificate."),
-    _file("--tls-key", "For tls://, this client's key."),
-)
+READJUST = flag("--adjust", type=click.Choice(ADJUSTMENTS), help=f"{ADJUST_HELP}  [default: the run's]")
+READING = flags_of(Reading)
+ANALYSIS = flags_of(Analysis)
+CLUSTER = [
+    flag(name, group=Group.CLUSTER, help=text, **more)
+    for name, text, more in (
+        ("--workers", "Local worker processes.  [default: one a core]", {"type": click.IntRange(min=1)}),
+        ("--memory-limit", "For each local worker, such as 2GB.", {"metavar": "SIZE"}),
+        ("--dashboard", "Serve Dask's dashboard; on 127.0.0.1 unless HOST.", {"metavar": "[HOST]:PORT"}),
+        ("--scheduler", "Join this Dask scheduler: tcp://... or tls://...", {"metavar": "ADDRESS"}),
+        ("--tls-ca-file", "For tls://, the authority's certificate.", {"type": PATH}),
+        ("--tls-cert", "For tls://, this client's certificate.", {"type": PATH}),
+        ("--tls-key", "For tls://, this client's key.", {"type": PATH}),
+    )
+]

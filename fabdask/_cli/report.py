@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from fabdask._cli.display import show_facts
-from fabdask._cli.options import FDR, OVERWRITE, PATH, READJUST, with_options
+from fabdask._cli.options import FDR, OVERWRITE, PATH, READJUST, named_genes, with_options
 from fabdask._storage.location import format_bytes
 
 _MOST_THREADS = 4
@@ -20,24 +20,24 @@ _MOST_THREADS = 4
 @with_options([FDR, READJUST])
 @click.option("--top", type=click.IntRange(min=1), default=25, show_default=True, help="How many pairs to list.")
 @click.option("--gene", multiple=True, help="A gene for the heat map and the network. May be repeated.")
-@click.option("--gene-list", type=PATH, help="A file of such genes.  [default: the genes of the best pairs]")
+@click.option(
+    "--gene-list", type=PATH, multiple=True, help="A file of such genes.  [default: the genes of the best pairs]"
+)
 @click.option("--title", help="The report's heading.")
 @OVERWRITE
 def report(
-    result: str, output: str, adjust: str | None, gene: tuple[str, ...], gene_list: str | None, **keywords: Any
+    result: str, output: str, adjust: str | None, gene: tuple[str, ...], gene_list: tuple[str, ...], **keywords: Any
 ) -> None:
     """Describe RESULT in one self-contained HTML file."""
     import dask
 
     import fabdask
     from fabdask._cluster.runner import cores
-    from fabdask._readers.options import ReadOptions
-    from fabdask._readers.side_tables import read_gene_list
     from fabdask._report.page import check_output
 
     location = check_output(output, keywords["overwrite"])  # Readjusting can take a pass over the result.
-    genes = [*gene, *(read_gene_list(gene_list, ReadOptions()) if gene_list else ())]
+    genes = named_genes(gene, gene_list)
     with dask.config.set(num_workers=min(cores(), _MOST_THREADS)):
         opened = fabdask.readjust(result, adjust) if adjust else fabdask.open_result(result)
-        fabdask.report(opened, output, genes=genes if gene or gene_list else None, **keywords)
+        fabdask.report(opened, output, genes=genes, **keywords)
     show_facts([("Report", str(location)), ("Size", format_bytes(location.size()))])

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from fabdask._cli.display import show_facts
-from fabdask._cli.options import FDR, OVERWRITE, PATH, READJUST, with_options
+from fabdask._cli.options import FDR, OVERWRITE, PATH, READJUST, named_genes, with_options
 from fabdask._storage.location import Location, format_bytes
 
 
@@ -26,20 +26,18 @@ from fabdask._storage.location import Location, format_bytes
 @click.option("--min-r", type=click.FloatRange(0, 1), default=0.0, help="Only pairs with at least this |r|.")
 @click.option("--top", type=click.IntRange(min=1), help="Only this many of the best pairs.")
 @click.option("--gene", multiple=True, help="Only pairs that include this gene. May be repeated.")
-@click.option("--gene-list", type=PATH, help="Only pairs that include a gene of this file.")
+@click.option("--gene-list", type=PATH, multiple=True, help="Only pairs that include a gene of this file.")
 @click.option("--confidence", type=click.FloatRange(0, 1), default=0.95, show_default=True, help="Of r's interval.")
 @OVERWRITE
 def export(
-    result: str, output: str, adjust: str | None, gene: tuple[str, ...], gene_list: str | None, **keywords: Any
+    result: str, output: str, adjust: str | None, gene: tuple[str, ...], gene_list: tuple[str, ...], **keywords: Any
 ) -> None:
     """Write the discoveries of RESULT as a table or a network, best first."""
     import fabdask
-    from fabdask._readers.options import ReadOptions
-    from fabdask._readers.side_tables import read_gene_list
 
-    genes = [*gene, *(read_gene_list(gene_list, ReadOptions()) if gene_list else ())]
+    genes = named_genes(gene, gene_list)
     opened = fabdask.readjust(result, adjust) if adjust else fabdask.open_result(result)
-    count = fabdask.export(opened, output, genes=genes if gene or gene_list else None, **keywords)
+    count = fabdask.export(opened, output, genes=genes, **keywords)
     show_facts([("Pairs", f"{count:,}"), ("Written to", str(Location.of(output)))])
 
 
@@ -49,7 +47,7 @@ def export(
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
     """Describe a result or an expression store."""
-    from fabdask._cli import summaries
+    from fabdask._result import describing
     from fabdask._result.outcome import Outcome
     from fabdask._storage.expression import open_expression
     from fabdask._storage.result import StoredResult
@@ -63,8 +61,8 @@ def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
         facts.append(("Annotations", ", ".join(source.annotations) or "none"))
     else:
         outcome = Outcome(StoredResult(location))
-        summary = summaries.of_result(outcome.readjusted(adjust) if adjust else outcome, location, fdr)
-        facts = list(summaries.as_facts(summary))
+        summary = describing.of_result(outcome.readjusted(adjust) if adjust else outcome, fdr)
+        facts = list(describing.as_facts(summary))
         facts.append(("Settings", ", ".join(f"{name}={value}" for name, value in summary["settings"].items())))
         facts.append(("Made by", f"fabdask {summary['fabdask_version']}"))
     summary["bytes"] = location.size()

@@ -5,31 +5,37 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any
 
 import click
 
 from fabdask._cli.display import Display, show_facts
 from fabdask._cli.jobfile import JOB
-from fabdask._cli.options import ANALYSIS, CLUSTER, FDR, OVERWRITE, PATH, QUIET, with_options
+from fabdask._cli.options import ANALYSIS, CLUSTER, FDR, OVERWRITE, PATH, QUIET, Grouped, flag, with_options
 from fabdask._cli.summary_file import summarised
 from fabdask._cluster.connect import ClusterOptions, connect, warm_up
 from fabdask._errors import InputError
+from fabdask._options.declaring import Group
 from fabdask._storage.location import Location
 
 
-@click.command()
+@click.command(cls=Grouped)
 @click.argument("data", type=PATH)
-@click.option("-o", "--output", type=PATH, required=True, help="The result: a Zarr folder or URL.")
+@flag("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The result: a Zarr folder or URL.")
 @with_options(ANALYSIS, CLUSTER, [FDR, JOB, OVERWRITE, QUIET])
-@click.option("--details", is_flag=True, help="Also give each pair's prior_mean, prior_var and group.")
 @click.option("--summary", type=PATH, help="Also write the summary, or the error, to this JSON file.")
 @click.option("--dry-run", is_flag=True, help="Check the inputs and show what the run would need; write no result.")
 def run(summary: str | None, **keywords: Any) -> None:
     """Test every pair of genes in DATA.
 
-    The same command again takes up a run that was stopped.
+    \b
+      fabdask run expression.csv -o result.zarr
+      fabdask run tumours.csv --external related.csv -o result.zarr
+      fabdask run counts.tsv --transform logcpm --covariates samples.csv -o result.zarr
+      fabdask run cells.h5ad --transform residuals --subset cell_type=B -o result.zarr
+
+    A list is written as a,b or by giving its flag again. The same command again takes up a run that was stopped.
     """
     with summarised(summary, keywords["output"]) as facts:
         facts.update(analyse(**keywords))
@@ -46,9 +52,10 @@ def analyse(
     if not dry_run:
         warm_up(cluster)
 
-    from fabdask._cli import summaries
+    from fabdask._options.request import split_keywords
     from fabdask._plan.plan import make_plan
-    from fabdask._plan.request import split_keywords
+    from fabdask._result import describing
+    from fabdask._run.costs import estimate
     from fabdask._run.run import check_idle, check_output, check_place, run_into_store
 
     inputs, settings = split_keywords(keywords)
@@ -62,15 +69,16 @@ def analyse(
             stack.enter_context(connect(cluster, inform=display.inform))
         plan = make_plan(inputs, settings, display)
         check_output(plan, location, overwrite)
-        facts = summaries.of_plan(plan, location)
+        facts = {"status": "planned", "result": str(location), **describing.of_attributes(plan.attributes())}
+        facts["estimates"] = asdict(estimate(plan))
         if not dry_run:
             if not cluster.scheduler:
                 costs = facts["estimates"]
                 stack.enter_context(connect(cluster, costs["tasks"] // 2, costs["worker_bytes"], display.inform))
             done = run_into_store(plan, location, overwrite)
-            facts = summaries.of_result(done.outcome, location, fdr)
+            facts = describing.of_result(done.outcome, fdr)
             facts.update(tiles_computed=done.tiles_computed, tiles_reused=done.tiles_reused)
             if done.tiles_reused:
                 display.inform(f"Tiles kept from an earlier run: {done.tiles_reused:,}")
-    show_facts(summaries.as_facts(facts))
+    show_facts(describing.as_facts(facts))
     return {**facts, "seconds": round(time.monotonic() - began, 2)}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fabdask._cli.display import show_facts
-from fabdask._cli.options import OVERWRITE, PATH, Option
+from fabdask._cli.options import OVERWRITE, PATH, Decorator
 from fabdask._errors import InputError
 from fabdask._storage.location import Location
 from fabdask._storage.output import check_new_file, new_file
@@ -22,7 +22,7 @@ _MOST_GENES_OF_TRUTH = 2000
 _FILES = {"data": "Tested", "external": "External", "truth": "Truth", "loadings": "Loadings"}
 
 
-def _choice(name: str, text: str) -> Option:
+def _choice(name: str, text: str) -> Decorator:
     return click.option(
         f"--{name}", type=click.Choice(CHOICES[name]), default=CHOICES[name][0], show_default=True, help=text
     )

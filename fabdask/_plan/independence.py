@@ -8,7 +8,6 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._plan.journal import Journal
-from fabdask._plan.survey import Survey
 from fabdask._storage.source import Source
 from fabdask._words import few
 
@@ -21,7 +20,10 @@ class Surveyed:
     source: Source
     name: str
     rows: np.ndarray
-    found: Survey
+    signatures: np.ndarray
+    whole_numbers: bool
+    origin: Source
+    """The source as it was read, before any cells were summed."""
 
     def samples(self, which: np.ndarray | slice = slice(None)) -> list[str]:
         return [self.source.samples[row] for row in self.rows[which]]
@@ -29,18 +31,21 @@ class Surveyed:
 
 def check_cohorts(tested: Surveyed, external: Surveyed, n_shared_genes: int, journal: Journal) -> None:
     """Refuse samples that both cohorts have, and warn of names that both have."""
-    if tested.source is external.source:
-        if names := tested.samples(np.isin(tested.rows, external.rows)):
+    if tested.origin is external.origin:
+        repeated = np.isin(tested.rows, external.rows)
+        if tested.source is not tested.origin:  # Summed cells: the samples are the donors, whichever cells they gave.
+            repeated = np.isin(tested.samples(), external.samples())
+        if names := tested.samples(repeated):
             raise InputError(
                 f"The external cohort ({external.name}) repeats {len(names):,} tested samples ({few(names)}), which "
-                "would make the p-values too small. Give a --subset that leaves out the external samples."
+                "would make the p-values too small. Give a --subset without the external samples or their donors."
             )
         return
-    hashes = [np.concatenate(cohort.found.signatures) for cohort in (tested, external)]
+    hashes = [cohort.signatures for cohort in (tested, external)]
     names = tested.samples(np.isin(hashes[0], hashes[1]) & (hashes[0] != 0))
     # Coarse data repeat by chance, and then do so within each cohort too.
     chance = sum(np.count_nonzero(part) - len(np.unique(part[part != 0])) for part in hashes)
-    coarse = tested.found.whole_numbers and n_shared_genes < 20
+    coarse = tested.whole_numbers and n_shared_genes < 20
     if len(names) > (3 * chance + 5 if coarse else min(3 * chance, len(tested.rows) // 20)):
         raise InputError(
             f"The external cohort ({external.name}) repeats {len(names):,} tested samples with the same values "
@@ -49,7 +54,7 @@ def check_cohorts(tested: Surveyed, external: Surveyed, n_shared_genes: int, jou
     if tested.source.named_samples and external.source.named_samples:
         theirs = set(external.samples())
         if names := [name for name in tested.samples() if name in theirs]:
-            journal.warn(
+            journal.doubt(
                 f"The cohorts share {len(names):,} sample names ({few(names, 3)}), with other values. If these are "
                 "the same individuals measured twice, the cohorts may not be independent, and p-values may be too "
                 "small. If the names merely coincide, all is well."

@@ -42,6 +42,15 @@ class Journal:
     observer: Observer
     warnings: list[str] = field(default_factory=list)
     dropped: list[dict[str, Any]] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    """Those of the warnings that say that discoveries may be false."""
+    explains: bool = True
+    """Whether anyone will read it. If not, what serves only warnings is not computed."""
+
+    def doubt(self, message: str) -> None:
+        if message not in self.doubts:
+            self.doubts.append(message)
+        self.warn(message)
 
     def warn(self, *messages: str) -> None:
         for message in messages:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,22 +14,23 @@ import scipy
 import zarr
 
 from fabdask._errors import InputError
-from fabdask._options import Settings
+from fabdask._options.inputs import KINDS, Inputs
+from fabdask._options.settings import Settings
 from fabdask._plan.cohorts import Cohorts, choose_cohorts
-from fabdask._plan.inputs import Inputs
+from fabdask._plan.given import each_table
 from fabdask._plan.journal import Journal, Observer
-from fabdask._plan.priors import KINDS, Priors, read_priors
+from fabdask._plan.older import as_asked
+from fabdask._plan.priors import Priors, read_priors
 from fabdask._plan.sample_facts import parse_subset
 from fabdask._plan.survey import fingerprint
 from fabdask._stats.layout import Layout
 from fabdask._stats.methods import bootstrap
-from fabdask._stats.tile import Rules
 from fabdask._storage.result import FORMAT
 from fabdask._version import __version__
 from fabdask._words import as_names
 
 MAX_TILES = 200_000
-FINGERPRINTED = ("data", "external", "covariates", "external_covariates", "genes", *KINDS)
+FINGERPRINTED = ("data", "external", "covariates", "external_covariates", "genes", "labels", *KINDS)
 
 
 @dataclass(frozen=True)
@@ -42,30 +42,31 @@ class Plan:
     journal: Journal
 
     @property
-    def rules(self) -> Rules:
-        return Rules(self.settings.null, self.settings.max_offset, self.cohorts.tested.n_covariates)
-
-    @property
     def position(self) -> np.ndarray:
         """Each gene's place among the tested genes, in the input's order."""
         return np.argsort(np.argsort(self.cohorts.tested.columns))
 
+    @property
+    def sources(self) -> list[str]:
+        """The names of the sources of prior information, in the order in which tiles see them."""
+        return [*(cohort.name for cohort in self.cohorts.externals), *self.priors.names]
+
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What must be the same for one run to carry on another's work, in types that any file format can hold."""
-        tested, external = self.cohorts.tested, self.cohorts.external
+        tested, externals = self.cohorts.tested, self.cohorts.externals
         prints = {
             "data": tested.fingerprint,
-            "external": external.fingerprint if external else "",
+            "external": " ".join(cohort.fingerprint for cohort in externals),
             "covariates": tested.covariates_fingerprint,
-            "external_covariates": external.covariates_fingerprint if external else "",
+            "external_covariates": " ".join(cohort.covariates_fingerprint for cohort in externals),
             "genes": fingerprint(self.cohorts.genes, self.cohorts.n_rows),
+            "labels": fingerprint(self.cohorts.symbols) if self.cohorts.symbols else "",
             **self.priors.fingerprints,
         }
-        return {
-            **{name: _plain(value) for name, value in asdict(self.settings).items()},
-            **{f"{name}_fingerprint": prints.get(name, "") for name in FINGERPRINTED},
-        }
+        settings = self.settings.as_attributes()
+        settings["null_asked"] = settings.pop("null")
+        return {**settings, **{f"{name}_fingerprint": prints.get(name, "") for name in FINGERPRINTED}}
 
     @property
     def run_id(self) -> str:
@@ -73,40 +74,47 @@ class Plan:
 
     def attributes(self) -> dict[str, Any]:
         """All that is known of the run so far."""
-        tested, external = self.cohorts.tested, self.cohorts.external
+        tested, externals = self.cohorts.tested, self.cohorts.externals
         versions = {module.__name__: module.__version__ for module in (np, scipy, dask, zarr)}
+        matched = np.array([cohort.columns >= 0 for cohort in externals], dtype=bool)
+        described = [
+            {"name": cohort.name, "n_samples": cohort.n, "n_genes_matched": int(np.count_nonzero(has))}
+            for cohort, has in zip(externals, matched, strict=True)
+        ]
         return {
             **FORMAT.stamp,
             **self.identity,
             "run_id": self.run_id,
             "fabdask_version": __version__,
             "versions": json.dumps(versions),
+            "null": self.settings.null,
             "data": tested.name,
-            "external": external.name if external else "",
+            "depth": tested.depth,
+            "external": ", ".join(cohort.name for cohort in externals),
+            "externals": json.dumps(described),
             "covariates": json.dumps(tested.covariates),
-            "external_covariates": json.dumps(external.covariates if external else []),
+            "external_covariates": json.dumps([*{name: 0 for cohort in externals for name in cohort.covariates}]),
             **{kind: self.priors.descriptions.get(kind, "") for kind in KINDS},
             "n_samples": tested.n,
             "n_covariates": tested.n_covariates,
-            "n_external_samples": external.n if external else 0,
+            "n_external_samples": sum(cohort.n for cohort in externals),
             "n_input_genes": len(tested.source.genes),
             "n_genes": self.layout.n_genes,
             "n_rows": self.layout.n_rows,
-            "n_genes_matched": int(np.count_nonzero(external.columns >= 0)) if external else 0,
+            "n_genes_matched": int(np.count_nonzero(matched.any(axis=0))),
             "n_pairs": self.layout.n_pairs,
-            "warnings": json.dumps(self.journal.warnings),
-            "dropped": json.dumps(self.journal.dropped),
+            **{name: json.dumps(getattr(self.journal, name)) for name in ("warnings", "doubts", "dropped")},
         }
 
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
         """How a stored run differs from this one, in words."""
-        changed = [name for name, value in self.identity.items() if stored.get(name) != value]
-        settings = {field.name for field in fields(Settings)}
+        stored = as_asked(stored, self.identity)
         return [
-            f"{name} was {stored.get(name)} and is now {self.identity[name]}"
-            if name in settings
-            else f"{_INPUT_WORDS.get(name, name.removesuffix('_fingerprint'))} changed"
-            for name in changed
+            f"{_INPUT_WORDS.get(name, name.removesuffix('_fingerprint'))} changed"
+            if name.endswith("_fingerprint")
+            else f"{name.removesuffix('_asked')} was {stored.get(name)} and is now {value}"
+            for name, value in self.identity.items()
+            if stored.get(name) != value
         ]
 
 
@@ -114,13 +122,8 @@ _INPUT_WORDS = {
     "data_fingerprint": "the tested data",
     "external_fingerprint": "the external cohort",
     "genes_fingerprint": "the choice of genes",
+    "labels_fingerprint": "the genes' labels",
 }
-
-
-def _plain(value: Any) -> Any:
-    if value is None or value == math.inf:
-        return str(value).lower()
-    return int(value) if isinstance(value, bool) else value
 
 
 def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
@@ -133,16 +136,16 @@ def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
     n_rows, n_columns = layout.grid
     if (n_tiles := n_rows * n_columns - n_rows * (n_rows - 1) // 2) > MAX_TILES:
         raise InputError(
-            f"tile_size {settings.tile_size} cuts {layout.n_genes:,} genes into {n_tiles:,} tiles, and the limit is "
+            f"--tile-size {settings.tile_size} cuts {layout.n_genes:,} genes into {n_tiles:,} tiles, and the limit is "
             f"{MAX_TILES:,}. Raise --tile-size."
         )
     _check_method(given, settings, cohorts, layout, journal)
-    return Plan(settings, cohorts, read_priors(inputs, cohorts, settings.transform, journal), layout, journal)
+    return Plan(settings, cohorts, read_priors(inputs, cohorts, journal), layout, journal)
 
 
 def _check_sources(inputs: Inputs, settings: Settings) -> None:
     subsets = parse_subset(inputs.subset, "--subset"), parse_subset(inputs.external_subset, "--external-subset")
-    has_cohort = inputs.external is not None or bool(subsets[1])
+    has_cohort = bool(each_table(inputs.external)) or bool(subsets[1])
     has_any = has_cohort or any(getattr(inputs, kind) is not None for kind in KINDS)
     if settings.method == "external" and not has_cohort and inputs.prior_matrix is None:
         raise InputError(
@@ -153,7 +156,9 @@ def _check_sources(inputs: Inputs, settings: Settings) -> None:
         raise InputError("Without an intercept and without prior information there is nothing to fit. Add either.")
     if inputs.external_covariates is not None and not has_cohort:
         raise InputError("--external-covariates is given, but no external cohort. Add --external.")
-    if inputs.annotations is not None and not (any(subsets) or as_names(inputs.covariate_columns)):
+    if inputs.annotations is not None and not (
+        any(subsets) or as_names(inputs.covariate_columns) or settings.pseudobulk
+    ):
         raise InputError("--annotations is given, but nothing uses it. Add --subset or --covariate-columns.")
 
 
@@ -164,9 +169,9 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
             journal.warn(f'{name} has no effect on the method "{settings.method}".')
     n = cohorts.tested.n - cohorts.tested.n_covariates
     if settings.null == "fisher" and layout.n_pairs > 10**5 and n < 200:
-        journal.warn(
+        journal.doubt(
             f'With {n} samples the null "fisher" gives p-values that are too small far in the tail, where '
-            f'{layout.n_pairs:,} tests are decided. The null "exact" does not.'
+            f"{layout.n_pairs:,} tests are decided. Leave out --null."
         )
     if settings.method != "bootstrap":
         return
@@ -179,18 +184,18 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
             '--group-size, or use the method "pooled", which treats a whole tile as one group.'
         )
     if size > bootstrap.safe_group_size(n):
-        journal.warn(
+        journal.doubt(
             f"Bootstrap groups of {size:,} pairs on {n:,} samples do not hold the Type I error: p-values will be too "
             f'small. Use --group-size {bootstrap.safe_group_size(n)} or less, or the method "pooled"; '
             "`fabdask calibrate` measures the error on your data."
         )
     elif size > 1 and n < bootstrap.FEW_SAMPLES:
-        journal.warn(
+        journal.doubt(
             f"With {n} samples the bootstrap does not hold the Type I error, even in small groups: p-values will be "
             'somewhat too small. Use the method "pooled"; `fabdask calibrate` measures the error on your data.'
         )
     if settings.n_bootstrap < 20 * size:
-        journal.warn(
+        journal.doubt(
             f"{settings.n_bootstrap} resamples are too few for groups of {size:,} pairs, and p-values may be too "
             f"small. Raise --n-bootstrap to {20 * size:,} or more, or lower --group-size."
         )

@@ -10,18 +10,21 @@ import numpy as np
 
 from fabdask._checks import check_whole
 from fabdask._errors import InputError
-from fabdask._options import MIN_SAMPLES
-from fabdask._plan.cohorts import Cohorts, match_source
+from fabdask._options.inputs import KINDS, Inputs
+from fabdask._options.settings import MIN_SAMPLES
+from fabdask._plan.cohort import read_columns
+from fabdask._plan.cohorts import Cohorts
+from fabdask._plan.genes import match_source
+from fabdask._plan.given import each, file_name, side_options
 from fabdask._plan.independence import PROBED_GENES, check_matrix
-from fabdask._plan.inputs import Inputs
 from fabdask._plan.journal import Journal
-from fabdask._plan.survey import fingerprint, read_columns
+from fabdask._plan.survey import fingerprint
 from fabdask._readers.names import match_genes
 from fabdask._stats.knowledge import GeneSets, Knowledge, ListedPairs, Loadings
+from fabdask._stats.transforms import Transform
 from fabdask._storage.source import Source, bands
 from fabdask._words import few
 
-KINDS = ("prior_matrix", "prior_pairs", "prior_sets", "prior_modules", "prior_loadings")
 MAX_FACTORS = 1000
 _ASYMMETRY = 1e-4
 
@@ -41,34 +44,38 @@ class Priors:
     knowledge: list[Knowledge] = field(default_factory=list)
     descriptions: dict[str, str] = field(default_factory=dict)
     fingerprints: dict[str, str] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    """Of each source: the matrix, and then the knowledge."""
 
-    def add(self, kind: str, description: str, *content: object) -> None:
+    def add(self, kind: str, name: str, description: str, *content: object) -> None:
+        self.names.append(name)
+        if kind in self.descriptions:
+            description, content = f"{self.descriptions[kind]}; {description}", (self.fingerprints[kind], *content)
         self.descriptions[kind], self.fingerprints[kind] = description, fingerprint(*content)
 
 
-def read_priors(inputs: Inputs, cohorts: Cohorts, transform: str, journal: Journal) -> Priors:
+def read_priors(inputs: Inputs, cohorts: Cohorts, journal: Journal) -> Priors:
     priors = Priors()
     if (inputs.prior_matrix is None) != (inputs.prior_matrix_n is None):
         raise InputError(
-            "prior_matrix (--prior-matrix) and prior_matrix_n (--prior-matrix-n), the number of samples behind "
-            "that matrix, go together. Give both."
+            "--prior-matrix and --prior-matrix-n, the number of samples behind that matrix, go together. Give both."
         )
     if all(getattr(inputs, kind) is None for kind in KINDS):
         return priors
     from fabdask._readers import side_tables
 
-    options = inputs.side_options()
+    options = side_options(inputs)
     if inputs.prior_matrix is not None:
         n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)
-        _add_matrix(priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, transform, journal)
-    if inputs.prior_pairs is not None:
-        _add_pairs(priors, side_tables.read_pairs(inputs.prior_pairs, options), cohorts)
-    if inputs.prior_sets is not None:
-        _add_sets(priors, "prior_sets", side_tables.read_gene_sets(inputs.prior_sets, options), cohorts)
-    if inputs.prior_modules is not None:
-        _add_sets(priors, "prior_modules", side_tables.read_modules(inputs.prior_modules, options), cohorts)
-    if inputs.prior_loadings is not None:
-        _add_loadings(priors, side_tables.read_loadings(inputs.prior_loadings, options), cohorts, journal)
+        _add_matrix(priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, journal)
+    for given in each(inputs.prior_pairs):
+        _add_pairs(priors, side_tables.read_pairs(given, options), cohorts)
+    for given in each(inputs.prior_sets):
+        _add_sets(priors, "prior_sets", given, side_tables.read_gene_sets(given, options), cohorts)
+    for given in each(inputs.prior_modules):
+        _add_sets(priors, "prior_modules", given, side_tables.read_modules(given, options), cohorts)
+    for given in each(inputs.prior_loadings):
+        _add_loadings(priors, side_tables.read_loadings(given, options), cohorts, journal)
     for kind, description in priors.descriptions.items():
         journal.observer.inform(f"{kind.replace('_', ' ')}: {description}")
     return priors
@@ -97,10 +104,10 @@ def _add_pairs(priors: Priors, listed: Any, cohorts: Cohorts) -> None:
         raise InputError(f"Every score in {listed.name} is 0. Give signed scores, or leave the column out.")
     scores /= np.abs(scores).max()
     priors.knowledge.append(ListedPairs(csr_array((scores, np.divmod(cells, size)), shape=(size, size))))
-    priors.add("prior_pairs", f"{len(cells):,} pairs of tested genes, from {listed.name}", cells, scores)
+    priors.add("prior_pairs", listed.name, f"{len(cells):,} pairs of tested genes, from {listed.name}", cells, scores)
 
 
-def _add_sets(priors: Priors, kind: str, sets: Mapping[str, list[str]], cohorts: Cohorts) -> None:
+def _add_sets(priors: Priors, kind: str, given: Any, sets: Mapping[str, list[str]], cohorts: Cohorts) -> None:
     from scipy.sparse import csr_array
 
     names = [gene for members in sets.values() for gene in members]
@@ -114,7 +121,8 @@ def _add_sets(priors: Priors, kind: str, sets: Mapping[str, list[str]], cohorts:
     member = csr_array((np.ones(cells.shape[1], np.float32), tuple(cells)), shape=(len(cohorts.genes), len(sets)))
     priors.knowledge.append(GeneSets(member, member))
     noun = kind.removeprefix("prior_")
-    priors.add(kind, f"{np.count_nonzero(useful):,} {noun} that hold {len(np.unique(cells[0])):,} tested genes", cells)
+    description = f"{np.count_nonzero(useful):,} {noun} that hold {len(np.unique(cells[0])):,} tested genes"
+    priors.add(kind, file_name(given) or f"the gene {noun}", description, cells)
 
 
 def _add_loadings(priors: Priors, source: Source, cohorts: Cohorts, journal: Journal) -> None:
@@ -134,10 +142,11 @@ def _add_loadings(priors: Priors, source: Source, cohorts: Cohorts, journal: Jou
     loadings /= np.sqrt(np.nansum(loadings**2, axis=1).max())
     priors.knowledge.append(Loadings(loadings, loadings))
     covered = np.count_nonzero(places >= 0)
-    priors.add("prior_loadings", f"{n_factors} factors for {covered:,} tested genes, from {source.name}", loadings)
+    description = f"{n_factors} factors for {covered:,} tested genes, from {source.name}"
+    priors.add("prior_loadings", source.name, description, loadings)
 
 
-def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, transform: str, journal: Journal) -> None:
+def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, journal: Journal) -> None:
     journal.warn(*source.notes)
     if len(source.samples) != len(source.genes):
         raise InputError(
@@ -159,13 +168,13 @@ def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, transf
     probed, tested = known[:: -(-len(known) // PROBED_GENES)], cohorts.tested
     probed = probed[np.argsort(row_of[columns[probed]])]
     check_matrix(
-        read_columns(source.matrix, row_of[columns[probed]], columns[probed], "none"),
+        read_columns(source.matrix, row_of[columns[probed]], columns[probed], Transform()),
         source.name,
-        read_columns(tested.source.matrix, tested.rows, tested.columns[probed], transform),
+        tested.read(probed),
     )
     covered = len(known)
     description = f"correlations of {covered:,} tested genes in {n:,} samples, from {source.name}"
-    priors.add("prior_matrix", description, digests, columns, n)
+    priors.add("prior_matrix", source.name, description, digests, columns, n)
 
 
 def _check_values(source: Source, row_of: np.ndarray) -> list[str]:

@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._plan.inputs import Inputs
+from fabdask._options.inputs import CohortInputs
+from fabdask._plan.given import each, side_options
 from fabdask._plan.journal import Journal
 from fabdask._stats.standardise import design_basis, ranks
 from fabdask._storage.source import Source, annotation_column
-from fabdask._words import as_names, few
+from fabdask._words import as_names, few, split_names
 
 MAX_COVARIATES = 500
 _FEW_LEVELS = 10
 
 
-def _missing(column: np.ndarray) -> np.ndarray:
+def missing(column: np.ndarray) -> np.ndarray:
     return np.isnan(column) if column.dtype.kind == "f" else np.array([value is None for value in column], dtype=bool)
 
 
-def _texts(column: np.ndarray) -> np.ndarray:
+def texts(column: np.ndarray) -> np.ndarray:
     """A column as labels: 2.0 reads "2"."""
     if column.dtype.kind != "f":
         return column
@@ -32,7 +33,20 @@ def _texts(column: np.ndarray) -> np.ndarray:
 
 
 def aligned_columns(
-    table: Any, used: list[str] | None, source: Source, inputs: Inputs, journal: Journal
+    tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
+) -> dict[str, np.ndarray]:
+    """The columns of one table or of several, side by side."""
+    joined: dict[str, np.ndarray] = {}
+    for table in each(tables):
+        columns = _aligned(table, used, source, inputs, journal)
+        if twice := [name for name in columns if name in joined and (used is None or name in used)]:
+            raise InputError(f"Several tables of samples have a column {few(twice)}. Keep it in one, or rename it.")
+        joined |= columns
+    return joined
+
+
+def _aligned(
+    table: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
 ) -> dict[str, np.ndarray]:
     """A table's columns in the order of the cohort's samples, missing for samples that it lacks.
 
@@ -43,7 +57,7 @@ def aligned_columns(
     if isinstance(table, str | list | tuple) and table and set(as_names(table)) <= set(source.annotations):
         raise InputError(f"To adjust for the annotations {few(as_names(table))}, name them in covariate_columns.")
     samples = source.samples if source.named_samples else None
-    found = read_sample_table(table, inputs.side_options(), samples=samples, used=used)
+    found = read_sample_table(table, side_options(inputs), samples=samples, used=used)
     if repeated := [name for name, count in Counter(found.samples or ()).items() if count > 1]:
         raise InputError(f"{found.name} has several rows for {few(repeated)}. Keep one row for each sample.")
     journal.warn(*found.notes)
@@ -85,7 +99,7 @@ class Annotations:
     def __init__(self, source: Source, table: Mapping[str, np.ndarray]) -> None:
         self._source, self._table = source, table
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._table or name in self._source.annotations
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -106,10 +120,10 @@ def parse_subset(subset: Any, flag: str) -> dict[str, list[str]]:
                 raise InputError(f"{flag} allows no value of {name}. Give at least one.")
             wanted[str(name)] = sorted(f"{value:.15g}" if isinstance(value, float) else str(value) for value in many)
         return wanted
-    texts = [subset] if not isinstance(subset, list | tuple | None) else subset or ()
-    if not all(isinstance(text, str) for text in texts):
+    given = [subset] if not isinstance(subset, list | tuple | None) else subset or ()
+    if not all(isinstance(text, str) for text in given):
         raise InputError(f'{flag} takes annotations, as in {{"cell_type": "B"}}. For a mask, index the data instead.')
-    for text in texts:
+    for text in given:
         name, equals, value = text.partition("=")
         if not equals:
             raise InputError(f"{flag} is {text!r}. Write it as column=value, such as cell_type=B.")
@@ -131,16 +145,14 @@ def subset_rows(
     """The samples that have one of the wanted values in every named column."""
     keep = np.ones(len(source.samples), dtype=bool)
     for name, values in wanted.items():
-        column = _texts(annotations[name])
+        column = texts(annotations[name])
         levels = sorted(set(column) - {None})
+        values = [part for value in values for part in ([value] if _level(value, levels) else split_names(value, ()))]
         chosen = {value: _level(value, levels) for value in values}
         for value, level in chosen.items():
             if level is None:
-                hint = " For several, repeat the flag." if "," in value else ""
-                raise InputError(
-                    f"No sample of {source.name} has {name}={value}. Choose from: {few(levels, 20)}.{hint}"
-                )
-        if unknown := [source.samples[row] for row in np.flatnonzero(keep & _missing(column))]:
+                raise InputError(f"No sample of {source.name} has {name}={value}. Choose from: {few(levels, 20)}.")
+        if unknown := [source.samples[row] for row in np.flatnonzero(keep & missing(column))]:
             journal.warn(
                 f"Samples of {source.name} with no {name} are in no subset ({len(unknown):,}): {few(unknown)}."
             )
@@ -157,18 +169,18 @@ class Covariates:
 
     @classmethod
     def chosen(
-        cls, table: Mapping[str, np.ndarray], annotations: Annotations, names: Sequence[str], inputs: Inputs
+        cls, table: Mapping[str, np.ndarray], annotations: Annotations, names: Sequence[str], inputs: CohortInputs
     ) -> Covariates:
         columns = {name: table[name] if name in table else annotations[name] for name in names}
         for name, column in columns.items():
             if column.dtype.kind == "f" and np.isinf(column).any():
                 raise InputError(f"The covariate {name!r} has an infinite value. Correct it, or leave the cell empty.")
-        categorical = as_names(inputs.categorical)
-        return cls({name: _texts(column) if name in categorical else column for name, column in columns.items()})
+        categorical = split_names(inputs.categorical, columns)
+        return cls({name: texts(column) if name in categorical else column for name, column in columns.items()})
 
     def known(self) -> dict[str, np.ndarray]:
         """For each covariate, which samples have it."""
-        return {name: ~_missing(column) for name, column in self.columns.items()}
+        return {name: ~missing(column) for name, column in self.columns.items()}
 
     def design(self, rows: np.ndarray, spearman: bool, journal: Journal) -> np.ndarray | None:
         """The basis of the covariates on these samples, or None if they do not vary."""

@@ -3,57 +3,27 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from typing import TypeVar
 
 import numpy as np
 
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
-from fabdask._stats.standardise import transformed
+from fabdask._plan.cohort import read_rows, row_runs, take_columns
+from fabdask._stats.pvalues import strips
+from fabdask._stats.transforms import Transform, dispersion_sums, sample_totals
 from fabdask._storage.expression import infinity
-from fabdask._storage.source import Matrix, Source, band_height
+from fabdask._storage.source import Matrix, Source
 
-
-def read_rows(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
-    """These rows, which are in rising order, without ever reading more than a band at once."""
-    parts = []
-    for run in row_runs(rows, matrix.shape[1]):
-        values = matrix.read(slice(int(run[0]), int(run[-1]) + 1))
-        parts.append(values if len(values) == len(run) else values[run - run[0]])
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def row_runs(rows: np.ndarray, n_columns: int) -> list[np.ndarray]:
-    """The rows, split by the band in which they lie."""
-    return np.split(rows, np.flatnonzero(np.diff(rows // band_height(n_columns))) + 1)
-
-
-def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """These columns, with NaN for each -1."""
-    if len(columns) == values.shape[1] and (columns == np.arange(len(columns))).all():
-        return values
-    taken = values[:, columns] if values.flags.f_contiguous else values.take(columns, axis=1)
-    taken[:, columns < 0] = np.nan
-    return taken
-
-
-def read_columns(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transform: str) -> np.ndarray:
-    """These samples and genes, transformed. Counts per million depend on every gene, chosen or not."""
-    parts = []
-    for run in row_runs(rows, matrix.shape[1]):
-        band = read_rows(matrix, run)
-        if transform == "logcpm":
-            parts.append(take_columns(transformed(band, transform), columns))
-        else:
-            parts.append(transformed(take_columns(band, columns), transform))
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+T = TypeVar("T")
 
 
 @dataclass
 class Survey:
-    """Of the values as given, except `mean` and `squares`, which follow the transform."""
+    """Of the values as given, except `mean` and `squares`, which follow the transform if it needs no fit."""
 
     digest: bytes
     whole_numbers: bool
@@ -65,10 +35,13 @@ class Survey:
     high: np.ndarray
     mean: np.ndarray
     squares: np.ndarray
+    exposure: np.ndarray
+    """For residuals: the summed totals of the samples in which it is observed."""
     # For each sample:
     gaps: list[np.ndarray]
-    counted: list[np.ndarray]
-    """Whether it has a library size; asked only for counts per million."""
+    totals: list[np.ndarray]
+    detected: list[np.ndarray]
+    """The sum and the number of its positive values, over all genes."""
     signatures: list[np.ndarray]
 
     def absorb(self, later: Survey) -> None:
@@ -80,9 +53,11 @@ class Survey:
         self.mean += step * share
         self.observed += later.observed
         self.nonzero += later.nonzero
+        self.exposure += later.exposure
         self.low, self.high = np.fmin(self.low, later.low), np.fmax(self.high, later.high)
         self.gaps += later.gaps
-        self.counted += later.counted
+        self.totals += later.totals
+        self.detected += later.detected
         self.signatures += later.signatures
 
 
@@ -91,7 +66,8 @@ class Questions:
     columns: np.ndarray
     transform: str
     spread: bool
-    signature_columns: np.ndarray
+    signature_columns: list[np.ndarray]
+    """Those that this cohort shares with each other one."""
 
 
 class _BadValueError(Exception):
@@ -100,11 +76,8 @@ class _BadValueError(Exception):
 
 def survey(source: Source, rows: np.ndarray, questions: Questions) -> Survey:
     """Look at these samples, and refuse values that cannot be used."""
-    runs = row_runs(rows, source.matrix.shape[1])
-    calls = (partial(_survey_band, source.matrix, run, questions, index) for index, run in enumerate(runs))
-    remote = source.location is not None and not source.location.is_local
     try:
-        parts = _in_order(run_calls("survey", calls, portable=remote))
+        parts = over_bands("survey", source, rows, partial(_survey_band, questions))
         total = next(parts)
         for part in parts:
             total.absorb(part)
@@ -120,23 +93,30 @@ def survey(source: Source, rows: np.ndarray, questions: Questions) -> Survey:
     return total
 
 
-def _in_order(results: Iterator[tuple[int, Survey]]) -> Iterator[Survey]:
+def over_bands(name: str, source: Source, rows: np.ndarray, look: Callable[[np.ndarray, np.ndarray], T]) -> Iterator[T]:
+    """What `look` makes of each band's rows and values, in their order, so that sums never depend on the workers."""
+    runs = row_runs(rows, source.matrix.shape[1])
+    calls = (partial(_look_at, look, source.matrix, run, index) for index, run in enumerate(runs))
     waiting, turn = {}, 0
-    for index, part in results:
+    for index, part in run_calls(name, calls, portable=source.location is not None and not source.location.is_local):
         waiting[index] = part
         while turn in waiting:
             yield waiting.pop(turn)
             turn += 1
 
 
-def _survey_band(matrix: Matrix, rows: np.ndarray, questions: Questions, index: int) -> tuple[int, Survey]:
-    whole = read_rows(matrix, rows)
+def _look_at(
+    look: Callable[[np.ndarray, np.ndarray], T], matrix: Matrix, rows: np.ndarray, index: int
+) -> tuple[int, T]:
+    return index, look(rows, read_rows(matrix, rows))
+
+
+def _survey_band(questions: Questions, rows: np.ndarray, whole: np.ndarray) -> Survey:
+    transform, totals = Transform(questions.transform), sample_totals(whole)
     values = take_columns(whole, questions.columns)
     low, high = (extreme.reduce(values, axis=0).astype(float) for extreme in (np.fmin, np.fmax))
-    # Counts per million depend on every gene, chosen or not.
-    used, columns = (
-        (whole, np.arange(whole.shape[1])) if questions.transform == "logcpm" else (values, questions.columns)
-    )
+    # A sample's total is over every gene, chosen or not.
+    used, columns = (whole, np.arange(whole.shape[1])) if transform.needs_totals else (values, questions.columns)
     if questions.transform != "none" or np.isinf(low).any() or np.isinf(high).any():
         bad = np.isinf(used) | ((used < 0) if questions.transform != "none" else False)
         if bad.any():
@@ -146,13 +126,15 @@ def _survey_band(matrix: Matrix, rows: np.ndarray, questions: Questions, index: 
     gaps = np.isnan(values)
     has_gaps = gaps.any()
     observed = len(values) - (np.count_nonzero(gaps, axis=0) if has_gaps else np.zeros(values.shape[1], dtype=int))
-    mean, squares = np.zeros((2, values.shape[1]))
-    if questions.spread:
-        scaled = transformed(used, questions.transform).astype(np.float64)
-        scaled = take_columns(scaled, questions.columns) if used is not values else scaled
+    mean, squares, exposure = np.zeros((3, values.shape[1]))
+    if questions.transform == "residuals":
+        mean = np.nansum(values, axis=0, dtype=np.float64) / np.maximum(observed, 1)
+        exposure = totals @ ~gaps if has_gaps else np.full(len(mean), totals.sum())
+    elif questions.spread:
+        scaled = transform(values, totals, questions.columns).astype(np.float64)
         mean = np.nansum(scaled, axis=0) / np.maximum(observed, 1)
         squares = np.nansum((scaled - mean) ** 2, axis=0)
-    return index, Survey(
+    return Survey(
         digest=_digest(used),
         whole_numbers=all(not (np.rint(part) != part)[~np.isnan(part)].any() for part in (values[:1], values)),
         single=values.dtype == np.float32,
@@ -162,10 +144,31 @@ def _survey_band(matrix: Matrix, rows: np.ndarray, questions: Questions, index: 
         high=high,
         mean=mean,
         squares=squares,
+        exposure=exposure,
         gaps=[np.count_nonzero(gaps, axis=1) if has_gaps else np.zeros(len(values), dtype=int)],
-        counted=[np.count_nonzero(whole > 0, axis=1) > 0] if questions.transform == "logcpm" else [],
-        signatures=[_signatures(take_columns(whole, questions.signature_columns))],
+        totals=[totals],
+        detected=[np.count_nonzero(whole > 0, axis=1)],
+        signatures=[np.array([_signatures(take_columns(whole, shared)) for shared in questions.signature_columns])],
     )
+
+
+def fit_transform(
+    source: Source, rows: np.ndarray, questions: Questions, found: Survey
+) -> tuple[Transform, np.ndarray]:
+    """The transform, and each surveyed gene's variance for `top_variable`. Only residuals need another pass."""
+    if questions.transform != "residuals":
+        return Transform(questions.transform), found.squares / np.maximum(found.observed - 1, 1)
+    share, dispersion = np.zeros((2, source.matrix.shape[1]))
+    share[questions.columns] = found.mean * found.observed / np.maximum(found.exposure, 1e-300)
+    look = partial(_dispersion_band, questions.columns, share[questions.columns])
+    excess, weight, squares = reduce(np.add, over_bands("dispersion", source, rows, look))
+    dispersion[questions.columns] = np.maximum(excess, 0) / np.maximum(weight, 1e-300)
+    return Transform("residuals", share, dispersion), squares / np.maximum(found.observed - 1, 1)
+
+
+def _dispersion_band(columns: np.ndarray, share: np.ndarray, _: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    totals, values = sample_totals(whole), take_columns(whole, columns)
+    return reduce(np.add, (dispersion_sums(values[part], totals[part], share) for part in strips(values.shape)))
 
 
 def _digest(values: np.ndarray) -> bytes:

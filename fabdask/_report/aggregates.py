@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fabdask._checks import check_real, spell
+from fabdask._checks import check_real
 from fabdask._errors import InputError
-from fabdask._plan.priors import KINDS
+from fabdask._options.inputs import KINDS
 from fabdask._result.dataset import outcome_of
 from fabdask._result.outcome import Outcome
+from fabdask._spelling import spell
 from fabdask._stats.fdr import Histogram
 from fabdask._storage.result import DIMS
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fabdask._plan.priors import KINDS
+from fabdask._options.inputs import KINDS
 from fabdask._report.aggregates import has_prior_information
 from fabdask._report.text import counted, listed
 
@@ -23,6 +23,8 @@ REFERENCES = {
     "Genovese et al., 2006": "Genovese, C. R., Roeder, K. and Wasserman, L. (2006). False discovery control with "
     "p-value weighting. Biometrika 93, 509-524.",
     "Hoff, 2019": "Hoff, P. (2019). Smaller p-values via indirect information. arXiv:1907.12589.",
+    "Pitman, 1937": "Pitman, E. J. G. (1937). Significance tests which may be applied to samples from any populations. "
+    "II. The correlation coefficient test. Supplement to the Journal of the Royal Statistical Society 4, 225-232.",
     "Storey et al., 2004": "Storey, J. D., Taylor, J. E. and Siegmund, D. (2004). Strong control, conservative point "
     "estimation and simultaneous conservative consistency of false discovery rates: a unified approach. Journal of "
     "the Royal Statistical Society B 66, 187-205.",
@@ -38,11 +40,17 @@ _ADAPTIVE = "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995) wit
 _PROCEDURES = {
     "bh": "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995)",
     "by": "the Benjamini-Yekutieli procedure (Benjamini and Yekutieli, 2001)",
+    "weighted_bh": "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995), in which the FAB p-values were "
+    "weighted by their priors (Genovese et al., 2006)",
     "storey": f"{_ADAPTIVE} (Storey et al., 2004)",
     "weighted": f"{_ADAPTIVE} (Storey et al., 2004), in which the FAB p-values were weighted by their priors "
     "(Genovese et al., 2006)",
 }
-_TRANSFORMS = {"log": "log2(1 + x)", "logcpm": "log2(1 + counts per million)"}
+_TRANSFORMS = {
+    "log": "log2(1 + x)",
+    "logcpm": "log2(1 + counts per million)",
+    "residuals": "Pearson residuals of a negative binomial model",
+}
 
 
 def paragraph(run: Attributes, fdr: float) -> str:
@@ -69,6 +77,8 @@ def _data(run: Attributes) -> Iterator[str]:
         f"We tested {counted(run['n_tested'], 'pair')} {scope} for {run['correlation'].capitalize()} correlation in "
         f"{counted(run['n_samples'], 'sample')}, using fabdask {run['fabdask_version']}."
     )
+    if run["pseudobulk"] != "none":
+        yield f"Each sample was the sum of the counts of the cells with the same {run['pseudobulk']}."
     if run["transform"] in _TRANSFORMS:
         yield f"Tested values were transformed to {_TRANSFORMS[run['transform']]}."
     if run["external"] and run["external_transform"] in _TRANSFORMS:
@@ -90,18 +100,28 @@ def _data(run: Attributes) -> Iterator[str]:
 
 
 def _test(run: Attributes) -> Iterator[str]:
-    statistic = {"exact": "the normal score of its t statistic", "fisher": "its standardised Fisher z"}[run["null"]]
+    statistic = "its standardised Fisher z" if run["null"] == "fisher" else "the normal score of its t statistic"
     yield (
         "Each pair got a FAB (frequentist, assisted by Bayes) p-value (Hoff, 2019; Ding and Dunson, 2021) from "
         f"{statistic}, and the classical two-sided (UMPU) p-value for comparison."
     )
+    why = f"As {run['null_reason']}, the" if run["null_asked"] == "auto" else "The"
+    if run["null"] == "guarded":
+        yield (
+            f"{why} null distribution was guarded: each score was lowered by a Cornish-Fisher expansion in the "
+            "skewness and kurtosis that the correlation of its two genes has over permutations (Pitman, 1937)."
+        )
+    elif run["null_asked"] == "auto":
+        yield f"{why} exact null distribution was used."
 
 
 def _prior(run: Attributes) -> Iterator[str]:
     sources = [f"{PRIOR_NAMES[kind]} ({run[kind]})" for kind in KINDS if run[kind]]
-    if run["external"]:
-        size = f"{counted(run['n_external_samples'], 'sample')}, {counted(run['n_genes_matched'], 'gene')} matched"
-        sources.insert(0, f"an external cohort ({size})")
+    sources[:0] = [
+        f"an external cohort ({counted(cohort['n_samples'], 'sample')}, "
+        f"{counted(cohort['n_genes_matched'], 'gene')} matched)"
+        for cohort in json.loads(run["externals"])
+    ]
     if sources:
         yield f"Prior information came from {listed(sources)}."
     else:

@@ -13,8 +13,8 @@ import xarray as xr
 
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._options import Settings
-from fabdask._plan.priors import KINDS
+from fabdask._options.inputs import KINDS
+from fabdask._options.settings import Settings
 from fabdask._report import methods, text
 from fabdask._report.aggregates import CLEAR_P, PriorFacts, check_level, has_prior_information, whole_run
 from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, choose, genes_of
@@ -22,6 +22,7 @@ from fabdask._report.figures import draw_all
 from fabdask._report.findings import CONFIDENCE, find
 from fabdask._report.gene_plots import MOST_IN_NETWORK
 from fabdask._result.dataset import as_result, open_result
+from fabdask._result.describing import verdict
 from fabdask._result.outcome import Outcome
 from fabdask._result.queries import ResultOrPath
 from fabdask._storage.location import Location
@@ -84,6 +85,7 @@ def _content(result: xr.Dataset, outcome: Outcome, fdr: float, top: int, chosen:
         "versions": json.loads(run["versions"]),
         "settings": {field.name: run[field.name] for field in fields(Settings)},
         "knowledge": {methods.PRIOR_NAMES[kind]: run[kind] for kind in KINDS if run[kind]},
+        "verdicts": {worth["source"]: verdict(worth) for worth in json.loads(run["worth"])},
         "informed": has_prior_information(run),
         "prior": PriorFacts.of(outcome),
         "clear_p": CLEAR_P,

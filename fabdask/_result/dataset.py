@@ -15,7 +15,7 @@ import xarray as xr
 from fabdask._cache import Cache
 from fabdask._checks import check_choice
 from fabdask._errors import InputError
-from fabdask._options import CHOICES
+from fabdask._options.settings import ADJUSTMENTS
 from fabdask._result.outcome import DETAILS, VARIABLES, Outcome
 from fabdask._storage.location import Location
 from fabdask._storage.result import DIMS, HeldResult, StoredResult
@@ -83,9 +83,13 @@ def as_dataset(outcome: Outcome) -> xr.Dataset:
             for source in sources
         }
     labels = np.array(genes, dtype=object)
+    coordinates: dict[str, Any] = {"gene_a": labels[rows], "gene_b": labels[columns]}
+    if (symbols := outcome.result.gene_facts().symbols) is not None:
+        symbols = symbols.astype(object)
+        coordinates |= {"label_a": ("gene_a", symbols[rows]), "label_b": ("gene_b", symbols[columns])}
     dataset = xr.Dataset(
         {name: (DIMS, values, {"long_name": VARIABLES[name][0]}) for name, values in data.items()},
-        coords={"gene_a": labels[rows], "gene_b": labels[columns]},
+        coords=coordinates,
         attrs={name: value for name, value in attributes.items() if name not in ("format", "arrays")},
     )
     dataset.encoding[_HANDLE] = outcome
@@ -147,13 +151,13 @@ def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, A
 
 
 def readjust(result: xr.Dataset | str | os.PathLike[str], adjust: str) -> xr.Dataset:
-    """The same result with the q-values of another FDR procedure: "bh", "by", "storey" or "weighted".
+    """The same result with the q-values of another FDR procedure: "bh", "by", "weighted_bh", "storey" or "weighted".
 
     No correlation is computed again, and the store is not changed. The adjustment is over all pairs of the run, even
     if `result` is a selection. "storey" and "weighted" estimate the share of true nulls: they find more pairs, but
     they exceed their level when a few strong modules dominate the data.
     """
     result = as_result(result)
-    adjusted = as_dataset(outcome_of(result).readjusted(check_choice("adjust", adjust, CHOICES["adjust"])))
+    adjusted = as_dataset(outcome_of(result).readjusted(check_choice("adjust", adjust, ADJUSTMENTS)))
     changed = [dim for dim in DIMS if not np.array_equal(result[dim].values, adjusted[dim].values)]
     return adjusted.sel({dim: result[dim].values for dim in changed})

@@ -12,7 +12,7 @@ import numpy as np
 
 from fabdask._cluster.runner import run_graphs, task
 from fabdask._result.totals import Totals
-from fabdask._stats.fdr import WEIGHT_ROOM, StepUp
+from fabdask._stats.fdr import WEIGHT_ROOM, WEIGHTED, StepUp
 from fabdask._stats.layout import TileIndex
 from fabdask._stats.pvalues import fisher_z, least_r
 from fabdask._stats.tile import Rules, Tally, Tile, tally
@@ -43,9 +43,10 @@ class Outcome:
         return f"<fabdask result, adjust={self.adjust!r}>"
 
     def readjusted(self, adjust: str) -> Outcome:
-        """Under another procedure. Only "weighted" needs a pass over the tiles, and only if the run made none."""
+        """Under another procedure. Only the weighted ones need a pass over the tiles, and only if the run made none."""
         weighting = self._weighting
-        if adjust == "weighted" and not weighting and not self.result.summary().weighting:
+        kept = weighting or self.result.summary().weighting
+        if adjust in WEIGHTED and (not kept or (adjust == "weighted_bh" and kept.counts.large is None)):
             totals = Totals(self.layout)
             graphs = (task("weigh", _weigh, self._reader(index), index, self.rules) for index in self.layout.tiles())
             for index, counted in run_graphs(graphs):
@@ -58,14 +59,14 @@ class Outcome:
 
     @property
     def weighting(self) -> Weighting | None:
-        return (self._weighting or self.result.summary().weighting) if self.adjust == "weighted" else None
+        return (self._weighting or self.result.summary().weighting) if self.adjust in WEIGHTED else None
 
     @cached_property
     def step_ups(self) -> dict[str, StepUp]:
         summary = self.result.summary()
         rules = {test: StepUp.plain(getattr(summary, test), self.adjust) for test in TESTS}
         if weighting := self.weighting:
-            rules["fab"] = StepUp.weighted(weighting.counts, summary.fab.total)
+            rules["fab"] = StepUp.weighted(weighting.counts, summary.fab.total, self.adjust)
         return rules
 
     def discoveries(self, test: str, fdr: float) -> int:
@@ -97,7 +98,9 @@ class Outcome:
                     out[name][_outer(down, across)] = pick(array) if array.ndim else array
         if out["n"].size and out["n"].min() == out["n"].max():
             out["n"] = np.array(out["n"].flat[0])
-        return Cells(self, Tile(**out), rows[:, None], columns[None, :])
+        return Cells(
+            self, Tile(**out).shaped(self.result.gene_facts().shapes_of(rows, columns)), rows[:, None], columns[None, :]
+        )
 
 
 def _weigh(source: Result | Tile, index: TileIndex, rules: Rules) -> tuple[TileIndex, Tally]:

@@ -33,7 +33,7 @@ class Costs:
 def estimate(plan: Plan) -> Costs:
     """Sizes are on the high side: they count on little compression."""
     layout, settings, tested = plan.layout, plan.settings, plan.cohorts.tested
-    cohorts = [cohort for cohort in (tested, plan.cohorts.external) if cohort]
+    cohorts = plan.cohorts.all
     tiles = layout.tiles()
     cells = min(layout.block, layout.n_rows) * layout.block
     has_gaps = any(cohort.has_gaps for cohort in cohorts)
@@ -49,7 +49,9 @@ def estimate(plan: Plan) -> Costs:
 
     scratch = [8 * layout.n_rows * layout.n_genes * bool(plan.priors.matrix)]
     for cohort in cohorts:
-        packing = min(1, 0.05 + 3 * cohort.density) if cohort.design is None else 1
+        packing = (
+            min(1, 0.05 + 3 * cohort.density) if cohort.design is None and cohort.transform.kind != "residuals" else 1
+        )
         scratch.append(int(8 * cohort.n * layout.n_genes * packing))
         if cohort.n * layout.n_genes > SMALL:
             memory = max(memory, 350 * 2**20)

@@ -14,15 +14,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fabdask._cluster.runner import one_blas_thread, run_calls, unique
-from fabdask._options import Settings
-from fabdask._plan.cohorts import Cohort
+from fabdask._options.settings import Settings
+from fabdask._plan.cohort import Cohort, read_columns, take_columns
 from fabdask._plan.journal import Observer
 from fabdask._plan.priors import PublishedMatrix
-from fabdask._plan.survey import read_columns, take_columns
+from fabdask._plan.probe import MOST_ROWS, probed_genes
 from fabdask._run.blocks import Array, Panel
 from fabdask._stats.layout import Layout
 from fabdask._stats.samples import BAND_HEIGHT
 from fabdask._stats.standardise import PROFILE, standardise
+from fabdask._stats.transforms import Transform
 from fabdask._storage.arrays import StoredArray
 from fabdask._storage.location import Location
 from fabdask._storage.source import BAND_VALUES, DenseMatrix, Matrix, Source, band_height, bands
@@ -79,11 +80,16 @@ def _strips(n_columns: int, width: int) -> list[slice]:
 
 
 def _stage(
-    source: Source, rows: np.ndarray, columns: np.ndarray, width: int, space: Workspace, form: tuple[str, Any, bool]
+    source: Source,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    width: int,
+    space: Workspace,
+    form: tuple[Transform, Any, bool],
 ) -> Array | _Chosen:
     """The chosen values, in an array from which strips of `width` columns are cheap to read."""
     transform, dtype, sparse = form
-    if isinstance(source.matrix, DenseMatrix) and transform == "none":
+    if isinstance(source.matrix, DenseMatrix) and transform.kind == "none":
         return _Chosen(source.matrix.values, rows, columns)
     shape, n_source = (len(rows), len(columns)), source.matrix.shape[1]
     if shape[0] * shape[1] <= SMALL:
@@ -100,15 +106,20 @@ def _stage(
     return staged
 
 
-def _copy_band(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transform: str, out: Array, band: slice) -> None:
+def _copy_band(
+    matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transform: Transform, out: Array, band: slice
+) -> None:
     out[band] = read_columns(matrix, rows, columns, transform)
 
 
-def prepare_cohort(cohort: Cohort, tested: bool, settings: Settings, layout: Layout, space: Workspace) -> Panel:
-    """Standardise a cohort."""
-    name = "tested" if tested else "external"
+def prepare_cohort(
+    cohort: Cohort, number: int, settings: Settings, layout: Layout, space: Workspace
+) -> tuple[Panel, np.ndarray]:
+    """Standardise the tested cohort, number 0, or another. Also gives the probed genes of a small tested one."""
+    name, tested = f"external-{number}" if number else "tested", not number
     shape, width, sparse = (cohort.n, layout.n_genes), _strip_width(cohort.n, layout), cohort.density < 0.5
-    form = settings.transform_of(tested), np.float32 if cohort.single else np.float64, sparse
+    sparse &= cohort.transform.kind != "residuals"
+    form = cohort.transform, np.float32 if cohort.single else np.float64, sparse
     staged = _stage(cohort.source, cohort.rows, cohort.columns, width, space, form)
     # The pooled method only regresses on the external values. The others rank them, where rounding could be seen.
     single = not tested and settings.method == "pooled" and not cohort.has_gaps
@@ -120,27 +131,36 @@ def prepare_cohort(cohort: Cohort, tested: bool, settings: Settings, layout: Lay
         design = space.array(f"{name}-design", cohort.design.shape, (BAND_HEIGHT, 2**20), np.float64, sparse=False)
         design[:] = cohort.design
     spearman = settings.correlation == "spearman"
-    calls: list[Callable[[], tuple[slice, np.ndarray]]] = [
-        partial(_standardise_strip, staged, design, spearman, values, raised, strip)
+    probed = np.zeros(layout.n_genes, dtype=bool)
+    probed[probed_genes(cohort)] = tested and cohort.n <= MOST_ROWS
+    calls: list[Callable[[], tuple[slice, np.ndarray, np.ndarray]]] = [
+        partial(_standardise_strip, staged, design, spearman, values, raised, strip, probed[strip])
         for strip in _strips(layout.n_genes, width)
     ]
-    profile = np.empty(layout.n_genes, dtype=PROFILE)
-    for strip, part in space.run(f"Preparing {cohort.name}", calls, portable=isinstance(staged, StoredArray)):
-        profile[strip] = part
+    profile, probe = np.empty(layout.n_genes, dtype=PROFILE), {}
+    for strip, part, kept in space.run(f"Preparing {cohort.name}", calls, portable=isinstance(staged, StoredArray)):
+        profile[strip], probe[strip.start] = part, kept
     if isinstance(staged, StoredArray):
         space.discard("staged")
-    return Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, raised, design, width)
+    panel = Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, raised, design, width)
+    return panel, np.hstack([probe[start] for start in sorted(probe)])
 
 
 @one_blas_thread
 def _standardise_strip(
-    staged: Array | _Chosen, design: Array | None, spearman: bool, values: Array, raised: Array | None, strip: slice
-) -> tuple[slice, np.ndarray]:
+    staged: Array | _Chosen,
+    design: Array | None,
+    spearman: bool,
+    values: Array,
+    raised: Array | None,
+    strip: slice,
+    probed: np.ndarray,
+) -> tuple[slice, np.ndarray, np.ndarray]:
     done = standardise(staged[:, strip], None if design is None else design[:], spearman)
     values[:, strip] = done.values
     if raised is not None and (done.profile["raised"] > 0).any():
         raised[:, strip] = done.raised
-    return strip, done.profile
+    return strip, done.profile, done.values[:, probed]
 
 
 def prepare_matrix(matrix: PublishedMatrix, layout: Layout, space: Workspace) -> Array:
@@ -149,7 +169,7 @@ def prepare_matrix(matrix: PublishedMatrix, layout: Layout, space: Workspace) ->
     covered = matrix.rows[: layout.n_rows] >= 0
     places[covered] = np.searchsorted(rows, matrix.rows[: layout.n_rows][covered])
     width = _strip_width(layout.n_genes, layout)
-    staged = _stage(matrix.source, rows, matrix.columns, width, space, ("none", np.float64, False))
+    staged = _stage(matrix.source, rows, matrix.columns, width, space, (Transform(), np.float64, False))
     out = space.array("matrix", (layout.n_rows, layout.n_genes), (layout.block, width), np.float64, sparse=True)
     calls: list[Callable[[], None]] = [
         partial(_reorder_strip, staged, places, out, strip) for strip in _strips(layout.n_genes, width)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from fabdask._cluster.runner import active_client, run_graphs, task
 from fabdask._errors import StoreError
+from fabdask._plan.older import warn_if_outdated
 from fabdask._plan.plan import Plan
 from fabdask._result.outcome import Outcome
 from fabdask._run.costs import check_fits_in_memory, estimate
@@ -32,18 +34,24 @@ class Completed:
     tiles_reused: int
 
 
-def run_in_memory(plan: Plan) -> Completed:
-    check_fits_in_memory(plan)
-    longest = max(cohort.n for cohort in (plan.cohorts.tested, plan.cohorts.external) if cohort)
+@contextlib.contextmanager
+def prepared(plan: Plan) -> Iterator[Run]:
+    """A run that has no store, up to its first tile."""
+    longest = max(cohort.n for cohort in plan.cohorts.all)
     with contextlib.ExitStack() as stack:
         work = None
         if max(longest, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL:
             work = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="fabdask-")))
             check_room(work, estimate(plan).scratch_bytes)
-        run = Run(plan, work)
+        yield Run(plan, work)
+
+
+def run_in_memory(plan: Plan) -> Completed:
+    check_fits_in_memory(plan)
+    with prepared(plan) as run:
         computed = run.compute(None)
     attributes, summary = run.conclude()
-    held = HeldResult(attributes, plan.layout, plan.cohorts.genes, plan.position, run.tiles, summary)
+    held = HeldResult(attributes, plan.layout, plan.cohorts.genes, plan.position, run.tiles, summary, run.memento)
     return Completed(Outcome(held), computed, 0)
 
 
@@ -125,6 +133,7 @@ def _verified(plan: Plan, location: Location) -> Completed | None:
         result.labels()
         StoredArray(location / "gene_a")[:]
         result.summary()
+        result.recipe()
         for done, _ in enumerate(run_graphs(task("verify", _read_tile, result, index) for index in tiles), 1):
             observer.progress("Checking the existing result", done, len(tiles))
     except StoreError:
@@ -132,6 +141,7 @@ def _verified(plan: Plan, location: Location) -> Completed | None:
         observer.inform(f"{location} is damaged, and will be repaired")
         return None
     plan.journal.warn(*json.loads(result.attributes["warnings"]))
+    warn_if_outdated(result.attributes, plan.settings.null, plan.cohorts.tested, plan.journal)
     observer.inform(f"{location} exists and holds this very result, so nothing is computed")
     return Completed(Outcome(result), 0, len(tiles))
 
@@ -148,7 +158,7 @@ def _fill(plan: Plan, claim: Claim) -> Completed:
     for name in abandoned:
         (folder.run / "work" / name).remove()
     run = Run(plan, folder.run / "work" / claim.owner)
-    for held in plan.cohorts.tested, plan.cohorts.external, plan.priors.matrix:
+    for held in *plan.cohorts.all, plan.priors.matrix:
         if held:
             held.source.release()
     store = TileStore(folder.location, plan.layout, plan.run_id, run.arrays)
@@ -162,6 +172,6 @@ def _fill(plan: Plan, claim: Claim) -> Completed:
     for index, record in run.records.items():
         seals[index] = record.seal
     folder.sweep()
-    store.finish(claim, attributes, plan.cohorts.genes, plan.position, seals, summary)
+    store.finish(claim, attributes, plan.cohorts.genes, plan.position, seals, summary, run.memento)
     run.observer.progress("Computing q-values", 1, 1)
     return Completed(Outcome(StoredResult(folder.location)), computed, len(run.records) - computed)

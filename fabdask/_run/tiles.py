@@ -8,9 +8,11 @@ import numpy as np
 
 from fabdask._cluster.runner import one_blas_thread
 from fabdask._errors import StoreError
-from fabdask._options import Settings
+from fabdask._options.settings import Settings
 from fabdask._run.blocks import Array
+from fabdask._stats import worth
 from fabdask._stats.correlation import correlate, unsupported
+from fabdask._stats.fdr import WEIGHTED
 from fabdask._stats.knowledge import Knowledge
 from fabdask._stats.layout import Layout, TileIndex
 from fabdask._stats.methods import bootstrap, external, pooled
@@ -25,6 +27,8 @@ from fabdask._storage.summary import SAMPLE, TileRecord
 FITS = {"pooled": pooled.fit, "external": external.fit}
 """The methods that fit a tile in one task."""
 SAMPLED_PAIRS = 100_000
+TRIED_PAIRS = 200_000
+"""On which the sources of prior information are judged."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,10 @@ class TileJob:
     layout: Layout
     settings: Settings
     rules: Rules
+    shapes: tuple[np.ndarray, np.ndarray] | None
+    """Of the genes of its rows and columns, if the null is guarded."""
     tested: Samples
-    external: Samples | None
+    externals: list[Samples]
     matrix: tuple[Array, int] | None
     """Published correlations, whole if stored and this tile's if in memory, and their sample size."""
     knowledge: list[Knowledge]
@@ -65,9 +71,9 @@ class TileJob:
     def _pairs(self, planes: np.ndarray) -> Pairs:
         n = planes[1].astype(np.int32) if len(planes) > 1 else np.array(self.tested.n, dtype=np.int32)
         clues = []
-        if self.external:
-            r, theirs = correlate(self.external)
-            clues.append(Clue.from_correlations(r, theirs - self.external.n_covariates))
+        for cohort in self.externals:
+            r, theirs = correlate(cohort)
+            clues.append(Clue.from_correlations(r, theirs - cohort.n_covariates))
         if self.matrix:
             published, size = self.matrix
             r = published if isinstance(published, np.ndarray) else published[self.layout.cells(self.index)]
@@ -95,18 +101,23 @@ class TileJob:
         drawn = np.sort(np.random.default_rng(self.index).choice(size, count, replace=False))
         drawn = drawn[~np.isnan(pairs.r.reshape(-1)[drawn])]
         e = other.values.reshape(-1)[drawn] if (other := pairs.external()) else np.full(len(drawn), np.nan)
-        return _Outline(pairs.r, np.asarray(pairs.n + self.tested.n_covariates), pairs.excluded, drawn, e)
+        quota = min(max(TRIED_PAIRS * size // self.layout.n_pairs, 50), 2000)
+        tried = worth.rivals(pairs, quota, together=self.settings.method != "pooled") if pairs.clues else None
+        return _Outline(pairs.r, np.asarray(pairs.n + self.tested.n_covariates), pairs.excluded, drawn, e, tried)
 
     def _finish(self, outline: _Outline, prior: Prior) -> Finished:
         group = None
         if self.settings.details:
             group = np.isfinite(prior.variance).astype(np.int32) - 1 if prior.group is None else prior.group
         tile = Tile(outline.r, outline.n, prior.mean, prior.variance, outline.unsupported, group)
+        tile = tile.shaped(self.shapes)
         flagged = 0 if tile.unsupported is None else int(np.count_nonzero(tile.unsupported))
-        record = TileRecord(seal(tile), flagged, _sample(tile.flat()[outline.drawn], outline.external_z, self.rules))
+        sample = _sample(tile[np.divmod(outline.drawn, tile.r.shape[1])], outline.external_z, self.rules)
+        trial = outline.rivals.trial(tile, self.rules) if outline.rivals else np.zeros((0, 0), np.float32)
+        record = TileRecord(seal(tile), flagged, sample, trial)
         if self.sink:
             self.sink[0].write(self.sink[1], self.index, tile, record)
-        counted = tally(tile, self.rules, self.settings.adjust == "weighted")
+        counted = tally(tile, self.rules, self.settings.adjust in WEIGHTED)
         return Finished(self.index, counted, record, None if self.sink else tile)
 
 
@@ -119,6 +130,7 @@ class _Outline:
     unsupported: np.ndarray | None
     drawn: np.ndarray
     external_z: np.ndarray
+    rivals: worth.Rivals | None
 
 
 def _sample(drawn: Tile, external_z: np.ndarray, rules: Rules) -> np.ndarray:
@@ -129,11 +141,13 @@ def _sample(drawn: Tile, external_z: np.ndarray, rules: Rules) -> np.ndarray:
     return sample
 
 
-def recheck(store: TileStore, index: TileIndex, rules: Rules, weighted: bool) -> Finished | None:
+def recheck(
+    store: TileStore, index: TileIndex, rules: Rules, shapes: tuple[np.ndarray, np.ndarray] | None, weighted: bool
+) -> Finished | None:
     """Read back a tile of an earlier run. None if it is damaged."""
     try:
         record = store.read_record(index)
-        tile = store.read(index, record.seal)
+        tile = store.read(index, record.seal).shaped(shapes)
     except StoreError:
         return None
     return Finished(index, tally(tile, rules, weighted), record, None)

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fabdask._options import MIN_SAMPLES
+from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.samples import Band, Samples
 
 _MOMENT_VALUES = 2**24

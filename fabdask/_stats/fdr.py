@@ -17,6 +17,7 @@ LAST_BIN = 1150 * STEPS
 """Even q underflows to 0 here."""
 WEIGHT_ROOM = 8
 """p / weight is divided by this to stay below 1."""
+WEIGHTED = ("weighted", "weighted_bh")
 _DENSE_BINS = 32 * STEPS
 
 
@@ -43,6 +44,9 @@ class Histogram:
     @property
     def total(self) -> int:
         return int(self.counts.sum(dtype=np.int64))
+
+    def at_most(self, p: float) -> int:
+        return int(self.counts[self.bins >= -np.log2(p) * STEPS].sum(dtype=np.int64))
 
     @property
     def log10_p(self) -> np.ndarray:
@@ -81,13 +85,15 @@ class Accumulator:
 
 @dataclass(frozen=True)
 class WeightedCounts:
-    """What the weighted procedure needs of some pairs."""
+    """What the weighted procedures need of some pairs."""
 
     histogram: Histogram
     """Of p / (WEIGHT_ROOM weight), over the pairs with p <= 0.5."""
     null_weight: float
     """The summed weight of the others."""
     max_weight: float
+    large: Histogram | None
+    """The same counts for those others. A result of format 1 lacks them."""
 
 
 @dataclass(frozen=True)
@@ -101,9 +107,9 @@ class StepUp:
 
     @classmethod
     def plain(cls, histogram: Histogram, adjust: str) -> StepUp:
-        """The rule for unweighted p-values. Under "weighted" they get Storey's."""
+        """The rule for unweighted p-values. Under a weighted procedure, they get it with equal weights."""
         total = histogram.total
-        if adjust == "bh":
+        if adjust in ("bh", "weighted_bh"):
             return cls(histogram, total)
         if adjust == "by":
             return cls(histogram, total * float(special.digamma(total + 1) + np.euler_gamma))
@@ -112,7 +118,13 @@ class StepUp:
         return cls(Histogram(histogram.bins[small], histogram.counts[small]), nulls, censored=True)
 
     @classmethod
-    def weighted(cls, counts: WeightedCounts, total: int) -> StepUp:
+    def weighted(cls, counts: WeightedCounts, total: int, adjust: str) -> StepUp:
+        if adjust == "weighted_bh":
+            assert counts.large is not None
+            both = Accumulator()
+            both.add(counts.histogram)
+            both.add(counts.large)
+            return cls(both.histogram(), WEIGHT_ROOM * total)
         nulls = min(total, 2 * (counts.max_weight + counts.null_weight))
         return cls(counts.histogram, WEIGHT_ROOM * nulls, censored=True)
 

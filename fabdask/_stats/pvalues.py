@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from fabdask._errors import InputError
-from fabdask._options import MIN_SAMPLES
+from fabdask._options.settings import MIN_SAMPLES
+from fabdask._stats.guard import guarded
 from fabdask._stats.tails import R_MAX, NormalScore, log_normal_tail
 
 _STRIP = 2**14
@@ -53,15 +55,16 @@ def offsets(mean: np.ndarray, variance: np.ndarray, n: np.ndarray | int, max_off
 
 
 def least_r(p: float, n: int) -> float:
-    """A bound on |r| for a p-value of at most p, with any offset and either null, on at most n samples."""
+    """A bound on |r| for a p-value of at most p, with any offset and any null, on at most n samples."""
     # A FAB p-value is at least the one-sided one, and the t statistic's normal score at most sqrt(-df log(1 - r^2)).
     z = max(-float(special.ndtri(min(max(p, 1e-300), 1))), 0)
     return 0.999 * float(min(np.sqrt(-np.expm1(-(z**2) / (n - 2))), np.tanh(z / np.sqrt(n - 3))))
 
 
-def strips(size: int) -> Iterator[slice]:
-    """Runs of a flat array that are short enough for a chain of operations to stay in the processor's cache."""
-    return (slice(start, start + _STRIP) for start in range(0, size, _STRIP))
+def strips(shape: tuple[int, ...]) -> Iterator[slice]:
+    """Runs of an array's rows that are short enough for a chain of operations to stay in the processor's cache."""
+    height = max(_STRIP // max(math.prod(shape[1:]), 1), 1)
+    return (slice(start, start + height) for start in range(0, shape[0], height))
 
 
 class LogPValues:
@@ -70,11 +73,21 @@ class LogPValues:
     def __init__(self, n: np.ndarray | int, null: str) -> None:
         """`n` holds every sample size, less the covariates, that will be asked for."""
         sizes = np.unique(np.maximum(np.append(n, np.max(n, initial=0)), MIN_SAMPLES))
-        self._score = NormalScore(sizes - 2) if null == "exact" else None
+        self._score = NormalScore(sizes - 2) if null != "fisher" else None
 
-    def __call__(self, r: np.ndarray, n: np.ndarray | int, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(
+        self,
+        r: np.ndarray,
+        n: np.ndarray | int,
+        offset: np.ndarray,
+        shape_a: np.ndarray | None = None,
+        shape_b: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With the genes' shapes, the null is guarded."""
         n = np.maximum(n, MIN_SAMPLES)
         size = self._score.magnitude(r, n - 2) if self._score else np.abs(fisher_z(r)) * np.sqrt(n - 3)
+        if shape_a is not None and shape_b is not None:
+            size = guarded(size, r, n, shape_a, shape_b)
         tail = log_normal_tail(size)
         # The two tails of the FAB p-value begin at Z and at Z + b, mirrored if their midpoint is negative.
         near = np.copysign(size, r, out=size)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabdask._options import MIN_SAMPLES
+from fabdask._options.settings import MIN_SAMPLES
 
 _EXPLAINED = 1e-12
 _ROUNDING = 4 * np.finfo(np.float64).eps
@@ -19,6 +19,8 @@ PROFILE = np.dtype(
         ("explained", "?"),  # nothing is left once the covariates are taken out
         ("skewness", "f8"),
         ("kurtosis", "f8"),  # in excess of the normal distribution's
+        ("extreme", "f8"),  # the furthest value from the mean, in deviations
+        ("sketch", "f8"),  # a fixed projection, by which the same values are known again
     ]
 )
 
@@ -30,19 +32,6 @@ class Standardised:
     raised: np.ndarray
     """Where a sparse gene is off its baseline."""
     profile: np.ndarray
-
-
-def transformed(values: np.ndarray, transform: str) -> np.ndarray:
-    """log2(1 + x), of the values or of counts per million. Rows must hold all of a sample's genes."""
-    if transform == "none":
-        return values
-    values = values.astype(np.float64)
-    if transform == "logcpm":
-        totals = np.nansum(values, axis=1, keepdims=True)
-        values *= 1e6 / np.where(totals > 0, totals, np.nan)
-    np.log1p(values, out=values)
-    values /= np.log(2)
-    return values
 
 
 def ranks(values: np.ndarray) -> np.ndarray:
@@ -59,6 +48,10 @@ def ranks(values: np.ndarray) -> np.ndarray:
     np.put_along_axis(ranked, order, mean_rank.reshape(rows.shape), axis=1)
     ranked[np.isnan(rows)] = np.nan
     return ranked.T
+
+
+def testable(profile: np.ndarray, n_covariates: int) -> np.ndarray:
+    return (profile["observed"] - n_covariates >= MIN_SAMPLES) & ~profile["constant"] & ~profile["explained"]
 
 
 def design_basis(columns: np.ndarray) -> np.ndarray:
@@ -104,6 +97,8 @@ def standardise(values: np.ndarray, design: np.ndarray | None, spearman: bool) -
     square = x * x
     profile["skewness"] = np.einsum("ij,ij->j", square, x) / count
     profile["kurtosis"] = np.where(dead, 0, np.einsum("ij,ij->j", square, square) / count - 3)
+    profile["extreme"] = np.sqrt(square.max(axis=0))
+    profile["sketch"] = np.sin(np.arange(1.0, len(x) + 1) ** 1.5) @ x / np.sqrt(len(x))
     profile["raised"][dead] = -1
     if has_gaps:
         x[gaps & (observed > 0)] = np.nan

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from fabdask._stats import fdr
 from fabdask._stats.pvalues import LogPValues, offsets, sampling_variance, strips
 from fabdask._stats.weights import Weights
+
+_SHAPES = ("shape_a", "shape_b")
 
 
 @dataclass(frozen=True)
@@ -32,41 +34,41 @@ class Tile:
     prior_var: np.ndarray
     unsupported: np.ndarray | None = None
     group: np.ndarray | None = None
+    shape_a: np.ndarray | None = None
+    shape_b: np.ndarray | None = None
+    """For the guarded null, the shapes of each pair's genes. They broadcast to `r`, and are kept by gene."""
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: array for field in fields(self) if (array := getattr(self, field.name)) is not None}
+        """Those that are kept by pair."""
+        return {name: array for name, array in vars(self).items() if array is not None and name not in _SHAPES}
+
+    def shaped(self, shapes: tuple[np.ndarray, np.ndarray] | None) -> Tile:
+        """With the shapes of the genes of its rows and columns, if there are any."""
+        return self if shapes is None else replace(self, shape_a=shapes[0][:, None], shape_b=shapes[1][None, :])
 
     def __getitem__(self, key: Any) -> Tile:
-        return replace(self, **{name: array[key] for name, array in self.arrays().items() if array.ndim})
-
-    def flat(self) -> Tile:
-        return replace(self, **{name: array.reshape(-1) for name, array in self.arrays().items() if array.ndim})
-
-    def tested(self) -> Tile:
-        """Only the pairs that have a p-value, as flat arrays."""
-        untested = np.isnan(self.r)
-        return self[~untested] if untested.any() else self.flat()
+        given = {name: array for name, array in vars(self).items() if array is not None and array.ndim}
+        return replace(self, **{name: np.broadcast_to(array, self.r.shape)[key] for name, array in given.items()})
 
     def offset(self, rules: Rules) -> np.ndarray:
         mean = np.broadcast_to(self.prior_mean, self.r.shape)
         return offsets(mean, self.prior_var, self.n - rules.n_covariates, rules.max_offset)
 
     def log_pvalue_strips(self, rules: Rules) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For each strip of the flattened tile, log p of UMPU and of FAB. Unsupported pairs get p = 1."""
-        flat = self.flat()
-        compute = LogPValues(flat.n - rules.n_covariates, rules.null)
-        for strip in strips(flat.r.size):
-            part = flat[strip]
-            umpu, fab = compute(part.r, part.n - rules.n_covariates, part.offset(rules))
+        """For each strip of rows, log p of UMPU and of FAB. Unsupported pairs get p = 1."""
+        compute = LogPValues(self.n - rules.n_covariates, rules.null)
+        for strip in strips(self.r.shape):
+            part = self[strip]
+            umpu, fab = compute(part.r, part.n - rules.n_covariates, part.offset(rules), part.shape_a, part.shape_b)
             if part.unsupported is not None:
                 umpu[part.unsupported] = fab[part.unsupported] = 0
             yield strip, umpu, fab
 
     def log_pvalues(self, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
-        umpu, fab = np.empty(self.r.size), np.empty(self.r.size)
+        umpu, fab = np.empty(self.r.shape), np.empty(self.r.shape)
         for strip, umpu_part, fab_part in self.log_pvalue_strips(rules):
             umpu[strip], fab[strip] = umpu_part, fab_part
-        return umpu.reshape(self.r.shape), fab.reshape(self.r.shape)
+        return umpu, fab
 
     def weights(self, rules: Rules) -> Weights:
         mean, variance = (np.broadcast_to(part, self.r.shape) for part in (self.prior_mean, self.prior_var))
@@ -85,9 +87,10 @@ class Tally:
 
 
 def tally(tile: Tile, rules: Rules, weighted: bool) -> Tally:
-    tested = tile.tested()
-    umpu, fab = (np.empty(tested.r.size, dtype=np.int32) for _ in range(2))
-    log_fab = np.empty(tested.r.size if weighted else 0)
+    untested = np.isnan(tile.r)
+    tested = tile[~untested] if untested.any() else tile
+    umpu, fab = (np.empty(tested.r.shape, dtype=np.int32) for _ in range(2))
+    log_fab = np.empty(tested.r.shape if weighted else 0)
     for strip, umpu_part, fab_part in tested.log_pvalue_strips(rules):
         umpu[strip], fab[strip] = fdr.to_bins(umpu_part), fdr.to_bins(fab_part)
         if weighted:
@@ -97,6 +100,11 @@ def tally(tile: Tile, rules: Rules, weighted: bool) -> Tally:
         scheme = tested.weights(rules)
         balance = scheme.balance()
         weights, large = scheme.at(*balance), fdr.is_large(log_fab)
-        histogram = fdr.Histogram.of(fdr.to_bins(fdr.weighted_log_p(log_fab[~large], weights[~large])))
-        counts = fdr.WeightedCounts(histogram, float(weights[large].sum()), float(weights.max(initial=0)))
-    return Tally(fdr.Histogram.of(umpu), fdr.Histogram.of(fab), counts, balance)
+        bins = fdr.to_bins(fdr.weighted_log_p(log_fab, weights))
+        counts = fdr.WeightedCounts(
+            fdr.Histogram.of(bins[~large]),
+            float(weights[large].sum()),
+            float(weights.max(initial=0)),
+            fdr.Histogram.of(bins[large]),
+        )
+    return Tally(fdr.Histogram.of(umpu.ravel()), fdr.Histogram.of(fab.ravel()), counts, balance)

@@ -15,8 +15,10 @@ from fabdask._stats.tile import Tile
 from fabdask._storage import page_cache
 from fabdask._storage import summary as records
 from fabdask._storage.arrays import StoredArray, damaged, write_root
+from fabdask._storage.attributes import upgraded
 from fabdask._storage.folder import Claim, Folder, Format
 from fabdask._storage.location import Location
+from fabdask._storage.memento import GeneFacts, Memento, Recipe, present
 from fabdask._storage.summary import Summary, TileRecord
 
 ARRAYS = {
@@ -28,7 +30,7 @@ ARRAYS = {
     "group": (np.int32, "the pair's group within its tile, or -1"),
 }
 LABELS = ("gene_a", "gene_b", "position")
-FORMAT = Format("fabdask-result", 1, "result", (*ARRAYS, *LABELS))
+FORMAT = Format("fabdask-result", 2, "result", (*ARRAYS, *LABELS))
 DIMS = ("gene_a", "gene_b")
 _NOISY = ("r", "prior_mean")
 """Compression would save a twentieth of these, and make them three times slower to read."""
@@ -84,7 +86,7 @@ class TileStore:
 
     def read_record(self, index: TileIndex) -> TileRecord:
         arrays = records.load(self._record(index), self.run_id)
-        return TileRecord(int(arrays["seal"]), int(arrays["n_unsupported"]), arrays["sample"])
+        return TileRecord(int(arrays["seal"]), int(arrays["n_unsupported"]), arrays["sample"], arrays["trial"])
 
     def read(self, index: TileIndex, expected_seal: int) -> Tile:
         arrays = {name: self._array(name)[self.layout.cells(index)] for name in self.names}
@@ -103,6 +105,7 @@ class TileStore:
         position: np.ndarray,
         seals: np.ndarray,
         summary: Summary,
+        memento: Memento,
     ) -> None:
         """Write all that is not a tile, and last of all the root, which makes the store whole."""
         claim.check()
@@ -112,6 +115,8 @@ class TileStore:
         run = claim.folder.run
         records.save(run / "seals.npz", self.run_id, {"seals": seals})
         records.save(run / "summary.npz", self.run_id, summary.to_arrays())
+        records.save(run / "genes.npz", self.run_id, present(memento.genes))
+        records.save(run / "recipe.npz", self.run_id, present(memento.recipe))
         write_root(run, {})
         (run / "work").remove()
         claim.check()
@@ -122,7 +127,7 @@ class StoredResult:
     """A finished result store, opened for reading."""
 
     def __init__(self, location: Location) -> None:
-        self.attributes = attributes = Folder(location, FORMAT).attributes()
+        self.attributes = attributes = upgraded(Folder(location, FORMAT).attributes())
         self.layout = Layout(attributes["n_rows"], attributes["n_genes"], attributes["tile_size"])
         self.location = location
         self._tiles = TileStore(location, self.layout, attributes["run_id"], tuple(attributes["arrays"].split()))
@@ -134,7 +139,17 @@ class StoredResult:
         return StoredArray(self.location / "gene_b")[:].tolist(), StoredArray(self.location / "position")[:]
 
     def tile(self, index: TileIndex) -> Tile:
-        return self._tiles.read(index, int(self._seals[index]))
+        tile = self._tiles.read(index, int(self._seals[index]))
+        return tile.shaped(self.gene_facts().shapes_of(*self.layout.cells(index)))
+
+    def gene_facts(self) -> GeneFacts:
+        return _gene_facts(self._tiles) if self.attributes["format_version"] > 1 else GeneFacts()
+
+    def recipe(self) -> Recipe | None:
+        """None for format 1."""
+        if self.attributes["format_version"] == 1:
+            return None
+        return Recipe(**records.load(self.location / "run" / "recipe.npz", self._tiles.run_id))
 
     def summary(self) -> Summary:
         return _summary(self._tiles)
@@ -143,6 +158,11 @@ class StoredResult:
 @lru_cache(maxsize=1)
 def _summary(store: TileStore) -> Summary:
     return Summary.from_arrays(records.load(store.location / "run" / "summary.npz", store.run_id))
+
+
+@lru_cache(maxsize=4)
+def _gene_facts(store: TileStore) -> GeneFacts:
+    return GeneFacts(**records.load(store.location / "run" / "genes.npz", store.run_id))
 
 
 @dataclass
@@ -155,6 +175,7 @@ class HeldResult:
     position: np.ndarray
     tiles: dict[TileIndex, Tile]
     totals: Summary
+    memento: Memento
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def labels(self) -> tuple[list[str], np.ndarray]:
@@ -165,6 +186,12 @@ class HeldResult:
 
     def summary(self) -> Summary:
         return self.totals
+
+    def gene_facts(self) -> GeneFacts:
+        return self.memento.genes
+
+    def recipe(self) -> Recipe | None:
+        return self.memento.recipe
 
 
 Result = StoredResult | HeldResult

@@ -50,6 +50,8 @@ class TileRecord:
     n_unsupported: int
     sample: np.ndarray
     """A few of the tile's pairs, drawn at random, for plots."""
+    trial: np.ndarray
+    """Its strongest pairs under other priors, from which the sources are judged."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Summary:
         if self.weighting:
             counts = self.weighting.counts
             histograms["weighted"] = counts.histogram
+            if counts.large is not None:
+                histograms["large"] = counts.large
             arrays.update(null_weight=counts.null_weight, max_weight=counts.max_weight, balance=self.weighting.balance)
         for name, histogram in histograms.items():
             arrays[f"{name}_bins"], arrays[f"{name}_counts"] = histogram.bins, histogram.counts
@@ -86,6 +90,8 @@ class Summary:
 
         weighting = None
         if "balance" in arrays:
-            counts = WeightedCounts(histogram("weighted"), float(arrays["null_weight"]), float(arrays["max_weight"]))
+            large = histogram("large") if "large_bins" in arrays else None
+            sums = float(arrays["null_weight"]), float(arrays["max_weight"])
+            counts = WeightedCounts(histogram("weighted"), *sums, large)
             weighting = Weighting(counts, arrays["balance"])
         return cls(histogram("umpu"), histogram("fab"), weighting, arrays["sample"])

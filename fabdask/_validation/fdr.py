@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import fabdask
-from fabdask._options import CHOICES
+from fabdask._options.settings import ADJUSTMENTS
 from fabdask._validation import published, scenarios
 from fabdask._validation.scenarios import changed, simulated, using
 from fabdask._validation.tables import Estimate, Table
@@ -77,9 +77,9 @@ def fdr_scenarios(bench: Bench) -> dict[str, tuple[Scenario, int]]:
 def procedures(bench: Bench) -> Table:
     rows = []
     for name, (scenario, count) in fdr_scenarios(bench).items():
-        found = observe(bench, name, count, scenario, CHOICES["adjust"], [LEVEL])
+        found = observe(bench, name, count, scenario, ADJUSTMENTS, [LEVEL])
         row: dict[str, Any] = {"data": name, "data sets": bench.count(count)}
-        for test, adjust in (("umpu", "bh"), ("umpu", "storey"), *(("fab", each) for each in CHOICES["adjust"])):
+        for test, adjust in (("umpu", "bh"), ("umpu", "storey"), *(("fab", each) for each in ADJUSTMENTS)):
             rate, others = found[test, adjust, LEVEL]
             row[f"{test.upper()} {adjust}"] = f"{rate}; {others:,.0f}" if others else rate
         rows.append(row)

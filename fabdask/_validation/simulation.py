@@ -11,7 +11,7 @@ import psutil
 
 from fabdask._checks import check_choice, check_real, check_whole
 from fabdask._errors import InputError
-from fabdask._options import MIN_SAMPLES, RANGES
+from fabdask._options.settings import MAX_SEED, MIN_SAMPLES
 from fabdask._storage.location import format_bytes
 from fabdask._validation import factor_models
 from fabdask._validation.simulation_choices import CHOICES
@@ -101,7 +101,7 @@ def simulate(
         check_choice(name, value, CHOICES[name])
     n_modules = check_whole("n_modules", n_modules, 1, n_genes if structure == "modules" else 10**9)
     strength = check_real("strength", strength, 0, 100)
-    seed = check_whole("seed", seed, *RANGES["seed"])
+    seed = check_whole("seed", seed, 0, MAX_SEED)
     n_factors = n_modules if structure == "modules" else factor_models.PAPER_FACTORS
     cells = (2 * n_genes + n_factors) * (n_samples + n_external) + 4 * n_genes * n_factors
     _check_memory(cells, "This study", "Ask for fewer samples or genes.")

@@ -10,9 +10,9 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 
 from fabdask._cluster.runner import run_graphs, task
 from fabdask._errors import ClusterError
+from fabdask._options.request import split_keywords
 from fabdask._plan.journal import Silent
 from fabdask._plan.plan import make_plan
-from fabdask._plan.request import split_keywords
 from fabdask._run.costs import estimate
 from fabdask._run.run import run_into_store
 from fabdask._storage.location import Location

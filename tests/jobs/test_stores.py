@@ -13,9 +13,9 @@ from jobs.harness import TILES, assert_same, finished_chunks, records, stamps
 
 import fabdask
 from fabdask._errors import BusyError, DiskFullError, InputError, StoreError
+from fabdask._options.request import split_keywords
 from fabdask._plan.journal import Silent
 from fabdask._plan.plan import make_plan
-from fabdask._plan.request import split_keywords
 from fabdask._run import run as engine
 from fabdask._storage import summary
 from fabdask._storage.location import Location

@@ -10,9 +10,9 @@ from cohorts import with_gaps
 
 from fabdask import InputError, calibrate, correlation_test, simulate
 from fabdask._api import calibration
+from fabdask._options.request import split_keywords
 from fabdask._plan.journal import Silent
 from fabdask._plan.plan import make_plan
-from fabdask._plan.request import split_keywords
 from fabdask._run import splits
 from fabdask._stats import splitting
 from fabdask._validation.depmap import read_case

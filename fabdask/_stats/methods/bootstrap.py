@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabdask._options import Settings
+from fabdask._options.settings import Settings
 from fabdask._stats.methods.decorrelation import posterior, variance_grid
 from fabdask._stats.methods.groups import Groups, form_groups
 from fabdask._stats.methods.linking import Pairs, Prior
@@ -59,7 +59,7 @@ def count_batches(n_pairs: int, settings: Settings, has_gaps: bool) -> int:
 
 def prepare(pairs: Pairs, settings: Settings) -> Prepared:
     assert settings.group_size is not None
-    groups = form_groups(pairs, pairs.usable(), settings.group_size)
+    groups = form_groups(pairs, pairs.usable, settings.group_size)
     n = pairs.n.reshape(-1)[groups.members] if pairs.n.ndim else pairs.n
     deviation = np.broadcast_to(np.sqrt(sampling_variance(n)), groups.members.shape)
     small = len(groups.members) * settings.n_bootstrap * pairs.samples.n < _SINGLE_FROM

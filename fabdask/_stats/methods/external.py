@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fabdask._options import Settings
+from fabdask._options.settings import Settings
 from fabdask._stats.methods.groups import form_groups
 from fabdask._stats.methods.linking import Pairs, Prior
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from fabdask._stats.samples import Samples
 
 MAX_FITTED_R = 0.999
 _MAX_EXTERNAL_R = float(np.tanh(3))
+
+
+def masked(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """In single precision, with 0 outside `keep`."""
+    single = values.astype(np.float32)
+    if not keep.all():
+        np.copyto(single, 0, where=~keep)
+    return single
 
 
 @dataclass(frozen=True)
@@ -40,14 +49,18 @@ class Pairs:
     samples: Samples
     excluded: np.ndarray | None = None
 
+    @cached_property
     def usable(self) -> np.ndarray:
         """The pairs that take part in a fit. The others get no prior, and so the classical test."""
         usable = (self.r <= MAX_FITTED_R) & (self.r >= -MAX_FITTED_R)
         if self.excluded is not None:
             usable &= ~self.excluded
-        if self.clues:
-            usable &= ~np.logical_and.reduce([np.isnan(clue.values) for clue in self.clues])
         return usable
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        """Fisher's z in single precision, and 0 outside the fit."""
+        return np.arctanh(masked(self.r, self.usable))
 
     def external(self) -> Clue | None:
         """The Fisher values of all other cohorts, averaged by their precision."""

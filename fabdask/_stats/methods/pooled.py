@@ -12,8 +12,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fabdask._options import Settings
-from fabdask._stats.methods.linking import Pairs, Prior
+from fabdask._options.settings import Settings
+from fabdask._stats.methods.linking import Pairs, Prior, masked
 from fabdask._stats.pvalues import sampling_variance, strips
 from fabdask._stats.samples import Band
 
@@ -23,13 +23,12 @@ MIN_COLUMN_PAIRS = 10
 
 def fit(pairs: Pairs, settings: Settings) -> Prior:
     """The prior of each pair in a tile."""
-    usable = pairs.usable()
+    usable = pairs.usable
     count = np.count_nonzero(usable)
     columns = _columns(pairs, usable, settings) if count >= MIN_PAIRS else []
     if not columns:
         return Prior.flat(usable.shape)
-    r = _masked(pairs.r, usable)
-    z = np.arctanh(r)
+    r, z = masked(pairs.r, usable), pairs.z
 
     gram = _gram([*columns, z])
     inverse = _inverse(gram[:-1, :-1] + settings.ridge * np.eye(len(columns)))
@@ -39,7 +38,7 @@ def fit(pairs: Pairs, settings: Settings) -> Prior:
 
     scale = 1 / (1 - r * r)
     leaks = _covariances(pairs, r, scale, columns, inverse)
-    z *= scale
+    z = z * scale
     z *= np.float32(1 + 3 * s2)  # n / (n - 3): influence values give z the variance 1 / n, which is too small.
     mean = np.zeros(r.shape, np.float32)
     for column, coefficient, leak in zip(columns, eta, leaks, strict=True):
@@ -47,16 +46,19 @@ def fit(pairs: Pairs, settings: Settings) -> Prior:
         own = np.subtract(np.float32(coefficient), leak, out=leak)
         own *= column
         mean += own
-    variance = np.float32(max(residual - s2, s2 / 4))
-    return Prior(mean, np.array(variance) if count == r.size else np.where(usable, variance, np.float32(np.inf)))
+    variance = np.maximum(_by_coverage(pairs, columns, eta, residual) - s2, s2 / 4).astype(np.float32)
+    return Prior(mean, np.asarray(variance) if count == r.size else np.where(usable, variance, np.float32(np.inf)))
 
 
-def _masked(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """In single precision, with 0 outside `keep`."""
-    single = values.astype(np.float32)
-    if not keep.all():
-        np.copyto(single, 0, where=~keep)
-    return single
+def _by_coverage(pairs: Pairs, columns: list[np.ndarray], eta: np.ndarray, overall: float) -> np.ndarray:
+    """The residual variance among the pairs that the same sources cover, since a source narrows only its own."""
+    silences = [silent for clue in pairs.clues if (silent := np.isnan(clue.values) & pairs.usable).any()]
+    if not silences:
+        return np.array(overall)
+    kind = sum(silent << np.uint8(place) for place, silent in enumerate(silences[:8]))
+    left = pairs.z - sum(np.float32(coefficient) * column for coefficient, column in zip(eta, columns, strict=True))
+    counts, squares = (np.bincount(np.ravel(kind), weights.ravel()) for weights in (pairs.usable, left * left))
+    return np.where(counts >= MIN_PAIRS, squares / np.maximum(counts, 1), overall)[kind]
 
 
 def _columns(pairs: Pairs, usable: np.ndarray, settings: Settings) -> list[np.ndarray]:
@@ -65,12 +67,12 @@ def _columns(pairs: Pairs, usable: np.ndarray, settings: Settings) -> list[np.nd
     columns = [usable.astype(np.float32)] if settings.intercept else []
     for clue in pairs.clues:
         silent = np.isnan(clue.values) & usable
-        values = _masked(clue.values, usable & ~silent)
+        values = masked(clue.values, usable & ~silent)
         if clue.variance is not None and not silent.any():
             columns += [values**power if power > 1 else values for power in range(1, settings.degree + 1)]
             continue
         found = [values] if clue.variance is None else [values**power for power in range(1, settings.degree + 1)]
-        if settings.intercept:
+        if settings.intercept and np.count_nonzero(usable & ~silent) >= MIN_COLUMN_PAIRS:
             found.append(silent.astype(np.float32))
         columns += [column for column in found if _pairs_behind(column) >= MIN_COLUMN_PAIRS]
     return columns
@@ -84,7 +86,7 @@ def _pairs_behind(column: np.ndarray) -> float:
 
 def _gram(columns: list[np.ndarray]) -> np.ndarray:
     gram = np.zeros((len(columns), len(columns)))
-    for strip in strips(columns[0].size):
+    for strip in strips((columns[0].size,)):
         parts = [column.reshape(-1)[strip].astype(np.float64) for column in columns]
         for i, left in enumerate(parts):
             for j in range(i + 1):

@@ -1,0 +1,80 @@
+"""Decides whether a cohort is adjusted for sequencing depth, and warns where it should have been."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._options.settings import CohortSettings
+from fabdask._plan.cohort import Cohort, read_columns
+from fabdask._plan.journal import Journal
+from fabdask._plan.probe import probed_genes, probed_rows
+from fabdask._stats import depth
+from fabdask._stats.standardise import design_basis
+from fabdask._stats.transforms import Transform
+
+COVARIATE = "sequencing depth"
+_DENSE = 0.9
+"""With fewer zeros than this leaves, their number says more of biology than of depth."""
+
+
+@dataclass(frozen=True)
+class Depths:
+    """Of each sample."""
+
+    totals: np.ndarray
+    detected: np.ndarray
+    raw_counts: bool
+
+
+def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, tested: bool, journal: Journal) -> Cohort:
+    """The cohort, with depth among its covariates if it needs that."""
+    asked, normalises = settings.adjust_depth, cohort.transform.needs_totals
+    # The totals of normalised values say nothing, so the number of genes that were seen stands in for them.
+    by_totals = (normalises or depths.raw_counts) and np.ptp(depths.totals) > 0.01 * depths.totals.mean()
+    if not by_totals and not (np.ptp(depths.detected) and (asked is True or cohort.density < _DENSE)):
+        if asked is True and tested:
+            raise InputError(
+                f"--adjust-depth finds no trace of depth in {cohort.name}, which has neither counts nor zeros. Give "
+                "raw counts, or each sample's log depth in --covariates."
+            )
+        return cohort
+    if asked is not True:
+        if not (tested or (normalises and asked)):
+            return cohort
+        strength, depends = _dependence(cohort, depths, by_totals)
+        if not depends:
+            return replace(cohort, depth="independent")
+        if not (normalises and asked):
+            if cohort.transform.kind != "none" or not depths.raw_counts:  # Or it has been said already.
+                journal.doubt(_warning(cohort, strength, by_totals))
+            return replace(cohort, depth="depend")
+    measure = np.log1p(np.maximum(depths.totals, 0) if by_totals else depths.detected)
+    columns = depth.covariates(measure, settings.correlation == "spearman")
+    design = design_basis(columns if cohort.design is None else np.column_stack([cohort.design[:, 1:], columns]))
+    if asked is not True:
+        journal.observer.inform(f"{cohort.name}: genes depend on sequencing depth, and are adjusted for it")
+    return replace(cohort, depth="adjusted", design=design, covariates=[*cohort.covariates, COVARIATE])
+
+
+def _dependence(cohort: Cohort, depths: Depths, by_totals: bool) -> tuple[float, bool]:
+    rows, columns = probed_rows(cohort.n), cohort.columns[probed_genes(cohort)]
+    raw = read_columns(cohort.source.matrix, cohort.rows[rows], columns, Transform())
+    # Among few genes, a gene would follow the count of non-zero genes just by being one of them.
+    measure = np.maximum(depths.totals[rows, None], 0) if by_totals else depths.detected[rows, None] - (raw > 0)
+    design = cohort.design if cohort.design is None or len(rows) == cohort.n else design_basis(cohort.design[rows, 1:])
+    return depth.dependence(cohort.transform(raw, depths.totals[rows], columns), np.log1p(measure), design)
+
+
+def _warning(cohort: Cohort, strength: float, by_totals: bool) -> str:
+    remedy = "Add --adjust-depth; or better, give raw counts with --transform residuals."
+    if cohort.transform.needs_totals:
+        remedy = "Leave out --no-adjust-depth."
+    elif by_totals:
+        remedy = "Use --transform logcpm for bulk samples, or --transform residuals for single cells."
+    return (
+        f"The genes of {cohort.name} depend on sequencing depth, {strength:,.0f} times as much as by chance. That "
+        f"makes unrelated genes correlate, so many discoveries may be false. {remedy}"
+    )

@@ -1,0 +1,138 @@
+"""What is said about a result or a plan, as JSON and as text."""
+
+from __future__ import annotations
+
+import html
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fabdask._checks import check_real
+from fabdask._options.inputs import KINDS
+from fabdask._options.settings import Settings
+from fabdask._result.dataset import as_result, outcome_of
+from fabdask._result.outcome import TESTS, Outcome
+from fabdask._result.queries import ResultOrPath
+from fabdask._spelling import as_keywords
+from fabdask._stats.worth import FDR
+from fabdask._storage.location import format_bytes
+from fabdask._storage.result import StoredResult
+from fabdask._words import in_columns, printable
+
+Facts = Iterator[tuple[str, str]]
+_PLAIN = ("data", "external", "depth", "n_samples", "n_external_samples", "n_covariates", "n_genes", "n_rows")
+_NULLS = {
+    "exact": "exact (the t distribution)",
+    "guarded": "guarded (the t distribution, widened for skewed and heavy-tailed genes)",
+    "fisher": "fisher (the normal approximation)",
+    "auto": "chosen once the genes are prepared",
+}
+
+
+def of_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    settings = {**vars(Settings.from_attributes(attributes)), "max_offset": attributes["max_offset"]}
+    return {
+        **{name: attributes[name] for name in ("fabdask_version", *_PLAIN, "n_genes_matched", "n_pairs")},
+        "priors": {kind: attributes[kind] for kind in KINDS if attributes[kind]},
+        "settings": settings,
+        **{name: json.loads(attributes[name]) for name in ("externals", "covariates", "warnings", "dropped")},
+    }
+
+
+def of_result(outcome: Outcome, fdr: float) -> dict[str, Any]:
+    attributes = {**outcome.result.attributes, "adjust": outcome.adjust}
+    return {
+        "status": "finished",
+        **({"result": str(outcome.result.location)} if isinstance(outcome.result, StoredResult) else {}),
+        **of_attributes(attributes),
+        **{name: attributes[name] for name in ("n_tested", "n_unsupported", "null_reason")},
+        "sources": [{**worth, "verdict": verdict(worth)} for worth in json.loads(attributes["worth"])],
+        "fdr": fdr,
+        "discoveries": {test: outcome.discoveries(test, fdr) for test in TESTS},
+    }
+
+
+def verdict(worth: Mapping[str, Any]) -> str:
+    """What a source of prior information added to the intercept alone. It follows the source's name."""
+    alone, added = worth["alone"], worth["added"]
+    base = "what the tested pairs give alone"
+    if not added:
+        hint = "; it does agree with the tested data, but too weakly to help" if worth["informative"] else ""
+        return f"added nothing to {base}{hint}"
+    rounded = int(float(f"{abs(added):.2g}"))
+    share = f" ({added / alone:+.{0 if abs(added) > alone / 20 else 1}%})" if alone else ""
+    if added < 0:
+        return f"misled the test, and cost about {rounded:,} discoveries{share} of {base}, at FDR {FDR}"
+    return f"added about {rounded:,} discoveries{share} to {base}, at FDR {FDR}"
+
+
+def as_facts(summary: Mapping[str, Any]) -> Facts:
+    settings = summary["settings"]
+    yield "Tested", f"{summary['data']}: {summary['n_samples']:,} samples x {summary['n_genes']:,} genes"
+    if summary["n_rows"] < summary["n_genes"]:
+        yield "Of interest", f"{summary['n_rows']:,} genes"
+    yield from _planned(summary) if "estimates" in summary else _found(summary)
+    for cohort in summary["externals"]:
+        matched = f"{cohort['n_genes_matched']:,} genes matched"
+        yield "External", f"{cohort['name']}: {cohort['n_samples']:,} samples, {matched}"
+    for description in summary["priors"].values():
+        yield "Prior", description
+    for source in summary.get("sources", ()):
+        yield "Its worth", f"{source['source']} {source['verdict']}"
+    if summary["covariates"]:
+        yield "Covariates", f"{', '.join(summary['covariates'])} (rank {summary['n_covariates']})"
+    if summary["depth"] == "adjusted":
+        why = "as was asked for" if settings["adjust_depth"] is True else "since the genes depend on it"
+        yield "Depth", f"adjusted for sequencing depth, {why}"
+    for entry in summary["dropped"]:
+        yield "Left out", f"{entry['what']} of {entry['cohort']} that {entry['reason']}: {entry['count']:,}"
+    yield "Method", f"{settings['correlation'].capitalize()} correlation, with the {settings['method']} prior"
+    yield "Null", ", as ".join(filter(None, [_NULLS[settings["null"]], summary.get("null_reason")]))
+    if "result" in summary:
+        yield "Result", summary["result"]
+
+
+def _planned(summary: Mapping[str, Any]) -> Facts:
+    costs = summary["estimates"]
+    yield "Pairs", f"{costs['pairs']:,}"
+    yield "Tasks", f"{costs['tasks']:,}, in {costs['tiles']:,} tiles"
+    yield "Memory", f"about {format_bytes(costs['worker_bytes'])} a worker"
+    scratch = f"{format_bytes(costs['scratch_bytes'])} more while it runs"
+    yield "Output size", f"about {format_bytes(costs['result_bytes'])}, and {scratch}"
+
+
+def _found(summary: Mapping[str, Any]) -> Facts:
+    untestable = summary["n_pairs"] - summary["n_tested"]
+    yield "Pairs tested", f"{summary['n_tested']:,}" + (f" ({untestable:,} more are untestable)" if untestable else "")
+    fab, umpu = summary["discoveries"]["fab"], summary["discoveries"]["umpu"]
+    level = f"a false discovery rate (FDR) of {summary['fdr']:g} ({summary['settings']['adjust']})"
+    yield "Found", f"{fab:,} correlated pair{'s' * (fab != 1)}, at {level}"
+    gain = f": {fab / umpu:.2f} times as many as" if umpu else ", which is"
+    yield "Discoveries", f"FAB {fab:,}, UMPU {umpu:,}{gain} the classical test" + " (UMPU) finds" * bool(umpu)
+
+
+class Summary(str):
+    """Text that shows as it is in a terminal, and as a table in a notebook."""
+
+    facts: list[tuple[str, str]]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+        return (
+            f"<table>{''.join(row.format(label, html.escape(printable(text))) for label, text in self.facts)}</table>"
+        )
+
+
+def summary(result: ResultOrPath, fdr: float = 0.05) -> str:
+    """What a run found, what went into it, and its warnings: the text that the command prints.
+
+    It is always about the whole run, even if `result` is a selection.
+    """
+    described = of_result(outcome_of(as_result(result)), check_real("fdr", fdr, 0, 1))
+    facts = [*as_facts(described), *(("Warning", as_keywords(text)) for text in described["warnings"])]
+    text = Summary(in_columns(facts))
+    text.facts = facts
+    return text
