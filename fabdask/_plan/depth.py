@@ -62,10 +62,12 @@ def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, teste
 def _dependence(cohort: Cohort, depths: Depths, by_totals: bool) -> tuple[float, bool]:
     rows, columns = probed_rows(cohort.n), cohort.columns[probed_genes(cohort)]
     raw = read_columns(cohort.source.matrix, cohort.rows[rows], columns, Transform())
-    # Among few genes, a gene would follow the count of non-zero genes just by being one of them.
-    measure = np.maximum(depths.totals[rows, None], 0) if by_totals else depths.detected[rows, None] - (raw > 0)
+    measure = depths.totals[rows, None] if by_totals else depths.detected[rows, None]
+    if not cohort.transform.needs_totals:  # Among few genes, a gene would follow their sum just by being part of it.
+        measure = measure - (np.nan_to_num(raw) if by_totals else raw > 0)
     design = cohort.design if cohort.design is None or len(rows) == cohort.n else design_basis(cohort.design[rows, 1:])
-    return depth.dependence(cohort.transform(raw, depths.totals[rows], columns), np.log1p(measure), design)
+    log_depth = np.log1p(np.maximum(measure, 0))
+    return depth.dependence(cohort.transform(raw, depths.totals[rows], columns), log_depth, design)
 
 
 def _warning(cohort: Cohort, strength: float, by_totals: bool) -> str:

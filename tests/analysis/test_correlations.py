@@ -72,7 +72,7 @@ def test_complete_drops_samples_with_any_gap():
 
 def test_spearman_with_ties_is_scipys():
     data = related()[0].round(0) + 0.5
-    result = fabdask.correlation_test(data, correlation="spearman")
+    result = fabdask.correlation_test(data, correlation="spearman", null="exact")
     expected = stats.spearmanr(data)
     np.testing.assert_allclose(upper(result.r), upper(expected.statistic), atol=1e-13)
     np.testing.assert_allclose(upper(result.p_umpu), upper(expected.pvalue), rtol=1e-7)
@@ -148,9 +148,10 @@ def test_normal_data_is_not_called_skewed(n):
     assert not any(noted(frame(rng.normal(size=(n, 12))))[1] for _ in range(20))
 
 
-def test_skewed_data_is_pointed_to_spearman(data_dir):
-    assert "--correlation spearman" in noted(data_dir / "depmap_lung.csv")[1]
-    assert "skewed" not in noted(data_dir / "depmap_lung.csv", correlation="spearman")[1]
+def test_skewed_data_is_guarded_and_warned_of_only_without_the_guard(data_dir):
+    assert "Leave out --null" in noted(data_dir / "depmap_lung.csv", null="exact")[1]
+    result, warnings = noted(data_dir / "depmap_lung.csv")
+    assert (result.attrs["null"], warnings) == ("guarded", "")
 
 
 def test_only_the_named_covariates_are_read_and_used():

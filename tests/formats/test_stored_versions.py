@@ -19,11 +19,12 @@ from fabdask._storage.location import Location
 
 VERSIONS = sorted(Path(__file__).parent.glob("v*"))
 RESULTS = [path for folder in VERSIONS for path in sorted(folder.glob("*.zarr")) if path.stem != "expression"]
+EXPRESSIONS = [folder for folder in VERSIONS if (folder / "expression.zarr").exists()]
 every_result = pytest.mark.parametrize("store", RESULTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 
 def test_there_is_a_store_of_every_version():
-    for form, stores in ((result.FORMAT, RESULTS), (expression.FORMAT, [v / "expression.zarr" for v in VERSIONS])):
+    for form, stores in ((result.FORMAT, RESULTS), (expression.FORMAT, [v / "expression.zarr" for v in EXPRESSIONS])):
         kept = {json.loads((store / "zarr.json").read_text())["attributes"]["format_version"] for store in stores}
         assert kept == set(range(1, form.version + 1))
 
@@ -56,7 +57,7 @@ def test_plain_xarray_and_the_specification_give_the_pvalues(store):
     np.testing.assert_allclose(opened.values[a, b], fabdask.fab_pvalue(statistic, offset), rtol=1e-5)
 
 
-@pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", EXPRESSIONS, ids=lambda path: path.name)
 def test_expression_stores_keep_their_values(folder):
     table = pd.read_csv(folder / "expression.csv", index_col=0)
     values = table.drop(columns=["age", "site"])
@@ -70,7 +71,7 @@ def test_expression_stores_keep_their_values(folder):
 
 @pytest.mark.parametrize(("name", "use"), [("default", fabdask.open_result), ("expression", fabdask.correlation_test)])
 def test_a_newer_version_is_refused(name, use, tmp_path):
-    store = shutil.copytree(VERSIONS[-1] / f"{name}.zarr", tmp_path / "new.zarr")
+    store = shutil.copytree(VERSIONS[0] / f"{name}.zarr", tmp_path / "new.zarr")
     root = json.loads((store / "zarr.json").read_text())
     root["attributes"]["format_version"] = 99
     (store / "zarr.json").write_text(json.dumps(root))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from cohorts import with_gaps
 
-from fabdask import InputError, calibrate, correlation_test, simulate
+from fabdask import FabdaskWarning, InputError, calibrate, correlation_test, simulate
 from fabdask._api import calibration
 from fabdask._options.request import split_keywords
 from fabdask._plan.journal import Silent
@@ -83,8 +83,9 @@ def test_without_its_shuffle_a_split_is_the_users_own_test(keywords, monkeypatch
     monkeypatch.setattr(splitting, "shuffle_within", lambda rng, strata: np.arange(80))
     monkeypatch.setattr(splitting, "choose_half", lambda rng, n_genes: np.arange(n_genes) >= 15)
     keywords = {"data": with_gaps(STUDY.data, 0.05), "external": STUDY.external, **keywords}
-    (found,) = splits.Splits(make_plan(*split_keywords(keywords), Silent()), 200).null_pvalues(1)
     result = correlation_test(**keywords)
+    null = result.attrs["null"]
+    (found,) = splits.Splits(make_plan(*split_keywords(keywords), Silent()), null).null_pvalues(1, 200)
     for test in ("umpu", "fab"):
         np.testing.assert_allclose(found[test], result[f"p_{test}"][:15, 15:].values.ravel(), rtol=1e-4)
 
@@ -99,21 +100,23 @@ def test_a_sample_of_genes_keeps_their_own_knowledge():
 
 def test_skew_is_flagged_and_its_remedy_works():
     study = simulate(n_samples=50, tails="skewed")
-    found = calibrate(study.data, study.external, repeats=30)
+    with pytest.warns(FabdaskWarning, match="skewed"):
+        found = calibrate(study.data, study.external, repeats=30, null="exact")
     assert found.verdict == "inflated"
-    assert "--correlation spearman" in found.advice
+    assert "--null guarded" in found.advice
     assert "--method" not in found.advice
-    assert calibrate(study.data, study.external, repeats=30, correlation="spearman").verdict == "calibrated"
+    assert found.runs_with_discoveries > found.shuffled_runs / 2
+    assert calibrate(study.data, study.external, repeats=30).verdict == "calibrated"
 
 
 def test_a_prior_that_leans_into_a_thick_tail_is_not_blamed_on_its_fit():
     sizes = {"umpu": [0.05, 0.012, 0.0018, 0.0002], "fab": [0.053, 0.014, 0.003, 0.0002]}
     table = pd.DataFrame(
-        {"test": test, "level": level, **calibration._judge(np.full(20, size * 1e6), np.full(20, 1e6), level)}
+        {"test": test, "level": limit[0], **calibration._judge(np.full(20, size * 1e6), np.full(20, 1e6), *limit)}
         for test in sizes
-        for level, size in zip(calibration.LIMITS, sizes[test], strict=True)
+        for limit, size in zip(calibration.LIMITS.items(), sizes[test], strict=True)
     )
-    verdict, advice = calibration._conclude(table, make_plan(*split_keywords({"data": STUDY.data}), Silent()))
+    verdict, advice = calibration._conclude(table, [0] * 10, make_plan(*split_keywords({"data": STUDY.data}), Silent()))
     assert verdict == "inflated"
     assert "--correlation spearman" in advice
     assert "--method" not in advice
