@@ -1,5 +1,6 @@
 """The readers of everything but expression data."""
 
+from fabdask._readers.side.gene_labels import read_gene_labels
 from fabdask._readers.side.gene_lists import read_gene_list
 from fabdask._readers.side.gene_matrices import read_correlations, read_loadings
 from fabdask._readers.side.gene_sets import read_gene_sets, read_modules
@@ -10,6 +11,7 @@ __all__ = [
     "PairList",
     "SampleTable",
     "read_correlations",
+    "read_gene_labels",
     "read_gene_list",
     "read_gene_sets",
     "read_loadings",
