@@ -94,6 +94,15 @@ class _Cohorts:
 class Inputs(CohortInputs, _Cohorts):
     """All that a test is given besides its settings."""
 
+    against: Any = option(
+        None,
+        Group.COMMON,
+        "A second table on the same samples, such as traits. Only its columns against the genes are tested.",
+        "path",
+        repeats=True,
+        python="They become the rows (``gene_a``) of the result. Samples are matched by name.",
+    )
+    against_columns: Sequence[str] | None = option(None, Group.GENES, "Test only these columns of that table.", "names")
     external_subset: Any = option(
         None,
         Group.EXTERNAL,
@@ -104,6 +113,9 @@ class Inputs(CohortInputs, _Cohorts):
     )
     external_covariates: Any = option(
         None, Group.EXTERNAL, "What to adjust them for: one table, or one for each cohort.", "path", repeats=True
+    )
+    external_against: Any = option(
+        None, Group.EXTERNAL, "Their second table, if that of --against lacks their samples.", "path", repeats=True
     )
     external_genes: str | None = option(None, Group.EXTERNAL, "If not as --genes says.", _ORIENTATIONS)
     external_columns: str | Sequence[str] | None = option(None, Group.EXTERNAL, "As --columns, for them.", "names")

@@ -29,6 +29,8 @@ class Cohort:
     """Whether genes are "independent" of depth, are "adjusted" for it, or "depend" on it still."""
     cells: tuple[list[str], np.ndarray, np.ndarray] | None = None
     """For pseudobulk: the names and the rows of the cells that were summed, and each one's sum."""
+    alone: Cohort | None = None
+    """Where the features of a second table come first: the cohort without them."""
 
     @property
     def n(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._options.inputs import Inputs
 from fabdask._options.settings import Settings
+from fabdask._plan.against import Against, check_options
 from fabdask._plan.cohort import Cohort
 from fabdask._plan.draft import Draft, Role
 from fabdask._plan.genes import filter_genes, listed_genes, match_source
@@ -20,6 +21,7 @@ from fabdask._plan.labels import symbols_of
 from fabdask._plan.sample_facts import parse_subset
 from fabdask._plan.survey import Questions
 from fabdask._readers.expression import read_expression
+from fabdask._readers.names import match_genes
 from fabdask._storage.source import Source
 from fabdask._words import few, split_names
 
@@ -37,6 +39,17 @@ class Cohorts:
     """A label for each gene, where any has one."""
     reading: dict[str, Any] = field(default_factory=dict)
     """How the tested file was read."""
+    against: str = ""
+    """The name of a second table, whose features are the first `n_rows` of `genes`."""
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    """Of its features that are text: what stands for 0, and what for 1."""
+
+    def find(self, names: list[str]) -> np.ndarray:
+        """The places of these names, or -1: in one row, or in one for the features and one for the genes."""
+        if not self.against:
+            return match_genes(names, self.genes)[None]
+        features, genes = match_genes(names, self.genes[: self.n_rows]), match_genes(names, self.genes[self.n_rows :])
+        return np.stack([features, np.where(genes < 0, -1, genes + self.n_rows)])
 
     @property
     def all(self) -> list[Cohort]:
@@ -45,8 +58,10 @@ class Cohorts:
 
 def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Cohorts:
     """Read the cohorts, narrow them down, and check them."""
+    check_options(inputs)
     source = read_expression(inputs.data, cohort_options(inputs))
     tested = Draft(source, Role(inputs.subset, inputs.covariates), inputs, settings, journal)
+    against = None if inputs.against is None else Against(inputs, tested)
     externals = _draft_externals(source, inputs, settings, journal)
     known = {name for draft in (tested, *externals) for name in draft.covariates.columns}
     if unknown := [name for name in split_names(inputs.categorical, known) if name not in known]:
@@ -60,7 +75,7 @@ def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Coho
     spread = settings.top_variable is not None
     tested.look(Questions(columns, settings.transform, spread, [columns[places] for places in shared]))
     wanted = np.isin(columns, interest)
-    keep = filter_genes(tested, wanted, settings)
+    keep = filter_genes(tested, wanted, settings, 1 if against else 2)
     order = np.flatnonzero(keep)[np.argsort(~wanted[keep], kind="stable")]
 
     others = []
@@ -84,7 +99,22 @@ def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Coho
         raise InputError("--external names the same cohort twice. Give each once.")
     genes = [names[place] for place in order]
     n_rows, symbols = int(np.count_nonzero(wanted[keep])) or len(genes), symbols_of(genes, tested.labels)
-    return Cohorts(tested.finish(columns[order]), others, genes, n_rows, symbols, reading_of(inputs, inputs.data))
+    cohorts = Cohorts(tested.finish(columns[order]), others, genes, n_rows, symbols, reading_of(inputs, inputs.data))
+    return _crossed(cohorts, against) if against else cohorts
+
+
+def _crossed(cohorts: Cohorts, against: Against) -> Cohorts:
+    genes, count = cohorts.genes, len(cohorts.externals)
+    return replace(
+        cohorts,
+        tested=against.join_tested(cohorts.tested, genes),
+        externals=[against.join_external(one, genes, number, count) for number, one in enumerate(cohorts.externals)],
+        genes=[*against.features, *genes],
+        n_rows=len(against.features),
+        symbols=cohorts.symbols and [*against.features, *cohorts.symbols],
+        against=against.name,
+        levels=against.levels,
+    )
 
 
 def _draft_externals(tested: Source, inputs: Inputs, settings: Settings, journal: Journal) -> list[Draft]:

@@ -52,7 +52,7 @@ class Draft:
         self._choose_samples(inputs)
         n, n_genes = len(self.rows), len(source.genes)
         journal.observer.inform(f"{self.name}: {n:,} samples x {n_genes:,} genes")
-        if n < MIN_SAMPLES or n_genes < 2:
+        if n < MIN_SAMPLES or n_genes < (1 if getattr(inputs, "against", None) is not None else 2):
             remedy = (
                 "Give cells of more donors." if self.cells else "Check the orientation (--genes), or give more data."
             )

@@ -99,7 +99,7 @@ def match_source(genes: list[str], tested: Source, other: Source, journal: Journ
     return places
 
 
-def filter_genes(draft: Draft, wanted: np.ndarray, settings: CohortSettings) -> np.ndarray:
+def filter_genes(draft: Draft, wanted: np.ndarray, settings: CohortSettings, fewest: int = 2) -> np.ndarray:
     """Which of the surveyed columns pass the filters. Genes of interest need not be among the most variable."""
     columns, found = draft.questions.columns, draft.found
     keep = np.ones(len(columns), dtype=bool)
@@ -119,7 +119,7 @@ def filter_genes(draft: Draft, wanted: np.ndarray, settings: CohortSettings) -> 
         top = np.isin(np.arange(len(columns)), np.argsort(-variance, kind="stable")[: settings.top_variable])
         require(top | wanted, f"are not among the {settings.top_variable:,} most variable")
     usable = keep & (found.high > found.low) & (found.observed >= MIN_SAMPLES)
-    if np.count_nonzero(usable) < 2 or (wanted.any() and not (usable & wanted).any()):
+    if np.count_nonzero(usable) < fewest or (wanted.any() and not (usable & wanted).any()):
         raise InputError(
             f"{draft.name} has no pair to test: too few genes vary, have {MIN_SAMPLES} observed values and pass the "
             "filters. Check the file, or relax --gene-list, --min-observed and --min-nonzero."

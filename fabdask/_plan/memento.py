@@ -11,7 +11,7 @@ from fabdask._storage.memento import GeneFacts, Memento, Recipe
 
 
 def remember(plan: Plan, profile: np.ndarray, shapes: np.ndarray | None) -> Memento:
-    cohort, symbols = plan.cohorts.tested, plan.cohorts.symbols
+    cohort, symbols = plan.cohorts.tested.alone or plan.cohorts.tested, plan.cohorts.symbols
     more: dict[str, np.ndarray] = {}
     if cohort.transform.share is not None and cohort.transform.dispersion is not None:
         more.update(
@@ -21,5 +21,6 @@ def remember(plan: Plan, profile: np.ndarray, shapes: np.ndarray | None) -> Meme
         names, rows, codes = cohort.cells
         more.update(cells=np.array(names), cell_rows=rows, cell_sums=codes, sums=np.array(cohort.source.samples))
     reading = np.array(json.dumps(plan.cohorts.reading))
-    recipe = Recipe(reading, np.array(cohort.samples), cohort.rows, profile["sketch"].copy(), cohort.design, **more)
+    sketch = profile["sketch"][plan.layout.first_column :].copy()
+    recipe = Recipe(reading, np.array(cohort.samples), cohort.rows, sketch, cohort.design, **more)
     return Memento(GeneFacts(shapes, np.array(symbols) if symbols else None), recipe)

@@ -76,7 +76,7 @@ class Plan:
         """All that is known of the run so far."""
         tested, externals = self.cohorts.tested, self.cohorts.externals
         versions = {module.__name__: module.__version__ for module in (np, scipy, dask, zarr)}
-        matched = np.array([cohort.columns >= 0 for cohort in externals], dtype=bool)
+        matched = np.array([(cohort.alone or cohort).columns >= 0 for cohort in externals], dtype=bool)
         described = [
             {"name": cohort.name, "n_samples": cohort.n, "n_genes_matched": int(np.count_nonzero(has))}
             for cohort, has in zip(externals, matched, strict=True)
@@ -89,6 +89,8 @@ class Plan:
             "versions": json.dumps(versions),
             "null": self.settings.null,
             "data": tested.name,
+            "against": self.cohorts.against,
+            "levels": json.dumps(self.cohorts.levels),
             "depth": tested.depth,
             "external": ", ".join(cohort.name for cohort in externals),
             "externals": json.dumps(described),
@@ -98,8 +100,8 @@ class Plan:
             "n_samples": tested.n,
             "n_covariates": tested.n_covariates,
             "n_external_samples": sum(cohort.n for cohort in externals),
-            "n_input_genes": len(tested.source.genes),
-            "n_genes": self.layout.n_genes,
+            "n_input_genes": len((tested.alone or tested).source.genes),
+            "n_genes": self.layout.n_columns,
             "n_rows": self.layout.n_rows,
             "n_genes_matched": int(np.count_nonzero(matched.any(axis=0))),
             "n_pairs": self.layout.n_pairs,
@@ -132,7 +134,7 @@ def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
     given, settings = settings, settings.resolved()
     _check_sources(inputs, settings)
     cohorts = choose_cohorts(inputs, settings, journal)
-    layout = Layout(cohorts.n_rows, len(cohorts.genes), settings.tile_size)
+    layout = Layout(cohorts.n_rows, len(cohorts.genes), settings.tile_size, bool(cohorts.against))
     n_rows, n_columns = layout.grid
     if (n_tiles := n_rows * n_columns - n_rows * (n_rows - 1) // 2) > MAX_TILES:
         raise InputError(

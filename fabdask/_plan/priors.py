@@ -93,12 +93,13 @@ def _add_pairs(priors: Priors, listed: Any, cohorts: Cohorts) -> None:
     from scipy.sparse import csr_array
 
     size = len(cohorts.genes)
-    ends = np.sort(match_genes([*listed.first, *listed.second], cohorts.genes).reshape(2, -1), axis=0)
+    first, second = cohorts.find(listed.first), cohorts.find(listed.second)
+    ends = np.sort([first.ravel(), second[::-1].ravel()], axis=0)
     known = (ends[0] >= 0) & (ends[0] != ends[1])
     if not known.any():
         raise _unknown_genes(listed.name, listed.first, cohorts)
     cells, which = np.unique(ends[0, known].astype(np.int64) * size + ends[1, known], return_inverse=True)
-    given = np.ones(len(which)) if listed.score is None else listed.score[known]
+    given = np.ones(len(which)) if listed.score is None else np.tile(listed.score, len(first))[known]
     scores = np.bincount(which, given) / np.bincount(which)
     if not scores.any():
         raise InputError(f"Every score in {listed.name} is 0. Give signed scores, or leave the column out.")
@@ -111,9 +112,9 @@ def _add_sets(priors: Priors, kind: str, given: Any, sets: Mapping[str, list[str
     from scipy.sparse import csr_array
 
     names = [gene for members in sets.values() for gene in members]
-    genes = match_genes(names, cohorts.genes)
+    genes = cohorts.find(names)
     owners = np.repeat(np.arange(len(sets)), [len(members) for members in sets.values()])
-    cells = np.unique(np.stack([genes, owners])[:, genes >= 0], axis=1)
+    cells = np.unique(np.stack([genes, np.broadcast_to(owners, genes.shape)])[:, genes >= 0], axis=1)
     useful = np.bincount(cells[1], minlength=len(sets)) > 1
     if not useful.any():
         raise _unknown_genes(f"--{kind.replace('_', '-')}", names, cohorts)

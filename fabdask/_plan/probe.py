@@ -13,9 +13,12 @@ _RUN = 256
 
 
 def probed_genes(cohort: Cohort) -> np.ndarray:
-    """Places among the tested genes."""
+    """Places among the tested genes, and among the features of a second table."""
     present = np.flatnonzero(cohort.columns >= 0)
-    return present[np.unique(np.linspace(0, len(present) - 1, _MOST_GENES).round().astype(int))]
+    features = len(cohort.columns) - len((cohort.alone or cohort).columns)
+    sides = [side for side in (present[present < features], present[present >= features]) if len(side)]
+    spread = [side[np.unique(np.linspace(0, len(side) - 1, _MOST_GENES).round().astype(int))] for side in sides]
+    return np.concatenate(spread)
 
 
 def probed_rows(n: int) -> np.ndarray:

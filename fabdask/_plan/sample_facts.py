@@ -36,19 +36,28 @@ def aligned_columns(
     tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
 ) -> dict[str, np.ndarray]:
     """The columns of one table or of several, side by side."""
+    return aligned_table(tables, used, source, inputs, journal)[1]
+
+
+def aligned_table(
+    tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
+) -> tuple[str, dict[str, np.ndarray]]:
+    """The same, with the names of the tables."""
+    names: list[str] = []
     joined: dict[str, np.ndarray] = {}
     for table in each(tables):
-        columns = _aligned(table, used, source, inputs, journal)
+        title, columns = _aligned(table, used, source, inputs, journal)
+        names.append(title)
         if twice := [name for name in columns if name in joined and (used is None or name in used)]:
             raise InputError(f"Several tables of samples have a column {few(twice)}. Keep it in one, or rename it.")
         joined |= columns
-    return joined
+    return " and ".join(names), joined
 
 
 def _aligned(
     table: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
-) -> dict[str, np.ndarray]:
-    """A table's columns in the order of the cohort's samples, missing for samples that it lacks.
+) -> tuple[str, dict[str, np.ndarray]]:
+    """A table's name, and its columns in the order of the cohort's samples, missing for samples that it lacks.
 
     Only the columns named in `used`, or else all, are checked.
     """
@@ -79,7 +88,7 @@ def _aligned(
             )
         if found.samples is not None or source.named_samples:
             journal.warn(f"{found.name} is matched to {source.name} by position, as one of them has no sample names.")
-        return dict(found.columns)
+        return found.name, dict(found.columns)
     places = {name: place for place, name in enumerate(names)}
     rows = np.array([places.get(name, length) for name in source.samples])
     if (rows == length).all():
@@ -87,7 +96,7 @@ def _aligned(
             f"No sample of {source.name} ({few(source.samples, 3)}) is in {found.name} ({few(names, 3)}). "
             "Its first column, or its index, must hold the same sample names."
         )
-    return {
+    return found.name, {
         name: np.append(column, np.array([np.nan if column.dtype.kind == "f" else None]))[rows]
         for name, column in found.columns.items()
     }

@@ -27,7 +27,7 @@ def whole_run(result: xr.Dataset) -> Outcome:
     """A selection is refused, since what would be shown is not about it."""
     outcome = outcome_of(result)
     sizes = [len(set(np.atleast_1d(result[dim].values))) for dim in DIMS]
-    if sizes != [outcome.layout.n_rows, outcome.layout.n_genes]:
+    if sizes != [outcome.layout.n_rows, outcome.layout.n_columns]:
         raise InputError(
             f"This describes a whole run, but the result is a selection of {sizes[0]:,} x {sizes[1]:,} genes. Give the "
             "whole result, or show chosen genes with plot.heatmap or plot.network."

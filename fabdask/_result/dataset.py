@@ -60,13 +60,13 @@ def as_dataset(outcome: Outcome) -> xr.Dataset:
     """Lazy if the result is stored, and in memory otherwise."""
     attributes, layout = {**outcome.result.attributes, "adjust": outcome.adjust}, outcome.layout
     genes, position = outcome.result.labels()
-    rows, columns = np.arange(layout.n_rows), np.argsort(position)
+    rows, columns = np.arange(layout.n_rows), np.argsort(position)[layout.first_column :]
     hidden = {*(() if attributes["details"] else DETAILS), *(() if attributes["n_unsupported"] else ["unsupported"])}
     sources = [_Variable(outcome, name, rows, columns) for name in VARIABLES if name not in hidden]
     data: dict[str, Any]
     if isinstance(outcome.result, HeldResult):
         data = {source.name: np.empty(source.shape, source.dtype) for source in sources}
-        for i, j in product(*map(range, layout.grid)):
+        for i, j in product(range(layout.grid[0]), range(-(-len(columns) // layout.block))):
             cells = outcome.cells(rows[layout.rows(i)], columns[layout.columns(j)])
             for name, values in data.items():
                 values[layout.cells((i, j))] = cells[name]
@@ -124,10 +124,13 @@ def stored_places(result: xr.Dataset, names: list[str]) -> list[np.ndarray] | No
             return None
         selected |= bool(later)
     genes, position = outcome.result.labels()
+    sides = [np.arange(outcome.layout.n_rows), np.argsort(position)[outcome.layout.first_column :]]
     if not selected:  # The genes may have been given new names.
-        return [np.arange(outcome.layout.n_rows), np.argsort(position)]
-    place = {gene: index for index, gene in enumerate(genes)}
-    places = [np.array([place.get(gene, -1) for gene in np.atleast_1d(result[dim].values)], dtype=int) for dim in DIMS]
+        return sides
+    places = []
+    for dim, side in zip(DIMS, sides, strict=True):
+        place = {genes[index]: index for index in side}
+        places.append(np.array([place.get(gene, -1) for gene in np.atleast_1d(result[dim].values)], dtype=int))
     return None if any((side < 0).any() for side in places) else places
 
 

@@ -32,10 +32,10 @@ _NULLS = {
 def of_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
     settings = {**vars(Settings.from_attributes(attributes)), "max_offset": attributes["max_offset"]}
     return {
-        **{name: attributes[name] for name in ("fabdask_version", *_PLAIN, "n_genes_matched", "n_pairs")},
+        **{name: attributes[name] for name in ("fabdask_version", *_PLAIN, "n_genes_matched", "n_pairs", "against")},
         "priors": {kind: attributes[kind] for kind in KINDS if attributes[kind]},
         "settings": settings,
-        **{name: json.loads(attributes[name]) for name in ("externals", "covariates", "warnings", "dropped")},
+        **{name: json.loads(attributes[name]) for name in ("externals", "levels", "covariates", "warnings", "dropped")},
     }
 
 
@@ -69,7 +69,14 @@ def verdict(worth: Mapping[str, Any]) -> str:
 def as_facts(summary: Mapping[str, Any]) -> Facts:
     settings = summary["settings"]
     yield "Tested", f"{summary['data']}: {summary['n_samples']:,} samples x {summary['n_genes']:,} genes"
-    if summary["n_rows"] < summary["n_genes"]:
+    if summary["against"]:
+        yield (
+            "Against",
+            f"{summary['against']}: {summary['n_rows']:,} columns, on {summary['n_samples']:,} matched samples",
+        )
+        for name, (zero, one) in summary["levels"].items():
+            yield "Coded", f"{name}: 0 for {zero}, 1 for {one}"
+    elif summary["n_rows"] < summary["n_genes"]:
         yield "Of interest", f"{summary['n_rows']:,} genes"
     yield from _planned(summary) if "estimates" in summary else _found(summary)
     for cohort in summary["externals"]:

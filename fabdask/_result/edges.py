@@ -90,19 +90,38 @@ class Edges:
         self._names = [*VALUES, *(["unsupported"] if self.flags else [])]
         self._result = result.expand_dims([dim for dim in DIMS if dim not in result.dims])
         labels = [[str(label) for label in self._result[dim].values] for dim in DIMS]
-        self.genes = list(dict.fromkeys([*labels[1], *labels[0]]))
-        place = {gene: index for index, gene in enumerate(self.genes)}
-        self._ids = [np.array([place[gene] for gene in side], dtype=np.int32) for side in labels]
+        self.cross = bool(result.attrs.get("against"))
+        # A feature of a second table is not the gene of the same name.
+        nodes = [[(self.cross and not side, gene) for gene in genes] for side, genes in enumerate(labels)]
+        place = {node: index for index, node in enumerate(dict.fromkeys([*nodes[1], *nodes[0]]))}
+        self.genes = [gene for _, gene in place]
+        self.is_feature = np.array([feature for feature, _ in place], dtype=bool)
+        self._ids = [np.array([place[node] for node in side], dtype=np.int32) for side in nodes]
+        self.labels: list[str] | None = None
+        """Each gene's symbol, where the run knew any."""
+        if "label_a" in result.coords and "label_b" in result.coords:
+            symbols = np.array(self.genes, dtype=object)
+            for ids, name in zip(self._ids, ("label_a", "label_b"), strict=True):
+                symbols[ids] = result[name].values
+            self.labels = symbols.tolist()
         # Variables that were at most selected from are derived together, straight from the tiles.
         self._stored = stored_places(result, self._names) or []
         self._outcome = find_outcome(result) if self._stored else None
+
+    def locate(self, wanted: str | Sequence[str]) -> np.ndarray:
+        """The places of all that go by these names or symbols."""
+        names, genes = as_names(wanted), np.array(self.genes, dtype=object)
+        symbols = set(self.labels or ()) - set(self.genes)
+        others = [name for name in names if name not in symbols]
+        found = np.isin(genes, genes[locate(others, self.genes)] if others or not names else [])
+        return np.flatnonzero(found | np.isin(np.array(self.labels or genes, dtype=object), [*symbols & {*names}]))
 
     def scan(self, query: Query, genes: str | Sequence[str] | None = None) -> Iterator[np.ndarray]:
         """Batches of edges in no order. With `genes`, only their pairs, and with them as `a` where they have rows."""
         down, across = (np.sort(np.unique(ids, return_index=True)[1]) for ids in self._ids)
         rectangles = [(down, across)]
         if genes is not None:
-            wanted = locate(genes, self.genes)
+            wanted = self.locate(genes)
             own = np.isin(self._ids[0][down], wanted)
             rowless = np.isin(self._ids[1][across], np.setdiff1d(wanted, self._ids[0]))
             rectangles = [(down[own], across), (down[~own], across[rowless])]
@@ -114,7 +133,7 @@ class Edges:
     def _narrowed(self, query: Query, outcome: Outcome, every_gene: bool) -> Query:
         """The same query, with a `min_r` that the run's histogram shows to exclude nothing that is asked for."""
         level, layout = query.fdr, outcome.layout
-        whole = every_gene and [len(np.unique(side)) for side in self._stored] == [layout.n_rows, layout.n_genes]
+        whole = every_gene and [len(np.unique(side)) for side in self._stored] == [layout.n_rows, layout.n_columns]
         if whole and query.top is not None and query.which == query.test and not query.min_r:
             level = min(level, outcome.step_ups[query.test].level(query.top))
         return replace(query, min_r=max(query.min_r, outcome.least_r(query.test, level)))

@@ -14,7 +14,7 @@ from fabdask._checks import check_choice, check_real
 from fabdask._errors import InputError
 from fabdask._readers.names import match_genes
 from fabdask._result.dataset import as_result
-from fabdask._result.edges import VALUES, Edges, Query, edge_columns, locate
+from fabdask._result.edges import VALUES, Edges, Query, edge_columns
 from fabdask._words import as_names, few
 
 ResultOrPath = xr.Dataset | str | os.PathLike[str]
@@ -37,14 +37,18 @@ def discoveries(
     q-values are always those of the whole run; the FDR holds for all discoveries, not for a part of them.
 
     ``r_low`` and ``r_high`` bound Fisher's interval for r at this `confidence`, which makes no allowance for selection.
+    Where the run knew the genes' symbols, ``label_a`` and ``label_b`` give them, and `genes` may name them.
     """
     result, query = as_result(result), Query(fdr, which, min_r, top)
     confidence = check_real("confidence", confidence, 0, 1)
     source = Edges(result)
-    edges, names = source.collect(query, genes), np.array(source.genes, dtype=object)
-    return pd.DataFrame(
-        {"gene_a": names[edges["a"]], "gene_b": names[edges["b"]], **edge_columns(edges, result, confidence)}
-    )
+    edges = source.collect(query, genes)
+
+    def named(title: str, names: list[str] | None) -> dict[str, np.ndarray]:
+        return {f"{title}_{end}": np.array(names, dtype=object)[edges[end]] for end in "ab" if names}
+
+    columns = edge_columns(edges, result, confidence)
+    return pd.DataFrame({**named("gene", source.genes), **columns, **named("label", source.labels)})
 
 
 def partners(
@@ -62,13 +66,17 @@ def partners(
         raise InputError("partners takes one gene. For several, use discoveries(result, genes=[...]).")
     table = discoveries(result, fdr, which=which, top=top, min_r=min_r, genes=names)
     source = Edges(result)
-    has_row = source.genes[locate(names, source.genes)[0]] in np.atleast_1d(result["gene_a"].values)
-    own, other = ("gene_a", "gene_b") if has_row else ("gene_b", "gene_a")
-    return table.drop(columns=own).set_index(other).rename_axis("partner")
+    if len(found := list(dict.fromkeys(source.genes[place] for place in source.locate(names)))) > 1:
+        raise InputError(
+            f"{names[0]} stands for several genes: {few(found)}. Choose one, or use discoveries(result, genes=...)."
+        )
+    own, other = "ab" if found[0] in np.atleast_1d(result["gene_a"].values) else "ba"
+    table = table[table[f"gene_{own}"] == found[0]].drop(columns=[f"gene_{own}", f"label_{own}"], errors="ignore")
+    return table.set_index(f"gene_{other}").rename_axis("partner").rename(columns={f"label_{other}": "label"})
 
 
 def degree(result: ResultOrPath, fdr: float = 0.05, *, which: str = "fab", min_r: float = 0.0) -> pd.Series:
-    """How many discoveries each gene is part of, in the result's order of genes."""
+    """How many discoveries each gene is part of, in the result's order of genes, and then of features."""
     source = Edges(as_result(result))
     counts = np.zeros(len(source.genes), dtype=np.int64)
     for edges in source.scan(Query(fdr, which, min_r)):
@@ -89,20 +97,26 @@ def adjacency(
 
     With `order`, rows and columns are those genes instead, and empty for any that were not tested. So
     ``adata.varp["fabdask"] = adjacency(result, order=adata.var_names)`` puts the network into an AnnData.
+    For a result of `against`, the rows are the features and only the columns are genes.
     """
     result = as_result(result)
     source, query = Edges(result), Query(fdr, which, min_r)
     check_choice("values", values, (*VALUES, "p_umpu", "p_fab"), flag=False)
-    size, place = len(source.genes), np.arange(len(source.genes), dtype=np.int32)
+    n_genes = int(np.count_nonzero(~source.is_feature))
+    size, place = n_genes, np.arange(n_genes, dtype=np.int32)
     if order is not None:
         names = as_names(order)
-        size, place = len(names), match_genes(source.genes, names).astype(np.int32)
+        size, place = len(names), match_genes(source.genes[:n_genes], names).astype(np.int32)
         if (place < 0).all():
             raise InputError(f"No gene of order ({few(names, 3)}) is in the result ({few(source.genes, 3)}).")
+    n_features = len(source.genes) - n_genes
+    place = np.append(place, np.arange(n_features, dtype=np.int32))
     ends, weights = [np.empty((2, 0), np.int32)], [np.empty(0)]
     for edges in source.scan(query):
         pairs = np.stack([place[edges["a"]], place[edges["b"]]])
         known = (pairs >= 0).all(axis=0)
-        ends += [pairs[:, known], pairs[::-1, known]]
-        weights += [edge_columns(edges[known], result, 0.95)[values]] * 2
-    return sparse.csr_array((np.concatenate(weights), tuple(np.concatenate(ends, axis=1))), shape=(size, size))
+        sides = [pairs[:, known]] if source.cross else [pairs[:, known], pairs[::-1, known]]
+        ends += sides
+        weights += [edge_columns(edges[known], result, 0.95)[values]] * len(sides)
+    shape = n_features or size, size
+    return sparse.csr_array((np.concatenate(weights), tuple(np.concatenate(ends, axis=1))), shape=shape)

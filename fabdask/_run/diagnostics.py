@@ -32,7 +32,10 @@ def note_genes(plan: Plan, cohort: Cohort, profile: np.ndarray) -> None:
         "are fully explained by the covariates": ~scarce & profile["explained"],
     }
     for reason, which in reasons.items():
-        plan.journal.drop(cohort.name, "genes", [plan.cohorts.genes[gene] for gene in np.flatnonzero(which)], reason)
+        names, first = np.array(plan.cohorts.genes, dtype=object), plan.layout.first_column
+        if cohort is plan.cohorts.tested:
+            plan.journal.drop(plan.cohorts.against, "columns", names[:first][which[:first]].tolist(), reason)
+        plan.journal.drop(cohort.name, "genes", names[first:][which[first:]].tolist(), reason)
 
 
 def choose_null(plan: Plan, profile: np.ndarray) -> tuple[str, str]:
@@ -58,11 +61,13 @@ def note_samples(plan: Plan, probe: np.ndarray, profile: np.ndarray, rules: Rule
     cohort = plan.cohorts.tested
     if probe.shape[1] < 2:
         return
-    profile, x = profile[probed_genes(cohort)], np.nan_to_num(probe)
+    probed = probed_genes(cohort)
+    profile, x, feature = profile[probed], np.nan_to_num(probe), probed < plan.layout.first_column
+    paired = np.triu(feature[:, None] != feature if plan.layout.cross else np.ones((len(probed),) * 2, dtype=bool), 1)
     seen = (~np.isnan(probe)).astype(np.float32)
     n = (seen.T @ seen).astype(np.int32) if cohort.has_gaps else np.full((x.shape[1],) * 2, cohort.n)
     r = np.clip(x.T @ x / np.sqrt(np.maximum(np.outer(profile["observed"], profile["observed"]), 1)), -1, 1)
-    a, b = np.nonzero(np.triu(np.abs(r) > least_r(_FDR, max(cohort.n - cohort.n_covariates, MIN_SAMPLES)), 1))
+    a, b = np.nonzero(paired & (np.abs(r) > least_r(_FDR, max(cohort.n - cohort.n_covariates, MIN_SAMPLES))))
     if not len(a):
         return
     pairs = Tile(r[a, b], n[a, b], np.array(0.0), np.array(np.inf))
@@ -70,7 +75,7 @@ def note_samples(plan: Plan, probe: np.ndarray, profile: np.ndarray, rules: Rule
         shape = shapes(profile, cohort.n_covariates)
         pairs = Tile(**pairs.arrays(), shape_a=shape[a], shape_b=shape[b])
     log_p = pairs.log_pvalues(rules)[0]
-    rule = fdr.StepUp(fdr.Histogram.of(fdr.to_bins(log_p)), len(r) * (len(r) - 1) / 2)
+    rule = fdr.StepUp(fdr.Histogram.of(fdr.to_bins(log_p)), float(paired.sum()))
     found = np.zeros_like(r)
     found[a, b] = np.where(rule.qvalues(log_p) <= _FDR, pairs.r, 0)
     rows, share = carriers(x, found)

@@ -54,9 +54,9 @@ class Splits:
             values = self._tested[:, places]
             values[:, moved] = self._loose[np.ix_(splitting.shuffle_within(self._rng, self._strata), places[moved])]
             outcome = self._test(genes, values, "bh")
-            rows, columns = np.arange(outcome.layout.n_rows), np.arange(len(genes))
+            rows, columns = np.arange(outcome.layout.n_rows), np.arange(outcome.layout.first_column, len(genes))
             cells = outcome.cells(rows, columns)
-            across = (moved[rows, None] != moved) & (rows[:, None] < columns) & ~np.isnan(cells["r"])
+            across = (moved[rows, None] != moved[columns]) & (rows[:, None] < columns) & ~np.isnan(cells["r"])
             yield {test: cells[f"p_{test}"][across] for test in TESTS}
 
     def shuffled(self, repeats: int, n_genes: int) -> Iterator[Outcome]:
@@ -77,7 +77,7 @@ class Splits:
         changed = replace(
             plan,
             settings=replace(plan.settings, **_ALREADY_DONE, null=self._null, adjust=adjust, seed=seed),
-            cohorts=Cohorts(tested, externals, names, n_rows),
+            cohorts=Cohorts(tested, externals, names, n_rows, against=plan.cohorts.against),
             priors=_priors_of(plan.priors, genes),
             layout=replace(plan.layout, n_rows=n_rows, n_genes=len(genes)),
             journal=Journal(Silent(), explains=False),
@@ -95,7 +95,9 @@ def _holding(cohort: Cohort, values: np.ndarray, genes: np.ndarray, names: list[
     """The same cohort, with these values of these genes."""
     source = Source(DenseMatrix(values), cohort.samples, names, cohort.source.name)
     columns, rows = np.where(cohort.columns[genes] < 0, -1, np.arange(len(genes))), np.arange(len(values))
-    return replace(cohort, source=source, rows=rows, columns=columns, transform=Transform(), single=False, cells=None)
+    return replace(
+        cohort, source=source, rows=rows, columns=columns, transform=Transform(), single=False, cells=None, alone=None
+    )
 
 
 def _priors_of(priors: Priors, genes: np.ndarray) -> Priors:

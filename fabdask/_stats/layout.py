@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,21 @@ class Layout:
     n_rows: int
     n_genes: int
     tile_size: int
+    cross: bool = False
+    """Whether the rows are the features of a second table, which pair with the other genes alone."""
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any]) -> Layout:
+        n_rows, cross = attributes["n_rows"], bool(attributes["against"])
+        return cls(n_rows, attributes["n_genes"] + n_rows * cross, attributes["tile_size"], cross)
+
+    @property
+    def first_column(self) -> int:
+        return self.n_rows if self.cross else 0
+
+    @property
+    def n_columns(self) -> int:
+        return self.n_genes - self.first_column
 
     @property
     def block(self) -> int:
@@ -30,6 +47,8 @@ class Layout:
 
     @property
     def n_pairs(self) -> int:
+        if self.cross:
+            return self.n_rows * self.n_columns
         return self.n_rows * self.n_genes - self.n_rows * (self.n_rows + 1) // 2
 
     def rows(self, i: int) -> slice:
@@ -47,11 +66,19 @@ class Layout:
 
     def pairs_in(self, index: TileIndex) -> int:
         height, width = self.shape(index)
+        if self.cross:
+            return height * (width - self._features_in(index))
         return height * width - (height * (height + 1) // 2 if index[0] == index[1] else 0)
+
+    def _features_in(self, index: TileIndex) -> int:
+        """Among the columns of a tile."""
+        return min(max(self.first_column - index[1] * self.block, 0), self.shape(index)[1])
 
     def blank(self, index: TileIndex, values: np.ndarray) -> None:
         """Put NaN in the cells of a tile that are no pair."""
-        if index[0] == index[1]:
+        if self.cross:
+            values[:, : self._features_in(index)] = np.nan
+        elif index[0] == index[1]:
             np.copyto(values, np.nan, where=np.tri(*values.shape, dtype=np.bool_))
 
     def tiles(self) -> list[TileIndex]:
@@ -61,5 +88,5 @@ class Layout:
             (i, j)
             for first in range(0, n_columns, _COLUMNS_TOGETHER)
             for i in range(min(n_rows, first + _COLUMNS_TOGETHER))
-            for j in range(max(i, first), min(first + _COLUMNS_TOGETHER, n_columns))
+            for j in range(max(i, first, self.first_column // self.block), min(first + _COLUMNS_TOGETHER, n_columns))
         ]

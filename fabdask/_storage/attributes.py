@@ -27,4 +27,6 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
             [text for text in json.loads(stored["warnings"]) if "too small" in text or "depth" in text]
         ),
         "worth": "[]",
+        "against": "",
+        "levels": "{}",
     }

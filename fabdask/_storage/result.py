@@ -128,7 +128,7 @@ class StoredResult:
 
     def __init__(self, location: Location) -> None:
         self.attributes = attributes = upgraded(Folder(location, FORMAT).attributes())
-        self.layout = Layout(attributes["n_rows"], attributes["n_genes"], attributes["tile_size"])
+        self.layout = Layout.of(attributes)
         self.location = location
         self._tiles = TileStore(location, self.layout, attributes["run_id"], tuple(attributes["arrays"].split()))
         self._seals = records.load(location / "run" / "seals.npz", attributes["run_id"])["seals"]

@@ -118,8 +118,15 @@ def test_an_external_cohort_with_only_some_genes(method):
     data, external = related(n_genes=20)
     result = fabdask.correlation_test(data, external.iloc[:, :14].assign(other=1.5), **method)
     assert result.attrs["n_genes_matched"] == 14
-    assert (result.offset.isel(gene_a=slice(14, None)).fillna(0) == 0).all()
     assert np.isfinite(upper(result.p_fab)).all()
+    uncovered = result.offset.isel(gene_a=slice(14, None))
+    if method.get("method") != "external":  # They keep a prior, and it owes nothing to the cohort.
+        contrary = external.iloc[:, :14] * np.resize([1, -1], 14)
+        other = fabdask.correlation_test(data, contrary, **method).offset.isel(gene_a=slice(14, None))
+        assert (uncovered.fillna(0) != 0).any()
+        assert (np.sign(other) == np.sign(uncovered)).sum() > 0.9 * uncovered.count()
+        return
+    assert (uncovered.fillna(0) == 0).all()
     shared = fabdask.correlation_test(data.iloc[:, :14], external, **method)
     assert_same(result.isel(gene_a=slice(14), gene_b=slice(14)), shared, names=["offset"])
 

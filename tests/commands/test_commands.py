@@ -96,9 +96,10 @@ def test_flags_mirror_the_keywords():
     flags = {option.name: option for option in run.params}
     keywords = dict(inspect.signature(fabdask.correlation_test).parameters)
     assert set(keywords) - set(flags) == {"store", "storage_options"}
+    unset = run.make_context("run", ["data.csv", "-o", "result.zarr"]).params
     for name in set(keywords) & set(flags):
         if keywords[name].default not in (None, False, inspect.Parameter.empty):
-            assert flags[name].default == keywords[name].default, name
+            assert unset[name] == keywords[name].default, name
 
 
 def test_help_imports_no_numerical_library():

@@ -176,7 +176,8 @@ def test_bad_settings(keywords, cause):
 @pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")
 def test_case_1_passes_by_default_and_fails_with_bootstrap_groups_of_120(data_dir):
     case = read_case(data_dir, 1)
-    assert calibrate(case.data, case.external).verdict == "calibrated"
+    assert calibrate(case.data, case.external).verdict == "undecided"  # Both have the same cell lines.
+    assert calibrate(case.data, case.external.rename(index="other {}".format)).verdict == "calibrated"
     found = calibrate(case.data, case.external, method="bootstrap", group_size=120, repeats=15)
     assert found.verdict == "inflated"
     assert "--method pooled, or --group-size 5" in found.advice
