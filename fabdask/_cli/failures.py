@@ -17,8 +17,8 @@ import click
 
 from fabdask._cli.display import say, warn
 from fabdask._cluster.processes import kill_children
-from fabdask._errors import BusyError, ClusterError, DiskFullError, FabdaskWarning, InputError, StoreError
-from fabdask._storage.location import FULL_CODES, StorageError, redact
+from fabdask._errors import BusyError, ClusterError, DiskFullError, FabdaskWarning, InputError, StorageError, StoreError
+from fabdask._storage.faults import FULL_CODES, redact
 
 STATUSES: tuple[tuple[type[BaseException], int], ...] = (
     (BusyError, 4),

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from fabdask._cluster.processes import start_method
 from fabdask._errors import ClusterError, InputError
-from fabdask._storage.location import redact
+from fabdask._storage.faults import redact
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster

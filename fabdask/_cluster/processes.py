@@ -24,7 +24,7 @@ _WORKER_ENVIRONMENT = {
 def start_method() -> str:
     """Start the fork server, if there can be one, and name the way in which workers are to be started."""
     os.environ.update({name: value for name, value in _WORKER_ENVIRONMENT.items() if name not in os.environ})
-    if "forkserver" not in multiprocessing.get_all_start_methods():
+    if sys.platform == "win32" or "forkserver" not in multiprocessing.get_all_start_methods():
         return "spawn"
     from multiprocessing import forkserver, resource_tracker
 

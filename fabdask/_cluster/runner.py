@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import ast
 import contextlib
 import os
-import re
 import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from functools import cache, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -19,8 +18,8 @@ import dask
 from dask.delayed import Delayed
 from threadpoolctl import ThreadpoolController
 
-from fabdask._errors import BusyError, ClusterError, DiskFullError, InputError, StoreError
-from fabdask._storage.location import StorageError
+from fabdask._errors import ClusterError
+from fabdask._shared import SharedChange
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,31 +28,13 @@ T = TypeVar("T")
 
 _RETRIES = 3
 """After the scheduler itself has given up on a task whose workers died."""
-_OWN_ERRORS = {kind.__name__: kind for kind in (InputError, StoreError, BusyError, DiskFullError, StorageError)}
 _SUBMIT_CONFIG = {
     "optimization.fuse.delayed": True,
     "distributed.admin.large-graph-warning-threshold": "10 GB",  # A cohort held in memory travels with its tasks.
 }
-
-
-class _OneBlasThread(contextlib.ContextDecorator):
-    """Tasks are the unit of parallel work. The limit is for the whole process, so the last to leave lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = _blas().limit(limits=1)
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
+_SUBMITTING = threading.Lock()
+"""Dask's settings are global, and two threads that changed them at once would leave them changed."""
+_WITHOUT_CLUSTER = ContextVar("without_cluster", default=False)
 
 
 @cache
@@ -61,15 +42,26 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-one_blas_thread = _OneBlasThread()
+one_blas_thread = SharedChange(lambda: _blas().limit(limits=1).restore_original_limits)
+"""Tasks are the unit of parallel work."""
 
 
 def active_client() -> Client | None:
     """The distributed client that `dask.compute` would use."""
-    if "distributed" not in sys.modules:
+    if "distributed" not in sys.modules or _WITHOUT_CLUSTER.get():
         return None
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+@contextlib.contextmanager
+def without_cluster() -> Iterator[None]:
+    """Keep the work that this thread asks for in this process."""
+    token = _WITHOUT_CLUSTER.set(True)
+    try:
+        yield
+    finally:
+        _WITHOUT_CLUSTER.reset(token)
 
 
 def cores() -> int:
@@ -99,7 +91,7 @@ def run_graphs(graphs: Iterable[Delayed], width: int = 1) -> Iterator[Any]:
 
 def _local_scheduler() -> Any:
     """The one that is configured, or else threads. Dask's own look-up imports `distributed`, which is slow."""
-    chosen = dask.config.get("scheduler", None) or "threads"
+    chosen = "threads" if _WITHOUT_CLUSTER.get() else dask.config.get("scheduler", None) or "threads"
     return dask.base.named_schedulers.get(chosen.lower(), chosen) if isinstance(chosen, str) else chosen
 
 
@@ -111,7 +103,7 @@ def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterat
     finished = as_completed(loop=client.loop)
 
     def submit(graph: Delayed, tries: int) -> None:
-        with dask.config.set(_SUBMIT_CONFIG):
+        with _SUBMITTING, dask.config.set(_SUBMIT_CONFIG):
             future = client.compute(graph)
         flying[future] = graph, tries
         finished.add(future)
@@ -141,8 +133,6 @@ def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterat
     except Exception as error:
         if message := _cluster_fault(client, error):
             raise ClusterError(message) from error
-        if restored := _restored(error):
-            raise restored from None
         raise
     finally:
         for future in flying:
@@ -154,12 +144,6 @@ def renamed(graph: Delayed) -> Delayed:
     tasks: dict[Any, Any] = dict(graph.__dask_graph__())
     keys = {key: (unique(key[0]), *key[1:]) if isinstance(key, tuple) else unique(key) for key in tasks}
     return Delayed(keys[graph.key], {keys[key]: node.substitute(keys, key=keys[key]) for key, node in tasks.items()})
-
-
-def _restored(error: Exception) -> Exception | None:
-    """A worker sends `Exception(repr(error))` for an error whose cause does not pickle, as some of Zarr's do not."""
-    found = type(error) is Exception and re.fullmatch(r"(\w+)\((['\"].*['\"])\)", str(error))
-    return _OWN_ERRORS[found[1]](ast.literal_eval(found[2])) if found and found[1] in _OWN_ERRORS else None
 
 
 def _cluster_fault(client: Client, error: BaseException) -> str | None:

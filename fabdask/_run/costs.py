@@ -16,6 +16,7 @@ from fabdask._storage.location import format_bytes
 
 _IDLE_WORKER = 200e6
 _HELD_BYTES_A_CELL = 100
+_MOST_SENT = 2**27
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,20 @@ def estimate(plan: Plan) -> Costs:
 
 def check_fits_in_memory(plan: Plan) -> None:
     needed = _HELD_BYTES_A_CELL * plan.layout.n_rows * plan.layout.n_genes
-    if needed < 2**27:
-        return
-    from distributed.system import memory_limit
-
-    room = min(psutil.virtual_memory().available, memory_limit()) // 2
-    if needed > room:
+    if needed >= 2**27 and needed > _room():
         raise InputError(
             f"The result for {plan.layout.n_genes:,} genes needs about {format_bytes(needed)}, too much for this "
             'machine\'s memory. Add store="result.zarr" to keep it on disk and read it lazily.'
         )
+
+
+def travels_with_tasks(plan: Plan) -> bool:
+    """Whether the standardised cohorts can be held here, and each task be sent the genes that it needs."""
+    samples = sum(cohort.n for cohort in plan.cohorts.all)
+    return 16 * samples * plan.layout.block <= _MOST_SENT and 2 * estimate(plan).scratch_bytes <= _room()
+
+
+def _room() -> int:
+    from distributed.system import memory_limit
+
+    return min(psutil.virtual_memory().available, memory_limit()) // 2

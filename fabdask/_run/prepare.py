@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fabdask._cluster.reach import workers_see
 from fabdask._cluster.runner import one_blas_thread, run_calls, unique
 from fabdask._options.settings import Settings
 from fabdask._plan.cohort import Cohort, read_columns, take_columns
@@ -100,8 +101,7 @@ def _stage(
         partial(_copy_band, source.matrix, rows[band], columns, transform, staged, band)
         for band in bands(len(rows), max(n_source, len(columns)))
     ]
-    # A worker that writes to an object store may share no disk with this process.
-    reachable = source.location and space.location and (space.location.is_local or not source.location.is_local)
+    reachable = source.location and space.location and workers_see(source.location)
     list(space.run(f"Reading {source.name}", calls, portable=bool(reachable)))
     return staged
 

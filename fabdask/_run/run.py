@@ -6,17 +6,18 @@ import contextlib
 import json
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fabdask._cluster.runner import active_client, run_graphs, task
+from fabdask._cluster.reach import on_one_machine
+from fabdask._cluster.runner import active_client, run_graphs, task, without_cluster
 from fabdask._errors import StoreError
 from fabdask._plan.older import warn_if_outdated
 from fabdask._plan.plan import Plan
 from fabdask._result.outcome import Outcome
-from fabdask._run.costs import check_fits_in_memory, estimate
+from fabdask._run.costs import check_fits_in_memory, estimate, travels_with_tasks
 from fabdask._run.prepare import SMALL
 from fabdask._run.stages import Run
 from fabdask._stats.layout import TileIndex
@@ -40,7 +41,14 @@ def prepared(plan: Plan) -> Iterator[Run]:
     longest = max(cohort.n for cohort in plan.cohorts.all)
     with contextlib.ExitStack() as stack:
         work = None
-        if max(longest, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL:
+        large = max(longest, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL
+        if large and (on_one_machine() or not travels_with_tasks(plan)):
+            if not on_one_machine():
+                plan.journal.observer.inform(
+                    "The cohort is too large to be sent with its tasks, so this machine does the work alone. "
+                    "To use the cluster, give a `store` that its workers can see."
+                )
+                stack.enter_context(without_cluster())
             work = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="fabdask-")))
             check_room(work, estimate(plan).scratch_bytes)
         yield Run(plan, work)
@@ -97,8 +105,8 @@ def run_into_store(plan: Plan, location: Location, overwrite: bool) -> Completed
     folder = Folder(location, FORMAT)
     check_output(plan, location, overwrite)
     with folder.locked():
-        check_output(plan, location, overwrite)  # Another run may have come and gone before the lock was ours.
         stored, finished = folder.started(), folder.finished()
+        check_output(plan, location, overwrite)  # Another run may have come and gone before the lock was ours.
         if finished and not overwrite:
             if whole := _verified(plan, location):
                 return whole
@@ -107,13 +115,13 @@ def run_into_store(plan: Plan, location: Location, overwrite: bool) -> Completed
         empty = bool(overwrite and stored and (finished or _obstacles(plan, stored)))
         if empty:
             _check_shared(folder)
-        claim = folder.claim(plan.attributes(), empty)
-        try:
-            return _fill(plan, claim)
-        except (StoreError, FileNotFoundError):
-            claim.check()  # A run that took over has also removed this one's working arrays.
-            _check_shared(folder)
-            raise
+        with folder.claimed(plan.attributes(), stored, empty) as claim:
+            try:
+                return _fill(plan, claim)
+            except (StoreError, FileNotFoundError):
+                claim.check()
+                _check_shared(folder)
+                raise
 
 
 def _check_shared(folder: Folder) -> None:
@@ -171,7 +179,6 @@ def _fill(plan: Plan, claim: Claim) -> Completed:
     seals = np.zeros(plan.layout.grid, dtype=np.int64)
     for index, record in run.records.items():
         seals[index] = record.seal
-    folder.sweep()
     store.finish(claim, attributes, plan.cohorts.genes, plan.position, seals, summary, run.memento)
     run.observer.progress("Computing q-values", 1, 1)
-    return Completed(Outcome(StoredResult(folder.location)), computed, len(run.records) - computed)
+    return Completed(Outcome(StoredResult(replace(folder.location, lease=None))), computed, len(run.records) - computed)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
+import itertools
 import json
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import zarr
@@ -15,11 +17,33 @@ from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from fabdask._errors import StoreError
-from fabdask._storage.location import Location, redact, retrying
+from fabdask._errors import InputError, StoreError
+from fabdask._storage.faults import judge, redact, retrying
+from fabdask._storage.location import Location
 
 
-class _EveryChunk(WrapperStore):
+class _Patient(WrapperStore):
+    """Waits out the faults that may pass, whoever reads through it."""
+
+    def __init__(self, store: Store, location: Location) -> None:
+        super().__init__(store)
+        self.location = location
+
+    def _with_store(self, store: Store) -> Self:
+        return type(self)(store, self.location)
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        for failures in itertools.count():
+            try:
+                return await super().get(key, prototype, byte_range)
+            except Exception as error:
+                verdict = judge(error, self.location, failures)
+            if isinstance(verdict, Exception):
+                raise verdict
+            await asyncio.sleep(verdict)
+
+
+class _EveryChunk(_Patient):
     """fabdask writes every chunk that it will read, so an absent one is a fault."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
@@ -29,20 +53,34 @@ class _EveryChunk(WrapperStore):
         return value
 
 
+class _Writing(_Patient):
+    """Chunks are written as all other files are: whole, and under the lease of their run."""
+
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread((self.location / key).write, value.to_bytes())
+
+
 def _store(location: Location, read_only: bool) -> Store:
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
+    if location.is_web:
+        files, path = location.filesystem(asynchronous=True)
+        return FsspecStore(files, read_only=True, path=path)
     options = {"use_listings_cache": False, **location.options}
     return FsspecStore.from_url(location.url, storage_options=options, read_only=read_only)
 
 
+def open_store(location: Location) -> Store:
+    """A Zarr store that another program wrote, to read."""
+    return _Patient(_store(location, read_only=True), location)
+
+
 @lru_cache(maxsize=32)
 def _open(array: StoredArray, writable: bool) -> Any:
-    store = _store(array.location, read_only=not writable)
+    store = (_Writing if writable else _EveryChunk)(_store(array.location, not writable), array.location)
     if not writable:
-        return zarr.open_array(_EveryChunk(store), mode="r", zarr_format=3)
-    with zarr.config.set({"array.write_empty_chunks": True}):
-        return zarr.open_array(store, mode="r+", zarr_format=3)
+        return zarr.open_array(store, mode="r", zarr_format=3)
+    return zarr.open_array(store, mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})
 
 
 @dataclass(frozen=True)
@@ -92,7 +130,9 @@ class StoredArray:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
-            return retrying(lambda: _open(self, False)[key], self.location)
+            return _open(self, False)[key]
+        except InputError:
+            raise
         except (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError) as error:
             raise damaged(self.location, error) from error
 
@@ -132,7 +172,7 @@ class ZarrMatrix:
 
     @cached_property
     def _array(self) -> Any:
-        return retrying(lambda: zarr.open_array(_store(self.location, read_only=True), mode="r"), self.location)
+        return zarr.open_array(open_store(self.location), mode="r")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -140,7 +180,9 @@ class ZarrMatrix:
 
     def read(self, rows: slice) -> np.ndarray:
         try:
-            values = retrying(lambda: self._array[rows], self.location)
+            values = self._array[rows]
+        except InputError:
+            raise
         except (ValueError, RuntimeError) as error:
             raise StoreError(f"{self.location} is damaged ({error}). Copy or write it again.") from error
         return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)

@@ -81,6 +81,7 @@ def check_destination(location: Location, overwrite: bool) -> None:
 def write_expression(source: Source, location: Location, overwrite: bool) -> None:
     """Copy a cohort into an expression store, a band of samples at a time."""
     folder = Folder(location, FORMAT)
+    found = folder.started()
     check_destination(location, overwrite)
     if source.location == location:
         raise InputError(f"{location} is both the input and the output. Choose another output.")
@@ -106,8 +107,8 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
     if folder.finished():  # Nothing is removed for the sake of a cohort that would be refused.
         for rows in bands(n, n_genes):
             checked(rows)
-    with folder.locked():
-        claim = folder.claim(attributes, empty=True)
+    with folder.locked(), folder.claimed(attributes, found, empty=True) as claim:
+        location = claim.folder.location
         height = min(band_height(n_genes), n)
         chunks = height, _CHUNK_VALUES // height
         array = StoredArray.create(
@@ -127,7 +128,7 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
         StoredArray.write(location / "gene", source.genes, "gene")
         for index, read in enumerate(source.annotations.values()):
             StoredArray.write(location / "annotations" / str(index), _storable(read()), "sample")
-        for group in (location / "annotations", folder.run):
+        for group in (location / "annotations", claim.folder.run):
             write_root(group, {})
         claim.check()
         write_root(location, attributes, ["expression", "sample", "gene"])

@@ -1,8 +1,12 @@
 """A store's folder: whether it is finished, which run owns it, and what may be removed from it.
 
 The root `zarr.json` is written last, so no Zarr reader opens an unfinished store. `run/plan.json` is written first,
-and names the run that owns the folder. On a local disk a lock, which dies with its process, turns a second run
-away. Where there are no locks the newer run takes over, and the older one stops before its next write.
+and names the run that owns the folder. A lock, which dies with its process, turns a second run on the same machine
+away. Otherwise the newer run takes over.
+
+On a file system that needs no lock to be safe. A run drafts every file in a folder of its own, its lease, and renames
+it into place; and it begins by removing all other leases. A rename from a folder that is gone fails, on whichever
+node it is tried and however late. An object store has no rename, so there a run checks the owner before each tile.
 """
 
 from __future__ import annotations
@@ -10,14 +14,17 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import sys
 import uuid
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fabdask._errors import BusyError, InputError, StoreError
-from fabdask._storage.location import Location, check_writable, retrying
+from fabdask._storage.faults import retrying
+from fabdask._storage.location import Location, check_writable
+
+_LEASE = "lease-"
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,7 @@ class Folder:
     def check_usable(self) -> None:
         """Refuse a place that holds anything but a store of this format."""
         location = self.location
-        if location.url.startswith(("http://", "https://")) or not location.exists():
+        if location.is_web or not location.exists():
             check_writable(location)
             return
         if self.started():
@@ -92,7 +99,7 @@ class Folder:
         if location.is_local and not os.path.exists(location.url):
             check_writable(location)
         children = location.children()
-        barely_begun = children == ["run"] and all(name.startswith("plan.json") for name in self.run.children())
+        barely_begun = children == ["run"] and all(n.startswith(("plan.json", _LEASE)) for n in self.run.children())
         if not location.is_folder() or (children and not barely_begun):
             raise StoreError(
                 f"{location} exists and is not a fabdask {self.format.noun}, so it is left alone, even with "
@@ -107,16 +114,17 @@ class Folder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs on this file system out, where it has locks."""
-        if not self.location.is_local or os.name != "posix":
+        """Keep other runs on this machine out, where it has locks."""
+        if self.location.is_local:
+            try:
+                retrying(lambda: os.makedirs(self.location.url, exist_ok=True), self.location)
+            except (PermissionError, NotADirectoryError, FileExistsError) as error:
+                raise InputError(f"Cannot create {self.location}: {error.strerror}. Choose another output.") from None
+        if sys.platform == "win32" or not self.location.is_local:
             yield
             return
         import fcntl
 
-        try:
-            retrying(lambda: os.makedirs(self.location.url, exist_ok=True), self.location)
-        except (PermissionError, NotADirectoryError, FileExistsError) as error:
-            raise InputError(f"Cannot create {self.location}: {error.strerror}. Choose another output.") from None
         descriptor = os.open(self.location.url, os.O_RDONLY)
         try:
             try:
@@ -126,40 +134,67 @@ class Folder:
                     f"Another run is writing to {self.location}. Wait for it or stop it, or choose another output."
                 ) from None
             except OSError:
-                pass  # Some network file systems cannot lock a folder; the owner in the plan still decides.
+                pass  # Some network file systems cannot lock a folder; the lease still decides.
             yield
         finally:
             os.close(descriptor)
 
-    def claim(self, attributes: Mapping[str, Any], empty: bool) -> Claim:
-        """Become the owner. With `empty`, first remove the store's contents, and nothing else in its folder."""
-        claim = Claim(self, uuid.uuid4().hex)
-        if empty and (previous := self.started()):
-            claim.record(previous)
-            self.reopen()
-            for name in self.format.members:
-                (self.location / name).remove()
-            for name in self.run.children():
-                if name != "plan.json":
-                    (self.run / name).remove()
-        claim.record(attributes)
-        return claim
+    @contextlib.contextmanager
+    def claimed(self, attributes: Mapping[str, Any], found: Mapping[str, Any] | None, empty: bool) -> Iterator[Claim]:
+        """Be the owner, of a store that was `found` to be this. With `empty`, first remove what belongs to it."""
+        owner = uuid.uuid4().hex
+        with self._leased(owner) as folder:
+            claim = Claim(folder, owner)
+            if self.started() != found:
+                raise BusyError(f"Another run has just written to {self.location}. Run the same command again.")
+            try:
+                if empty and found:
+                    claim.record(found)
+                    folder._empty()
+                claim.record(attributes)
+                yield claim
+            except (StoreError, FileNotFoundError):
+                claim.check()  # A run that took over has also removed this one's lease and working arrays.
+                raise
+
+    @contextlib.contextmanager
+    def _leased(self, owner: str) -> Iterator[Folder]:
+        """Each run makes its lease before it looks for others, so of two that start at once, one sees the other."""
+        if not self.location.is_local:
+            yield self
+            return
+        lease = self.run / f"{_LEASE}{owner}"
+        retrying(lambda: os.makedirs(lease.url), self.location)
+        folder = Folder(replace(self.location, lease=lease.url), self.format)
+        try:
+            try:
+                for name in self.run.children():
+                    if name.startswith(_LEASE) and name != lease.name:
+                        (folder.run / name).remove()
+            except StoreError:
+                raise _taken_over(self.location) from None
+            yield folder
+        finally:
+            with contextlib.suppress(OSError):  # The next run would remove it.
+                lease.remove()
+
+    def _empty(self) -> None:
+        self.reopen()
+        for name in self.format.members:
+            (self.location / name).remove()
+        for name in self.run.children():
+            if not name.startswith(("plan.json", _LEASE)):
+                (self.run / name).remove()
 
     def reopen(self) -> None:
         """Mark the store as unfinished."""
         (self.location / "zarr.json").remove()
 
-    def sweep(self) -> None:
-        """Remove the drafts of files that killed workers were writing."""
-        if self.location.is_local:
-            for name in (*self.format.members, "run"):
-                for draft in Path((self.location / name).url).rglob("*.partial"):
-                    draft.unlink(missing_ok=True)
-
 
 @dataclass(frozen=True)
 class Claim:
     folder: Folder
+    """Its location carries the lease, so all writing goes through this."""
     owner: str
 
     def record(self, attributes: Mapping[str, Any]) -> None:
@@ -178,5 +213,9 @@ class Claim:
             ) from None
         except (ValueError, KeyError, TypeError):
             raise StoreError(f"{location}/run/plan.json is damaged. Remove {location} and run again.") from None
-        if owner != self.owner:
-            raise BusyError(f"A newer run has taken over {location}, so this one stops. Let that run finish.")
+        if owner != self.owner or (location.lease and not os.path.isdir(location.lease)):
+            raise _taken_over(location)
+
+
+def _taken_over(location: Location) -> BusyError:
+    return BusyError(f"A newer run has taken over {location}, so this one stops. Let that run finish.")

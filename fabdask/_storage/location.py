@@ -3,87 +3,36 @@
 from __future__ import annotations
 
 import contextlib
-import errno
+import io
 import os
 import re
 import shutil
-import time
 import uuid
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
-from fabdask._errors import DiskFullError, InputError
+from fabdask._errors import DiskFullError, InputError, StoreError
+from fabdask._errors import StorageError as StorageError
+from fabdask._storage.faults import FULL_CODES as FULL_CODES
+from fabdask._storage.faults import disk_full as disk_full
+from fabdask._storage.faults import redact as redact
+from fabdask._storage.faults import retrying as retrying
+from fabdask._storage.patient import PatientFile
 
-T = TypeVar("T")
-
-RETRY_PAUSES = (0.2, 1.0, 3.0, 10.0)
-_LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
-_LASTING_CODES = (errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL)
-FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-class StorageError(OSError):
-    """A disk or an object store goes on failing."""
-
-
-def redact(text: str) -> str:
-    """Remove user names, passwords and query strings from every URL in `text`."""
-    text = re.sub(r"(?<=://)[^\s/@:]*(:[^\s@]*)?@([^\s/?]*@)?", "", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
-
-
-def disk_full(where: object) -> DiskFullError:
-    """The error for a write to `where` that found no room."""
-    return DiskFullError(
-        f"The disk or quota that holds {where} is full. Free some space and run the same command again: "
-        "finished work is kept."
-    )
-
-
-def retrying(action: Callable[[], T], where: object) -> T:
-    """Run `action`, and again after a pause for as long as it fails in a way that may pass."""
-    pauses = list(RETRY_PAUSES)
-    while True:
-        try:
-            return action()
-        except (DiskFullError, StorageError):
-            raise
-        except Exception as error:
-            if getattr(error, "errno", None) in FULL_CODES:
-                raise disk_full(where) from error
-            if isinstance(error, PermissionError) and not error.filename:  # Object stores do not say what for.
-                raise PermissionError(errno.EACCES, redact(str(error)), str(where)) from None
-            if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
-                raise InputError(
-                    f"There are no credentials for {where}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
-                    "AWS_PROFILE, for this command and for every worker."
-                ) from None
-            if not _may_pass(error):
-                raise
-            if not pauses:
-                raise StorageError(
-                    f"Cannot read or write {where}, even after several tries: {redact(str(error)).rstrip('.')}. "
-                    "Run the same command again when the storage is back: finished work is kept."
-                ) from None
-        time.sleep(pauses.pop(0))
-
-
-def _may_pass(error: Exception) -> bool:
-    if isinstance(error, OSError):
-        return not isinstance(error, _LASTING) and error.errno not in _LASTING_CODES
-    # The HTTP clients under s3fs and gcsfs report lost connections with classes of their own.
-    names = {kind.__name__ for kind in type(error).__mro__}
-    return bool(names & {"ConnectionError", "HTTPClientError", "ClientConnectionError", "ClientPayloadError"})
+_REMOVALS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """Where a file or a store is. It pickles to workers, and prints without its credentials."""
+    """Where a file or a store is, never a pattern. It pickles to workers, and prints without its credentials."""
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    lease: str | None = field(default=None, compare=False)
+    """A local folder through which every write and removal here passes. Once that is removed, they all fail."""
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Location:
@@ -104,6 +53,10 @@ class Location:
         return "://" not in self.url
 
     @property
+    def is_web(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
     def name(self) -> str:
         """The last part of the path."""
         return re.split(r"[/\\]", str(self))[-1]
@@ -112,15 +65,20 @@ class Location:
         return redact(self.url)
 
     def __truediv__(self, part: str) -> Location:
-        path, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
-        return Location(f"{path}/{part}{mark}{query}", self.options)
+        path, mark, query = self.url.partition("?") if self.is_web else (self.url, "", "")
+        return replace(self, url=f"{path}/{part}{mark}{query}")
 
-    def filesystem(self) -> tuple[Any, str]:
+    def filesystem(self, **options: Any) -> tuple[Any, str]:
         """The fsspec file system and the path within it. Listings are never cached: others write here too."""
         import fsspec
 
+        options = {"use_listings_cache": False, **self.options, **options}
         try:
-            return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
+            if self.is_web:
+                from fabdask._storage.web import WebFiles
+
+                return WebFiles(**options), self.url
+            return fsspec.url_to_fs(self.url, **options)
         except (ImportError, ValueError) as error:
             raise InputError(
                 f"Cannot reach {self}: {redact(str(error))}. Check the URL; S3 needs the package s3fs."
@@ -130,11 +88,18 @@ class Location:
         system, path = self.filesystem()
         return retrying(lambda: getattr(system, method)(path, *args, **kwargs), self)
 
+    def _kind(self) -> str | None:
+        """fsspec's own `exists` and `isdir` answer "no" when a server fails."""
+        try:
+            return self._remote("info")["type"]
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
     def exists(self) -> bool:
-        return os.path.lexists(self.url) if self.is_local else self._remote("exists")
+        return os.path.lexists(self.url) if self.is_local else self._kind() is not None
 
     def is_folder(self) -> bool:
-        return os.path.isdir(self.url) if self.is_local else self._remote("isdir")
+        return os.path.isdir(self.url) if self.is_local else self._kind() == "directory"
 
     def children(self) -> list[str]:
         """The names directly inside this folder; none if there is no folder."""
@@ -147,8 +112,11 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def open(self, mode: str = "rb") -> IO[bytes]:
-        return retrying(lambda: open(self.url, mode), self) if self.is_local else self._remote("open", mode)
+    def open(self) -> IO[bytes]:
+        """The file, to read. A remote one can seek, and waits out the faults that may pass."""
+        if self.is_local:
+            return retrying(lambda: open(self.url, "rb"), self)
+        return io.BufferedReader(PatientFile(self._remote("open", "rb"), self))
 
     def read(self) -> bytes:
         return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")
@@ -164,34 +132,68 @@ class Location:
             raise InputError(f"Cannot write {self}: its bucket or folder does not exist. Create that first.") from None
 
     def _replace(self, content: bytes, durable: bool) -> None:
-        draft = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
-        draft.parent.mkdir(parents=True, exist_ok=True)
+        target, name = Path(self.url), f"{uuid.uuid4().hex}.partial"
+        draft = Path(self.lease, name) if self.lease else Path(f"{target}.{name}")
         try:
+            self._check_lease()
+            if not target.parent.is_dir():
+                target.parent.mkdir(parents=True, exist_ok=True)
             with draft.open("wb") as file:
                 file.write(content)
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
-            draft.replace(self.url)
-        finally:
-            draft.unlink(missing_ok=True)
+            draft.replace(target)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+            self._check_lease()
+            raise
+
+    def _check_lease(self) -> None:
+        """This only gives the reason. What keeps a late write out is that its draft has gone with the lease."""
+        if self.lease and not os.path.isdir(self.lease):
+            raise StoreError(f"{self} is gone, or a worker cannot see it. Write to a place that all workers share.")
 
     def remove(self) -> None:
         """Remove a file, or a folder with all that it holds."""
-        if not self.exists():
-            return
-        if not self.is_local:
+        if self.is_local:
+            retrying(self._remove_local, self)
+        elif self.exists():
+            self._remove_remote()
+
+    def _remove_local(self) -> None:
+        path = self.url
+        if self.lease and os.path.lexists(path):
+            try:
+                os.rename(self.url, path := os.path.join(self.lease, uuid.uuid4().hex))
+            except FileNotFoundError:
+                self._check_lease()
+        while os.path.lexists(path):  # Another process may be removing its files too.
             with contextlib.suppress(FileNotFoundError):
-                self._remote("rm", recursive=True)
-        elif self.is_folder() and not os.path.islink(self.url):
-            retrying(lambda: shutil.rmtree(self.url), self)
-        else:
-            retrying(lambda: Path(self.url).unlink(missing_ok=True), self)
+                shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
+
+    def _remove_remote(self) -> None:
+        """File by file, since fsspec's `rm` reads [, * and ? in a name as a pattern."""
+        system = self.filesystem()[0]
+        found = self._remote("find", withdirs=True, detail=True)
+        folders = {path for path, facts in found.items() if facts["type"] == "directory" and not path.endswith("/")}
+
+        def remove(path: str) -> None:
+            with contextlib.suppress(FileNotFoundError):
+                retrying(lambda: system.rm_file(path), self)
+
+        with ThreadPoolExecutor(_REMOVALS_AT_ONCE if system.async_impl else 1) as pool:
+            list(pool.map(remove, found.keys() - folders))
+        if not system.async_impl:  # An object store has no folders to remove.
+            for path in sorted(folders, reverse=True):
+                with contextlib.suppress(OSError):
+                    system.rmdir(path)
 
     def size(self) -> int:
         """The bytes in this file, or in all files below this folder."""
         if not self.is_local:
-            return self._remote("du")
+            return sum(facts["size"] or 0 for facts in self._remote("find", detail=True).values())
         path = Path(self.url)
         return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
 
@@ -205,7 +207,7 @@ class Location:
 
 def check_writable(location: Location) -> None:
     """Refuse, without writing, a place where nothing can be created."""
-    if location.url.startswith(("http://", "https://")):
+    if location.is_web:
         raise InputError(f"Cannot create {location}: a web address can only be read. Choose another output.")
     if not location.is_local:
         return

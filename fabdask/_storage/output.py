@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from typing import IO
 
 from fabdask._errors import InputError, StoreError
-from fabdask._storage.location import FULL_CODES, Location, check_writable, disk_full, retrying
+from fabdask._storage.faults import FULL_CODES, disk_full, retrying
+from fabdask._storage.location import Location, check_writable
 
 
 def is_stream(location: Location) -> bool:
@@ -63,6 +64,8 @@ def _local(location: Location) -> Iterator[IO[bytes]]:
     try:
         with file:
             yield file
+        with open(draft, "r+b") as written:  # Or a power cut could leave an empty file in place of the earlier one.
+            os.fsync(written.fileno())
         os.replace(draft, target)
     finally:
         with contextlib.suppress(FileNotFoundError):
@@ -76,7 +79,9 @@ def _remote(location: Location) -> Iterator[IO[bytes]]:
 
         def upload() -> None:
             draft.seek(0)
-            with location.open("wb") as file:
+            # Closing a file would commit even a part of it. A transaction belongs to its whole file system object.
+            system, path = location.filesystem(skip_instance_cache=True)
+            with system.transaction, system.open(path, "wb") as file:
                 shutil.copyfileobj(draft, file, 2**23)
 
         try:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import sys
 import threading
 from collections import deque
 
@@ -18,7 +19,7 @@ _lock = threading.Lock()
 
 def release(path: str) -> None:
     """Start writing a new file to its disk, and drop the pages of an earlier one, which has got there by now."""
-    if not hasattr(os, "posix_fadvise"):
+    if sys.platform != "linux" or not hasattr(os, "posix_fadvise"):
         return
     with _lock:
         _recent.append(path)

@@ -34,7 +34,7 @@ def absent(reason):
 def need(*packages):
     for package in packages:
         if not importlib.util.find_spec(package):
-            absent(f"{package} is not installed: `make test EXTRAS=ci` installs it")
+            absent(f"{package} is not installed: `make test-all EXTRAS=ci` installs it")
 
 
 def wait_until(condition, what, *alive):
@@ -139,11 +139,12 @@ class Shell:
         self.environment = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
         self.environment["AWS_EC2_METADATA_DISABLED"] = "true"
 
-    def start(self, *command, env=None, **popen):
+    def start(self, *command, env=None, under=(), **popen):
         # A test run that was started in the background has passed on its deafness to Ctrl-C.
         before = signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
-            job = Job(command, self._logs, {**self.environment, **(env or {})}, **{"cwd": self.folder, **popen})
+            environment = {**self.environment, **(env or {})}
+            job = Job((*under, *command), self._logs, environment, **{"cwd": self.folder, **popen})
         finally:
             signal.signal(signal.SIGINT, before)
         self.jobs.append(job)

@@ -16,10 +16,9 @@ from distributed import Client
 from jobs.harness import TILE_SIZE, TILES, absent, assert_same, need, wait_until
 
 import fabdask
-from fabdask._errors import InputError, StoreError
+from fabdask._errors import InputError, StorageError, StoreError
 from fabdask._run import prepare
-from fabdask._storage import location
-from fabdask._storage.location import Location, StorageError
+from fabdask._storage.location import Location
 
 KEY, SECRET = "dummy-key-8c1f", "dummy-secret-5e7a"
 
@@ -223,8 +222,37 @@ def test_what_stands_in_the_way_is_named(s3, relay, study, monkeypatch):
         attempt(f"{s3.url}/out.zarr", relay.options)
 
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
-    monkeypatch.setattr(location, "RETRY_PAUSES", (0,))
+    monkeypatch.setattr("fabdask._storage.faults.RETRY_PAUSES", (0,))
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(StorageError, match="even after several tries"):
             attempt(f"{s3.url}/out.zarr", options_for(closed.getsockname()[1]))
+
+
+def test_a_path_is_never_a_pattern(s3, study):
+    keywords = {**study.keywords, "external": None, "tile_size": 80, "storage_options": s3.options, "overwrite": True}
+    fabdask.correlation_test(**keywords, store=f"{s3.url}/run1.zarr")
+    before = s3.files.find(f"{s3.url}/run1.zarr")
+    for name in ("run[1].zarr", "run?.zarr"):
+        for tile_size in (40, 80):
+            fabdask.correlation_test(**{**keywords, "tile_size": tile_size}, store=f"{s3.url}/{name}")
+        assert len(s3.files.find(f"{s3.url}/{name}")) == len(before)
+    assert s3.files.find(f"{s3.url}/run1.zarr") == before
+
+
+@pytest.mark.parametrize("sent", [10, 6 * 2**20], ids=["at once", "in parts"])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_interrupted_upload_leaves_the_earlier_file(s3, study, monkeypatch, sent, error):
+    path, options = f"{s3.url}/edges.csv", {**s3.options, "default_block_size": 5 * 2**20}
+    fabdask.export(study.store, path, storage_options=options)
+    earlier = s3.files.cat_file(path)
+
+    def interrupted(source, target, length):
+        target.write(bytes(sent))
+        raise error
+
+    monkeypatch.setattr("shutil.copyfileobj", interrupted)
+    with pytest.raises(error):
+        fabdask.export(study.store, path, fdr=1, overwrite=True, storage_options=options)
+    assert s3.files.cat_file(path) == earlier
+    assert not s3.files.list_multipart_uploads(s3.url.removeprefix("s3://"))
