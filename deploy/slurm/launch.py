@@ -11,7 +11,9 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
+import dask
 from dask_jobqueue import SLURMCluster
 from distributed import Security
 
@@ -21,16 +23,29 @@ POLL_SECONDS = 30
 WORKER_NAME = f"fabdask-worker-{os.environ.get('SLURM_JOB_ID', os.getpid())}"
 
 
+def site(*keys: str, default: Any = None) -> Any:
+    """What the site's jobqueue.yaml sets, under a key or an older name of it. A keyword would replace that."""
+    found = (dask.config.get(f"jobqueue.slurm.{key}", None, dask.config.collect()) for key in keys)
+    return next(filter(None, found), default)
+
+
+LOGS = site("log-directory", default="worker-logs")
+
+
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("job", help="the TOML job file")
     parser.add_argument("--jobs", type=int, default=2, help="worker jobs")
-    parser.add_argument("--cores", type=int, default=4, help="cores, and so workers, in each")
-    parser.add_argument("--memory", default="8GB", help="memory of each")
-    parser.add_argument("--walltime", default="04:00:00", help="time limit of each")
+    parser.add_argument("--cores", type=int, default=site("cores", default=4), help="cores, and so workers, in each")
+    parser.add_argument("--memory", default=site("memory", default="8GB"), help="memory of each")
+    parser.add_argument("--walltime", default=site("walltime", default="04:00:00"), help="time limit of each")
     parser.add_argument("--partition", help="where they are queued")
     parser.add_argument("--account", help="who pays for them")
-    parser.add_argument("--interface", help="the network between nodes, such as ib0; without it, all stay on this node")
+    parser.add_argument(
+        "--interface",
+        default=site("interface"),
+        help="the network between nodes, such as ib0; without it, all stay on this node",
+    )
     options = parser.parse_args()
     if min(options.jobs, options.cores) < 1:
         parser.error("--jobs and --cores must be at least 1")
@@ -49,12 +64,17 @@ def one_time_keys(folder: Path) -> tuple[Security, list[str]]:
 
 
 def make_cluster(options: argparse.Namespace, security: Security) -> SLURMCluster:
-    scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-    worker, directives = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"], []
-    if not options.interface:
+    scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0", **site("scheduler-options", default={})}
+    # Of two directives the later counts, so flags come after the site's. The workers are found again by their name.
+    given = {"job-name": WORKER_NAME, "partition": options.partition, "account": options.account}
+    worker = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    if not (options.interface or {"host", "interface"} & set(scheduler)):
         scheduler["host"] = LOOPBACK
         worker += ["--host", LOOPBACK]
-        directives += [f"--nodelist={node}"] if (node := os.environ.get("SLURMD_NODENAME")) else []
+        given["nodelist"] = os.environ.get("SLURMD_NODENAME")
+    directives = [f"--{name}={value}" for name, value in given.items() if value]
+    # A task's memory is not the worker's to spill, so a paused worker would never resume.
+    prologue = ["export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"]
     return SLURMCluster(
         cores=options.cores,
         processes=options.cores,
@@ -65,13 +85,12 @@ def make_cluster(options: argparse.Namespace, security: Security) -> SLURMCluste
         interface=options.interface,
         security=security,
         scheduler_options=scheduler,
-        worker_extra_args=worker,
-        job_extra_directives=directives,
-        # A task's memory is not the worker's to spill, so a paused worker would never resume.
-        job_script_prologue=["export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"],
+        worker_extra_args=[*worker, *site("worker-extra-args", "extra", default=[])],
+        job_extra_directives=[*site("job-extra-directives", "job-extra", default=[]), *directives],
+        job_script_prologue=[*site("job-script-prologue", "env-extra", default=[]), *prologue],
         job_name=WORKER_NAME,
-        log_directory="worker-logs",
-        python=shlex.quote(sys.executable),
+        log_directory=LOGS,
+        python=site("python", default=shlex.quote(sys.executable)),
     )
 
 
@@ -97,7 +116,7 @@ def supervise(command: list[str]) -> int:
             return status if status >= 0 else 128 - status
         except subprocess.TimeoutExpired:
             if workers_are_gone():
-                print("All worker jobs have ended: see worker-logs/.", file=sys.stderr)
+                print(f"All worker jobs have ended: see {LOGS}/.", file=sys.stderr)
                 run.terminate()
                 return run.wait() and CLUSTER_FAILED
 

@@ -102,3 +102,21 @@ def test_a_mistake_fails_the_job_and_is_not_requeued(slurm, fault):
     slurm.ends("FAILED")
     assert (slurm.field("ExitCode"), slurm.field("Restarts")) == ("2:0", "0")
     assert {"input": "data.csv does not exist", "partition": "Invalid partition"}[fault] in slurm.log
+
+
+@pytest.mark.parametrize(
+    "keys", [("job-script-prologue", "job-extra-directives", "worker-extra-args"), ("env-extra", "job-extra", "extra")]
+)
+def test_the_settings_of_the_site_reach_the_worker_jobs(slurm, study, keys):
+    settings = [["echo module load >> loaded"], ["--comment=site", "--job-name=site"], ["--resources", "site=1"]]
+    site = {**dict(zip(keys, settings, strict=True)), "log-directory": "site-logs", "walltime": "00:17:00"}
+    (slurm.folder / "jobqueue.yaml").write_text(json.dumps({"jobqueue": {"slurm": site}}))
+    slurm.submit("--jobs", "1", env={"DASK_CONFIG": str(slurm.folder / "jobqueue.yaml")})
+    slurm.wait(slurm.workers, "a worker job was submitted")
+    script = slurm.ask("scontrol", "write", "batch_script", slurm.workers()[0], "-")
+    for words in ("#SBATCH --comment=site", "#SBATCH -t 00:17:00", "--resources site=1", "MEMORY__PAUSE=False"):
+        assert words in script
+    slurm.ends("COMPLETED")
+    assert (slurm.folder / "loaded").read_text() == "module load\n"
+    assert list((slurm.folder / "site-logs").iterdir())
+    assert_same(slurm.folder / "result.zarr", study.expected)
