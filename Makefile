@@ -2,18 +2,35 @@
 PYTHON ?= python3
 EXTRAS ?= test
 
-.PHONY: demo test lint install
+PYTEST = -m pytest --numprocesses=2 --dist=worksteal
+# Every kind of input, store, query and page, once. The rest tests fabdask's own logic more than its libraries'.
+LOWEST = fabdask tests/formats tests/results tests/readers/test_formats.py tests/readers/test_objects.py \
+	tests/readers/test_stores.py tests/analysis/test_correlations.py tests/statistics/test_tails.py \
+	tests/report/test_run_plots.py tests/jobs/test_scale.py tests/jobs/test_web.py tests/jobs/test_isolation.py
+
+.PHONY: demo test test-slow test-all test-lowest lint install
 
 demo: .venv/installed
 	.venv/bin/fabdask demo
 
 test: .venv/installed-$(EXTRAS)
-	.venv/bin/python -m pytest --numprocesses=2
+	.venv/bin/python $(PYTEST) -m 'not slow'
+
+test-slow: .venv/installed-$(EXTRAS)
+	.venv/bin/python $(PYTEST) -m slow
+
+test-all: .venv/installed-$(EXTRAS)
+	.venv/bin/python $(PYTEST)
+
+# Old versions warn of each other, so here only fabdask's own warnings are errors.
+test-lowest: .venv/lowest/installed
+	.venv/lowest/bin/python $(PYTEST) -m 'not slow' -o filterwarnings=error::fabdask.FabdaskWarning $(LOWEST)
 
 lint: .venv/installed-ci
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/mypy --platform=win32 --cache-dir=.mypy_cache/win32
 
 install: .venv/installed
 
@@ -28,3 +45,10 @@ install: .venv/installed
 .venv/installed-%: pyproject.toml | .venv/bin/python
 	.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@ .venv/installed
+
+.venv/lowest/installed: pyproject.toml | .venv/bin/python
+	.venv/bin/python -m venv .venv/lowest
+	.venv/bin/python .ci/lowest.py > .venv/lowest/pins.txt
+	.venv/lowest/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--requirement .venv/lowest/pins.txt --editable . hypothesis mpmath networkx pytest pytest-xdist trustme
+	@touch $@

@@ -18,3 +18,10 @@ def data_dir():
 def pytest_make_parametrize_id(val, argname):
     """Parallel workers must collect the same names, and the bytes of an archive hold the time at which it was made."""
     return argname if isinstance(val, bytes) else None
+
+
+def pytest_collection_modifyitems(items):
+    """Whatever starts processes or needs a service is slow."""
+    for item in items:
+        if {"shell", "s3"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.slow)
