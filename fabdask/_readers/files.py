@@ -7,6 +7,8 @@ import gzip
 import io
 import lzma
 import os
+import re
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,16 +17,19 @@ from functools import cached_property
 from typing import Any
 
 from fabdask._errors import DiskFullError, InputError
+from fabdask._readers.labels import listing
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import Lines, decode
 from fabdask._storage.location import Location, StorageError, redact
 
 _BUFFER_BYTES = 2**18
 _PACKINGS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
 }
+_MOST_PACKINGS = 3
+ZIP_MARK = b"PK\x03\x04"
 
 
 @dataclass
@@ -59,14 +64,38 @@ def locate(path: Any, options: ReadOptions) -> Location:
 def open_input(location: Location, options: ReadOptions) -> Iterator[InputFile]:
     """Open a file that is not empty. Failures to read it, here or in the caller's block, become InputError."""
     with reading(location), ExitStack() as stack:
-        stream = _buffered(stack, location.open())
-        unpack = next((way for mark, way in _PACKINGS.items() if stream.peek(8).startswith(mark)), None)
-        if unpack:
-            stream = _buffered(stack, unpack(stream))
+        stream = outermost = _buffered(stack, location.open())
+        for _ in range(_MOST_PACKINGS):
+            if (inner := _unpack(stream, location.name)) is None:
+                break
+            stream = _buffered(stack, inner)
         start = stream.peek(4096)[:4096]
         if not start:
             raise InputError(f"{location.name} is empty. Export or download it again.")
-        yield InputFile(location, options, stream, start, packed=unpack is not None)
+        yield InputFile(location, options, stream, start, packed=stream is not outermost)
+
+
+def _unpack(stream: io.BufferedReader, name: str) -> Any:
+    """The stream inside a packed one, or None. A workbook is a zip archive too, and stays as it is."""
+    start = stream.peek(10)
+    if not start.startswith(ZIP_MARK):
+        return next((unpack(stream) for mark, unpack in _PACKINGS.items() if re.match(mark, start)), None)
+    if not stream.seekable():
+        raise InputError(f"{name} is a zip archive or a workbook, which cannot be read from a pipe. Give its path.")
+    archive = zipfile.ZipFile(stream)
+    members = [path for path in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.[^/]*$", path)]
+    if "[Content_Types].xml" in members:
+        stream.seek(0)
+        return None
+    if len(members) != 1:
+        raise InputError(
+            f"{name} is a zip archive of {len(members):,} files ({listing(members)}). Unpack it, and give the table "
+            "or its folder; save a spreadsheet as .xlsx."
+        )
+    try:
+        return archive.open(members[0])
+    except RuntimeError:
+        raise InputError(f"{name} has a password or an unusual compression. Unpack it first.") from None
 
 
 def _buffered(stack: ExitStack, stream: Any) -> io.BufferedReader:
@@ -87,7 +116,7 @@ def reading(location: Location) -> Iterator[None]:
         raise InputError(f"{location} is a folder. Give the path of a file in it.") from None
     except PermissionError:
         raise InputError(f"There is no permission to read {location}. Check its owner or your credentials.") from None
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise damaged(str(location), error) from None
 
 

@@ -12,6 +12,7 @@ from fabdask._readers import collector, typed
 from fabdask._readers.labels import as_text, as_texts
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.orientation import check_shape, orient_object
+from fabdask._readers.tables import ReadTable
 from fabdask._storage.source import DenseMatrix, Matrix, Source
 
 
@@ -40,46 +41,45 @@ def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") ->
     header, kinds = as_texts(frame.columns.tolist()), [_kind(dtype) for dtype in frame.dtypes]
     if any(dtype.kind in "iuf" for dtype in frame.dtypes):  # Beside numbers, True and False describe the samples.
         kinds = ["other" if dtype.kind == "b" else kind for dtype, kind in zip(frame.dtypes, kinds, strict=True)]
-    plan = typed.plan(typed.TypedTable(name, header, kinds, partial(_column_cells, frame), index_labels(frame.index)))
-    columns = plan.columns
+    table = typed.TypedTable(name, header, kinds, partial(_column_cells, frame), index_labels(frame.index))
+    columns, rows = table.lay_out(options)
     genes = columns.genes
     if genes is None:
         corner = columns.title(columns.label) or as_text(frame.index.name)
-        genes, notes = orient_object(name, options, plan.rows, columns.names, corner)
+        genes, notes = orient_object(name, options, rows, columns.names, corner, columns.described)
         columns.notes += notes
-    shape = len(frame) if plan.kept is None else int(plan.kept.sum()), len(columns.values)
+    shape = len(frame), len(columns.values)
     check_shape(shape, genes, name)
     if spelled := [column for column in columns.values if kinds[column] == "text"]:
         frame = frame.copy(deep=False)
         for column in spelled:
             frame.isetitem(column, typed.parse_objects(_column_cells(frame, column), name, column, header[column]))
-    rows = np.arange(len(frame)) if plan.kept is None else np.flatnonzero(plan.kept)
-    matrix: Matrix = _FrameMatrix(frame, rows, np.array(columns.values), genes)
+    matrix: Matrix = _FrameMatrix(frame, np.array(columns.values), genes)
     is_sparse = any(hasattr(dtype, "fill_value") for dtype in frame.dtypes)
     if shape[0] * shape[1] <= collector.MEMORY_VALUES and not is_sparse:
         matrix = DenseMatrix(matrix.read(slice(None)))
-    return columns.source(name, options, matrix, genes, plan.rows, plan.annotations)
+    others = {column: partial(table.cells, column) for column in columns.others}
+    return ReadTable(name, options, columns, genes, matrix, rows, others).source()
 
 
 class _FrameMatrix:
-    """Some rows and columns of a DataFrame, converted one band at a time."""
+    """Some columns of a DataFrame, converted one band at a time."""
 
-    def __init__(self, frame: Any, rows: np.ndarray, columns: np.ndarray, genes: str) -> None:
-        self._frame, self._rows, self._columns, self._transposed = frame, rows, columns, genes == "rows"
+    def __init__(self, frame: Any, columns: np.ndarray, genes: str) -> None:
+        self._frame, self._columns, self._transposed = frame, columns, genes == "rows"
         self._lock = threading.Lock()
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, columns = len(self._rows), len(self._columns)
+        rows, columns = len(self._frame), len(self._columns)
         return (columns, rows) if self._transposed else (rows, columns)
 
     def read(self, rows: slice) -> np.ndarray:
-        down, across = (self._rows, self._columns[rows]) if self._transposed else (self._rows[rows], self._columns)
         with self._lock:
             if self._transposed:
-                piece = self._frame.iloc[:, _run(across)].iloc[_run(down)]
+                piece = self._frame.iloc[:, _run(self._columns[rows])]
             else:
-                piece = self._frame.iloc[_run(down)].iloc[:, _run(across)]
+                piece = self._frame.iloc[rows].iloc[:, _run(self._columns)]
             if all(isinstance(dtype, np.dtype) for dtype in set(piece.dtypes)):
                 values = piece.to_numpy(dtype=np.float64)
             else:

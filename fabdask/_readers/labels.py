@@ -20,6 +20,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _DAY_COUNT = re.compile(r"(3[6-9]|4\d)\d{3}")
+_GAPS = ("NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "None")
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\ufeff\u200b]")
 
 
@@ -68,6 +69,7 @@ def labelled(
     name: str,
     annotations: Annotations | None = None,
     notes: Iterable[str] = (),
+    symbols: list[str | None] | None = None,
 ) -> Source:
     """The Source of a matrix. Labels that are None are positions."""
     n_samples, n_genes = matrix.shape
@@ -87,6 +89,7 @@ def labelled(
         named_genes=genes is not None,
         annotations=dict(annotations or {}),
         notes=notes,
+        symbols=symbols,
     )
 
 
@@ -120,7 +123,9 @@ def _sample_names(samples: Sequence[str], name: str, notes: list[str]) -> list[s
 
 
 def _gene_names(genes: Sequence[str], name: str, notes: list[str]) -> list[str]:
-    names = _fill_blanks(genes, "genes", name, notes)
+    # One NA may be a gene. Several are gaps.
+    gaps = {"-", "--", "---", "?", ".", *(gap for gap in _GAPS if genes.count(gap) > 1)}
+    names = _fill_blanks(["" if gene in gaps else gene for gene in genes], "genes", name, notes)
     if dates := _dates(names):
         notes.append(
             f"Some gene names in {name} look like dates, which spreadsheets make of names such as MARCH1 and SEPT2: "

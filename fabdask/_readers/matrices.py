@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,33 @@ class SlicedMatrix:
         with self._lock:
             piece = self._array[:, rows] if self.transposed else self._array[rows]
         return as_floats(piece).T if self.transposed else as_floats(piece)
+
+
+@dataclass(frozen=True)
+class _Selection:
+    whole: Matrix
+    samples: np.ndarray
+    genes: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.samples), len(self.genes)
+
+    def read(self, rows: slice) -> np.ndarray:
+        wanted = self.samples[rows]
+        first, last = (wanted[0], wanted[-1]) if len(wanted) else (0, 0)
+        return self.whole.read(slice(first, last + 1))[np.ix_(wanted - first, self.genes)]
+
+
+def select(matrix: Matrix, samples: np.ndarray | None, genes: np.ndarray | None) -> Matrix:
+    """Some samples and genes, by their rising positions. None stands for all."""
+    if samples is None and genes is None:
+        return matrix
+    n_samples, n_genes = matrix.shape
+    part = _Selection(
+        matrix, np.arange(n_samples) if samples is None else samples, np.arange(n_genes) if genes is None else genes
+    )
+    return DenseMatrix(part.read(slice(None))) if isinstance(matrix, DenseMatrix) else part
 
 
 def check_numbers(array: Any, name: str) -> None:

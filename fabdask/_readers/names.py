@@ -33,6 +33,13 @@ def match_genes(wanted: Sequence[str], available: Sequence[str]) -> np.ndarray:
     return np.fromiter((places.get(name, -1) for name in wanted), np.int64, len(wanted))
 
 
+def match_across(wanted: Sequence[str], available: Sequence[str]) -> np.ndarray:
+    """The same between two inputs, where a gene that was named by its position is not the other's at that position."""
+    places = match_genes(wanted, available)
+    places[[name.startswith("unnamed#") for name in wanted]] = -1
+    return places
+
+
 def _stem(name: str) -> str:
     """The name without its id or its version. The copy of a gene on the Y chromosome stays another gene."""
     if found := _VERSIONED.fullmatch(name):

@@ -31,6 +31,8 @@ class ReadOptions:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     genes_flag: str = "--genes"
     """The flag that sets `genes`, for messages."""
+    is_expression: bool = True
+    """False for a table of loadings or traits, whose rows and columns need not be like each other."""
 
     def __post_init__(self) -> None:
         if not (self.genes is None or (isinstance(self.genes, str) and self.genes in ("rows", "columns"))):

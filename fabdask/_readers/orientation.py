@@ -13,10 +13,12 @@ from fabdask._readers.text.lines import printable
 from fabdask._readers.vocabulary import GENE_IDS, SAMPLE_IDS, is_known_symbol
 from fabdask._storage.source import check_limits
 
+Labels = Sequence[str] | None
+
 _LABELS_EXAMINED = 2000
 
 
-def kind_of(labels: Sequence[str] | None) -> str | None:
+def kind_of(labels: Labels) -> str | None:
     """ "genes" or "samples" where the labels show it, else None."""
     labels = labels or []
     some = set(labels[:: len(labels) // _LABELS_EXAMINED + 1]) - {""}
@@ -29,8 +31,11 @@ def kind_of(labels: Sequence[str] | None) -> str | None:
     return "genes" if 2 * (ids + symbols) > len(some) or symbols >= max(3, len(some) / 25) else None
 
 
-def shown_by_labels(rows: Sequence[str] | None, columns: Sequence[str] | None, corner: str = "") -> str | None:
-    """Where the genes are, if some evidence says so and none says otherwise."""
+def shown_by_labels(rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()) -> str | None:
+    """Where the genes are, if some evidence says so and none says otherwise.
+
+    `others` are the titles of the rows' annotations. They count only where the labels show nothing.
+    """
     votes = [
         {"genes": "rows", "samples": "columns"}.get(kind_of(rows) or ""),
         {"genes": "columns", "samples": "rows"}.get(kind_of(columns) or ""),
@@ -39,14 +44,16 @@ def shown_by_labels(rows: Sequence[str] | None, columns: Sequence[str] | None, c
     if titles.says_gene(corner) and votes != ["columns", "columns"]:
         votes.append("rows")
     said = set(votes) - {None}
+    if not said:
+        said = {"rows" if kind == "genes" else "columns" for kind in map(titles.describes, others) if kind}
     return said.pop() if len(said) == 1 else None
 
 
 def orient(
-    name: str, options: ReadOptions, rows: Sequence[str] | None, columns: Sequence[str] | None, corner: str = ""
+    name: str, options: ReadOptions, rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()
 ) -> str:
     """Where the genes of a plain table are. If neither the user nor the labels say, stop."""
-    genes = options.genes or shown_by_labels(rows, columns, corner)
+    genes = options.genes or shown_by_labels(rows, columns, corner, others)
     if genes is None:
         down, across = (printable(listing(labels[:3])) if labels else "unnamed" for labels in (rows, columns))
         raise InputError(
@@ -56,9 +63,7 @@ def orient(
     return genes
 
 
-def doubts(
-    name: str, options: ReadOptions, genes: str, rows: Sequence[str] | None, columns: Sequence[str] | None
-) -> list[str]:
+def doubts(name: str, options: ReadOptions, genes: str, rows: Labels, columns: Labels) -> list[str]:
     """A note if the labels speak against the orientation that is used."""
     shown = shown_by_labels(rows, columns)
     if shown in (None, genes):
@@ -72,10 +77,10 @@ def doubts(
 
 
 def orient_object(
-    name: str, options: ReadOptions, rows: Sequence[str] | None, columns: Sequence[str] | None, corner: str = ""
+    name: str, options: ReadOptions, rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()
 ) -> tuple[str, list[str]]:
     """Where the genes of a DataFrame or a DataArray are, and a note if the labels alone overrule the custom."""
-    if options.genes or shown_by_labels(rows, columns, corner) != "rows":
+    if options.genes or shown_by_labels(rows, columns, corner, others) != "rows":
         return options.genes or "columns", []
     return "rows", [
         f"{name} is read with genes in rows, as its labels show. Give {_keyword(options)}='rows' to confirm that, "

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import tempfile
+import threading
 import weakref
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +27,7 @@ class _Scratch:
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._size = 0
+        self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
 
     def append(self, array: np.ndarray) -> _Stored:
@@ -34,8 +35,10 @@ class _Scratch:
         rest = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         self._size += len(rest)
         try:
-            while len(rest):
-                rest = rest[self._file.write(rest.data) :]
+            with self._lock:
+                self._file.seek(stored.offset)
+                while len(rest):
+                    rest = rest[self._file.write(rest.data) :]
         except OSError as error:
             raise DiskFullError(
                 f"Cannot keep a working copy of the input in {tempfile.gettempdir()}: {error.strerror}. "
@@ -44,9 +47,15 @@ class _Scratch:
         return stored
 
     def read(self, stored: _Stored, start: int, stop: int) -> np.ndarray:
-        size = stored.dtype.itemsize
-        content = os.pread(self._file.fileno(), (stop - start) * size, stored.offset + start * size)
-        return np.frombuffer(content, stored.dtype, stop - start)
+        values = np.empty(stop - start, stored.dtype)
+        rest = values.view(np.uint8)
+        with self._lock:
+            self._file.seek(stored.offset + start * values.itemsize)
+            while len(rest):
+                if not (count := self._file.readinto(rest.data)):
+                    raise OSError(f"The working copy of the input in {tempfile.gettempdir()} was cut short.")
+                rest = rest[count:]
+        return values
 
 
 @dataclass(frozen=True)

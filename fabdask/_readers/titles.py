@@ -8,7 +8,7 @@ from collections.abc import Sequence
 _GENE = re.compile(
     r"(ensembl|ensg|external|hugo|hgnc|mgi|ncbi|official|approved)?(genes?|symbols?)(id|name|symbol)?s?(version)?"
     r"|(probe|probeset|transcript|tracking|entrez|entrezgene|ensembl|ensg|refseq|ensembltranscript)(id|name)?s?"
-    r"|idref|hugo|hgnc(id)?"
+    r"|idref|hugo|hgnc(id)?|geneaccession(number)?"
 )
 _SAMPLE = re.compile(
     r"(sample|patient|subject|donor|individual|participant|specimen|cellline|model|depmap|profile|sequencing|ccle)"
@@ -20,18 +20,21 @@ _NEUTRAL = re.compile(
 _ANNOTATION = re.compile(
     r"chr|chrom|chromosome(name)?|seqnames?|(gene|tx)?(start|end|stop)(pos|position)?|strand|width"
     r"|(tx|genomic)?coord(inate)?s?|position|tss|(locus|locuslink|proteome)id|cytogeneticloc|gc(content|percent)"
-    r"|(gene|effective|transcript)?length|description|gweight|(gene)?(biotype|type)"
+    r"|(gene|effective|transcript)?length|(gene)?description|gweight|(gene)?(biotype|type)"
     r"|modelconditionid|isdefaultentry(for\w+)?"
 )
 _COVARIATE = re.compile(r"age|sex|gender|batch|group|condition|replicate|cluster|tissue|treatment|lineage\d*")
-_STATISTIC = re.compile(
-    r"basemean[ab]?|aveexpr|logcpm|(log2?)?foldchange|log2?fc|lfcse|stat|(adj)?[pq]val(ue)?|padj|fdr"
-    r"|detection(pval(ue)?)?|stdev|variance"
-)
 _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|mean|average|median")
-_COUNTERS = frozenset(
-    {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
-    | {"N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous", "EWEIGHT"}
+# These are looked for among the words of a title, wherever they stand.
+_TEST = re.compile(
+    r"\b((adj ?)?[pq] ?val(ue)?s?|p ?adj\w*|fdr|log ?fc|(log ?)?fold ?changes?|lfc ?se|std ?err\w*|conf (lo|hi))\b"
+    r"|^(stat|log cpm|detection)$"
+)
+_SUMMARY = re.compile(r"\b((base ?)?mean|average|avg|ave|median|totals?|sum|sd|stdev|variance)\b")
+_UNIT = re.compile(r"\b(counts?|reads|[tc]pm|[fr]pkm|raw|normali[sz]ed|scaled|length)\b")
+_COUNTER = re.compile(
+    r"^__|(^|[_ ])(no_?features?|ambiguous|too_low|not_(aligned|unique)|unmapped|multimapping|unassigned)|^EWEIGHT$",
+    re.IGNORECASE,
 )
 
 
@@ -54,24 +57,54 @@ def says_names(title: str) -> bool:
 
 
 def says_annotation(title: str) -> bool:
-    """Whether the column is no measurement, even if it holds numbers."""
+    """Whether the whole title is that of a name, a place or a covariate, even if the cells are numbers."""
     word = key(title)
-    patterns = _ANNOTATION, _COVARIATE, _STATISTIC, _GENE, _SAMPLE, _NEUTRAL
-    return bool(word) and (title == "SD" or says_total(title) or any(one.fullmatch(word) for one in patterns))
+    return bool(word) and any(one.fullmatch(word) for one in (_ANNOTATION, _COVARIATE, _GENE, _SAMPLE, _NEUTRAL))
+
+
+def describes(title: str) -> str | None:
+    """ "genes" or "samples" if only they have such an annotation. A sample has a `gene` that was knocked out."""
+    word = key(title)
+    if (says_gene(word) and word != "gene") or re.fullmatch(r"chr|chrom|chromosome(name)?|strand|(gene)?biotype", word):
+        return "genes"
+    return "samples" if says_sample(word) or word in ("age", "sex", "gender", "batch") else None
 
 
 def says_covariate(title: str) -> bool:
     return bool(_COVARIATE.fullmatch(key(title)))
 
 
-def says_statistic(title: str) -> bool:
-    """Whether the column holds p-values, or another result of a test."""
-    return bool(_STATISTIC.fullmatch(key(title))) or key(title) in ("p", "q")
+def _words(title: str) -> str:
+    """The words of `ctrl_vs_KO.log2FoldChange`, in lower case, with spaces between them and without digits."""
+    return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", title)).lower()
+
+
+def says_test(title: str) -> bool:
+    """Whether a word of the title is a result of a test: a p-value, a fold change or an error."""
+    return bool(_TEST.search(_words(title)))
+
+
+def says_change(title: str) -> bool:
+    return bool(re.search(r"\b(log ?fc|(log ?)?fold ?changes?)\b", _words(title)))
+
+
+def says_summary(title: str) -> bool:
+    """Whether a word of the title is a mean or the like. Samples have such words too: `total_RNA_1`."""
+    return bool(_SUMMARY.search(_words(title)))
+
+
+def units(title: str) -> frozenset[str]:
+    return frozenset(_UNIT.findall(_words(title)))
+
+
+def series(title: str) -> str:
+    """Equal for the titles of one series, such as ctrl_1 and ctrl_2."""
+    return re.sub(r"\d+", "0", title)
 
 
 def says_total(label: str) -> bool:
     """Whether this labels a summary that a spreadsheet or a read counter adds to a table."""
-    return label in _COUNTERS or bool(_TOTAL.fullmatch(label.lower().replace(" ", "").rstrip(":")))
+    return bool(_COUNTER.search(label) or _TOTAL.fullmatch(label.lower().replace(" ", "").rstrip(":")))
 
 
 def is_counter(cells: Sequence[str]) -> bool:

@@ -16,7 +16,7 @@ from fabdask._storage.location import Location, check_room
 from fabdask._storage.source import Source, annotation_column, band_height, bands
 from fabdask._version import __version__
 
-FORMAT = Format("fabdask-expression", 1, "expression store", ("expression", "sample", "gene", "annotations"))
+FORMAT = Format("fabdask-expression", 1, "expression store", ("expression", "sample", "gene", "symbol", "annotations"))
 _CHUNK_VALUES = 2**20
 
 
@@ -49,6 +49,7 @@ def open_expression(location: Location) -> Source | None:
         },
         notes=list(attributes["warnings"]),
         location=location,
+        symbols=_read_annotation(location / "symbol").tolist() if attributes.get("symbols") else None,
     )
 
 
@@ -95,6 +96,7 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
         "named_samples": source.named_samples,
         "named_genes": source.named_genes,
         "annotations": list(source.annotations),
+        "symbols": source.symbols is not None,
         "warnings": source.notes,
     }
 
@@ -124,14 +126,17 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
             list(pool.map(copy, bands(n, n_genes)))
         finally:
             pool.shutdown(cancel_futures=True)
-        StoredArray.write(location / "sample", source.samples, "sample")
-        StoredArray.write(location / "gene", source.genes, "gene")
+        labels = {"sample": source.samples, "gene": source.genes}
+        if source.symbols is not None:
+            labels["symbol"] = [symbol or "" for symbol in source.symbols]
+        for name, texts in labels.items():
+            StoredArray.write(location / name, texts, "sample" if name == "sample" else "gene")
         for index, read in enumerate(source.annotations.values()):
             StoredArray.write(location / "annotations" / str(index), _storable(read()), "sample")
         for group in (location / "annotations", claim.folder.run):
             write_root(group, {})
         claim.check()
-        write_root(location, attributes, ["expression", "sample", "gene"])
+        write_root(location, attributes, ["expression", *labels])
 
 
 def _storable(values: Any) -> np.ndarray | list[str]:

@@ -19,7 +19,7 @@ def test_numbers_that_describe_genes_are_not_samples(read_text, title):
     source = read_text(f"gene,a,{title},b\nTP53,1.5,17,2\nMYC,3,8,4\n")
     assert source.samples == ["a", "b"]
     assert title in source.notes[0]
-    assert "another title" in source.notes[0]
+    assert "--columns" in source.notes[0]
 
 
 @pytest.mark.parametrize("gene", ["IDS", "MAX", "ID1", "BID", "SET", "T", "STAT1", "sd"])
@@ -35,7 +35,7 @@ def test_a_column_unlike_the_samples_is_noted(read_text, prefix, extra):
     frame = pd.DataFrame(values, [f"gene{row}" for row in range(30)], [f"{prefix}{column}" for column in range(6)])
     assert read_text(frame.to_csv()).notes == read_text(frame.abs().round().to_csv()).notes == []
     frame.insert(0, "exons", extra)
-    assert "unlike the others': exons." in read_text(frame.to_csv()).notes[0]
+    assert ": exons (" in read_text(frame.to_csv()).notes[0]
 
 
 def test_a_cell_line_named_by_a_number(read_text):

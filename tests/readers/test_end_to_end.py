@@ -98,7 +98,7 @@ def store(files, tmp_path):
 
 
 def assert_tests_the_frame(data):
-    result = fabdask.correlation_test(data)
+    result = fabdask.correlation_test(data, null="exact")
     assert result.gene_a.values.tolist() == GENES
     first, second = np.triu_indices(len(GENES), 1)
     expected = scipy.stats.pearsonr(FRAME.to_numpy()[:, first], FRAME.to_numpy()[:, second])

@@ -87,6 +87,9 @@ def test_numbers_are_exactly_pythons(read_text, quirk):
 @pytest.mark.usefixtures("little_memory")
 def test_a_full_temporary_disk(read_text, frame, monkeypatch):
     class Full:
+        def seek(self, offset):
+            pass
+
         def write(self, content):
             raise OSError(28, "No space left on device")
 

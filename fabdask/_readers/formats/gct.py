@@ -44,13 +44,14 @@ def read(file: InputFile) -> Source:
     values = list(range(lead, lead + n_samples))
     titles = header.cells[:lead] + [table.label(header.cells[column], header.line, column) for column in values]
     fields = [_next_row(table) for _ in range(n_column_fields)]
-    source = read_body(table, Columns(titles, 0, values, list(range(1, lead)), genes="rows"), file.options)
-    if len(source.genes) != n_genes:
+    columns = Columns.of_samples(file.name, file.options, titles, values)
+    body = read_body(table, columns, file.options)
+    source = body.source({printable(row.cell(0)): partial(_annotation, row, columns.values) for row in fields})
+    if n_genes not in (body.matrix.shape[1], len(source.genes)):
         raise InputError(
-            f"{file.name} has {len(source.genes):,} rows of genes, but line {number + 1} declares {n_genes:,}. "
+            f"{file.name} has {body.matrix.shape[1]:,} rows of genes, but line {number + 1} declares {n_genes:,}. "
             "If the file is cut short, download it again; if rows were added or removed, correct the count."
         )
-    source.annotations = {printable(row.cell(0)): partial(_annotation, row, values) for row in fields}
     return source
 
 

@@ -46,9 +46,8 @@ def read(file: InputFile) -> Source:
     if header.extent < 2:
         raise _no_values(file.name)
     titles = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells[: header.extent])]
-    source = read_body(table, Columns(titles, 0, list(range(1, len(titles))), [], genes="rows"), file.options)
-    source.annotations = _annotations(table, described, len(titles) - 1)
-    return source
+    columns = Columns.of_samples(file.name, file.options, titles, range(1, len(titles)))
+    return read_body(table, columns, file.options).source(_annotations(table, described, columns.values))
 
 
 def _table_lines(file: InputFile, begun: bool) -> Iterator[Line]:
@@ -67,19 +66,19 @@ def _no_values(name: str) -> InputError:
     )
 
 
-def _annotations(table: Table, described: list[Line], n_samples: int) -> Annotations:
+def _annotations(table: Table, described: list[Line], columns: list[int]) -> Annotations:
     """Each `!Sample_` line by its name, and each characteristic ("tissue: lung") by its own."""
     found: dict[str, list[str | None]] = {}
     for record in described:
         row = table.split(record)
         title = name = printable(row.cell(0))[len("!Sample_") :]
-        cells = [printable(row.cell(column)) for column in range(1, n_samples + 1)]
+        cells = [printable(row.cell(column)) for column in columns]
         if title.startswith("characteristics") and all(":" in cell for cell in cells if cell):
             # Samples need not list their characteristics in the same order.
             for sample, cell in enumerate(cells):
                 key, _, value = (part.strip() for part in cell.partition(":"))
                 if key:
-                    found.setdefault(key, [None] * n_samples)[sample] = None if value in MISSING else value
+                    found.setdefault(key, [None] * len(columns))[sample] = None if value in MISSING else value
             continue
         copy = 1
         while name in found:

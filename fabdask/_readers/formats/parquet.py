@@ -14,6 +14,7 @@ from fabdask._readers import collector, spool, typed
 from fabdask._readers.files import InputFile, damaged
 from fabdask._readers.labels import as_texts, tidy
 from fabdask._readers.orientation import check_shape
+from fabdask._readers.tables import ReadTable
 from fabdask._readers.text.parsing import to_floats
 from fabdask._storage.source import DenseMatrix, Matrix, Source, check_limits
 
@@ -82,29 +83,25 @@ def read(file: InputFile) -> Source:
     with open_table(file) as (fields, places, table):
         n_rows = fields.parquet.metadata.num_rows
         check_limits(n_rows, 0, file.name)  # before so many names are read
-        plan = typed.plan(table)
-        columns = plan.columns
-        genes = columns.orient(file.name, file.options, plan.rows)
-        shape = n_rows if plan.rows is None else len(plan.rows), len(columns.values)
+        columns, rows = table.lay_out(file.options)
+        genes, shape = columns.orient(file.name, file.options, rows), (n_rows, len(columns.values))
         check_shape(shape, genes, file.name)
         is_single = all(fields.schema.field(places[column]).type == pa.float32() for column in columns.values)
         dtype = np.float32 if is_single else np.float64
-        matrix = _gather(_tiles(fields, places, table, plan, dtype), shape, dtype, genes)
-        if genes == "columns":
-            for annotation in plan.annotations.values():
-                annotation()  # They are kept, since the file is about to be closed.
-        return columns.source(file.name, file.options, matrix, genes, plan.rows, plan.annotations)
+        matrix = _gather(_tiles(fields, places, table, columns.values, dtype), shape, dtype, genes)
+        # They are read now, since the file is about to be closed.
+        others = {column: table.cells(column).copy for column in columns.others}
+        return ReadTable(file.name, file.options, columns, genes, matrix, rows, others).source()
 
 
 def _tiles(
-    fields: _Fields, places: list[int], table: typed.TypedTable, plan: typed.Plan, dtype: type
+    fields: _Fields, places: list[int], table: typed.TypedTable, values: list[int], dtype: type
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """Pieces of the table, each with its first row and column. A row group may be the whole file, so it is
     read a few columns at a time."""
-    values, read_rows, kept_rows = plan.columns.values, 0, 0
+    first_row = 0
     for group in range(fields.parquet.num_row_groups):
         height = fields.parquet.metadata.row_group(group).num_rows
-        kept = slice(None) if plan.kept is None else plan.kept[read_rows : read_rows + height]
         width = max(spool.TILE_VALUES // max(height, 1), 1)
         for start in range(0, len(values), width):
             chosen = values[start : start + width]
@@ -112,12 +109,11 @@ def _tiles(
             piece = fields.read([places[column] for column in chosen], group)
             for row, column, cells in zip(tile, chosen, piece, strict=True):
                 if table.kinds[column] == "text" or pa.types.is_decimal(cells.type):
-                    row[:] = typed.parse_objects(cells.to_pylist(), table.name, column, table.header[column], read_rows)
+                    row[:] = typed.parse_objects(cells.to_pylist(), table.name, column, table.header[column], first_row)
                 else:
                     row[:] = to_floats(cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False))
-            yield kept_rows, start, tile.T[kept]
-        read_rows += height
-        kept_rows += height if isinstance(kept, slice) else int(kept.sum())
+            yield first_row, start, tile.T
+        first_row += height
 
 
 def _gather(tiles: Iterator[tuple[int, int, np.ndarray]], shape: tuple[int, int], dtype: type, genes: str) -> Matrix:

@@ -15,4 +15,4 @@ def recognises(file: InputFile) -> bool:
 
 def read(file: InputFile) -> Source:
     table = Table.of_text(file.name, file.lines, file.options.separator)
-    return read_body(table, find_layout(table), file.options)
+    return read_body(table, find_layout(table, file.options), file.options).source()

@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any
 
 from fabdask._errors import InputError
-from fabdask._readers.files import InputFile, damaged
+from fabdask._readers.files import ZIP_MARK, InputFile, damaged
 from fabdask._readers.text.body import read_body
 from fabdask._readers.text.dialect import join_with_tabs
 from fabdask._readers.text.layout import find_layout
@@ -24,12 +24,12 @@ _ROWS_EXAMINED = 50
 
 
 def recognises(file: InputFile) -> bool:
-    return file.start.startswith(b"PK\x03\x04")
+    return file.start.startswith(ZIP_MARK)
 
 
 def read(file: InputFile) -> Source:
     with open_sheet(file, f"Name one with {file.options.flag('sheet')}") as table:
-        source = read_body(table, find_layout(table), file.options)
+        source = read_body(table, find_layout(table, file.options), file.options).source()
     source.name = file.name
     return source
 
@@ -53,13 +53,10 @@ def open_sheet(file: InputFile, remedy: str) -> Iterator[Table]:
 def _load(file: InputFile, stack: ExitStack, data_only: bool) -> Any:
     import openpyxl
 
-    stream = stack.enter_context(file.location.open())
     try:
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=data_only, keep_links=False)
+        book = openpyxl.load_workbook(file.stream, read_only=True, data_only=data_only, keep_links=False)
     except (KeyError, OSError, ValueError, TypeError):
-        raise InputError(
-            f"{file.name} is a zip archive but not an .xlsx workbook. Unpack it, or save it as .xlsx."
-        ) from None
+        raise InputError(f"{file.name} is an Office document but not an .xlsx workbook. Save it as one.") from None
     stack.callback(book.close)
     return book
 

@@ -42,7 +42,7 @@ def read_correlations(data: Any, options: ReadOptions) -> Source:
 
 
 def _read(data: Any, options: ReadOptions, what: str) -> Source:
-    source = read_expression(data, options)
+    source = read_expression(data, replace(options, is_expression=False))
     source.notes = [note for note in source.notes if not isinstance(note, CohortNote)]
     if not is_path(data):
         source.name += f" of {what}"

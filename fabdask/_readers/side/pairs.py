@@ -106,7 +106,7 @@ def _may_score(body: Body, column: int) -> bool:
     """A p-value is largest for the weakest pairs, and a PubMed id says nothing of strength."""
     title = body.title(column)
     is_id = titles.key(title).endswith("id") or all(re.match(r"\d{7}", cell) for cell in body.cells(column))
-    return body.is_numeric(column) and not is_id and not titles.says_statistic(title)
+    return body.is_numeric(column) and not is_id and not titles.says_test(title) and titles.key(title) not in ("p", "q")
 
 
 def _choose_columns(body: Body) -> tuple[int, int, int | None]:

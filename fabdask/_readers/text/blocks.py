@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fabdask._readers import conventions, titles
 from fabdask._readers.columns import Columns
+from fabdask._readers.symbols import may_hold_symbols
 from fabdask._readers.text.lines import Line, printable
 from fabdask._readers.text.numbers import MISSING, Numbers, is_number
 from fabdask._readers.text.table import Row, Table
@@ -27,12 +27,15 @@ class Block:
 class Cutter:
     """Yields blocks, and gathers the cells that are not values on the way."""
 
-    def __init__(self, table: Table, columns: Columns) -> None:
+    def __init__(self, table: Table, columns: Columns, genes: str | None) -> None:
         self.table, self.columns = table, columns
         self.labels: list[str] = []
-        self.others: dict[int, list[str | None]] = {column: [] for column in columns.others}
-        self.totals: list[str] = []
-        self.not_default = 0
+        # Few annotations of genes are used, and those of featureCounts are long.
+        self.others: dict[int, list[str | None]] = {
+            column: []
+            for column in columns.others
+            if genes != "rows" or column == columns.fallback or may_hold_symbols(columns.title(column))
+        }
         self._width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)
         self._lead = columns.values[0]
         self._values_come_last = self._lead + len(columns.values) == self._width
@@ -43,7 +46,8 @@ class Cutter:
         block, size = Block(), 0
         for record in self.table.records:
             row, numbers = self._cut_quickly(record) or self._cut(record)
-            if numbers is not None and self._admit(row):
+            if numbers is not None:
+                self._gather(row)
                 block.records.append(record)
                 block.numbers.append(numbers)
                 size += len(record[1]) + 50
@@ -81,24 +85,12 @@ class Cutter:
         cells = (row.cells[column] for column in self.columns.values)
         return row, separator.join("?" if separator in cell or '"' in cell else cell for cell in cells)
 
-    def _admit(self, row: Row) -> bool:
-        columns = self.columns
-        if columns.default_entry is not None and not conventions.is_default_entry(row.cell(columns.default_entry)):
-            self.not_default += 1
-            return False
-        label = "" if columns.label is None else self.table.label(row.cell(columns.label), row.line, columns.label)
-        if titles.says_total(label):
-            self.totals.append(label)
-            return False
-        if not label and columns.fallback is not None and row.cell(columns.fallback) not in MISSING:
-            label = self.table.label(row.cell(columns.fallback), row.line, columns.fallback)
-        self.labels.append(label)
+    def _gather(self, row: Row) -> None:
+        label = self.columns.label
+        self.labels.append("" if label is None else self.table.label(row.cell(label), row.line, label))
         for column, cells in self.others.items():
             cell = row.cell(column)
-            # The annotations of genes are not used, and those of featureCounts are long.
-            if columns.genes != "rows":
-                cells.append(None if cell in MISSING else printable(cell))
-        return True
+            cells.append(None if cell in MISSING else printable(cell))
 
 
 def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: Block) -> np.ndarray:

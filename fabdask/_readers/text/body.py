@@ -1,10 +1,11 @@
-"""Stream the rows of a table of numbers into a Source."""
+"""Stream the rows of a table of numbers into a matrix."""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,21 +13,22 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.collector import Collector
-from fabdask._readers.columns import Columns, left_out
+from fabdask._readers.columns import Columns
 from fabdask._readers.options import ReadOptions
+from fabdask._readers.orientation import shown_by_labels
+from fabdask._readers.tables import ReadTable
 from fabdask._readers.text.blocks import Block, Cutter, parse_cell_by_cell
-from fabdask._readers.text.numbers import Numbers, find_numbers
+from fabdask._readers.text.numbers import Numbers, as_annotation, find_numbers
 from fabdask._readers.text.parsing import parse_rows
 from fabdask._readers.text.table import Table
-from fabdask._storage.source import Source
 
 _THREADS = 2
 _CELLS_EXAMINED = 5000
 
 
-def read_body(table: Table, columns: Columns, options: ReadOptions) -> Source:
+def read_body(table: Table, columns: Columns, options: ReadOptions) -> ReadTable:
     """Read the rest of the table, whose columns are known."""
-    cutter = Cutter(table, columns)
+    cutter = Cutter(table, columns, columns.genes or options.genes or shown_by_labels(None, columns.names))
 
     def row_labels() -> list[str] | None:
         untitled = titles.key(columns.title(columns.label)) in ("", "unnamed0")
@@ -42,10 +44,8 @@ def read_body(table: Table, columns: Columns, options: ReadOptions) -> Source:
     if not cutter.labels:
         raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
     matrix = collector.finish()
-    columns.notes += left_out(table.name, cutter.totals, cutter.not_default)
-    return columns.source(
-        table.name, options, matrix, collector.genes, row_labels(), columns.annotations(cutter.others)
-    )
+    others = {column: partial(as_annotation, cells) for column, cells in cutter.others.items()}
+    return ReadTable(table.name, options, columns, collector.genes, matrix, row_labels(), others)
 
 
 def _spelling(table: Table, columns: Columns, options: ReadOptions) -> Numbers:

@@ -10,8 +10,9 @@ from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.orientation import kind_of
 from fabdask._readers.text.lines import quoted
-from fabdask._readers.text.numbers import MISSING, is_code, is_number, is_whole
+from fabdask._readers.text.numbers import MISSING, is_code, is_no_value, is_number, is_text, is_whole
 from fabdask._readers.text.table import Row, Table
+from fabdask._readers.vocabulary import is_known_name
 
 _COLUMNS_EXAMINED = 60
 _MOST_TITLE_ROWS = 40
@@ -41,8 +42,9 @@ def find_top(table: Table) -> Top:
     start = _first_full_row(rows, numeric)
     first, below, above = rows[start], rows[start + 1 :], rows[:start]
     if _is_words(first, numeric) or _is_header_of_numbers(table, first, below, numeric):
-        if below and _repeats_a_unit(below[0], numeric):
+        if len(below) > 1 and _is_second_header(below[0], numeric):
             above.append(below.pop(0))
+            first = _joined(first, above[-1], numeric)
         return Top(first, below, above)
     before = [row for row in head if row.line < first.line]
     if before and (header := _as_header(before[-1], first)):
@@ -98,7 +100,8 @@ def _first_full_row(rows: Sequence[Row], numeric: Sequence[int]) -> int:
 
 def _header_follows(rows: Sequence[Row], place: int, numeric: Sequence[int]) -> bool:
     row, after = rows[place], rows[place + 1]
-    if _is_words(after, numeric) and len(set(_cells(after, numeric))) > len(set(_cells(row, numeric))):
+    is_cycle = _is_second_header(after, numeric) and len(set(_cells(row, numeric))) > 1
+    if _is_words(after, numeric) and len(set(_cells(after, numeric))) > len(set(_cells(row, numeric))) and not is_cycle:
         return True
     if (
         _is_words(after, numeric)
@@ -115,15 +118,35 @@ def _header_follows(rows: Sequence[Row], place: int, numeric: Sequence[int]) -> 
     return False
 
 
-def _repeats_a_unit(row: Row, numeric: Sequence[int]) -> bool:
-    """A second header such as `gene_id, normalized_count, normalized_count`."""
-    return titles.says_names(row.cell(0)) and _is_words(row, numeric) and len(set(_cells(row, numeric))) == 1
+def _is_second_header(row: Row, numeric: Sequence[int]) -> bool:
+    """Units or groups below the titles, as in `Composite Element REF, Signal, Signal`."""
+    words = _cells(row, numeric)
+    repeats = 2 * len(set(words)) <= len(words) or (len(words) == 1 and titles.says_names(row.cell(0)))
+    return repeats and _is_words(row, numeric) and not any(map(is_no_value, words)) and not is_known_name(row.cell(0))
+
+
+def _joined(header: Row, units: Row, numeric: Sequence[int]) -> Row:
+    """Where a sample's title stands over several columns, the second header tells them apart."""
+    own = _cells(header, numeric)
+    if len(set(own)) == len(own) or len(set(_cells(units, numeric))) == 1 or len(header.cells) != len(units.cells):
+        return header
+    pairs = zip(header.cells[1:], units.cells[1:], strict=True)
+    return Row(header.line, [header.cells[0], *(f"{title} {unit}".strip() for title, unit in pairs)])
+
+
+def _titles_words(row: Row, below: Sequence[Row]) -> bool:
+    """Whether the row has a word several times, above columns that never hold it: `1, call, 2, call`."""
+    words = Counter(cell for cell in row.cells if is_text(cell) and not is_no_value(cell))
+    seen = {cell for other in below for cell in other.cells}
+    return any(count > 2 and word not in seen for word, count in words.items())
 
 
 def _is_header_of_numbers(table: Table, row: Row, below: Sequence[Row], numeric: Sequence[int]) -> bool:
     """Whether a first row of numbers holds names, such as 01003, or is the first row of values."""
     corner, cells = row.cell(0), _cells(row, numeric)
-    if not below or (corner and titles.says_names(corner)) or row.extent == usual_width(below) - 1 == len(row.cells):
+    if not below or row.extent == usual_width(below) - 1 == len(row.cells):
+        return True
+    if (corner and titles.says_names(corner)) or _titles_words(row, below):
         return True
     if not corner and any(other.cell(0) for other in below):
         return True

@@ -9,17 +9,17 @@ from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.columns import Columns, could_be_names
 from fabdask._readers.labels import listing, tidy
+from fabdask._readers.options import ReadOptions
 from fabdask._readers.orientation import kind_of
 from fabdask._readers.text.header import find_top, usual_width
 from fabdask._readers.text.lines import quoted
-from fabdask._readers.text.numbers import MISSING, is_code, is_number, is_text, is_whole
+from fabdask._readers.text.numbers import MISSING, is_code, is_no_value, is_number, is_text, is_whole
 from fabdask._readers.text.table import Row, Table
 
 _TOO_MANY_FOR_CHANCE = 8
-_NO_VALUE = re.compile(r"[-.?x]+|n\.?[ad]\.?|missing|unknown|undetermined|failed|error", re.IGNORECASE)
 
 
-def find_layout(table: Table) -> Columns:
+def find_layout(table: Table, options: ReadOptions) -> Columns:
     """Leave the table at its first row of values."""
     top = find_top(table)
     body = top.body
@@ -33,7 +33,7 @@ def find_layout(table: Table) -> Columns:
     margin = next((c for c in range(width) if (header and header[c]) or any(row.cell(c) for row in body)), 0)
     label = _label_column(table, header, body, numeric, margin)
     unused = [*range(margin), *([margin] if _is_row_counter(header, body, margin) and label != margin else [])]
-    columns = Columns.assign(table.name, header, label, numeric, unused)
+    columns = Columns.assign(table.name, options, header, label, numeric, unused)
     if top.header:
         for column in columns.values:
             table.label(columns.title(column), top.header.line, column)
@@ -70,13 +70,13 @@ def _holds_words(body: Sequence[Row], column: int) -> bool:
     for row in body:
         cell = row.cell(column)
         if is_text(cell):
-            if not _NO_VALUE.fullmatch(cell):
+            if not is_no_value(cell):
                 words.add(cell)
         elif cell not in MISSING:
             numbers += 1
             if numbers > len(words) + 1:
                 return False
-    return len(words) > numbers
+    return len(words) > numbers or all(row.cell(column) in ("-", ".", "---") for row in body)
 
 
 def _is_row_counter(header: list[str] | None, body: Sequence[Row], column: int) -> bool:
@@ -104,7 +104,8 @@ def _label_column(
     if (title is not None and titles.says_names(title)) or (not numeric[first] and not titled):
         return first if any(own) or other is None else other
     if 2 * sum(map(is_text, own)) > len(own):
-        return first if could_be_names(own) or other is None else other
+        is_names = could_be_names(own) and not (titled and titles.says_annotation(title or ""))
+        return first if is_names or other is None else other
     if other is not None or len(numeric) == 1:
         return other
     return first if _numbers_are_names(table, header, body, first) else None
@@ -132,5 +133,5 @@ def _numbers_are_names(table: Table, header: list[str] | None, body: Sequence[Ro
 
 
 def _shape(title: str) -> str:
-    """Equal for titles of one series: ctrl_1 and ctrl_2, or two symbols in capitals."""
-    return "SYMBOL" if re.fullmatch(r"[A-Z][A-Z\d-]*", title) else re.sub(r"\d+", "0", title)
+    """Equal for titles of one series, and for two symbols in capitals."""
+    return "SYMBOL" if re.fullmatch(r"[A-Z][A-Z\d-]*", title) else titles.series(title)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import io
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import IO
@@ -19,20 +20,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ANOTHER_FORMAT = "Give the table as CSV, TSV, Parquet or .xlsx."
 _NOT_TEXT = {
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
-    b"X\n\x00\x00": "an R data file",
-    b"RDX": "an R data file",
-    b"%PDF": "a PDF document",
-    b"\x93NUMPY": "a NumPy file",
-    b"ARROW1": "a Feather file",
-    b"\x28\xb5\x2f\xfd": "packed with Zstandard",
-    b"%%MatrixMarket": "a Matrix Market file",
-    b"<!DOCTYPE": "a web page",
-    b"<!doctype": "a web page",
-    b"<html": "a web page",
-    b"<?xml": "an XML document",
-    b"version https://git-lfs": "a Git LFS pointer, without the data",
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password. Open it in Excel or LibreOffice, and "
+    "save it as .xlsx or CSV, without a password.",
+    rb"[XB]\n\x00\x00|A\n[23]\n\d+\n": "an R object (.rds). In R, save a matrix with write.csv(readRDS(path), "
+    "'data.csv'), and a Seurat or SingleCellExperiment object with anndataR::write_h5ad.",
+    rb"RD[XA][23]\n": "an R workspace (.RData). In R, load() it and save the matrix with write.csv(x, 'data.csv').",
+    rb"(?s).{257}ustar": "a tar archive. Unpack it, and give the table or its folder.",
+    rb"\x28\xb5\x2f\xfd": "packed with Zstandard. Unpack it with unzstd.",
+    rb"\x93NUMPY": "a NumPy file. In Python, give numpy.load(path) in its place.",
+    rb"ARROW1": f"a Feather file. {_ANOTHER_FORMAT}",
+    rb"%PDF|<\?xml": f"a PDF or XML document. {_ANOTHER_FORMAT}",
+    rb"(?i)<!doctype|<html": "a web page. Download the file that it links to.",
+    rb"version https://git-lfs": "a Git LFS pointer, without the data. Fetch that with git lfs pull.",
 }
 _HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_CHARACTERS = 200, 12, 2**20
 
@@ -76,13 +77,11 @@ def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None) -> 
     cells that are used: see `is_garbled`.
     """
     encoding = next((marked for mark, marked in _MARKS if start.startswith(mark)), encoding) or _unmarked(start)
-    kind = next((kind for mark, kind in _NOT_TEXT.items() if start.startswith(mark)), None)
+    kind = next((kind for mark, kind in _NOT_TEXT.items() if re.match(mark, start)), None)
     sample = start.decode(encoding, "replace")
     if kind or sum(letter < "\t" for letter in sample) > max(len(sample) // 20, 4):
-        raise InputError(
-            f"{name} is {kind or 'not text, nor in another format that fabdask reads'}. "
-            "Give the table as CSV, TSV, Parquet or .xlsx."
-        )
+        kind = kind or f"not text, nor in another format that fabdask reads. {_ANOTHER_FORMAT}"
+        raise InputError(f"{name} is {kind}")
     text = io.TextIOWrapper(stream, encoding, "surrogateescape")
     text._CHUNK_SIZE = 2**17  # type: ignore[attr-defined]  # The default is shorter than many a line.
     return Lines(_numbered(text, name))

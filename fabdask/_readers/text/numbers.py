@@ -39,6 +39,7 @@ _GROUPED = {
 _ANY = re.compile("|".join(f"(?:{pattern.pattern})" for pattern in _PLAIN.values()) + r"|(?i:[+-]?inf(inity)?)")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DRESSED = re.compile(r"[<>=~\u2264\u2265$\u20ac\u00a3(+\- ]*[\d.,' ]*\d[.,]? ?[%)*\-]*|#[A-Z/0]+[!?]|#{3,}")
+_NO_VALUE = re.compile(r"[-.?x]+|n\.?[ad]\.?|missing|unknown|undetermined|failed|error", re.IGNORECASE)
 _WHOLE = re.compile(r"[+-]?\d+")
 
 
@@ -63,6 +64,11 @@ def is_whole(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Whether the cell is a word: not missing, nor a number, nor a spoiled one such as `<0.1` or `#DIV/0!`."""
     return cell not in MISSING and not is_number(cell) and not _DRESSED.fullmatch(_normal(cell))
+
+
+def is_no_value(cell: str) -> bool:
+    """Whether people type this word in place of a number. It is refused, but shows a column of numbers."""
+    return bool(_NO_VALUE.fullmatch(cell))
 
 
 def is_code(cell: str) -> bool:
