@@ -54,6 +54,8 @@ class Folder:
         try:
             document = json.loads(location.read())
             found = document["attributes"]["format"], document["attributes"]["format_version"]
+        except InputError:  # A refusal by the server, which says nothing of what the file holds.
+            raise
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
             return None
         if found[0] != self.format.name:
@@ -211,6 +213,8 @@ class Claim:
             raise StoreError(
                 f"{location} is gone, or a worker cannot see it. Write to a shared file system or an object store."
             ) from None
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError):
             raise StoreError(f"{location}/run/plan.json is damaged. Remove {location} and run again.") from None
         if owner != self.owner or (location.lease and not os.path.isdir(location.lease)):

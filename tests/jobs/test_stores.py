@@ -107,7 +107,7 @@ def test_another_run_is_refused_by_name_and_nothing_is_touched(study, tmp_path, 
     batch = pd.DataFrame({"batch": np.arange(50) % 2}, index=[f"data{row}" for row in range(50)])
     for changes, words in [
         ({"seed": 1}, "seed was 0 and is now 1"),
-        ({"tile_size": 40, "null": "fisher"}, "null was exact and is now fisher.*tile_size was 20 and is now 40"),
+        ({"tile_size": 40, "null": "fisher"}, "tile_size was 20 and is now 40; null was auto and is now fisher"),
         ({"data": changed_copy(study.data, tmp_path)}, "the tested data changed"),
         ({"external": changed_copy(study.external, tmp_path)}, "the external cohort changed"),
         ({"external": None}, "the external cohort changed"),

@@ -20,7 +20,7 @@ _METADATA = ("zarr.json", ".zgroup", ".zarray")
 
 def recognises(location: Location) -> bool:
     # Web servers do not tell folders from files.
-    if location.url.startswith(("http://", "https://")):
+    if location.is_web:
         return location.name.lower().endswith(".zarr")
     return location.is_folder()
 
@@ -28,6 +28,7 @@ def recognises(location: Location) -> bool:
 def read(location: Location, options: ReadOptions) -> Source:
     import zarr
 
+    from fabdask._storage.arrays import open_store
     from fabdask._storage.expression import open_expression
 
     if own := open_expression(location):
@@ -36,7 +37,9 @@ def read(location: Location, options: ReadOptions) -> Source:
     if not any((location / name).exists() for name in _METADATA):
         raise InputError(f"{location} is a folder but not a Zarr store. Give the path of an expression file or store.")
     try:
-        node = zarr.open(location.url, mode="r", storage_options=dict(location.options) or None)
+        node = zarr.open(open_store(location), mode="r")
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError) as error:
         raise damaged(str(location), error) from None
     if isinstance(node, zarr.Array):
