@@ -34,9 +34,25 @@ def main(folder):
             "genes_of_interest": list(data.columns[7:19]),
             "covariates": obs[["age"]],
         },
+        "counts": {
+            "data": pd.read_csv(Path(__file__).parent / "inputs" / "counts.csv", index_col=0),
+            "external": None,
+            "transform": "residuals",
+            "adjust_depth": True,
+            "null": "guarded",
+            "adjust": "weighted_bh",
+            "gene_labels": {"G2": "TP53"},
+        },
+        "against": {
+            "data": np.exp(data.iloc[:, 9:]),
+            "external": None,
+            "against": obs.assign(dose=np.exp(data.G0), weight=np.exp(data.G2), height=data.G3),
+            "null": "guarded",
+            "tile_size": 8,
+        },
     }
     for name, settings in runs.items():
-        result, _ = noted(data, external, store=folder / f"{name}.zarr", **settings)
+        result, _ = noted(**{"data": data, "external": external, **settings}, store=folder / f"{name}.zarr")
         result.to_dataframe().to_csv(folder / f"{name}.csv.gz", float_format="%.10g")
 
 
