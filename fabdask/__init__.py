@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fabdask._api.analysis import correlation_test
     from fabdask._api.calibration import calibrate
     from fabdask._api.ingestion import ingest
+    from fabdask._api.modules import modules
     from fabdask._report.page import report
     from fabdask._result.dataset import open_result, readjust
     from fabdask._result.describing import summary
@@ -31,6 +32,7 @@ _HOMES = {
     "export": "_result.exporting",
     "fab_pvalue": "_stats.pvalues",
     "ingest": "_api.ingestion",
+    "modules": "_api.modules",
     "open_result": "_result.dataset",
     "partners": "_result.queries",
     "readjust": "_result.dataset",
@@ -50,6 +52,7 @@ __all__ = [
     "export",
     "fab_pvalue",
     "ingest",
+    "modules",
     "open_result",
     "partners",
     "plot",

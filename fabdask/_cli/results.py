@@ -28,6 +28,7 @@ from fabdask._storage.location import Location, format_bytes
 @click.option("--gene", multiple=True, help="Only pairs that include this gene. May be repeated.")
 @click.option("--gene-list", type=PATH, multiple=True, help="Only pairs that include a gene of this file.")
 @click.option("--confidence", type=click.FloatRange(0, 1), default=0.95, show_default=True, help="Of r's interval.")
+@click.option("--modules", type=PATH, help="For GraphML: a folder of `fabdask modules`, to mark each gene's module.")
 @OVERWRITE
 def export(
     result: str, output: str, adjust: str | None, gene: tuple[str, ...], gene_list: tuple[str, ...], **keywords: Any

@@ -30,6 +30,7 @@ class Group(Enum):
     EXTERNAL = "External cohorts that differ from the tested one"
     KNOWLEDGE = "Prior knowledge"
     METHOD = "Fitting the prior"
+    MODULES = "Finding modules"
     JOB = "Jobs and output"
     CLUSTER = "Workers"
 

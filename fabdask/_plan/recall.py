@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import shutil
+import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -10,33 +12,43 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fabdask._errors import InputError
+from fabdask._errors import DiskFullError, InputError
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
-from fabdask._plan.cohort import read_columns
+from fabdask._plan.cohort import read_columns, row_runs
 from fabdask._plan.draft import Draft, Role
 from fabdask._plan.given import cohort_options
-from fabdask._plan.journal import Journal, Observer, Silent
+from fabdask._plan.independence import Surveyed, check_cohorts
+from fabdask._plan.journal import Journal, Observer
 from fabdask._plan.pseudobulk import summed
-from fabdask._plan.survey import Questions
+from fabdask._plan.survey import Questions, survey
 from fabdask._readers.expression import read_expression
 from fabdask._readers.names import match_genes
 from fabdask._readers.options import ReadOptions
 from fabdask._stats.standardise import Standardised, standardise
 from fabdask._stats.transforms import Transform
-from fabdask._storage.location import Location
+from fabdask._storage.location import Location, format_bytes
 from fabdask._storage.memento import Recipe
 from fabdask._storage.result import Result
 from fabdask._storage.source import Source
 from fabdask._words import few
 
-_STRIP_VALUES = 2**25
+HELD_BYTES = 2**28
+_STRIP_VALUES = 2**21
 _AGREEMENT = 1e-4
+_SIGNATURE_GENES = 1024
+_ABOUT_GENES = {"gene_list", "exclude_genes", "genes_of_interest", "gene_labels"}
 _REMEDY = "Give the data that the run was given."
+
+
+class DataNeededError(InputError):
+    """The data is neither given nor where the run found it."""
 
 
 @dataclass(frozen=True)
 class Recalled:
+    """Genes are in the order of the input."""
+
     source: Source
     samples: list[str]
     genes: list[str]
@@ -45,11 +57,8 @@ class Recalled:
     transform: Transform
     design: np.ndarray | None
     spearman: bool
-
-    @property
-    def covariates(self) -> np.ndarray | None:
-        """Columns that span what the genes are adjusted for."""
-        return None if self.design is None else self.design[:, 1:]
+    sketch: np.ndarray | None = None
+    """What the run noted of each gene. Whatever is standardised is checked against it."""
 
     def values(self, genes: np.ndarray | slice) -> np.ndarray:
         """Samples x genes, transformed but not adjusted. NaN where missing."""
@@ -57,47 +66,69 @@ class Recalled:
         values = read_columns(self.source.matrix, self.rows[order], self.columns[genes], self.transform)
         return values if (np.diff(order) > 0).all() else values[np.argsort(order)]
 
-    def _standardise(self, genes: np.ndarray | slice) -> Standardised:
-        return standardise(self.values(genes), self.design, self.spearman)
+    def standardised(self, genes: np.ndarray | slice, values: np.ndarray | None = None) -> Standardised:
+        """The same as tested, from their `values` if those are at hand."""
+        with np.errstate(all="ignore"):  # Other data may hold anything.
+            done = standardise(self.values(genes) if values is None else values, self.design, self.spearman)
+        if self.sketch is not None:
+            agrees = np.abs(done.profile["sketch"] - self.sketch[genes]) <= _AGREEMENT
+            if differing := [self.genes[gene] for gene in np.arange(len(self.genes))[genes][~agrees]]:
+                raise _other_data(self.source, f"the values of {few(differing)} differ")
+        return done
 
-    def standardised(self, genes: np.ndarray | slice) -> np.ndarray:
-        """The same, as tested: centred or residualised, of unit length, and 0 where missing or untestable."""
-        done = self._standardise(genes)
-        return np.nan_to_num(done.values) / np.sqrt(np.maximum(done.profile["observed"], 1))
+    def strips(self) -> Iterator[tuple[slice, Standardised]]:
+        """All genes, in bounded memory. The source is read once, through a temporary file if it is large."""
+        n, n_genes = len(self.rows), len(self.genes)
+        turned, order, done = scratch_array((n_genes, n), np.float64), np.argsort(self.rows), 0
+        for run in row_runs(self.rows[order], self.source.matrix.shape[1]):
+            with np.errstate(all="ignore"):
+                turned[:, done : done + len(run)] = read_columns(
+                    self.source.matrix, run, self.columns, self.transform
+                ).T
+            done += len(run)
+        width, back = max(_STRIP_VALUES // n, 1), np.argsort(order)
+        for start in range(0, n_genes, width):
+            span = slice(start, min(start + width, n_genes))
+            yield span, self.standardised(span, turned[span].take(back, axis=1).T)
 
-    def _spans(self) -> Iterator[slice]:
-        width = max(_STRIP_VALUES // len(self.rows), 1)
-        return (slice(start, min(start + width, len(self.genes))) for start in range(0, len(self.genes), width))
 
-    def strips(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """All genes, standardised, in bounded memory."""
-        return ((span, self.standardised(span)) for span in self._spans())
+def scratch_array(shape: tuple[int, int], dtype: Any) -> np.ndarray:
+    """Zeros: in memory, or if they are many in a temporary file that goes when they do."""
+    if (size := shape[0] * shape[1] * np.dtype(dtype).itemsize) <= HELD_BYTES:
+        return np.zeros(shape, dtype)
+    if shutil.disk_usage(folder := tempfile.gettempdir()).free < 2 * size:
+        raise DiskFullError(
+            f"This needs {format_bytes(2 * size)} of temporary space in {folder}. Set TMPDIR to a larger disk."
+        )
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def _other_data(source: Source, why: str) -> InputError:
+    return InputError(f"{source.name} is not the data of this run: {why}. {_REMEDY}")
 
 
 def _run_of(result: xr.Dataset) -> tuple[Result, list[str], np.ndarray]:
-    """The run, its genes in the input's order, and their stored places."""
-    if (outcome := result.encoding.get("fabdask")) is None:
-        raise InputError(
-            "This Dataset has lost its tie to its run. Give what correlation_test or open_result returned."
-        )
-    genes, position = outcome.result.labels()
-    places = np.argsort(position)
-    return outcome.result, [genes[place] for place in places], places
+    """The run, its genes in the input's order, and their stored places. Features of a second table are no genes."""
+    run = result.encoding["fabdask"].result
+    genes, position = run.labels()
+    places = np.argsort(position)[run.layout.first_column :]
+    return run, [genes[place] for place in places], places
 
 
 def recall(result: xr.Dataset, data: Any = None, storage_options: Mapping[str, Any] | None = None) -> Recalled:
     """`data` as the run tested it; by default the file that the run read. Other data is refused."""
     run, genes, places = _run_of(result)
-    recipe, attributes = run.recipe(), run.attributes
+    recipe, attributes, places = run.recipe(), run.attributes, places - run.layout.first_column
     reading = json.loads(str(recipe.reading)) if recipe else {}
     path = reading.pop("path", None)
     if data is None and not (path and Location.of(path, storage_options).exists()):
         gone = f"{path} is no longer there" if path else "the result does not say where it is"
-        raise InputError(f"This needs the run's data, and {gone}. Give the data.")
-    source = read_expression(path if data is None else data, ReadOptions(**reading, storage_options=storage_options))
+        raise DataNeededError(f"This needs the data that the run tested, and {gone}. Give it with --data.")
+    source = _read(path if data is None else data, ReadOptions(**reading, storage_options=storage_options), genes)
     columns = match_genes(genes, source.genes)
     if lacking := [gene for gene, column in zip(genes, columns, strict=True) if column < 0]:
-        raise InputError(f"{source.name} is not the data of this run: it lacks the genes {few(lacking)}. {_REMEDY}")
+        raise _other_data(source, f"it lacks the genes {few(lacking)}")
     transform, spearman = Transform(attributes["transform"]), attributes["correlation"] == "spearman"
     if recipe is None:
         rows = np.arange(len(source.samples))
@@ -107,30 +138,42 @@ def recall(result: xr.Dataset, data: Any = None, storage_options: Mapping[str, A
         share[columns], dispersion[columns] = recipe.share[places], recipe.dispersion[places]
         transform = replace(transform, share=share, dispersion=dispersion)
     source = _as_summed(source, recipe)
-    rows = _rows_of(source, recipe.samples, recipe.rows)
-    recalled = Recalled(source, recipe.samples.tolist(), genes, rows, columns, transform, recipe.design, spearman)
-    with np.errstate(all="ignore"):
-        sketch = np.concatenate([recalled._standardise(span).profile["sketch"] for span in recalled._spans()])
-    if differing := [genes[gene] for gene in np.flatnonzero(~(np.abs(sketch - recipe.sketch[places]) <= _AGREEMENT))]:
-        raise InputError(f"{source.name} is not the data of this run: the values of {few(differing)} differ. {_REMEDY}")
-    return recalled
+    rows, samples = rows_of(source, recipe.samples, recipe.rows), recipe.samples.tolist()
+    return Recalled(source, samples, genes, rows, columns, transform, recipe.design, spearman, recipe.sketch[places])
+
+
+def _read(data: Any, options: ReadOptions, genes: list[str]) -> Source:
+    """As the run read it; or else, since the same values may come in another form, whichever way has these genes."""
+    sources, errors = [], []
+    plain = ReadOptions(storage_options=options.storage_options)
+    for each in (options, replace(plain, genes="rows"), replace(plain, genes="columns")):
+        try:
+            sources.append(read_expression(data, each))
+        except InputError as error:
+            errors.append(error)
+            continue
+        if (match_genes(genes, sources[-1].genes) >= 0).any():
+            return sources[-1]
+    if sources:
+        return sources[0]
+    raise errors[0]
 
 
 def _as_summed(source: Source, recipe: Recipe) -> Source:
     if recipe.cells is None or recipe.cell_rows is None or recipe.cell_sums is None or recipe.sums is None:
         return source
-    rows = _rows_of(source, recipe.cells, recipe.cell_rows)
+    rows = rows_of(source, recipe.cells, recipe.cell_rows)
     order = np.argsort(rows)
     return summed(source, rows[order], recipe.cell_sums[order], recipe.sums.tolist())
 
 
-def _rows_of(source: Source, names: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def rows_of(source: Source, names: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Where they were, if they still are there, since names may repeat; and otherwise by name."""
     if rows.max() < len(source.samples) and [source.samples[row] for row in rows] == names.tolist():
         return rows
     place = {name: row for row, name in enumerate(source.samples)}
     if lacking := [name for name in names.tolist() if name not in place]:
-        raise InputError(f"{source.name} is not the data of this run: it lacks the samples {few(lacking)}. {_REMEDY}")
+        raise _other_data(source, f"it lacks the samples {few(lacking)}")
     return np.array([place[name] for name in names.tolist()])
 
 
@@ -143,7 +186,7 @@ def _checked_by_r(recalled: Recalled, result: xr.Dataset) -> Recalled:
     some = np.unique(np.linspace(0, len(genes) - 1, 32).astype(int))
     first = np.union1d(some, np.flatnonzero(places == 0))
     rows = places[first] < outcome.layout.n_rows
-    ours = pd.DataFrame(recalled._standardise(first).values).corr().to_numpy()[rows]
+    ours = pd.DataFrame(recalled.standardised(first).values).corr().to_numpy()[rows]
     if (np.abs(ours - outcome.cells(places[first][rows], places[first])["r"]) > _AGREEMENT).any():
         raise InputError(
             f"{recalled.source.name} does not give the correlations of this result. {_REMEDY} If it is that, run "
@@ -152,25 +195,43 @@ def _checked_by_r(recalled: Recalled, result: xr.Dataset) -> Recalled:
     return recalled
 
 
-def like(result: xr.Dataset, data: Any, observer: Observer | None = None, **keywords: Any) -> Recalled:
-    """Another cohort with the run's genes, prepared as the run's was unless `keywords` say otherwise."""
-    run, genes, _ = _run_of(result)
-    own = {name: keywords.pop(name) for name in ("transform", "pseudobulk", "adjust_depth") if name in keywords}
-    if unknown := sorted(set(keywords) - {field.name for field in fields(CohortInputs)}):
-        raise InputError(f"Unknown setting: {', '.join(unknown)}. See help(fabdask.correlation_test).")
-    inputs, settings = CohortInputs(**keywords), replace(Settings.from_attributes(run.attributes), **own).resolved()
+def like(
+    result: xr.Dataset, own: Recalled, data: Any, observer: Observer, apart: bool, keywords: dict[str, Any]
+) -> Recalled:
+    """Another cohort with the genes of `own`, prepared as that was unless `keywords` say otherwise.
+
+    If it must be `apart`, samples that both have are refused.
+    """
+    keywords, allowed = dict(keywords), {field.name for field in fields(CohortInputs)} - _ABOUT_GENES
+    changed = {name: keywords.pop(name) for name in ("transform", "pseudobulk", "adjust_depth") if name in keywords}
+    if unknown := sorted(set(keywords) - allowed):
+        raise InputError(
+            f"Unknown setting: {', '.join(unknown)}. Give those that read a cohort and choose its samples."
+        )
+    inputs = CohortInputs(**keywords)
+    settings = replace(Settings.from_attributes(_run_of(result)[0].attributes), **changed).resolved()
     source = read_expression(data, cohort_options(inputs))
-    columns = match_genes(genes, source.genes)
+    columns = match_genes(own.genes, source.genes)
     if np.count_nonzero(columns >= 0) < 2:
         raise InputError(
-            f"{source.name} ({few(source.genes, 3)}) has none of the run's genes ({few(genes, 3)}), or only one. Use "
-            "the same kind of gene name in both."
+            f"{source.name} ({few(source.genes, 3)}) has none of the run's genes ({few(own.genes, 3)}), or only one. "
+            "Use the same kind of gene name in both."
         )
-    role = Role(inputs.subset, inputs.covariates, own_file=settings.pseudobulk is None or "pseudobulk" in own)
-    draft = Draft(source, role, inputs, settings, Journal(observer or Silent()))
-    draft.look(Questions(np.sort(columns[columns >= 0]), settings.transform, False, []))
+    role = Role(inputs.subset, inputs.covariates, own_file=settings.pseudobulk is None or "pseudobulk" in changed)
+    draft = Draft(source, role, inputs, settings, Journal(observer))
+    shared = np.flatnonzero(columns >= 0)
+    shared = shared[:: len(shared) // _SIGNATURE_GENES + 1]
+    draft.look(Questions(np.sort(columns[columns >= 0]), settings.transform, False, [columns[shared]]))
+    if apart:
+        rows, signed = np.sort(own.rows), own.columns[shared]
+        seen = survey(own.source, rows, Questions(np.sort(signed), "none", False, [signed]))
+        signatures = np.concatenate([band[0] for band in seen.signatures])
+        ours = Surveyed(own.source, own.source.name, rows, signatures, seen.whole_numbers, own.source)
+        try:
+            check_cohorts(ours, draft.surveyed(0), len(shared), draft.journal)
+        except InputError as error:
+            raise InputError(str(error).replace("external cohort", "other cohort")) from None
     cohort = draft.finish(columns)
-    spearman = settings.correlation == "spearman"
     return Recalled(
-        cohort.source, cohort.samples, genes, cohort.rows, columns, cohort.transform, cohort.design, spearman
+        cohort.source, cohort.samples, own.genes, cohort.rows, columns, cohort.transform, cohort.design, own.spearman
     )

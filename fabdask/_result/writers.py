@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import repeat
 from typing import IO
 from xml.sax.saxutils import escape
 
 import numpy as np
 import pyarrow as pa
+
+_KINDS = {"f": "double", "i": "int", "b": "boolean", "O": "string", "U": "string"}
+_DATA = '<data key="{}">{}</data>'
 
 
 @dataclass(frozen=True)
@@ -19,19 +25,29 @@ class Batch:
     b: np.ndarray
     columns: dict[str, np.ndarray]
 
-    def table(self, genes: pa.Array) -> pa.Table:
+    def table(self, names: Mapping[str, pa.Array]) -> pa.Table:
+        """`names` has the genes, and may have their labels, which come last."""
+        gene, *label = (
+            {f"{kind}_a": values.take(self.a.copy()), f"{kind}_b": values.take(self.b.copy())}
+            for kind, values in names.items()
+        )
         columns = {name: np.ascontiguousarray(column) for name, column in self.columns.items()}
-        return pa.table({"gene_a": genes.take(self.a.copy()), "gene_b": genes.take(self.b.copy()), **columns})
+        return pa.table({**gene, **columns, **(label[0] if label else {})})
 
 
 @dataclass(frozen=True)
 class Network:
     genes: list[str]
-    connected: np.ndarray
-    """Which genes are in some edge."""
+    labels: list[str] | None
     template: Batch
     """With no rows."""
     batches: Iterator[Batch]
+    nodes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """More about each gene, for the formats that have nodes. NaN is left out."""
+
+    def names(self, spell: Callable[[str], str] = str) -> dict[str, pa.Array]:
+        given = {"gene": self.genes, **({"label": self.labels} if self.labels else {})}
+        return {kind: pa.array(map(spell, names), pa.string()) for kind, names in given.items()}
 
 
 def as_cell(name: str) -> str:
@@ -46,8 +62,8 @@ def as_xml(name: str) -> str:
 def _write_text(delimiter: str, file: IO[bytes], network: Network) -> None:
     from pyarrow import csv
 
-    genes = pa.array([as_cell(gene) for gene in network.genes], pa.string())
-    plain = not any(re.search(r'[,;"\t\r\n]', gene) for gene in network.genes)
+    genes = network.names(as_cell)
+    plain = not any(re.search(r'[,;"\t\r\n]', gene) for gene in (*network.genes, *(network.labels or ())))
     options = csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none" if plain else "needed")
     file.write((delimiter.join(network.template.table(genes).column_names) + "\n").encode())
     for batch in network.batches:
@@ -57,36 +73,49 @@ def _write_text(delimiter: str, file: IO[bytes], network: Network) -> None:
 def _write_parquet(file: IO[bytes], network: Network) -> None:
     from pyarrow import parquet
 
-    genes = pa.array(network.genes, pa.string())
+    genes = network.names()
     schema = network.template.table(genes).schema
-    with parquet.ParquetWriter(file, schema, use_dictionary=["gene_a", "gene_b", "n"]) as writer:
+    with parquet.ParquetWriter(file, schema, use_dictionary=["gene_a", "gene_b", "label_a", "label_b", "n"]) as writer:
         for batch in network.batches:
             writer.write_table(batch.table(genes))
 
 
 def _write_graphml(file: IO[bytes], network: Network) -> None:
-    kinds = {"f": "double", "i": "int", "b": "boolean"}
-    columns = {name: kinds[column.dtype.kind] for name, column in network.template.columns.items()}
-    head = [
-        '<?xml version="1.0" encoding="UTF-8"?>',
-        '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">',
-        '<key id="name" for="node" attr.name="name" attr.type="string"/>',
-        *(f'<key id="{name}" for="edge" attr.name="{name}" attr.type="{kind}"/>' for name, kind in columns.items()),
-        '<graph id="fabdask" edgedefault="undirected">',
-        *(
-            f'<node id="n{index}"><data key="name">{as_xml(network.genes[index])}</data></node>'
-            for index in np.flatnonzero(network.connected)
-        ),
-    ]
-    file.write("\n".join([*head, ""]).encode())
-    line = '<edge source="n{}" target="n{}">' + "".join(f'<data key="{name}">{{}}</data>' for name in columns)
+    """Nodes come first and carry their degree, so the edges wait in a temporary file."""
+    degree = np.zeros(len(network.genes), dtype=np.int64)
+    line = '<edge source="n{}" target="n{}">' + "".join(map(_DATA.format, network.template.columns, repeat("{}")))
     line += "</edge>\n"
-    for batch in network.batches:
-        values = [np.where(part, "true", "false") if part.dtype == bool else part for part in batch.columns.values()]
-        for start in range(0, len(batch.a), 2**14):
-            rows = (part[start : start + 2**14].tolist() for part in (batch.a, batch.b, *values))
-            file.write("".join(map(line.format, *rows)).encode())
+    with tempfile.SpooledTemporaryFile(2**24) as edges:
+        for batch in network.batches:
+            degree += np.bincount(np.append(batch.a, batch.b), minlength=len(degree))
+            values = list(map(_spelled, batch.columns.values()))
+            for start in range(0, len(batch.a), 2**14):
+                rows = (part[start : start + 2**14].tolist() for part in (batch.a, batch.b, *values))
+                edges.write("".join(map(line.format, *rows)).encode())
+        file.write("\n".join([*_head(network, degree), ""]).encode())
+        edges.seek(0)
+        shutil.copyfileobj(edges, file, 2**22)
     file.write(b"</graph>\n</graphml>\n")
+
+
+def _spelled(values: np.ndarray) -> np.ndarray:
+    return np.where(values, "true", "false") if values.dtype == bool else values
+
+
+def _head(network: Network, degree: np.ndarray) -> Iterator[str]:
+    texts = {"name": network.genes, "label": network.labels or network.genes}
+    nodes = {name: np.array(list(map(as_xml, names)), dtype=object) for name, names in texts.items()}
+    nodes |= {"degree": degree, **network.nodes}
+    yield '<?xml version="1.0" encoding="UTF-8"?>'
+    yield '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
+    for owner, columns in (("node", nodes), ("edge", network.template.columns)):
+        for name, column in columns.items():
+            yield f'<key id="{name}" for="{owner}" attr.name="{name}" attr.type="{_KINDS[column.dtype.kind]}"/>'
+    yield '<graph id="fabdask" edgedefault="undirected">'
+    linked = np.flatnonzero(degree)
+    for index, *values in zip(linked, *(_spelled(column[linked]).tolist() for column in nodes.values()), strict=True):
+        known = (_DATA.format(name, value) for name, value in zip(nodes, values, strict=True) if value == value)
+        yield f'<node id="n{index}">{"".join(known)}</node>'
 
 
 WRITERS: dict[str, Callable[[IO[bytes], Network], None]] = {

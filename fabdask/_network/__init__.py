@@ -1,0 +1,1 @@
+"""Modules of a finished result, and what can be said about them."""
