@@ -14,7 +14,7 @@ from fabdask._options.settings import MIN_SAMPLES, CohortSettings
 from fabdask._plan.draft import Draft
 from fabdask._plan.given import each, side_options
 from fabdask._plan.journal import Journal
-from fabdask._readers.names import match_genes, suggest
+from fabdask._readers.names import match_across, match_genes, suggest
 from fabdask._storage.source import Source
 from fabdask._words import few
 
@@ -78,7 +78,7 @@ def _find(lists: Any, draft: Draft, flag: str, inputs: CohortInputs) -> np.ndarr
 def match_source(genes: list[str], tested: Source, other: Source, journal: Journal) -> np.ndarray:
     """For each of these tested genes its column in another source, or -1."""
     if tested.named_genes and other.named_genes:
-        places = match_genes(genes, other.genes)
+        places = match_across(genes, other.genes)
     elif len(tested.genes) == len(other.genes):
         if tested.named_genes or other.named_genes:
             journal.warn(f"{other.name} is matched to {tested.name} by position, as one of them has no gene names.")

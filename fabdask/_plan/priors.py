@@ -69,7 +69,9 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, journal: Journal) -> Priors:
         n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)
         _add_matrix(priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, journal)
     for given in each(inputs.prior_pairs):
-        _add_pairs(priors, side_tables.read_pairs(given, options), cohorts)
+        listed = side_tables.read_pairs(given, options)
+        journal.warn(*listed.notes)
+        _add_pairs(priors, listed, cohorts)
     for given in each(inputs.prior_sets):
         _add_sets(priors, "prior_sets", given, side_tables.read_gene_sets(given, options), cohorts)
     for given in each(inputs.prior_modules):

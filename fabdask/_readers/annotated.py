@@ -7,12 +7,15 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from fabdask._errors import InputError
 from fabdask._readers import titles
 from fabdask._readers.frames import series_cells
 from fabdask._readers.labels import Annotations, as_texts, labelled
 from fabdask._readers.matrices import as_matrix
 from fabdask._readers.options import ReadOptions
+from fabdask._readers.symbols import find_symbols
 from fabdask._storage.source import Matrix, Source
 
 
@@ -21,7 +24,7 @@ def read_anndata(data: Any, options: ReadOptions) -> Source:
     layers = [layer for layer in data.layers if layer is not None]
     _check_layer(name, options, layers, has_raw=data.raw is not None)
     if options.layer in layers:
-        values, genes = data.layers[options.layer], data.var_names
+        values, holder = data.layers[options.layer], data
     else:
         holder = data.raw if options.layer == "raw" else data
         if data.isbacked and data.is_view:
@@ -30,11 +33,16 @@ def read_anndata(data: Any, options: ReadOptions) -> Source:
                 "Give the whole AnnData, or load the view with .to_memory()."
             )
         is_absent = data.isbacked and holder is data and "X" not in data.file
-        values, genes = None if is_absent else holder.X, holder.var_names
+        values = None if is_absent else holder.X
     if values is None:
         raise _no_main_matrix(name, options, layers)
-    annotations = {str(key): partial(series_cells, data.obs[key]) for key in data.obs.columns}
-    return _source(as_matrix(values, "columns", name), data.obs_names, genes, name, annotations)
+    of_samples, of_genes = ({str(key): partial(_column, t, key) for key in t.columns} for t in (data.obs, holder.var))
+    return _source(as_matrix(values, "columns", name), data.obs_names, holder.var_names, name, of_samples, of_genes)
+
+
+def _column(table: Any, key: str) -> list[Any]:
+    """The tables that `read_lazy` gives are not pandas', and stay on disk."""
+    return series_cells((table[[key]].to_memory() if hasattr(table, "to_memory") else table)[key])
 
 
 def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
@@ -48,13 +56,22 @@ def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
     if path not in group or group[path].attrs.get("encoding-type") == "null":
         raise _no_main_matrix(name, options, layers)
     obs, var, values = group["obs"], group[f"{prefix}var"], group[path]
-    if "_index" not in obs.attrs:
+    if not hasattr(obs, "keys"):
         raise InputError(f"{name} is from an anndata before 0.7. Read it with anndata and write it again.")
     if hasattr(values, "keys"):
         values = anndata.io.sparse_dataset(values)
     matrix = as_matrix(values, "columns", name)  # This checks the limits before any name is read.
-    annotations = {str(key): partial(_annotation, obs, key) for key in obs.attrs.get("column-order", [])}
-    return _source(matrix, _element(obs[obs.attrs["_index"]]), _element(var[var.attrs["_index"]]), name, annotations)
+    (samples, of_samples), (genes, of_genes) = _table(obs, name), _table(var, name)
+    return _source(matrix, samples, genes, name, of_samples, of_genes)
+
+
+def _table(table: Any, name: str) -> tuple[Any, Annotations]:
+    """Its index and its columns. SeuratDisk leaves out the attributes that name them."""
+    (index,) = as_texts(np.ravel(table.attrs.get("_index", "_index")))
+    if index not in table:
+        raise InputError(f"{name} lacks the names in {table.name.lstrip('/')}. Write it again with anndata.")
+    order = table.attrs["column-order"] if "column-order" in table.attrs else sorted({*table} - {index, "__categories"})
+    return _element(table[index]), {str(key): partial(_annotation, table, str(key)) for key in np.ravel(order)}
 
 
 def _element(stored: Any) -> Any:
@@ -75,10 +92,12 @@ def _annotation(obs: Any, key: str) -> list[Any]:
 
 
 def _source(
-    matrix: Matrix, samples: Iterable[Any], genes: Iterable[Any], name: str, annotations: Annotations
+    matrix: Matrix, samples: Iterable[Any], genes: Iterable[Any], name: str, obs: Annotations, var: Annotations
 ) -> Source:
     rows, columns = (None if titles.is_positions(names) else names for names in map(as_texts, (samples, genes)))
-    return labelled(matrix, rows, columns, name, annotations)
+    source = labelled(matrix, rows, columns, name, obs, symbols=find_symbols(columns, var))
+    source.choices = ("layer",)
+    return source
 
 
 def _check_layer(name: str, options: ReadOptions, layers: list[str], has_raw: bool) -> None:

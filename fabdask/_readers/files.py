@@ -60,6 +60,12 @@ def locate(path: Any, options: ReadOptions) -> Location:
     return path if isinstance(path, Location) else Location.of(path, options.storage_options)
 
 
+def is_folder(location: Location) -> bool:
+    with reading(location):
+        # Web servers do not tell folders from files.
+        return location.name.lower().endswith(".zarr") if location.is_web else location.is_folder()
+
+
 @contextmanager
 def open_input(location: Location, options: ReadOptions) -> Iterator[InputFile]:
     """Open a file that is not empty. Failures to read it, here or in the caller's block, become InputError."""

@@ -15,6 +15,7 @@ from fabdask._readers.frames import index_labels, read_frame
 from fabdask._readers.labels import labelled
 from fabdask._readers.matrices import as_matrix, check_numbers
 from fabdask._readers.options import ReadOptions
+from fabdask._readers.symbols import find_symbols
 from fabdask._storage.source import Source
 
 
@@ -56,27 +57,31 @@ def choose_variable(dataset: Any, options: ReadOptions, name: str) -> Any:
     raise InputError(f"{name} {cause}. Name one with {options.flag('layer')}: {', '.join(sorted(matrices))}.")
 
 
-def read_data_array(array: Any, options: ReadOptions, name: str, is_file: bool = False) -> Source:
-    """A file has no customary orientation, so one that does not show its own is refused."""
+def read_data_array(array: Any, options: ReadOptions, name: str, stored: Any = None) -> Source:
+    """`stored` reads the values from their file. A file has no customary orientation, and must show its own."""
     check_numbers(array, name)
     rows, columns = (_dimension_labels(array, dimension) for dimension in array.dims)
     genes, notes = orientation.shown_by_dimensions(array.dims), list[str]()
     if genes is None:
-        if is_file:
+        if stored:
             genes = orientation.orient(name, options, rows, columns)
         else:
             genes, notes = orientation.orient_object(name, options, rows, columns)
         notes += orientation.doubts(name, options, genes, rows, columns)
     # Values that xarray reads lazily from a file are sliced through it, so that it never loads them all.
     is_lazy = array.chunks is None and not array.variable._in_memory
-    matrix = as_matrix(array.variable if is_lazy else array.data, genes, name)
-    samples = array.dims[1] if genes == "rows" else array.dims[0]
-    annotations = {
-        str(key): partial(_coordinate_cells, coordinate)
-        for key, coordinate in array.coords.items()
-        if coordinate.dims == (samples,) and key != samples
-    }
-    return labelled(matrix, *((columns, rows) if genes == "rows" else (rows, columns)), name, annotations, notes)
+    matrix = as_matrix(stored or (array.variable if is_lazy else array.data), genes, name)
+    of_rows, of_columns = (
+        {
+            str(key): partial(_coordinate_cells, coordinate)
+            for key, coordinate in array.coords.items()
+            if coordinate.dims == (dimension,) and key != dimension
+        }
+        for dimension in array.dims
+    )
+    if genes == "rows":
+        return labelled(matrix, columns, rows, name, of_columns, notes, find_symbols(rows, of_rows))
+    return labelled(matrix, rows, columns, name, of_rows, notes, find_symbols(columns, of_columns))
 
 
 def _dimension_labels(array: Any, dimension: Any) -> list[str] | None:

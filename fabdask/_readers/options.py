@@ -59,10 +59,6 @@ class ReadOptions:
         """The flag that sets the layer, the sheet or the columns of this cohort."""
         return self.genes_flag.removesuffix("genes") + name
 
-    def unused_layer(self, name: str) -> list[str]:
-        """The note for an input without layers. It is no error, since the layer may be meant for the other cohort."""
-        return [f"{name} has no layers, so --layer {self.layer} does not apply to it."] if self.layer else []
-
 
 def _columns(given: object, flag: str) -> tuple[str, ...]:
     listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)

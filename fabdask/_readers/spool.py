@@ -68,12 +68,12 @@ class _Tile:
 
 
 class SpooledMatrix:
-    """Samples x genes. Tiles are added in any order until they cover it."""
+    """Samples x genes. Tiles are added in any order. Sparse ones may overlap, and add up; the rest is 0."""
 
-    def __init__(self) -> None:
+    def __init__(self, shape: tuple[int, int] = (0, 0)) -> None:
         self._scratch = _Scratch()
         self._tiles: list[_Tile] = []
-        self._shape = (0, 0)
+        self._shape = shape
         self._dtype = np.dtype(np.float32)
 
     @property
@@ -109,4 +109,4 @@ class SpooledMatrix:
             return
         indptr = read(tile.sparse[0], first, first + height + 1)
         span = int(indptr[0]), int(indptr[-1])
-        part[np.repeat(np.arange(height), np.diff(indptr)), read(tile.sparse[1], *span)] = read(tile.data, *span)
+        part[np.repeat(np.arange(height), np.diff(indptr)), read(tile.sparse[1], *span)] += read(tile.data, *span)

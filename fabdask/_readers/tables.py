@@ -56,7 +56,7 @@ class ReadTable:
             for count, aside in zip(matrix.shape, (verdict.not_samples, verdict.not_genes), strict=True)
         )
         genes = _some(genes, measured)
-        return labelled(
+        source = labelled(
             select(matrix, kept, measured),
             _some(samples, kept),
             genes,
@@ -65,6 +65,8 @@ class ReadTable:
             notes + verdict.notes,
             find_symbols(genes, _each(of_genes, measured)),
         )
+        source.choices = ("columns",)
+        return source
 
     def _row_names(self) -> list[str] | None:
         if self.columns.fallback is None or self.columns.fallback not in self.others:

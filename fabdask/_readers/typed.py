@@ -13,7 +13,7 @@ from fabdask._readers import titles
 from fabdask._readers.columns import Columns, could_be_names
 from fabdask._readers.labels import as_text, as_texts, listing
 from fabdask._readers.options import ReadOptions
-from fabdask._readers.text.numbers import MISSING, Numbers, is_text
+from fabdask._readers.text.numbers import MISSING, Numbers, is_text, is_whole
 
 
 @dataclass
@@ -48,6 +48,10 @@ def _spells_numbers(table: TypedTable, column: int) -> bool:
 def _label_column(table: TypedTable, numeric: Sequence[bool]) -> int | None:
     header = table.header
     named = [c for c, title in enumerate(header) if (c < 12 or not numeric[c]) and titles.says_names(title)]
+    # A blank title says as little of a column of decimals as it does of a gene.
+    named = [
+        c for c in named if not numeric[c] or all(is_whole(cell or "0") for cell in as_texts(table.cells(c)[:1000]))
+    ]
     if named:
         return next((column for column in named if not numeric[column]), named[0])
     texts = [c for c, kind in enumerate(table.kinds) if kind != "number" and not numeric[c]]

@@ -8,7 +8,7 @@ import json
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -159,30 +159,3 @@ def write_root(location: Location, attributes: Mapping[str, Any], members: Seque
         metadata = {name: json.loads((location / name / "zarr.json").read()) for name in members}
         document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": metadata}
     (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode())
-
-
-@dataclass(frozen=True)
-class ZarrMatrix:
-    """A samples x genes array that another program wrote, in which an absent chunk means the fill value."""
-
-    location: Location
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ZarrMatrix, (self.location,)
-
-    @cached_property
-    def _array(self) -> Any:
-        return zarr.open_array(open_store(self.location), mode="r")
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._array.shape
-
-    def read(self, rows: slice) -> np.ndarray:
-        try:
-            values = self._array[rows]
-        except InputError:
-            raise
-        except (ValueError, RuntimeError) as error:
-            raise StoreError(f"{self.location} is damaged ({error}). Copy or write it again.") from error
-        return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)

@@ -62,6 +62,8 @@ class Source:
     """Set when `matrix` pickles small and reads from here, so that workers which see this place can read it."""
     symbols: list[str | None] | None = None
     """Each gene's symbol, for display, where the input names its genes by identifiers and gives symbols too."""
+    choices: tuple[str, ...] = ()
+    """Which of the options "layer" and "columns" its format has a use for."""
 
     def release(self) -> None:
         """Let go of the values, in memory or in a temporary file, once nothing more will be read."""

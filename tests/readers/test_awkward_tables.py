@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fabdask
 from fabdask._errors import InputError
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.side_tables import read_gene_list, read_gene_sets, read_modules, read_pairs
@@ -112,3 +113,33 @@ def test_a_text_is_a_file_or_else_names(tmp_path, monkeypatch):
 def test_a_column_of_spoiled_numbers_is_not_set_aside(read_text):
     with pytest.raises(InputError, match=r"line 2, column 3 .*'0.6-'"):
         read_text("gene,a,b\nTP53,1.5,0.6-\nMYC,2,0.2-\nKRAS,3,0.4\n")
+
+
+@pytest.mark.parametrize(
+    "genes", [["TP53", "FOO", "BAR1"], ["Foo", "Bar", "Baz1"], ["7157", "4609", "99"], list("abc")]
+)
+def test_gene_sets_without_descriptions(write, genes):
+    sets = {"one": genes, "two": genes[::-1][:2]}
+    assert read_gene_sets(write("".join("\t".join([k, *v]) + "\n" for k, v in sets.items())), OPTIONS) == sets
+
+
+@pytest.mark.parametrize("description", ["", "NA", "na", "MYC", "http://example.org/x", "Targets of MYC", "GO:0001"])
+def test_descriptions_are_no_genes(write, description):
+    assert read_gene_sets(write(f"MYC\t{description}\tTP53\tFOO\n"), OPTIONS) == {"MYC": ["TP53", "FOO"]}
+
+
+@pytest.mark.parametrize("score", ["-", "0.9"])
+def test_biogrid(write, score):
+    sides = [f"{title} Interactor {side}" for title in ("Entrez Gene", "Official Symbol") for side in "AB"]
+    header = "\t".join(["#BioGRID Interaction ID", *sides, "Pubmed ID", "Score"])
+    pairs = read_pairs(write(f"{header}\n1\t10\t20\tA\tB\t100\t-\n2\t10\t30\tA\tC\t100\t{score}\n"), OPTIONS)
+    assert (pairs.first, pairs.second, pairs.score) == (["A", "A"], ["B", "C"], None)
+    assert ("Only 1 of the 2 pairs" in "".join(pairs.notes)) == (score != "-")
+
+
+@pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")
+def test_rows_without_names_are_not_matched_between_cohorts():
+    rng, names = np.random.default_rng(0), ["TP53", "", "MYC", "", "KRAS"]
+    tested, external = (pd.DataFrame(rng.normal(size=(12, 5)), columns=names) for _ in range(2))
+    attributes = fabdask.correlation_test(tested, external).attrs
+    assert (attributes["n_genes"], attributes["n_genes_matched"]) == (5, 3)

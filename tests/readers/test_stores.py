@@ -13,6 +13,7 @@ import scipy.sparse
 import xarray as xr
 import zarr
 
+import fabdask
 from fabdask._errors import InputError
 
 COUNTS = np.array([[1, 0, 3], [0, 5, 6]])
@@ -141,3 +142,68 @@ def test_a_group_of_bare_arrays(read, tmp_path):
     zarr.open_group(tmp_path / "x.zarr").create_array("values", data=COUNTS)
     with pytest.raises(InputError, match="array inside it: values"):
         read(tmp_path / "x.zarr")
+
+
+@pytest.mark.parametrize("dtype", ["int32", "float32"])
+@pytest.mark.parametrize("inside", ["", "counts"])
+def test_zeros_are_not_missing_where_they_are_the_fill_value(read, contents, tmp_path, dtype, inside):
+    group = zarr.open_group(tmp_path / "x.zarr", zarr_format=2)
+    for name, values, dims in (("counts", COUNTS, ["sample", "gene"]), ("batch", np.array([0, 1]), ["sample"])):
+        group.create_array(name, data=values.astype(dtype), fill_value=0, attributes={"_ARRAY_DIMENSIONS": dims})
+    source = read(tmp_path / "x.zarr" / inside)
+    assert contents(source)[2] == COUNTS.tolist()
+    assert inside or source.annotations["batch"]() == [0, 1]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("inside", ["", "counts"])
+@pytest.mark.parametrize(
+    "encoding",
+    [
+        {"dtype": "int16", "_FillValue": -1},
+        {"dtype": "float32", "_FillValue": -999.9},
+        {"dtype": "int16", "missing_value": -9, "scale_factor": 0.5, "add_offset": 1.0},
+    ],
+    ids=["integer", "float", "packed"],
+)
+def test_marks_of_missing_values_hold_by_either_path(read, contents, tmp_path, version, inside, encoding):
+    data = dataset()
+    data["counts"][0, 0] = np.nan
+    data.to_zarr(tmp_path / "x.zarr", encoding={"counts": encoding}, zarr_format=version, consolidated=False)
+    source = read(tmp_path / "x.zarr" / inside)
+    source.matrix = pickle.loads(pickle.dumps(source.matrix))
+    assert contents(source)[2] == [[None, 0, 3], [0, 5, 6]]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.filterwarnings("ignore")
+def test_an_anndata_that_is_read_lazily(read, contents, tmp_path, layout):
+    data = cells(layout)
+    data.var["gene_symbols"] = ["TP53", "MYC", "KRAS"]
+    data.write_zarr(tmp_path / "cells.zarr")
+    source = read(anndata.experimental.read_lazy(tmp_path / "cells.zarr"))
+    assert (contents(source), source.symbols) == (NAMED, ["TP53", "MYC", "KRAS"])
+    assert {key: get() for key, get in source.annotations.items()} == {"kind": ["T", None], "depth": [4, 11]}
+
+
+def test_tables_without_attributes_as_seuratdisk_writes_them(read, contents, tmp_path):
+    data = cells()
+    data.raw = data
+    data.write_h5ad(tmp_path / "cells.h5ad")
+    with h5py.File(tmp_path / "cells.h5ad", "a") as file:
+        for path in ("raw/var", "raw/var/_index", "obs"):
+            file[path].attrs.clear()
+    source = read(tmp_path / "cells.h5ad", layer="raw")
+    assert contents(source) == NAMED
+    assert source.annotations["depth"]() == [4, 11]
+
+
+def test_symbols_are_found_and_stored(read, kept, tmp_path):
+    data = cells()
+    data.var["feature_name"] = pd.Categorical(["TP53", None, "MYC"])
+    fabdask.ingest(kept(data), tmp_path / "store.zarr")
+    assert read(tmp_path / "store.zarr").symbols == ["TP53", None, "MYC"]
+
+
+def test_columns_cannot_choose_among_the_genes_of_an_anndata(read):
+    assert "--columns does not apply" in read(cells(), columns="x").notes[0]

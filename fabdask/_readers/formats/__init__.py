@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from fabdask._readers.files import InputFile
-from fabdask._readers.formats import gct, geo, h5ad, parquet, plain, xlsx
+from fabdask._readers.formats import gct, geo, hdf5, matrix_market, parquet, plain, soft, xlsx
 from fabdask._storage.source import Source
 
 
@@ -14,4 +14,7 @@ class FileFormat(Protocol):
 
 
 # The first to recognise a file reads it. Binary formats come before those that look at lines.
-FILE_FORMATS: tuple[FileFormat, ...] = (h5ad, parquet, xlsx, gct, geo, plain)
+FILE_FORMATS: tuple[FileFormat, ...] = (hdf5, parquet, xlsx, matrix_market, gct, soft, geo, plain)
+
+# Each has a `read_folder` that gives None for a folder of another kind. They are named, since Zarr is slow to import.
+FOLDER_FORMATS = ("zarr_store", "matrix_market", "parquet")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 from fabdask._errors import InputError
@@ -37,48 +37,48 @@ def read(file: InputFile) -> Source:
         if marker.startswith("!sample_"):
             described.append(record)
     else:
-        raise _no_values(file.name)
+        raise no_values(file.name)
     separator = file.options.separator or dialect.find_separator([record[1]])
-    table = Table.of_text(file.name, Lines(_table_lines(file, begun)), separator)
+    table = Table.of_text(file.name, Lines(table_lines(file, "!series_matrix_table_end" if begun else None)), separator)
     if not table.records.head():
-        raise _no_values(file.name)
+        raise no_values(file.name)
     header = table.split(record)
     if header.extent < 2:
-        raise _no_values(file.name)
+        raise no_values(file.name)
     titles = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells[: header.extent])]
     columns = Columns.of_samples(file.name, file.options, titles, range(1, len(titles)))
-    return read_body(table, columns, file.options).source(_annotations(table, described, columns.values))
+    rows = [[printable(row.cell(column)) for column in (0, *columns.values)] for row in map(table.split, described)]
+    return read_body(table, columns, file.options).source(describe_samples(rows))
 
 
-def _table_lines(file: InputFile, begun: bool) -> Iterator[Line]:
+def table_lines(file: InputFile, end: str | None) -> Iterator[Line]:
+    """The lines up to the next that starts with `!`. A file that stops short of the line `end` is refused."""
     for line in file.lines:
         if _marker(line[1]).startswith("!"):
             return
         yield line
-    if begun:
-        raise InputError(f"{file.name} ends without the line !series_matrix_table_end. Download it again.")
+    if end:
+        raise InputError(f"{file.name} ends without the line {end}. Download it again.")
 
 
-def _no_values(name: str) -> InputError:
+def no_values(name: str) -> InputError:
     return InputError(
         f"{name} is a GEO file without a table of values, as is usual for sequencing series. "
         "Download the matrix from the series' supplementary files instead."
     )
 
 
-def _annotations(table: Table, described: list[Line], columns: list[int]) -> Annotations:
+def describe_samples(rows: Iterable[Sequence[str]]) -> Annotations:
     """Each `!Sample_` line by its name, and each characteristic ("tissue: lung") by its own."""
     found: dict[str, list[str | None]] = {}
-    for record in described:
-        row = table.split(record)
-        title = name = printable(row.cell(0))[len("!Sample_") :]
-        cells = [printable(row.cell(column)) for column in columns]
+    for label, *cells in rows:
+        title = name = label[len("!Sample_") :]
         if title.startswith("characteristics") and all(":" in cell for cell in cells if cell):
             # Samples need not list their characteristics in the same order.
             for sample, cell in enumerate(cells):
                 key, _, value = (part.strip() for part in cell.partition(":"))
                 if key:
-                    found.setdefault(key, [None] * len(columns))[sample] = None if value in MISSING else value
+                    found.setdefault(key, [None] * len(cells))[sample] = None if value in MISSING else value
             continue
         copy = 1
         while name in found:

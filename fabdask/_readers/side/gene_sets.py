@@ -19,6 +19,7 @@ from fabdask._readers.side.top import Body, find_body
 from fabdask._readers.text.lines import quoted
 from fabdask._readers.text.numbers import MISSING
 from fabdask._readers.text.table import Row, Table
+from fabdask._readers.vocabulary import is_known_name
 
 _MODULE_TITLE = re.compile(
     r"(module|cluster|community|group)s?(id|name|label|colou?r)?s?|(merged|dynamic)?colou?rs?|labels?"
@@ -50,12 +51,13 @@ def _tidied(sets: dict[str, list[str]], complaint: str) -> dict[str, list[str]]:
 
 
 def _read_gmt(table: Table) -> dict[str, list[str]]:
+    # GMT has no quoting, so a stray quote in a description must not join cells. Spreadsheets add them still.
+    rows = [Row(line, [cell.strip().strip('"') for cell in text.split("\t")]) for line, text in table.records]
+    rows = [row for row in rows if row.extent and not row.is_comment]
+    first = 2 if _has_descriptions(rows) else 1
     sets: dict[str, list[str]] = {}
-    for line, text in table.records:
-        # GMT has no quoting, so a stray quote in a description must not join cells. Spreadsheets add them still.
-        row = Row(line, [cell.strip().strip('"') for cell in text.split("\t")])
-        if row.is_comment or not row.extent:
-            continue
+    for row in rows:
+        line = row.line
         if len(row.cells) == 1:
             raise InputError(
                 f"{table.where(line)} has no tab. A line of GMT is a name, a description and genes, with tabs "
@@ -64,7 +66,7 @@ def _read_gmt(table: Table) -> dict[str, list[str]]:
         name = table.label(row.cells[0], line, 0)
         if not name:
             raise InputError(f"{table.where(line, 0)} is empty. Give the set a name.")
-        genes = [_WEIGHT.sub("", table.label(cell, line, c)) for c, cell in enumerate(row.cells[2:], 2) if cell]
+        genes = [_WEIGHT.sub("", table.label(cell, line, c)) for c, cell in enumerate(row.cells[first:], first) if cell]
         if set(sets.setdefault(name, genes)) != set(genes):
             raise InputError(
                 f"{table.where(line, 0)} names a second, different set {quoted(name)}. Rename one of them."
@@ -72,6 +74,25 @@ def _read_gmt(table: Table) -> dict[str, list[str]]:
     return _tidied(
         sets, f"{table.name} holds no gene set. A line of GMT is a name, a description and genes. {_OTHER_FORM}"
     )
+
+
+def _has_descriptions(rows: Sequence[Row]) -> bool:
+    """Whether the second cells differ from the genes after them. A description that is taken for a gene matches no
+    tested gene, and so does less harm than a gene that is lost."""
+    genes = {cell for row in rows for cell in row.cells[2:] if cell}
+    if not genes or (len(rows) > 2 and len({row.cell(1) for row in rows}) == 1 and not is_known_name(rows[0].cell(1))):
+        return True
+    spellings = set(map(_spelling, genes))
+
+    def is_gene(cell: str, row: Row) -> bool:
+        is_filler = cell in MISSING or cell in (row.cell(0), str(row.extent - 2))
+        return not is_filler and (is_known_name(cell) or _spelling(cell) in spellings)
+
+    return 2 * sum(is_gene(row.cell(1), row) for row in rows) <= len(rows)
+
+
+def _spelling(name: str) -> tuple[bool, bool, frozenset[str]]:
+    return name.isupper(), name.islower(), frozenset(re.findall(r"[^A-Za-z\d.-]", name))
 
 
 def read_modules(data: Any, options: ReadOptions) -> dict[str, list[str]]:

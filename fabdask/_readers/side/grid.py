@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from fabdask._readers.files import locate, open_input
+from fabdask._readers.files import is_folder, locate, open_input, reading
 from fabdask._readers.formats import parquet, xlsx
+from fabdask._readers.formats.parquet_parts import Part, find_parts
 from fabdask._readers.frames import index_labels, series_cells
 from fabdask._readers.labels import as_text
 from fabdask._readers.options import ReadOptions
@@ -36,17 +37,25 @@ def side_options(options: ReadOptions) -> ReadOptions:
 
 @contextmanager
 def open_grid(path: Any, options: ReadOptions) -> Iterator[Grid]:
-    with open_input(locate(path, options), side_options(options)) as file:
+    location = locate(path, options)
+    with reading(location):
+        if is_folder(location) and (parts := find_parts(location)):
+            yield _of_parquet(location.name, parts)
+            return
+    with open_input(location, side_options(options)) as file:
         if parquet.recognises(file):
-            with parquet.open_table(file) as (_, _, table):
-                columns = [table.cells(column) for column in range(len(table.header))]
-            categorical = [kind != "number" for kind in table.kinds]
-            yield of_columns(file.name, table.header, columns, categorical, table.index)
+            yield _of_parquet(file.name, [Part.of_file(file)])
         elif xlsx.recognises(file):
             with xlsx.open_sheet(file, "Save the one to use as a file of its own") as sheet:
                 yield Grid(sheet)
         else:
             yield Grid(Table.of_text(file.name, file.lines))
+
+
+def _of_parquet(name: str, parts: list[Part]) -> Grid:
+    with parquet.open_table(name, parts) as (_, _, table):
+        columns = [table.cells(column) for column in range(len(table.header))]
+    return of_columns(name, table.header, columns, [kind != "number" for kind in table.kinds], table.index)
 
 
 def of_frame(frame: Any, name: str) -> Grid:

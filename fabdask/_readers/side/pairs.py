@@ -7,7 +7,7 @@ import re
 import sys
 from array import array
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ _GENE_TITLE = re.compile(
     r"|gene|partner|ligand|receptor|v[12]"
 )
 _SCORE_TITLES = ("combinedscore", "score", "weight", "r", "correlation", "cor", "corr", "rho", "sign", "mor", "z")
+_NO_SCORE = "-"  # as BioGRID writes
 
 
 @dataclass
@@ -40,6 +41,7 @@ class PairList:
     first: list[str]
     second: list[str]
     score: np.ndarray | None
+    notes: list[str] = field(default_factory=list)
 
 
 def read_pairs(data: Any, options: ReadOptions) -> PairList:
@@ -82,12 +84,13 @@ def _read(grid: Grid) -> PairList:
     one, other, score = _choose_columns(body)
     numbers = body.numbers([] if score is None else [score])
     pairs, scores = PairList(grid.table.name, [], [], None), array("d")
+    signs = set() if score is None else set(body.cells(score))
     for row in body.rows():
         for column, names in ((one, pairs.first), (other, pairs.second)):
             if not (name := body.name(row, column)):
                 raise InputError(f"{grid.table.where(row.line, column)} names no gene. Fill it in, or delete the row.")
             names.append(sys.intern(name))
-        if score is not None:
+        if score is not None and (row.cells[score] != _NO_SCORE or "+" in signs):
             value = numbers.value(row.cells[score])
             if value is None or math.isnan(value):
                 where = grid.table.where(row.line, score, body.title(score))
@@ -98,7 +101,13 @@ def _read(grid: Grid) -> PairList:
                     "Give the pair a score, or delete the row."
                 )
             scores.append(value)
-    pairs.score = None if score is None else np.array(scores, dtype=np.float64)
+    if len(scores) == len(pairs.first):
+        pairs.score = np.array(scores, dtype=np.float64)
+    elif scores:
+        pairs.notes.append(
+            f"Only {len(scores):,} of the {len(pairs.first):,} pairs in {pairs.name} have a score, so all pairs count "
+            "alike. To use the scores, keep only the rows that have one."
+        )
     return pairs
 
 
