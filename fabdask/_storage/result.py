@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import uuid
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -46,6 +48,10 @@ def seal(tile: Tile) -> int:
     return total % 2**63
 
 
+def _label_seal(genes: list[str], position: np.ndarray) -> int:
+    return zlib.crc32(json.dumps([genes, position.tolist()]).encode())
+
+
 @dataclass(frozen=True)
 class TileStore:
     """The part of a result store that tasks read and write."""
@@ -78,7 +84,8 @@ class TileStore:
 
     def write(self, claim: Claim, index: TileIndex, tile: Tile, record: TileRecord) -> None:
         claim.check()
-        for name in self.names:
+        # With r last, a run that has lost its store and writes on leaves a tile whose seal does not fit.
+        for name in sorted(self.names, key=lambda name: name == "r"):
             self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), tile.r.shape)
             if name in _NOISY and self.location.is_local and self.layout.n_pairs > _CACHED_PAIRS:
                 page_cache.release(f"{self.location.url}/{name}/c/{index[0]}/{index[1]}")
@@ -113,7 +120,7 @@ class TileStore:
         StoredArray.write(self.location / "gene_b", genes, "gene_b")
         StoredArray.write(self.location / "position", position.astype(np.int32), "gene_b")
         run = claim.folder.run
-        records.save(run / "seals.npz", self.run_id, {"seals": seals})
+        records.save(run / "seals.npz", self.run_id, {"seals": seals, "labels": _label_seal(genes, position)})
         records.save(run / "summary.npz", self.run_id, summary.to_arrays())
         records.save(run / "genes.npz", self.run_id, present(memento.genes))
         records.save(run / "recipe.npz", self.run_id, present(memento.recipe))
@@ -131,15 +138,18 @@ class StoredResult:
         self.layout = Layout.of(attributes)
         self.location = location
         self._tiles = TileStore(location, self.layout, attributes["run_id"], tuple(attributes["arrays"].split()))
-        self._seals = records.load(location / "run" / "seals.npz", attributes["run_id"])["seals"]
+        self._seals = records.load(location / "run" / "seals.npz", attributes["run_id"])
         self.token = self._tiles.token
 
     def labels(self) -> tuple[list[str], np.ndarray]:
         """The genes in stored order, and the place of each in the input."""
-        return StoredArray(self.location / "gene_b")[:].tolist(), StoredArray(self.location / "position")[:]
+        genes, position = StoredArray(self.location / "gene_b")[:].tolist(), StoredArray(self.location / "position")[:]
+        if "labels" in self._seals and self._seals["labels"] != _label_seal(genes, position):
+            raise damaged(self.location, "its genes are not those that its run wrote")
+        return genes, position
 
     def tile(self, index: TileIndex) -> Tile:
-        tile = self._tiles.read(index, int(self._seals[index]))
+        tile = self._tiles.read(index, int(self._seals["seals"][index]))
         return tile.shaped(self.gene_facts().shapes_of(*self.layout.cells(index)))
 
     def gene_facts(self) -> GeneFacts:

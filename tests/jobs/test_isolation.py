@@ -5,10 +5,12 @@ import os
 import pickle
 import threading
 import uuid
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import threadpoolctl
 import zarr
@@ -98,6 +100,29 @@ def test_a_write_of_another_node_cannot_land_however_late(study, out, two_nodes,
         assert isinstance(older.exception(), BusyError)
     assert stamps(out.rglob("*")) == before
     assert_same(result, fabdask.correlation_test(**{**study.keywords, **newer}))
+
+
+@pytest.mark.parametrize("late", ["/r/c/0/0", "/prior_var/c/0/0", "/unsupported/c/0/0", "/gene_b/c/0"])
+def test_a_late_write_to_an_object_store_is_an_error_and_is_repaired(study, monkeypatch, late):
+    """It has no rename, so the write of a run that has been taken over does land."""
+    store, write, overtaken = f"memory://{uuid.uuid4().hex}/out.zarr", Location.write, []
+    sparse = pd.read_csv(study.data, index_col=0).assign(G0=np.arange(50) == 3, G41=np.arange(50) == 3).astype(float)
+    older, newer = {"data": sparse}, {"data": sparse.assign(G0=sparse.G1**2, G2=sparse.G41)}
+
+    def overtake(location, *arguments, **keywords):
+        if location.url.endswith(late) and not overtaken:
+            overtaken.append(True)
+            fabdask.correlation_test(**newer, store=store, overwrite=True)
+        write(location, *arguments, **keywords)
+
+    monkeypatch.setattr(Location, "write", overtake)
+    with warnings.catch_warnings(action="ignore", category=fabdask.FabdaskWarning):
+        with pytest.raises(BusyError):
+            fabdask.correlation_test(**older, store=store)
+        with pytest.raises(StoreError, match="damaged"):
+            fabdask.open_result(store).compute()
+        assert_same(fabdask.correlation_test(**newer, store=store), fabdask.correlation_test(**newer))
+    Location.of(store).remove()
 
 
 def test_a_run_that_has_lost_its_store_cannot_remove_from_it(study, out, two_nodes):

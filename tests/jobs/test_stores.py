@@ -230,6 +230,16 @@ def test_a_damaged_chunk_at_the_ragged_edge_is_written_anew(study, out, damage):
     assert_same(out, fabdask.correlation_test(**{**study.keywords, "tile_size": 30}))
 
 
+def test_the_gene_names_of_another_result_are_found(study, finished, tmp_path):
+    table = pd.read_csv(study.data, index_col=0)
+    fabdask.correlation_test(table.iloc[:, ::-1], store=tmp_path / "other.zarr")
+    shutil.copy(tmp_path / "other.zarr/gene_b/c/0", finished / "gene_b/c/0")
+    with pytest.raises(StoreError, match="its genes are not those"):
+        fabdask.open_result(finished)
+    assert carry_out(study, finished).tiles_computed == 0
+    assert_same(finished, study.expected)
+
+
 def test_a_sound_chunk_in_the_wrong_place_is_found(study, finished):
     shutil.copy(finished / "r/c/0/2", finished / "r/c/0/1")
     with pytest.raises(StoreError, match="damaged"):
