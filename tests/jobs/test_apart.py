@@ -81,8 +81,8 @@ def test_workers_need_only_the_store(strangers, study, out, home, monkeypatch):
 
 WITHOUT_UNIX = """
 import multiprocessing, os, signal, sys
-import distributed, psutil  # They choose their own calls by the name of the platform.
-for name in ("pread", "pwrite", "preadv", "posix_fadvise", "fork", "getuid", "sched_getaffinity", "O_DIRECTORY"):
+import distributed, psutil  # They choose their own calls by the name of the platform, so os.getuid has to stay.
+for name in ("pread", "pwrite", "preadv", "posix_fadvise", "fork", "sched_getaffinity", "O_DIRECTORY"):
     delattr(os, name)
 del signal.pthread_sigmask
 multiprocessing.get_all_start_methods = lambda: ["spawn"]
