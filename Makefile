@@ -4,9 +4,10 @@ EXTRAS ?= test
 
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal
 # Every kind of input, store, query and page, once. The rest tests fabdask's own logic more than its libraries'.
-LOWEST = fabdask tests/formats tests/results tests/readers/test_formats.py tests/readers/test_objects.py \
-	tests/readers/test_stores.py tests/analysis/test_correlations.py tests/statistics/test_tails.py \
-	tests/report/test_run_plots.py tests/jobs/test_scale.py tests/jobs/test_web.py tests/jobs/test_isolation.py
+LOWEST = fabdask tests/formats tests/results tests/network/test_modules.py tests/readers/test_formats.py \
+	tests/readers/test_objects.py tests/readers/test_stores.py tests/analysis/test_correlations.py \
+	tests/statistics/test_tails.py tests/report/test_run_plots.py \
+	tests/jobs/test_scale.py tests/jobs/test_web.py tests/jobs/test_isolation.py
 
 .PHONY: demo test test-slow test-all test-lowest lint install
 

@@ -16,11 +16,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from fabdask._errors import DiskFullError, InputError
+from fabdask._errors import DiskFullError, InputError, StorageError
 from fabdask._readers.labels import listing
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import Lines, decode
-from fabdask._storage.location import Location, StorageError, redact
+from fabdask._storage.faults import redact
+from fabdask._storage.location import Location
 
 _BUFFER_BYTES = 2**18
 _PACKINGS: dict[bytes, Callable[[Any], Any]] = {

@@ -15,11 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from fabdask._errors import DiskFullError, InputError, StoreError
-from fabdask._errors import StorageError as StorageError
-from fabdask._storage.faults import FULL_CODES as FULL_CODES
-from fabdask._storage.faults import disk_full as disk_full
-from fabdask._storage.faults import redact as redact
-from fabdask._storage.faults import retrying as retrying
+from fabdask._storage.faults import redact, retrying
 from fabdask._storage.patient import PatientFile
 
 _REMOVALS_AT_ONCE = 16

@@ -4,9 +4,8 @@ import gzip
 
 import pytest
 
-from fabdask._errors import InputError
+from fabdask._errors import InputError, StorageError
 from fabdask._readers.options import ReadOptions
-from fabdask._storage.location import StorageError
 
 TABLE = "gene,S1,S2,S3\nTP53,1.5,2,3\n\nEGFR,4.5,{},6\nMYC,7,8.5,9\n"
 
