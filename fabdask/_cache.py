@@ -1,11 +1,11 @@
-"""A small cache, shared by the threads of a process."""
+"""Small caches that the threads of a process can share."""
 
 from __future__ import annotations
 
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
@@ -37,3 +37,15 @@ class Cache:
         with self._lock:
             self._entries.clear()
             self._held = 0
+
+
+class lazy(Generic[T]):
+    """`functools.cached_property` without its lock, which before Python 3.12 lets one thread at a time compute."""
+
+    def __init__(self, make: Callable[[Any], T]) -> None:
+        self._make, self.__doc__ = make, make.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self._make.__name__, self._make(instance))

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import sys
-import threading
-import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import cache
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
+import dask.threaded
+import psutil
 from dask.delayed import Delayed
 from threadpoolctl import ThreadpoolController
 
-from fabdask._errors import ClusterError
+from fabdask._cluster.graphs import fused, needed
+from fabdask._cluster.graphs import task as task
+from fabdask._cluster.graphs import unique as unique
 from fabdask._shared import SharedChange
 
 if TYPE_CHECKING:
@@ -26,14 +29,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_RETRIES = 3
-"""After the scheduler itself has given up on a task whose workers died."""
-_SUBMIT_CONFIG = {
-    "optimization.fuse.delayed": True,
-    "distributed.admin.large-graph-warning-threshold": "10 GB",  # A cohort held in memory travels with its tasks.
-}
-_SUBMITTING = threading.Lock()
-"""Dask's settings are global, and two threads that changed them at once would leave them changed."""
+_MOST_EXPECTED = 128
+"""Workers of an adaptive cluster that has a higher maximum, or none."""
 _WITHOUT_CLUSTER = ContextVar("without_cluster", default=False)
 
 
@@ -70,23 +67,41 @@ def cores() -> int:
     return dask.config.get("num_workers", None) or CPU_COUNT or os.cpu_count() or 1
 
 
-def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
-    """One task. Dask does not look inside its arguments."""
-    return dask.delayed(partial(function, *args), name=name, traverse=False)(dask_key_name=unique(name))
+def threads_to_fill() -> int:
+    """How many tasks can run at once: on an adaptive cluster, once it has grown."""
+    if not (client := active_client()):
+        return cores()
+    threads = list(client.nthreads().values())
+    most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0)
+    return int(max(sum(threads), min(most, _MOST_EXPECTED) * max(threads, default=1), 1))
 
 
-def unique(name: str) -> str:
-    return f"{name}-{uuid.uuid4().hex}"
+def bytes_a_thread() -> float:
+    """The memory of the thread that has least."""
+    if not (client := active_client()):
+        return psutil.virtual_memory().available / cores()
+    workers = client.scheduler_info()["workers"].values()
+    return min(((each["memory_limit"] or math.inf) / each["nthreads"] for each in workers), default=math.inf)
 
 
-def run_graphs(graphs: Iterable[Delayed], width: int = 1) -> Iterator[Any]:
-    """Each graph's result, in any order. Graphs are drawn only as there is room; each keeps `width` threads busy."""
+def run_graphs(graphs: Iterable[Delayed], width: int = 1, ahead: float = 0) -> Iterator[Any]:
+    """Each graph's result, in any order. Graphs are drawn only as there is room.
+
+    Each keeps `width` threads busy. A cluster is shown `ahead` more for each thread, so that it can tell how to grow.
+    """
+    graphs = iter(graphs)
     if client := active_client():
-        yield from _on_cluster(client, iter(graphs), width)
+        from fabdask._cluster.feeding import Feeder
+
+        yield from Feeder(client, graphs, width, ahead).results()
         return
-    graphs, scheduler = iter(graphs), _local_scheduler()
-    while batch := list(islice(graphs, max(4 * cores() // width, 1))):
-        yield from dask.compute(*batch, scheduler=scheduler, chunksize=1)
+    scheduler = _local_scheduler()
+    if scheduler is dask.threaded.get and width == 1 and not dask.config.get("pool", None):
+        yield from run_here(map(fused, graphs), cores())  # `dask.compute` would idle until the last of each window.
+        return
+    while window := list(islice(graphs, max(4 * cores() // width, 1))):
+        culled = [Delayed(graph.key, needed(graph)) for graph in window]
+        yield from dask.compute(*culled, scheduler=scheduler, chunksize=1)
 
 
 def _local_scheduler() -> Any:
@@ -95,84 +110,13 @@ def _local_scheduler() -> Any:
     return dask.base.named_schedulers.get(chosen.lower(), chosen) if isinstance(chosen, str) else chosen
 
 
-def _on_cluster(client: Client, graphs: Iterator[Delayed], width: int) -> Iterator[Any]:
-    from distributed import KilledWorker, as_completed
-
-    flying: dict[Any, tuple[Delayed, int]] = {}
-    # Results are fetched here and not by `as_completed`, which waits for ever if a fetch fails.
-    finished = as_completed(loop=client.loop)
-
-    def submit(graph: Delayed, tries: int) -> None:
-        with _SUBMITTING, dask.config.set(_SUBMIT_CONFIG):
-            future = client.compute(graph)
-        flying[future] = graph, tries
-        finished.add(future)
-
-    try:
-        threads, arrived = sum(client.nthreads().values()), 0
-        while True:
-            for graph in islice(graphs, max(2 * threads // width + 2 - len(flying), 0)):
-                submit(graph, 0)
-            if not flying:
-                return
-            future = next(finished)
-            graph, tries = flying.pop(future)
-            try:
-                result = future.result()
-            except KilledWorker:
-                if tries == _RETRIES:
-                    raise
-                submit(renamed(graph), tries + 1)  # The scheduler holds the old keys as failed.
-                continue
-            finally:
-                future.release()
-            yield result
-            arrived += 1
-            if arrived % 16 == 0 or not threads:  # Workers come and go.
-                threads = sum(client.nthreads().values())
-    except Exception as error:
-        if message := _cluster_fault(client, error):
-            raise ClusterError(message) from error
-        raise
-    finally:
-        for future in flying:
-            future.release()
-
-
-def renamed(graph: Delayed) -> Delayed:
-    """The same work under new keys. Dask's `clone` would leave its tasks depending on the old ones."""
-    tasks: dict[Any, Any] = dict(graph.__dask_graph__())
-    keys = {key: (unique(key[0]), *key[1:]) if isinstance(key, tuple) else unique(key) for key in tasks}
-    return Delayed(keys[graph.key], {keys[key]: node.substitute(keys, key=keys[key]) for key, node in tasks.items()})
-
-
-def _cluster_fault(client: Client, error: BaseException) -> str | None:
-    """What to say of an error that is the cluster's and not the task's."""
-    from distributed import KilledWorker
-    from distributed.comm import CommClosedError
-
-    if isinstance(error, KilledWorker):
-        return (
-            "Every worker that takes up a certain task dies, most likely for lack of memory. Give each worker more "
-            "(--dry-run shows what it needs), or lower --tile-size. Finished tiles in a store are kept."
-        )
-    if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
-        return (
-            "The connection to the Dask scheduler was lost, or it cancelled the work. Run the same command again "
-            "once it is back: finished tiles in a store are kept."
-        )
-    if any(isinstance(each, ImportError) for each in (error, error.__cause__)):
-        return f"The cluster lacks a package: {error.__cause__ or error}. Install the same packages on all its nodes."
-    return None
-
-
-def run_here(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
-    """Each call's result, in any order, from two threads of this process: for what only it can read."""
+def run_here(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
+    """Each call's result, in any order, from threads of this process."""
     calls = iter(calls)
-    pool = ThreadPoolExecutor(min(cores(), 2))
+    pool = ThreadPoolExecutor(threads)
     flying: set[Future[T]] = set()
     try:
-        while flying := flying | {pool.submit(call) for call in islice(calls, 3 - len(flying))}:
+        while flying := flying | {pool.submit(call) for call in islice(calls, threads + 1 - len(flying))}:
             done, flying = wait(flying, return_when=FIRST_COMPLETED)
             for future in done:
                 yield future.result()
@@ -181,5 +125,5 @@ def run_here(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
 
 
 def run_calls(name: str, calls: Iterable[Callable[[], T]], portable: bool) -> Iterator[T]:
-    """On the active scheduler if the calls work anywhere, and otherwise here."""
-    return run_graphs(task(name, call) for call in calls) if portable else run_here(calls)
+    """On the active scheduler if the calls work anywhere. If only this process can read their input, two at a time."""
+    return run_graphs(task(name, call) for call in calls) if portable else run_here(calls, min(cores(), 2))

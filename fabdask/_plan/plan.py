@@ -24,7 +24,7 @@ from fabdask._plan.priors import Priors, read_priors
 from fabdask._plan.sample_facts import parse_subset
 from fabdask._plan.survey import fingerprint
 from fabdask._stats.layout import Layout
-from fabdask._stats.methods import bootstrap
+from fabdask._stats.methods import method_of
 from fabdask._storage.result import FORMAT
 from fabdask._version import __version__
 from fabdask._words import as_names
@@ -149,9 +149,9 @@ def _check_sources(inputs: Inputs, settings: Settings) -> None:
     subsets = parse_subset(inputs.subset, "--subset"), parse_subset(inputs.external_subset, "--external-subset")
     has_cohort = bool(each_table(inputs.external)) or bool(subsets[1])
     has_any = has_cohort or any(getattr(inputs, kind) is not None for kind in KINDS)
-    if settings.method == "external" and not has_cohort and inputs.prior_matrix is None:
+    if method_of(settings).needs_cohort and not has_cohort and inputs.prior_matrix is None:
         raise InputError(
-            'The method "external" needs another cohort. Give one with --external or --prior-matrix, '
+            f'The method "{settings.method}" needs another cohort. Give one with --external or --prior-matrix, '
             'or use the method "pooled".'
         )
     if not settings.intercept and not has_any:
@@ -165,8 +165,8 @@ def _check_sources(inputs: Inputs, settings: Settings) -> None:
 
 
 def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout: Layout, journal: Journal) -> None:
-    unused = {"pooled": ["group_size"], "external": ["degree", "intercept", "ridge"]}.get(settings.method, [])
-    for name in unused:
+    method = method_of(settings)
+    for name in method.unused:
         if getattr(given, name) != getattr(Settings, name):
             journal.warn(f'{name} has no effect on the method "{settings.method}".')
     n = cohorts.tested.n - cohorts.tested.n_covariates
@@ -175,29 +175,5 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
             f'With {n} samples the null "fisher" gives p-values that are too small far in the tail, where '
             f"{layout.n_pairs:,} tests are decided. Leave out --null."
         )
-    if settings.method != "bootstrap":
-        return
-    assert settings.group_size is not None
-    tile_pairs = max(layout.pairs_in(index) for index in layout.tiles()[:3])
-    size = min(settings.group_size, tile_pairs)
-    if size > bootstrap.MAX_GROUP:
-        raise InputError(
-            f"Bootstrap groups of {size:,} pairs are too large: the limit is {bootstrap.MAX_GROUP:,}. Lower "
-            '--group-size, or use the method "pooled", which treats a whole tile as one group.'
-        )
-    if size > bootstrap.safe_group_size(n):
-        journal.doubt(
-            f"Bootstrap groups of {size:,} pairs on {n:,} samples do not hold the Type I error: p-values will be too "
-            f'small. Use --group-size {bootstrap.safe_group_size(n)} or less, or the method "pooled"; '
-            "`fabdask calibrate` measures the error on your data."
-        )
-    elif size > 1 and n < bootstrap.FEW_SAMPLES:
-        journal.doubt(
-            f"With {n} samples the bootstrap does not hold the Type I error, even in small groups: p-values will be "
-            'somewhat too small. Use the method "pooled"; `fabdask calibrate` measures the error on your data.'
-        )
-    if settings.n_bootstrap < 20 * size:
-        journal.doubt(
-            f"{settings.n_bootstrap} resamples are too few for groups of {size:,} pairs, and p-values may be too "
-            f"small. Raise --n-bootstrap to {20 * size:,} or more, or lower --group-size."
-        )
+    for doubt in method.doubts(n, max(layout.pairs_in(index) for index in layout.tiles()[:3])):
+        journal.doubt(doubt)

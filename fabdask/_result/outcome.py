@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from fabdask._cache import lazy
 from fabdask._cluster.runner import run_graphs, task
-from fabdask._result.totals import Totals
+from fabdask._result.totals import Subtotal, Totals
 from fabdask._stats.fdr import WEIGHT_ROOM, WEIGHTED, StepUp
 from fabdask._stats.layout import TileIndex
 from fabdask._stats.pvalues import fisher_z, least_r
-from fabdask._stats.tile import Rules, Tally, Tile, tally
+from fabdask._stats.tile import Rules, Tile, tally
 from fabdask._storage.result import ARRAYS, HeldResult, Result
 from fabdask._storage.summary import Weighting
 
@@ -49,8 +50,8 @@ class Outcome:
         if adjust in WEIGHTED and (not kept or (adjust == "weighted_bh" and kept.counts.large is None)):
             totals = Totals(self.layout)
             graphs = (task("weigh", _weigh, self._reader(index), index, self.rules) for index in self.layout.tiles())
-            for index, counted in run_graphs(graphs):
-                totals.add(index, counted)
+            for subtotal in run_graphs(graphs):
+                totals.add(subtotal)
             weighting = totals.weighting()
         return Outcome(self.result, adjust, weighting)
 
@@ -103,8 +104,8 @@ class Outcome:
         )
 
 
-def _weigh(source: Result | Tile, index: TileIndex, rules: Rules) -> tuple[TileIndex, Tally]:
-    return index, tally(source if isinstance(source, Tile) else source.tile(index), rules, weighted=True)
+def _weigh(source: Result | Tile, index: TileIndex, rules: Rules) -> Subtotal:
+    return Subtotal.of({index: tally(source if isinstance(source, Tile) else source.tile(index), rules, weighted=True)})
 
 
 def _by_block(places: np.ndarray, block: int) -> list[tuple[int, np.ndarray]]:
@@ -146,7 +147,7 @@ class Cells:
         """Single cells of a rectangle."""
         return Cells(self.outcome, self.tile[rows, columns], self.a[rows, 0], self.b[0, columns])
 
-    @cached_property
+    @lazy
     def _log_p(self) -> dict[str, np.ndarray]:
         return dict(zip(TESTS, self.tile.log_pvalues(self.outcome.rules), strict=True))
 

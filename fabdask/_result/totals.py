@@ -1,42 +1,64 @@
-"""Adds up what finished tiles report."""
+"""Adds up what finished tiles report: those of a batch on its worker, and the batches where the run was started."""
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from fabdask._stats.fdr import Accumulator, WeightedCounts
+from fabdask._stats.fdr import Accumulator, Histogram, WeightedCounts
 from fabdask._stats.layout import Layout, TileIndex
 from fabdask._stats.tile import Tally
 from fabdask._storage.summary import Summary, Weighting
 
 
+@dataclass(frozen=True)
+class Subtotal:
+    """The tallies of some tiles."""
+
+    histograms: dict[str, Histogram]
+    weights: Mapping[TileIndex, tuple[float, ...]]
+    """The level, scale, null weight and greatest weight. Sums of these would depend on how tiles were batched."""
+
+    @classmethod
+    def of(cls, tallies: Mapping[TileIndex, Tally]) -> Subtotal:
+        parts, weights = defaultdict(list), {}
+        for index, tally in tallies.items():
+            parts["umpu"].append(tally.umpu)
+            parts["fab"].append(tally.fab)
+            if counts := tally.weighted:
+                assert counts.large is not None
+                parts["weighted"].append(counts.histogram)
+                parts["large"].append(counts.large)
+                weights[index] = *tally.balance, counts.null_weight, counts.max_weight
+        return cls({name: Histogram.sum(histograms) for name, histograms in parts.items()}, weights)
+
+
 class Totals:
-    """The sums do not depend on the order in which tiles arrive."""
+    """The sums depend neither on the order of the tiles nor on their batches."""
 
     def __init__(self, layout: Layout) -> None:
-        self._umpu, self._fab, self._weighted, self._large = (Accumulator() for _ in range(4))
-        self._balance = np.ones((*layout.grid, 2))
-        self._null_weights: list[float] = []
-        self._max_weight = 0.0
+        self._layout = layout
+        self._sums: dict[str, Accumulator] = defaultdict(Accumulator)
+        self._weights: dict[TileIndex, tuple[float, ...]] = {}
 
-    def add(self, index: TileIndex, tally: Tally) -> None:
-        self._umpu.add(tally.umpu)
-        self._fab.add(tally.fab)
-        if tally.weighted:
-            self._weighted.add(tally.weighted.histogram)
-            assert tally.weighted.large is not None
-            self._large.add(tally.weighted.large)
-            self._null_weights.append(tally.weighted.null_weight)
-            self._max_weight = max(self._max_weight, tally.weighted.max_weight)
-            self._balance[index] = tally.balance
+    def add(self, subtotal: Subtotal) -> None:
+        for name, histogram in subtotal.histograms.items():
+            self._sums[name].add(histogram)
+        self._weights.update(subtotal.weights)
 
     def weighting(self) -> Weighting | None:
-        counts = WeightedCounts(
-            self._weighted.histogram(), math.fsum(self._null_weights), self._max_weight, self._large.histogram()
-        )
-        return Weighting(counts, self._balance) if self._null_weights else None
+        if not self._weights:
+            return None
+        balance = np.ones((*self._layout.grid, 2))
+        for index, figures in self._weights.items():
+            balance[index] = figures[:2]
+        _, _, null_weights, max_weights = zip(*self._weights.values(), strict=True)
+        small, large = self._sums["weighted"].histogram(), self._sums["large"].histogram()
+        return Weighting(WeightedCounts(small, math.fsum(null_weights), max(max_weights), large), balance)
 
     def summary(self, sample: np.ndarray) -> Summary:
-        return Summary(self._umpu.histogram(), self._fab.histogram(), self.weighting(), sample)
+        return Summary(self._sums["umpu"].histogram(), self._sums["fab"].histogram(), self.weighting(), sample)

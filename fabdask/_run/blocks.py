@@ -1,55 +1,66 @@
-"""How a task gets at the standardised samples of its two blocks of genes."""
+"""How a task gets at the standardised samples of its blocks of genes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from fabdask._cache import Cache
-from fabdask._stats.samples import BAND_HEIGHT, Band, Genes, Samples, has_gaps
+from fabdask._stats.samples import BAND_HEIGHT, Genes, Samples, has_gaps
 from fabdask._storage.arrays import StoredArray
 
 Array = StoredArray | np.ndarray
 
-CACHE = Cache(48 * 2**20)
+CACHE = Cache(56 * 2**20)
+_NEEDED = np.dtype([("observed", "i4"), ("raised", "i4"), ("constant", "?"), ("explained", "?")])
+"""What tiles need of a gene's profile."""
 
 
 @dataclass(frozen=True)
 class Panel:
-    """A standardised cohort, or some neighbouring genes of it."""
+    """A standardised cohort."""
 
     token: str
     n: int
     n_covariates: int
     profile: np.ndarray
     values: Array
+    single: Array | None
+    """A copy in single precision, which halves what a second pass over many samples reads."""
     raised: Array | None
     """Written only for strips that hold a sparse gene."""
     design: Array | None
     strip_width: int
+    _blocks: dict[tuple[int, int], Block] = field(default_factory=dict)
 
     def samples(self, rows: slice, columns: slice) -> Samples:
         """For one tile. It pickles with no more data than the tile needs."""
-        a = self._block(rows)
-        b = a if columns == rows else self._block(columns)
-        design = self.design if a.has_gaps or b.has_gaps else None
-        return Samples(partial(_bands, a, b, design), self.n, self.n_covariates, a.profile, b.profile)
+        return Samples(self.block(rows), self.block(columns))
 
-    def _block(self, genes: slice) -> _Block:
-        profile = self.profile[genes]
-        sparse = np.flatnonzero(profile["raised"] > 0) + genes.start if self.raised is not None else ()
-        strips = sorted({int(gene) // self.strip_width * self.strip_width for gene in sparse})
+    def block(self, genes: slice) -> Block:
+        """Always the same object, so that the tiles of a batch share it when they are pickled."""
+        if (genes.start, genes.stop) not in self._blocks:
+            self._blocks[genes.start, genes.stop] = self._cut(genes)
+        return self._blocks[genes.start, genes.stop]
+
+    def _cut(self, genes: slice) -> Block:
+        profile = self.profile[genes][list(_NEEDED.names or ())].astype(_NEEDED)
+        sparse = np.flatnonzero(profile["raised"] > 0) + genes.start
+        strips = (np.unique(sparse // self.strip_width) * self.strip_width).tolist()
         spans = [slice(max(start, genes.start), min(start + self.strip_width, genes.stop)) for start in strips]
         raised = [
             (slice(span.start - genes.start, span.stop - genes.start), _Columns.of(self.raised, span))
             for span in spans
             if self.raised is not None
         ]
-        key = self.token, genes.start, genes.stop
-        return _Block(key, self.n, profile, has_gaps(profile, self.n), _Columns.of(self.values, genes), raised)
+        arrays = {"values": _Columns.of(self.values, genes)}
+        if self.single is not None:
+            arrays["single"] = _Columns.of(self.single, genes)
+        if self.design is not None and has_gaps(self.profile, self.n):  # Only tiles with gaps need it.
+            arrays["design"] = _Columns(self.design, slice(None))
+        return Block((self.token, genes.start, genes.stop), self.n, self.n_covariates, profile, arrays, raised)
 
 
 @dataclass(frozen=True)
@@ -66,31 +77,27 @@ class _Columns:
 
 
 @dataclass(frozen=True)
-class _Block:
+class Block:
+    """Some neighbouring genes of a panel."""
+
     key: tuple[str, int, int]
     n: int
+    n_covariates: int
     profile: np.ndarray
-    has_gaps: bool
-    values: _Columns
+    arrays: dict[str, _Columns]
     raised: list[tuple[slice, _Columns]]
 
     def band(self, rows: slice) -> Genes:
+        gaps = has_gaps(self.profile, self.n)
+        genes = Genes(partial(self._read, rows), gaps)
         if self.n > BAND_HEIGHT:
-            return self._read(rows)
-        size = self.n * len(self.profile) * (17 if self.has_gaps else 10)
-        return CACHE.get(self.key, size, lambda: self._read(rows))
+            return genes
+        return CACHE.get(self.key, self.n * len(self.profile) * (13 if gaps else 10), lambda: genes)
 
-    def _read(self, rows: slice) -> Genes:
-        values = self.values.read(rows)
-        raised = np.zeros(values.shape, dtype=bool) if self.raised else None
+    def _read(self, rows: slice, name: str) -> np.ndarray | None:
+        if name != "raised":
+            return self.arrays[name].read(rows) if name in self.arrays else None
+        raised = np.zeros((rows.stop - rows.start, len(self.profile)), dtype=bool)
         for span, columns in self.raised:
-            assert raised is not None
             raised[:, span] = columns.read(rows)
-        return Genes(values, self.has_gaps, raised)
-
-
-def _bands(a: _Block, b: _Block, design: Array | None) -> Iterator[Band]:
-    for start in range(0, a.n, BAND_HEIGHT):
-        rows = slice(start, min(start + BAND_HEIGHT, a.n))
-        first = a.band(rows)
-        yield Band(first, first if b is a else b.band(rows), None if design is None else design[rows])
+        return raised

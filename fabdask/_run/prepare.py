@@ -22,6 +22,7 @@ from fabdask._plan.priors import PublishedMatrix
 from fabdask._plan.probe import MOST_ROWS, probed_genes
 from fabdask._run.blocks import Array, Panel
 from fabdask._stats.layout import Layout
+from fabdask._stats.methods import method_of
 from fabdask._stats.samples import BAND_HEIGHT
 from fabdask._stats.standardise import PROFILE, standardise
 from fabdask._stats.transforms import Transform
@@ -112,6 +113,11 @@ def _copy_band(
     out[band] = read_columns(matrix, rows, columns, transform)
 
 
+def keeps_single(tested: Cohort, settings: Settings) -> bool:
+    """Whether a second pass over the samples has to read them again, so that a copy in single precision pays."""
+    return tested.n > BAND_HEIGHT and method_of(settings).regresses
+
+
 def prepare_cohort(
     cohort: Cohort, number: int, settings: Settings, layout: Layout, space: Workspace
 ) -> tuple[Panel, np.ndarray]:
@@ -121,10 +127,12 @@ def prepare_cohort(
     sparse &= cohort.transform.kind != "residuals"
     form = cohort.transform, np.float32 if cohort.single else np.float64, sparse
     staged = _stage(cohort.source, cohort.rows, cohort.columns, width, space, form)
-    # The pooled method only regresses on the external values. The others rank them, where rounding could be seen.
-    single = not tested and settings.method == "pooled" and not cohort.has_gaps
+    single = not tested and method_of(settings).regresses and not cohort.has_gaps
     chunks = BAND_HEIGHT, width
     values = space.array(name, shape, chunks, np.float32 if single else np.float64, sparse and cohort.design is None)
+    copy = None
+    if tested and space.location and keeps_single(cohort, settings):
+        copy = space.array(f"{name}-single", shape, chunks, np.float32, sparse and cohort.design is None)
     raised = space.array(f"{name}-raised", shape, chunks, np.bool_, sparse=True) if tested else None
     design = None
     if cohort.design is not None:
@@ -134,7 +142,7 @@ def prepare_cohort(
     probed = np.zeros(layout.n_genes, dtype=bool)
     probed[probed_genes(cohort)] = tested and cohort.n <= MOST_ROWS
     calls: list[Callable[[], tuple[slice, np.ndarray, np.ndarray]]] = [
-        partial(_standardise_strip, staged, design, spearman, values, raised, strip, probed[strip])
+        partial(_standardise_strip, staged, design, spearman, values, copy, raised, strip, probed[strip])
         for strip in _strips(layout.n_genes, width)
     ]
     profile, probe = np.empty(layout.n_genes, dtype=PROFILE), {}
@@ -142,7 +150,7 @@ def prepare_cohort(
         profile[strip], probe[strip.start] = part, kept
     if isinstance(staged, StoredArray):
         space.discard("staged")
-    panel = Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, raised, design, width)
+    panel = Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, copy, raised, design, width)
     return panel, np.hstack([probe[start] for start in sorted(probe)])
 
 
@@ -152,12 +160,15 @@ def _standardise_strip(
     design: Array | None,
     spearman: bool,
     values: Array,
+    single: Array | None,
     raised: Array | None,
     strip: slice,
     probed: np.ndarray,
 ) -> tuple[slice, np.ndarray, np.ndarray]:
     done = standardise(staged[:, strip], None if design is None else design[:], spearman)
     values[:, strip] = done.values
+    if single is not None:
+        single[:, strip] = done.values
     if raised is not None and (done.profile["raised"] > 0).any():
         raised[:, strip] = done.raised
     return strip, done.profile, done.values[:, probed]

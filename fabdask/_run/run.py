@@ -7,9 +7,7 @@ import json
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar, overload
 
 from fabdask._cluster.reach import on_one_machine
 from fabdask._cluster.runner import active_client, run_graphs, task, without_cluster
@@ -18,14 +16,18 @@ from fabdask._plan.older import warn_if_outdated
 from fabdask._plan.plan import Plan
 from fabdask._result.outcome import Outcome
 from fabdask._run.costs import check_fits_in_memory, estimate, travels_with_tasks
+from fabdask._run.ledger import Ledger
 from fabdask._run.prepare import SMALL
-from fabdask._run.stages import Run
+from fabdask._run.testing import Testing
+from fabdask._run.work import Sink, Work
 from fabdask._stats.layout import TileIndex
 from fabdask._storage.arrays import StoredArray
 from fabdask._storage.folder import Claim, Folder
 from fabdask._storage.location import Location, check_room
-from fabdask._storage.result import FORMAT, HeldResult, StoredResult, TileStore
+from fabdask._storage.result import FORMAT, HeldResult, StoredResult
 from fabdask._version import __version__
+
+W = TypeVar("W", bound=Work)
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,17 @@ class Completed:
     tiles_reused: int
 
 
-@contextlib.contextmanager
-def prepared(plan: Plan) -> Iterator[Run]:
+@overload
+def prepared(plan: Plan) -> contextlib.AbstractContextManager[Testing]: ...
+@overload
+def prepared(plan: Plan, kind: type[W]) -> contextlib.AbstractContextManager[W]: ...
+def prepared(plan: Plan, kind: type[Work] = Testing) -> contextlib.AbstractContextManager[Work]:
     """A run that has no store, up to its first tile."""
+    return _prepared(plan, kind)
+
+
+@contextlib.contextmanager
+def _prepared(plan: Plan, kind: type[Work]) -> Iterator[Work]:
     longest = max(cohort.n for cohort in plan.cohorts.all)
     with contextlib.ExitStack() as stack:
         work = None
@@ -51,15 +61,16 @@ def prepared(plan: Plan) -> Iterator[Run]:
                 stack.enter_context(without_cluster())
             work = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="fabdask-")))
             check_room(work, estimate(plan).scratch_bytes)
-        yield Run(plan, work)
+        yield kind(plan, work)
 
 
-def run_in_memory(plan: Plan) -> Completed:
+def run_in_memory(plan: Plan, kind: type[Work] = Testing) -> Completed:
     check_fits_in_memory(plan)
-    with prepared(plan) as run:
-        computed = run.compute(None)
-    attributes, summary = run.conclude()
-    held = HeldResult(attributes, plan.layout, plan.cohorts.genes, plan.position, run.tiles, summary, run.memento)
+    with prepared(plan, kind) as work:
+        ledger = Ledger(work)
+        computed = ledger.compute(Sink())
+    attributes, summary = ledger.conclude()
+    held = HeldResult(attributes, plan.layout, plan.cohorts.genes, plan.position, ledger.tiles, summary, work.memento)
     return Completed(Outcome(held), computed, 0)
 
 
@@ -101,7 +112,7 @@ def _refuse(location: Location, differences: list[str]) -> None:
         )
 
 
-def run_into_store(plan: Plan, location: Location, overwrite: bool) -> Completed:
+def run_into_store(plan: Plan, location: Location, overwrite: bool, kind: type[Work] = Testing) -> Completed:
     folder = Folder(location, FORMAT)
     check_output(plan, location, overwrite)
     with folder.locked():
@@ -117,7 +128,7 @@ def run_into_store(plan: Plan, location: Location, overwrite: bool) -> Completed
             _check_shared(folder)
         with folder.claimed(plan.attributes(), stored, empty) as claim:
             try:
-                return _fill(plan, claim)
+                return _fill(plan, claim, kind)
             except (StoreError, FileNotFoundError):
                 claim.check()
                 _check_shared(folder)
@@ -158,27 +169,25 @@ def _read_tile(result: StoredResult, index: TileIndex) -> None:
     result.tile(index)
 
 
-def _fill(plan: Plan, claim: Claim) -> Completed:
+def _fill(plan: Plan, claim: Claim, kind: type[Work]) -> Completed:
     folder = claim.folder
     folder.reopen()
     abandoned = (folder.run / "work").children()
     claim.check()  # None of those is a newer run's.
     for name in abandoned:
         (folder.run / "work" / name).remove()
-    run = Run(plan, folder.run / "work" / claim.owner)
+    work = kind(plan, folder.run / "work" / claim.owner)
     for held in *plan.cohorts.all, plan.priors.matrix:
         if held:
             held.source.release()
-    store = TileStore(folder.location, plan.layout, plan.run_id, run.arrays)
+    store, ledger = work.store(folder.location), Ledger(work)
     claim.check()
     store.create()
-    run.take_up(store)
-    computed = run.compute((store, claim))
-    run.observer.progress("Computing q-values", 0, 1)
-    attributes, summary = run.conclude()
-    seals = np.zeros(plan.layout.grid, dtype=np.int64)
-    for index, record in run.records.items():
-        seals[index] = record.seal
-    store.finish(claim, attributes, plan.cohorts.genes, plan.position, seals, summary, run.memento)
-    run.observer.progress("Computing q-values", 1, 1)
-    return Completed(Outcome(StoredResult(replace(folder.location, lease=None))), computed, len(run.records) - computed)
+    ledger.take_up(store)
+    computed = ledger.compute(Sink(store, claim))
+    plan.journal.observer.progress("Computing q-values", 0, 1)
+    attributes, summary = ledger.conclude()
+    store.finish(claim, attributes, plan.cohorts.genes, plan.position, ledger.seals(), summary, work.memento)
+    plan.journal.observer.progress("Computing q-values", 1, 1)
+    result = StoredResult(replace(folder.location, lease=None))
+    return Completed(Outcome(result), computed, len(ledger.records) - computed)

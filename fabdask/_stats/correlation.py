@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._stats.samples import Band, Samples
+from fabdask._stats.samples import Band, Reading, Samples, alone
 
 _MOMENT_VALUES = 2**24
 _PERFECT = 1 - 1e-14
@@ -21,10 +22,15 @@ def correlate(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
 
     With covariates, r is the partial correlation on the pair's own shared samples.
     """
+    return alone(correlating(samples))
+
+
+def correlating(samples: Samples) -> Reading[tuple[np.ndarray, np.ndarray]]:
+    """The same, for tiles that share their reads."""
     if samples.has_gaps:
-        r, n = _pairwise(samples)
+        r, n = yield from _pairwise(samples)
     else:
-        r, n = _complete(samples), np.array(samples.n, dtype=np.int32)
+        r, n = (yield from _complete(samples)), np.array(samples.n, dtype=np.int32)
     for profile, r_by_gene in ((samples.profile_a, r), (samples.profile_b, r.T)):
         r_by_gene[profile["constant"] | profile["explained"]] = np.nan
     present_a, present_b = samples.profile_a["observed"] > 0, samples.profile_b["observed"] > 0
@@ -36,17 +42,20 @@ def correlate(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     return r, n
 
 
-def _complete(samples: Samples) -> np.ndarray:
+def _complete(samples: Samples) -> Reading[np.ndarray]:
+    sums: Moments = {}
     # NumPy takes the symmetric product, at half the cost, when both factors are the same array.
-    products = (band.a.values.T @ band.b.values for band in samples.bands())
-    r = next(products)
-    for product in products:
-        r += product
+    yield samples, lambda band: _add(sums, (0, 0), band.a.values.T @ band.b.values)
+    r = sums[0, 0]
     r *= 1 / samples.n
     return r
 
 
-def _pairwise(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+def _add(sums: Moments, key: tuple[int, int], part: np.ndarray) -> None:
+    sums[key] = np.add(sums[key], part, out=part) if key in sums else part
+
+
+def _pairwise(samples: Samples) -> Reading[tuple[np.ndarray, np.ndarray]]:
     """Sum the products of (1, covariates, a, b) over each pair's shared samples, then sweep out all but a and b."""
     k = samples.n_covariates + 1
     r, n = np.empty(samples.shape), np.empty(samples.shape, dtype=np.int32)
@@ -54,8 +63,7 @@ def _pairwise(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     for start in range(0, len(r), height):
         rows = slice(start, start + height)
         sums: Moments = {}
-        for band in samples.bands():
-            _add_moments(sums, band, rows)
+        yield samples, partial(_add_moments, sums, rows)
         n[rows] = np.rint(sums[0, 0])
         floor_a, floor_b = (1e-10 * np.maximum(sums[gene, gene], 1e-14) for gene in (k, k + 1))
         for pivot in range(k):
@@ -66,15 +74,14 @@ def _pairwise(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     return r, n
 
 
-def _add_moments(sums: Moments, band: Band, rows: slice) -> None:
+def _add_moments(sums: Moments, rows: slice, band: Band) -> None:
     a, b = band.a.values[:, rows], band.b.values
     seen_a, seen_b = band.a.seen[:, rows].astype(a.dtype), band.b.seen.astype(a.dtype)
-    design = np.ones((len(a), 1)) if band.design is None else band.design
+    design = np.ones((len(a), 1)) if band.a.design is None else band.a.design
     k = design.shape[1]
 
     def add(key: tuple[int, int], left: np.ndarray, right: np.ndarray) -> None:
-        product = left.T @ right
-        sums[key] = np.add(sums[key], product, out=product) if key in sums else product
+        _add(sums, key, left.T @ right)
 
     for i, j in combinations_with_replacement(range(k), 2):
         add((i, j), seen_a * (design[:, i] * design[:, j])[:, None], seen_b)
@@ -98,7 +105,7 @@ def sweep(matrix: Moments, pivot: int, size: int, tolerance: np.ndarray) -> None
             matrix[i, j] -= slope * matrix[pivot, j]
 
 
-def unsupported(samples: Samples) -> np.ndarray:
+def unsupported(samples: Samples) -> Reading[np.ndarray]:
     """Pairs of sparse genes whose correlation rests on the one or two samples in which both are raised.
 
     No t distribution describes such a pair: two genes that are non-zero in the same single cell have r = 1.
@@ -110,9 +117,12 @@ def unsupported(samples: Samples) -> np.ndarray:
     if not (2 * expected < _MIN_SUPPORT - 1).any():
         return flagged
     shared = np.zeros(expected.shape, dtype=np.float32)
-    for band in samples.bands():
+
+    def add(band: Band) -> None:
         assert band.a.raised is not None
         assert band.b.raised is not None
-        shared += band.a.raised[:, a].astype(np.float32).T @ band.b.raised[:, b].astype(np.float32)
+        shared[:] += band.a.raised[:, a].astype(np.float32).T @ band.b.raised[:, b].astype(np.float32)
+
+    yield samples, add
     flagged[np.ix_(a, b)] = (shared < _MIN_SUPPORT) & (shared > 2 * expected)
     return flagged

@@ -6,6 +6,7 @@ step-up rule runs on the counts. A q-value is then never too small, and at most 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,7 @@ WEIGHT_ROOM = 8
 """p / weight is divided by this to stay below 1."""
 WEIGHTED = ("weighted", "weighted_bh")
 _DENSE_BINS = 32 * STEPS
+_SUMMED_BINS = 256 * STEPS
 
 
 def to_bins(log_p: np.ndarray) -> np.ndarray:
@@ -41,6 +43,15 @@ class Histogram:
         tail, counts = np.unique(bins[bins >= _DENSE_BINS], return_counts=True)
         return cls(np.append(head, tail).astype(np.int32), np.append(dense[head], counts).astype(np.int32))
 
+    @classmethod
+    def sum(cls, histograms: Sequence[Histogram]) -> Histogram:
+        if len(histograms) == 1:
+            return histograms[0]
+        total = Accumulator()
+        for histogram in histograms:
+            total.add(histogram)
+        return total.histogram()
+
     @property
     def total(self) -> int:
         return int(self.counts.sum(dtype=np.int64))
@@ -57,14 +68,16 @@ class Accumulator:
     """Adds histograms up, in memory that the grid bounds."""
 
     def __init__(self) -> None:
-        self._dense = np.zeros(_DENSE_BINS, dtype=np.int64)
+        self._dense = np.zeros(0, dtype=np.int64)
         self._tails = [Histogram(np.zeros(0, np.int32), np.zeros(0, np.int64))]
         """The far bins are few of many, so they are kept as lists, and merged into the first now and then."""
         self._waiting = 0
 
     def add(self, histogram: Histogram) -> None:
-        head = np.searchsorted(histogram.bins, _DENSE_BINS)
-        self._dense[histogram.bins[:head]] += histogram.counts[:head]
+        head = np.searchsorted(histogram.bins, np.int32(_SUMMED_BINS))
+        if head and (last := int(histogram.bins[head - 1])) >= len(self._dense):
+            self._dense = np.pad(self._dense, (0, min(last + last // 4 + 1, _SUMMED_BINS) - len(self._dense)))
+        np.add.at(self._dense, histogram.bins[:head], histogram.counts[:head].astype(np.int64, copy=False))
         self._tails.append(Histogram(histogram.bins[head:].copy(), histogram.counts[head:].copy()))
         self._waiting += len(self._tails[-1].bins)
         if self._waiting > _DENSE_BINS + len(self._tails[0].bins) // 2:
@@ -79,7 +92,7 @@ class Accumulator:
 
     def histogram(self) -> Histogram:
         self._merge()
-        head, tail = np.flatnonzero(self._dense).astype(np.int32), self._tails[0]
+        head, tail = np.flatnonzero(self._dense != 0).astype(np.int32), self._tails[0]
         return Histogram(np.append(head, tail.bins), np.append(self._dense[head], tail.counts))
 
 
@@ -121,10 +134,7 @@ class StepUp:
     def weighted(cls, counts: WeightedCounts, total: int, adjust: str) -> StepUp:
         if adjust == "weighted_bh":
             assert counts.large is not None
-            both = Accumulator()
-            both.add(counts.histogram)
-            both.add(counts.large)
-            return cls(both.histogram(), WEIGHT_ROOM * total)
+            return cls(Histogram.sum([counts.histogram, counts.large]), WEIGHT_ROOM * total)
         nulls = min(total, 2 * (counts.max_weight + counts.null_weight))
         return cls(counts.histogram, WEIGHT_ROOM * nulls, censored=True)
 

@@ -15,6 +15,7 @@ from fabdask._stats.guard import guarded
 from fabdask._stats.tails import R_MAX, NormalScore, log_normal_tail
 
 _STRIP = 2**14
+_SINGLE_MAX = 1 - 2.0**-23
 _LOG_2 = float(np.log(2))
 
 
@@ -40,6 +41,12 @@ def fab_pvalue(statistic: ArrayLike, offset: ArrayLike) -> np.ndarray:
 def fisher_z(r: np.ndarray) -> np.ndarray:
     """atanh(r), finite at +-1."""
     return np.arctanh(np.clip(r, -R_MAX, R_MAX))
+
+
+def single_fisher_z(r: np.ndarray) -> np.ndarray:
+    """The same in single precision, which is enough for a fit."""
+    z = r.astype(np.float32)
+    return np.arctanh(np.clip(z, -_SINGLE_MAX, _SINGLE_MAX, out=z), out=z)
 
 
 def sampling_variance(n: np.ndarray | int) -> np.ndarray:

@@ -6,9 +6,9 @@ import pytest
 from jobs.harness import RECORD, TILES, assert_same, finished_chunks, records, wait_until
 
 import fabdask
-from fabdask._cluster.runner import renamed
+from fabdask._cluster.graphs import renamed
 from fabdask._errors import StoreError
-from fabdask._run import stages as engine
+from fabdask._run import ledger as engine
 
 
 def held(run, trap, out, finished, *flags):
@@ -112,15 +112,15 @@ def test_a_tile_that_the_scheduler_gives_up_on_is_tried_again(run, faults, study
 
 @pytest.mark.parametrize("method", ["pooled", "bootstrap"])
 def test_a_tile_that_is_tried_again_needs_nothing_of_its_failed_try(study, monkeypatch, method):
-    keywords, build = {**study.keywords, "method": method, "n_bootstrap": 100}, engine.tile_graph
+    keywords, build = {**study.keywords, "method": method, "n_bootstrap": 100}, engine.then
     expected = fabdask.correlation_test(**keywords)
 
-    def second_try(job):
-        again = renamed(first := build(job))
+    def second_try(*batch):
+        again = renamed(first := build(*batch))
         assert not set(again.dask) & set(first.dask)
         return again
 
-    monkeypatch.setattr(engine, "tile_graph", second_try)
+    monkeypatch.setattr(engine, "then", second_try)
     assert_same(fabdask.correlation_test(**keywords), expected)
 
 

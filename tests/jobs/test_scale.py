@@ -1,4 +1,4 @@
-"""60,000 genes make 1.8 billion pairs, and the scheduler never holds more than a few tiles of them."""
+"""60,000 genes make 1.8 billion pairs, and the scheduler never holds more than a bounded part of them."""
 
 import itertools
 import uuid
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
+from fabdask._cluster import feeding
 from fabdask._cluster.runner import run_graphs, task
 from fabdask._errors import ClusterError
 from fabdask._options.request import split_keywords
@@ -74,11 +75,14 @@ def test_work_on_60000_genes_begins_without_a_graph_of_the_whole(method, store):
 
     with dask.config.set(scheduler=scheduler, num_workers=THREADS), pytest.raises(EnoughError):
         run_into_store(plan, store, overwrite=False)
-    assert sizes[0] <= 4 * THREADS * 1.1 * costs.tasks / costs.tiles
+    assert sizes[0] <= 4 * THREADS * (1.1 * costs.tasks / costs.tiles + 4)  # A tile's two blocks, z and report.
     assert (store / "r" / "zarr.json").exists()  # That graph was of tiles.
 
 
-def test_a_cluster_holds_a_few_of_those_tiles_at_a_time(cluster, store):
+def test_a_cluster_holds_a_bounded_number_of_those_tiles(cluster, store, monkeypatch):
+    monkeypatch.setattr(feeding, "MOST_AHEAD", 10)
+    monkeypatch.setattr("fabdask._run.batches._BATCH_SECONDS", 0)
+
     class StopAfterADozen(Silent):
         def progress(self, stage, done, total):
             if (stage, done) == ("Testing", 12):
@@ -86,7 +90,7 @@ def test_a_cluster_holds_a_few_of_those_tiles_at_a_time(cluster, store):
 
     with pytest.raises(EnoughError):
         run_into_store(large_plan("pooled", StopAfterADozen()), store, overwrite=False)
-    assert 0 < cluster.peak.tasks <= 2 * 2 * WINDOW  # Two tasks a tile, and as many again being forgotten.
+    assert 0 < cluster.peak.tasks <= 2 * (WINDOW + 10)  # As many again may be on their way out.
 
 
 @pytest.mark.parametrize(("width", "window"), [(1, WINDOW), (100, 2)])

@@ -1,7 +1,6 @@
 """The bootstrap method: pairs in a group lend each other a prior, once their shared noise is taken out.
 
-It runs in three steps, so that a tile's work can be spread over batches of whole groups: `prepare`, then
-`replicates` and `fit_batch` for each batch, then `assemble`.
+A tile's work is spread over parts, each a batch of whole groups.
 """
 
 from __future__ import annotations
@@ -11,12 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fabdask._errors import InputError
 from fabdask._options.settings import Settings
 from fabdask._stats.methods.decorrelation import posterior, variance_grid
 from fabdask._stats.methods.groups import Groups, form_groups
+from fabdask._stats.methods.interface import Method
 from fabdask._stats.methods.linking import Pairs, Prior
 from fabdask._stats.methods.resampling import Resampler
 from fabdask._stats.pvalues import sampling_variance
+from fabdask._stats.samples import Reading
 
 MAX_GROUP = 5000
 MIN_REPLICATES = 10
@@ -44,59 +46,89 @@ class Prepared:
         first, last = (len(sizes) * part // count for part in (index, index + 1))
         return slice(int(sizes[:first].sum()), int(sizes[:last].sum())), sizes[first:last]
 
+    def replicates(self, index: int, count: int) -> np.ndarray:
+        """Members x resamples of z, for one batch."""
+        a, b = np.divmod(self.groups.members[self.batch(index, count)[0]], self.groups.shape[1])
+        return self.resampler.replicates(a, b, self.moments)
+
+    def fit(self, replicated: np.ndarray, index: int, count: int) -> np.ndarray:
+        """Two rows: the prior mean and variance of each member of one batch."""
+        members, sizes = self.batch(index, count)
+        settings, samples = self.settings, self.resampler.samples
+        assert settings.degree is not None
+        grid = variance_grid(float(sampling_variance(samples.n - samples.n_covariates)))
+        powers = np.arange(0 if settings.intercept else 1, settings.degree + 1)
+        fitted = np.repeat([[0.0], [np.inf]], len(replicated), axis=1)
+        for rows, size in _runs(sizes):
+            if size == 1:
+                continue
+            z, deviation, key = (
+                part[members][rows].reshape(-1, size) for part in (self.z, self.deviation, self.groups.key)
+            )
+            omega, known = _correlations(replicated[rows].reshape(len(z), size, -1))
+            covariance = omega * deviation[:, :, None] * deviation[:, None, :]
+            mean, variance = posterior(z, covariance, key[..., None] ** powers, settings.ridge, grid)
+            mean[~known], variance[~known] = 0, np.inf
+            fitted[:, rows] = mean.ravel(), variance.ravel()
+        return fitted
+
+    def assemble(self, fits: Sequence[np.ndarray]) -> Prior:
+        return self.groups.prior(*np.concatenate(fits, axis=1))
+
 
 def safe_group_size(n: int) -> int:
     """Noise in Omega leaks a pair's z into its own offset, roughly in proportion to group size over n."""
     return max(5, n // 20)
 
 
-def count_batches(n_pairs: int, settings: Settings, has_gaps: bool) -> int:
-    """Enough batches to bound the memory of each, but no more than there can be groups."""
-    assert settings.group_size is not None
-    values = n_pairs * settings.n_bootstrap * (6 if has_gaps else 1)
-    return max(min(-(-values // _BATCH_VALUES), n_pairs // settings.group_size), 1)
+class Bootstrap(Method):
+    def fit(self, pairs: Pairs) -> Reading[Prepared]:
+        yield from ()  # Each part reads the samples for itself.
+        settings = self.settings
+        assert settings.group_size is not None
+        groups = form_groups(pairs, pairs.usable, settings.group_size)
+        n = pairs.n.reshape(-1)[groups.members] if pairs.n.ndim else pairs.n
+        deviation = np.broadcast_to(np.sqrt(sampling_variance(n)), groups.members.shape)
+        small = len(groups.members) * settings.n_bootstrap * pairs.samples.n < _SINGLE_FROM
+        resampler = Resampler(pairs.samples, settings.n_bootstrap, settings.seed, np.float64 if small else np.float32)
+        z = np.arctanh(pairs.r.reshape(-1)[groups.members])
+        return Prepared(groups, z, deviation, resampler, resampler.gene_moments(), settings)
 
+    def count_parts(self, n_pairs: int, has_gaps: bool) -> int:
+        """Enough batches to bound the memory of each, but no more than there can be groups."""
+        assert self.settings.group_size is not None
+        values = n_pairs * self.settings.n_bootstrap * (6 if has_gaps else 1)
+        return max(min(-(-values // _BATCH_VALUES), n_pairs // self.settings.group_size), 1)
 
-def prepare(pairs: Pairs, settings: Settings) -> Prepared:
-    assert settings.group_size is not None
-    groups = form_groups(pairs, pairs.usable, settings.group_size)
-    n = pairs.n.reshape(-1)[groups.members] if pairs.n.ndim else pairs.n
-    deviation = np.broadcast_to(np.sqrt(sampling_variance(n)), groups.members.shape)
-    small = len(groups.members) * settings.n_bootstrap * pairs.samples.n < _SINGLE_FROM
-    resampler = Resampler(pairs.samples, settings.n_bootstrap, settings.seed, np.float64 if small else np.float32)
-    z = np.arctanh(pairs.r.reshape(-1)[groups.members])
-    return Prepared(groups, z, deviation, resampler, resampler.gene_moments(), settings)
+    def extra_bytes(self, cells: int, block: int) -> int:
+        group = min(self.settings.group_size or 1, cells)
+        return 3 * (50 * cells + 16 * block * self.settings.n_bootstrap) + 2**27 + 100 * group**2
 
-
-def replicates(tile: Prepared, index: int, count: int) -> np.ndarray:
-    """Members x resamples of z, for one batch."""
-    a, b = np.divmod(tile.groups.members[tile.batch(index, count)[0]], tile.groups.shape[1])
-    return tile.resampler.replicates(a, b, tile.moments)
-
-
-def fit_batch(tile: Prepared, replicated: np.ndarray, index: int, count: int) -> np.ndarray:
-    """Two rows: the prior mean and variance of each member of one batch."""
-    members, sizes = tile.batch(index, count)
-    settings, samples = tile.settings, tile.resampler.samples
-    assert settings.degree is not None
-    grid = variance_grid(float(sampling_variance(samples.n - samples.n_covariates)))
-    powers = np.arange(0 if settings.intercept else 1, settings.degree + 1)
-    fitted = np.repeat([[0.0], [np.inf]], len(replicated), axis=1)
-    for rows, size in _runs(sizes):
-        if size == 1:
-            continue
-        z, deviation, key = (
-            part[members][rows].reshape(-1, size) for part in (tile.z, tile.deviation, tile.groups.key)
-        )
-        omega, known = _correlations(replicated[rows].reshape(len(z), size, -1))
-        covariance = omega * deviation[:, :, None] * deviation[:, None, :]
-        mean, variance = posterior(z, covariance, key[..., None] ** powers, settings.ridge, grid)
-        fitted[:, rows] = np.where(known[:, None], mean, 0).ravel(), np.where(known[:, None], variance, np.inf).ravel()
-    return fitted
-
-
-def assemble(tile: Prepared, batches: Sequence[np.ndarray]) -> Prior:
-    return tile.groups.prior(*np.concatenate(batches, axis=1))
+    def doubts(self, n: int, tile_pairs: int) -> Iterator[str]:
+        settings = self.settings
+        assert settings.group_size is not None
+        size = min(settings.group_size, tile_pairs)
+        if size > MAX_GROUP:
+            raise InputError(
+                f"Bootstrap groups of {size:,} pairs are too large: the limit is {MAX_GROUP:,}. Lower "
+                '--group-size, or use the method "pooled", which treats a whole tile as one group.'
+            )
+        if size > safe_group_size(n):
+            yield (
+                f"Bootstrap groups of {size:,} pairs on {n:,} samples do not hold the Type I error: p-values will be "
+                f'too small. Use --group-size {safe_group_size(n)} or less, or the method "pooled"; '
+                "`fabdask calibrate` measures the error on your data."
+            )
+        elif size > 1 and n < FEW_SAMPLES:
+            yield (
+                f"With {n} samples the bootstrap does not hold the Type I error, even in small groups: p-values will "
+                'be somewhat too small. Use the method "pooled"; `fabdask calibrate` measures the error on your data.'
+            )
+        if settings.n_bootstrap < 20 * size:
+            yield (
+                f"{settings.n_bootstrap} resamples are too few for groups of {size:,} pairs, and p-values may be too "
+                f"small. Raise --n-bootstrap to {20 * size:,} or more, or lower --group-size."
+            )
 
 
 def _runs(sizes: np.ndarray) -> Iterator[tuple[slice, int]]:

@@ -6,10 +6,21 @@ import numpy as np
 
 from fabdask._options.settings import Settings
 from fabdask._stats.methods.groups import form_groups
+from fabdask._stats.methods.interface import Method
 from fabdask._stats.methods.linking import Pairs, Prior
+from fabdask._stats.samples import Reading
 
 
-def fit(pairs: Pairs, settings: Settings) -> Prior:
+class External(Method):
+    unused = "degree", "intercept", "ridge"
+    needs_cohort = True
+
+    def fit(self, pairs: Pairs) -> Reading[Prior]:
+        yield from ()  # It reads no samples.
+        return _fit(pairs, self.settings)
+
+
+def _fit(pairs: Pairs, settings: Settings) -> Prior:
     """The prior of each pair in a tile. Nothing of the tested values enters it."""
     external = pairs.external()
     assert external is not None

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from fabdask._cache import lazy
 from fabdask._stats.pvalues import sampling_variance
 from fabdask._stats.samples import Samples
 
@@ -16,9 +16,10 @@ _MAX_EXTERNAL_R = float(np.tanh(3))
 
 def masked(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """In single precision, with 0 outside `keep`."""
+    if keep.all():
+        return values.astype(np.float32, copy=False)
     single = values.astype(np.float32)
-    if not keep.all():
-        np.copyto(single, 0, where=~keep)
+    np.copyto(single, 0, where=~keep)
     return single
 
 
@@ -43,13 +44,15 @@ class Pairs:
 
     r: np.ndarray
     """NaN for untestable pairs, and for cells that are no pair."""
+    fisher: np.ndarray
+    """Their Fisher z, in single precision."""
     n: np.ndarray
     """Less the covariates; a scalar where all pairs have the same."""
     clues: list[Clue]
     samples: Samples
     excluded: np.ndarray | None = None
 
-    @cached_property
+    @lazy
     def usable(self) -> np.ndarray:
         """The pairs that take part in a fit. The others get no prior, and so the classical test."""
         usable = (self.r <= MAX_FITTED_R) & (self.r >= -MAX_FITTED_R)
@@ -57,10 +60,10 @@ class Pairs:
             usable &= ~self.excluded
         return usable
 
-    @cached_property
+    @lazy
     def z(self) -> np.ndarray:
         """Fisher's z in single precision, and 0 outside the fit."""
-        return np.arctanh(masked(self.r, self.usable))
+        return masked(self.fisher, self.usable)
 
     def external(self) -> Clue | None:
         """The Fisher values of all other cohorts, averaged by their precision."""

@@ -13,16 +13,24 @@ from __future__ import annotations
 import numpy as np
 
 from fabdask._options.settings import Settings
+from fabdask._stats.methods.interface import Method
 from fabdask._stats.methods.linking import Pairs, Prior, masked
 from fabdask._stats.pvalues import sampling_variance, strips
-from fabdask._stats.samples import Band
+from fabdask._stats.samples import Band, Reading
 
 MIN_PAIRS = 45
 MIN_COLUMN_PAIRS = 10
 
 
-def fit(pairs: Pairs, settings: Settings) -> Prior:
-    """The prior of each pair in a tile."""
+class Pooled(Method):
+    unused = ("group_size",)
+    regresses = True
+
+    def fit(self, pairs: Pairs) -> Reading[Prior]:
+        return _fit(pairs, self.settings)
+
+
+def _fit(pairs: Pairs, settings: Settings) -> Reading[Prior]:
     usable = pairs.usable
     count = np.count_nonzero(usable)
     columns = _columns(pairs, usable, settings) if count >= MIN_PAIRS else []
@@ -37,7 +45,7 @@ def fit(pairs: Pairs, settings: Settings) -> Prior:
     s2 = np.mean(sampling_variance(pairs.n[usable] if pairs.n.ndim else pairs.n))
 
     scale = 1 / (1 - r * r)
-    leaks = _covariances(pairs, r, scale, columns, inverse)
+    leaks = yield from _covariances(pairs, r, scale, columns, inverse)
     z = z * scale
     z *= np.float32(1 + 3 * s2)  # n / (n - 3): influence values give z the variance 1 / n, which is too small.
     mean = np.zeros(r.shape, np.float32)
@@ -103,7 +111,7 @@ def _inverse(gram: np.ndarray) -> np.ndarray:
 
 def _covariances(
     pairs: Pairs, r: np.ndarray, scale: np.ndarray, columns: list[np.ndarray], inverse: np.ndarray
-) -> list[np.ndarray]:
+) -> Reading[list[np.ndarray]]:
     """For each coefficient, its regression slope c_j on each pair's z, times 1 - r_j^2."""
     samples = pairs.samples
     has_gaps = samples.has_gaps
@@ -111,11 +119,14 @@ def _covariances(
         scale = scale * (samples.n / np.maximum(pairs.n + samples.n_covariates, 1)).astype(np.float32)
     weights = [column * scale for column in columns]
     totals: list[np.ndarray] = []
-    for band in samples.bands():
+
+    def add(band: Band) -> None:
         sums = np.stack([_sum_over_pairs(band, weight, r, has_gaps) for weight in weights])
         influence = (inverse @ sums / samples.n).astype(np.float32)
         parts = [_sum_over_samples(band, row, r, has_gaps) for row in influence]
-        totals = [np.add(old, new, out=new) for old, new in zip(totals, parts, strict=True)] if totals else parts
+        totals[:] = [np.add(old, new, out=new) for old, new in zip(totals, parts, strict=True)] if totals else parts
+
+    yield samples, add
     return totals
 
 

@@ -1,45 +1,40 @@
-"""The stages of a run: prepare the cohorts, compute the tiles, and sum them up."""
+"""The FAB test as `Work`: its prepared cohorts, the graphs of its tiles, and what is concluded from them."""
 
 from __future__ import annotations
 
-import contextlib
 import json
-from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
-from fabdask._cluster.runner import run_graphs, task
+from fabdask._cache import lazy
 from fabdask._plan.memento import remember
 from fabdask._plan.plan import Plan
-from fabdask._result.totals import Totals
-from fabdask._run import blocks
+from fabdask._run.batches import Pace
 from fabdask._run.blocks import Panel
+from fabdask._run.costs import pace_of
 from fabdask._run.diagnostics import choose_null, note_genes, note_overlap, note_samples
-from fabdask._run.graphs import count_batches, tile_graph
+from fabdask._run.graphs import batch_graphs
 from fabdask._run.prepare import Workspace, prepare_cohort, prepare_matrix
-from fabdask._run.tiles import Finished, TileJob, recheck
+from fabdask._run.tiles import Counting, TileJob
+from fabdask._run.work import Sink, Work
 from fabdask._stats.fdr import WEIGHTED
 from fabdask._stats.guard import shapes
 from fabdask._stats.layout import TileIndex
-from fabdask._stats.tile import Rules, Tile
+from fabdask._stats.methods import method_of
+from fabdask._stats.tile import Rules
 from fabdask._stats.worth import judge
-from fabdask._storage.folder import Claim
 from fabdask._storage.location import Location
-from fabdask._storage.result import TileStore
 from fabdask._storage.summary import Summary, TileRecord
 
 
-class Run:
-    """The state of a run, from its prepared cohorts to its summary."""
-
-    def __init__(self, plan: Plan, work: Location | None) -> None:
-        self.plan, self.observer = plan, plan.journal.observer
-        self.totals = Totals(plan.layout)
-        self.records: dict[TileIndex, TileRecord] = {}
-        self.tiles: dict[TileIndex, Tile] = {}
-        space = Workspace(work, self.observer)
+class Testing(Work):
+    def __init__(self, plan: Plan, scratch: Location | None) -> None:
+        super().__init__(plan, scratch)
+        self.method = method_of(plan.settings)
+        space = Workspace(scratch, plan.journal.observer)
         self.tested, probe = self._prepare(0, space)
         self.externals = [self._prepare(number + 1, space)[0] for number in range(len(plan.cohorts.externals))]
         profile = self.tested.profile
@@ -63,16 +58,26 @@ class Run:
         optional = {"unsupported": self.has_sparse_genes, "group": self.plan.settings.details}
         return "r", "n", "prior_mean", "prior_var", *(name for name, wanted in optional.items() if wanted)
 
-    def job(self, index: TileIndex, sink: tuple[TileStore, Claim] | None) -> TileJob:
+    @lazy
+    def pace(self) -> Pace:
+        return pace_of(self.plan, held=isinstance(self.tested.values, np.ndarray))
+
+    def graphs(self, batch: list[TileIndex], sink: Sink) -> list[Delayed]:
+        return batch_graphs([self._job(index, sink) for index in batch], self.tested, self.pace.shares_reads)
+
+    def counter(self, index: TileIndex) -> Counting:
+        shapes = self.memento.genes.shapes_of(*self.plan.layout.cells(index))
+        return Counting(self.rules, shapes, self.plan.settings.adjust in WEIGHTED)
+
+    def _job(self, index: TileIndex, sink: Sink) -> TileJob:
         plan, cells, matrix = self.plan, self.plan.layout.cells(index), None
         if self.matrix is not None and plan.priors.matrix:
             matrix = self.matrix[cells] if isinstance(self.matrix, np.ndarray) else self.matrix, plan.priors.matrix.n
         return TileJob(
             index,
             plan.layout,
-            plan.settings,
-            self.rules,
-            self.memento.genes.shapes_of(*cells),
+            self.method,
+            self.counter(index),
             self.tested.samples(*cells),
             [external.samples(*cells) for external in self.externals],
             matrix,
@@ -81,41 +86,7 @@ class Run:
             sink,
         )
 
-    def collect(self, stage: str, results: Iterator[Finished | None], total: int) -> None:
-        self.observer.progress(stage, 0, total)
-        with contextlib.closing(results):  # type: ignore[type-var]
-            for done, finished in enumerate(results, 1):
-                if finished:
-                    self.totals.add(finished.index, finished.tally)
-                    self.records[finished.index] = finished.record
-                    if finished.tile:
-                        self.tiles[finished.index] = finished.tile
-                self.observer.progress(stage, done, total)
-
-    def take_up(self, store: TileStore) -> None:
-        """Count the tiles that an earlier run left, and that are whole."""
-        if recorded := sorted(store.recorded()):
-            weighted = self.plan.settings.adjust in WEIGHTED
-            shaped = ((index, self.memento.genes.shapes_of(*self.plan.layout.cells(index))) for index in recorded)
-            graphs = (task("recheck", recheck, store, index, self.rules, shape, weighted) for index, shape in shaped)
-            self.collect("Checking finished tiles", run_graphs(graphs), len(recorded))
-            if lost := len(recorded) - len(self.records):
-                self.observer.inform(f"Damaged tiles, to be computed again: {lost:,}")
-
-    def compute(self, sink: tuple[TileStore, Claim] | None) -> int:
-        """Compute the tiles that are still lacking, and say how many those were."""
-        lacking = [index for index in self.plan.layout.tiles() if index not in self.records]
-        if lacking:
-            graphs = (tile_graph(self.job(index, sink)) for index in lacking)
-            try:
-                self.collect("Testing", run_graphs(graphs, count_batches(self.job(lacking[0], sink))), len(lacking))
-            finally:
-                blocks.CACHE.clear()
-        return len(lacking)
-
-    def conclude(self) -> tuple[dict[str, Any], Summary]:
-        records = [self.records[index] for index in sorted(self.records)]
-        summary = self.totals.summary(np.concatenate([record.sample for record in records]))
+    def conclude(self, records: list[TileRecord], summary: Summary) -> dict[str, Any]:
         if flagged := sum(record.n_unsupported for record in records):
             self.plan.journal.warn(
                 f"Pairs of sparse genes that are both raised in only one or two samples ({flagged:,}) are flagged as "
@@ -129,12 +100,12 @@ class Run:
             "null_reason": self.null_reason,
             "worth": json.dumps(self._worth(records, summary.fab.total)),
         }
-        return {**self.plan.attributes(), **found}, summary
+        return {**self.plan.attributes(), **found}
 
     def _worth(self, records: list[TileRecord], n_tested: int) -> list[dict[str, Any]]:
-        """What each source added. Only the pooled method tells them apart."""
+        """What each source added. Only a regression tells them apart."""
         if not (names := self.plan.sources):
             return []
-        names = names if self.plan.settings.method == "pooled" else [" and ".join(names)]
+        names = names if self.method.regresses else [" and ".join(names)]
         judged = judge(np.concatenate([record.trial for record in records]), n_tested)
         return [{"source": name, **asdict(worth)} for name, worth in zip(names, judged, strict=True)]

@@ -1,0 +1,54 @@
+"""Small Dask graphs, built without the hashing and unpacking that `dask.delayed` does."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+
+def unique(name: str) -> str:
+    return f"{name}-{uuid.uuid4().hex}"
+
+
+def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
+    """One task. Dask does not look inside its arguments."""
+    return then(name, partial(function, *args))
+
+
+def then(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
+    """A task that is given the results of those of its arguments that are delayed."""
+    key = unique(name)
+    node = Task(key, function, *(TaskRef(arg.key) if isinstance(arg, Delayed) else arg for arg in args))
+    return Delayed(key, on_top_of([arg for arg in args if isinstance(arg, Delayed)], key, {key: node}))
+
+
+def on_top_of(before: list[Any], name: str, layer: dict[Any, Any]) -> HighLevelGraph:
+    return HighLevelGraph.from_collections(name, layer, dependencies=before)
+
+
+def needed(graph: Delayed) -> dict[Any, Any]:
+    """The tasks on which the result depends."""
+    tasks, found, keys = dict(graph.__dask_graph__()), {}, [graph.key]
+    while keys:
+        if (key := keys.pop()) not in found:
+            found[key] = tasks[key]
+            keys += found[key].dependencies
+    return found
+
+
+def fused(graph: Delayed) -> Callable[[], Any]:
+    """The whole graph as one task, whose steps one thread takes in Dask's order, and no scheduler hears of."""
+    return partial(Task.fuse(*needed(graph).values()), {})
+
+
+def renamed(graph: Delayed) -> Delayed:
+    """The same work under new keys. Dask's `clone` would leave its tasks depending on the old ones."""
+    tasks = needed(graph)
+    keys = {key: (unique(key[0]), *key[1:]) if isinstance(key, tuple) else unique(key) for key in tasks}
+    return Delayed(keys[graph.key], {keys[key]: node.substitute(keys, key=keys[key]) for key, node in tasks.items()})

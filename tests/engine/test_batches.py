@@ -1,0 +1,43 @@
+"""How tiles are dealt out."""
+
+import heapq
+from itertools import chain, cycle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fabdask._run.batches import batches
+from fabdask._stats.layout import Layout
+
+GENOME = Layout(60_000, 60_000, 1024).tiles()
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(
+    st.integers(1, 60), st.integers(1, 60), st.booleans(), st.integers(1, 16), st.lists(st.integers(1, 99), min_size=1)
+)
+def test_every_tile_is_dealt_once_however_the_cluster_changes(n_rows, more, cross, largest, threads):
+    tiles = Layout(n_rows, n_rows + more, 3, cross).tiles()
+    lacking = [
+        tile for tile, lot in zip(tiles, np.random.default_rng(more).random(len(tiles)), strict=True) if lot < 0.9
+    ]
+    cut = list(batches(lacking, largest, cycle(threads).__next__, shares_reads=cross))
+    assert sorted(chain(*cut)) == sorted(lacking)
+    assert all(0 < len(batch) <= largest for batch in cut)
+
+
+@pytest.mark.parametrize("workers", [2, 7, 30, 64, 100, 300])
+def test_workers_end_together(workers):
+    ends = [0] * workers
+    for batch in batches(GENOME, 16, lambda: workers):
+        heapq.heapreplace(ends, ends[0] + len(batch))
+    assert max(ends) <= -(-len(GENOME) // workers) + 1
+
+
+@pytest.mark.parametrize("workers", [2, 30, 100])
+def test_batches_that_share_reads_need_few_blocks(workers):
+    blocks = sum(len(set(chain(*batch))) for batch in batches(GENOME, 16, lambda: workers, shares_reads=True))
+    # With 16 bytes a value in place of 20, this is a quarter of what single tiles read.
+    assert blocks <= 0.25 * 20 / 16 * sum(len(set(tile)) for tile in GENOME)
