@@ -16,6 +16,7 @@ _MODULES = {
     "demo": "demo",
     "run": "run",
     "report": "report",
+    "modules": "modules",
     "export": "results",
     "info": "results",
     "calibrate": "calibrate",

@@ -1,7 +1,9 @@
-"""Each gene's strongest discoveries: a sparse graph, from one pass over the tiles."""
+"""Each gene's strongest discoveries: a sparse graph, gathered a tile at a time."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,57 +11,95 @@ from scipy import sparse
 
 from fabdask._cluster.runner import run_calls
 from fabdask._plan.journal import Observer
-from fabdask._result.outcome import Outcome
+from fabdask._result.outcome import Cells, Outcome
+from fabdask._stats.layout import Layout, TileIndex
 from fabdask._storage.result import StoredResult
 
 NEIGHBOURS = 20
-_Links = tuple[np.ndarray, np.ndarray, np.ndarray]
+Links = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Genes, their partners, and r."""
+_STEPS = 2**22
+"""Correlations are ranked in so many steps, so that a gene, its r and its partner make one key to sort by."""
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """What a tile's pairs must reach to matter to the gene of their row, or of their column."""
+
+    rows: slice
+    columns: slice
+    down: np.ndarray
+    across: np.ndarray
+    signed: bool
+
+    def links(self, i: np.ndarray, j: np.ndarray, r: np.ndarray) -> Links:
+        """Of the discoveries in these cells of the tile."""
+        strength, a, b = r if self.signed else np.abs(r), i + self.rows.start, j + self.columns.start
+        one, other = strength >= self.down[i], strength >= self.across[j]
+        return _best(np.append(a[one], b[other]), np.append(b[one], a[other]), np.append(r[one], r[other]))
+
+
+class Backbone:
+    """By stored places. The floors of its sieves rise as links arrive."""
+
+    def __init__(self, layout: Layout, signed: bool) -> None:
+        self._layout, self._signed = layout, signed
+        self._partners = np.zeros((layout.n_genes, NEIGHBOURS), dtype=np.int64)
+        self._r = np.zeros(self._partners.shape)
+
+    def sieve(self, index: TileIndex) -> Sieve:
+        spans = self._layout.cells(index)
+        down, across = (np.maximum(np.abs(self._r[genes, -1]) - 1 / _STEPS, 1e-300) for genes in spans)
+        return Sieve(*spans, down, across, self._signed)
+
+    def add(self, new: Links) -> None:
+        genes = np.unique(new[0])
+        old = np.repeat(genes, NEIGHBOURS), self._partners[genes].ravel(), self._r[genes].ravel()
+        _, others, values = _best(*map(np.append, old, new))
+        self._partners[genes], self._r[genes] = others.reshape(-1, NEIGHBOURS), values.reshape(-1, NEIGHBOURS)
+
+    def graph(self) -> sparse.csr_array:
+        """r for the pairs that are among the strongest discoveries of either gene. It is symmetric."""
+        a, rank = np.nonzero(self._r)
+        b, size = self._partners[a, rank], len(self._r)
+        pairs, first = np.unique(np.minimum(a, b) * size + np.maximum(a, b), return_index=True)
+        upper = sparse.csr_array((self._r[a, rank][first], np.divmod(pairs, size)), shape=(size, size))
+        return upper + upper.T
+
+
+def diagonal_first(layout: Layout) -> Iterator[TileIndex]:
+    """So every gene has a floor early."""
+    return iter(sorted(layout.tiles(), key=lambda index: index[1] - index[0]))
 
 
 def backbone(outcome: Outcome, fdr: float, signed: bool, observer: Observer) -> sparse.csr_array:
-    """r for the pairs that are among the strongest discoveries of either gene. Symmetric, by stored places."""
-    layout, least = outcome.layout, max(outcome.least_r("fab", fdr), np.finfo(float).tiny)
-    partners = np.zeros((layout.n_genes, NEIGHBOURS), dtype=np.int64)
-    r = np.zeros(partners.shape)
-
-    def floor(genes: slice) -> np.ndarray:
-        """What a pair must reach to matter to these genes. It rises as tiles arrive, and saves deriving q-values."""
-        return np.maximum(np.abs(r[genes, -1]), least)
-
-    tiles = sorted(layout.tiles(), key=lambda index: index[1] - index[0]) if outcome.discoveries("fab", fdr) else []
-    spans = (layout.cells(index) for index in tiles)
-    calls = (partial(_strongest, outcome, a, b, floor(a), floor(b), fdr, signed) for a, b in spans)
-    for done, new in enumerate(run_calls("backbone", calls, isinstance(outcome.result, StoredResult)), 1):
-        genes = np.unique(new[0])
-        old = np.repeat(genes, NEIGHBOURS), partners[genes].ravel(), r[genes].ravel()
-        _, others, values = _best(*map(np.append, old, new))
-        partners[genes], r[genes] = others.reshape(-1, NEIGHBOURS), values.reshape(-1, NEIGHBOURS)
+    kept, least = Backbone(outcome.layout, signed), outcome.least_r("fab", fdr)
+    tiles = list(diagonal_first(outcome.layout)) if outcome.discoveries("fab", fdr) else []
+    calls = (partial(_strongest, outcome, index, kept.sieve(index), least, fdr) for index in tiles)
+    for done, links in enumerate(run_calls("backbone", calls, isinstance(outcome.result, StoredResult)), 1):
+        kept.add(links)
         observer.progress("Reading the discoveries", done, len(tiles))
-    a, rank = np.nonzero(r)
-    b, size = partners[a, rank], layout.n_genes
-    pairs, first = np.unique(np.minimum(a, b) * size + np.maximum(a, b), return_index=True)
-    upper = sparse.csr_array((r[a, rank][first], np.divmod(pairs, size)), shape=(size, size))
-    return upper + upper.T
+    return kept.graph()
 
 
-def _strongest(
-    outcome: Outcome, rows: slice, columns: slice, down: np.ndarray, across: np.ndarray, fdr: float, signed: bool
-) -> _Links:
-    cells = outcome.cells(np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop))
-    strength = cells["r"] if signed else np.abs(cells["r"])
-    wanted = (strength >= down[:, None]) | (strength >= across)
-    i, j = np.nonzero(np.triu(wanted, 1) if rows.start == columns.start else wanted)
+def _strongest(outcome: Outcome, index: TileIndex, sieve: Sieve, least: float, fdr: float) -> Links:
+    tile = outcome.result.tile(index)
+    strength = tile.r if sieve.signed else np.abs(tile.r)
+    wanted = (strength >= np.maximum(sieve.down, least)[:, None]) | (strength >= np.maximum(sieve.across, least))
+    i, j = np.divmod(np.flatnonzero(wanted), wanted.shape[1])
     if not len(i):
         return i, j, np.empty(0)
-    some = cells.at(i, j)
-    found = some["q_fab"] <= fdr
-    a, b, r = i[found] + rows.start, j[found] + columns.start, some["r"][found]
-    return _best(np.append(a, b), np.append(b, a), np.append(r, r))
+    cells = Cells(outcome, tile[i, j], i + sieve.rows.start, j + sieve.columns.start)
+    found = cells["q_fab"] <= fdr
+    return sieve.links(i[found], j[found], cells.tile.r[found])
 
 
-def _best(genes: np.ndarray, partners: np.ndarray, r: np.ndarray) -> _Links:
+def _best(genes: np.ndarray, partners: np.ndarray, r: np.ndarray) -> Links:
     """By gene, strongest first. Ties go to the earlier partner, so the order in which tiles arrive does not matter."""
-    order = np.lexsort([partners, -np.abs(r), genes])
-    order = order[np.arange(len(order)) - np.searchsorted(genes[order], genes[order]) < NEIGHBOURS]
+    if not len(genes):
+        return genes, partners, r
+    weakness = _STEPS - np.ceil(np.minimum(np.abs(r), 1) * _STEPS).astype(np.int64)
+    order = np.argsort((genes.astype(np.int64) * (_STEPS + 1) + weakness) * (partners.max() + 1) + partners)
+    counts = np.bincount(genes)
+    order = order[np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts) < NEIGHBOURS]
     return genes[order], partners[order], r[order]

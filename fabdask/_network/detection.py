@@ -10,7 +10,8 @@ from fabdask._options.modules import ModuleSettings
 
 _ROUNDS = 3
 """Small modules hide beside large ones, so the genes that are left over are searched again."""
-_MOST_STEPS = 30
+_STEPS = (1, 2, 4, 8, 8, 8, 1)
+"""Of reassignment, between the times at which modules may merge or go."""
 _LEVEL = 0.05
 
 
@@ -56,8 +57,8 @@ class Detector:
 
     def _settled(self, groups: list[np.ndarray]) -> list[np.ndarray]:
         """Merge and reassign until no gene moves."""
-        for _ in range(_MOST_STEPS):
-            before, groups = groups, self._assigned(self._merged(groups))
+        for steps in _STEPS:
+            before, groups = groups, self._assigned(self._merged(groups), steps)
             self._known = {key: self._known[key] for genes in groups if (key := genes.tobytes()) in self._known}
             if len(before) == len(groups) and all(map(np.array_equal, before, groups)):
                 break
@@ -74,16 +75,26 @@ class Detector:
             groups[a] = np.union1d(groups[a], groups.pop(b))
         return groups
 
-    def _assigned(self, groups: list[np.ndarray]) -> list[np.ndarray]:
-        """Each gene goes to its best module, if its membership is large enough, and significant over all modules."""
+    def _assigned(self, groups: list[np.ndarray], steps: int) -> list[np.ndarray]:
+        """Each gene goes to its best module, if its membership is large enough, and significant over all modules.
+
+        Between steps, the eigengenes follow their new genes by one step of the power method.
+        """
         if not groups:
             return []
         profiles, settings = self._profiles, self._settings
-        strength = self._strength(profiles.membership(self._eigengenes(groups)))
         freedom, which = np.unique(profiles.freedom, return_inverse=True)
         t = special.stdtrit(freedom, _LEVEL / 2 / len(groups))
         least = np.maximum(np.sqrt(t**2 / (t**2 + freedom)), settings.min_membership)[which]
-        labels = np.where(strength.max(axis=1) >= least, strength.argmax(axis=1), -1)
+        eigengenes, labels, genes = self._eigengenes(groups), self._labels(groups), np.arange(profiles.n_genes)
+        for left in reversed(range(steps)):
+            r = profiles.membership(eigengenes)
+            best = self._strength(r).argmax(axis=1)
+            before, labels = labels, np.where(self._strength(r[genes, best]) >= least, best, -1)
+            if not left or np.array_equal(before, labels):
+                break
+            weights = sparse.csr_array((r[genes, best] * (labels >= 0), (best, genes)), shape=r.shape[::-1])
+            eigengenes = profiles.directions(weights)
         members = (np.flatnonzero(labels == label) for label in range(len(groups)))
         return [genes for genes in members if len(genes) >= settings.min_size and self._is_real(genes)]
 

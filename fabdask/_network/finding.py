@@ -6,6 +6,7 @@ import json
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from fabdask._errors import InputError
 from fabdask._network.backbone import backbone
@@ -35,11 +36,26 @@ def obstacle(result: xr.Dataset) -> str | None:
 def find_modules(
     result: xr.Dataset, cohort: Recalled, fdr: float, settings: ModuleSettings, observer: Observer
 ) -> Modules:
-    outcome, profiles = outcome_of(result), Profiles(cohort)
+    profiles = Profiles(cohort)
     for doubt in json.loads(result.attrs.get("doubts", "[]")):
         observer.warn(f"The modules rest on a run with this warning: {doubt}")
+    graph = backbone(outcome_of(result), fdr, settings.signed, observer)
+    return from_graph(result, cohort, profiles, graph, fdr, settings, observer)
+
+
+def from_graph(
+    result: xr.Dataset,
+    cohort: Recalled,
+    profiles: Profiles,
+    graph: sparse.csr_array,
+    fdr: float,
+    settings: ModuleSettings,
+    observer: Observer,
+) -> Modules:
+    """`graph` is the backbone at `fdr`, by stored places."""
+    outcome = outcome_of(result)
     places = np.argsort(outcome.result.labels()[1])
-    graph = backbone(outcome, fdr, settings.signed, observer)[places][:, places]
+    graph = graph[places][:, places]
     labels, eigengenes = Detector(profiles, settings).modules(graph, np.argsort(cohort.genes))
     symbols = outcome.result.gene_facts().symbols
     names = None if symbols is None else symbols[places].tolist()

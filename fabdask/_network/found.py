@@ -60,6 +60,7 @@ class Modules:
     ) -> None:
         self._result, self._cohort, self._graph, self._symbols = result, cohort, graph, symbols
         self._fdr, self._settings, self._observer, self._tested = fdr, settings, observer, profiles.usable
+        self._profiles = profiles
         genes, numbers = pd.Index(cohort.genes, name="gene"), pd.Index(np.arange(len(eigengenes)), name="module")
         membership = np.where(profiles.usable[:, None], profiles.membership(eigengenes), np.nan)
         own, inside = np.full(len(genes), np.nan), np.flatnonzero(labels >= 0)
@@ -80,13 +81,17 @@ class Modules:
             "genes": sizes,
             "explained": np.bincount(labels[inside], own[inside] ** 2, len(numbers)) / sizes,
             "opposed": np.bincount(labels[inside], own[inside] < 0, len(numbers)) / sizes,
-            "hubs": [", ".join(list(dict.fromkeys(self._names(self._hubs(k, 50))))[:_NAMED_HUBS]) for k in numbers],
+            "hubs": [", ".join(self._hub_names(label)[:_NAMED_HUBS]) for label in numbers],
         }
         self.table = pd.DataFrame(columns, numbers)
 
     def _hubs(self, label: int, top: int) -> np.ndarray:
         members = np.flatnonzero(self.labels.to_numpy() == label)
         return members[np.argsort(-np.abs(self.genes["membership"].to_numpy()[members]), kind="stable")[:top]]
+
+    def _hub_names(self, label: int) -> list[str]:
+        """Probes of one symbol count once."""
+        return list(dict.fromkeys(self._names(self._hubs(label, 50))))
 
     def _names(self, places: np.ndarray) -> list[str]:
         return [(self._symbols or self._cohort.genes)[place] for place in places]
@@ -114,7 +119,9 @@ class Modules:
         top = check_whole("top", top, 1, 10**9, flag=False)
         return self.genes.iloc[[place for label in self.table.index for place in self._hubs(label, top)]]
 
-    def traits(self, table: Any, columns: Any = None) -> pd.DataFrame:
+    def traits(
+        self, table: Any, columns: Any = None, *, storage_options: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Test each eigengene against each trait of a table by sample, which is read as `against` is.
 
         The traits are adjusted for the run's covariates, as the genes were. ``p`` is the classical test's, with the
@@ -122,7 +129,7 @@ class Modules:
         """
         from fabdask._network.traits import against_traits
 
-        return against_traits(self.eigengenes, self._cohort, table, columns, self._observer)
+        return against_traits(self.eigengenes, self._cohort, table, columns, storage_options, self._observer)
 
     def enrichment(self, sets: Any, *, storage_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Test each module for an excess of each gene set: a GMT file, or a mapping from name to genes.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from fabdask._plan import recall
@@ -49,6 +50,11 @@ class Profiles:
     def combined(self, genes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The weighted sum of these genes. `weights` has a value for every gene."""
         return np.asarray(sum(weights[part] @ self.values[part] for part in self._parts(genes)))
+
+    def directions(self, weights: sparse.csr_array) -> np.ndarray:
+        """For each row of weights, the weighted sum of all genes, with unit length."""
+        sums = np.asarray(weights.astype(self.values.dtype) @ self.values, dtype=np.float64)
+        return sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-300)
 
     def eigengene(self, genes: np.ndarray) -> np.ndarray:
         """The first principal component, of unit length, and with the sign of most of the genes."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fabdask._errors import InputError
 from fabdask._network.found import title
 from fabdask._options.request import split_keywords
 from fabdask._plan.journal import Observer, Silent
@@ -25,12 +26,16 @@ class _Relay(Silent):
     def __init__(self, observer: Observer, name: str) -> None:
         self._observer, self._name = observer, name
 
+    def reworded(self, message: str) -> str:
+        message = message.replace("--against-columns", "--trait-columns").replace("--against", "--traits")
+        return message.replace("the DataArray", self._name)
+
     def warn(self, message: str) -> None:
-        self._observer.warn(message.replace("the DataArray", self._name))
+        self._observer.warn(self.reworded(message))
 
 
 def against_traits(
-    eigengenes: pd.DataFrame, cohort: Recalled, table: Any, columns: Any, observer: Observer
+    eigengenes: pd.DataFrame, cohort: Recalled, table: Any, columns: Any, storage_options: Any, observer: Observer
 ) -> pd.DataFrame:
     """Related traits repeat each other's noise, so no prior is learnt from them: the test is the classical one."""
     if eigengenes.empty:
@@ -42,7 +47,11 @@ def against_traits(
     if cohort.design is not None and cohort.design.shape[1] > 1:
         design = pd.DataFrame(cohort.design[:, 1:], samples.get("sample")).add_prefix("covariate ")
     keywords = {"data": data, "against": table, "against_columns": columns, "covariates": design, "null": "guarded"}
-    plan = make_plan(*split_keywords(keywords), _Relay(observer, cohort.source.name))
+    relay = _Relay(observer, cohort.source.name)
+    try:
+        plan = make_plan(*split_keywords({**keywords, "storage_options": storage_options}), relay)
+    except InputError as error:
+        raise InputError(relay.reworded(error.args[0])) from None
     tests = as_table(as_dataset(run_in_memory(plan).outcome), "umpu")
     tests["module"] = tests["module"].map(dict(zip(names["gene"], eigengenes.columns, strict=True)))
     ordered = tests.dropna().astype(_COLUMNS).sort_values(["p", "module"], kind="stable", ignore_index=True)

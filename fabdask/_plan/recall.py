@@ -125,7 +125,12 @@ def recall(result: xr.Dataset, data: Any = None, storage_options: Mapping[str, A
     if data is None and not (path and Location.of(path, storage_options).exists()):
         gone = f"{path} is no longer there" if path else "the result does not say where it is"
         raise DataNeededError(f"This needs the data that the run tested, and {gone}. Give it with --data.")
-    source = _read(path if data is None else data, ReadOptions(**reading, storage_options=storage_options), genes)
+    # The same values may come in another form than the run read.
+    ways = [
+        ReadOptions(**reading, storage_options=storage_options),
+        *_turns(ReadOptions(storage_options=storage_options)),
+    ]
+    source = _read(path if data is None else data, ways, genes)
     columns = match_genes(genes, source.genes)
     if lacking := [gene for gene, column in zip(genes, columns, strict=True) if column < 0]:
         raise _other_data(source, f"it lacks the genes {few(lacking)}")
@@ -142,11 +147,14 @@ def recall(result: xr.Dataset, data: Any = None, storage_options: Mapping[str, A
     return Recalled(source, samples, genes, rows, columns, transform, recipe.design, spearman, recipe.sketch[places])
 
 
-def _read(data: Any, options: ReadOptions, genes: list[str]) -> Source:
-    """As the run read it; or else, since the same values may come in another form, whichever way has these genes."""
+def _turns(options: ReadOptions) -> list[ReadOptions]:
+    return [] if options.genes else [replace(options, genes="rows"), replace(options, genes="columns")]
+
+
+def _read(data: Any, ways: list[ReadOptions], genes: list[str]) -> Source:
+    """In the first of these ways that shows some of these genes."""
     sources, errors = [], []
-    plain = ReadOptions(storage_options=options.storage_options)
-    for each in (options, replace(plain, genes="rows"), replace(plain, genes="columns")):
+    for each in ways:
         try:
             sources.append(read_expression(data, each))
         except InputError as error:
@@ -210,7 +218,7 @@ def like(
         )
     inputs = CohortInputs(**keywords)
     settings = replace(Settings.from_attributes(_run_of(result)[0].attributes), **changed).resolved()
-    source = read_expression(data, cohort_options(inputs))
+    source = _read(data, [cohort_options(inputs), *_turns(cohort_options(inputs))], own.genes)
     columns = match_genes(own.genes, source.genes)
     if np.count_nonzero(columns >= 0) < 2:
         raise InputError(

@@ -74,9 +74,9 @@ class Chosen:
         profiles = np.where(rows[:, None] == columns, 1, np.nan_to_num(cells["r"]))
         if len(rows) == len(columns):
             # A negative r counts half: opposed genes end up near each other, but in blocks of their own.
-            down = across = _leaves(squareform(1 - np.maximum(profiles, -profiles / 2), checks=False), len(rows))
+            down = across = leaves(squareform(1 - np.maximum(profiles, -profiles / 2), checks=False), len(rows))
         else:  # The correlations among the columns are unknown, so genes are compared by those that they have.
-            down, across = _leaves(profiles, len(rows)), _leaves(profiles.T, len(columns))
+            down, across = leaves(profiles, len(rows)), leaves(profiles.T, len(columns))
         r, q_fab, q_umpu = (cells[name][np.ix_(down, across)] for name in ("r", "q_fab", "q_umpu"))
         return cls([stored[at] for at in rows[down]], [stored[at] for at in columns[across]], r, q_fab, q_umpu, focus)
 
@@ -86,7 +86,7 @@ class Chosen:
         return {"fab": fab, "umpu": umpu, "both": fab & umpu, "fab_only": fab & ~umpu, "umpu_only": umpu & ~fab}[which]
 
 
-def _leaves(points_or_distances: np.ndarray, count: int) -> np.ndarray:
+def leaves(points_or_distances: np.ndarray, count: int) -> np.ndarray:
     if count < 3:
         return np.arange(count)
     tree = hierarchy.linkage(points_or_distances, "average", optimal_ordering=count <= _MOST_OPTIMALLY_ORDERED)

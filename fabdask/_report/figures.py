@@ -53,9 +53,15 @@ def draw_all(result: xr.Dataset, fdr: float, chosen: Chosen | None) -> dict[str,
     return pictures
 
 
+def png(draw: Callable[[Axes], object], size: tuple[float, float]) -> bytes:
+    """Neither pyplot's figures nor the user's Matplotlib settings are used or changed."""
+    with style.context(_STYLE):  # type: ignore[arg-type]
+        figure, file = Figure(figsize=size, dpi=_DPI, layout="compressed"), io.BytesIO()
+        draw(figure.add_subplot())
+        figure.savefig(file, format="png", metadata={"Software": None})
+    return file.getvalue()
+
+
 def _picture(draw: Callable[[Axes], object], size: tuple[float, float] = _SMALL) -> Picture:
-    figure, file = Figure(figsize=size, dpi=_DPI, layout="compressed"), io.BytesIO()
-    draw(figure.add_subplot())
-    figure.savefig(file, format="png", metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+    source = f"data:image/png;base64,{base64.b64encode(png(draw, size)).decode()}"
     return Picture(source, round(size[0] * _CSS_DPI), round(size[1] * _CSS_DPI))

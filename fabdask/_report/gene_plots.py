@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 
 from fabdask._checks import check_choice, check_real
 from fabdask._report.chosen import Chosen, choose
-from fabdask._report.style import BLUE, GREY, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note
+from fabdask._report.style import BLUE, GREY, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note, room
 from fabdask._report.text import counted
 from fabdask._result.dataset import as_result
 from fabdask._result.edges import WHICH, Query
@@ -66,7 +66,7 @@ def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None)
     colours = colormaps["RdBu_r"].with_extremes(bad=_UNTESTED)
     image = ax.imshow(values, cmap=colours, vmin=-1, vmax=1, aspect="equal" if square else "auto")
     colour_bar(ax, image, "Correlation r").set_ticks([-1, -0.5, 0, 0.5, 1])
-    width, height = _room(ax)
+    width, height = room(ax)
     cell = 0.75 * min(width / len(chosen.columns), height / len(chosen.rows))
     for axis, names, turn in ((ax.xaxis, chosen.columns, 90), (ax.yaxis, chosen.rows, 0)):
         if len(names) <= _MOST_LABELLED:
@@ -101,12 +101,6 @@ def _mark(ax: Axes, chosen: Chosen, kind: str, fdr: float, cell: float) -> Line2
     return Line2D([], [], color="black", marker=marker, markersize=13 * width, linestyle="", label=label)
 
 
-def _room(ax: Axes) -> tuple[float, float]:
-    """The axes' width and height in points, before the figure is laid out."""
-    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
-    return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
-
-
 def _font_size(labels: list[str], height: float, length: float) -> float:
     """At which the labels fit a space of so many points each, within reason."""
     return float(np.clip(min(height, length / _length(labels, 1)), 3, 9))
@@ -118,7 +112,7 @@ def _length(labels: list[str], size: float) -> float:
 
 
 def _legend(ax: Axes, handles: list[Any], title: str | None, **place: Any) -> None:
-    columns = max(len(handles), 1) if _room(ax)[0] > 300 else 2
+    columns = max(len(handles), 1) if room(ax)[0] > 300 else 2
     ax.legend(handles=handles, title=title, title_fontsize="small", ncols=columns, columnspacing=1, **place, **LEGEND)
 
 
@@ -179,7 +173,7 @@ def draw_network(ax: Axes, chosen: Chosen, query: Query) -> Axes:
 
 def _draw_nodes(ax: Axes, chosen: Chosen, angles: np.ndarray, linked: np.ndarray) -> None:
     """On the unit circle, with labels that point outwards, and just the margin that those need."""
-    labels, half = gene_labels(chosen.columns), 0.55 * min(_room(ax))
+    labels, half = gene_labels(chosen.columns), 0.55 * min(room(ax))
     size = _font_size(labels, 3.6 * half / len(labels), 0.5 * half)
     x, y = np.cos(angles), np.sin(angles)
     ax.scatter(x, y, s=(0.7 * size) ** 2, color=np.where(linked, "0.2", "white"), edgecolors="0.2", zorder=3)

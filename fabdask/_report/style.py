@@ -39,6 +39,12 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 4.2)) -> Axes:
     return ax
 
 
+def room(ax: Axes) -> tuple[float, float]:
+    """The axes' width and height in points, before the figure is laid out."""
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
+
+
 def count_ticks(axis: Axis) -> None:
     """Whole numbers, with 2.5M for 2,500,000."""
 

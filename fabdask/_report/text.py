@@ -48,6 +48,12 @@ def q_value(q: float) -> str:
     return probability(math.log10(rounded))
 
 
+def short_q(q: float) -> str:
+    """To one digit, and rounded up too."""
+    rounded = decimal.Context(1, decimal.ROUND_CEILING).create_decimal(f"{max(q, 1e-99):.12e}")
+    return f"{rounded:f}" if rounded >= decimal.Decimal("0.001") else "<" * bool(q < 1e-99) + f"{rounded:e}"
+
+
 def listed(items: Sequence[str]) -> str:
     """As in a sentence: "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
