@@ -21,13 +21,13 @@ _LISTING = "\b\nStudies:\n" + "\n".join(f"  {name:<13}{entry.about}" for name, e
     type=click.Path(file_okay=False, path_type=Path),
     envvar="FABDASK_DATA",
     show_envvar=True,
-    help="The folder of the DepMap files. Without it, only simulations are run.",
+    help="The folder of the public data. Without it, only simulations are run.",
 )
-@click.option("--quick", is_flag=True, help="Use few data sets: about a minute in all, with larger errors.")
+@click.option("--quick", is_flag=True, help="Use few data sets: a few minutes in all, with larger errors.")
 @click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0, show_default=True, help="Of everything random.")
 @QUIET
 def validate(names: tuple[str, ...], data: Path | None, quick: bool, seed: int, quiet: bool) -> None:
-    """Rerun the paper's studies, and others of size, power and FDR.
+    """Rerun the studies of size, power and FDR, the paper's among them.
 
     Prints a Markdown table for each STUDY, or for all, with the published figures beside ours. Standard errors across
     data sets are in brackets.
@@ -35,18 +35,21 @@ def validate(names: tuple[str, ...], data: Path | None, quick: bool, seed: int, 
     import dask
 
     from fabdask._validation.depmap import check_folder
+    from fabdask._validation.real_sets import SETS, present
     from fabdask._validation.trials import Bench
 
     chosen = {name: STUDIES[name] for name in names or STUDIES}
     if real := [name for name, entry in chosen.items() if entry.real_data != "no"]:
-        remedy = "Give their folder with --data; docs/validation.md says where to get them."
+        remedy = "Give its folder with --data; docs/validation.md says where to get it."
         only_real = [name for name in real if chosen[name].real_data == "all"]
         if data:
             check_folder(data)
+            if absent := sorted({one.file for name, one in SETS.items() if name not in present(data)}):
+                warn(f"{data} lacks {', '.join(absent)}, whose rows are left out.")
         elif names and only_real:
-            raise InputError(f"The study {only_real[0]!r} needs the DepMap files. {remedy}")
+            raise InputError(f"The study {only_real[0]!r} needs the public data. {remedy}")
         else:
-            warn(f"What needs the DepMap files is left out of: {', '.join(real)}. {remedy}")
+            warn(f"What needs the public data is left out of: {', '.join(real)}. {remedy}")
             chosen = {name: entry for name, entry in chosen.items() if name not in only_real}
     bench = Bench(seed, QUICK_EFFORT if quick else 1.0, data)
     with dask.config.set(scheduler="synchronous"):  # Each test is too small to gain from threads.

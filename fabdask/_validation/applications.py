@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 import fabdask
@@ -13,8 +12,6 @@ from fabdask._validation.depmap import COHORTS, read_case, read_cohorts
 from fabdask._validation.scenarios import split_null
 from fabdask._validation.tables import Table
 from fabdask._validation.trials import LEVEL, TESTS, Bench, Trial
-
-_NOTHING_KNOWN = np.zeros((0, 0), dtype=bool)
 
 
 def cases(bench: Bench) -> Table:
@@ -30,7 +27,7 @@ def cases(bench: Bench) -> Table:
             "pooled": (150, {"null": "fisher"}),
         }
         for method, (count, settings) in methods.items():
-            result = Trial(case.data, case.external, _NOTHING_KNOWN, None).test(seed=bench.seed, **settings)
+            result = Trial(case.data, case.external).test(seed=bench.seed, **settings)
             found = {test.upper(): int((result[f"p_{test}"].sel(listed) < LEVEL).sum()) for test in TESTS}
             rates = bench.rates(f"case {number}", count, split_null(bench.data, number), **settings)
             row = {"case": number, "listed": len(case.listed), "method": method, **found, **rates.sizes()}
@@ -46,7 +43,7 @@ def discoveries(bench: Bench) -> Table:
     for (number, genes), adapt in published.ADAPT_DISCOVERIES.items():
         case = read_case(bench.data, number)
         data, external = (case.data, case.external) if genes == "listed" else read_cohorts(bench.data, number)
-        result = Trial(data, external, _NOTHING_KNOWN, None).test()
+        result = Trial(data, external).test()
         row: dict[str, Any] = {"tested / external": " / ".join(COHORTS[number]), "genes": data.shape[1]}
         for test, adjust in (("umpu", "bh"), ("fab", "bh"), ("umpu", "storey"), ("fab", "storey"), ("fab", "weighted")):
             row[f"{test.upper()} {adjust}"] = int((fabdask.readjust(result, adjust)[f"q_{test}"] <= LEVEL).sum()) // 2

@@ -28,7 +28,8 @@ def observe(
         for adjust in procedures:
             adjusted = result if adjust == result.attrs["adjust"] else fabdask.readjust(result, adjust)
             for test in TESTS:
-                null, others = (upper(adjusted[f"q_{test}"], pairs) for pairs in (trial.null, ~trial.null))
+                q = adjusted[f"q_{test}"].compute()
+                null, others = (upper(q, pairs) for pairs in (trial.null, ~trial.null))
                 for level in levels:
                     counts.setdefault((test, adjust, level), []).append(
                         ((null <= level).sum(), (others <= level).sum())
@@ -38,6 +39,15 @@ def observe(
         false, true = np.array(rows).T
         found[key] = Estimate.mean(false / np.maximum(false + true, 1), "{:.3f} ({:.3f})"), float(true.mean())
     return found
+
+
+def counted(bench: Bench, label: str, full: int, scenario: Scenario) -> dict[str, Any]:
+    """Columns of a table: each test's observed FDR under BH, and the true pairs that it finds."""
+    found, figures = observe(bench, label, full, scenario, ["bh"], [LEVEL]), {}
+    for test in TESTS:
+        rate, true = found[test, "bh", LEVEL]
+        figures |= {f"{test.upper()} FDR": rate, f"{test.upper()} true": round(true)}
+    return {"data sets": bench.count(full), **figures}
 
 
 def nominal(bench: Bench) -> Table:
@@ -64,13 +74,11 @@ def fdr_scenarios(bench: Bench) -> dict[str, tuple[Scenario, int]]:
         "opposite prior": (opposite, 150),
         "opposite prior, external method": (changed(opposite, using(method="external")), 150),
         "noise": (noise, 1500),
-        "skewed noise": (simulated(n_genes=30, structure="independent", tails="skewed"), 100),
+        "skewed noise": (simulated(n_genes=30, structure="independent", tails="skewed"), 500),
     }
     if bench.data:
         chosen |= {f"case {number}, split": (scenarios.split_null(bench.data, number), 200) for number in (1, 2)}
-        lung = scenarios.shuffled(bench.data, 2)
-        chosen |= {"case 2, shuffled": (lung, 500)}
-        chosen |= {"case 2, shuffled, Spearman": (changed(lung, using(correlation="spearman")), 500)}
+        chosen |= {"case 2, shuffled": (scenarios.shuffled(bench.data, 2), 500)}
     return chosen
 
 

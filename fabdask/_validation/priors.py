@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 import fabdask
-from fabdask._validation.scenarios import changed, simulated, with_contrary_genes, without_external
+from fabdask._validation.fdr import counted
+from fabdask._validation.scenarios import Change, changed, simulated, using, with_contrary_genes, without_external
 from fabdask._validation.tables import Table
 from fabdask._validation.trials import Bench, Scenario, Trial
 
@@ -31,6 +32,46 @@ def cohorts(bench: Bench) -> Table:
         add(signs, "none", changed(simulated(n_genes=70, signs=signs), without_external), {"pooled": 80})
     add("positive", "wrong on these pairs", changed(simulated(n_genes=70), with_contrary_genes), {"pooled": 80})
     return Table("External cohorts of every quality, at 100 samples x 70 genes and level 0.05", rows)
+
+
+def _covering(share: float) -> Change:
+    def change(trial: Trial, rng: np.random.Generator) -> Trial:
+        return replace(trial, external=trial.external.loc[:, rng.random(trial.external.shape[1]) < share])
+
+    return change
+
+
+def _halves(count: int) -> Change:
+    def change(trial: Trial, _: np.random.Generator) -> Trial:
+        return replace(trial, external=[trial.external.iloc[start::2] for start in range(count)])
+
+    return change
+
+
+def _with_noise(trial: Trial, rng: np.random.Generator) -> Trial:
+    noise = trial.external.rename(index=lambda sample: f"noise {sample}")
+    noise[:] = rng.normal(size=noise.shape)
+    return replace(trial, external=[trial.external, noise])
+
+
+PARTS: dict[str, Change] = {
+    "none": without_external,
+    "30% of the genes": _covering(0.3),
+    "70% of the genes": _covering(0.7),
+    "one half of the samples": _halves(1),
+    "both halves, as two cohorts": _halves(2),
+    "whole": using(),
+    "whole, and a cohort of noise": _with_noise,
+}
+
+
+def parts(bench: Bench) -> Table:
+    rows = []
+    for signs in ("positive", "mixed"):
+        for name, change in PARTS.items():
+            figures = counted(bench, f"parts {signs}", 100, changed(simulated(signs=signs), change))
+            rows.append({"signs": signs, "external cohort": name, **figures})
+    return Table("Partial and several external cohorts, at 100 samples x 100 genes and FDR 0.05", rows)
 
 
 def with_knowledge(kind: str, quality: str, signs: str = "mixed") -> Scenario:

@@ -12,6 +12,7 @@ import pandas as pd
 
 import fabdask
 from fabdask._stats.splitting import choose_half
+from fabdask._validation import real_sets
 from fabdask._validation.depmap import read_case
 from fabdask._validation.trials import Scenario, Trial
 
@@ -35,25 +36,24 @@ def two_modules() -> Scenario:
 
 
 def split_null(folder: Path, number: int) -> Scenario:
-    """A DepMap case with the samples of half its genes shuffled. The truth within each half is unknown."""
+    """A DepMap case with the samples of half its genes shuffled."""
     case = read_case(folder, number)
-
-    def draw(seed: int) -> Trial:
-        rng, values = np.random.default_rng(seed), case.data.to_numpy(copy=True)
-        moved = choose_half(rng, values.shape[1])
-        values[:, moved] = rng.permutation(values[:, moved])
-        return Trial(_like(case.data, values), case.external, moved[:, None] != moved, None)
-
-    return draw
+    return lambda seed: split(Trial(case.data, case.external), np.random.default_rng(seed))
 
 
 def shuffled(folder: Path, number: int) -> Scenario:
-    """A DepMap case with each gene shuffled on its own, so that every pair is null."""
+    """A DepMap case with each gene shuffled on its own."""
     case = read_case(folder, number)
+    return lambda seed: shuffle(Trial(case.data, case.external), np.random.default_rng(seed))
+
+
+def real(folder: Path, name: str, n_genes: int = real_sets.MOST_GENES) -> Scenario:
+    """A public set on some of its genes, with its related cohort if it has one. No pair's truth is known."""
 
     def draw(seed: int) -> Trial:
-        values = np.random.default_rng(seed).permuted(case.data.to_numpy(), axis=0)
-        return Trial(_like(case.data, values), case.external, np.ones((values.shape[1],) * 2, dtype=bool), None)
+        data = real_sets.draw_genes(folder, name, n_genes, np.random.default_rng(seed))
+        keywords = {"transform": real_sets.SETS[name].transform}
+        return Trial(data, real_sets.related_set(folder, name, data.columns), keywords=keywords)
 
     return draw
 
@@ -70,6 +70,20 @@ def changed(scenario: Scenario, *changes: Change) -> Scenario:
 
 def using(**keywords: Any) -> Change:
     return lambda trial, _: replace(trial, keywords={**trial.keywords, **keywords})
+
+
+def split(trial: Trial, rng: np.random.Generator) -> Trial:
+    """The samples of half the genes are shuffled together. The truth within each half is unknown."""
+    values = trial.data.to_numpy(copy=True)
+    moved = choose_half(rng, values.shape[1])
+    values[:, moved] = rng.permutation(values[:, moved])
+    return replace(trial, data=_like(trial.data, values), null=moved[:, None] != moved, sought=None)
+
+
+def shuffle(trial: Trial, rng: np.random.Generator) -> Trial:
+    """Each gene is shuffled on its own, so that every pair is null."""
+    values = rng.permuted(trial.data.to_numpy(), axis=0)
+    return replace(trial, data=_like(trial.data, values), null=np.ones((values.shape[1],) * 2, dtype=bool), sought=None)
 
 
 def without_external(trial: Trial, _: np.random.Generator) -> Trial:

@@ -19,13 +19,19 @@ class Entry:
     function: str
     about: str
     real_data: str = "no"
-    """Whether "all" or "some" of its rows need the DepMap files."""
+    """Whether "all" or "some" of its rows need the public data."""
 
     def run(self, bench: Bench) -> Table:
         return getattr(import_module(f"fabdask._validation.{self.module}"), self.function)(bench)
 
 
 STUDIES = {
+    "shuffles": Entry("real_nulls", "shuffles", "false discoveries in real genes, each shuffled on its own", "all"),
+    "splits": Entry("real_nulls", "splits", "the same where half the genes are shuffled together", "all"),
+    "untidy": Entry("real_nulls", "untidy", "shuffles with gaps, ranks, covariates and few samples", "all"),
+    "auto": Entry("guard", "choice", "how often normal data get the exact null"),
+    "gains": Entry("guard", "cost", "what FAB gains and the guard costs on real data", "all"),
+    "counts": Entry("counts", "transforms", "FDR and power in shallow counts"),
     "external": Entry("paper", "external_table", "the paper's table for the external method"),
     "bootstrap": Entry("paper", "bootstrap_table", "the paper's table for the bootstrap method"),
     "pooled": Entry("paper", "pooled_table", "the same table for the default method"),
@@ -35,6 +41,7 @@ STUDIES = {
     "nulls": Entry("sizes", "nulls", "size on dependent null pairs", "some"),
     "conditions": Entry("sizes", "conditions", "size and power with gaps, ranks and batches"),
     "cohorts": Entry("priors", "cohorts", "good and bad external cohorts"),
+    "parts": Entry("priors", "parts", "partial and several external cohorts"),
     "knowledge": Entry("priors", "knowledge", "good and bad prior knowledge"),
     "fdr": Entry("fdr", "procedures", "observed FDR of each procedure", "some"),
     "discoveries": Entry("applications", "discoveries", "discoveries in DepMap, beside AdaPT's", "all"),

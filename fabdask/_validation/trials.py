@@ -14,6 +14,11 @@ import pandas as pd
 import xarray as xr
 
 import fabdask
+from fabdask._options.request import split_keywords
+from fabdask._plan.journal import Silent
+from fabdask._plan.plan import make_plan
+from fabdask._result.outcome import Outcome
+from fabdask._run.run import run_in_memory
 from fabdask._stats.splitting import ratio_and_error
 from fabdask._validation.tables import Estimate
 
@@ -26,10 +31,11 @@ class Trial:
     """One data set."""
 
     data: pd.DataFrame
-    external: pd.DataFrame | None
-    null: np.ndarray
+    external: Any
+    """A cohort, a list of them, or None."""
+    null: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), dtype=bool))
     """Genes x genes: the pairs that are known to be null."""
-    sought: np.ndarray | None
+    sought: np.ndarray | None = None
     """The pairs on which power is measured, if any are known to correlate."""
     keywords: Mapping[str, Any] = field(default_factory=dict)
 
@@ -37,6 +43,13 @@ class Trial:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fabdask.FabdaskWarning)  # Bad settings are among those studied.
             return fabdask.correlation_test(self.data, self.external, **self.keywords, **settings)
+
+    def count(self, **settings: Any) -> Outcome:
+        """The same run, for a study that needs only its counts of p-values and discoveries."""
+        keywords = {"data": self.data, "external": self.external, **self.keywords, **settings}
+        plan = make_plan(*split_keywords(keywords), Silent())
+        plan.journal.explains = False
+        return run_in_memory(plan).outcome
 
 
 Scenario = Callable[[int], Trial]
@@ -51,7 +64,7 @@ class Bench:
     effort: float = 1.0
     """A multiplier of every number of data sets."""
     data: Path | None = None
-    """The folder of the DepMap files."""
+    """The folder of the public data."""
     fewest: int = 4
     """Data sets in a row, however small the effort."""
 

@@ -1,0 +1,75 @@
+"""The public expression sets on which the defaults are judged."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fabdask._readers.expression import read_expression
+from fabdask._readers.options import ReadOptions
+from fabdask._stats.transforms import Transform, sample_totals
+
+MOST_GENES = 2000
+
+
+@dataclass(frozen=True)
+class RealSet:
+    file: str
+    related: str | None = None
+    """The set that serves as its external cohort."""
+    transform: str = "none"
+    """What a run is asked to do to it."""
+    normalised: bool = False
+    """Whether its counts become log CPM as they are read."""
+
+
+SETS = {
+    "lung": RealSet("depmap_lung.csv", "breast"),
+    "breast": RealSet("depmap_breast.csv", "lung"),
+    "RNAi": RealSet("depmap_rnai.csv", "CRISPR"),
+    "CRISPR": RealSet("depmap_crispr.csv", "RNAi"),
+    "T-cell leukaemia": RealSet("all_t_cell.csv.gz", "B-cell leukaemia"),
+    "B-cell leukaemia": RealSet("all_b_cell.csv.gz", "T-cell leukaemia"),
+    "liver": RealSet("liver_male.csv.gz"),
+    "neurons": RealSet("brain_neurons.csv.gz", "oligodendrocytes"),
+    "oligodendrocytes": RealSet("brain_oligodendrocytes.csv.gz", "neurons"),
+    "GTEx, log CPM": RealSet("gtex_muscle_counts.csv.gz", normalised=True),
+    "GTEx, counts": RealSet("gtex_muscle_counts.csv.gz", transform="logcpm"),
+    "10x, log CPM": RealSet("tenx.h5", normalised=True),
+    "10x, counts": RealSet("tenx.h5", transform="residuals"),
+}
+
+
+def present(folder: Path | None) -> list[str]:
+    """The sets whose files are in this folder."""
+    return [name for name, one in SETS.items() if folder and (folder / one.file).is_file()]
+
+
+@cache
+def read_set(folder: Path, name: str) -> pd.DataFrame:
+    """Samples x genes, without the genes that are constant. No two sets share a sample's name."""
+    source = read_expression(folder / SETS[name].file, ReadOptions())
+    values = source.matrix.read(slice(0, len(source.samples))).astype(np.float64)
+    if SETS[name].normalised:
+        values = Transform("logcpm")(values, sample_totals(values), np.arange(values.shape[1]))
+    frame = pd.DataFrame(values, [f"{name} {sample}" for sample in source.samples], source.genes)
+    return frame.loc[:, frame.std() > 0]
+
+
+def draw_genes(folder: Path, name: str, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    """A set on at most this many of its genes, drawn at random."""
+    frame = read_set(folder, name)
+    return frame.iloc[:, np.sort(rng.permutation(frame.shape[1])[:count])]
+
+
+def related_set(folder: Path, name: str, genes: pd.Index) -> pd.DataFrame | None:
+    """Its external cohort, on those of these genes that it has."""
+    related = SETS[name].related
+    if related not in present(folder):
+        return None
+    frame = read_set(folder, related)
+    return frame.loc[:, frame.columns.isin(genes)]
