@@ -8,20 +8,26 @@ skewness and excess kurtosis, and Zt the normal score of |r| under the t distrib
     Zt = Z + A (Z^2 - 1) + C (Z^3 - 3 Z)
 
 This Cornish-Fisher expansion is solved for Z, and used only where it makes the p-value larger.
+
+No expansion describes two genes that each rest on a few samples: if those are the same k of the n, r can be 1 by a
+chance of 1 in (n choose k). So Z is kept below the normal score of that chance, the larger of the two genes' ceilings.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
-SHAPE = np.dtype([("skewness", "f8"), ("kurtosis", "f8")])
+from fabdask._stats.support import log_choose
+
+SHAPE = np.dtype([("skewness", "f8"), ("kurtosis", "f8"), ("ceiling", "f8")])
 _MOST_C = 0.15
 _CLOSE = 2e-5
 """After a step of Newton's method this small, the next would be below 1e-9."""
 
 
 def shapes(profile: np.ndarray, n_covariates: int) -> np.ndarray:
-    """Each gene's G1 and G2, corrected for bias.
+    """Each gene's G1 and G2, corrected for bias, and its ceiling.
 
     Covariates mix the samples' errors, so residuals look more normal than the errors that decide the tail of r. Both
     moments of r come right if each gene's are scaled by sqrt(n / (n - covariates)).
@@ -31,6 +37,8 @@ def shapes(profile: np.ndarray, n_covariates: int) -> np.ndarray:
     shape = np.empty(len(profile), SHAPE)
     shape["skewness"] = mixing * profile["skewness"] * np.sqrt(n * (n - 1)) / (n - 2)
     shape["kurtosis"] = mixing * ((n + 1) * profile["kurtosis"] + 6) * (n - 1) / ((n - 2) * (n - 3))
+    k = profile["support"]
+    shape["ceiling"] = np.where(k > 0, -special.ndtri_exp(-log_choose(n, k)), np.inf)
     return shape
 
 
@@ -50,4 +58,6 @@ def guarded(score: np.ndarray, r: np.ndarray, n: np.ndarray | int, a: np.ndarray
         z -= step
         if not np.fmax.reduce(np.abs(step), None, initial=0) > _CLOSE:
             break
+    if np.isfinite(a["ceiling"]).any() and np.isfinite(b["ceiling"]).any():
+        np.minimum(z, np.maximum(a["ceiling"], b["ceiling"]), out=z)
     return np.minimum(z, score, out=z)

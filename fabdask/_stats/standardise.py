@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabdask._options.settings import MIN_SAMPLES
+from fabdask._stats.support import support
 
 _EXPLAINED = 1e-12
 _ROUNDING = 4 * np.finfo(np.float64).eps
@@ -15,6 +16,7 @@ PROFILE = np.dtype(
     [
         ("observed", "i8"),
         ("raised", "i8"),  # samples off the gene's baseline, if most are on it; else -1
+        ("support", "i8"),  # samples that hold nearly all the variance, if they are few; else 0
         ("constant", "?"),
         ("explained", "?"),  # nothing is left once the covariates are taken out
         ("skewness", "f8"),
@@ -100,6 +102,7 @@ def standardise(values: np.ndarray, design: np.ndarray | None, spearman: bool) -
     profile["extreme"] = np.sqrt(square.max(axis=0))
     profile["sketch"] = np.sin(np.arange(1.0, len(x) + 1) ** 1.5) @ x / np.sqrt(len(x))
     profile["raised"][dead] = -1
+    profile["support"] = support(x, profile)
     if has_gaps:
         x[gaps & (observed > 0)] = np.nan
     return Standardised(x, raised, profile)

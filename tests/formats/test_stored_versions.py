@@ -57,7 +57,7 @@ def guard(score, n, a, b):
     k = a["kurtosis"] * b["kurtosis"] * (n - 2) * (n - 3) / (n * (n + 1) * (n - 1))
     c = np.clip((k - s**2) / 24, 0, 0.15)
     root = optimize.brentq(lambda z: z + s / 6 * (z**2 - 1) + c * (z**3 - 3 * z) - abs(score), 0, 100)
-    return np.sign(score) * min(root, abs(score))
+    return np.sign(score) * min(root, abs(score), max(a["ceiling"], b["ceiling"]))
 
 
 @every_result
