@@ -32,12 +32,17 @@ def read_anndata(data: Any, options: ReadOptions) -> Source:
                 "The AnnData is a view of a backed file, which anndata can only read whole. "
                 "Give the whole AnnData, or load the view with .to_memory()."
             )
-        is_absent = data.isbacked and holder is data and "X" not in data.file
+        is_absent = data.isbacked and holder is data and _lacks(data.file, "X")
         values = None if is_absent else holder.X
     if values is None:
         raise _no_main_matrix(name, options, layers)
     of_samples, of_genes = ({str(key): partial(_column, t, key) for key in t.columns} for t in (data.obs, holder.var))
     return _source(as_matrix(values, "columns", name), data.obs_names, holder.var_names, name, of_samples, of_genes)
+
+
+def _lacks(group: Any, path: str) -> bool:
+    """Some releases of anndata write a placeholder for a matrix that is None."""
+    return path not in group or group[path].attrs.get("encoding-type") == "null"
 
 
 def _column(table: Any, key: str) -> list[Any]:
@@ -53,7 +58,7 @@ def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
     _check_layer(name, options, layers, has_raw="raw" in group and hasattr(group["raw"], "keys"))
     prefix = "raw/" if options.layer == "raw" and "raw" not in layers else ""
     path = f"layers/{options.layer}" if options.layer in layers else f"{prefix}X"
-    if path not in group or group[path].attrs.get("encoding-type") == "null":
+    if _lacks(group, path):
         raise _no_main_matrix(name, options, layers)
     obs, var, values = group["obs"], group[f"{prefix}var"], group[path]
     if not hasattr(obs, "keys"):
