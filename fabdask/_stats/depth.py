@@ -10,14 +10,16 @@ _DEGREE = 3
 _SAMPLES_A_TERM = 10
 
 
-def dependence(values: np.ndarray, log_depth: np.ndarray, design: np.ndarray | None) -> tuple[float, bool]:
+def dependence(
+    values: np.ndarray, log_depth: np.ndarray, design: np.ndarray | None, spearman: bool
+) -> tuple[float, bool]:
     """The mean over genes of n r^2, r being a gene's partial correlation with log depth; and whether that is too much.
 
     It is near 1 if genes are independent of depth, and up to about 3 if a strong module follows depth by chance.
     `log_depth` has one column, or one for each gene.
     """
-    genes = standardise(values, design, spearman=False)
-    depth = standardise(log_depth, design, spearman=False).values
+    genes = standardise(values, design, spearman)
+    depth = standardise(log_depth, design, spearman).values
     n = genes.profile["observed"] - (0 if design is None else design.shape[1] - 1)
     alive = np.nan_to_num(genes.values).any(axis=0)
     if not alive.any():

@@ -46,6 +46,7 @@ def transforms(bench: Bench) -> Table:
     settings: dict[str, tuple[int, dict[str, Any]]] = {
         "residuals": (10, {"transform": "residuals"}),
         "logcpm": (10, {"transform": "logcpm"}),
+        "logcpm, Spearman": (4, {"transform": "logcpm", "correlation": "spearman"}),
         "logcpm, depth not adjusted": (2, {"transform": "logcpm", "adjust_depth": False}),
     }
     for donors in (False, True):

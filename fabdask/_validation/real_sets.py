@@ -40,7 +40,7 @@ SETS = {
     "GTEx, log CPM": RealSet("gtex_muscle_counts.csv.gz", normalised=True),
     "GTEx, counts": RealSet("gtex_muscle_counts.csv.gz", transform="logcpm"),
     "10x, log CPM": RealSet("tenx.h5", normalised=True),
-    "10x, counts": RealSet("tenx.h5", transform="residuals"),
+    "10x, counts": RealSet("tenx.h5", transform="logcpm"),
 }
 
 

@@ -106,9 +106,9 @@ def test_weighted_finds_as_many_pairs_as_adapt(data_dir):
     [
         ("paper", 15, ["bh", "by", "storey", "weighted"]),
         ("opposite prior", 15, ["bh", "by", "storey", "weighted"]),
-        ("four modules", 20, ["bh", "by"]),
-        ("two strong modules", 80, ["bh"]),
-        ("noise", 300, ["bh"]),
+        ("four modules", 20, ["bh", "by", "weighted_bh"]),
+        ("two strong modules", 80, ["bh", "weighted_bh"]),
+        ("noise", 300, ["bh", "weighted_bh"]),
     ],
 )
 def test_observed_fdr(name, count, procedures):

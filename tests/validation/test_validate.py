@@ -6,7 +6,10 @@ from fabdask._validation.studies import STUDIES
 from fabdask._validation.trials import Bench
 
 
-@pytest.mark.parametrize("name", ["resamples", "nominal", "nulls", "conditions", "cohorts", "knowledge", "fdr"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["auto", "resamples", "nominal", "nulls", "conditions", "cohorts", "parts", "knowledge", "fdr"]
+)
 def test_a_study_gives_a_table_with_a_size_beside_every_power(name):
     table = STUDIES[name].run(Bench(effort=0, fewest=2))
     assert len(str(table).splitlines()) == len(table.rows) + 4
