@@ -1,12 +1,13 @@
 """Plots of a result and of its modules. Each draws on Matplotlib axes, and returns them.
 
-`modules`, `hubs` and `traits` show modules, and `heatmap` and `network` chosen genes. The others describe a whole run,
-from the counts and the sample of pairs that it kept, so they read no tile and take the same time for any number of
-pairs.
+`modules`, `hubs` and `traits` show modules, and `pair`, `heatmap` and `network` chosen genes. The others describe a
+whole run, from the counts and the sample of pairs that it kept, so they read no tile and take the same time for any
+number of pairs.
 """
 
 from fabdask._report.gene_plots import heatmap, network
 from fabdask._report.module_plots import hubs, modules, traits
+from fabdask._report.pair_plots import pair
 from fabdask._report.run_plots import discoveries, link, pvalue_histogram, pvalue_scatter, ranked_pvalues
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "link",
     "modules",
     "network",
+    "pair",
     "pvalue_histogram",
     "pvalue_scatter",
     "ranked_pvalues",

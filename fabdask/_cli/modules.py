@@ -78,7 +78,7 @@ def modules(
     check_result(opened)
     with Display(quiet) as display:
         found = find_modules(opened, recall(opened, data), fdr, settings, display)
-        related, facts = wanted.of(found), []
+        related, facts = wanted.of(found, display), []
         files = _files(related, fdr)
         if other:
             samples, profiles = found._other(other, True, {})
@@ -127,6 +127,7 @@ def as_facts(related: Relations, fdr: float, listed: int = _LISTED) -> Iterator[
     ):
         if tests is not None and len(table):
             found = tests[tests["q"] <= fdr]
-            yield heading, f"{counted(len(found), 'link')} between a module and a {noun}, at FDR {fdr:g}"
+            links = f"{counted(len(found), 'link')} between a module and a {noun}, at FDR {fdr:g}"
+            yield heading, links + ". The clearest of each module:" * bool(len(found))
             for row in found.drop_duplicates("module").head(_LISTED).itertuples():
-                yield f"  {title(row.module)}", f"most of all with {text.format(row, short_q(row.q))}"
+                yield f"  {title(row.module)}", text.format(row, short_q(row.q))

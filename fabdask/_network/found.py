@@ -129,7 +129,7 @@ class Modules:
         """
         from fabdask._network.traits import against_traits
 
-        return against_traits(self.eigengenes, self._cohort, table, columns, storage_options, self._observer)
+        return against_traits(self.eigengenes, self._cohort, table, columns, storage_options, self._observer.warn)
 
     def enrichment(self, sets: Any, *, storage_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Test each module for an excess of each gene set: a GMT file, or a mapping from name to genes.

@@ -11,6 +11,7 @@ import pandas as pd
 
 from fabdask._errors import InputError
 from fabdask._network.found import Modules
+from fabdask._plan.journal import Journal, Observer
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.side_tables import read_gene_sets
 from fabdask._storage.location import Location
@@ -21,6 +22,8 @@ class Relations:
     modules: Modules
     traits: pd.DataFrame | None
     enrichment: pd.DataFrame | None
+    warnings: list[str]
+    """About the traits."""
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,11 @@ class Wanted:
         read = None if sets is None else read_gene_sets(sets, ReadOptions(storage_options=storage_options))
         return cls(traits, columns, read, storage_options)
 
-    def of(self, found: Modules) -> Relations:
-        return Relations(
-            found,
-            None
-            if self.traits is None
-            else found.traits(self.traits, self.columns, storage_options=self.storage_options),
-            None if self.sets is None else found.enrichment(self.sets),
-        )
+    def of(self, found: Modules, observer: Observer) -> Relations:
+        journal, traits = Journal(observer), None
+        if self.traits is not None:
+            from fabdask._network.traits import against_traits
+
+            given = self.traits, self.columns, self.storage_options
+            traits = against_traits(found.eigengenes, found._cohort, *given, journal.warn)
+        return Relations(found, traits, None if self.sets is None else found.enrichment(self.sets), journal.warnings)

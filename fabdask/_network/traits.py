@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 from fabdask._errors import InputError
 from fabdask._network.found import title
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Observer, Silent
+from fabdask._plan.journal import Silent
 from fabdask._plan.plan import make_plan
 from fabdask._plan.recall import Recalled
 from fabdask._result.dataset import as_dataset
@@ -23,19 +24,24 @@ _COLUMNS = {"module": int, "trait": object, "r": float, "n": int, "p": float, "q
 class _Relay(Silent):
     """Passes on warnings, in the names that the user knows."""
 
-    def __init__(self, observer: Observer, name: str) -> None:
-        self._observer, self._name = observer, name
+    def __init__(self, warn: Callable[[str], None], name: str) -> None:
+        self._warn, self._name = warn, name
 
     def reworded(self, message: str) -> str:
         message = message.replace("--against-columns", "--trait-columns").replace("--against", "--traits")
         return message.replace("the DataArray", self._name)
 
     def warn(self, message: str) -> None:
-        self._observer.warn(self.reworded(message))
+        self._warn(self.reworded(message))
 
 
 def against_traits(
-    eigengenes: pd.DataFrame, cohort: Recalled, table: Any, columns: Any, storage_options: Any, observer: Observer
+    eigengenes: pd.DataFrame,
+    cohort: Recalled,
+    table: Any,
+    columns: Any,
+    storage_options: Any,
+    warn: Callable[[str], None],
 ) -> pd.DataFrame:
     """Related traits repeat each other's noise, so no prior is learnt from them: the test is the classical one."""
     if eigengenes.empty:
@@ -47,7 +53,7 @@ def against_traits(
     if cohort.design is not None and cohort.design.shape[1] > 1:
         design = pd.DataFrame(cohort.design[:, 1:], samples.get("sample")).add_prefix("covariate ")
     keywords = {"data": data, "against": table, "against_columns": columns, "covariates": design, "null": "guarded"}
-    relay = _Relay(observer, cohort.source.name)
+    relay = _Relay(warn, cohort.source.name)
     try:
         plan = make_plan(*split_keywords({**keywords, "storage_options": storage_options}), relay)
     except InputError as error:

@@ -99,7 +99,8 @@ def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Coho
         raise InputError("--external names the same cohort twice. Give each once.")
     genes = [names[place] for place in order]
     n_rows, symbols = int(np.count_nonzero(wanted[keep])) or len(genes), symbols_of(genes, tested.labels)
-    cohorts = Cohorts(tested.finish(columns[order]), others, genes, n_rows, symbols, reading_of(inputs, inputs.data))
+    reading = reading_of(inputs, inputs.data, inputs.against)
+    cohorts = Cohorts(tested.finish(columns[order]), others, genes, n_rows, symbols, reading)
     return _crossed(cohorts, against) if against else cohorts
 
 

@@ -26,16 +26,17 @@ def cohort_options(given: Reading, external: bool = False) -> ReadOptions:
     )
 
 
-def reading_of(given: Reading, data: Any) -> dict[str, Any]:
+def reading_of(given: Reading, data: Any, against: Any = None) -> dict[str, Any]:
     """What a result keeps, to read its data again: nothing that may hold a secret."""
     asked = {name: getattr(given, name) for name in declared(Reading) if name != "storage_options"}
     kept = {
         name: value if isinstance(value, str) else as_names(value) for name, value in asked.items() if value is not None
     }
-    if isinstance(data, str | os.PathLike):
-        location = Location.of(data, given.storage_options)
-        if os.path.isfile(location.url) or os.path.isdir(location.url) or not re.search("[?@]|^/", location.url):
-            kept["path"] = location.url
+    for key, table in {"path": data, "against_path": against}.items():
+        if isinstance(table, str | os.PathLike):
+            location = Location.of(table, given.storage_options)
+            if os.path.isfile(location.url) or os.path.isdir(location.url) or not re.search("[?@]|^/", location.url):
+                kept[key] = location.url
     return kept
 
 

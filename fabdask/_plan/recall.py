@@ -21,6 +21,7 @@ from fabdask._plan.given import cohort_options
 from fabdask._plan.independence import Surveyed, check_cohorts
 from fabdask._plan.journal import Journal, Observer
 from fabdask._plan.pseudobulk import summed
+from fabdask._plan.second_table import read_second_table
 from fabdask._plan.survey import Questions, survey
 from fabdask._readers.expression import read_expression
 from fabdask._readers.names import match_genes
@@ -121,7 +122,7 @@ def recall(result: xr.Dataset, data: Any = None, storage_options: Mapping[str, A
     run, genes, places = _run_of(result)
     recipe, attributes, places = run.recipe(), run.attributes, places - run.layout.first_column
     reading = json.loads(str(recipe.reading)) if recipe else {}
-    path = reading.pop("path", None)
+    path, _ = reading.pop("path", None), reading.pop("against_path", None)
     if data is None and not (path and Location.of(path, storage_options).exists()):
         gone = f"{path} is no longer there" if path else "the result does not say where it is"
         raise DataNeededError(f"This needs the data that the run tested, and {gone}. Give it with --data.")
@@ -145,6 +146,25 @@ def recall(result: xr.Dataset, data: Any = None, storage_options: Mapping[str, A
     source = _as_summed(source, recipe)
     rows, samples = rows_of(source, recipe.samples, recipe.rows), recipe.samples.tolist()
     return Recalled(source, samples, genes, rows, columns, transform, recipe.design, spearman, recipe.sketch[places])
+
+
+def recall_features(
+    result: xr.Dataset, cohort: Recalled, names: list[str], table: Any, storage_options: Mapping[str, Any] | None
+) -> np.ndarray:
+    """Samples x these features of the run's second table; by default of the file that the run read."""
+    run = _run_of(result)[0]
+    reading = json.loads(str(recipe.reading)) if (recipe := run.recipe()) else {}
+    path = reading.get("against_path")
+    if table is None and not (path and Location.of(path, storage_options).exists()):
+        raise DataNeededError("This needs the run's second table, which is not where the run found it. Give it too.")
+    forms = {name: reading.get(name) for name in ("encoding", "separator", "decimal")}
+    inputs, levels = CohortInputs(**forms, storage_options=storage_options), json.loads(run.attributes["levels"])
+    second = read_second_table(path if table is None else table, cohort.source, cohort.rows, inputs, levels)
+    columns, rows = match_genes(names, second.source.genes), second.rows[cohort.rows]
+    if (columns < 0).any() or (rows < 0).any():
+        raise _other_data(second.source, "it lacks some of the columns or samples of the second table")
+    distinct, places = np.unique(rows, return_inverse=True)
+    return read_columns(second.source.matrix, distinct, columns, Transform())[places]
 
 
 def _turns(options: ReadOptions) -> list[ReadOptions]:

@@ -20,7 +20,6 @@ from fabdask._storage.result import DIMS
 
 MAX_Z = 4.0
 """The z of duplicated genes is near 19, and would swamp any scale or correlation."""
-CLEAR_P = 0.05
 
 
 def whole_run(result: xr.Dataset) -> Outcome:
@@ -86,17 +85,12 @@ class PriorFacts:
     capped: float
     external_correlation: float | None
     prior_correlation: float | None
-    n_clear: int
-    """Leaning pairs with a classical p-value of at most CLEAR_P."""
-    agreement: float | None
-    """The share of those whose offset has the sign of their correlation."""
 
     @classmethod
     def of(cls, outcome: Outcome) -> PriorFacts:
         sample = outcome.result.summary().sample
         leaning = sample[sample["offset"] != 0]
         size, total = np.abs(leaning["offset"]), max(len(sample), 1)
-        clear = leaning[leaning["log10_p_umpu"] <= np.log10(CLEAR_P)]
         # A prior fitted to nothing but a mean varies only by what was taken out of it: each pair's own noise.
         informed = has_prior_information(outcome.result.attributes)
         return cls(
@@ -106,6 +100,4 @@ class PriorFacts:
             capped=np.count_nonzero(size >= outcome.rules.max_offset * (1 - 1e-6)) / total,
             external_correlation=correlation(sample["external_z"], sample["z"]),
             prior_correlation=correlation(sample["prior_mean"], sample["z"]) if informed else None,
-            n_clear=len(clear),
-            agreement=float(np.mean(np.sign(clear["offset"]) == np.sign(clear["z"]))) if len(clear) else None,
         )

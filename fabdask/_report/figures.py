@@ -1,4 +1,4 @@
-"""The report's plots, as pictures that an HTML page can hold."""
+"""Plots as pictures that a file or an HTML page can hold."""
 
 from __future__ import annotations
 
@@ -7,17 +7,13 @@ import io
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import xarray as xr
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fabdask._report import gene_plots, run_plots
-from fabdask._report.chosen import Chosen
-from fabdask._report.style import GUIDE
-from fabdask._result.edges import Query
-
-_SMALL = (5.0, 3.7)
+Draw = Callable[[Axes], object]
+Size = tuple[float, float]
+Box = tuple[float, float, float, float]
 _DPI = 160
 _CSS_DPI = 96
 _STYLE = ["default", {"axes.spines.top": False, "axes.spines.right": False}]
@@ -31,37 +27,18 @@ class Picture:
     height: int
 
 
-def draw_all(result: xr.Dataset, fdr: float, chosen: Chosen | None) -> dict[str, Picture]:
-    """Neither pyplot's figures nor the user's Matplotlib settings are used or changed."""
+def png(draw: Draw, size: Size, box: Box | None = None) -> bytes:
+    """Neither pyplot's figures nor the user's Matplotlib settings are used or changed.
 
-    def discoveries(ax: Axes) -> None:
-        run_plots.discoveries(result, max_fdr=min(4 * fdr, (1 + fdr) / 2), ax=ax).axvline(fdr, **GUIDE)
-
+    A `box` places the axes, which saves drawing everything twice to find their margins.
+    """
     with style.context(_STYLE):  # type: ignore[arg-type]
-        pictures = {
-            "link": _picture(lambda ax: run_plots.link(result, ax=ax)),
-            "scatter": _picture(lambda ax: run_plots.pvalue_scatter(result, ax=ax)),
-            "discoveries": _picture(discoveries),
-            "ranked": _picture(lambda ax: run_plots.ranked_pvalues(result, max_p=0.1, ax=ax)),
-            "histogram": _picture(lambda ax: run_plots.pvalue_histogram(result, ax=ax)),
-            "tail": _picture(lambda ax: run_plots.ranked_pvalues(result, log=True, ax=ax)),
-        }
-        if chosen:
-            size = gene_plots.heatmap_size(chosen)
-            pictures["heatmap"] = _picture(lambda ax: gene_plots.draw_heatmap(ax, chosen, fdr), size)
-            pictures["network"] = _picture(lambda ax: gene_plots.draw_network(ax, chosen, Query(fdr)), gene_plots.SIZE)
-    return pictures
-
-
-def png(draw: Callable[[Axes], object], size: tuple[float, float]) -> bytes:
-    """Neither pyplot's figures nor the user's Matplotlib settings are used or changed."""
-    with style.context(_STYLE):  # type: ignore[arg-type]
-        figure, file = Figure(figsize=size, dpi=_DPI, layout="compressed"), io.BytesIO()
-        draw(figure.add_subplot())
+        figure, file = Figure(figsize=size, dpi=_DPI, layout=None if box else "compressed"), io.BytesIO()
+        draw(figure.add_axes(box) if box else figure.add_subplot())
         figure.savefig(file, format="png", metadata={"Software": None})
     return file.getvalue()
 
 
-def _picture(draw: Callable[[Axes], object], size: tuple[float, float] = _SMALL) -> Picture:
-    source = f"data:image/png;base64,{base64.b64encode(png(draw, size)).decode()}"
+def picture(draw: Draw, size: Size, box: Box | None = None) -> Picture:
+    source = f"data:image/png;base64,{base64.b64encode(png(draw, size, box)).decode()}"
     return Picture(source, round(size[0] * _CSS_DPI), round(size[1] * _CSS_DPI))

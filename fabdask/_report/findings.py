@@ -1,4 +1,4 @@
-"""All that the report needs of the tiles, from one pass that keeps only counts and the best pairs."""
+"""All that the report needs of the tiles, from one pass that keeps only counts, the best pairs and the backbone."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from fabdask._cluster.runner import run_calls
+from fabdask._network.backbone import Backbone, Links, Sieve, diagonal_first
+from fabdask._plan.journal import Observer
+from fabdask._report.chosen import names_of
 from fabdask._result.edges import EDGE, VALUES, Query, edge_columns
 from fabdask._result.outcome import TESTS, Cells, Outcome
 from fabdask._stats.layout import TileIndex
@@ -23,9 +26,12 @@ class Findings:
     counts: dict[str, int]
     """Discoveries of "both", "fab_only" and "umpu_only", and the "positive" ones among FAB's."""
     pairs: dict[str, pd.DataFrame]
-    """As `discoveries` gives them: the best of "fab_only", of "umpu_only", and of "all" pairs, found or not."""
+    """The best of "fab_only", of "umpu_only", and of "all" pairs, found or not; and each feature's "leading" discovery.
+
+    They are as `discoveries` gives them, with labels, and with their stored places as `a` and `b`.
+    """
     degrees: pd.DataFrame
-    """Each gene's discoveries under each test."""
+    """Each gene's name, label and discoveries under each test; indexed by stored place, in the order of the input."""
 
 
 @dataclass(frozen=True)
@@ -36,61 +42,93 @@ class _Part:
     counts: dict[str, int]
     edges: dict[str, np.ndarray]
     degrees: dict[str, tuple[np.ndarray, np.ndarray]]
+    links: Links | None
 
 
-def find(result: xr.Dataset, outcome: Outcome, fdr: float, top: int) -> Findings:
-    layout, (genes, position) = outcome.layout, outcome.result.labels()
+def find(
+    result: xr.Dataset, outcome: Outcome, fdr: float, top: int, backbone: Backbone | None, observer: Observer
+) -> Findings:
+    """A `backbone` is filled on the way."""
+    layout, position = outcome.layout, outcome.result.labels()[1]
     queries = {"all": Query(1, top=top), **{which: Query(fdr, which, top=top) for which in ("fab_only", "umpu_only")}}
+    queries["leading"] = Query(fdr)
     counts = dict.fromkeys(("both", "fab_only", "umpu_only", "positive"), 0)
     best = {kind: np.empty(0, EDGE) for kind in queries}
     degrees = {test: np.zeros(layout.n_genes, dtype=np.int64) for test in TESTS}
-    calls = (partial(_read, outcome, index, fdr, top) for index in layout.tiles())
-    for part in run_calls("findings", calls, portable=isinstance(outcome.result, StoredResult)):
+    level = min(outcome.step_ups["fab"].level(top), 1) if outcome.discoveries("fab", 0.999) >= top else 1.0
+    least = min(outcome.least_r("fab", max(fdr, level)), outcome.least_r("umpu", fdr))
+    tiles = list(diagonal_first(layout))
+    calls = (
+        partial(_read, outcome, at, fdr, level, top, least, backbone.sieve(at) if backbone else None) for at in tiles
+    )
+    for done, part in enumerate(run_calls("findings", calls, isinstance(outcome.result, StoredResult)), 1):
         for kind, count in part.counts.items():
             counts[kind] += count
         for kind, edges in part.edges.items():
             edges["a"], edges["b"] = position[edges["a"]], position[edges["b"]]
             best[kind] = queries[kind].best_first(np.append(best[kind], edges))
+        best["leading"] = best["leading"][np.sort(np.unique(best["leading"]["a"], return_index=True)[1])]
         for test, sides in part.degrees.items():
-            for places, side in zip(layout.cells(part.index), sides, strict=True):
-                degrees[test][position[places]] += side
-    names = np.array(genes, dtype=object)[np.argsort(position)]
-    pairs = {
-        kind: pd.DataFrame(
-            {"gene_a": names[edges["a"]], "gene_b": names[edges["b"]], **edge_columns(edges, result, CONFIDENCE)}
-        )
-        for kind, edges in best.items()
-    }
-    return Findings(counts, pairs, pd.DataFrame(degrees, index=names))
+            for span, side in zip(layout.cells(part.index), sides, strict=True):
+                degrees[test][span] += side
+        if backbone and part.links:
+            backbone.add(part.links)
+        observer.progress("Reading the discoveries", done, len(tiles))
+    (names, labels), places = names_of(outcome), np.argsort(position)
+
+    def table(edges: np.ndarray) -> pd.DataFrame:
+        ends = {end: places[edges[end]] for end in "ab"}
+        named = {f"{key}_{end}": of[at] for key, of in (("gene", names), ("label", labels)) for end, at in ends.items()}
+        return pd.DataFrame({**ends, **named, **edge_columns(edges, result, CONFIDENCE)})
+
+    genes = pd.DataFrame({"gene": names, "label": labels, **degrees}).iloc[places]
+    return Findings(counts, {kind: table(edges) for kind, edges in best.items()}, genes)
 
 
-def _read(outcome: Outcome, index: TileIndex, fdr: float, top: int) -> _Part:
-    rows, columns = (np.arange(part.start, part.stop) for part in outcome.layout.cells(index))
-    tile = outcome.result.tile(index)
-    cells = Cells(outcome, tile, rows[:, None], columns[None, :])
-    q, log10_p = ({test: cells[f"{name}_{test}"] for test in TESTS} for name in ("q", "log10_p"))
+def _read(
+    outcome: Outcome, index: TileIndex, fdr: float, level: float, top: int, least: float, sieve: Sieve | None
+) -> _Part:
+    """No pair with |r| under `least` matters, and the best of all have q <= `level`."""
+    (rows, columns), tile = outcome.layout.cells(index), outcome.result.tile(index)
+    i, j = np.divmod(np.flatnonzero(np.abs(tile.r) >= least), tile.r.shape[1])
+    if not len(i):
+        return _Part(index, {}, {}, {}, None)
+    cells = Cells(outcome, tile[i, j], i + rows.start, j + columns.start)
+    r, q = cells.tile.r, {test: cells[f"q_{test}"] for test in TESTS}
+    log10_p = {test: cells[f"log10_p_{test}"] for test in TESTS}
     found = {test: q[test] <= fdr for test in TESTS}
     alone = {"fab_only": found["fab"] & ~found["umpu"], "umpu_only": found["umpu"] & ~found["fab"]}
-    masks = {"both": found["fab"] & found["umpu"], "positive": found["fab"] & (tile.r > 0), **alone}
-    edges = {}
-    for kind, mask in {"all": ~np.isnan(tile.r), **alone}.items():
+    masks = {"both": found["fab"] & found["umpu"], "positive": found["fab"] & (r > 0), **alone}
+    picks = {}
+    for kind, mask in {"all": q["fab"] <= level, **alone}.items():
         test = "umpu" if kind == "umpu_only" else "fab"
-        places = np.divmod(_best(np.flatnonzero(mask), q[test], log10_p[test], top), len(columns))
-        few = Cells(outcome, tile[places], rows[places[0]], columns[places[1]])
-        edges[kind] = kept = np.zeros(len(few.a), EDGE)
-        kept["a"], kept["b"] = few.a, few.b
-        for name in (*VALUES, *(() if tile.unsupported is None else ["unsupported"])) if len(kept) else ():
-            kept[name] = few[name]
+        picks[kind] = _best(np.flatnonzero(mask), q[test], log10_p[test], top)
+    if outcome.layout.cross:
+        ranked = _best(np.flatnonzero(found["fab"]), q["fab"], log10_p["fab"], len(i))
+        picks["leading"] = ranked[np.unique(i[ranked], return_index=True)[1]]
+    known = {"a": cells.a, "b": cells.b, "r": r, "n": np.broadcast_to(cells.tile.n, r.shape)}
+    known |= {f"{name}_{test}": values[test] for name, values in (("q", q), ("log10_p", log10_p)) for test in TESTS}
+    edges = {kind: _edges(cells, known, places) for kind, places in picks.items() if len(places)}
+    ends = {test: (i[mask], j[mask]) for test, mask in found.items()}
+    height, width = tile.r.shape
     return _Part(
         index,
         {kind: int(np.count_nonzero(mask)) for kind, mask in masks.items()},
         edges,
-        {test: (mask.sum(axis=1), mask.sum(axis=0)) for test, mask in found.items()},
+        {test: (np.bincount(a, minlength=height), np.bincount(b, minlength=width)) for test, (a, b) in ends.items()},
+        sieve.links(*ends["fab"], r[found["fab"]]) if sieve else None,
     )
 
 
+def _edges(cells: Cells, known: dict[str, np.ndarray], places: np.ndarray) -> np.ndarray:
+    few, edges = Cells(cells.outcome, cells.tile[places], cells.a[places], cells.b[places]), np.zeros(len(places), EDGE)
+    for name in ("a", "b", *VALUES, *(() if cells.tile.unsupported is None else ["unsupported"])):
+        edges[name] = known[name][places] if name in known else few[name]
+    return edges
+
+
 def _best(places: np.ndarray, q: np.ndarray, log10_p: np.ndarray, top: int) -> np.ndarray:
-    """The `top` of these flat places, by q and then by p."""
+    """The `top` of these places, by q and then by p."""
     if len(places) > top:
         values = q.take(places)
         places = places[values <= np.partition(values, top - 1)[top - 1]]

@@ -57,7 +57,7 @@ def heatmap(
 
 def heatmap_size(chosen: Chosen) -> tuple[float, float]:
     """Lower where there are fewer rows than columns."""
-    return SIZE[0], SIZE[1] * (0.45 + 0.55 * len(chosen.rows) / len(chosen.columns))
+    return SIZE[0], SIZE[1] * (0.45 + 0.55 * min(len(chosen.rows) / len(chosen.columns), 1))
 
 
 def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None) -> Axes:
@@ -84,7 +84,7 @@ def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None)
     if which is None and len(chosen.columns) <= _MOST_LABELLED:
         title = f"Discoveries at FDR {fdr:g}"
         handles = [_mark(ax, chosen, kind, fdr, min(cell, 20)) for kind in _MARKS]
-    if np.count_nonzero(~tested) > len(chosen.rows):
+    if np.count_nonzero(~tested) > np.count_nonzero(chosen.own >= 0):
         handles.append(Patch(color=_UNTESTED, label="Not tested"))
     if title or handles:
         _legend(ax, handles, title, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -136,11 +136,20 @@ def network(
     return draw_network(axes(ax, SIZE), chosen, query)
 
 
+def sparse_query(chosen: Chosen, fdr: float) -> Query:
+    """With the `min_r` that leaves about three edges a gene, since a complete graph shows nothing."""
+    once = ~(
+        np.isin(np.arange(len(chosen.columns)), chosen.own) & (np.arange(len(chosen.columns)) < chosen.own[:, None])
+    )
+    sizes, most = np.sort(np.abs(chosen.r[chosen.found("fab", fdr) & once]))[::-1], 3 * len(chosen.columns)
+    return Query(fdr, min_r=float(np.floor(1000 * sizes[most]) / 1000) if len(sizes) > most else 0.0)
+
+
 def draw_network(ax: Axes, chosen: Chosen, query: Query) -> Axes:
-    count = len(chosen.columns)
+    chosen = chosen.with_all_columns()
+    count, own = len(chosen.columns), chosen.own
     angles = np.pi / 2 - 2 * np.pi * (np.arange(count) + 0.5) / count
     points = np.column_stack([np.cos(angles), np.sin(angles)])
-    own = np.array([chosen.columns.index(gene) for gene in chosen.rows])
     mirrored = np.isin(np.arange(count), own) & (np.arange(count) < own[:, None])
     rows, b = np.nonzero(chosen.found(query.which, query.fdr) & (np.abs(chosen.r) >= query.min_r) & ~mirrored)
     order = np.argsort(np.abs(chosen.r[rows, b]), kind="stable")  # The strongest are drawn last.

@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fabdask._network.backbone import NEIGHBOURS
+from fabdask._network.relations import Relations
 from fabdask._options.inputs import KINDS
 from fabdask._report.aggregates import has_prior_information
 from fabdask._report.text import counted, listed
@@ -53,13 +55,14 @@ _TRANSFORMS = {
 }
 
 
-def paragraph(run: Attributes, fdr: float) -> str:
+def paragraph(run: Attributes, fdr: float, related: Relations | None = None) -> str:
     sentences = [
         *_data(run),
         *_test(run),
         *_prior(run),
         f"P-values were adjusted over all tested pairs by {_PROCEDURES[run['adjust']]}, and pairs with q ≤ {fdr:g} "
         "were called discoveries.",
+        *(_modules(related) if related else ()),
     ]
     return " ".join(sentences)
 
@@ -71,7 +74,9 @@ def references(text: str) -> list[str]:
 
 def _data(run: Attributes) -> Iterator[str]:
     scope = f"among {counted(run['n_genes'], 'gene')}"
-    if run["n_rows"] < run["n_genes"]:
+    if run["against"]:
+        scope = f"of one of {counted(run['n_genes'], 'gene')} with one of {counted(run['n_rows'], 'other variable')}"
+    elif run["n_rows"] < run["n_genes"]:
         scope += f", each with at least one of {counted(run['n_rows'], 'gene')} of interest,"
     yield (
         f"We tested {counted(run['n_tested'], 'pair')} {scope} for {run['correlation'].capitalize()} correlation in "
@@ -97,6 +102,30 @@ def _data(run: Attributes) -> Iterator[str]:
             yield f"{whose} were adjusted for {listed(covariates)}."
     if run["n_unsupported"]:
         yield f"{counted(run['n_unsupported'], 'correlation')} that rested on one or two samples got a p-value of 1."
+
+
+def _modules(related: Relations) -> Iterator[str]:
+    found = related.modules
+    settings = found._settings
+    yield (
+        f"Modules were seeded by Louvain's method (resolution {settings.resolution:g}, seed {settings.seed}) on the "
+        f"graph of each gene's {NEIGHBOURS} strongest {'positive ' * settings.signed}discoveries at FDR "
+        f"{found._fdr:g}. A module's eigengene was the first principal component of its standardised genes. Modules "
+        "whose eigengenes "
+        f"correlated above {settings.merge:g} were merged, each gene joined the module with whose eigengene it had the "
+        f"largest {'' if settings.signed else 'absolute '}correlation, if that was significant and at least "
+        f"{settings.min_membership:g}, and modules of under {settings.min_size:,} genes were dropped."
+    )
+    if related.traits is not None:
+        yield (
+            "Eigengenes were tested for Pearson correlation with each trait, two-sided and with a null distribution "
+            "guarded against skewness, and adjusted over all modules and traits by the Benjamini-Hochberg procedure."
+        )
+    if related.enrichment is not None:
+        yield (
+            "Modules were tested for enrichment in gene sets by Fisher's one-sided test, with the tested genes as the "
+            "background, and adjusted over all modules and sets by the Benjamini-Hochberg procedure."
+        )
 
 
 def _test(run: Attributes) -> Iterator[str]:

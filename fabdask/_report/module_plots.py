@@ -10,12 +10,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from scipy.spatial.distance import squareform
 
 from fabdask._checks import check_real, check_whole
 from fabdask._errors import InputError
 from fabdask._network.found import Modules, title
-from fabdask._report.chosen import leaves
+from fabdask._report.chosen import by_correlation
 from fabdask._report.placing import placed, skeleton
 from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note, room
 from fabdask._report.text import counted, short_q
@@ -45,8 +44,7 @@ def modules(found: Modules, *, ax: Axes | None = None) -> Axes:
         note(ax, "No modules")
         ax.set_axis_off()
         return ax
-    closeness = found.eigengenes[table.index].corr().to_numpy()
-    table = table.iloc[leaves(squareform(1 - np.maximum(closeness, -closeness / 2), checks=False), len(table))]
+    table = table.iloc[by_correlation(found.eigengenes[table.index].corr().to_numpy())]
     picks = []
     for label, size in table["genes"].items():
         genes = found._hubs(label, size)[np.linspace(0, size - 1, _SHOWN_GENES).round().astype(int)]

@@ -2,41 +2,41 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
 import jinja2
-import xarray as xr
 
+from fabdask._api.notices import Warner
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._options.inputs import KINDS
-from fabdask._options.settings import Settings
-from fabdask._report import methods, text
-from fabdask._report.aggregates import CLEAR_P, PriorFacts, check_level, has_prior_information, whole_run
-from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, choose, genes_of
-from fabdask._report.figures import draw_all
-from fabdask._report.findings import CONFIDENCE, find
+from fabdask._network.found import title as module_title
+from fabdask._network.relations import Wanted
+from fabdask._plan.journal import Observer
+from fabdask._report import text
+from fabdask._report.aggregates import check_level, whole_run
+from fabdask._report.chosen import choose
+from fabdask._report.content import Content, content
+from fabdask._report.evidence import gather
 from fabdask._report.gene_plots import MOST_IN_NETWORK
 from fabdask._result.dataset import as_result, open_result
-from fabdask._result.describing import verdict
-from fabdask._result.outcome import Outcome
 from fabdask._result.queries import ResultOrPath
 from fabdask._storage.location import Location
 from fabdask._storage.output import check_new_file, new_file
 
 MOST_PAIRS = 5000
-_EXAMPLES = 5
-_HUBS = 10
 
 
 def report(
     result: ResultOrPath,
     path: str | os.PathLike[str],
     *,
+    data: Any = None,
+    traits: Any = None,
+    trait_columns: str | Sequence[str] | None = None,
+    gene_sets: Any = None,
+    modules: Any = None,
     fdr: float = 0.05,
     top: int = 25,
     genes: str | Sequence[str] | None = None,
@@ -46,20 +46,44 @@ def report(
 ) -> None:
     """Write a report of a whole run as one HTML file, which needs no network and holds no script.
 
-    It says what went in and what was left out, how informative the prior was, and what FAB gained and lost at `fdr`.
-    It has the run's warnings, the plots, the `top` pairs, and a methods paragraph with references.
+    It opens with what was found at `fdr` and whether it can be trusted: the modules and their hubs, their tests against
+    `traits` and `gene_sets`, and the `top` pairs with scatter plots. Diagnostics and a methods paragraph follow.
 
-    The heat map and the network show up to 150 `genes`; or one gene with its best partners; or by default the genes of
-    the best pairs. `storage_options` go to fsspec, for `path` and for a result that is given as a URL.
+    Modules and scatter plots need the run's data. That is read from the file that the run read, or else given as
+    `data`; without it they are left out. `modules` may be what `fabdask.modules` returned, False for none, or True to
+    insist on them. For a result of `against`, `traits` is the run's second table, if that was no file or has moved.
+
+    A heat map and a network show up to 150 `genes`, or one gene with its best partners. `storage_options` go to fsspec,
+    for every URL.
     """
-    fdr, top = check_level("fdr", fdr), check_whole("top", top, 1, MOST_PAIRS)
     location = check_output(path, overwrite, storage_options)
+    wanted = Wanted.checked(traits, trait_columns, gene_sets, storage_options)
     if isinstance(result, str | os.PathLike):
         result = open_result(result, storage_options=storage_options)
-    outcome = whole_run(result := as_result(result))
+    write(as_result(result), location, data, wanted, modules, fdr, top, genes, title, overwrite, Warner())
+
+
+def write(
+    result: Any,
+    location: Location,
+    data: Any,
+    wanted: Wanted,
+    modules: Any,
+    fdr: float,
+    top: int,
+    genes: str | Sequence[str] | None,
+    title: str | None,
+    overwrite: bool,
+    observer: Observer,
+) -> Content:
+    """Returns what the report was made of."""
+    fdr, top, outcome = check_level("fdr", fdr), check_whole("top", top, 1, MOST_PAIRS), whole_run(result)
     chosen = None if genes is None else choose(result, genes, MOST_IN_NETWORK)
     with new_file(location, overwrite) as file:
-        file.write(_template().render(title=title, **_content(result, outcome, fdr, top, chosen)).encode())
+        evidence = gather(result, data, modules, wanted, wanted.storage_options)
+        facts = content(result, outcome, fdr, top, chosen, evidence, wanted, observer)
+        file.write(_template().render(title=title, **facts).encode())
+    return facts
 
 
 def check_output(
@@ -70,40 +94,6 @@ def check_output(
         raise InputError(f"The report is HTML, but its name would be {location.name}. End the name in .html.")
     check_new_file(location, check_switch("overwrite", overwrite))
     return location
-
-
-def _content(result: xr.Dataset, outcome: Outcome, fdr: float, top: int, chosen: Chosen | None) -> dict[str, Any]:
-    run = {**outcome.result.attributes, "adjust": outcome.adjust}
-    findings, given = find(result, outcome, fdr, max(top, ENOUGH_PAIRS)), chosen is not None
-    if not given and run["n_tested"]:
-        chosen = Chosen.read(result, genes_of(findings.pairs["all"]))
-    paragraph = methods.paragraph(run, fdr)
-    hubs = findings.degrees[findings.degrees["fab"] > 0].sort_values("fab", ascending=False, kind="stable")
-    return {
-        "run": run,
-        **{name: json.loads(run[name]) for name in ("warnings", "dropped", "covariates", "external_covariates")},
-        "versions": json.loads(run["versions"]),
-        "settings": {field.name: run[field.name] for field in fields(Settings)},
-        "knowledge": {methods.PRIOR_NAMES[kind]: run[kind] for kind in KINDS if run[kind]},
-        "verdicts": {worth["source"]: verdict(worth) for worth in json.loads(run["worth"])},
-        "informed": has_prior_information(run),
-        "prior": PriorFacts.of(outcome),
-        "clear_p": CLEAR_P,
-        "confidence": CONFIDENCE,
-        "fdr": fdr,
-        "counts": findings.counts,
-        "pairs": {
-            kind: table.head(top if kind == "all" else _EXAMPLES).to_dict("records")
-            for kind, table in findings.pairs.items()
-        },
-        "n_linked": len(hubs),
-        "hubs": list(hubs.head(_HUBS).itertuples()),
-        "chosen": chosen,
-        "genes_given": given,
-        "pictures": draw_all(result, fdr, chosen),
-        "paragraph": paragraph,
-        "references": methods.references(paragraph),
-    }
 
 
 def _template() -> jinja2.Template:
@@ -122,5 +112,6 @@ def _template() -> jinja2.Template:
         percent=text.percent,
         probability=text.probability,
         q_value=text.q_value,
+        module=module_title,
     )
     return environment.get_template("page.html")

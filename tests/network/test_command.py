@@ -25,10 +25,11 @@ def run(files, output, *words):
     return CliRunner().invoke(cli, ["modules", str(files / "result.zarr"), "-o", str(output), *words])
 
 
+@pytest.mark.slow
 def test_everything_is_written_and_nothing_stale_is_left(files, found, tmp_path):
     done = run(files, tmp_path, "--traits", "traits.csv", "--gene-sets", "sets.gmt", "--other", "other.csv")
     assert done.exit_code == 0, done.exception
-    for text in ("3 modules hold", "most of all with =weight", "with third (15 genes", "3 of 3 modules, at FDR 0.05"):
+    for text in ("3 modules hold", "=weight (r = ", "third (15 genes", "3 of 3 modules, at FDR 0.05"):
         assert text in done.stdout
     assert pd.read_csv(tmp_path / "genes.csv")["module"].tolist() == found.labels.tolist()
     assert pd.read_csv(tmp_path / "traits.csv").iloc[0][["module", "trait"]].tolist() == [1, "'=weight"]

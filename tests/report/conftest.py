@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from pages import Page
 
 import fabdask
 
@@ -65,3 +66,16 @@ def hostile(study, hostile_names):
     data = data.assign(**{"copy": data["_hidden"], "<b>constant</b>": 1.0})
     with pytest.warns(fabdask.FabdaskWarning, match="constant"):
         return fabdask.correlation_test(data)
+
+
+@pytest.fixture
+def write(tmp_path, monkeypatch):
+    """Plots are always drawn, but turned into pixels only on request: that takes most of the time."""
+
+    def write(result, pixels=False, **options):
+        if not pixels:
+            monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+        fabdask.report(result, tmp_path / "report.html", **options)
+        return Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+
+    return write

@@ -10,7 +10,10 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import pandas as pd
 import pytest
+from cohorts import noted
+from planted import planted
 
 import fabdask
 
@@ -74,15 +77,19 @@ def look(chromium, folder):
     return views, asked, [line for line in done.stderr.splitlines() if ":CONSOLE" in line]
 
 
-def test_the_report_renders_and_asks_for_nothing(chromium, tmp_path, hostile):
-    fabdask.report(hostile, tmp_path / "report.html", title="A <study>")
+def test_the_report_renders_and_asks_for_nothing(chromium, tmp_path, hostile_names):
+    data, factors = planted()
+    data.columns = [*hostile_names, *data.columns[len(hostile_names) :]]
+    traits = pd.DataFrame(factors, data.index, hostile_names[:3])
+    hostile, sets = noted(data)[0], dict.fromkeys(hostile_names, data.columns[:30])
+    fabdask.report(hostile, tmp_path / "report.html", data=data, traits=traits, gene_sets=sets, title="A <study>")
     views, asked, messages = look(chromium, tmp_path)
     assert (asked, messages) == ({"/probe.html", "/report.html"}, [])
     best = fabdask.discoveries(hostile, 1, top=25)
     for view in views:
         assert (view["title"], view["scripts"], view["fetched"]) == ("A <study>", 0, [])
         assert (view["overflow"], view["cards"]) == (0, "grid")
-        assert len(view["images"]) == 8
+        assert len(view["images"]) == 17
         assert all(shown == pytest.approx(natural, rel=0.01) for natural, shown in view["images"])
         assert all(gene.replace("\u202e", r"\u202e") in view["text"] for gene in [*best.gene_a, *best.gene_b])
     assert views[0]["scrolling"] == 0

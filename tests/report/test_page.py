@@ -3,8 +3,6 @@
 import base64
 import io
 import re
-from html.parser import HTMLParser
-from xml.etree.ElementTree import TreeBuilder
 
 import fsspec
 import matplotlib
@@ -13,7 +11,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from matplotlib import pyplot
-from matplotlib.figure import Figure
+from pages import Page, words
 from PIL import Image
 
 import fabdask
@@ -22,54 +20,6 @@ from fabdask._cli.main import cli
 from fabdask._report import page as page_module
 from fabdask._report import text
 from fabdask._storage.result import StoredResult
-
-
-class Page(HTMLParser):
-    """A report as a tree. Every element must be closed in its place."""
-
-    def __init__(self, source):
-        super().__init__()
-        self._tree = TreeBuilder()
-        self.feed(source)
-        self.root = self._tree.close()
-
-    def handle_starttag(self, tag, attrs):
-        self._tree.start(tag, dict(attrs))
-        if tag in ("meta", "link", "img"):
-            self._tree.end(tag)
-
-    def handle_endtag(self, tag):
-        assert self._tree.end(tag).tag == tag
-
-    def handle_data(self, data):
-        self._tree.data(data)
-
-    def find(self, name):
-        return self.root.find(f".//*[@id='{name}']")
-
-    def __getitem__(self, name):
-        return words(self.find(name))
-
-    def rows(self, name):
-        rows = [] if self.find(name) is None else self.find(name).iter("tr")
-        return [cells for row in rows if (cells := [words(cell) for cell in row.iter("td")])]
-
-
-def words(element):
-    return " ".join("".join(element.itertext()).split())
-
-
-@pytest.fixture
-def write(tmp_path, monkeypatch):
-    """Plots are always drawn, but turned into pixels only on request: that takes most of the time."""
-
-    def write(result, pixels=False, **options):
-        if not pixels:
-            monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
-        fabdask.report(result, tmp_path / "report.html", **options)
-        return Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-
-    return write
 
 
 def check_against_queries(page, result, fdr=0.05, top=25):
@@ -83,12 +33,14 @@ def check_against_queries(page, result, fdr=0.05, top=25):
     for name, table in tables.items():
         for row, pair in zip(page.rows(name), table.itertuples(), strict=True):
             assert row[:2] == [pair.gene_a, pair.gene_b]
-            r, low, high, n, offset = map(float, [row[2], *row[3].split(" to "), *row[4:6]])
+            r, low, high, n = map(float, [row[2], *row[3].split(" to "), row[4]])
             assert r == pytest.approx(pair.r, abs=0.00051)
-            assert [low, high, n, offset] == pytest.approx([pair.r_low, pair.r_high, pair.n, pair.offset], abs=0.0051)
-            assert [*map(float, row[6:8])] == pytest.approx([pair.p_fab, pair.p_umpu], rel=0.05, abs=0)
-            assert [*map(float, row[8:10])] == pytest.approx([pair.q_fab, pair.q_umpu], rel=0.1, abs=0)
-            assert (row[10] in ("both", "FAB"), row[10] in ("both", "UMPU")) == (pair.q_fab <= fdr, pair.q_umpu <= fdr)
+            assert [low, high, n] == pytest.approx([pair.r_low, pair.r_high, pair.n], abs=0.0051)
+            shown = [pair.p_fab, pair.q_fab]
+            if name != "top":
+                assert float(row.pop(5)) == pytest.approx(pair.offset, abs=0.0051)
+                shown = [pair.p_fab, pair.p_umpu, pair.q_fab, pair.q_umpu]
+            assert [*map(float, row[5:])] == pytest.approx(shown, rel=0.1, abs=0)
     fab, umpu = (fabdask.degree(result, fdr, which=which) for which in ("fab", "umpu"))
     hubs = fab[fab > 0].sort_values(ascending=False, kind="stable").index[:10]
     assert page.rows("hubs") == [[gene, str(fab[gene]), str(umpu[gene])] for gene in hubs]
@@ -117,11 +69,9 @@ def test_an_in_memory_result_and_its_prior(study, held, write):
     page, pairs = write(held), fabdask.discoveries(held, 1)
     check_against_queries(page, held)
     fab, umpu = pairs[pairs.q_fab <= 0.05], pairs[pairs.q_umpu <= 0.05]
-    assert f"{len(fab) / len(umpu) - 1:.0%} more than the classical test" in page["summary"]
+    assert f"{len(fab) / len(umpu) - 1:.0%} more than the classical test" in page["gains"]
     assert f"positive for {sum(fab.r > 0)} and negative for {sum(fab.r < 0)}." in page["summary"]
-    clear = pairs[pairs.p_umpu <= 0.05]
-    agreement = np.mean(clear.r * clear.offset > 0)
-    assert f"The prior was informative. It expected the observed sign for {agreement:.0%} of" in page["verdict"]
+    assert re.match(r"The external DataFrame added about \d+ discoveries", page["verdict"])
     z = [np.arctanh(cohort.corr().to_numpy()[np.triu_indices(60, 1)]) for cohort in (study.data, study.external)]
     facts = [value for _, value in page.rows("prior-facts")]
     assert facts[0] == f"{np.corrcoef(z)[0, 1]:.2f}"
@@ -139,7 +89,7 @@ def test_the_page_holds_all_that_it_needs(store, write):
     assert not re.search(r"url\(|@import", page.root.find("head/style").text)
     assert str(store.parent) not in words(page.root)
     sources = [image.get("src") for image in page.root.iter("img") if image.get("alt")]
-    assert len(set(sources)) == 8
+    assert len(set(sources)) == 6
     for source in sources:
         pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split(",")[1]))).convert("L"))
         assert 0.01 < np.mean(pixels < 250) < 0.9
@@ -157,7 +107,7 @@ def test_each_tile_is_read_at_most_twice(store, write, monkeypatch):
 def test_no_discoveries(empty, write):
     page = write(empty)
     check_against_queries(page, empty)
-    assert "finds no correlated pair of genes in 50 samples, and nor does the classical test" in page["summary"]
+    assert "No pair of genes is found to be correlated" in page["summary"]
     assert "None of them is a discovery" in page["pairs"]
 
 
@@ -194,7 +144,7 @@ def test_knowledge_alone(study, write):
     assert "Gene loadings: 3 factors for 60 tested genes" in page["inputs"]
     assert "on an intercept and scores from the prior knowledge, with a ridge penalty of 0.5." in page["paragraph"]
     assert "external" not in page["paragraph"] + page["prior"]
-    assert page["verdict"].startswith("The prior was informative")
+    assert page["verdict"].startswith("The DataFrame of loadings added about")
 
 
 def test_a_misleading_prior_is_called_so(write):
@@ -202,7 +152,7 @@ def test_a_misleading_prior_is_called_so(write):
     result = fabdask.correlation_test(study.data, study.external, method="external", group_size=5, max_offset=np.inf)
     page = write(result)
     check_against_queries(page, result)
-    assert page["verdict"].startswith("The prior was misleading")
+    assert page["verdict"].startswith("The external DataFrame misled the test")
     assert "Offsets were not capped" in page["paragraph"]
     assert "groups of about 5," in page["paragraph"]
 
@@ -210,7 +160,7 @@ def test_a_misleading_prior_is_called_so(write):
 def test_a_prior_without_effect_is_called_so(study, write):
     page = write(fabdask.correlation_test(study.data, study.external, max_offset=0))
     assert page["verdict"].startswith("The prior played no part")
-    assert "as many as the classical test" in page["summary"]
+    assert "as many as the classical test" in page["gains"]
 
 
 def test_what_was_dropped_and_how_the_data_was_prepared(study, write):
@@ -255,7 +205,7 @@ def test_users_text_stays_text(hostile, hostile_names, write):
     assert "<b>constant</b>" in page["dropped"]
     assert not list(page.root.iter("script"))
     assert all(image.get("src").startswith("data:") for image in page.root.iter("img"))
-    assert page.rows("top")[0][8] == "<1e-300"
+    assert page.rows("top")[0][6] == "<1e-300"
 
 
 def test_the_same_bytes_whatever_the_users_matplotlib_settings(empty, tmp_path):
@@ -293,7 +243,7 @@ def test_a_selection_is_refused(held, write):
 
 
 def test_a_failure_leaves_the_old_report(held, tmp_path, monkeypatch):
-    monkeypatch.setattr(page_module, "draw_all", lambda *_: 1 / 0)
+    monkeypatch.setattr(page_module, "content", lambda *_: 1 / 0)
     (tmp_path / "old.html").write_text("mine")
     with pytest.raises(ZeroDivisionError):
         fabdask.report(held, tmp_path / "old.html", overwrite=True)

@@ -1,0 +1,66 @@
+"""What a report is made from besides the result: the run's data, and its modules."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from fabdask._checks import check_switch
+from fabdask._errors import InputError
+from fabdask._network.finding import obstacle
+from fabdask._network.found import Modules
+from fabdask._network.relations import Wanted
+from fabdask._options.modules import ModuleSettings
+from fabdask._plan.recall import Recalled, recall
+
+MOST_VALUES = 2**28
+"""More data than this takes minutes to read again, and is read only on request."""
+_GONE = "the run's data was not at hand"
+_LARGE = "the run's data is too large to be read again unasked"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    cohort: Recalled | None
+    given: Modules | None = None
+    settings: ModuleSettings | None = None
+    """Of the modules that are still to be found."""
+    lack: str | None = None
+    """Why there is no cohort."""
+    needed: bool = False
+    """Whether the user asked for what only the data gives, so that a fault in it is an error."""
+
+    def without_data(self, error: InputError) -> Evidence:
+        if self.needed:
+            raise error
+        return Evidence(None, lack=_GONE)
+
+
+def gather(
+    result: xr.Dataset, data: Any, modules: Any, wanted: Wanted, storage_options: Mapping[str, Any] | None
+) -> Evidence:
+    """`modules` is None for "if they can be had"; True; False; their settings; or the modules themselves."""
+    run, related = result.attrs, wanted.sets is not None or (wanted.traits is not None and not result.attrs["against"])
+    if isinstance(modules, Modules):
+        if modules._result.attrs["run_id"] != run["run_id"]:
+            raise InputError("These modules are of another run. Give those of this result, or leave them out.")
+        return Evidence(modules._cohort, modules, needed=True)
+    settings = modules if isinstance(modules, ModuleSettings) else ModuleSettings()
+    asked = isinstance(modules, ModuleSettings) or (modules is not None and check_switch("modules", modules))
+    if related and modules is not None and not asked:
+        raise InputError("--traits and --gene-sets are tested against modules. Leave them out, or allow the modules.")
+    if (reason := obstacle(result)) and (asked or related):
+        raise InputError(reason)
+    needed = asked or related or data is not None or wanted.traits is not None
+    if not needed and run["n_samples"] * run["n_input_genes"] > MOST_VALUES:
+        return Evidence(None, lack=_LARGE)
+    try:
+        cohort = recall(result, data, storage_options)
+    except (InputError, OSError):
+        if needed:
+            raise
+        return Evidence(None, lack=_GONE)
+    return Evidence(cohort, settings=settings if not reason and (asked or modules is None) else None, needed=needed)
