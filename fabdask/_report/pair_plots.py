@@ -112,7 +112,7 @@ def clouds(
 
 def draw_pair(ax: Axes, groups: Sequence[Cloud], x_name: str, y_name: str, q: float) -> Axes:
     for cloud, look in zip(groups, _LOOKS, strict=False):
-        some = np.random.default_rng(0).permutation(len(cloud.x))[:MOST_DOTS]
+        some = np.sort(np.random.default_rng(0).permutation(len(cloud.x))[:MOST_DOTS])
         label = f"{gene_labels([cloud.name])[0]}: r = {cloud.r:.2f}"
         size = float(np.clip(150 / np.sqrt(len(some)), 3, 20))
         ax.scatter(cloud.x[some], cloud.y[some], s=size, alpha=0.6, linewidths=0, label=f" {label}", **look)
