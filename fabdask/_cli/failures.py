@@ -7,8 +7,10 @@ import errno
 import io
 import os
 import signal
+import socket
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -57,6 +59,30 @@ def _exit_now() -> None:
         os._exit(128 + _received[0])
 
 
+@contextlib.contextmanager
+def _signals_watched() -> Iterator[None]:
+    """Python runs a handler only when the main thread wakes, and a signal that lands elsewhere does not wake it."""
+    heard, told = socket.socketpair()
+
+    def watch() -> None:
+        with heard:
+            while number := heard.recv(1):
+                if number[0] in (signal.SIGINT, signal.SIGTERM):
+                    time.sleep(_GRACE_SECONDS)
+                    if not _received:
+                        _received.append(number[0])
+                        _exit_now()
+
+    with told:
+        told.setblocking(False)
+        earlier = signal.set_wakeup_fd(told.fileno(), warn_on_full_buffer=False)
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(earlier)
+
+
 def describe(error: BaseException) -> tuple[int, str]:
     """The exit status and the message for an error."""
     if _received:  # Libraries turn an interruption into errors of their own.
@@ -92,7 +118,8 @@ def exits_cleanly() -> Iterator[None]:
 
     warnings.showwarning = show
     try:
-        yield
+        with _signals_watched():
+            yield
     except click.ClickException as error:
         shown = io.StringIO()
         error.show(shown)

@@ -1,6 +1,7 @@
 """A job may be killed or stopped at any moment, and a worker may die."""
 
 import signal
+import sys
 
 import pytest
 from jobs.harness import RECORD, TILES, assert_same, finished_chunks, records, wait_until
@@ -87,6 +88,20 @@ def test_ctrl_c_while_the_input_is_read_leaves_nothing(run, faults, out):
     job.signal_all(signal.SIGINT)
     job.ends(130)
     assert not out.exists()
+
+
+ELSEWHERE = """
+import signal, threading
+from fabdask._cli import failures
+failures._GRACE_SECONDS = 0.1
+with failures.exits_cleanly():
+    threading.Timer(0.5, lambda: signal.pthread_kill(threading.get_ident(), signal.SIGTERM)).start()
+    threading.Event().wait()
+"""
+
+
+def test_a_signal_that_lands_on_another_thread_stops_the_command(shell):
+    assert "Stopped by SIGTERM" in shell.start(sys.executable, "-c", ELSEWHERE).ends(143).stderr
 
 
 def test_a_stop_is_not_held_up_by_a_write_that_hangs(run, faults, out):
