@@ -43,7 +43,7 @@ class Columns:
         convention = conventions.find_convention(header or [])
         if header and convention:
             columns.genes = convention.genes
-            columns.label = conventions.find_column(header, convention.required[0])
+            columns.label = conventions.find_column(header, *convention.titles)
             columns.fallback = conventions.find_column(header, convention.fallback)
         for column, is_numeric in enumerate(numeric):
             is_value = is_numeric and column != label

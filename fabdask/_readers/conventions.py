@@ -12,23 +12,21 @@ from fabdask._readers import titles
 class Convention:
     """Titles are given as `titles.key` makes them."""
 
-    required: tuple[str, ...]
-    """The first of these holds the names of the rows."""
+    titles: tuple[str, ...]
+    """The first of these that the table has holds the names of the rows."""
+    needed: int
+    """How many of them it must have."""
     genes: str
     fallback: str | None = None
     """Names the rows whose own name is blank."""
 
 
-CONVENTIONS = (
-    Convention(("hugosymbol", "entrezgeneid"), "rows", fallback="entrezgeneid"),  # cBioPortal
-    Convention(("geneid", "chr", "start", "end", "strand", "length"), "rows"),  # featureCounts
-    Convention(("modelid", "isdefaultentryformodel"), "columns"),  # DepMap
-    Convention(("modelid", "isdefaultentry"), "columns"),
-    Convention(("modelid", "profileid"), "columns"),
-    Convention(("modelid", "sequencingid"), "columns"),
-    Convention(("profileid", "isdefaultentry"), "columns"),
-)
 _DEFAULT_ENTRY = ("isdefaultentryformodel", "isdefaultentry")
+CONVENTIONS = (
+    Convention(("hugosymbol", "entrezgeneid"), 2, "rows", fallback="entrezgeneid"),  # cBioPortal
+    Convention(("geneid", "chr", "start", "end", "strand", "length"), 6, "rows"),  # featureCounts
+    Convention(("modelid", "profileid", "sequencingid", *_DEFAULT_ENTRY), 2, "columns"),  # DepMap
+)
 _LEADING_COLUMNS = 12
 
 
@@ -39,7 +37,8 @@ def find_column(header: Sequence[str], *keys: str | None) -> int | None:
 
 
 def find_convention(header: Sequence[str]) -> Convention | None:
-    return next((one for one in CONVENTIONS if all(find_column(header, key) is not None for key in one.required)), None)
+    leading = {titles.key(title) for title in header[:_LEADING_COLUMNS]}
+    return next((one for one in CONVENTIONS if len(leading.intersection(one.titles)) >= one.needed), None)
 
 
 def default_entry_column(header: Sequence[str]) -> int | None:

@@ -17,20 +17,15 @@ _SAMPLE = re.compile(
 _NEUTRAL = re.compile(
     r"|id|names?|index|rownames?|rn|unnamed0|features?(id|name)?|identifier|hybridizationref|targetid"
 )
-_ANNOTATION = re.compile(
-    r"chr|chrom|chromosome(name)?|seqnames?|(gene|tx)?(start|end|stop)(pos|position)?|strand|width"
-    r"|(tx|genomic)?coord(inate)?s?|position|tss|(locus|locuslink|proteome)id|cytogeneticloc|gc(content|percent)"
-    r"|(gene|effective|transcript)?length|(gene)?description|gweight|(gene)?(biotype|type)"
-    r"|modelconditionid|isdefaultentry(for\w+)?"
-)
+_PLACE = r"chr(om(osome)?)?|seqnames?|start|end|stop|strand|position|coord(inate)?s?|tss|length|width"
+_ANNOTATION = re.compile(rf"(gene|tx|transcript)?({_PLACE}|(bio)?type|description)+(name)?|gweight|isdefaultentry\w*")
 _COVARIATE = re.compile(r"age|sex|gender|batch|group|condition|replicate|cluster|tissue|treatment|lineage\d*")
 _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|mean|average|median")
 # These are looked for among the words of a title, wherever they stand.
-_TEST = re.compile(
-    r"\b((adj ?)?[pq] ?val(ue)?s?|p ?adj\w*|fdr|log ?fc|(log ?)?fold ?changes?|lfc ?se|std ?err\w*|conf (lo|hi))\b"
-    r"|^(stat|log cpm|detection)$"
-)
-_SUMMARY = re.compile(r"\b((base ?)?mean|average|avg|ave|median|totals?|sum|sd|stdev|variance)\b")
+_TEST = re.compile(r"\b((adj ?)?[pq] ?val(ue)?s?|p ?adj\w*|fdr|lfc ?se|std ?err\w*)\b|^(stat|log cpm|detection)$")
+_CHANGE = re.compile(r"\b(log ?fc|(log ?)?fold ?changes?)\b")
+_BOUND = re.compile(r"\bconf (lo|hi)\b")
+_SUMMARY = re.compile(r"\b((base)?mean|ave(rage)?|avg|median|totals?|sum|sd|stdev|variance)\b")
 _UNIT = re.compile(r"\b(counts?|reads|[tc]pm|[fr]pkm|raw|normali[sz]ed|scaled|length)\b")
 _COUNTER = re.compile(
     r"^__|(^|[_ ])(no_?features?|ambiguous|too_low|not_(aligned|unique)|unmapped|multimapping|unassigned)|^EWEIGHT$",
@@ -59,13 +54,21 @@ def says_names(title: str) -> bool:
 def says_annotation(title: str) -> bool:
     """Whether the whole title is that of a name, a place or a covariate, even if the cells are numbers."""
     word = key(title)
-    return bool(word) and any(one.fullmatch(word) for one in (_ANNOTATION, _COVARIATE, _GENE, _SAMPLE, _NEUTRAL))
+    is_id = word.endswith("id") and _words(title).endswith(" id")
+    return is_id or (
+        bool(word) and any(one.fullmatch(word) for one in (_ANNOTATION, _COVARIATE, _GENE, _SAMPLE, _NEUTRAL))
+    )
+
+
+def hints_at_place(title: str) -> bool:
+    """Whether a word of the title is a place or a length. Samples have such words too: `day3_end`."""
+    return any(re.fullmatch(_PLACE, word) for word in _words(title).split())
 
 
 def describes(title: str) -> str | None:
     """ "genes" or "samples" if only they have such an annotation. A sample has a `gene` that was knocked out."""
     word = key(title)
-    if (says_gene(word) and word != "gene") or re.fullmatch(r"chr|chrom|chromosome(name)?|strand|(gene)?biotype", word):
+    if (says_gene(word) and word != "gene") or re.fullmatch(r"chr(om(osome(name)?)?)?|strand|(gene)?biotype", word):
         return "genes"
     return "samples" if says_sample(word) or word in ("age", "sex", "gender", "batch") else None
 
@@ -81,16 +84,20 @@ def _words(title: str) -> str:
 
 def says_test(title: str) -> bool:
     """Whether a word of the title is a result of a test: a p-value, a fold change or an error."""
-    return bool(_TEST.search(_words(title)))
+    return any(pattern.search(_words(title)) for pattern in (_TEST, _CHANGE, _BOUND))
 
 
 def says_change(title: str) -> bool:
-    return bool(re.search(r"\b(log ?fc|(log ?)?fold ?changes?)\b", _words(title)))
+    return bool(_CHANGE.search(_words(title)))
+
+
+def says_bound(title: str) -> bool:
+    return bool(_BOUND.search(_words(title)))
 
 
 def says_summary(title: str) -> bool:
-    """Whether a word of the title is a mean or the like. Samples have such words too: `total_RNA_1`."""
-    return bool(_SUMMARY.search(_words(title)))
+    """Whether a word of the title is a mean or the like. The cell line SUM149PT has no such word."""
+    return bool(_SUMMARY.search(_words(re.sub(r"[A-Z]+\d+", "", title))))
 
 
 def units(title: str) -> frozenset[str]:
@@ -98,8 +105,8 @@ def units(title: str) -> frozenset[str]:
 
 
 def series(title: str) -> str:
-    """Equal for the titles of one series, such as ctrl_1 and ctrl_2."""
-    return re.sub(r"\d+", "0", title)
+    """Equal for the titles of one series, such as ctrl_1 and ctrl_2, or the barcodes of cells."""
+    return re.sub(r"\d+|[ACGT]{12,}", "0", title)
 
 
 def says_total(label: str) -> bool:

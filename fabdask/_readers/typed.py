@@ -13,7 +13,7 @@ from fabdask._readers import titles
 from fabdask._readers.columns import Columns, could_be_names
 from fabdask._readers.labels import as_text, as_texts, listing
 from fabdask._readers.options import ReadOptions
-from fabdask._readers.text.numbers import MISSING, Numbers, is_text, is_whole
+from fabdask._readers.text.numbers import MISSING, Numbers, is_text, is_whole, mixes_codes
 
 
 @dataclass
@@ -42,7 +42,7 @@ class TypedTable:
 def _spells_numbers(table: TypedTable, column: int) -> bool:
     """Whether a column of objects is mostly numbers, so that any word in it is a fault."""
     cells = [cell for cell in as_texts(table.cells(column)[:1000]) if cell not in MISSING]
-    return 2 * sum(map(is_text, cells)) <= len(cells)
+    return 2 * sum(map(is_text, cells)) <= len(cells) and not mixes_codes(cells)
 
 
 def _label_column(table: TypedTable, numeric: Sequence[bool]) -> int | None:

@@ -24,8 +24,9 @@ class Excerpt:
     """Each sample's sum over all genes of the table."""
 
 
-def take_excerpt(matrix: Matrix, samples: np.ndarray, genes: np.ndarray) -> Excerpt:
-    """Of these samples the first and the last, and of these genes an even spread."""
+def take_excerpt(matrix: Matrix, genes: np.ndarray) -> Excerpt:
+    """Of the samples the first and the last, and of these genes an even spread."""
+    samples = np.arange(matrix.shape[0])
     if len(samples) > _SAMPLES:
         samples = np.r_[samples[: _SAMPLES // 2], samples[-_SAMPLES // 2 :]]
     some = np.unique(np.r_[genes[:EDGE], genes[:: len(genes) // _GENES + 1], genes[-EDGE:]])

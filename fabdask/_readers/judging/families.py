@@ -18,9 +18,10 @@ from fabdask._readers.judging.kinds import FEWEST_VALUES, Kinds
 _MOST_FAMILIES = 12
 
 
-def find_families(names: Sequence[str], values: np.ndarray, kinds: Kinds) -> list[np.ndarray]:
+def find_families(names: Sequence[str], values: np.ndarray) -> list[np.ndarray]:
     """The places of each measure's samples, if the table holds several measures of the same samples."""
     for families in _grids(names):
+        kinds = Kinds.of(values)
         if len(set(map(titles.units, families))) > 1 or any(
             _are_two_measures(values, kinds, *pair) for pair in combinations(families.values(), 2)
         ):
@@ -50,12 +51,12 @@ def _grids(names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
 
 
 def _are_two_measures(values: np.ndarray, kinds: Kinds, one: np.ndarray, other: np.ndarray) -> bool:
-    if min(kinds.count[one].min(), kinds.count[other].min()) < FEWEST_VALUES:
+    if min(kinds.count[one].max(), kinds.count[other].max()) < FEWEST_VALUES:
         return False
     for a, b in ((one, other), (other, one)):
         if (
             (kinds.bounded[a].all() and kinds.fraction[b].mean() < 0.6)
-            or (kinds.whole[a].min() == 1 and kinds.whole[b].max() < 0.5)
+            or (np.median(kinds.whole[a]) == 1 and kinds.whole[b].max() < 0.5)
             or (kinds.negative[a].max() == 0 and kinds.negative[b].mean() > 0.3)
         ) and kinds.count[a].sum() >= 3 * FEWEST_VALUES:
             return True

@@ -15,7 +15,8 @@ class Finding:
     reason: str
     is_sure: bool
     """Whether it is enough to leave the row or column out."""
-    is_summary: bool = False
+    is_odd: bool = False
+    """Whether its values are of another kind, and it is not one of a series."""
 
 
 def describe(findings: Mapping[int, Finding], names: Sequence[str]) -> str:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from itertools import takewhile
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fabdask._readers import titles
-from fabdask._readers.judging.excerpt import EDGE, Excerpt
+from fabdask._readers.judging.excerpt import EDGE
 from fabdask._readers.judging.findings import Finding
 from fabdask._readers.judging.kinds import FEWEST_VALUES, Kinds
 from fabdask._readers.judging.summaries import summaries_of_genes
-from fabdask._readers.vocabulary import is_known_name
+from fabdask._readers.vocabulary import GENE_IDS, is_known_name
 
 _WORDS = re.compile(r"[a-z]{3}"), re.compile(r"^[a-z]{3}|[A-Za-z]{2}[ _][A-Za-z]{2}")
+_SCALE = "on another scale"
 _MANY = 20
+_MOST_SKIPPED = 2
 
 
 def by_title(names: Sequence[str]) -> dict[int, Finding]:
@@ -32,40 +34,66 @@ def by_title(names: Sequence[str]) -> dict[int, Finding]:
     return found
 
 
-def by_values(names: Sequence[str], excerpt: Excerpt, n_genes: int) -> dict[int, Finding]:
-    """`names` are those of the excerpt's genes."""
-    kinds, wordy = Kinds.of(excerpt.values.T), _wordy_ends(names)
-    usual = (kinds.count >= FEWEST_VALUES) & ~wordy
-    signs = {"named unlike the genes": wordy}
+def by_values(names: Sequence[str], values: np.ndarray, totals: np.ndarray, n_genes: int) -> dict[int, Finding]:
+    """`names` and `values` are of an excerpt, and `totals` are its samples' sums over all `n_genes`."""
+    kinds, wordy = Kinds.of(values.T), _wordy_ends(names)
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)  # The others are set aside later, for being constant.
+    usual, found = (kinds.count >= FEWEST_VALUES) & ~wordy, {}
     if usual.sum() >= FEWEST_VALUES:
-        # The few largest are held against the next, by a gap wider than all the genes' upper half.
-        sizes = np.sort(kinds.size[usual])
-        top = sizes[-1 - min(len(sizes) // _MANY, FEWEST_VALUES)]
-        signs["on another scale"] = kinds.size > top + max(np.log(3), 1.5 * (top - np.median(sizes)))
-        if np.quantile(kinds.whole[usual], 0.9) < 0.5:
-            signs["whole numbers among decimals"] = (kinds.whole == 1) & kinds.beyond_chance(kinds.whole, usual)
-        if kinds.whole[usual].min() == 1:
-            signs["decimals among whole numbers"] = (kinds.whole < 0.5) & (kinds.count >= FEWEST_VALUES)
-    found = {}
-    for place in np.flatnonzero(wordy | signs.get("on another scale", False)).tolist():
-        shown = [sign for sign, lines in signs.items() if lines[place]]
-        if wordy[place] or (not is_known_name(names[place]) and kinds.count[place] > 0.9 * len(excerpt.samples)):
-            found[place] = Finding(", ".join(shown), is_sure=bool(wordy[place]) and len(shown) > 1)
-    for place, kind in summaries_of_genes(excerpt.values, excerpt.totals, n_genes).items():
+        signs, are_counts = _signs(kinds, usual, wordy), kinds.whole[usual].min() == 1
+        is_shown = wordy & varies & np.any(list(signs.values()), axis=0)
+        # Counters come in a block, of which only the largest differs from a gene.
+        is_counter = wordy & are_counts & (is_shown & signs[_SCALE]).any()
+        is_doubted = wordy & varies & (are_counts or is_shown.any())
+        series = Counter(map(titles.series, names))
+        for place in np.flatnonzero(is_counter | is_doubted | (signs[_SCALE] & varies)).tolist():
+            shown = [sign for sign, lines in ({"named unlike the genes": wordy} | signs).items() if lines[place]]
+            is_gene = is_known_name(names[place]) or series[titles.series(names[place])] > 1
+            if wordy[place] or (not is_gene and kinds.count[place] > 0.9 * len(values)):
+                found[place] = Finding(", ".join(shown), is_sure=bool(is_shown[place] or is_counter[place]))
+    for place, kind in summaries_of_genes(values, totals, n_genes).items():
         found[place] = Finding(f"the {kind} of the genes", is_sure=not is_known_name(names[place]))
     return found
 
 
+def _signs(kinds: Kinds, usual: np.ndarray, wordy: np.ndarray) -> dict[str, np.ndarray]:
+    sizes = np.sort(kinds.size[usual])
+    signs = {_SCALE: kinds.size > np.where(wordy, sizes[-1] + np.log(2), _largest_size(sizes))}
+    for sign, (share, shows) in {
+        "between 0 and 1": (kinds.fraction, kinds.bounded),
+        "often negative": (kinds.negative, kinds.negative > 0.25),
+        "whole numbers among decimals": (kinds.whole, kinds.whole == 1),
+        "decimals among whole numbers": (1 - kinds.whole, kinds.whole < 0.5),
+    }.items():
+        if shows[usual].mean() < 0.01:
+            signs[sign] = shows & kinds.beyond_chance(share, usual)
+    return signs
+
+
+def _largest_size(sizes: np.ndarray) -> float:
+    """The few largest are held against the next, by a gap that is wide beside the spread of the genes."""
+    top = sizes[-1 - np.clip(len(sizes) // _MANY, 1, FEWEST_VALUES)]
+    spread = 1.5 * (top - np.median(sizes)) if len(sizes) >= _MANY else 4 * (top - sizes[0])
+    return top + max(np.log(3), spread)
+
+
 def _wordy_ends(names: Sequence[str]) -> np.ndarray:
-    """Names at either end that are words, such as `purity` or `Library size`, where the genes' names are not."""
+    """Names near either end that are words, such as `purity` or `Library size`, where the genes' names are not."""
     wordy = np.zeros(len(names), bool)
-    for pattern in _WORDS:
-        is_word = [bool(pattern.search(name)) for name in names]
-        ends = [
-            place
-            for places in (range(len(names))[:EDGE], range(len(names))[::-1][:EDGE])
-            for place in takewhile(is_word.__getitem__, places)
-        ]
+    by_style = [[bool(pattern.search(name)) for name in names] for pattern in _WORDS]
+    for is_word in (*by_style, [not GENE_IDS.fullmatch(name) for name in names]):
+        ends = {*_leading(is_word, range(len(names))), *_leading(is_word, range(len(names))[::-1])}
         if sum(is_word) - len(ends) <= len(names) // 50 and len(names) - len(ends) >= max(len(ends), FEWEST_VALUES):
             wordy[[place for place in ends if not re.search(r"\d", names[place])]] = True
     return wordy & ~np.array([flag and is_known_name(name) for flag, name in zip(wordy, names, strict=True)])
+
+
+def _leading(is_word: Sequence[bool], places: range) -> Iterator[int]:
+    """Among words, a few titles such as `BMI` look like genes."""
+    skipped = 0
+    for place in places[:EDGE]:
+        skipped = 0 if is_word[place] else skipped + 1
+        if skipped > _MOST_SKIPPED:
+            return
+        if is_word[place]:
+            yield place

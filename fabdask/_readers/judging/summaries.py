@@ -19,6 +19,8 @@ _OF_A_GROUP = {
     "mean": np.mean,
     "sum": np.sum,
     "median": np.median,
+    "largest": np.max,
+    "smallest": np.min,
     "standard deviation": partial(np.std, ddof=1),
     "variance": partial(np.var, ddof=1),
 }
@@ -36,7 +38,7 @@ def summaries_of_samples(values: np.ndarray, usual: np.ndarray, series: Sequence
         return {}
     values, spread = values[:, genes], spread[genes]
     names, groups, results = map(np.concatenate, zip(*_candidates(values, np.flatnonzero(usual), series), strict=True))
-    values, results = values / spread, results / spread
+    compared, values, results = values, values / spread, results / spread
     distances = (results**2).sum(axis=1)[:, None] - 2 * results @ values.T
     distances[groups] = np.inf
     found = {}
@@ -49,7 +51,8 @@ def summaries_of_samples(values: np.ndarray, usual: np.ndarray, series: Sequence
         if error > 10 * _CLOSE * np.linalg.norm(own - own.mean()) + 1:
             continue
         # Among many candidates and few genes, one comes close by chance.
-        close = min(_CLOSE, (1e-3 / distances.size) ** (1 / len(np.unique(own[own != 0]))) if own.any() else 0)
+        distinct = len(np.unique(compared[sample][own != 0]))
+        close = min(_CLOSE, (1e-3 / distances.size) ** (1 / distinct)) if distinct >= FEWEST_VALUES else 0
         if error < close * _distance_at_any_depth(own, values[groups[best]]):
             found[sample] = str(names[best])
     return found
@@ -71,7 +74,8 @@ def _candidates(
     for group in (*named, *runs[(starts < 3) & (stops >= n - 2)]):
         results = [summarise(values[group], axis=0) for summarise in _OF_A_GROUP.values()]  # type: ignore[operator]
         yield np.array(list(_OF_A_GROUP)), np.tile(group, (len(results), 1)), np.array(results)
-    for one, other in permutations(named, 2):
+    halves = [(run, np.isin(places, usual) & ~run) for run in runs[(starts == 0) & (stops < n - 1)]]
+    for one, other in (*permutations(named, 2), *halves, *(pair[::-1] for pair in halves)):
         difference = values[one].mean(axis=0) - values[other].mean(axis=0)
         yield np.array(["difference"]), (one | other)[None], difference[None]
 

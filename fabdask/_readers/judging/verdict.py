@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -14,7 +16,6 @@ from fabdask._readers.judging import samples as sample_rules
 from fabdask._readers.judging.excerpt import take_excerpt
 from fabdask._readers.judging.families import find_families
 from fabdask._readers.judging.findings import Finding, describe
-from fabdask._readers.judging.kinds import Kinds
 from fabdask._readers.labels import listing
 from fabdask._readers.options import ReadOptions
 from fabdask._storage.source import Matrix
@@ -48,6 +49,11 @@ class _Axis:
         return self.lines == "columns" and bool(self.options.columns)
 
     @property
+    def can_be_refused(self) -> bool:
+        """On their values alone. No option chooses rows, so there a refusal could not be overruled."""
+        return self.lines == "columns" and not self.is_chosen
+
+    @property
     def aside(self) -> list[int]:
         return [place for place, finding in self.found.items() if finding.is_sure]
 
@@ -66,7 +72,7 @@ class _Axis:
 
     def how_to_choose(self, *choices: Sequence[int] | np.ndarray) -> str:
         if self.lines == "rows":
-            return "Keep only the rows of one measurement."
+            return "Keep only their rows."
         found = (patterns.suggest([self.names[place] for place in places], self.names) for places in choices)
         flag = self.options.flag("columns")
         examples = " or ".join(f"{flag} '{pattern}'" for pattern in found if pattern)
@@ -104,53 +110,70 @@ def judge(
             totals = (place for place, title in enumerate(axis.names) if titles.says_total(title))
             axis.add(dict.fromkeys(totals, Finding("titled as a summary", is_sure=True)))
     elif sample_names or gene_names:
-        _judge_titles(samples, genes)
-        if len(samples.kept) and len(genes.kept):
+        genes.add(gene_rules.by_title(genes.names))
+        found = sample_rules.by_title(samples.names)
+        if len(found) < len(samples.names) and len(genes.kept):
             with np.errstate(all="ignore"):  # Values may be as large or as small as floats can be.
-                _judge_values(matrix, samples, genes)
+                found = _judge_values(matrix, samples, genes, found)
+        elif samples.is_chosen:
+            found = {}
+        samples.add(found if samples.is_chosen else _unless_refused(samples, found))
     return Verdict(samples.aside, genes.aside, samples.notes() + genes.notes())
 
 
-def _judge_titles(samples: _Axis, genes: _Axis) -> None:
-    genes.add(gene_rules.by_title(genes.names))
-    found = sample_rules.by_title(samples.names)
-    tests = sum(finding.reason == sample_rules.TEST for finding in found.values())
-    rest = len(samples.names) - len(found)
-    if samples.is_chosen and not rest:
-        return
-    samples.add(found)
-    if tests and not samples.is_chosen and rest < min(tests + 1, _FEWEST_BESIDE_TESTS):
-        changes = [place for place, title in enumerate(samples.names) if titles.says_change(title)]
-        raise InputError(
-            f"{samples.table} holds test results, not expression: {listing(samples.names, 12)}. Give the table that "
-            "was tested, with a value for each gene in each sample."
-            + (f" Or, to correlate fold changes: {samples.how_to_choose(changes)}" if len(changes) > 2 else "")
-        )
-
-
-def _judge_values(matrix: Matrix, samples: _Axis, genes: _Axis) -> None:
-    """Genes come first, so that a row of totals does not set the scale of each sample."""
-    excerpt = take_excerpt(matrix, samples.kept, genes.kept)
-    genes.add(gene_rules.by_values([genes.names[p] for p in excerpt.genes], excerpt, len(genes.kept)), excerpt.genes)
-    values = excerpt.values[:, ~np.isin(excerpt.genes, genes.aside)]
-    names, kinds = [samples.names[place] for place in excerpt.samples], Kinds.of(values)
-    if families := [excerpt.samples[family] for family in find_families(names, values, kinds)]:
-        example = listing(samples.names[family[0]] for family in families)
-        if not samples.is_chosen:
+def _judge_values(matrix: Matrix, samples: _Axis, genes: _Axis, titled: dict[int, Finding]) -> dict[int, Finding]:
+    """What is found against the samples. Genes come first, so that a row of totals does not set their scale."""
+    excerpt = take_excerpt(matrix, genes.kept)
+    places = excerpt.samples.tolist()
+    trusted = ~np.isin(places, list(titled))
+    if not trusted.any():
+        return titled
+    gene_names = [genes.names[place] for place in excerpt.genes]
+    totals = excerpt.totals[trusted]
+    genes.add(gene_rules.by_values(gene_names, excerpt.values[trusted], totals, len(genes.kept)), excerpt.genes)
+    values, names = excerpt.values[:, ~np.isin(excerpt.genes, genes.aside)], [samples.names[p] for p in places]
+    families = find_families(list(compress(names, trusted)), values[trusted])
+    if families := [excerpt.samples[trusted][family] for family in families]:
+        if samples.can_be_refused:
+            example = listing(samples.names[family[0]] for family in families)
             raise InputError(
                 f"{samples.table} has several {samples.lines} for each sample, such as {example}. "
                 + samples.how_to_choose(*families)
             )
-        samples.add({int(family[0]): Finding("measures of the same sample", False) for family in families})
-        return
-    found = sample_rules.by_values(names, values, kinds)
-    samples.add(found, excerpt.samples)
-    others = {place: finding for place, finding in samples.found.items() if not finding.is_summary}
-    n_unlike = sum(not finding.is_summary for finding in found.values())
-    if n_unlike and n_unlike >= len(names) - len(found) and not samples.is_chosen:
-        rest = [place for place in excerpt.samples if place not in samples.found]
+        return titled | {int(family[0]): Finding("measures of the same sample", False) for family in families}
+    suspects = {index: titled[place] for index, place in enumerate(places) if place in titled}
+    return titled | {places[index]: one for index, one in sample_rules.by_values(names, values, suspects).items()}
+
+
+def _unless_refused(samples: _Axis, found: dict[int, Finding]) -> dict[int, Finding]:
+    """A table is refused if too little of it is left to say which part holds the samples."""
+    tests = sum(finding.reason == sample_rules.TEST for finding in found.values())
+    left = len(samples.names) - sum(finding.is_sure for finding in found.values())
+    if tests and left < min(tests + 1, _FEWEST_BESIDE_TESTS):
+        changes = [place for place, title in enumerate(samples.names) if titles.says_change(title)]
         raise InputError(
-            f"The {samples.lines} of {samples.table} are not one kind of measurement. Beside "
-            f"{listing(samples.names[place] for place in rest)} it has {describe(others, samples.names)}. "
-            + samples.how_to_choose(rest)
+            f"{samples.table} holds test results, not expression: {listing(samples.names, 12)}. Give the table that "
+            "was tested, with a value for each gene in each sample."
+            + (
+                f" Or do you mean to correlate fold changes? {samples.how_to_choose(changes)}"
+                if len(changes) > 2
+                else ""
+            )
         )
+    odd = {place: finding for place, finding in found.items() if finding.is_odd}
+    rest = [place for place in range(len(samples.names)) if place not in found]
+    sure = sum(finding.is_sure for finding in odd.values())
+    is_mixed = (sure and len(odd) >= len(rest)) or (tests and sure < len(odd))
+    if not is_mixed or _are_numbered([samples.names[place] for place in rest]):
+        return found
+    if not samples.can_be_refused:
+        return found | {place: replace(finding, is_sure=False) for place, finding in odd.items()}
+    raise InputError(
+        f"The columns of {samples.table} are not one kind of measurement, as in a table of test results. Beside "
+        f"{listing(samples.names[place] for place in rest)} it has {describe(found, samples.names)}. "
+        + samples.how_to_choose(rest)
+    )
+
+
+def _are_numbered(names: Sequence[str]) -> bool:
+    return len(names) >= _FEWEST_BESIDE_TESTS and min(Counter(map(titles.series, names)).values()) > 1

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fabdask._errors import InputError
 from fabdask._readers.columns import Columns
 from fabdask._readers.symbols import may_hold_symbols
 from fabdask._readers.text.lines import Line, printable
-from fabdask._readers.text.numbers import MISSING, Numbers, is_number
+from fabdask._readers.text.numbers import MISSING, Numbers, is_number, is_text
 from fabdask._readers.text.table import Row, Table
 
 BLOCK_CHARACTERS = 2**20
@@ -103,8 +104,10 @@ def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: 
         found = [numbers.value(row.cells[column]) for column in columns.values]
         if None in found:
             column = columns.values[found.index(None)]
-            raise numbers.refusal(
-                row.cells[column], table.where(row.line, column, columns.title(column)), has_flag=True
-            )
+            where = table.where(row.line, column, columns.title(column))
+            error = numbers.refusal(row.cells[column], where, has_flag=True)
+            if is_text(row.cells[column]):
+                raise InputError(f"{error} If the column holds no values, choose those that do with --columns.")
+            raise error
         values[place] = found
     return values

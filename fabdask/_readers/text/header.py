@@ -42,7 +42,7 @@ def find_top(table: Table) -> Top:
     start = _first_full_row(rows, numeric)
     first, below, above = rows[start], rows[start + 1 :], rows[:start]
     if _is_words(first, numeric) or _is_header_of_numbers(table, first, below, numeric):
-        if len(below) > 1 and _is_second_header(below[0], numeric):
+        while len(below) > 1 and (_is_second_header(below[0], numeric) or _describes_samples(below[0], numeric)):
             above.append(below.pop(0))
             first = _joined(first, above[-1], numeric)
         return Top(first, below, above)
@@ -123,6 +123,11 @@ def _is_second_header(row: Row, numeric: Sequence[int]) -> bool:
     words = _cells(row, numeric)
     repeats = 2 * len(set(words)) <= len(words) or (len(words) == 1 and titles.says_names(row.cell(0)))
     return repeats and _is_words(row, numeric) and not any(map(is_no_value, words)) and not is_known_name(row.cell(0))
+
+
+def _describes_samples(row: Row, numeric: Sequence[int]) -> bool:
+    cells = [row.cell(column) for column in numeric]
+    return len(cells) > 2 and all(is_text(c) and not is_no_value(c) for c in cells) and not is_known_name(row.cell(0))
 
 
 def _joined(header: Row, units: Row, numeric: Sequence[int]) -> Row:

@@ -13,10 +13,12 @@ from fabdask._readers.options import ReadOptions
 from fabdask._readers.orientation import kind_of
 from fabdask._readers.text.header import find_top, usual_width
 from fabdask._readers.text.lines import quoted
-from fabdask._readers.text.numbers import MISSING, is_code, is_no_value, is_number, is_text, is_whole
+from fabdask._readers.text.numbers import MISSING, is_code, is_no_value, is_number, is_text, is_whole, mixes_codes
 from fabdask._readers.text.table import Row, Table
 
 _TOO_MANY_FOR_CHANCE = 8
+_EDGE = 30
+"""Annotations stand within this many columns of either side."""
 
 
 def find_layout(table: Table, options: ReadOptions) -> Columns:
@@ -30,6 +32,8 @@ def find_layout(table: Table, options: ReadOptions) -> Columns:
     width = _body_width(body) if header is None else len(header)
     body = [row for row in body if len(row.cells) >= width >= row.extent] or body
     numeric = [not _holds_words(body, column) for column in range(width)]
+    for column in {*range(width)[:_EDGE], *range(width)[-_EDGE:]}:
+        numeric[column] &= not mixes_codes(row.cell(column) for row in body)
     margin = next((c for c in range(width) if (header and header[c]) or any(row.cell(c) for row in body)), 0)
     label = _label_column(table, header, body, numeric, margin)
     unused = [*range(margin), *([margin] if _is_row_counter(header, body, margin) and label != margin else [])]

@@ -71,6 +71,17 @@ def is_no_value(cell: str) -> bool:
     return bool(_NO_VALUE.fullmatch(cell))
 
 
+def mixes_codes(cells: Iterable[str]) -> bool:
+    """Whether whole numbers stand among too many different words for slips of the pen, as in `0, 0, 10q22, 4p16`."""
+    words = set()
+    for cell in cells:
+        if is_text(cell) and not is_no_value(cell):
+            words.add(cell)
+        elif is_number(cell) and not is_whole(cell):
+            return False
+    return len(words) > 2
+
+
 def is_code(cell: str) -> bool:
     """Whether the cell is digits with a leading zero, such as 01003, which a quantity never has."""
     return len(cell) > 1 and cell[0] == "0" and cell.isdigit()
