@@ -17,8 +17,8 @@ from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
 from fabdask._readers.names import match_genes, suggest
 from fabdask._result.dataset import find_outcome, stored_places
-from fabdask._result.outcome import Cells, Outcome
-from fabdask._stats.pvalues import fisher_z, sampling_variance
+from fabdask._result.outcome import Outcome
+from fabdask._stats.pvalues import sampling_variance
 from fabdask._storage.result import DIMS
 from fabdask._words import as_names, few
 
@@ -26,6 +26,9 @@ WHICH = ("fab", "umpu", "fab_only", "umpu_only")
 VALUES = ("r", "n", "offset", "log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab")
 EDGE = np.dtype([("a", "i4"), ("b", "i4"), *((name, "f8") for name in VALUES), ("unsupported", "?")])
 _BLOCK = 1024
+
+_Found = tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], Any]]
+"""Cells of a block, by row and column, and what gives the variables of some of them."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,28 @@ class Query:
         if self.top is not None and len(edges) > self.top:
             q = edges[self.sort_keys[0]]
             edges = edges[q <= np.partition(q, self.top - 1)[self.top - 1]]
-        return edges[np.lexsort([edges[key] for key in reversed(self.sort_keys)])[: self.top]]
+        return edges.take(self.order(edges))
+
+    def order(self, edges: np.ndarray) -> np.ndarray:
+        """The places of the first `top` edges by `sort_keys`.
+
+        Sorting the leading bits of p, with the place in the others, is many times faster than sorting by four keys.
+        """
+        q, p, a, b = (edges[key] for key in self.sort_keys)
+        mask, packed = 2 ** len(edges).bit_length() - 1, (p + 0.0).view(np.int64)
+        packed ^= packed >> 63 & 2**63 - 1  # These integers are in the order of the numbers.
+        packed &= ~mask
+        packed |= np.arange(len(edges))
+        packed.sort()
+        order = packed & mask
+        packed &= ~mask
+        tied = np.flatnonzero(packed[1:] == packed[:-1])
+        places = order[tied := np.union1d(tied, tied + 1)]
+        order[tied] = places[np.lexsort([b[places], a[places], p[places]])]
+        q = np.ascontiguousarray(q).take(order)
+        if (q[1:] < q[:-1]).any():  # Only weights do that.
+            order = order[np.argsort(q, kind="stable")]
+        return order[: self.top]
 
     def passes(self, cells: Any) -> np.ndarray:
         """Whether the q-values are those asked for."""
@@ -153,49 +177,82 @@ class Edges:
             mirrored = has_column[a], has_row[b]
             if mirrored[0].all() and mirrored[1].all() and a.min() >= b.max():
                 continue
-            load: Callable[[], Any]
+            find: Callable[[float], _Found]
             if self._outcome:
-                load = partial(self._outcome.cells, self._stored[0][down], self._stored[1][across])
+                find = partial(_stored_cells, self._outcome, self._stored[0][down], self._stored[1][across])
             else:
-                load = partial(self._load, down, across)
-            yield partial(_block_edges, load, a, b, mirrored, query, self._names)
+                find = partial(self._load, down, across)
+            yield partial(_block_edges, find, a, b, mirrored, query, self._names)
 
-    def _load(self, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
+    def _load(self, rows: np.ndarray, columns: np.ndarray, min_r: float) -> _Found:
         picks = [slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part for part in (rows, columns)]
         block = self._result[self._names].isel(dict(zip(DIMS, picks, strict=True))).transpose(*DIMS).compute()
-        return {name: block[name].values for name in self._names}
+        down, across = np.nonzero(np.abs(block["r"].values) >= min_r)
+        return down, across, lambda kept: {name: block[name].values[down[kept], across[kept]] for name in self._names}
+
+    def gather(self, query: Query, genes: str | Sequence[str] | None = None) -> np.ndarray:
+        """The edges in no order: all, or if the query has a `top`, those and perhaps some more."""
+        edges, count = np.empty(0, EDGE), 0
+        for batch in self.scan(query, genes):
+            if count + len(batch) > len(edges):  # Where it can, this moves the pages and copies nothing.
+                edges.resize(count + count // 16 + len(batch), refcheck=False)
+            edges[count : count + len(batch)].view(np.uint8)[:] = batch.view(np.uint8)
+            count += len(batch)
+            if query.top is not None and count > 8 * query.top:
+                edges, count = query.best_first(edges[:count]), query.top
+        return edges[:count]
 
     def collect(self, query: Query, genes: str | Sequence[str] | None = None) -> np.ndarray:
         """All the edges, best first."""
-        parts = [np.empty(0, EDGE)]
-        for batch in self.scan(query, genes):
-            parts.append(batch)
-            if query.top is not None and len(parts) > 8:
-                parts = [query.best_first(np.concatenate(parts))]
-        return query.best_first(np.concatenate(parts))
+        return query.best_first(self.gather(query, genes))
+
+
+def _stored_cells(outcome: Outcome, rows: np.ndarray, columns: np.ndarray, min_r: float) -> _Found:
+    """For genes of one block against those of one block, by their stored places."""
+    block = outcome.layout.block
+    i, j = int(rows[0]) // block, int(columns[0]) // block
+    cells = outcome.strong((min(i, j), max(i, j)), min_r)
+    row_of, column_of = np.full((2, outcome.layout.n_genes), -1)
+    row_of[rows], column_of[columns] = np.arange(len(rows)), np.arange(len(columns))
+    found = []
+    for first, second in [(cells.a, cells.b)] * (i <= j) + [(cells.b, cells.a)] * (i >= j):
+        down, across = row_of.take(first), column_of.take(second)
+        places = np.flatnonzero((down >= 0) & (across >= 0))
+        found.append((down[places], across[places], places))
+    down, across, places = map(np.concatenate, zip(*found, strict=True))
+    return down, across, lambda kept: cells.take(places[kept])
+
+
+class _Variables(dict[str, np.ndarray]):
+    """Derives each variable once."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def __missing__(self, name: str) -> np.ndarray:
+        return self.setdefault(name, self._source[name])
 
 
 def _block_edges(
-    load: Callable[[], Any],
+    find: Callable[[float], _Found],
     a: np.ndarray,
     b: np.ndarray,
     mirrored: tuple[np.ndarray, np.ndarray],
     query: Query,
     names: list[str],
 ) -> np.ndarray:
-    block = load()
-    rows, columns = np.nonzero((np.abs(block["r"]) >= query.min_r) & ~(np.outer(*mirrored) & (a[:, None] > b)))
-    if not len(rows):
+    rows, columns, variables = find(query.min_r)
+    a, b = a.take(rows), b.take(columns)
+    once = np.flatnonzero(~(mirrored[0].take(rows) & mirrored[1].take(columns) & (a > b)))
+    if not len(once):
         return np.empty(0, EDGE)
-    cells = (
-        block.at(rows, columns) if isinstance(block, Cells) else {name: block[name][rows, columns] for name in names}
-    )
+    cells = _Variables(variables(once))
     kept = np.flatnonzero(query.passes(cells))
     if query.top is not None and len(kept) > query.top:
         q = cells[query.sort_keys[0]][kept]
         kept = kept[q <= np.partition(q, query.top - 1)[query.top - 1]]
     edges = np.zeros(len(kept), EDGE)
-    edges["a"], edges["b"] = a[rows[kept]], b[columns[kept]]
+    edges["a"], edges["b"] = a[once[kept]], b[once[kept]]
     for name in names if len(kept) else ():
         edges[name] = cells[name][kept]
     return edges if query.top is None else query.best_first(edges)
@@ -203,18 +260,21 @@ def _block_edges(
 
 def edge_columns(edges: np.ndarray, result: xr.Dataset, confidence: float) -> dict[str, np.ndarray]:
     """The numeric columns of the edge table."""
-    r = edges["r"]
-    variance = sampling_variance(edges["n"] - result.attrs.get("n_covariates", 0))
+    r, n = np.ascontiguousarray(edges["r"]), edges["n"]
+    variance = sampling_variance((n[:1] if (n == n[:1]).all() else n) - result.attrs.get("n_covariates", 0))
     if result.attrs.get("correlation") == "spearman":
         variance = variance * (1 + r**2 / 2)  # Bonett and Wright (2000)
-    margin = ndtri(0.5 + confidence / 2) * np.sqrt(variance)
+    # tanh(atanh(r) +- margin), by the rule for the tanh of a sum.
+    margin = np.tanh(ndtri(0.5 + confidence / 2) * np.sqrt(variance))
+    with np.errstate(invalid="ignore"):
+        low, high = np.fmax((r - margin) / (1 - r * margin), -1), np.fmin((r + margin) / (1 + r * margin), 1)
     return {
         "r": r,
-        "r_low": np.tanh(fisher_z(r) - margin),
-        "r_high": np.tanh(fisher_z(r) + margin),
+        "r_low": low,
+        "r_high": high,
         "n": edges["n"].astype(np.int64),
         "offset": edges["offset"],
-        **{f"p_{test}": 10 ** edges[f"log10_p_{test}"] for test in ("umpu", "fab")},
+        **{f"p_{test}": np.exp(edges[f"log10_p_{test}"] * np.log(10)) for test in ("umpu", "fab")},
         **{name: edges[name] for name in VALUES[3:]},
         **({"unsupported": edges["unsupported"]} if "unsupported" in result else {}),
     }

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from fabdask._cache import lazy
+from fabdask._cache import Cache, lazy
 from fabdask._cluster.runner import run_graphs, task
 from fabdask._result.totals import Subtotal, Totals
 from fabdask._stats.fdr import WEIGHT_ROOM, WEIGHTED, StepUp
@@ -21,6 +20,8 @@ from fabdask._storage.result import ARRAYS, HeldResult, Result
 from fabdask._storage.summary import Weighting
 
 TESTS = ("umpu", "fab")
+_STEP_UPS = Cache(1)
+"""The last result's, which every task of a query would otherwise build again."""
 
 
 class Outcome:
@@ -62,8 +63,11 @@ class Outcome:
     def weighting(self) -> Weighting | None:
         return (self._weighting or self.result.summary().weighting) if self.adjust in WEIGHTED else None
 
-    @cached_property
+    @lazy
     def step_ups(self) -> dict[str, StepUp]:
+        return _STEP_UPS.get(self.token, 1, self._step_ups)
+
+    def _step_ups(self) -> dict[str, StepUp]:
         summary = self.result.summary()
         rules = {test: StepUp.plain(getattr(summary, test), self.adjust) for test in TESTS}
         if weighting := self.weighting:
@@ -82,6 +86,15 @@ class Outcome:
         if test == "fab" and (weighting := self.weighting):
             p *= WEIGHT_ROOM * weighting.counts.max_weight
         return least_r(p, self.result.attributes["n_samples"] - self.rules.n_covariates)
+
+    def strong(self, index: TileIndex, min_r: float) -> Cells:
+        """The tested pairs of a tile with at least this |r|. For the `least_r` of a usual FDR, no tile is read."""
+        found, (rows, columns) = self.result.strong(index, min_r), self.layout.cells(index)
+        down = found.places // (columns.stop - columns.start)
+        a, b = down + rows.start, found.places - down * (columns.stop - columns.start) + columns.start
+        shapes = self.result.gene_facts().shapes
+        pairs = found.pairs if shapes is None else replace(found.pairs, shape_a=shapes.take(a), shape_b=shapes.take(b))
+        return Cells(self, pairs, a, b)
 
     def cells(self, rows: np.ndarray, columns: np.ndarray) -> Cells:
         """Any genes against any genes, by their stored places. Each tile that they touch is read once."""
@@ -146,6 +159,10 @@ class Cells:
     def at(self, rows: np.ndarray, columns: np.ndarray) -> Cells:
         """Single cells of a rectangle."""
         return Cells(self.outcome, self.tile[rows, columns], self.a[rows, 0], self.b[0, columns])
+
+    def take(self, places: np.ndarray) -> Cells:
+        """Some of a list of cells."""
+        return Cells(self.outcome, self.tile[places], self.a[places], self.b[places])
 
     @lazy
     def _log_p(self) -> dict[str, np.ndarray]:

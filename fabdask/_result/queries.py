@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from fabdask._checks import check_choice, check_real
+from fabdask._cluster.runner import cores, run_here
 from fabdask._errors import InputError
 from fabdask._readers.names import match_genes
 from fabdask._result.dataset import as_result
@@ -18,6 +21,8 @@ from fabdask._result.edges import VALUES, Edges, Query, edge_columns
 from fabdask._words import as_names, few
 
 ResultOrPath = xr.Dataset | str | os.PathLike[str]
+
+_ROWS_AT_ONCE = 2**15
 
 
 def discoveries(
@@ -42,13 +47,24 @@ def discoveries(
     result, query = as_result(result), Query(fdr, which, min_r, top)
     confidence = check_real("confidence", confidence, 0, 1)
     source = Edges(result)
-    edges = source.collect(query, genes)
+    edges = source.gather(query, genes)
+    order = query.order(edges)
+    columns = {name: np.empty(len(order), part.dtype) for name, part in edge_columns(edges[:0], result, 0.95).items()}
+    ends = {end: np.empty(len(order), np.intp) for end in "ab"}
 
-    def named(title: str, names: list[str] | None) -> dict[str, np.ndarray]:
-        return {f"{title}_{end}": np.array(names, dtype=object)[edges[end]] for end in "ab" if names}
+    def fill(start: int) -> None:
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        part = edges.take(order[rows])
+        for name, values in edge_columns(part, result, confidence).items():
+            columns[name][rows] = values
+        for end, places in ends.items():
+            places[rows] = part[end]
 
-    columns = edge_columns(edges, result, confidence)
-    return pd.DataFrame({**named("gene", source.genes), **columns, **named("label", source.labels)})
+    def named(title: str, names: list[str] | None) -> dict[str, Any]:
+        return {f"{title}_{end}": pd.Index(names).take(places) for end, places in ends.items() if names}
+
+    list(run_here((partial(fill, start) for start in range(0, len(order), _ROWS_AT_ONCE)), min(cores(), 4)))
+    return pd.DataFrame({**named("gene", source.genes), **columns, **named("label", source.labels)}, copy=False)
 
 
 def partners(

@@ -56,7 +56,7 @@ def estimate(plan: Plan) -> Costs:
         scratch.append(int(size * cohort.n * layout.n_genes * packing))
         if cohort.n * layout.n_genes > SMALL:
             memory = max(memory, 350 * 2**20)
-    a_pair = 12 + 4 * (not method.regresses) + 2 * tested.has_gaps + 3 * settings.details
+    a_pair = 14 + 4 * (not method.regresses) + 2 * tested.has_gaps + 3 * settings.details
     stored = a_pair * (layout.n_pairs + layout.grid[0] * cells // 2) + min(24 * layout.n_pairs, 30e6)
     return Costs(
         layout.n_pairs, len(tiles), tasks, int(_IDLE_WORKER + memory), int(stored), sum(scratch) + max(scratch)

@@ -19,6 +19,7 @@ from fabdask._stats.methods.interface import Method, Parts
 from fabdask._stats.methods.linking import Clue, Pairs, Prior
 from fabdask._stats.pvalues import fisher_z
 from fabdask._stats.samples import Reading, Samples, alone, together
+from fabdask._stats.shortlist import Shortlist
 from fabdask._stats.tile import Rules, Tally, Tile, tally
 from fabdask._storage.result import seal
 from fabdask._storage.summary import SAMPLE, TileRecord
@@ -79,11 +80,11 @@ class TileJob:
     def _begin(self, z: np.ndarray, correlated: Correlated) -> Reading[tuple[Prior | Parts, _Outline]]:
         (r, n), clues = correlated, []
         for cohort in self.externals:
-            clues.append((yield from _clue(cohort)))
+            clues.append((yield from _clue(cohort, self.method.regresses)))
         if self.matrix:
             published, size = self.matrix
             values = published if isinstance(published, np.ndarray) else published[self.layout.cells(self.index)]
-            clues.append(Clue.from_correlations(values, size))
+            clues.append(Clue.from_correlations(values, size, self.method.regresses))
         clues += [knowledge.clue() for knowledge in self.knowledge]
         excluded = (yield from unsupported(self.tested)) & ~np.isnan(r) if self.has_sparse_genes else None
         n = np.asarray(n - self.tested.n_covariates) if self.tested.n_covariates else n
@@ -96,7 +97,7 @@ class TileJob:
         count = min(size, -(-size * SAMPLED_PAIRS // self.layout.n_pairs))
         drawn = np.sort(np.random.default_rng(self.index).choice(size, count, replace=False))
         drawn = drawn[~np.isnan(pairs.r.reshape(-1)[drawn])]
-        e = other.values.reshape(-1)[drawn] if (other := pairs.external()) else np.full(len(drawn), np.nan)
+        e = other.values if (other := pairs.external(drawn)) else np.full(len(drawn), np.nan)
         quota = min(max(TRIED_PAIRS * size // self.layout.n_pairs, 50), 2000)
         tried = worth.rivals(pairs, quota, together=not self.method.regresses) if pairs.clues else None
         return _Outline(pairs.r, n, pairs.excluded, drawn, e, tried)
@@ -110,12 +111,13 @@ class TileJob:
         flagged = 0 if tile.unsupported is None else int(np.count_nonzero(tile.unsupported))
         sample = _sample(tile[np.divmod(outline.drawn, tile.r.shape[1])], outline.external_z, rules)
         trial = outline.rivals.trial(tile, rules) if outline.rivals else np.zeros((0, 0), np.float32)
-        return self.sink.put(self.index, tile, TileRecord(seal(tile), flagged, sample, trial), self.counting)
+        strong = Shortlist.to_keep(tile, self.tested.n - rules.n_covariates) if self.sink.store else None
+        return self.sink.put(self.index, tile, TileRecord(seal(tile), flagged, sample, trial), self.counting, strong)
 
 
-def _clue(cohort: Samples) -> Reading[Clue]:
-    r, n = yield from correlating(cohort)
-    return Clue.from_correlations(r, n - cohort.n_covariates)
+def _clue(cohort: Samples, rough: bool) -> Reading[Clue]:
+    r, n = yield from correlating(cohort, rough)
+    return Clue.from_correlations(r, n - cohort.n_covariates, rough)
 
 
 @dataclass(frozen=True)

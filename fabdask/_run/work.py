@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from fabdask._plan.plan import Plan
 from fabdask._run.batches import Pace
 from fabdask._stats.layout import TileIndex
+from fabdask._stats.shortlist import Shortlist
 from fabdask._stats.tile import Tally, Tile
 from fabdask._storage.folder import Claim
 from fabdask._storage.location import Location
@@ -38,9 +39,11 @@ class Sink:
     store: TileStore | None = None
     claim: Claim | None = None
 
-    def put(self, index: TileIndex, tile: Tile, record: TileRecord, counter: Counter) -> Finished:
+    def put(
+        self, index: TileIndex, tile: Tile, record: TileRecord, counter: Counter, strong: Shortlist | None = None
+    ) -> Finished:
         if self.store and self.claim:
-            self.store.write(self.claim, index, tile, record)
+            self.store.write(self.claim, index, tile, record, strong)
         return Finished(index, counter(tile), record, None if self.store else tile)
 
 

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from functools import partial
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
 from fabdask._options.settings import MIN_SAMPLES
+from fabdask._stats.pvalues import strips
 from fabdask._stats.samples import Band, Reading, Samples, alone
+from fabdask._stats.standardise import testable
 
 _MOMENT_VALUES = 2**24
 _PERFECT = 1 - 1e-14
 _MIN_SUPPORT = 3
+_LEAST_KEPT = {np.float32: 0.02, np.float64: 1e-4}
+"""The share of a gene's variation that a pair's samples must hold, or the rounding of the quick sums would show."""
 
 Moments = dict[tuple[int, int], np.ndarray]
 
@@ -25,10 +30,13 @@ def correlate(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     return alone(correlating(samples))
 
 
-def correlating(samples: Samples) -> Reading[tuple[np.ndarray, np.ndarray]]:
-    """The same, for tiles that share their reads."""
+def correlating(samples: Samples, rough: bool = False) -> Reading[tuple[np.ndarray, np.ndarray]]:
+    """The same, for tiles that share their reads. If it may be `rough`, r may be in single precision."""
     if samples.has_gaps:
-        r, n = yield from _pairwise(samples)
+        dtype = np.float32 if rough and not samples.n_covariates else np.float64
+        found = (yield from _pairwise(samples, dtype, True)) or (yield from _pairwise(samples, np.float64, False))
+        assert found
+        r, n = found
     else:
         r, n = (yield from _complete(samples)), np.array(samples.n, dtype=np.int32)
     for profile, r_by_gene in ((samples.profile_a, r), (samples.profile_b, r.T)):
@@ -55,50 +63,63 @@ def _add(sums: Moments, key: tuple[int, int], part: np.ndarray) -> None:
     sums[key] = np.add(sums[key], part, out=part) if key in sums else part
 
 
-def _pairwise(samples: Samples) -> Reading[tuple[np.ndarray, np.ndarray]]:
-    """Sum the products of (1, covariates, a, b) over each pair's shared samples, then sweep out all but a and b."""
+def _pairwise(samples: Samples, dtype: Any, quick: bool) -> Reading[tuple[np.ndarray, np.ndarray] | None]:
+    """Sum the products of (1, covariates, a, b) over each pair's shared samples, then sweep out all but a and b.
+
+    None if the quick sums are not accurate enough.
+    """
     k = samples.n_covariates + 1
-    r, n = np.empty(samples.shape), np.empty(samples.shape, dtype=np.int32)
+    r, n = np.empty(samples.shape, dtype), np.empty(samples.shape, dtype=np.int32)
+    alive_a, alive_b = (testable(profile, k - 1) for profile in (samples.profile_a, samples.profile_b))
+    least = _LEAST_KEPT[dtype] * samples.n * quick
     height = max(1, _MOMENT_VALUES // (samples.shape[1] * (k + 2) * (k + 3) // 2))
     for start in range(0, len(r), height):
-        rows = slice(start, start + height)
-        sums: Moments = {}
-        yield samples, partial(_add_moments, sums, rows)
-        n[rows] = np.rint(sums[0, 0])
-        floor_a, floor_b = (1e-10 * np.maximum(sums[gene, gene], 1e-14) for gene in (k, k + 1))
-        for pivot in range(k):
-            sweep(sums, pivot, k + 2, tolerance=1e-9 * n[rows])
-        left_a, left_b = sums[k, k], sums[k + 1, k + 1]
-        testable = (n[rows] - samples.n_covariates >= MIN_SAMPLES) & (left_a > floor_a) & (left_b > floor_b)
-        r[rows] = sums[k, k + 1] / np.sqrt(np.where(testable, left_a * left_b, np.nan))
+        rows = slice(None) if height >= len(r) else slice(start, start + height)
+        whole: Moments = {}
+        yield samples, partial(_add_moments, whole, rows, dtype, quick)
+        for strip in strips(r[rows].shape):
+            sums = {key: np.ascontiguousarray(moment[strip], dtype) for key, moment in whole.items()}
+            shared = n[rows][strip] = np.rint(sums[0, 0])
+            floors = [0 if quick else 1e-10 * np.maximum(sums[gene, gene], 1e-14) for gene in (k, k + 1)]
+            for pivot in range(k):
+                sweep(sums, pivot, k + 2, tolerance=1e-9 * (samples.n if quick else shared))
+            left_a, left_b = sums[k, k], sums[k + 1, k + 1]
+            tested = shared >= MIN_SAMPLES + samples.n_covariates
+            tested &= (left_a > floors[0]) & (left_b > floors[1]) if not quick else alive_a[rows][strip, None] & alive_b
+            if quick and ((np.minimum(left_a, left_b) < least) & tested).any():
+                return None
+            left_a *= left_b
+            if not tested.all():
+                left_a[~tested] = np.nan
+            np.divide(sums[k, k + 1], np.sqrt(left_a, out=left_a), out=r[rows][strip])
     return r, n
 
 
-def _add_moments(sums: Moments, rows: slice, band: Band) -> None:
-    a, b = band.a.values[:, rows], band.b.values
-    seen_a, seen_b = band.a.seen[:, rows].astype(a.dtype), band.b.seen.astype(a.dtype)
-    design = np.ones((len(a), 1)) if band.a.design is None else band.a.design
-    k = design.shape[1]
+def _add_moments(sums: Moments, rows: slice, dtype: Any, quick: bool, band: Band) -> None:
+    a, b = (genes.single if dtype is np.float32 else genes.values for genes in (band.a, band.b))
+    a, design = a[:, rows], band.a.design
+    k = 1 if design is None else design.shape[1]
 
-    def add(key: tuple[int, int], left: np.ndarray, right: np.ndarray) -> None:
-        _add(sums, key, left.T @ right)
+    def times(values: np.ndarray, *columns: int) -> np.ndarray:
+        return values if design is None else values * design[:, columns].prod(axis=1, keepdims=True)
 
     for i, j in combinations_with_replacement(range(k), 2):
-        add((i, j), seen_a * (design[:, i] * design[:, j])[:, None], seen_b)
+        _add(sums, (i, j), band.a.sum_where_seen(times(band.b.seen, i, j), rows, quick))
     for i in range(k):
-        add((i, k), a * design[:, i, None], seen_b)
-        add((i, k + 1), seen_a * design[:, i, None], b)
-    add((k, k), a * a, seen_b)
-    add((k, k + 1), a, b)
-    add((k + 1, k + 1), seen_a, b * b)
+        _add(sums, (i, k), band.b.sum_where_seen(times(a, i), quick=quick).T)
+        _add(sums, (i, k + 1), band.a.sum_where_seen(times(b, i), rows, quick))
+    _add(sums, (k, k), band.b.sum_where_seen(a * a, quick=quick).T)
+    _add(sums, (k, k + 1), a.T @ b)
+    _add(sums, (k + 1, k + 1), band.a.sum_where_seen(b * b, rows, quick))
 
 
-def sweep(matrix: Moments, pivot: int, size: int, tolerance: np.ndarray) -> None:
+def sweep(matrix: Moments, pivot: int, size: int, tolerance: np.ndarray | float) -> None:
     """Regress the variables after `pivot` on it, in a symmetric matrix whose upper entries are arrays.
 
     Where the pivot is within `tolerance` of 0, the variable adds nothing to those before it and is passed over.
     """
-    inverse = 1 / np.where(matrix[pivot, pivot] > tolerance, matrix[pivot, pivot], np.inf)
+    present = matrix[pivot, pivot] > tolerance
+    inverse = 1 / (matrix[pivot, pivot] if present.all() else np.where(present, matrix[pivot, pivot], np.inf))
     for i in range(pivot + 1, size):
         slope = matrix[pivot, i] * inverse
         for j in range(i, size):

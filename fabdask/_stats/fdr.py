@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
+
+from fabdask._cache import lazy
 
 STEPS = 8192
 LAST_BIN = 1150 * STEPS
@@ -21,6 +22,7 @@ WEIGHT_ROOM = 8
 WEIGHTED = ("weighted", "weighted_bh")
 _DENSE_BINS = 32 * STEPS
 _SUMMED_BINS = 256 * STEPS
+_SEARCHED_BINS = 2**13
 
 
 def to_bins(log_p: np.ndarray) -> np.ndarray:
@@ -38,10 +40,9 @@ class Histogram:
 
     @classmethod
     def of(cls, bins: np.ndarray) -> Histogram:
-        dense = np.bincount(np.minimum(bins, _DENSE_BINS, dtype=np.intp))[:_DENSE_BINS]
-        head = np.flatnonzero(dense != 0)
-        tail, counts = np.unique(bins[bins >= _DENSE_BINS], return_counts=True)
-        return cls(np.append(head, tail).astype(np.int32), np.append(dense[head], counts).astype(np.int32))
+        counter = Counter(bins.size)
+        counter.add(bins)
+        return counter.histogram()
 
     @classmethod
     def sum(cls, histograms: Sequence[Histogram]) -> Histogram:
@@ -62,6 +63,24 @@ class Histogram:
     @property
     def log10_p(self) -> np.ndarray:
         return self.bins * (-np.log10(2) / STEPS)
+
+
+class Counter:
+    """Counts up to `size` bins, which come a strip at a time."""
+
+    def __init__(self, size: int, dense_bins: int = _DENSE_BINS) -> None:
+        self._bins, self._used, self._dense_bins = np.empty(size, np.int32), 0, dense_bins
+
+    def add(self, bins: np.ndarray) -> None:
+        self._bins[self._used : self._used + bins.size] = bins.ravel()
+        self._used += bins.size
+
+    def histogram(self) -> Histogram:
+        bins = self._bins[: self._used]
+        tail, counts = np.unique(bins.take(np.flatnonzero(bins >= self._dense_bins)), return_counts=True)
+        dense = np.bincount(bins.clip(0, self._dense_bins, out=bins))[: self._dense_bins]
+        head = np.flatnonzero(dense != 0)
+        return Histogram(np.append(head, tail).astype(np.int32), np.append(dense[head], counts).astype(np.int32))
 
 
 class Accumulator:
@@ -109,6 +128,27 @@ class WeightedCounts:
     """The same counts for those others. A result of format 1 lacks them."""
 
 
+class WeightedCounter:
+    """Both histograms are counted as one, in which the odd bins are of p > 0.5."""
+
+    def __init__(self, size: int) -> None:
+        self._both, self._null_weight, self._max_weight = Counter(size, 2 * _DENSE_BINS), 0.0, 0.0
+
+    def add(self, log_p: np.ndarray, bins: np.ndarray, weights: np.ndarray) -> None:
+        large, both = bins < STEPS, to_bins(weighted_log_p(log_p, weights))
+        both += both
+        both += large
+        self._both.add(both)
+        self._null_weight += float((weights * large).sum())
+        self._max_weight = float(weights.max(initial=self._max_weight))
+
+    def counts(self) -> WeightedCounts:
+        both = self._both.histogram()
+        sides = (np.flatnonzero(both.bins & 1 == odd) for odd in (0, 1))
+        small, large = (Histogram(both.bins[side] >> 1, both.counts[side]) for side in sides)
+        return WeightedCounts(small, self._null_weight, self._max_weight, large)
+
+
 @dataclass(frozen=True)
 class StepUp:
     """q(p) = min over p' >= p of factor p' / (the number of p-values <= p')."""
@@ -138,37 +178,42 @@ class StepUp:
         nulls = min(total, 2 * (counts.max_weight + counts.null_weight))
         return cls(counts.histogram, WEIGHT_ROOM * nulls, censored=True)
 
-    @cached_property
+    @lazy
     def _ranks(self) -> np.ndarray:
         return np.append(np.cumsum(self.histogram.counts[::-1], dtype=np.int64)[::-1], 1)
 
     def _ratio(self, bins: np.ndarray, ranks: np.ndarray) -> np.ndarray:
         return np.exp2(np.log2(max(self.factor, 1) / ranks) - bins / STEPS)
 
-    @cached_property
+    @lazy
     def _ladder(self) -> np.ndarray:
         """1, then the q-value of each occupied bin."""
         return np.minimum.accumulate(np.append(1.0, self._ratio(self.histogram.bins, self._ranks[:-1])))
 
     def _search(self, bins: np.ndarray) -> np.ndarray:
         # Also right for an empty bin, where another machine's rounding may put a p-value.
-        place = np.searchsorted(self.histogram.bins, bins)
+        return self._at(bins, np.searchsorted(self.histogram.bins, bins))
+
+    def _at(self, bins: np.ndarray, place: np.ndarray) -> np.ndarray:
         return np.minimum(self._ladder[place], self._ratio(bins, self._ranks[place]))
 
-    @cached_property
+    @lazy
     def _dense(self) -> np.ndarray:
-        return self._search(np.arange(_DENSE_BINS, dtype=np.int32))
+        """The q-value of every bin up to the last that is likely to be asked for."""
+        near = self.histogram.bins[self.histogram.bins < _SUMMED_BINS]
+        place = np.repeat(np.arange(len(near)), np.diff(near, prepend=-1))
+        return self._at(np.arange(len(place)), place) if len(near) else self._search(np.zeros(1, np.int32))
 
     def qvalues(self, log_p: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The q-values of some of the p-values that were counted. NaN gives NaN."""
         bins = to_bins(log_p if weights is None else weighted_log_p(log_p, weights))
         missing = np.isnan(log_p)
         bins[missing] = 0
-        if bins.size < _DENSE_BINS // 8:
+        if bins.size < _SEARCHED_BINS:
             q = self._search(bins)
         else:
             q = self._dense.take(bins, mode="clip")
-            far = bins >= _DENSE_BINS
+            far = bins >= len(self._dense)
             q[far] = self._search(bins[far])
         if self.censored:
             q[is_large(log_p)] = 1

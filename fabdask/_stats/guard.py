@@ -22,6 +22,7 @@ from fabdask._stats.support import log_choose
 
 SHAPE = np.dtype([("skewness", "f8"), ("kurtosis", "f8"), ("ceiling", "f8")])
 _MOST_C = 0.15
+_ROUGH_STEPS = 3
 _CLOSE = 2e-5
 """After a step of Newton's method this small, the next would be below 1e-9."""
 
@@ -45,19 +46,42 @@ def shapes(profile: np.ndarray, n_covariates: int) -> np.ndarray:
 def guarded(score: np.ndarray, r: np.ndarray, n: np.ndarray | int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Z, for the scores Zt of correlations r on n samples (less the covariates), between genes of shapes a and b."""
     n = np.asarray(n, dtype=np.float64)
-    s = np.maximum(np.sign(r) * (a["skewness"] * ((n - 2) / (n * np.sqrt(n - 1)))) * b["skewness"], 0)
-    k = (a["kurtosis"] * ((n - 2) * (n - 3) / (n * (n + 1) * (n - 1)))) * b["kurtosis"]
-    square, cube = s / 6, np.clip((k - s * s) / 24, 0, _MOST_C)
-    line, target = 1 - 3 * cube, score + square
+    square = np.sign(r)
+    square *= (a["skewness"] * ((n - 2) / (6 * n * np.sqrt(n - 1)))) * np.ascontiguousarray(b["skewness"])
+    np.maximum(square, 0, out=square)
+    cube = square * square
+    cube *= -1.5
+    cube += (a["kurtosis"] * ((n - 2) * (n - 3) / (24 * n * (n * n - 1)))) * np.ascontiguousarray(b["kurtosis"])
+    np.clip(cube, 0, _MOST_C, out=cube)
+    cubic = [term.ravel() for term in (cube, square, 1 - 3 * cube, score + square)]
     # The cubic rises and is convex, so Newton's method closes in from any point, and from above after one step.
-    z = score.copy()
-    for _ in range(200):
-        inner = cube * z + square
-        middle = inner * z + line
-        step = (middle * z - target) / ((cube * z + inner) * z + middle)
-        z -= step
-        if not np.fmax.reduce(np.abs(step), None, initial=0) > _CLOSE:
-            break
+    # The first steps need only single precision. After them, few pairs need more than one.
+    rough = [term.astype(np.float32) for term in cubic]
+    z: np.ndarray = score.astype(np.float32).ravel()
+    for _ in range(_ROUGH_STEPS):
+        z -= _step(z, *rough)
+    z = z.astype(np.float64)
+    z -= (step := _step(z, *cubic))
+    places = np.flatnonzero(np.abs(step, out=step) > _CLOSE)
+    while len(places):
+        z[places] -= (step := _step(z[places], *(term[places] for term in cubic)))
+        places = places[np.abs(step) > _CLOSE]
+    z = z.reshape(score.shape)
     if np.isfinite(a["ceiling"]).any() and np.isfinite(b["ceiling"]).any():
         np.minimum(z, np.maximum(a["ceiling"], b["ceiling"]), out=z)
     return np.minimum(z, score, out=z)
+
+
+def _step(z: np.ndarray, cube: np.ndarray, square: np.ndarray, line: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Newton's, for cube z^3 + square z^2 + line z = target."""
+    slope = cube * z
+    value = slope + square
+    slope += value
+    slope *= z
+    value *= z
+    value += line
+    slope += value
+    value *= z
+    value -= target
+    value /= slope
+    return value

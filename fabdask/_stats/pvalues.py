@@ -12,9 +12,9 @@ from scipy import special
 from fabdask._errors import InputError
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.guard import guarded
-from fabdask._stats.tails import R_MAX, NormalScore, log_normal_tail
+from fabdask._stats.tails import R_MAX, NormalScore, log_add, log_normal_tail
 
-_STRIP = 2**14
+_STRIP = 2**15
 _SINGLE_MAX = 1 - 2.0**-23
 _LOG_2 = float(np.log(2))
 
@@ -43,10 +43,22 @@ def fisher_z(r: np.ndarray) -> np.ndarray:
     return np.arctanh(np.clip(r, -R_MAX, R_MAX))
 
 
-def single_fisher_z(r: np.ndarray) -> np.ndarray:
-    """The same in single precision, which is enough for a fit."""
-    z = r.astype(np.float32)
-    return np.arctanh(np.clip(z, -_SINGLE_MAX, _SINGLE_MAX, out=z), out=z)
+def single_fisher_z(r: np.ndarray, most: float = _SINGLE_MAX) -> np.ndarray:
+    """The same in single precision, which is enough for a fit, for |r| clipped to `most`.
+
+    NumPy's logarithm is ten times faster than its atanh. The second term mends the rounding of its argument near 1.
+    """
+    z = np.empty(r.shape, np.float32)
+    for strip in strips(r.shape):
+        x = r[strip].astype(np.float32)
+        above = 1 + np.clip(x, -most, most, out=x)
+        ratio = above / (1 - x)
+        x *= 1 + ratio
+        x += 1 - ratio
+        x /= above
+        x += np.log(ratio, out=ratio)
+        np.multiply(x, 0.5, out=z[strip])
+    return z
 
 
 def sampling_variance(n: np.ndarray | int) -> np.ndarray:
@@ -57,7 +69,7 @@ def sampling_variance(n: np.ndarray | int) -> np.ndarray:
 def offsets(mean: np.ndarray, variance: np.ndarray, n: np.ndarray | int, max_offset: float) -> np.ndarray:
     """The offset that is best for z ~ N(mean, variance), capped. An infinite variance gives 0."""
     offset = mean.astype(np.float64)
-    offset *= 2 * np.sqrt(sampling_variance(n)) / variance.astype(np.float64)
+    offset *= 2 * np.sqrt(sampling_variance(n)) / np.asarray(variance, dtype=np.float64)
     return np.clip(offset, -max_offset, max_offset, out=offset)
 
 
@@ -79,7 +91,8 @@ class LogPValues:
 
     def __init__(self, n: np.ndarray | int, null: str) -> None:
         """`n` holds every sample size, less the covariates, that will be asked for."""
-        sizes = np.unique(np.maximum(np.append(n, np.max(n, initial=0)), MIN_SAMPLES))
+        sizes = np.flatnonzero(np.bincount(np.ravel(n).clip(0), minlength=1)) if np.size(n) > 1 else np.ravel(n)
+        sizes = np.unique(np.maximum(sizes, MIN_SAMPLES)) if len(sizes) else np.array([MIN_SAMPLES])
         self._score = NormalScore(sizes - 2) if null != "fisher" else None
 
     def __call__(
@@ -103,10 +116,6 @@ class LogPValues:
         high = np.maximum(near, far, out=far)
         near = np.maximum(low, np.negative(high, out=near), out=near)
         far = np.maximum(high, np.negative(low, out=low), out=far)
-        log_fab, ratio = log_normal_tail(near), log_normal_tail(far)
-        ratio -= log_fab
-        np.exp(np.maximum(ratio, -50, out=ratio), out=ratio)
-        ratio += 1
-        log_fab += np.log(ratio, out=ratio)
+        log_fab = log_add(log_normal_tail(near), log_normal_tail(far))
         tail += _LOG_2
         return np.minimum(tail, 0, out=tail), np.minimum(log_fab, 0, out=log_fab)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 BAND_HEIGHT = 2048
 """Samples in a band. Bootstrap resamples are drawn band by band, so this is part of what a seed means."""
+FEW_GAPS = 0.1
 
 
 class Genes:
@@ -54,6 +55,33 @@ class Genes:
     def seen(self) -> np.ndarray:
         """1 where observed, 0 elsewhere."""
         return (~self.gaps).astype(np.float32)
+
+    @lazy
+    def _sparse_gaps(self) -> Any:
+        """Genes x samples, if there are so few gaps that it is quicker to take them from a sum over all."""
+        from scipy import sparse
+
+        if np.count_nonzero(self.gaps) > FEW_GAPS * self.gaps.size:
+            return None
+        height, width = self.gaps.shape
+        samples, genes = np.divmod(np.flatnonzero(self.gaps).astype(np.int32), np.int32(width))
+        return sparse.csr_array((np.full(len(genes), -1, np.float32), (genes, samples)), shape=(width, height))
+
+    def sum_where_seen(self, values: np.ndarray, genes: slice = slice(None), quick: bool = True) -> np.ndarray:
+        """`seen.T @ values`. The quick way has the rounding error of a sum over all samples."""
+        if not quick or self._sparse_gaps is None:
+            return self.seen[:, genes].T @ values
+        sums = (self._sparse_gaps if genes == slice(None) else self._sparse_gaps[genes]) @ values
+        sums += values.sum(axis=0)
+        return sums
+
+    def sum_over_seen_genes(self, values: np.ndarray) -> np.ndarray:
+        """`seen @ values`, in the same way."""
+        if self._sparse_gaps is None:
+            return self.seen @ values
+        sums = self._sparse_gaps.T @ np.ascontiguousarray(values)
+        sums += values.sum(axis=0)
+        return sums
 
     @lazy
     def raised(self) -> np.ndarray | None:

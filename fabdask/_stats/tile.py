@@ -48,16 +48,20 @@ class Tile:
 
     def __getitem__(self, key: Any) -> Tile:
         given = {name: array for name, array in vars(self).items() if array is not None and array.ndim}
-        return replace(self, **{name: np.broadcast_to(array, self.r.shape)[key] for name, array in given.items()})
+        return replace(self, **{name: _picked(array, self.r.shape, key) for name, array in given.items()})
 
     def offset(self, rules: Rules) -> np.ndarray:
         mean = np.broadcast_to(self.prior_mean, self.r.shape)
         return offsets(mean, self.prior_var, self.n - rules.n_covariates, rules.max_offset)
 
-    def log_pvalue_strips(self, rules: Rules) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For each strip of rows, log p of UMPU and of FAB. Unsupported pairs get p = 1."""
+    def log_pvalue_strips(self, rules: Rules) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+        """For strips that cover all tested pairs: their index, and log p of UMPU and of FAB. Unsupported, p is 1."""
         compute = LogPValues(self.n - rules.n_covariates, rules.null)
-        for strip in strips(self.r.shape):
+        for rows in strips(self.r.shape):
+            strip: Any = rows
+            if self.r.ndim == 2 and self.r.size:  # Half of a tile on the diagonal is empty.
+                first = int(np.isnan(self.r[rows]).all(axis=0).argmin()) if np.isnan(self.r[rows.start, 0]) else 0
+                strip = rows, slice(first, None)
             part = self[strip]
             umpu, fab = compute(part.r, part.n - rules.n_covariates, part.offset(rules), part.shape_a, part.shape_b)
             if part.unsupported is not None:
@@ -65,14 +69,27 @@ class Tile:
             yield strip, umpu, fab
 
     def log_pvalues(self, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
-        umpu, fab = np.empty(self.r.shape), np.empty(self.r.shape)
+        umpu, fab = np.full(self.r.shape, np.nan), np.full(self.r.shape, np.nan)
         for strip, umpu_part, fab_part in self.log_pvalue_strips(rules):
             umpu[strip], fab[strip] = umpu_part, fab_part
         return umpu, fab
 
     def weights(self, rules: Rules) -> Weights:
-        mean, variance = (np.broadcast_to(part, self.r.shape) for part in (self.prior_mean, self.prior_var))
-        return Weights(mean, variance, sampling_variance(self.n - rules.n_covariates))
+        mean = np.broadcast_to(self.prior_mean, self.r.shape)
+        return Weights(mean, self.prior_var, sampling_variance(self.n - rules.n_covariates))
+
+
+def _picked(array: np.ndarray, shape: tuple[int, ...], key: Any) -> np.ndarray:
+    """`array[key]`, as if it had this shape. What is kept by gene is not spread over the cells of a rectangle."""
+    if array.shape == shape:  # Indexing an array of records is ten times slower than taking from it.
+        return (
+            array.take(key) if isinstance(key, np.ndarray) and key.dtype.kind == "i" and array.ndim == 1 else array[key]
+        )
+    if isinstance(key, tuple) and all(isinstance(part, slice) for part in key):
+        return array[tuple(part if size > 1 else slice(None) for part, size in zip(key, array.shape, strict=True))]
+    if isinstance(key, tuple) and all(isinstance(part, np.ndarray) and part.ndim == 1 for part in key):
+        return array.ravel().take(key[int(array.shape[1] == shape[1] and array.shape[0] == 1)])
+    return np.broadcast_to(array, shape)[key]
 
 
 @dataclass(frozen=True)
@@ -87,24 +104,13 @@ class Tally:
 
 
 def tally(tile: Tile, rules: Rules, weighted: bool) -> Tally:
-    untested = np.isnan(tile.r)
-    tested = tile[~untested] if untested.any() else tile
-    umpu, fab = (np.empty(tested.r.shape, dtype=np.int32) for _ in range(2))
-    log_fab = np.empty(tested.r.shape if weighted else 0)
-    for strip, umpu_part, fab_part in tested.log_pvalue_strips(rules):
-        umpu[strip], fab[strip] = fdr.to_bins(umpu_part), fdr.to_bins(fab_part)
-        if weighted:
-            log_fab[strip] = fab_part
-    counts, balance = None, (0.0, 1.0)
-    if weighted:
-        scheme = tested.weights(rules)
-        balance = scheme.balance()
-        weights, large = scheme.at(*balance), fdr.is_large(log_fab)
-        bins = fdr.to_bins(fdr.weighted_log_p(log_fab, weights))
-        counts = fdr.WeightedCounts(
-            fdr.Histogram.of(bins[~large]),
-            float(weights[large].sum()),
-            float(weights.max(initial=0)),
-            fdr.Histogram.of(bins[large]),
-        )
-    return Tally(fdr.Histogram.of(umpu.ravel()), fdr.Histogram.of(fab.ravel()), counts, balance)
+    level, scale, weights = tile.weights(rules).balanced() if weighted else (0.0, 1.0, None)
+    umpu, fab, favoured = fdr.Counter(size := tile.r.size), fdr.Counter(size), fdr.WeightedCounter(size * weighted)
+    for strip, log_umpu, log_fab in tile.log_pvalue_strips(rules):
+        untested = np.isnan(log_umpu)
+        tested = ~untested if untested.any() else ...
+        umpu.add(fdr.to_bins(log_umpu[tested]))
+        fab.add(bins := fdr.to_bins(log_fab := log_fab[tested]))
+        if weights is not None:
+            favoured.add(log_fab, bins, weights[strip][tested])
+    return Tally(umpu.histogram(), fab.histogram(), favoured.counts() if weighted else None, (level, scale))

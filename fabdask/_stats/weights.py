@@ -2,52 +2,107 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import special
+
+from fabdask._stats.pvalues import strips
+from fabdask._stats.tails import normal_tail
 
 _MEAN_CHANCE = 0.01
-_ROUGH_PAIRS = 8192
+_SAMPLED_PAIRS = 8192
+_CLOSE = 1e-5
+"""How near the mean chance must come to its aim. The weights average 1 exactly, however near that is."""
+_MOST_PASSES = 12
+
+
+def _chance(mean: np.ndarray, variance: np.ndarray, s2: np.ndarray, level: float | np.ndarray) -> np.ndarray:
+    """With mu = |mean| / s and tau2 = variance / s2, the Bayes factor passes `level` if |Z + mu / tau2| > k."""
+    precision = s2 / np.asarray(variance, dtype=np.float64)
+    k = np.abs(mean, dtype=np.float64)
+    k *= 1 / np.sqrt(s2)
+    shift = k * precision
+    k *= shift
+    k += 2 * level
+    np.maximum(k, 0, out=k)
+    k *= 1 + precision
+    np.sqrt(k, out=k)
+    chance = normal_tail(k - shift)
+    k += shift
+    chance += normal_tail(k)
+    return chance
 
 
 class Weights:
     """The weight of a pair is 0.1 + 90 u, where u is the null chance that its Bayes factor passes a level."""
 
     def __init__(self, mean: np.ndarray, variance: np.ndarray, s2: np.ndarray) -> None:
-        self._informed = np.isfinite(variance)
-        s2 = np.broadcast_to(s2, mean.shape)[self._informed]
-        mu, tau2 = np.abs(mean[self._informed]) / np.sqrt(s2), variance[self._informed] / s2
-        self._terms = mu / tau2, mu**2 / (2 * tau2), 2 * (1 + tau2) / tau2
-
-    def _chance(self, level: float | np.ndarray, step: int = 1) -> np.ndarray:
-        shift, gain, spread = (term[::step] for term in self._terms)
-        k = np.sqrt(np.maximum(level + gain, 0) * spread)
-        return special.ndtr(shift - k) + special.ndtr(-shift - k)
-
-    def balance(self) -> tuple[float, float]:
-        """The level at which u averages 0.01, and the mean weight there."""
-        from scipy.optimize import brentq
-
-        count = len(self._terms[0])
-        if not count:
-            return 0.0, 1.0
-        level, width = 0.0, 1.0
-        for step in sorted({max(count // _ROUGH_PAIRS, 1), 1}, reverse=True):
-            seen: dict[float, float] = {}
-
-            def excess(at: float, step: int = step, seen: dict[float, float] = seen) -> float:
-                if at not in seen:
-                    seen[at] = float(self._chance(at, step).mean()) / _MEAN_CHANCE - 1
-                return 0.0 if abs(seen[at]) < 1e-7 else seen[at]
-
-            direction = 1 if excess(level) > 0 else -1
-            while excess(level + direction * width) * direction > 0:
-                width *= 4
-            level, width = brentq(excess, level, level + direction * width, xtol=1e-14, disp=False), width / 50
-        return level, 0.1 + 90 * _MEAN_CHANCE * (1 + excess(level))
+        """`variance` and `s2` may be scalars."""
+        self._prior = mean, variance, np.asarray(s2)
+        self._informed = np.broadcast_to(np.isfinite(variance), mean.shape)
+        self._all_informed = bool(np.isfinite(variance).all())
 
     def at(self, level: float | np.ndarray, scale: float | np.ndarray) -> np.ndarray:
         """The weights. A pair with no prior has weight 1."""
-        weights = np.ones(self._informed.shape)
-        level, scale = (np.broadcast_to(part, weights.shape)[self._informed] for part in (level, scale))
-        weights[self._informed] = (0.1 + 90 * self._chance(level)) / scale
-        return weights
+        return self._weights(self._chances(level), scale)
+
+    def balanced(self) -> tuple[float, float, np.ndarray]:
+        """The level at which u averages 0.01, the mean weight there, and the weights divided by that."""
+        if not (count := int(np.count_nonzero(self._informed))):
+            return 0.0, 1.0, np.ones(self._informed.shape)
+        sampled, aim = self._sample(count), _MEAN_CHANCE
+        for _ in range(_MOST_PASSES):
+            level = _solve(sampled, aim)
+            chances = self._chances(level)
+            found = float(chances.sum()) / count
+            if abs(found / _MEAN_CHANCE - 1) < _CLOSE:
+                break
+            aim = min(max(aim * _MEAN_CHANCE / max(found, 1e-9), 1e-6), 0.5)  # The sample errs much the same nearby.
+        return level, (scale := 0.1 + 90 * found), self._weights(chances, scale)
+
+    def _chances(self, level: float | np.ndarray) -> np.ndarray:
+        """0 where there is no prior."""
+        chances = np.empty(self._informed.shape)
+        for strip in strips(chances.shape):
+            parts = (part[strip] if np.ndim(part) else part for part in map(np.asarray, (*self._prior, level)))
+            chances[strip] = _chance(*parts)
+        if not self._all_informed:
+            chances *= self._informed
+        return chances
+
+    def _weights(self, chances: np.ndarray, scale: float | np.ndarray) -> np.ndarray:
+        chances *= 90
+        chances += 0.1
+        chances /= scale
+        if not self._all_informed:
+            np.copyto(chances, 1, where=~self._informed)
+        return chances
+
+    def _sample(self, count: int) -> Callable[[float], float]:
+        """The mean chance at a level, from a few of the pairs."""
+        kept = (part if self._all_informed or not part.ndim else part[self._informed] for part in self._prior)
+        mean, variance, s2 = (np.ravel(part) for part in kept)
+        if count > 2 * _SAMPLED_PAIRS and np.ptp(variance) == 0 and np.ptp(s2) == 0:
+            # The chance depends on |mean| alone, so its order statistics do as well as all pairs.
+            edges = np.append(0, np.unique(np.rint(np.geomspace(1, count, _SAMPLED_PAIRS)).astype(int)))
+            picked = np.sort(np.abs(mean))[count - 1 - (edges[:-1] + edges[1:]) // 2]
+            prior, shares = (picked, variance[:1], s2[:1]), np.diff(edges) / count
+        else:
+            step = max(count // _SAMPLED_PAIRS, 1) | 1
+            prior = mean[::step], variance[::step], s2[::step]
+            shares = np.full(len(prior[0]), 1 / len(prior[0]))
+        return lambda level: float((_chance(*prior, level) * shares).sum())
+
+
+def _solve(chance: Callable[[float], float], aim: float) -> float:
+    """The level at which a chance, which falls from 1 to 0, is `aim`."""
+    from scipy.optimize import brentq
+
+    def excess(level: float) -> float:
+        off = chance(level) / aim - 1
+        return 0.0 if abs(off) < 1e-8 else off
+
+    direction, width = 1 if excess(0) > 0 else -1, 1.0
+    while excess(direction * width) * direction > 0:
+        width *= 4
+    return brentq(excess, 0, direction * width, xtol=1e-14, disp=False)

@@ -18,6 +18,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from fabdask._errors import InputError, StoreError
+from fabdask._storage.chunks import Chunking
 from fabdask._storage.faults import judge, redact, retrying
 from fabdask._storage.location import Location
 
@@ -83,6 +84,11 @@ def _open(array: StoredArray, writable: bool) -> Any:
     return zarr.open_array(store, mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})
 
 
+@lru_cache(maxsize=32)
+def _chunking(array: StoredArray) -> Chunking | None:
+    return Chunking.of(_open(array, False))
+
+
 @dataclass(frozen=True)
 class StoredArray:
     """An array that fabdask wrote. Only one task may write any one chunk, and it writes all of it."""
@@ -130,6 +136,8 @@ class StoredArray:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
+            if (chunking := _chunking(self)) and (chunk := chunking.locate(key)):
+                return chunking.decode((self.location / chunk[0]).read(), chunk[1])
             return _open(self, False)[key]
         except InputError:
             raise
@@ -138,7 +146,10 @@ class StoredArray:
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         try:
-            retrying(lambda: _open(self, True).__setitem__(key, values), self.location)
+            if (chunking := retrying(lambda: _chunking(self), self.location)) and (chunk := chunking.locate(key)):
+                (self.location / chunk[0]).write(chunking.encode(np.broadcast_to(values, chunk[1])))
+            else:
+                retrying(lambda: _open(self, True).__setitem__(key, values), self.location)
         except FileNotFoundError as error:
             raise StoreError(
                 f"{self.location} is gone, or a worker cannot see it. Write to a place that all workers share."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import uuid
 import zlib
 from collections.abc import Mapping
@@ -12,7 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from fabdask._errors import StoreError
+from fabdask._stats import shortlist
 from fabdask._stats.layout import Layout, TileIndex
+from fabdask._stats.shortlist import Shortlist
 from fabdask._stats.tile import Tile
 from fabdask._storage import page_cache
 from fabdask._storage import summary as records
@@ -69,6 +73,9 @@ class TileStore:
     def _record(self, index: TileIndex) -> Location:
         return self.location / "run" / "tiles" / f"{index[0]}.{index[1]}.npz"
 
+    def _shortlist(self, index: TileIndex) -> Location:
+        return self.location / "run" / "strong" / f"{index[0]}.{index[1]}.npz"
+
     def create(self) -> None:
         """Write the arrays' metadata. Chunks of an earlier run of the same plan stay."""
         shape, chunks = (self.layout.n_rows, self.layout.n_genes), (self.layout.block,) * 2
@@ -82,8 +89,13 @@ class TileStore:
         found = set((self.location / "run" / "tiles").children())
         return {(i, j) for i, j in self.layout.tiles() if f"{i}.{j}.npz" in found}
 
-    def write(self, claim: Claim, index: TileIndex, tile: Tile, record: TileRecord) -> None:
+    def write(
+        self, claim: Claim, index: TileIndex, tile: Tile, record: TileRecord, strong: Shortlist | None = None
+    ) -> None:
         claim.check()
+        if strong:
+            head = {"seal": record.seal, "floor": strong.floor, "places": strong.places}
+            records.save(self._shortlist(index), self.run_id, {**head, **strong.pairs.arrays()})
         # With r last, a run that has lost its store and writes on leaves a tile whose seal does not fit.
         for name in sorted(self.names, key=lambda name: name == "r"):
             self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), tile.r.shape)
@@ -97,12 +109,23 @@ class TileStore:
 
     def read(self, index: TileIndex, expected_seal: int) -> Tile:
         arrays = {name: self._array(name)[self.layout.cells(index)] for name in self.names}
-        if arrays["n"].min() == arrays["n"].max():
-            arrays["n"] = np.array(arrays["n"][0, 0])
+        for name in {"n", "prior_var"} & set(arrays):
+            if arrays[name].min() == arrays[name].max():
+                arrays[name] = np.array(arrays[name][0, 0])
         tile = Tile(**arrays)
         if seal(tile) != expected_seal:
             raise damaged(self.location, f"tile {index} is not the one that its run wrote")
         return tile
+
+    def read_shortlist(self, index: TileIndex, expected_seal: int) -> Shortlist | None:
+        """None if there is none, or it is damaged: the tile holds all that it does."""
+        try:
+            arrays = records.load(self._shortlist(index), self.run_id)
+        except StoreError:
+            return None
+        if arrays.pop("seal") != expected_seal:
+            return None
+        return Shortlist(float(arrays.pop("floor")), arrays.pop("places"), Tile(**arrays))
 
     def finish(
         self,
@@ -152,6 +175,18 @@ class StoredResult:
         tile = self._tiles.read(index, int(self._seals["seals"][index]))
         return tile.shaped(self.gene_facts().shapes_of(*self.layout.cells(index)))
 
+    def strong(self, index: TileIndex, min_r: float) -> Shortlist:
+        """The pairs of a tile with at least this |r|, without their genes' shapes."""
+        if (
+            min_r
+            and self.attributes["format_version"] > 1
+            and math.prod(self.layout.shape(index)) >= shortlist.FEWEST_CELLS
+        ):
+            kept = self._tiles.read_shortlist(index, int(self._seals["seals"][index]))
+            if kept and kept.floor <= min_r:
+                return kept.raised(min_r)
+        return Shortlist.above(min_r, self.tile(index))
+
     def gene_facts(self) -> GeneFacts:
         return _gene_facts(self._tiles) if self.attributes["format_version"] > 1 else GeneFacts()
 
@@ -193,6 +228,9 @@ class HeldResult:
 
     def tile(self, index: TileIndex) -> Tile:
         return self.tiles[index]
+
+    def strong(self, index: TileIndex, min_r: float) -> Shortlist:
+        return Shortlist.above(min_r, self.tiles[index])
 
     def summary(self) -> Summary:
         return self.totals

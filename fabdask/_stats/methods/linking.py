@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabdask._cache import lazy
-from fabdask._stats.pvalues import sampling_variance
+from fabdask._stats.pvalues import sampling_variance, single_fisher_z
 from fabdask._stats.samples import Samples
 
 MAX_FITTED_R = 0.999
@@ -32,8 +32,10 @@ class Clue:
     """The sampling variance, if `values` are Fisher values from another cohort. Otherwise they are scores."""
 
     @classmethod
-    def from_correlations(cls, r: np.ndarray, n: np.ndarray | int) -> Clue:
-        """Fisher values clipped to +-3."""
+    def from_correlations(cls, r: np.ndarray, n: np.ndarray | int, rough: bool = False) -> Clue:
+        """Fisher values clipped to +-3. If they may be `rough`, in single precision."""
+        if rough:
+            return cls(single_fisher_z(r, _MAX_EXTERNAL_R), sampling_variance(np.asarray(n, dtype=np.float32)))
         e = np.clip(r, -_MAX_EXTERNAL_R, _MAX_EXTERNAL_R)
         return cls(np.arctanh(e, out=e), sampling_variance(n))
 
@@ -65,9 +67,11 @@ class Pairs:
         """Fisher's z in single precision, and 0 outside the fit."""
         return masked(self.fisher, self.usable)
 
-    def external(self) -> Clue | None:
-        """The Fisher values of all other cohorts, averaged by their precision."""
+    def external(self, places: np.ndarray | None = None) -> Clue | None:
+        """The Fisher values of all other cohorts, averaged by their precision: of all cells, or at flat places."""
         cohorts = [(clue.values, clue.variance) for clue in self.clues if clue.variance is not None]
+        if places is not None:
+            cohorts = [(values.take(places), s2.take(places) if s2.ndim else s2) for values, s2 in cohorts]
         if len(cohorts) < 2:
             return Clue(*cohorts[0]) if cohorts else None
         precisions = [~np.isnan(values) / variance for values, variance in cohorts]

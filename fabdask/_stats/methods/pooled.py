@@ -10,16 +10,21 @@ These are never formed: every sum over them is a matrix product.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache, partial
+
 import numpy as np
 
 from fabdask._options.settings import Settings
 from fabdask._stats.methods.interface import Method
 from fabdask._stats.methods.linking import Pairs, Prior, masked
 from fabdask._stats.pvalues import sampling_variance, strips
-from fabdask._stats.samples import Band, Reading
+from fabdask._stats.samples import BAND_HEIGHT, Band, Reading
 
 MIN_PAIRS = 45
 MIN_COLUMN_PAIRS = 10
+
+_Squares = tuple[np.ndarray, np.ndarray]
 
 
 class Pooled(Method):
@@ -30,32 +35,53 @@ class Pooled(Method):
         return _fit(pairs, self.settings)
 
 
+class _Terms:
+    """What the fit derives from a tile's pairs, each 0 or 1 outside the fit."""
+
+    def __init__(self, pairs: Pairs, settings: Settings) -> None:
+        self.columns = _columns(pairs, pairs.usable, settings)
+        self.r = masked(pairs.r, pairs.usable)
+        self.scale = self.r * self.r
+        np.divide(1, np.subtract(1, self.scale, out=self.scale), out=self.scale)
+
+
 def _fit(pairs: Pairs, settings: Settings) -> Reading[Prior]:
     usable = pairs.usable
-    count = np.count_nonzero(usable)
-    columns = _columns(pairs, usable, settings) if count >= MIN_PAIRS else []
-    if not columns:
+    count = int(np.count_nonzero(usable))
+    # Tiles that go through many bands together would hold too much, so they derive the terms anew for each.
+    terms: Callable[[], _Terms] = partial(_Terms, pairs, settings)
+    terms = cache(terms) if pairs.samples.n <= BAND_HEIGHT else terms
+    if count < MIN_PAIRS or not terms().columns:
         return Prior.flat(usable.shape)
-    r, z = masked(pairs.r, usable), pairs.z
 
-    gram = _gram([*columns, z])
-    inverse = _inverse(gram[:-1, :-1] + settings.ridge * np.eye(len(columns)))
+    gram = _gram([*terms().columns, pairs.z])
+    inverse = _inverse(gram[:-1, :-1] + settings.ridge * np.eye(len(gram) - 1))
     eta = inverse @ gram[:-1, -1]
     residual = (gram[-1, -1] - 2 * eta @ gram[:-1, -1] + eta @ gram[:-1, :-1] @ eta) / count
-    s2 = np.mean(sampling_variance(pairs.n[usable] if pairs.n.ndim else pairs.n))
+    s2 = _mean_variance(pairs, count)
 
-    scale = 1 / (1 - r * r)
-    leaks = yield from _covariances(pairs, r, scale, columns, inverse)
-    z = z * scale
+    leaks: list[np.ndarray] = []
+    yield pairs.samples, lambda band: _add_covariances(leaks, band, pairs, terms(), inverse)
+
+    columns, z = (last := terms()).columns, last.scale
+    z *= pairs.z
     z *= np.float32(1 + 3 * s2)  # n / (n - 3): influence values give z the variance 1 / n, which is too small.
-    mean = np.zeros(r.shape, np.float32)
     for column, coefficient, leak in zip(columns, eta, leaks, strict=True):
         leak *= z
-        own = np.subtract(np.float32(coefficient), leak, out=leak)
-        own *= column
+        np.subtract(np.float32(coefficient), leak, out=leak)
+        leak *= column
+    mean = leaks[0]
+    for own in leaks[1:]:
         mean += own
     variance = np.maximum(_by_coverage(pairs, columns, eta, residual) - s2, s2 / 4).astype(np.float32)
-    return Prior(mean, np.asarray(variance) if count == r.size else np.where(usable, variance, np.float32(np.inf)))
+    return Prior(mean, np.asarray(variance) if count == z.size else np.where(usable, variance, np.float32(np.inf)))
+
+
+def _mean_variance(pairs: Pairs, count: int) -> float:
+    if not pairs.n.ndim:
+        return float(sampling_variance(pairs.n))
+    sums = (sampling_variance(pairs.n[strip]) * pairs.usable[strip] for strip in strips(pairs.n.shape))
+    return float(sum(part.sum() for part in sums)) / count
 
 
 def _by_coverage(pairs: Pairs, columns: list[np.ndarray], eta: np.ndarray, overall: float) -> np.ndarray:
@@ -75,7 +101,7 @@ def _columns(pairs: Pairs, usable: np.ndarray, settings: Settings) -> list[np.nd
     columns = [usable.astype(np.float32)] if settings.intercept else []
     for clue in pairs.clues:
         silent = np.isnan(clue.values) & usable
-        values = masked(clue.values, usable & ~silent)
+        values = masked(clue.values, usable ^ silent)
         if clue.variance is not None and not silent.any():
             columns += [values**power if power > 1 else values for power in range(1, settings.degree + 1)]
             continue
@@ -109,47 +135,43 @@ def _inverse(gram: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(gram / scales, rtol=1e-9, hermitian=True) / scales
 
 
-def _covariances(
-    pairs: Pairs, r: np.ndarray, scale: np.ndarray, columns: list[np.ndarray], inverse: np.ndarray
-) -> Reading[list[np.ndarray]]:
-    """For each coefficient, its regression slope c_j on each pair's z, times 1 - r_j^2."""
-    samples = pairs.samples
+def _add_covariances(totals: list[np.ndarray], band: Band, pairs: Pairs, terms: _Terms, inverse: np.ndarray) -> None:
+    """For each coefficient, one band's part of its regression slope c_j on each pair's z, times 1 - r_j^2."""
+    samples, scale = pairs.samples, terms.scale
     has_gaps = samples.has_gaps
     if has_gaps:  # A pair's mean is over its own samples, so each of them counts for more.
-        scale = scale * (samples.n / np.maximum(pairs.n + samples.n_covariates, 1)).astype(np.float32)
-    weights = [column * scale for column in columns]
-    totals: list[np.ndarray] = []
-
-    def add(band: Band) -> None:
-        sums = np.stack([_sum_over_pairs(band, weight, r, has_gaps) for weight in weights])
-        influence = (inverse @ sums / samples.n).astype(np.float32)
-        parts = [_sum_over_samples(band, row, r, has_gaps) for row in influence]
-        totals[:] = [np.add(old, new, out=new) for old, new in zip(totals, parts, strict=True)] if totals else parts
-
-    yield samples, add
-    return totals
+        scale = scale * samples.n
+        scale /= (pairs.n + samples.n_covariates).clip(1).astype(np.float32)
+    squares = band.a.single**2, band.b.single**2
+    sums = np.stack([_sum_over_pairs(band, squares, column * scale, terms.r, has_gaps) for column in terms.columns])
+    for place, influence in enumerate((inverse @ sums / samples.n).astype(np.float32)):
+        part = _sum_over_samples(band, squares, influence, terms.r, has_gaps)
+        if place < len(totals):
+            totals[place] += part
+        else:
+            totals.append(part)
 
 
-def _sum_over_pairs(band: Band, weight: np.ndarray, r: np.ndarray, has_gaps: bool) -> np.ndarray:
-    """For each sample, the weighted sum over pairs of x_a x_b - r (x_a^2 + x_b^2) / 2."""
-    a, b = band.a.single, band.b.single
-    cross = np.vecdot(a @ weight, b)
+def _sum_over_pairs(band: Band, squares: _Squares, weight: np.ndarray, r: np.ndarray, has_gaps: bool) -> np.ndarray:
+    """For each sample, the weighted sum over pairs of x_a x_b - r (x_a^2 + x_b^2) / 2. `weight` is overwritten."""
+    cross = np.vecdot(band.a.single @ weight, band.b.single)
+    weight *= r
     if has_gaps:
-        tilted = weight * r
-        own = np.vecdot((a * a) @ tilted, band.b.seen) + np.vecdot(band.a.seen @ tilted, b * b)
+        own = np.vecdot(squares[0], band.b.sum_over_seen_genes(weight.T))
+        own += np.vecdot(squares[1], band.a.sum_over_seen_genes(weight))
     else:
-        own = (a * a) @ np.vecdot(weight, r) + (b * b) @ np.einsum("ab,ab->b", weight, r)
+        ones_a, ones_b = (np.ones(size, np.float32) for size in weight.shape)
+        own = squares[0] @ (weight @ ones_b) + squares[1] @ (ones_a @ weight)
     return cross - own / 2
 
 
-def _sum_over_samples(band: Band, weight: np.ndarray, r: np.ndarray, has_gaps: bool) -> np.ndarray:
+def _sum_over_samples(band: Band, squares: _Squares, weight: np.ndarray, r: np.ndarray, has_gaps: bool) -> np.ndarray:
     """For each pair, the weighted sum over samples of the same terms."""
-    a, b = band.a.single, band.b.single
-    weighted = a * weight[:, None]
+    half = weight / 2
     if has_gaps:
-        own = (weighted * a).T @ band.b.seen + band.a.seen.T @ (b * b * weight[:, None])
-        own /= 2
+        own = band.a.sum_where_seen(squares[1] * half[:, None])
+        own += band.b.sum_where_seen(squares[0] * half[:, None]).T
     else:
-        own = (weight @ (a * a) / 2)[:, None] + weight @ (b * b) / 2
+        own = (half @ squares[0])[:, None] + half @ squares[1]
     own *= r
-    return np.subtract(weighted.T @ b, own, out=own)
+    return np.subtract((band.a.single * weight[:, None]).T @ band.b.single, own, out=own)
