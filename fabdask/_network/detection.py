@@ -13,6 +13,8 @@ _ROUNDS = 3
 _STEPS = (1, 2, 4, 8, 8, 8, 1)
 """Of reassignment, between the times at which modules may merge or go."""
 _LEVEL = 0.05
+_BY_SIZE = 0.5
+"""The part of that level that modules share by their size, as more genes belong to a large one. The rest is even."""
 
 
 class Detector:
@@ -84,13 +86,16 @@ class Detector:
             return []
         profiles, settings = self._profiles, self._settings
         freedom, which = np.unique(profiles.freedom, return_inverse=True)
-        t = special.stdtrit(freedom, _LEVEL / 2 / len(groups))
-        least = np.maximum(np.sqrt(t**2 / (t**2 + freedom)), settings.min_membership)[which]
+        sizes = np.array(list(map(len, groups)))
+        t = special.stdtrit(
+            freedom[:, None], _LEVEL / 2 * (_BY_SIZE * sizes / sizes.sum() + (1 - _BY_SIZE) / len(sizes))
+        )
+        least = np.maximum(np.sqrt(t**2 / (t**2 + freedom[:, None])), settings.min_membership)
         eigengenes, labels, genes = self._eigengenes(groups), self._labels(groups), np.arange(profiles.n_genes)
         for left in reversed(range(steps)):
             r = profiles.membership(eigengenes)
             best = self._strength(r).argmax(axis=1)
-            before, labels = labels, np.where(self._strength(r[genes, best]) >= least, best, -1)
+            before, labels = labels, np.where(self._strength(r[genes, best]) >= least[which, best], best, -1)
             if not left or np.array_equal(before, labels):
                 break
             weights = sparse.csr_array((r[genes, best] * (labels >= 0), (best, genes)), shape=r.shape[::-1])

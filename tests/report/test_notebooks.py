@@ -5,8 +5,11 @@ import re
 from pathlib import Path
 
 import nbformat
+import numpy as np
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
+from planted import planted
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
@@ -57,6 +60,25 @@ def test_the_paper_with_its_data(run, data_dir):
     _, plots, counts = run("2-the-paper", expression, data_dir, start="## The DepMap cases")
     assert counts == [[31, 165], [88, 162]]
     assert plots == 2
+
+
+def test_liver_modules_on_a_stand_in_of_the_published_files(run, tmp_path):
+    data, factors = planted(prefix="F2_")
+    about = pd.DataFrame({"gene_symbol": data.columns.str.lower(), "CHROMOSOME": 1}, data.columns)
+    about.join(data.T).to_csv(tmp_path / "LiverMale3600.csv", index_label="substanceBXH")
+    names = ["weight_g", "length_cm", "total_fat", "Total_Chol", "Glucose", "Insulin_ug_l", "Leptin_pg_ml"]
+    traits = pd.DataFrame(np.random.default_rng(1).normal(size=(80, 7)), columns=names)
+    traits.insert(0, "Mice", data.index)
+    traits.assign(weight_g=40 + traits["weight_g"] + 2 * factors[:, 1]).to_csv(tmp_path / "ClinicalTraits.csv")
+    _, plots, (module, inside) = run("4-liver-modules", "(int(best.module), len(inside))", tmp_path)
+    assert (plots, module) == (3, 1)
+    assert inside >= 30
+
+
+def test_liver_modules_with_their_data(run, data_dir):
+    printed, _, hubs = run("4-liver-modules", "found.hubs(20).groupby('module').label.agg(list)[best.module]", data_dir)
+    assert "goes with body weight: r = 0.4" in printed
+    assert {"Col1a1", "Col4a1", "Fbn1", "Nid1"} <= set(hubs)
 
 
 def test_cluster(run, tmp_path):
