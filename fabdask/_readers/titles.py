@@ -25,8 +25,8 @@ _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|mean|average|median")
 _TEST = re.compile(r"\b((adj ?)?[pq] ?val(ue)?s?|p ?adj\w*|fdr|lfc ?se|std ?err\w*)\b|^(stat|log cpm|detection)$")
 _CHANGE = re.compile(r"\b(log ?fc|(log ?)?fold ?changes?)\b")
 _BOUND = re.compile(r"\bconf (lo|hi)\b")
-_SUMMARY = re.compile(r"\b((base)?mean|ave(rage)?|avg|median|totals?|sum|sd|stdev|variance)\b")
-_UNIT = re.compile(r"\b(counts?|reads|[tc]pm|[fr]pkm|raw|normali[sz]ed|scaled|length)\b")
+_SUMMARY = re.compile(rf"\b({_TOTAL.pattern}|basemean|ave|avg|sd|stdev|variance)\b")
+_UNIT = re.compile(r"\b(counts?|[tc]pm|[fr]pkm)\b")
 _COUNTER = re.compile(
     r"^__|(^|[_ ])(no_?features?|ambiguous|too_low|not_(aligned|unique)|unmapped|multimapping|unassigned)|^EWEIGHT$",
     re.IGNORECASE,

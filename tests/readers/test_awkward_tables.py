@@ -143,3 +143,7 @@ def test_rows_without_names_are_not_matched_between_cohorts():
     tested, external = (pd.DataFrame(rng.normal(size=(12, 5)), columns=names) for _ in range(2))
     attributes = fabdask.correlation_test(tested, external).attrs
     assert (attributes["n_genes"], attributes["n_genes_matched"]) == (5, 3)
+
+
+def test_ids_name_the_genes_where_descriptions_come_first(read_text):
+    assert read_text("What,Which,a,b\ntumor protein,1_at,1.5,2\nmyc protein,2_at,3,4\n").genes == ["1_at", "2_at"]

@@ -163,3 +163,10 @@ def test_both_forms_of_real_output(read, contents):
     assert one.notes == other.notes == []
     with h5py.File(folder / "tenx.h5") as file:
         assert one.matrix.read(slice(None)).sum() == file["matrix/data"][:].sum()
+
+
+def test_labels_that_were_saved_again(read, contents, tmp_path):
+    (write_folder(tmp_path) / "features.tsv.gz").unlink()
+    lines = ["# a comment", "id,name,type", *(f"{own},{name},{kind.upper()}" for own, name, kind in FEATURES)]
+    (tmp_path / "features.tsv").write_text("\n".join(lines))
+    assert contents(read(tmp_path)) == EXPECTED

@@ -57,3 +57,10 @@ def test_numbers_are_ids_and_an_id_keeps_all_its_labels():
 def test_refusals(given, message):
     with pytest.raises(InputError, match=message):
         read_gene_labels(given, ReadOptions())
+
+
+def test_symbols_before_probes(write):
+    assert read_gene_labels(write("symbol,probe\nTP53,1_at\nMYC,2_at\n"), ReadOptions()) == {
+        "1_at": "TP53",
+        "2_at": "MYC",
+    }

@@ -153,7 +153,7 @@ def beside(frame, form, **others):
 
 
 @pytest.mark.parametrize("form", ["{s}_{m}", "{m} {s}", "{s}.{m}"])
-@pytest.mark.parametrize("other", ["bounds", "error", "detection", "raw"])
+@pytest.mark.parametrize("other", ["bounds", "error", "detection", "raw", "scaled"])
 @pytest.mark.parametrize("n_genes", [6, 200])
 def test_the_pattern_in_a_refusal_chooses_the_values(read_text, form, other, n_genes):
     frame = table("logs", n_genes)
@@ -162,6 +162,7 @@ def test_the_pattern_in_a_refusal_chooses_the_values(read_text, form, other, n_g
         "bounds": {"lower": frame * 0.6, "upper": frame * 1.4},
         "error": {"err": 2 * noise},
         "detection": {"det": noise},
+        "scaled": {"norm": frame / frame.sum() * frame.sum().mean()},
         "raw": {"n": (2**frame).round()},
     }[other]
     text = beside(frame, form, **others).to_csv()

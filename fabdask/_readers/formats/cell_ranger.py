@@ -16,7 +16,6 @@ from fabdask._readers.matrices import SlicedMatrix
 from fabdask._readers.options import ReadOptions
 from fabdask._storage.source import Source
 
-_GENES = "Gene Expression"
 _MEMBERS = {"barcodes", "data", "indices", "indptr", "shape"}
 
 
@@ -28,11 +27,15 @@ class Genes:
     notes: list[str]
 
 
+def is_expression(kind: str) -> bool:
+    return kind.lower() == "gene expression"
+
+
 def genes_among(name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Sequence[str] = ()) -> Genes:
     """Named by their symbols, as Seurat and scanpy name them. A symbol's later copies carry their ids."""
-    others = Counter(kind for kind in kinds if kind != _GENES)
+    others = Counter(kind for kind in kinds if not is_expression(kind))
     shown = listing(f"{kind} ({count:,})" for kind, count in others.items())
-    places = [place for place in range(len(ids)) if not others or kinds[place] == _GENES]
+    places = [place for place in range(len(ids)) if not others or is_expression(kinds[place])]
     if others and not places:
         raise InputError(f"{name} has no gene expression, only {shown}. Give the matrix of a gene expression library.")
     names, seen = [], set()

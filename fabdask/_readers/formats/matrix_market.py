@@ -13,7 +13,7 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._readers import spool
 from fabdask._readers.files import InputFile, damaged, open_input
-from fabdask._readers.formats.cell_ranger import genes_among
+from fabdask._readers.formats.cell_ranger import genes_among, is_expression
 from fabdask._readers.labels import labelled, listing
 from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.numbers import is_number
@@ -50,7 +50,7 @@ def read(file: InputFile, name: str | None = None) -> Source:
     names, notes = None, []
     if features:
         ids, symbols, kinds = _fields(features[-n_features:])
-        genes = genes_among(name, ids, symbols, kinds if "Gene Expression" in kinds or _is_ours(file) else ())
+        genes = genes_among(name, ids, symbols, kinds if any(map(is_expression, kinds)) or _is_ours(file) else ())
         names, notes = genes.names, genes.notes
     else:
         notes.append(f"{file.name} has no features.tsv beside it, so its genes are named by their positions.")
@@ -84,10 +84,10 @@ def _beside(file: InputFile, *stems: str) -> list[list[str]]:
         location = replace(file.location, url=_ENDING.sub(f"{mark}{stem}.{ending}{packing}", file.location.url))
         if location != file.location and location.exists():
             with open_input(location, file.options) as labels:
-                table = Table.of_text(labels.name, labels.lines, "," if ending == "csv" else "\t")
-                return [
-                    [table.label(cell, row.line, 0) for cell in row.cells] for row in map(table.split, table.records)
-                ]
+                table = Table.of_text(labels.name, labels.lines)
+                table.separator = table.separator.replace(" ", "\t")  # Names may hold spaces.
+                rows = (row for row in map(table.split, table.records) if not row.is_comment)
+                return [[table.label(cell, row.line, 0) for cell in row.cells] for row in rows]
     return []
 
 

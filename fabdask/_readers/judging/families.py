@@ -66,13 +66,16 @@ def _are_two_measures(values: np.ndarray, kinds: Kinds, one: np.ndarray, other: 
     gap = abs(np.median(kinds.size[one]) - np.median(kinds.size[other]))
     if is_ordered and gap > np.log(30 if kinds.whole[np.r_[one, other]].min() == 1 else 4):
         return not kinds.bounded[np.r_[one, other]].all()
-    first, second = _interactions(first), _interactions(second)
+    positive = ((first > 0) & (second > 0)).all(axis=0)
+    if positive.sum() >= FEWEST_VALUES:  # Then one measure is the other times a sample's depth and a gene's length.
+        first, second = _interactions(np.log(first[:, positive])), _interactions(np.log(second[:, positive]))
+    else:
+        first, second = _interactions(np.arcsinh(first)), _interactions(np.arcsinh(second))
     likeness = first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-300)
     return len(first) >= 6 * FEWEST_VALUES and likeness > (0.8 if is_ordered else 0.998)
 
 
-def _interactions(values: np.ndarray) -> np.ndarray:
+def _interactions(logs: np.ndarray) -> np.ndarray:
     """What is left of the logarithms without each gene's level and each sample's depth."""
-    logs = np.arcsinh(values)
-    logs -= logs.mean(axis=0)
+    logs = logs - logs.mean(axis=0)
     return (logs - logs.mean(axis=1, keepdims=True)).ravel()

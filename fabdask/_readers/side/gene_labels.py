@@ -16,7 +16,7 @@ from fabdask._readers.side.gene_lists import says_genes
 from fabdask._readers.side.grid import Grid, of_columns, of_frame, open_grid
 from fabdask._readers.side.top import Body, find_body
 from fabdask._readers.text.table import Row
-from fabdask._readers.vocabulary import is_known_name
+from fabdask._readers.vocabulary import GENE_IDS, is_known_name
 
 
 def read_gene_labels(given: Any, options: ReadOptions) -> dict[str, str]:
@@ -62,7 +62,8 @@ def _choose_columns(body: Body) -> tuple[int, int]:
         raise InputError(f"{body.table.name} has one column. Give two: the id and its label.")
     if len(columns) == 2 or body.header is None:
         gene, label = columns[:2]
-        is_swapped = "symbol" in titles.key(body.title(gene)) and titles.key(body.title(label)).endswith("id")
+        first, second = (titles.key(body.title(column)) for column in (gene, label))
+        is_swapped = "symbol" in first and (second.endswith("id") or all(map(GENE_IDS.fullmatch, body.cells(label))))
         return (label, gene) if is_swapped else (gene, label)
     places = {body.title(column): column for column in columns[1:]}
     title = next(filter(_says_label, places), None)

@@ -105,7 +105,11 @@ def _label_column(
         if titled or (other is not None and titles.is_counter(own)):
             return other
         return first
-    if (title is not None and titles.says_names(title)) or (not numeric[first] and not titled):
+    is_named = title is not None and titles.says_names(title)
+    is_prose = 2 * sum(" " in cell for cell in own) > len(own) and not kind_of(own)
+    if is_prose and not is_named and other is not None and kind_of(cells(other)) == "genes":
+        return other
+    if is_named or (not numeric[first] and not titled):
         return first if any(own) or other is None else other
     if 2 * sum(map(is_text, own)) > len(own):
         is_names = could_be_names(own) and not (titled and titles.says_annotation(title or ""))
