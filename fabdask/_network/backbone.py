@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fabdask._cluster.runner import run_calls
 from fabdask._plan.journal import Observer
-from fabdask._result.outcome import Cells, Outcome
+from fabdask._result.outcome import Outcome
 from fabdask._stats.layout import Layout, TileIndex
 from fabdask._storage.result import StoredResult
 
@@ -32,10 +32,14 @@ class Sieve:
     across: np.ndarray
     signed: bool
 
-    def links(self, i: np.ndarray, j: np.ndarray, r: np.ndarray) -> Links:
-        """Of the discoveries in these cells of the tile."""
-        strength, a, b = r if self.signed else np.abs(r), i + self.rows.start, j + self.columns.start
-        one, other = strength >= self.down[i], strength >= self.across[j]
+    def wanted(self, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of these pairs matter to their first gene, and which to their second."""
+        strength = r if self.signed else np.abs(r)
+        return strength >= self.down.take(a - self.rows.start), strength >= self.across.take(b - self.columns.start)
+
+    def links(self, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> Links:
+        """Of these discoveries."""
+        one, other = map(np.flatnonzero, self.wanted(a, b, r))
         return _best(np.append(a[one], b[other]), np.append(b[one], a[other]), np.append(r[one], r[other]))
 
 
@@ -83,15 +87,10 @@ def backbone(outcome: Outcome, fdr: float, signed: bool, observer: Observer) -> 
 
 
 def _strongest(outcome: Outcome, index: TileIndex, sieve: Sieve, least: float, fdr: float) -> Links:
-    tile = outcome.result.tile(index)
-    strength = tile.r if sieve.signed else np.abs(tile.r)
-    wanted = (strength >= np.maximum(sieve.down, least)[:, None]) | (strength >= np.maximum(sieve.across, least))
-    i, j = np.divmod(np.flatnonzero(wanted), wanted.shape[1])
-    if not len(i):
-        return i, j, np.empty(0)
-    cells = Cells(outcome, tile[i, j], i + sieve.rows.start, j + sieve.columns.start)
-    found = cells["q_fab"] <= fdr
-    return sieve.links(i[found], j[found], cells.tile.r[found])
+    cells = outcome.strong(index, max(least, min(sieve.down.min(), sieve.across.min())))
+    cells = cells.take(np.flatnonzero(np.logical_or(*sieve.wanted(cells.a, cells.b, cells.tile.r))))
+    found = np.flatnonzero(cells["q_fab"] <= fdr) if len(cells.a) else cells.a
+    return sieve.links(cells.a[found], cells.b[found], cells.tile.r[found])
 
 
 def _best(genes: np.ndarray, partners: np.ndarray, r: np.ndarray) -> Links:

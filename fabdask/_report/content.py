@@ -33,7 +33,6 @@ Content = dict[str, Any]
 SCATTERS = 8
 SCATTER_SIZE, SCATTER_BOX = (2.5, 2.5), (0.2, 0.19, 0.76, 0.7)
 _SMALL, _SMALL_BOX = (5.0, 3.7), (0.17, 0.14, 0.65, 0.78)
-_EXAMPLES = 5
 _HUBS = 10
 _NETWORKS = 4
 _ROWS = 30
@@ -97,7 +96,7 @@ def content(
         "prior": PriorFacts.of(outcome),
         "counts": findings.counts,
         "pairs": {
-            kind: table.head(top if kind == "all" else _EXAMPLES).to_dict("records")
+            kind: (table.head(top) if kind == "all" else table).to_dict("records")
             for kind, table in findings.pairs.items()
         },
         "n_linked": len(hubs),

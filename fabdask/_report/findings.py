@@ -19,6 +19,8 @@ from fabdask._stats.layout import TileIndex
 from fabdask._storage.result import StoredResult
 
 CONFIDENCE = 0.95
+EXAMPLES = 5
+"""Of the pairs that one test finds alone."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,10 @@ def find(
 ) -> Findings:
     """A `backbone` is filled on the way."""
     layout, position = outcome.layout, outcome.result.labels()[1]
-    queries = {"all": Query(1, top=top), **{which: Query(fdr, which, top=top) for which in ("fab_only", "umpu_only")}}
+    queries = {
+        "all": Query(1, top=top),
+        **{which: Query(fdr, which, top=EXAMPLES) for which in ("fab_only", "umpu_only")},
+    }
     queries["leading"] = Query(fdr)
     counts = dict.fromkeys(("both", "fab_only", "umpu_only", "positive"), 0)
     best = {kind: np.empty(0, EDGE) for kind in queries}
@@ -89,11 +94,9 @@ def _read(
     outcome: Outcome, index: TileIndex, fdr: float, level: float, top: int, least: float, sieve: Sieve | None
 ) -> _Part:
     """No pair with |r| under `least` matters, and the best of all have q <= `level`."""
-    (rows, columns), tile = outcome.layout.cells(index), outcome.result.tile(index)
-    i, j = np.divmod(np.flatnonzero(np.abs(tile.r) >= least), tile.r.shape[1])
-    if not len(i):
+    cells, spans = outcome.strong(index, least), outcome.layout.cells(index)
+    if not len(cells.a):
         return _Part(index, {}, {}, {}, None)
-    cells = Cells(outcome, tile[i, j], i + rows.start, j + columns.start)
     r, q = cells.tile.r, {test: cells[f"q_{test}"] for test in TESTS}
     log10_p = {test: cells[f"log10_p_{test}"] for test in TESTS}
     found = {test: q[test] <= fdr for test in TESTS}
@@ -102,26 +105,29 @@ def _read(
     picks = {}
     for kind, mask in {"all": q["fab"] <= level, **alone}.items():
         test = "umpu" if kind == "umpu_only" else "fab"
-        picks[kind] = _best(np.flatnonzero(mask), q[test], log10_p[test], top)
+        picks[kind] = _best(np.flatnonzero(mask), q[test], log10_p[test], top if kind == "all" else EXAMPLES)
+    places = {test: np.flatnonzero(mask) for test, mask in found.items()}
     if outcome.layout.cross:
-        ranked = _best(np.flatnonzero(found["fab"]), q["fab"], log10_p["fab"], len(i))
-        picks["leading"] = ranked[np.unique(i[ranked], return_index=True)[1]]
-    known = {"a": cells.a, "b": cells.b, "r": r, "n": np.broadcast_to(cells.tile.n, r.shape)}
+        ranked = _best(places["fab"], q["fab"], log10_p["fab"], len(r))
+        picks["leading"] = ranked[np.unique(cells.a[ranked], return_index=True)[1]]
+    known = {"a": cells.a, "b": cells.b}
     known |= {f"{name}_{test}": values[test] for name, values in (("q", q), ("log10_p", log10_p)) for test in TESTS}
-    edges = {kind: _edges(cells, known, places) for kind, places in picks.items() if len(places)}
-    ends = {test: (i[mask], j[mask]) for test, mask in found.items()}
-    height, width = tile.r.shape
+    ends = {test: (cells.a.take(some), cells.b.take(some)) for test, some in places.items()}
+
+    def degrees(genes: np.ndarray, span: slice) -> np.ndarray:
+        return np.bincount(genes, minlength=span.stop)[span]
+
     return _Part(
         index,
         {kind: int(np.count_nonzero(mask)) for kind, mask in masks.items()},
-        edges,
-        {test: (np.bincount(a, minlength=height), np.bincount(b, minlength=width)) for test, (a, b) in ends.items()},
-        sieve.links(*ends["fab"], r[found["fab"]]) if sieve else None,
+        {kind: _edges(cells, known, some) for kind, some in picks.items() if len(some)},
+        {test: (degrees(a, spans[0]), degrees(b, spans[1])) for test, (a, b) in ends.items()},
+        sieve.links(*ends["fab"], r.take(places["fab"])) if sieve else None,
     )
 
 
 def _edges(cells: Cells, known: dict[str, np.ndarray], places: np.ndarray) -> np.ndarray:
-    few, edges = Cells(cells.outcome, cells.tile[places], cells.a[places], cells.b[places]), np.zeros(len(places), EDGE)
+    few, edges = cells.take(places), np.zeros(len(places), EDGE)
     for name in ("a", "b", *VALUES, *(() if cells.tile.unsupported is None else ["unsupported"])):
         edges[name] = known[name][places] if name in known else few[name]
     return edges
