@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 Draw = Callable[[Axes], object]
 Size = tuple[float, float]
 Box = tuple[float, float, float, float]
-_DPI = 160
+_DPI = 144
 _CSS_DPI = 96
 _STYLE = ["default", {"axes.spines.top": False, "axes.spines.right": False}]
 
@@ -35,7 +35,7 @@ def png(draw: Draw, size: Size, box: Box | None = None) -> bytes:
     with style.context(_STYLE):  # type: ignore[arg-type]
         figure, file = Figure(figsize=size, dpi=_DPI, layout=None if box else "compressed"), io.BytesIO()
         draw(figure.add_axes(box) if box else figure.add_subplot())
-        figure.savefig(file, format="png", metadata={"Software": None})
+        figure.savefig(file, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 4})
     return file.getvalue()
 
 

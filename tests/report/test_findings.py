@@ -13,7 +13,6 @@ from planted import planted
 import fabdask
 from fabdask import InputError, plot
 from fabdask._cli.main import cli
-from fabdask._result.outcome import Outcome
 from fabdask._storage.result import StoredResult
 
 DATA, FACTORS = planted()
@@ -40,7 +39,6 @@ def test_it_opens_with_the_modules_and_reads_each_tile_once(stored, write, monke
     found = fabdask.modules(stored)
     read, original = [], StoredResult.strong
     monkeypatch.setattr(StoredResult, "strong", lambda self, at, r: read.append(at) or original(self, at, r))
-    monkeypatch.delattr(Outcome, "cells")
     page = write(stored, traits=TRAITS, gene_sets={"<third>": DATA.columns[85:100]})
     assert len(read) == len(set(read)) == 6
     sections = [section.get("id") for section in page.root.iter("section")]
