@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fabdask import plot
     from fabdask._api.analysis import correlation_test
     from fabdask._api.calibration import calibrate
+    from fabdask._api.fisher import fisher_z
     from fabdask._api.ingestion import ingest
     from fabdask._api.modules import modules
     from fabdask._report.page import report
@@ -31,6 +32,7 @@ _HOMES = {
     "discoveries": "_result.queries",
     "export": "_result.exporting",
     "fab_pvalue": "_stats.pvalues",
+    "fisher_z": "_api.fisher",
     "ingest": "_api.ingestion",
     "modules": "_api.modules",
     "open_result": "_result.dataset",
@@ -51,6 +53,7 @@ __all__ = [
     "discoveries",
     "export",
     "fab_pvalue",
+    "fisher_z",
     "ingest",
     "modules",
     "open_result",

@@ -14,7 +14,7 @@ from fabdask._cli.display import Display, show_facts
 from fabdask._cli.jobfile import JOB
 from fabdask._cli.options import ANALYSIS, CLUSTER, FDR, OVERWRITE, PATH, QUIET, Grouped, flag, with_options
 from fabdask._cli.summary_file import summarised
-from fabdask._cluster.connect import ClusterOptions, connect, warm_up
+from fabdask._cluster.connect import ClusterOptions, connect, warm_up, workers_for
 from fabdask._errors import InputError
 from fabdask._options.declaring import Group
 from fabdask._storage.location import Location
@@ -50,12 +50,12 @@ def analyse(
     if math.isnan(fdr):
         raise InputError("--fdr is nan. Give a number from 0 to 1.")
     if not dry_run:
-        warm_up(cluster)
+        warm_up(cluster, str(keywords["data"]))
 
     from fabdask._options.request import split_keywords
     from fabdask._plan.plan import make_plan
     from fabdask._result import describing
-    from fabdask._run.costs import estimate
+    from fabdask._run.costs import core_seconds, estimate
     from fabdask._run.run import check_idle, check_output, check_place, run_into_store
 
     inputs, settings = split_keywords(keywords)
@@ -74,7 +74,9 @@ def analyse(
         if not dry_run:
             if not cluster.scheduler:
                 costs = facts["estimates"]
-                stack.enter_context(connect(cluster, costs["tasks"] // 2, costs["worker_bytes"], display.inform))
+                stack.enter_context(
+                    workers_for(cluster, core_seconds(plan), costs["tasks"] // 2, costs["worker_bytes"], display.inform)
+                )
             done = run_into_store(plan, location, overwrite)
             facts = describing.of_result(done.outcome, fdr)
             facts.update(tiles_computed=done.tiles_computed, tiles_reused=done.tiles_reused)

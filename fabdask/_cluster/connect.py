@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from fabdask._cluster.processes import start_method
+from fabdask._cluster.processes import keep_pages, start_method
 from fabdask._errors import ClusterError, InputError
 from fabdask._storage.faults import redact
 
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 
 LOOPBACK = "127.0.0.1"
 _WATCH_SECONDS = 2
+_SMALL_JOB_SECONDS = 10
+_MOST_THREADS = 4
+"""More would mostly wait for Python's lock."""
+_LARGE_FILE = 2**26
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,13 @@ class ClusterOptions:
     tls_cert: str | None = None
     tls_key: str | None = None
 
+    @property
+    def describes_one(self) -> bool:
+        """Whether a new cluster is asked for."""
+        return bool(self.workers or self.memory_limit or self.dashboard)
+
     def __post_init__(self) -> None:
-        if self.scheduler and (self.workers or self.memory_limit or self.dashboard):
+        if self.scheduler and self.describes_one:
             raise InputError(
                 "--scheduler joins a cluster, and --workers, --memory-limit and --dashboard describe a new one. "
                 "Give one or the other."
@@ -52,10 +61,32 @@ class ClusterOptions:
         _memory_limit(self.memory_limit)
 
 
-def warm_up(options: ClusterOptions) -> None:
-    """Start the process that workers are forked from, so that it imports its modules while this one does."""
-    if not options.scheduler:
+def warm_up(options: ClusterOptions, data: str) -> None:
+    """If there are likely to be local workers, start the process that they are forked from.
+
+    It then imports its modules while this one does.
+    """
+    if not options.scheduler and (
+        options.describes_one or not os.path.isfile(data) or os.path.getsize(data) > _LARGE_FILE
+    ):
         start_method()
+
+
+@contextlib.contextmanager
+def workers_for(
+    options: ClusterOptions, seconds: float, most_workers: int, worker_bytes: int, inform: Callable[[str], None]
+) -> Iterator[object]:
+    """A local cluster; or, unless one is asked for, threads for a job that one core would finish in a few `seconds`."""
+    if options.describes_one or seconds > _SMALL_JOB_SECONDS:
+        with connect(options, most_workers, worker_bytes, inform) as client:
+            yield client
+        return
+    import dask
+    from dask.system import CPU_COUNT
+
+    keep_pages()
+    with dask.config.set(scheduler="threads", num_workers=min(CPU_COUNT, _MOST_THREADS)):
+        yield None
 
 
 @contextlib.contextmanager

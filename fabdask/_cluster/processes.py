@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -17,7 +18,17 @@ _WORKER_ENVIRONMENT = {
     # Every tile needs the same few large arrays. Keeping their pages is a third faster than faulting them in again.
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
+    "MALLOC_ARENA_MAX": "1",
 }
+_MALLOPT = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_ARENA_MAX": -8}
+
+
+def keep_pages() -> None:
+    """Have this process allocate as a worker does, if its C library can be told to."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        for name, parameter in _MALLOPT.items():
+            if name not in os.environ:
+                ctypes.CDLL(None).mallopt(parameter, int(_WORKER_ENVIRONMENT[name]))
 
 
 @cache

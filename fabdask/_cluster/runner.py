@@ -76,12 +76,12 @@ def threads_to_fill() -> int:
     return int(max(sum(threads), min(most, _MOST_EXPECTED) * max(threads, default=1), 1))
 
 
-def bytes_a_thread() -> float:
-    """The memory of the thread that has least."""
+def bytes_a_thread(idle: float) -> float:
+    """The memory of the thread that has least, where a worker needs `idle` bytes for itself."""
     if not (client := active_client()):
         return psutil.virtual_memory().available / cores()
     workers = client.scheduler_info()["workers"].values()
-    return min(((each["memory_limit"] or math.inf) / each["nthreads"] for each in workers), default=math.inf)
+    return min((((each["memory_limit"] or math.inf) - idle) / each["nthreads"] for each in workers), default=math.inf)
 
 
 def run_graphs(graphs: Iterable[Delayed], width: int = 1, ahead: float = 0) -> Iterator[Any]:

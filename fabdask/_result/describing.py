@@ -5,19 +5,20 @@ from __future__ import annotations
 import html
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fabdask._checks import check_real
 from fabdask._options.inputs import KINDS
 from fabdask._options.settings import Settings
-from fabdask._result.dataset import as_result, outcome_of
 from fabdask._result.outcome import TESTS, Outcome
-from fabdask._result.queries import ResultOrPath
 from fabdask._spelling import as_keywords
 from fabdask._stats.worth import FDR
 from fabdask._storage.location import format_bytes
 from fabdask._storage.result import StoredResult
 from fabdask._words import in_columns, printable
+
+if TYPE_CHECKING:
+    from fabdask._result.queries import ResultOrPath
 
 Facts = Iterator[tuple[str, str]]
 _PLAIN = ("data", "external", "depth", "n_samples", "n_external_samples", "n_covariates", "n_genes", "n_rows")
@@ -138,6 +139,8 @@ def summary(result: ResultOrPath, fdr: float = 0.05) -> str:
 
     It is always about the whole run, even if `result` is a selection.
     """
+    from fabdask._result.dataset import as_result, outcome_of  # The command does without xarray and pandas.
+
     described = of_result(outcome_of(as_result(result)), check_real("fdr", fdr, 0, 1))
     facts = [*as_facts(described), *(("Warning", as_keywords(text)) for text in described["warnings"])]
     text = Summary(in_columns(facts))

@@ -89,7 +89,7 @@ class Block:
 
     def band(self, rows: slice) -> Genes:
         gaps = has_gaps(self.profile, self.n)
-        genes = Genes(partial(self._read, rows), gaps)
+        genes = Genes(partial(self._read, rows), (rows.stop - rows.start, len(self.profile)), gaps)
         if self.n > BAND_HEIGHT:
             return genes
         return CACHE.get(self.key, self.n * len(self.profile) * (13 if gaps else 10), lambda: genes)

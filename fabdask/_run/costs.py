@@ -79,6 +79,12 @@ def tile_seconds(plan: Plan) -> float:
     return 0.01 + min(layout.block, layout.n_rows) * layout.block * (60 + 0.022 * products) * 1e-9
 
 
+def core_seconds(plan: Plan) -> float:
+    """The whole run, as roughly."""
+    values = sum(cohort.n for cohort in plan.cohorts.all) * plan.layout.n_genes
+    return len(plan.layout.tiles()) * tile_seconds(plan) + 50e-9 * values
+
+
 def pace_of(plan: Plan, held: bool) -> Pace:
     """`held` says that the standardised cohorts are in memory, and so travel with their tasks."""
     layout, cohorts, seconds = plan.layout, plan.cohorts.all, tile_seconds(plan)
@@ -87,8 +93,8 @@ def pace_of(plan: Plan, held: bool) -> Pace:
     if held or parts or not tall:
         return Pace(seconds, SIDE**2 if not held else 1 if tall else SIDE, width=max(parts, 1))
     moments = max((cohort.n_covariates + 3) * (cohort.n_covariates + 4) // 2 * cohort.has_gaps for cohort in cohorts)
-    a_cell = 10 + max(8 * _columns(plan), 8 * moments + 4 * _columns(plan))
-    room = min(_SHARING_BYTES, 0.8 * bytes_a_thread() - _IDLE_WORKER - 160 * layout.block**2)
+    a_cell = 9 + max(8 * _columns(plan), 8 * moments + 4 * _columns(plan))
+    room = min(_SHARING_BYTES, 0.8 * bytes_a_thread(_IDLE_WORKER) - 180 * layout.block**2)
     most = room // (a_cell * min(layout.block, layout.n_rows) * layout.block)
     return Pace(seconds, int(min(max(most, 1), SIDE**2)), shares_reads=True)
 

@@ -70,7 +70,7 @@ def fisher_array(
         index = min(i, j), max(i, j)
         if (key := (source, *index)) not in layer:
             layer[key] = Task(key, _correlate_one, layout, index, samples(index))
-        layer[name, down, across] = Task((name, down, across), _z, TaskRef(key), dtype, j - i)
+        layer[name, down, across] = Task((name, down, across), _z, TaskRef(key), dtype, j - i, layout.shape((i, j))[0])
     heights, widths = [layout.shape((i, i))[0] for i in rows], [layout.shape((0, j))[1] for j in columns]
     z = da.Array(on_top_of([], name, layer), name, (tuple(heights), tuple(widths)), meta=np.empty((0, 0), dtype))
     return FisherArray(z, rows, columns, source)
@@ -88,10 +88,10 @@ def _correlate_one(layout: Layout, index: TileIndex, samples: Samples) -> Correl
     return _correlate(layout, (index,), [samples])[0]
 
 
-def _z(correlated: Correlated, dtype: type, side: int) -> np.ndarray:
+def _z(correlated: Correlated, dtype: type, side: int, height: int) -> np.ndarray:
     """A tile holds each pair once, so the chunks on and below the diagonal mirror it."""
     z = (single_fisher_z if dtype is np.float32 else fisher_z)(correlated[0])
     if side == 0:
         square = z[:, : len(z)]
         np.copyto(square, square.T, where=np.tri(len(z), k=-1, dtype=np.bool_))
-    return z.T if side < 0 else z
+    return z.T[:height] if side < 0 else z

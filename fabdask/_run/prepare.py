@@ -119,7 +119,7 @@ def keeps_single(tested: Cohort, settings: Settings) -> bool:
 
 
 def prepare_cohort(
-    cohort: Cohort, number: int, settings: Settings, layout: Layout, space: Workspace
+    cohort: Cohort, number: int, settings: Settings, layout: Layout, space: Workspace, second_pass: bool = True
 ) -> tuple[Panel, np.ndarray]:
     """Standardise the tested cohort, number 0, or another. Also gives the probed genes of a small tested one."""
     name, tested = f"external-{number}" if number else "tested", not number
@@ -131,7 +131,7 @@ def prepare_cohort(
     chunks = BAND_HEIGHT, width
     values = space.array(name, shape, chunks, np.float32 if single else np.float64, sparse and cohort.design is None)
     copy = None
-    if tested and space.location and keeps_single(cohort, settings):
+    if tested and second_pass and space.location and keeps_single(cohort, settings):
         copy = space.array(f"{name}-single", shape, chunks, np.float32, sparse and cohort.design is None)
     raised = space.array(f"{name}-raised", shape, chunks, np.bool_, sparse=True) if tested else None
     design = None

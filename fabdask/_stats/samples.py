@@ -24,9 +24,9 @@ FEW_GAPS = 0.1
 class Genes:
     """One band of one block of genes, in the forms that kernels need. Each is read or made when first asked for."""
 
-    def __init__(self, read: Callable[[str], np.ndarray | None], has_gaps: bool) -> None:
+    def __init__(self, read: Callable[[str], np.ndarray | None], shape: tuple[int, int], has_gaps: bool) -> None:
         """`read` gives "values", "single" (or None, if no such copy is kept), "raised" and "design"."""
-        self._read, self._has_gaps = read, has_gaps
+        self._read, self._shape, self._has_gaps = read, shape, has_gaps
         self._gaps: np.ndarray | None = None
 
     def _filled(self, values: np.ndarray | None) -> np.ndarray:
@@ -48,8 +48,9 @@ class Genes:
 
     @lazy
     def gaps(self) -> np.ndarray:
-        shape = self.single.shape if self._gaps is None else self._gaps.shape
-        return np.zeros(shape, dtype=bool) if self._gaps is None else self._gaps
+        if self._has_gaps and self._gaps is None:
+            self._filled(self._read("values"))
+        return np.zeros(self._shape, dtype=bool) if self._gaps is None else self._gaps
 
     @lazy
     def seen(self) -> np.ndarray:
