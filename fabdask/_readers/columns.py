@@ -12,6 +12,8 @@ from fabdask._readers.options import ReadOptions
 from fabdask._readers.text.lines import printable
 from fabdask._readers.text.numbers import MISSING
 
+_MOST_ANNOTATIONS = 200
+
 
 @dataclass
 class Columns:
@@ -27,6 +29,8 @@ class Columns:
     """Where the genes are, if the format fixes it."""
     fallback: int | None = None
     notes: list[str] = field(default_factory=list)
+    unread: set[int] = field(default_factory=set)
+    """Of the others, values that were not chosen, and are too many to be annotations."""
 
     @classmethod
     def assign(
@@ -72,6 +76,8 @@ class Columns:
             if not self.header:
                 raise InputError(f"{name} has no header. Add one, or leave out {options.flag('columns')}.")
             chosen = patterns.choose(name, options, self.header, self.values)
+            if len(rest := set(self.values) - set(chosen)) > _MOST_ANNOTATIONS:
+                self.unread = {column for column in rest if not titles.says_annotation(self.title(column))}
             self.values, self.others = chosen, sorted({*self.values, *self.others} - set(chosen))
             self.label = None if self.label in chosen else self.label
         return self
@@ -99,8 +105,12 @@ class Columns:
         return names if any(names) and not titles.is_positions(names) else None
 
     @property
+    def annotations(self) -> list[int]:
+        return [column for column in self.others if column not in self.unread]
+
+    @property
     def described(self) -> list[str]:
-        return [self.title(column) for column in self.others]
+        return [self.title(column) for column in self.annotations]
 
     def orient(self, name: str, options: ReadOptions, rows: Sequence[str] | None) -> str:
         return self.genes or orientation.orient(name, options, rows, self.names, self.title(self.label), self.described)

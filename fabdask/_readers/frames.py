@@ -58,7 +58,7 @@ def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") ->
     is_sparse = any(hasattr(dtype, "fill_value") for dtype in frame.dtypes)
     if shape[0] * shape[1] <= collector.MEMORY_VALUES and not is_sparse:
         matrix = DenseMatrix(matrix.read(slice(None)))
-    others = {column: partial(table.cells, column) for column in columns.others}
+    others = {column: partial(table.cells, column) for column in columns.annotations}
     return ReadTable(name, options, columns, genes, matrix, rows, others).source()
 
 

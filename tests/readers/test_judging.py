@@ -259,3 +259,24 @@ def test_real_data_raise_no_false_alarm(read):
         assert notes
     liver = read(folder / "liver_male.csv.gz")
     assert (liver.matrix.shape, liver.symbols[1], len(liver.notes)) == ((124, 3600), "Mast2", 1)
+
+
+def test_many_columns_that_are_not_chosen_are_not_kept(read, read_text, tmp_path):
+    frame = table("logs", 300).T.assign(age=50, arm="a")
+    frame.to_parquet(tmp_path / "wide.parquet")
+    options = {"columns": "G1?", "genes": "columns"}
+    for source in (
+        read(frame, **options),
+        read_text(frame.to_csv(), **options),
+        read(tmp_path / "wide.parquet", **options),
+    ):
+        np.testing.assert_array_equal(source.matrix.read(slice(None)), frame.iloc[:, 10:20])
+        assert sorted(source.annotations) == ["age", "arm"]
+
+
+@pytest.mark.parametrize("declared", [2, 3])
+def test_a_gct_with_a_counter(read_text, declared):
+    rows = "Name\tDescription\ta\tb\nTP53\tna\t1\t2\nMYC\tna\t3\t4\n__no_feature\tna\t50\t60\n"
+    source = read_text(f"#1.2\n{declared}\t2\n{rows}")
+    assert source.genes == ["TP53", "MYC"]
+    assert "__no_feature" in source.notes[0]

@@ -84,7 +84,7 @@ def _read(name: str, files: list[Part], options: ReadOptions) -> Source:
         dtype = np.float32 if is_single else np.float64
         matrix = _gather(_tiles(parts, places, table, columns.values, dtype), shape, dtype, genes)
         # They are read now, since the file is about to be closed.
-        others = {column: table.cells(column).copy for column in columns.others}
+        others = {column: table.cells(column).copy for column in columns.annotations}
         return ReadTable(name, options, columns, genes, matrix, rows, others).source()
 
 

@@ -34,7 +34,7 @@ class Cutter:
         # Few annotations of genes are used, and those of featureCounts are long.
         self.others: dict[int, list[str | None]] = {
             column: []
-            for column in columns.others
+            for column in columns.annotations
             if genes != "rows" or column == columns.fallback or may_hold_symbols(columns.title(column))
         }
         self._width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)
