@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fabdask._cluster.runner import run_calls
 from fabdask._plan.journal import Observer
-from fabdask._result.outcome import Outcome
+from fabdask._result.outcome import Cells, Outcome
 from fabdask._stats.layout import Layout, TileIndex
 from fabdask._storage.result import StoredResult
 
@@ -79,16 +79,25 @@ def diagonal_first(layout: Layout) -> Iterator[TileIndex]:
 def backbone(outcome: Outcome, fdr: float, signed: bool, observer: Observer) -> sparse.csr_array:
     kept, least = Backbone(outcome.layout, signed), outcome.least_r("fab", fdr)
     tiles = list(diagonal_first(outcome.layout)) if outcome.discoveries("fab", fdr) else []
-    calls = (partial(_strongest, outcome, index, kept.sieve(index), least, fdr) for index in tiles)
+    dense = outcome.discoveries("fab", fdr) > outcome.layout.n_pairs / 12
+    calls = (partial(_strongest, outcome, index, kept.sieve(index), least, fdr, dense) for index in tiles)
     for done, links in enumerate(run_calls("backbone", calls, isinstance(outcome.result, StoredResult)), 1):
         kept.add(links)
         observer.progress("Reading the discoveries", done, len(tiles))
     return kept.graph()
 
 
-def _strongest(outcome: Outcome, index: TileIndex, sieve: Sieve, least: float, fdr: float) -> Links:
-    cells = outcome.strong(index, max(least, min(sieve.down.min(), sieve.across.min())))
-    cells = cells.take(np.flatnonzero(np.logical_or(*sieve.wanted(cells.a, cells.b, cells.tile.r))))
+def _strongest(outcome: Outcome, index: TileIndex, sieve: Sieve, least: float, fdr: float, dense: bool) -> Links:
+    """Where discoveries are `dense`, the run's list of strong pairs is too short to hold them."""
+    if dense:
+        tile = outcome.result.tile(index)
+        strength = tile.r if sieve.signed else np.abs(tile.r)
+        wanted = (strength >= np.maximum(sieve.down, least)[:, None]) | (strength >= np.maximum(sieve.across, least))
+        i, j = np.divmod(np.flatnonzero(wanted), wanted.shape[1])
+        cells = Cells(outcome, tile[i, j], i + sieve.rows.start, j + sieve.columns.start)
+    else:
+        cells = outcome.strong(index, least)
+        cells = cells.take(np.flatnonzero(np.logical_or(*sieve.wanted(cells.a, cells.b, cells.tile.r))))
     found = np.flatnonzero(cells["q_fab"] <= fdr) if len(cells.a) else cells.a
     return sieve.links(cells.a[found], cells.b[found], cells.tile.r[found])
 

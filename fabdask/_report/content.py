@@ -110,7 +110,7 @@ def content(
         "scatters": scatters,
         "adjusted": bool(evidence.cohort and pair_plots.is_adjusted(evidence.cohort)),
         "lack": lack,
-        "pictures": {**_diagnostics(result, fdr), **(_of_genes(chosen, fdr) if chosen else {})},
+        "pictures": {**_diagnostics(result, fdr), **(_of_genes(chosen, fdr, given) if chosen else {})},
         "paragraph": paragraph,
         "references": methods.references(paragraph),
     }
@@ -195,9 +195,11 @@ def _diagnostics(result: xr.Dataset, fdr: float) -> dict[str, Picture]:
     return {name: picture(draw, _SMALL, _SMALL_BOX) for name, draw in plots.items()}
 
 
-def _of_genes(chosen: Chosen, fdr: float) -> dict[str, Picture]:
-    query = gene_plots.sparse_query(chosen, fdr)
-    return {
-        "heatmap": picture(lambda ax: gene_plots.draw_heatmap(ax, chosen, fdr), gene_plots.heatmap_size(chosen)),
-        "network": picture(lambda ax: gene_plots.draw_network(ax, chosen, query), gene_plots.SIZE),
+def _of_genes(chosen: Chosen, fdr: float, network: bool) -> dict[str, Picture]:
+    pictures = {
+        "heatmap": picture(lambda ax: gene_plots.draw_heatmap(ax, chosen, fdr), gene_plots.heatmap_size(chosen))
     }
+    if network:
+        query = gene_plots.sparse_query(chosen, fdr)
+        pictures["network"] = picture(lambda ax: gene_plots.draw_network(ax, chosen, query), gene_plots.SIZE)
+    return pictures

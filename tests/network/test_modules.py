@@ -43,14 +43,15 @@ def test_hubs_are_the_genes_of_highest_membership(found):
         assert found.table.loc[module, "hubs"] == ", ".join(best)
 
 
+@pytest.mark.parametrize("fdr", [0.01, 1e-9])
 @pytest.mark.parametrize("signed", [False, True])
-def test_the_graph_holds_each_genes_twenty_strongest_discoveries(signed):
+def test_the_graph_holds_each_genes_twenty_strongest_discoveries(signed, fdr):
     data = planted(opposed=True)[0]
     result = fabdask.correlation_test(data, tile_size=64)
-    r = np.where(result.q_fab <= 0.01, result.r, 0)
+    r = np.where(result.q_fab <= fdr, result.r, 0)
     strength = np.maximum(r, 0) if signed else np.abs(r)
     kept = (strength >= np.sort(strength, axis=1)[:, [-20]]) & (strength > 0)
-    graph = fabdask.modules(result, data, fdr=0.01, signed=signed)._graph
+    graph = fabdask.modules(result, data, fdr=fdr, signed=signed)._graph
     np.testing.assert_allclose(graph.toarray(), np.where(kept | kept.T, r, 0))
 
 

@@ -89,7 +89,7 @@ def test_the_page_holds_all_that_it_needs(store, write):
     assert not re.search(r"url\(|@import", page.root.find("head/style").text)
     assert str(store.parent) not in words(page.root)
     sources = [image.get("src") for image in page.root.iter("img") if image.get("alt")]
-    assert len(set(sources)) == 6
+    assert len(set(sources)) == 5
     for source in sources:
         pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split(",")[1]))).convert("L"))
         assert 0.01 < np.mean(pixels < 250) < 0.9
