@@ -3,6 +3,8 @@
 import pickle
 from typing import Any
 
+from fabdask._spelling import for_user
+
 
 class _PortableError(Exception):
     """Reaches the caller from a worker as itself.
@@ -10,6 +12,9 @@ class _PortableError(Exception):
     Dask sends an error with its causes, and gives up on all of them if one does not pickle, as some of Zarr's and
     aiohttp's do not. So such a cause is left behind; the message holds what it said.
     """
+
+    def __str__(self) -> str:
+        return for_user(super().__str__())
 
     def __reduce__(self) -> Any:
         for link in ("__cause__", "__context__"):

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import xarray as xr
 
 from fabdask._api.notices import Warner
 from fabdask._checks import check_switch
 from fabdask._options.declaring import takes
 from fabdask._options.request import Request
-from fabdask._plan.plan import make_plan
+from fabdask._plan.journal import Observer
+from fabdask._plan.plan import Plan, make_plan
 from fabdask._result.dataset import as_dataset
 from fabdask._run.run import check_place, run_in_memory, run_into_store
+from fabdask._run.testing import Testing
+from fabdask._run.work import Work
 from fabdask._storage.location import Location
 
 
@@ -46,10 +52,14 @@ def correlation_test(request: Request) -> xr.Dataset:
     >>> bool((result.q_fab < 0.05).sum() > (result.q_umpu < 0.05).sum())
     True
     """
-    inputs, settings = request.split()
-    overwrite = check_switch("overwrite", request.overwrite)
+    return carry_out(request, lambda observer: make_plan(*request.split(), observer), Testing)
+
+
+def carry_out(request: Any, plan: Callable[[Observer], Plan], kind: type[Work]) -> xr.Dataset:
+    """In memory, or into the store that the request names."""
+    overwrite, observer = check_switch("overwrite", request.overwrite), Warner(request.progress)
     if request.store is None:
-        return as_dataset(run_in_memory(make_plan(inputs, settings, Warner())).outcome)
+        return as_dataset(run_in_memory(plan(observer), kind).outcome)
     location = Location.of(request.store, request.storage_options)
     check_place(location)
-    return as_dataset(run_into_store(make_plan(inputs, settings, Warner()), location, overwrite).outcome)
+    return as_dataset(run_into_store(plan(observer), location, overwrite, kind).outcome)

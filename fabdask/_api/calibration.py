@@ -20,6 +20,7 @@ from fabdask._plan.plan import Plan, make_plan
 from fabdask._result.outcome import TESTS
 from fabdask._run.run import prepared
 from fabdask._run.splits import FEWEST_GENES, Splits
+from fabdask._spelling import for_user
 from fabdask._stats.methods.bootstrap import safe_group_size
 from fabdask._stats.splitting import ratio_and_error
 
@@ -135,7 +136,8 @@ def calibrate(
     >>> calibrate(study.data, study.external, repeats=40).verdict
     'calibrated'
     """
-    return measure({"data": data, "external": external, **settings}, repeats, max_genes, Warner())
+    observer = Warner(settings.pop("progress", True))
+    return measure({"data": data, "external": external, **settings}, repeats, max_genes, observer)
 
 
 def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer: Observer) -> Calibration:
@@ -169,8 +171,8 @@ def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer:
     )
     verdict, advice = _conclude(table, false, plan)
     shuffled = runs, wide, int(np.count_nonzero(false)), sum(false)
-    told = plan.cohorts.tested.depth, plan.journal.warnings
-    return Calibration(verdict, advice, table, repeats, n_genes, sum(totals), *shuffled, *told)
+    told = plan.cohorts.tested.depth, list(map(for_user, plan.journal.warnings))
+    return Calibration(verdict, for_user(advice), table, repeats, n_genes, sum(totals), *shuffled, *told)
 
 
 def _shuffled(splits: Splits, runs: int, n_genes: int, observer: Observer) -> tuple[list[int], list[Any], list[int]]:

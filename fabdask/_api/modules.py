@@ -50,4 +50,4 @@ def modules(request: ModuleRequest) -> Modules:
         open_result(result, storage_options=options) if isinstance(result, str | os.PathLike) else as_result(result)
     )
     check_result(result)
-    return find_modules(result, recall(result, request.data, options), fdr, settings, Warner())
+    return find_modules(result, recall(result, request.data, options), fdr, settings, Warner(request.progress))

@@ -10,6 +10,7 @@ import click
 
 from fabdask._cli.failures import exits_cleanly
 from fabdask._cli.options import refuse_repeats
+from fabdask._spelling import on_command_line
 from fabdask._version import __version__
 
 _MODULES = {
@@ -51,10 +52,11 @@ def cli() -> None:
 
     Try `fabdask demo` first, then `fabdask run`.
     """
+    click.get_current_context().with_resource(on_command_line())
 
 
 def main() -> None:
     gc.set_threshold(100_000)  # Imports would otherwise spend a fifth of their time in looking for garbage.
     atexit.register(gc.freeze)  # And the exit half a second.
-    with exits_cleanly():
+    with on_command_line(), exits_cleanly():
         raise SystemExit(cli.main(prog_name="fabdask", standalone_mode=False))

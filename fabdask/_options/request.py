@@ -14,7 +14,12 @@ from fabdask._options.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)
-class Storing:
+class Showing:
+    progress: bool = option(True, Group.JOB, "Whether a long call shows its progress in notebooks and terminals.", None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Storing(Showing):
     store: str | os.PathLike[str] | None = option(
         None,
         Group.JOB,

@@ -43,6 +43,7 @@ def report(
     title: str | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    progress: bool = True,
 ) -> None:
     """Write a report of a whole run as one HTML file, which needs no network and holds no script.
 
@@ -60,7 +61,7 @@ def report(
     wanted = Wanted.checked(traits, trait_columns, gene_sets, storage_options)
     if isinstance(result, str | os.PathLike):
         result = open_result(result, storage_options=storage_options)
-    write(as_result(result), location, data, wanted, modules, fdr, top, genes, title, overwrite, Warner())
+    write(as_result(result), location, data, wanted, modules, fdr, top, genes, title, overwrite, Warner(progress))
 
 
 def write(

@@ -11,7 +11,7 @@ from fabdask._checks import check_real
 from fabdask._options.inputs import KINDS
 from fabdask._options.settings import Settings
 from fabdask._result.outcome import TESTS, Outcome
-from fabdask._spelling import as_keywords
+from fabdask._spelling import for_user
 from fabdask._stats.worth import FDR
 from fabdask._storage.location import format_bytes
 from fabdask._storage.result import StoredResult
@@ -142,7 +142,7 @@ def summary(result: ResultOrPath, fdr: float = 0.05) -> str:
     from fabdask._result.dataset import as_result, outcome_of  # The command does without xarray and pandas.
 
     described = of_result(outcome_of(as_result(result)), check_real("fdr", fdr, 0, 1))
-    facts = [*as_facts(described), *(("Warning", as_keywords(text)) for text in described["warnings"])]
+    facts = [*as_facts(described), *(("Warning", for_user(text)) for text in described["warnings"])]
     text = Summary(in_columns(facts))
     text.facts = facts
     return text

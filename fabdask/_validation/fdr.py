@@ -43,7 +43,8 @@ def observe(
 
 def counted(bench: Bench, label: str, full: int, scenario: Scenario) -> dict[str, Any]:
     """Columns of a table: each test's observed FDR under BH, and the true pairs that it finds."""
-    found, figures = observe(bench, label, full, scenario, ["bh"], [LEVEL]), {}
+    found = observe(bench, label, full, scenario, ["bh"], [LEVEL])
+    figures: dict[str, Any] = {}
     for test in TESTS:
         rate, true = found[test, "bh", LEVEL]
         figures |= {f"{test.upper()} FDR": rate, f"{test.upper()} true": round(true)}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
@@ -11,7 +13,7 @@ from fabdask._validation.scenarios import real, simulated
 from fabdask._validation.tables import Estimate, Table
 from fabdask._validation.trials import LEVEL, Bench
 
-NORMAL = {
+NORMAL: dict[str, dict[str, Any]] = {
     "12 x 100": {"n_samples": 12},
     "100 x 100": {},
     "500 x 100": {"n_samples": 500},

@@ -66,7 +66,7 @@ def _one_run(trial: Trial, **settings: Any) -> tuple[int, list[list[int]], list[
     for test in TESTS:
         p, q = upper(result[f"p_{test}"], trial.null), result[f"q_{test}"].load()
         below.append([int(np.count_nonzero(p <= level)) for level in TAIL])
-        false.append(np.count_nonzero(upper(q, trial.null) <= LEVEL) / max(int((q <= LEVEL).sum()) // 2, 1))
+        false.append(float(np.sum(upper(q, trial.null) <= LEVEL)) / max(int((q <= LEVEL).sum()) // 2, 1))
     return len(p), below, false
 
 

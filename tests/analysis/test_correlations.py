@@ -129,7 +129,7 @@ def test_spearman_ranks_numeric_covariates():
 def test_numbers_can_be_batches():
     (data, _), table = related(), covariates()
     numbered = table.assign(batch=table.batch.map({"x": 1, "y": 2, "z": 3}))
-    assert "--categorical batch" in noted(data, covariates=numbered)[1]
+    assert "categorical batch" in noted(data, covariates=numbered)[1]
     result = fabdask.correlation_test(data, covariates=numbered, categorical=["batch"])
     assert_same(result, fabdask.correlation_test(data, covariates=table))
 
@@ -149,7 +149,7 @@ def test_normal_data_is_not_called_skewed(n):
 
 
 def test_skewed_data_is_guarded_and_warned_of_only_without_the_guard(data_dir):
-    assert "Leave out --null" in noted(data_dir / "depmap_lung.csv", null="exact")[1]
+    assert "Leave out null" in noted(data_dir / "depmap_lung.csv", null="exact")[1]
     result, warnings = noted(data_dir / "depmap_lung.csv")
     assert (result.attrs["null"], warnings) == ("guarded", "")
 

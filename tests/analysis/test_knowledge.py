@@ -76,8 +76,8 @@ def lopsided():
 
 BAD = {
     "names no pair of tested genes: it has A": {"prior_pairs": [("A", "B")]},
-    "--prior-sets names no pair": {"prior_sets": {"x": ["A", "B"]}},
-    "--prior-modules names no pair": {"prior_modules": {"A": "x", "B": "x"}},
+    "prior_sets names no pair": {"prior_sets": {"x": ["A", "B"]}},
+    "prior_modules names no pair": {"prior_modules": {"A": "x", "B": "x"}},
     "no shared genes": {"prior_loadings": pd.DataFrame(LOADINGS, [f"M{j}" for j in range(24)])},
     "all 0 or missing": {"prior_loadings": pd.DataFrame(0 * LOADINGS, GENES)},
     "Every score": {"prior_pairs": LISTED.assign(score=0.0)},

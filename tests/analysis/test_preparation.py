@@ -89,7 +89,7 @@ def test_both_cohorts_from_one_source(form, tmp_path):
 def test_overlapping_subsets_are_refused():
     data, _ = related()
     obs = pd.DataFrame({"type": ["T", "B"] * 20}, data.index)
-    with pytest.raises(fabdask.InputError, match=r"repeats 20 tested samples.*Give a --subset"):
+    with pytest.raises(fabdask.InputError, match=r"repeats 20 tested samples.*Give a subset"):
         fabdask.correlation_test(data, annotations=obs, external_subset={"type": "B"})
     with pytest.raises(fabdask.InputError, match=r"type=NK\. Choose from: B, T"):
         fabdask.correlation_test(data, annotations=obs, subset={"type": "NK"})
@@ -136,7 +136,7 @@ def test_an_external_cohort_in_another_form():
     layered = anndata.AnnData(np.sqrt(data), layers={"counts": data.values})
     logged = anndata.AnnData(log_cpm(external))
     settings = {"layer": "counts", "external_layer": "X", "transform": "logcpm"}
-    assert "--external-transform none" in noted(layered, logged, **settings)[1]
+    assert 'external_transform="none"' in noted(layered, logged, **settings)[1]
     result = fabdask.correlation_test(layered, logged, external_transform="none", **settings)
     assert_same(result, fabdask.correlation_test(log_cpm(data), log_cpm(external)))
 

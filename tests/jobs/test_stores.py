@@ -115,7 +115,7 @@ def test_another_run_is_refused_by_name_and_nothing_is_touched(study, tmp_path, 
         ({"covariates": batch}, "covariates changed"),
         ({"prior_modules": {f"G{gene}": str(gene % 4) for gene in range(80)}}, "prior_modules changed"),
     ]:
-        with pytest.raises(StoreError, match=f"{words}.*--overwrite"):
+        with pytest.raises(StoreError, match=f"{words}.*overwrite=True"):
             carry_out(study, store, **changes)
     assert stamps(store.rglob("*")) == before
 

@@ -84,7 +84,7 @@ def test_a_library_without_genes(read, tmp_path):
 def test_genomes_before_version_3(read, contents, tmp_path):
     assert contents(read(write_h5(tmp_path / "one.h5", genomes=["hg19"])))[2] == COUNTS.tolist()
     path = write_h5(tmp_path / "two.h5", genomes=["hg19", "mm10"])
-    with pytest.raises(InputError, match="--layer: hg19, mm10"):
+    with pytest.raises(InputError, match="layer: hg19, mm10"):
         read(path)
     assert read(path, layer="mm10").notes == []
 
@@ -106,7 +106,7 @@ def test_a_folder_at_a_url(read, contents, tmp_path):
 
 def test_cells_in_rows_with_plain_lists(read, contents, tmp_path):
     (tmp_path / "x.mtx").write_bytes(market(COUNTS / 2).replace(b"\n", b"\r\n"))
-    with pytest.raises(InputError, match="--genes rows"):
+    with pytest.raises(InputError, match='genes="rows"'):
         read(tmp_path / "x.mtx")
     assert contents(read(tmp_path, genes="columns"))[2] == (COUNTS / 2).tolist()
     (tmp_path / "x.genes.txt").write_text("A\nB\nC\nD\nE\n")

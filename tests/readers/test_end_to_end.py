@@ -187,7 +187,11 @@ def test_a_result_is_not_expression_data(tmp_path):
 
 @pytest.mark.parametrize(
     ("data", "overwrite", "message"),
-    [(FRAME + 1, False, "--overwrite"), (FRAME.replace(0, np.inf), True, "infinite"), (None, True, "both the input")],
+    [
+        (FRAME + 1, False, "overwrite=True"),
+        (FRAME.replace(0, np.inf), True, "infinite"),
+        (None, True, "both the input"),
+    ],
 )
 def test_a_refused_ingest_leaves_the_store(read, store, data, overwrite, message):
     with pytest.raises(fabdask.InputError, match=message):

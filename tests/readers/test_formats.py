@@ -125,7 +125,7 @@ def test_workbooks(read, contents, workbook, sheets):
 
 def test_several_sheets_need_a_choice(read, contents, workbook):
     path = workbook(raw=[["gene", "x"], ["foo", 1]], clean=SHEET)
-    with pytest.raises(InputError, match="--sheet: raw, clean"):
+    with pytest.raises(InputError, match="sheet: raw, clean"):
         read(path)
     with pytest.raises(InputError, match="no sheet 'other'"):
         read(path, sheet="other")
@@ -150,7 +150,7 @@ def test_parquet(read, contents, tmp_path):
     path = tmp_path / "data.parquet"
     pd.DataFrame(VALUES, index=["a", "b"], columns=["foo", "bar"]).to_parquet(path)
     assert contents(read(path, genes="columns")) == EXPECTED
-    with pytest.raises(InputError, match="--genes"):
+    with pytest.raises(InputError, match="genes"):
         read(path)
     pq.write_table(pa.table({"gene": ["foo", "bar"], "a": pa.array([1.5, 3], pa.float32()), "b": [2, None]}), path)
     assert contents(read(path)) == EXPECTED

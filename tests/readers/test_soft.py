@@ -66,7 +66,7 @@ def test_a_family_whose_tables_differ_in_probes_and_order(read_text, contents):
 
 def test_several_platforms_need_a_choice(read_text, contents):
     text = FAMILY + sample("GSM3", "GPL2", "lung", "a\tP\t1\t0.1\n")
-    with pytest.raises(InputError, match=r"--layer: GPL1 \(2 samples\), GPL2"):
+    with pytest.raises(InputError, match=r"layer: GPL1 \(2 samples\), GPL2"):
         read_text(text)
     source = read_text(text, layer="GPL1")
     assert (contents(source), source.notes) == (OF_FAMILY, [])

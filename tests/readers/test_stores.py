@@ -62,14 +62,14 @@ def test_anndata(read, contents, kept, layout):
     assert contents(read(data, layer="raw")) == NAMED
     with pytest.raises(InputError, match=r"no layer 'log'.*X, double, raw"):
         read(data, layer="log")
-    with pytest.raises(InputError, match="Give --external-layer one of"):
+    with pytest.raises(InputError, match="Give external_layer one of"):
         read(data, layer="log", genes_flag="--external-genes")
 
 
 def test_anndata_without_x(read, kept):
     data = cells()
     data.X = None
-    with pytest.raises(InputError, match=r"no matrix X.*--layer: double"):
+    with pytest.raises(InputError, match=r"no matrix X.*layer: double"):
         read(kept(data))
 
 
@@ -131,9 +131,9 @@ def test_packed_values_are_decoded(read, contents, tmp_path):
 def test_a_group_that_leaves_choices_open(read, contents, tmp_path):
     data = dataset(("i", "j"))
     data.assign(logs=np.log1p(data.counts)).to_zarr(tmp_path / "x.zarr", consolidated=False)
-    with pytest.raises(InputError, match="--layer: counts, logs"):
+    with pytest.raises(InputError, match="layer: counts, logs"):
         read(tmp_path / "x.zarr")
-    with pytest.raises(InputError, match="--genes"):
+    with pytest.raises(InputError, match="genes"):
         read(tmp_path / "x.zarr", layer="counts")
     assert contents(read(tmp_path / "x.zarr", layer="counts", genes="columns")) == NAMED
 

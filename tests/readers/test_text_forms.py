@@ -110,7 +110,7 @@ def test_accents_are_composed(read_text):
 
 def test_a_code_page_is_named_not_guessed(read_text):
     content = BY_GENE.replace("S2", "M\u00fcller").encode("cp1252")
-    with pytest.raises(InputError, match=r"line 1, column 3 .*M\\xfcller.*--encoding"):
+    with pytest.raises(InputError, match=r"line 1, column 3 .*M\\xfcller.*encoding"):
         read_text(content)
     assert read_text(content, encoding="cp1252").samples[1] == "M\u00fcller"
 
@@ -122,7 +122,7 @@ def test_a_code_page_does_not_matter_outside_the_names(read_text, contents):
 @pytest.mark.parametrize(("separator", "number"), [("\t", "1,234"), (";", "1,234"), (";", "1.234")])
 def test_a_mark_that_may_group_thousands_is_not_guessed(read_text, contents, separator, number):
     text = "gene|S1|S2\nTP53|567|{}\nMYC|12|3\n".replace("|", separator).format(number)
-    with pytest.raises(InputError, match=r"line 2, column 3 .*thousands.*--decimal"):
+    with pytest.raises(InputError, match=r"line 2, column 3 .*thousands.*decimal"):
         read_text(text)
     mark, other = number[1], ",."[number[1] == ","]
     assert contents(read_text(text, decimal=mark))[2][1][0] == 1.234

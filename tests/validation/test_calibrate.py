@@ -103,8 +103,8 @@ def test_skew_is_flagged_and_its_remedy_works():
     with pytest.warns(FabdaskWarning, match="skewed"):
         found = calibrate(study.data, study.external, repeats=30, null="exact")
     assert found.verdict == "inflated"
-    assert "--null guarded" in found.advice
-    assert "--method" not in found.advice
+    assert 'null="guarded"' in found.advice
+    assert "method=" not in found.advice
     assert found.runs_with_discoveries > found.shuffled_runs / 2
     assert calibrate(study.data, study.external, repeats=30).verdict == "calibrated"
 
@@ -118,8 +118,8 @@ def test_a_prior_that_leans_into_a_thick_tail_is_not_blamed_on_its_fit():
     )
     verdict, advice = calibration._conclude(table, [0] * 10, make_plan(*split_keywords({"data": STUDY.data}), Silent()))
     assert verdict == "inflated"
-    assert "--correlation spearman" in advice
-    assert "--method" not in advice
+    assert 'correlation="spearman"' in advice
+    assert "method=" not in advice
 
 
 def test_batches_that_differ_in_spread_are_flagged():
@@ -133,7 +133,7 @@ def test_batches_that_differ_in_spread_are_flagged():
 def test_too_few_null_pairs_leave_it_undecided():
     found = calibrate(STUDY.data.iloc[:, :4], repeats=10)
     assert (found.verdict, found.n_null_pairs) == ("undecided", 40)
-    assert "--repeats" in found.advice
+    assert "Raise repeats" in found.advice
 
 
 def test_errors_match_the_spread_between_calibrations():
@@ -180,7 +180,7 @@ def test_case_1_passes_by_default_and_fails_with_bootstrap_groups_of_120(data_di
     assert calibrate(case.data, case.external.rename(index="other {}".format)).verdict == "calibrated"
     found = calibrate(case.data, case.external, method="bootstrap", group_size=120, repeats=15)
     assert found.verdict == "inflated"
-    assert "--method pooled, or --group-size 5" in found.advice
+    assert 'method="pooled", or group_size=5' in found.advice
 
 
 def test_the_command_gives_what_the_function_gives(command, tmp_path):
