@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fabdask import plot
     from fabdask._api.analysis import correlation_test
     from fabdask._api.calibration import calibrate
+    from fabdask._api.comparison import compare
     from fabdask._api.fisher import fisher_z
     from fabdask._api.ingestion import ingest
     from fabdask._api.modules import modules
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "adjacency": "_result.queries",
     "calibrate": "_api.calibration",
+    "compare": "_api.comparison",
     "correlation_test": "_api.analysis",
     "degree": "_result.queries",
     "discoveries": "_result.queries",
@@ -48,6 +50,7 @@ __all__ = [
     "__version__",
     "adjacency",
     "calibrate",
+    "compare",
     "correlation_test",
     "degree",
     "discoveries",

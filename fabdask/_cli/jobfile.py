@@ -36,7 +36,11 @@ def _load(context: click.Context, own: click.Parameter, path: str | None) -> Non
         name = key.replace("-", "_")
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
-            hint = f"Did you mean {near[0]}?" if near else "Keys are the flags of `fabdask run --help`, in no table."
+            hint = (
+                f"Did you mean {near[0]}?"
+                if near
+                else f"Keys are the flags of `fabdask {context.info_name} --help`, in no table."
+            )
             raise InputError(f"The job file {location} has the unknown key {key!r}. {hint}")
         if name in values:
             raise InputError(f"The job file {location} sets {name} twice. Keep one.")

@@ -18,6 +18,7 @@ _MODULES = {
     "run": "run",
     "report": "report",
     "modules": "modules",
+    "compare": "compare",
     "export": "results",
     "info": "results",
     "calibrate": "calibrate",

@@ -49,7 +49,7 @@ def export(
 def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
     """Describe a result or an expression store."""
     from fabdask._result import describing
-    from fabdask._result.outcome import Outcome
+    from fabdask._result.changes import outcome_for
     from fabdask._storage.expression import open_expression
     from fabdask._storage.result import StoredResult
 
@@ -61,7 +61,7 @@ def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
         facts = [("Expression", f"{n:,} samples x {n_genes:,} genes")]
         facts.append(("Annotations", ", ".join(source.annotations) or "none"))
     else:
-        outcome = Outcome(StoredResult(location))
+        outcome = outcome_for(StoredResult(location))
         summary = describing.of_result(outcome.readjusted(adjust) if adjust else outcome, fdr)
         facts = list(describing.as_facts(summary))
         facts.append(("Settings", ", ".join(f"{name}={value}" for name, value in summary["settings"].items())))

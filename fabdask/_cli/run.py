@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -19,13 +20,22 @@ from fabdask._errors import InputError
 from fabdask._options.declaring import Group
 from fabdask._storage.location import Location
 
+OUTPUT = flag("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The result: a Zarr folder or URL.")
+JOB_FLAGS = [
+    FDR,
+    JOB,
+    OVERWRITE,
+    QUIET,
+    flag("--summary", type=PATH, help="Also write the summary, or the error, to this JSON file."),
+    flag("--dry-run", is_flag=True, help="Check the inputs and show what the run would need; write no result."),
+]
+Planner = tuple[Callable[[Any], Any], Any]
+"""What makes the plan, given an observer; and the kind of work."""
+
 
 @click.command(cls=Grouped)
 @click.argument("data", type=PATH)
-@flag("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The result: a Zarr folder or URL.")
-@with_options(ANALYSIS, CLUSTER, [FDR, JOB, OVERWRITE, QUIET])
-@click.option("--summary", type=PATH, help="Also write the summary, or the error, to this JSON file.")
-@click.option("--dry-run", is_flag=True, help="Check the inputs and show what the run would need; write no result.")
+@with_options([OUTPUT], ANALYSIS, CLUSTER, JOB_FLAGS)
 def run(summary: str | None, **keywords: Any) -> None:
     """Test every pair of genes in DATA.
 
@@ -41,8 +51,24 @@ def run(summary: str | None, **keywords: Any) -> None:
         facts.update(analyse(**keywords))
 
 
+def _testing(keywords: dict[str, Any]) -> Planner:
+    from fabdask._options.request import split_keywords
+    from fabdask._plan.plan import make_plan
+    from fabdask._run.testing import Testing
+
+    inputs, settings = split_keywords(keywords)
+    settings.resolved()
+    return lambda observer: make_plan(inputs, settings, observer), Testing
+
+
 def analyse(
-    output: str, fdr: float = 0.05, overwrite: bool = False, quiet: bool = False, dry_run: bool = False, **keywords: Any
+    output: str,
+    fdr: float = 0.05,
+    overwrite: bool = False,
+    quiet: bool = False,
+    dry_run: bool = False,
+    planner: Callable[[dict[str, Any]], Planner] = _testing,
+    **keywords: Any,
 ) -> dict[str, Any]:
     """Plan and carry out a run, print its summary, and return that."""
     began, location = time.monotonic(), Location.of(output)
@@ -52,14 +78,11 @@ def analyse(
     if not dry_run:
         warm_up(cluster, str(keywords["data"]))
 
-    from fabdask._options.request import split_keywords
-    from fabdask._plan.plan import make_plan
     from fabdask._result import describing
     from fabdask._run.costs import core_seconds, estimate
     from fabdask._run.run import check_idle, check_output, check_place, run_into_store
 
-    inputs, settings = split_keywords(keywords)
-    settings.resolved()
+    make_plan, kind = planner(keywords)
     check_place(location)
     if not dry_run:
         check_idle(location)
@@ -67,7 +90,7 @@ def analyse(
         display = stack.enter_context(Display(quiet))
         if cluster.scheduler and not dry_run:
             stack.enter_context(connect(cluster, inform=display.inform))
-        plan = make_plan(inputs, settings, display)
+        plan = make_plan(display)
         check_output(plan, location, overwrite)
         facts = {"status": "planned", "result": str(location), **describing.of_attributes(plan.attributes())}
         facts["estimates"] = asdict(estimate(plan))
@@ -77,7 +100,7 @@ def analyse(
                 stack.enter_context(
                     workers_for(cluster, core_seconds(plan), costs["tasks"] // 2, costs["worker_bytes"], display.inform)
                 )
-            done = run_into_store(plan, location, overwrite)
+            done = run_into_store(plan, location, overwrite, kind)
             facts = describing.of_result(done.outcome, fdr)
             facts.update(tiles_computed=done.tiles_computed, tiles_reused=done.tiles_reused)
             if done.tiles_reused:

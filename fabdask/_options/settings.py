@@ -14,6 +14,8 @@ MIN_SAMPLES = 4
 MAX_SEED = 2**63 - 1
 TRANSFORMS = ("none", "log", "logcpm", "residuals")
 ADJUSTMENTS = ("bh", "by", "weighted_bh", "storey", "weighted")
+PLAIN_ADJUSTMENTS = ("bh", "by", "storey")
+"""Those that need no prior."""
 ADJUST_HELP = (
     "The FDR procedure. weighted_bh favours the pairs that the prior makes easier to find. storey and weighted find "
     "more still, but exceed their level if a few strong modules dominate."

@@ -15,7 +15,7 @@ from fabdask._plan.draft import Draft
 from fabdask._plan.given import each_table
 from fabdask._plan.second_table import SecondTable, read_second_table
 from fabdask._plan.survey import Questions, fingerprint, survey
-from fabdask._readers.names import match_genes
+from fabdask._readers.names import match_across
 from fabdask._stats.transforms import Transform
 from fabdask._storage.source import Matrix, Source, bands
 from fabdask._words import few, split_names
@@ -93,7 +93,7 @@ class Against:
     def _chosen(self, table: SecondTable) -> np.ndarray:
         titles = table.source.genes
         if self._inputs.against_columns is None:
-            self._journal.drop(self.name, "columns", table.unusable, "are text, and do not have just two values")
+            self._journal.drop(self.name, "columns", table.unusable, "hold text other than two levels")
             return np.arange(len(titles))
         wanted = split_names(self._inputs.against_columns, [*titles, *table.unusable])
         if not wanted or (unknown := [name for name in wanted if name not in titles]):
@@ -115,7 +115,7 @@ class Against:
                 "all their samples, or one for each cohort, in the same order."
             )
         table = self._external_table(cohort, given[number % len(given)] if given else None)
-        columns = match_genes(self.features, table.source.genes)
+        columns = match_across(self.features, table.source.genes)
         if (columns < 0).all():
             raise InputError(
                 f"The external cohort ({cohort.name}) has none of the features of {self.name} "

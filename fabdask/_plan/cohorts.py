@@ -56,6 +56,11 @@ class Cohorts:
         return [self.tested, *self.externals]
 
 
+def signature_genes(count: int) -> np.ndarray:
+    """Those of the genes that two cohorts share by whose values a sample is known again."""
+    return np.arange(0, count, count // _SIGNATURE_GENES + 1)
+
+
 def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Cohorts:
     """Read the cohorts, narrow them down, and check them."""
     check_options(inputs)
@@ -71,7 +76,7 @@ def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Coho
     names = [source.genes[column] for column in columns]
     theirs = [match_source(names, source, external.source, journal) for external in externals]
     shared = [np.flatnonzero(places >= 0) for places in theirs]
-    shared = [places[:: len(places) // _SIGNATURE_GENES + 1] for places in shared]
+    shared = [places[signature_genes(len(places))] for places in shared]
     spread = settings.top_variable is not None
     tested.look(Questions(columns, settings.transform, spread, [columns[places] for places in shared]))
     wanted = np.isin(columns, interest)

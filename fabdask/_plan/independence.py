@@ -13,6 +13,7 @@ from fabdask._words import few
 
 PROBED_GENES = 12
 _FEWEST_PAIRS = 15
+_HARM = "so the two are not independent, and the p-values would be wrong"
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,9 @@ class Surveyed:
         return [self.source.samples[row] for row in self.rows[which]]
 
 
-def check_cohorts(tested: Surveyed, external: Surveyed, n_shared_genes: int, journal: Journal) -> None:
+def check_cohorts(
+    tested: Surveyed, external: Surveyed, n_shared_genes: int, journal: Journal, role: str = "external cohort"
+) -> None:
     """Refuse samples that both cohorts have, and warn of names that both have."""
     if tested.origin is external.origin:
         repeated = np.isin(tested.rows, external.rows)
@@ -37,8 +40,8 @@ def check_cohorts(tested: Surveyed, external: Surveyed, n_shared_genes: int, jou
             repeated = np.isin(tested.samples(), external.samples())
         if names := tested.samples(repeated):
             raise InputError(
-                f"The external cohort ({external.name}) repeats {len(names):,} tested samples ({few(names)}), which "
-                "would make the p-values too small. Give a --subset without the external samples or their donors."
+                f"The {role} ({external.name}) repeats {len(names):,} tested samples ({few(names)}), {_HARM}. "
+                "Give a --subset that leaves no shared samples or donors."
             )
         return
     hashes = [cohort.signatures for cohort in (tested, external)]
@@ -48,8 +51,8 @@ def check_cohorts(tested: Surveyed, external: Surveyed, n_shared_genes: int, jou
     coarse = tested.whole_numbers and n_shared_genes < 20
     if len(names) > (3 * chance + 5 if coarse else min(3 * chance, len(tested.rows) // 20)):
         raise InputError(
-            f"The external cohort ({external.name}) repeats {len(names):,} tested samples with the same values "
-            f"({few(names)}), which would make the p-values too small. Take them out of one cohort."
+            f"The {role} ({external.name}) repeats {len(names):,} tested samples with the same values "
+            f"({few(names)}), {_HARM}. Take the shared samples out of one of the two."
         )
     if tested.source.named_samples and external.source.named_samples:
         theirs = set(external.samples())

@@ -84,6 +84,7 @@ class Plan:
         return {
             **FORMAT.stamp,
             **self.identity,
+            "kind": self.identity.get("kind", "correlation"),
             "run_id": self.run_id,
             "fabdask_version": __version__,
             "versions": json.dumps(versions),
@@ -111,6 +112,8 @@ class Plan:
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
         """How a stored run differs from this one, in words."""
         stored = as_asked(stored, self.identity)
+        if (kind := stored.get("kind", "correlation")) != self.identity.get("kind", "correlation"):
+            return [f"it is a {'comparison of two groups' if kind == 'comparison' else 'test of one cohort'}"]
         return [
             f"{_INPUT_WORDS.get(name, name.removesuffix('_fingerprint'))} changed"
             if name.endswith("_fingerprint")
@@ -134,6 +137,12 @@ def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
     given, settings = settings, settings.resolved()
     _check_sources(inputs, settings)
     cohorts = choose_cohorts(inputs, settings, journal)
+    layout = checked_layout(cohorts, settings)
+    _check_method(given, settings, cohorts, layout, journal)
+    return Plan(settings, cohorts, read_priors(inputs, cohorts, journal), layout, journal)
+
+
+def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
     layout = Layout(cohorts.n_rows, len(cohorts.genes), settings.tile_size, bool(cohorts.against))
     n_rows, n_columns = layout.grid
     if (n_tiles := n_rows * n_columns - n_rows * (n_rows - 1) // 2) > MAX_TILES:
@@ -141,8 +150,7 @@ def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
             f"--tile-size {settings.tile_size} cuts {layout.n_genes:,} genes into {n_tiles:,} tiles, and the limit is "
             f"{MAX_TILES:,}. Raise --tile-size."
         )
-    _check_method(given, settings, cohorts, layout, journal)
-    return Plan(settings, cohorts, read_priors(inputs, cohorts, journal), layout, journal)
+    return layout
 
 
 def _check_sources(inputs: Inputs, settings: Settings) -> None:

@@ -12,8 +12,9 @@ from scipy.spatial.distance import squareform
 
 from fabdask._errors import InputError
 from fabdask._result.dataset import outcome_of
-from fabdask._result.edges import Edges, Query, locate
+from fabdask._result.edges import Edges, locate
 from fabdask._result.outcome import Outcome
+from fabdask._result.query import Query
 
 USUAL_GENES = 30
 ENOUGH_PAIRS = USUAL_GENES * (USUAL_GENES - 1) // 2

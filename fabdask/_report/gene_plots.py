@@ -17,8 +17,8 @@ from fabdask._report.chosen import Chosen, choose
 from fabdask._report.style import BLUE, GREY, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note, room
 from fabdask._report.text import counted
 from fabdask._result.dataset import as_result
-from fabdask._result.edges import WHICH, Query
 from fabdask._result.queries import ResultOrPath
+from fabdask._result.query import WHICH, Query
 
 MOST_IN_HEATMAP = 2000
 MOST_IN_NETWORK = 150

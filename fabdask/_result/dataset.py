@@ -16,7 +16,8 @@ from fabdask._cache import Cache
 from fabdask._checks import check_choice
 from fabdask._errors import InputError
 from fabdask._options.settings import ADJUSTMENTS
-from fabdask._result.outcome import DETAILS, VARIABLES, Outcome
+from fabdask._result.changes import outcome_for
+from fabdask._result.outcome import Outcome
 from fabdask._storage.location import Location
 from fabdask._storage.result import DIMS, HeldResult, StoredResult
 
@@ -61,8 +62,7 @@ def as_dataset(outcome: Outcome) -> xr.Dataset:
     attributes, layout = {**outcome.result.attributes, "adjust": outcome.adjust}, outcome.layout
     genes, position = outcome.result.labels()
     rows, columns = np.arange(layout.n_rows), np.argsort(position)[layout.first_column :]
-    hidden = {*(() if attributes["details"] else DETAILS), *(() if attributes["n_unsupported"] else ["unsupported"])}
-    sources = [_Variable(outcome, name, rows, columns) for name in VARIABLES if name not in hidden]
+    sources = [_Variable(outcome, name, rows, columns) for name in outcome.variables]
     data: dict[str, Any]
     if isinstance(outcome.result, HeldResult):
         data = {source.name: np.empty(source.shape, source.dtype) for source in sources}
@@ -88,7 +88,7 @@ def as_dataset(outcome: Outcome) -> xr.Dataset:
         symbols = symbols.astype(object)
         coordinates |= {"label_a": ("gene_a", symbols[rows]), "label_b": ("gene_b", symbols[columns])}
     dataset = xr.Dataset(
-        {name: (DIMS, values, {"long_name": VARIABLES[name][0]}) for name, values in data.items()},
+        {name: (DIMS, values, {"long_name": outcome.variables[name]}) for name, values in data.items()},
         coords=coordinates,
         attrs={name: value for name, value in attributes.items() if name not in ("format", "arrays")},
     )
@@ -150,7 +150,7 @@ def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, A
     `path` is a local path or an fsspec URL, to which `storage_options` belong. An unfinished or damaged store
     raises `InputError`.
     """
-    return as_dataset(Outcome(StoredResult(Location.of(path, storage_options))))
+    return as_dataset(outcome_for(StoredResult(Location.of(path, storage_options))))
 
 
 def readjust(result: xr.Dataset | str | os.PathLike[str], adjust: str) -> xr.Dataset:

@@ -8,8 +8,11 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from fabdask._checks import check_real
+from fabdask._options.comparison import Comparison
+from fabdask._options.declaring import declared
 from fabdask._options.inputs import KINDS
 from fabdask._options.settings import Settings
+from fabdask._result.changes import ChangeOutcome, is_comparison
 from fabdask._result.outcome import TESTS, Outcome
 from fabdask._spelling import for_user
 from fabdask._stats.worth import FDR
@@ -22,9 +25,14 @@ if TYPE_CHECKING:
 
 Facts = Iterator[tuple[str, str]]
 _PLAIN = ("data", "external", "depth", "n_samples", "n_external_samples", "n_covariates", "n_genes", "n_rows")
+_METHODS = {
+    "pooled": "FAB leans towards the sign that the other pairs and any prior information suggest",
+    "external": "FAB leans towards the sign that the external cohort shows",
+    "bootstrap": "FAB leans towards the sign that a few similar pairs show",
+}
 _NULLS = {
     "exact": "exact (the t distribution)",
-    "guarded": "guarded (the t distribution, widened for skewed and heavy-tailed genes)",
+    "guarded": "guarded (p-values allow for skew and outliers)",
     "fisher": "fisher (the normal approximation)",
     "auto": "chosen once the genes are prepared",
 }
@@ -32,6 +40,12 @@ _NULLS = {
 
 def of_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
     settings = {**vars(Settings.from_attributes(attributes)), "max_offset": attributes["max_offset"]}
+    if is_comparison(attributes):
+        return {
+            **{name: attributes[name] for name in ("fabdask_version", "kind", "n_genes", "n_rows", "n_pairs")},
+            "settings": {name: value for name, value in settings.items() if name in declared(Comparison)},
+            **{name: json.loads(attributes[name]) for name in ("groups", "warnings", "dropped")},
+        }
     return {
         **{name: attributes[name] for name in ("fabdask_version", *_PLAIN, "n_genes_matched", "n_pairs", "against")},
         "priors": {kind: attributes[kind] for kind in KINDS if attributes[kind]},
@@ -42,13 +56,19 @@ def of_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 def of_result(outcome: Outcome, fdr: float) -> dict[str, Any]:
     attributes = {**outcome.result.attributes, "adjust": outcome.adjust}
-    return {
+    common = {
         "status": "finished",
         **({"result": str(outcome.result.location)} if isinstance(outcome.result, StoredResult) else {}),
         **of_attributes(attributes),
-        **{name: attributes[name] for name in ("n_tested", "n_unsupported", "null_reason")},
-        "sources": [{**worth, "verdict": verdict(worth)} for worth in json.loads(attributes["worth"])],
+        "n_tested": attributes["n_tested"],
         "fdr": fdr,
+    }
+    if isinstance(outcome, ChangeOutcome):
+        return {**common, "discoveries": outcome.discoveries("fab", fdr), **outcome.overview(fdr)}
+    return {
+        **common,
+        **{name: attributes[name] for name in ("n_unsupported", "null_reason")},
+        "sources": [{**worth, "verdict": verdict(worth)} for worth in json.loads(attributes["worth"])],
         "discoveries": {test: outcome.discoveries(test, fdr) for test in TESTS},
     }
 
@@ -68,6 +88,36 @@ def verdict(worth: Mapping[str, Any]) -> str:
 
 
 def as_facts(summary: Mapping[str, Any]) -> Facts:
+    yield from _of_comparison(summary) if is_comparison(summary) else _of_test(summary)
+    if "result" in summary:
+        yield "Result", summary["result"]
+
+
+def _of_comparison(summary: Mapping[str, Any]) -> Facts:
+    for letter, group in zip("ab", summary["groups"], strict=True):
+        adjusted = f", adjusted for {', '.join(group['covariates'])}" if group["covariates"] else ""
+        yield f"Group {letter}", f"{group['name']}: {group['n_samples']:,} samples{adjusted}"
+    interest = f", {summary['n_rows']:,} of them of interest" if summary["n_rows"] < summary["n_genes"] else ""
+    yield "Genes", f"{summary['n_genes']:,}{interest}"
+    if "estimates" in summary:
+        yield from _planned(summary)
+    else:
+        yield from _found(summary, summary["discoveries"], "changed")
+        if summary["discoveries"]:
+            yield "In group b", ", ".join(f"{count:,} {change}" for change, count in summary["changes"].items())
+            most = (f"{gene} ({count:,})" for gene, count in summary["most_changed"])
+            yield "Most changed", f"{', '.join(most)}, by their number of changed pairs"
+    yield from _left_out(summary)
+    correlation = summary["settings"]["correlation"].capitalize()
+    yield "Method", f"the difference in {correlation} correlation, judged against random regroupings of the samples"
+
+
+def _left_out(summary: Mapping[str, Any]) -> Facts:
+    for entry in summary["dropped"]:
+        yield "Left out", f"{entry['what']} of {entry['cohort']} that {entry['reason']}: {entry['count']:,}"
+
+
+def _of_test(summary: Mapping[str, Any]) -> Facts:
     settings = summary["settings"]
     yield "Tested", f"{summary['data']}: {summary['n_samples']:,} samples x {summary['n_genes']:,} genes"
     if summary["against"]:
@@ -79,7 +129,7 @@ def as_facts(summary: Mapping[str, Any]) -> Facts:
             yield "Coded", f"{name}: 0 for {zero}, 1 for {one}"
     elif summary["n_rows"] < summary["n_genes"]:
         yield "Of interest", f"{summary['n_rows']:,} genes"
-    yield from _planned(summary) if "estimates" in summary else _found(summary)
+    yield from _planned(summary) if "estimates" in summary else _correlated(summary)
     for cohort in summary["externals"]:
         matched = f"{cohort['n_genes_matched']:,} genes matched"
         yield "External", f"{cohort['name']}: {cohort['n_samples']:,} samples, {matched}"
@@ -92,12 +142,10 @@ def as_facts(summary: Mapping[str, Any]) -> Facts:
     if summary["depth"] == "adjusted":
         why = "as was asked for" if settings["adjust_depth"] is True else "since the genes depend on it"
         yield "Depth", f"adjusted for sequencing depth, {why}"
-    for entry in summary["dropped"]:
-        yield "Left out", f"{entry['what']} of {entry['cohort']} that {entry['reason']}: {entry['count']:,}"
-    yield "Method", f"{settings['correlation'].capitalize()} correlation, with the {settings['method']} prior"
+    yield from _left_out(summary)
+    method = settings["method"]
+    yield "Method", f"{settings['correlation'].capitalize()} correlation; {_METHODS[method]} (the {method} prior)"
     yield "Null", ", as ".join(filter(None, [_NULLS[settings["null"]], summary.get("null_reason")]))
-    if "result" in summary:
-        yield "Result", summary["result"]
 
 
 def _planned(summary: Mapping[str, Any]) -> Facts:
@@ -109,14 +157,19 @@ def _planned(summary: Mapping[str, Any]) -> Facts:
     yield "Output size", f"about {format_bytes(costs['result_bytes'])}, and {scratch}"
 
 
-def _found(summary: Mapping[str, Any]) -> Facts:
-    untestable = summary["n_pairs"] - summary["n_tested"]
+def _found(summary: Mapping[str, Any], count: int, kind: str) -> Facts:
+    untestable, fdr, adjust = summary["n_pairs"] - summary["n_tested"], summary["fdr"], summary["settings"]["adjust"]
     yield "Pairs tested", f"{summary['n_tested']:,}" + (f" ({untestable:,} more are untestable)" if untestable else "")
+    level = f"a false discovery rate (FDR) of {fdr:g}" + f", by the procedure {adjust}" * (adjust != "bh")
+    meaning = f": up to about {100 * fdr:g}% of such pairs are chance" * bool(count and fdr < 1)
+    yield "Found", f"{count:,} {kind} pair{'s' * (count != 1)}, at {level}{meaning}"
+
+
+def _correlated(summary: Mapping[str, Any]) -> Facts:
     fab, umpu = summary["discoveries"]["fab"], summary["discoveries"]["umpu"]
-    level = f"a false discovery rate (FDR) of {summary['fdr']:g} ({summary['settings']['adjust']})"
-    yield "Found", f"{fab:,} correlated pair{'s' * (fab != 1)}, at {level}"
-    gain = f": {fab / umpu:.2f} times as many as" if umpu else ", which is"
-    yield "Discoveries", f"FAB {fab:,}, UMPU {umpu:,}{gain} the classical test" + " (UMPU) finds" * bool(umpu)
+    yield from _found(summary, fab, "correlated")
+    gain = f"finds {fab / umpu:.2f} times as many as" if umpu else "is shown beside"
+    yield "Discoveries", f"FAB {fab:,}, UMPU {umpu:,}: this test (FAB) {gain} the classical one (UMPU)"
 
 
 class Summary(str):

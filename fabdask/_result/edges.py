@@ -3,90 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
-from fabdask._checks import check_choice, check_real, check_whole
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
 from fabdask._readers.names import match_genes, suggest
 from fabdask._result.dataset import find_outcome, stored_places
 from fabdask._result.outcome import Outcome
-from fabdask._stats.pvalues import sampling_variance
+from fabdask._result.query import Query, query_for
 from fabdask._storage.result import DIMS
 from fabdask._words import as_names, few
 
-WHICH = ("fab", "umpu", "fab_only", "umpu_only")
-VALUES = ("r", "n", "offset", "log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab")
-EDGE = np.dtype([("a", "i4"), ("b", "i4"), *((name, "f8") for name in VALUES), ("unsupported", "?")])
 _BLOCK = 1024
 
 _Found = tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], Any]]
 """Cells of a block, by row and column, and what gives the variables of some of them."""
-
-
-@dataclass(frozen=True)
-class Query:
-    fdr: float = 0.05
-    which: str = "fab"
-    min_r: float = 0.0
-    top: int | None = None
-
-    def __post_init__(self) -> None:
-        check_real("fdr", self.fdr, 0, 1)
-        check_choice("which", self.which, WHICH)
-        check_real("min_r", self.min_r, 0, 1)
-        if self.top is not None:
-            check_whole("top", self.top, 1, 10**12)
-
-    @property
-    def test(self) -> str:
-        return self.which.removesuffix("_only")
-
-    @property
-    def sort_keys(self) -> tuple[str, ...]:
-        return f"q_{self.test}", f"log10_p_{self.test}", "a", "b"
-
-    def best_first(self, edges: np.ndarray) -> np.ndarray:
-        """Sorted, and cut to `top`."""
-        if self.top is not None and len(edges) > self.top:
-            q = edges[self.sort_keys[0]]
-            edges = edges[q <= np.partition(q, self.top - 1)[self.top - 1]]
-        return edges.take(self.order(edges))
-
-    def order(self, edges: np.ndarray) -> np.ndarray:
-        """The places of the first `top` edges by `sort_keys`.
-
-        Sorting the leading bits of p, with the place in the others, is many times faster than sorting by four keys.
-        """
-        q, p, a, b = (edges[key] for key in self.sort_keys)
-        mask, packed = 2 ** len(edges).bit_length() - 1, (p + 0.0).view(np.int64)
-        packed ^= packed >> 63 & 2**63 - 1  # These integers are in the order of the numbers.
-        packed &= ~mask
-        packed |= np.arange(len(edges))
-        packed.sort()
-        order = packed & mask
-        packed &= ~mask
-        tied = np.flatnonzero(packed[1:] == packed[:-1])
-        places = order[tied := np.union1d(tied, tied + 1)]
-        order[tied] = places[np.lexsort([b[places], a[places], p[places]])]
-        q = np.ascontiguousarray(q).take(order)
-        if (q[1:] < q[:-1]).any():  # Only weights do that.
-            order = order[np.argsort(q, kind="stable")]
-        return order[: self.top]
-
-    def passes(self, cells: Any) -> np.ndarray:
-        """Whether the q-values are those asked for."""
-        keep = cells[f"q_{self.test}"] <= self.fdr
-        if self.test != self.which:
-            keep &= cells["q_umpu" if self.test == "fab" else "q_fab"] > self.fdr
-        return keep
 
 
 def locate(wanted: str | Sequence[str], genes: Sequence[str]) -> np.ndarray:
@@ -108,10 +44,11 @@ class Edges:
     """
 
     def __init__(self, result: xr.Dataset) -> None:
-        if lacking := [name for name in VALUES if name not in result]:
+        self._kind = query_for(result)
+        if lacking := [name for name in self._kind.values if name not in result]:
             raise InputError(f"The result lacks {few(lacking)}. Select genes from it, but keep all its variables.")
         self.flags = "unsupported" in result
-        self._names = [*VALUES, *(["unsupported"] if self.flags else [])]
+        self._names = [*self._kind.values, *(["unsupported"] if self.flags else [])]
         self._result = result.expand_dims([dim for dim in DIMS if dim not in result.dims])
         labels = [[str(label) for label in self._result[dim].values] for dim in DIMS]
         self.cross = bool(result.attrs.get("against"))
@@ -131,6 +68,10 @@ class Edges:
         # Variables that were at most selected from are derived together, straight from the tiles.
         self._stored = stored_places(result, self._names) or []
         self._outcome = find_outcome(result) if self._stored else None
+
+    def query(self, *args: Any, **keywords: Any) -> Query:
+        """Of the kind that suits the result."""
+        return self._kind(*args, **keywords)
 
     def locate(self, wanted: str | Sequence[str]) -> np.ndarray:
         """The places of all that go by these names or symbols."""
@@ -155,12 +96,12 @@ class Edges:
         return run_calls("edges", calls, portable=self._outcome is not None)
 
     def _narrowed(self, query: Query, outcome: Outcome, every_gene: bool) -> Query:
-        """The same query, with a `min_r` that the run's histogram shows to exclude nothing that is asked for."""
+        """The same query, with a `floor` that the run's histogram shows to exclude nothing that is asked for."""
         level, layout = query.fdr, outcome.layout
         whole = every_gene and [len(np.unique(side)) for side in self._stored] == [layout.n_rows, layout.n_columns]
         if whole and query.top is not None and query.which == query.test and not query.min_r:
             level = min(level, outcome.step_ups[query.test].level(query.top))
-        return replace(query, min_r=max(query.min_r, outcome.least_r(query.test, level)))
+        return query.narrowed(outcome, level)
 
     def _blocks(self, side: int, places: np.ndarray) -> list[np.ndarray]:
         if self._outcome:
@@ -177,22 +118,22 @@ class Edges:
             mirrored = has_column[a], has_row[b]
             if mirrored[0].all() and mirrored[1].all() and a.min() >= b.max():
                 continue
-            find: Callable[[float], _Found]
+            find: Callable[[Query], _Found]
             if self._outcome:
                 find = partial(_stored_cells, self._outcome, self._stored[0][down], self._stored[1][across])
             else:
                 find = partial(self._load, down, across)
             yield partial(_block_edges, find, a, b, mirrored, query, self._names)
 
-    def _load(self, rows: np.ndarray, columns: np.ndarray, min_r: float) -> _Found:
+    def _load(self, rows: np.ndarray, columns: np.ndarray, query: Query) -> _Found:
         picks = [slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part for part in (rows, columns)]
         block = self._result[self._names].isel(dict(zip(DIMS, picks, strict=True))).transpose(*DIMS).compute()
-        down, across = np.nonzero(np.abs(block["r"].values) >= min_r)
+        down, across = np.nonzero(query.worth_a_look(block))
         return down, across, lambda kept: {name: block[name].values[down[kept], across[kept]] for name in self._names}
 
     def gather(self, query: Query, genes: str | Sequence[str] | None = None) -> np.ndarray:
         """The edges in no order: all, or if the query has a `top`, those and perhaps some more."""
-        edges, count = np.empty(0, EDGE), 0
+        edges, count = np.empty(0, query.dtype), 0
         for batch in self.scan(query, genes):
             if count + len(batch) > len(edges):  # Where it can, this moves the pages and copies nothing.
                 edges.resize(count + count // 16 + len(batch), refcheck=False)
@@ -207,11 +148,11 @@ class Edges:
         return query.best_first(self.gather(query, genes))
 
 
-def _stored_cells(outcome: Outcome, rows: np.ndarray, columns: np.ndarray, min_r: float) -> _Found:
+def _stored_cells(outcome: Outcome, rows: np.ndarray, columns: np.ndarray, query: Query) -> _Found:
     """For genes of one block against those of one block, by their stored places."""
     block = outcome.layout.block
     i, j = int(rows[0]) // block, int(columns[0]) // block
-    cells = outcome.strong((min(i, j), max(i, j)), min_r)
+    cells = outcome.strong((min(i, j), max(i, j)), query.floor)
     row_of, column_of = np.full((2, outcome.layout.n_genes), -1)
     row_of[rows], column_of[columns] = np.arange(len(rows)), np.arange(len(columns))
     found = []
@@ -234,47 +175,25 @@ class _Variables(dict[str, np.ndarray]):
 
 
 def _block_edges(
-    find: Callable[[float], _Found],
+    find: Callable[[Query], _Found],
     a: np.ndarray,
     b: np.ndarray,
     mirrored: tuple[np.ndarray, np.ndarray],
     query: Query,
     names: list[str],
 ) -> np.ndarray:
-    rows, columns, variables = find(query.min_r)
+    rows, columns, variables = find(query)
     a, b = a.take(rows), b.take(columns)
     once = np.flatnonzero(~(mirrored[0].take(rows) & mirrored[1].take(columns) & (a > b)))
     if not len(once):
-        return np.empty(0, EDGE)
+        return np.empty(0, query.dtype)
     cells = _Variables(variables(once))
     kept = np.flatnonzero(query.passes(cells))
     if query.top is not None and len(kept) > query.top:
         q = cells[query.sort_keys[0]][kept]
         kept = kept[q <= np.partition(q, query.top - 1)[query.top - 1]]
-    edges = np.zeros(len(kept), EDGE)
+    edges = np.zeros(len(kept), query.dtype)
     edges["a"], edges["b"] = a[once[kept]], b[once[kept]]
     for name in names if len(kept) else ():
         edges[name] = cells[name][kept]
     return edges if query.top is None else query.best_first(edges)
-
-
-def edge_columns(edges: np.ndarray, result: xr.Dataset, confidence: float) -> dict[str, np.ndarray]:
-    """The numeric columns of the edge table."""
-    r, n = np.ascontiguousarray(edges["r"]), edges["n"]
-    variance = sampling_variance((n[:1] if (n == n[:1]).all() else n) - result.attrs.get("n_covariates", 0))
-    if result.attrs.get("correlation") == "spearman":
-        variance = variance * (1 + r**2 / 2)  # Bonett and Wright (2000)
-    # tanh(atanh(r) +- margin), by the rule for the tanh of a sum.
-    margin = np.tanh(ndtri(0.5 + confidence / 2) * np.sqrt(variance))
-    with np.errstate(invalid="ignore"):
-        low, high = np.fmax((r - margin) / (1 - r * margin), -1), np.fmin((r + margin) / (1 + r * margin), 1)
-    return {
-        "r": r,
-        "r_low": low,
-        "r_high": high,
-        "n": edges["n"].astype(np.int64),
-        "offset": edges["offset"],
-        **{f"p_{test}": np.exp(edges[f"log10_p_{test}"] * np.log(10)) for test in ("umpu", "fab")},
-        **{name: edges[name] for name in VALUES[3:]},
-        **({"unsupported": edges["unsupported"]} if "unsupported" in result else {}),
-    }

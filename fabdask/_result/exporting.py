@@ -15,7 +15,8 @@ import xarray as xr
 from fabdask._checks import check_real, check_switch
 from fabdask._errors import InputError
 from fabdask._result.dataset import as_result
-from fabdask._result.edges import EDGE, Edges, Query, edge_columns
+from fabdask._result.edges import Edges
+from fabdask._result.query import edge_columns, query_for
 from fabdask._result.sorting import RUN_EDGES, sorted_batches
 from fabdask._result.writers import WRITERS, Batch, Network, as_cell
 from fabdask._storage.location import Location
@@ -45,7 +46,8 @@ def export(
     GraphML's nodes have a name, a label, and their degree in the file. With `modules`, which is what `fabdask.modules`
     returned or saved, they have their module and membership too.
     """
-    result, query = as_result(result), Query(fdr, which, min_r, top)
+    result = as_result(result)
+    query = query_for(result)(fdr, which, min_r, top)
     confidence = check_real("confidence", confidence, 0, 1)
     location, overwrite = Location.of(path, storage_options), check_switch("overwrite", overwrite)
     name = location.name.lower()
@@ -69,7 +71,7 @@ def export(
         if name.endswith(".gz"):
             file = cast(IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", compresslevel=3, fileobj=file)))
         batches = map(batch, sorted_batches(iter(found), query))
-        WRITERS[form](file, Network(source.genes, source.labels, batch(np.empty(0, EDGE)), batches, nodes))
+        WRITERS[form](file, Network(source.genes, source.labels, batch(np.empty(0, query.dtype)), batches, nodes))
     return count
 
 

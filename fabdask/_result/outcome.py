@@ -36,7 +36,7 @@ class Outcome:
         self._weighting = weighting
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Outcome, (self.result, self.adjust, self._weighting)
+        return type(self), (self.result, self.adjust, self._weighting)
 
     def __deepcopy__(self, _: object) -> Outcome:
         return self
@@ -55,6 +55,13 @@ class Outcome:
                 totals.add(subtotal)
             weighting = totals.weighting()
         return Outcome(self.result, adjust, weighting)
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """Those that its Dataset has, with their descriptions."""
+        attributes = self.result.attributes
+        hidden = [*DETAILS * (not attributes["details"]), *["unsupported"] * (not attributes["n_unsupported"])]
+        return {name: about for name, (about, _) in VARIABLES.items() if name not in hidden}
 
     def _reader(self, index: TileIndex) -> Result | Tile:
         return self.result.tile(index) if isinstance(self.result, HeldResult) else self.result
@@ -98,6 +105,10 @@ class Outcome:
 
     def cells(self, rows: np.ndarray, columns: np.ndarray) -> Cells:
         """Any genes against any genes, by their stored places. Each tile that they touch is read once."""
+        shapes = self.result.gene_facts().shapes_of(rows, columns)
+        return Cells(self, Tile(**self._arrays(rows, columns)).shaped(shapes), rows[:, None], columns[None, :])
+
+    def _arrays(self, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
         shape, block = (len(rows), len(columns)), self.layout.block
         names = self.result.attributes["arrays"].split()
         out: dict[str, np.ndarray] = {name: np.empty(shape, ARRAYS[name][0]) for name in names}
@@ -107,14 +118,13 @@ class Outcome:
         for index, places in parts.items():
             tile = self.result.tile(index)
             for down, across in places:
-                pick = _picker(rows[down], columns[across], block, len(tile.r))
+                pick = _picker(rows[down], columns[across], block, self.layout.shape(index)[0])
                 for name, array in tile.arrays().items():
                     out[name][_outer(down, across)] = pick(array) if array.ndim else array
-        if out["n"].size and out["n"].min() == out["n"].max():
-            out["n"] = np.array(out["n"].flat[0])
-        return Cells(
-            self, Tile(**out).shaped(self.result.gene_facts().shapes_of(rows, columns)), rows[:, None], columns[None, :]
-        )
+        for name in {"n", "n_a", "n_b"} & set(out):
+            if out[name].size and out[name].min() == out[name].max():
+                out[name] = np.array(out[name].flat[0])
+        return out
 
 
 def _weigh(source: Result | Tile, index: TileIndex, rules: Rules) -> Subtotal:

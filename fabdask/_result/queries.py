@@ -16,8 +16,10 @@ from fabdask._checks import check_choice, check_real
 from fabdask._cluster.runner import cores, run_here
 from fabdask._errors import InputError
 from fabdask._readers.names import match_genes
+from fabdask._result.changes import is_comparison
 from fabdask._result.dataset import as_result
-from fabdask._result.edges import VALUES, Edges, Query, edge_columns
+from fabdask._result.edges import Edges
+from fabdask._result.query import edge_columns, query_for
 from fabdask._words import as_names, few
 
 ResultOrPath = xr.Dataset | str | os.PathLike[str]
@@ -43,8 +45,11 @@ def discoveries(
 
     ``r_low`` and ``r_high`` bound Fisher's interval for r at this `confidence`, which makes no allowance for selection.
     Where the run knew the genes' symbols, ``label_a`` and ``label_b`` give them, and `genes` may name them.
+
+    Of a comparison, ``change`` says whether the second group has "gained" or "lost" the correlation, or "reversed" it.
     """
-    result, query = as_result(result), Query(fdr, which, min_r, top)
+    result = as_result(result)
+    query = query_for(result)(fdr, which, min_r, top)
     confidence = check_real("confidence", confidence, 0, 1)
     source = Edges(result)
     edges = source.gather(query, genes)
@@ -95,7 +100,7 @@ def degree(result: ResultOrPath, fdr: float = 0.05, *, which: str = "fab", min_r
     """How many discoveries each gene is part of, in the result's order of genes, and then of features."""
     source = Edges(as_result(result))
     counts = np.zeros(len(source.genes), dtype=np.int64)
-    for edges in source.scan(Query(fdr, which, min_r)):
+    for edges in source.scan(source.query(fdr, which, min_r)):
         counts += np.bincount(np.append(edges["a"], edges["b"]), minlength=len(counts))
     return pd.Series(counts, index=pd.Index(source.genes, name="gene"), name="degree")
 
@@ -113,11 +118,15 @@ def adjacency(
 
     With `order`, rows and columns are those genes instead, and empty for any that were not tested. So
     ``adata.varp["fabdask"] = adjacency(result, order=adata.var_names)`` puts the network into an AnnData.
-    For a result of `against`, the rows are the features and only the columns are genes.
+    For a result of `against`, the rows are the features and only the columns are genes. Of a comparison, the default
+    values are the differences.
     """
     result = as_result(result)
-    source, query = Edges(result), Query(fdr, which, min_r)
-    check_choice("values", values, (*VALUES, "p_umpu", "p_fab"), flag=False)
+    source, query = Edges(result), query_for(result)(fdr, which, min_r)
+    derived: tuple[str, ...] = ("p_umpu", "p_fab")
+    if is_comparison(result.attrs):
+        derived, values = ("difference", "p"), "difference" if values == "r" else values
+    check_choice("values", values, (*query.values, *derived), flag=False)
     n_genes = int(np.count_nonzero(~source.is_feature))
     size, place = n_genes, np.arange(n_genes, dtype=np.int32)
     if order is not None:

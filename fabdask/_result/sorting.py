@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from fabdask._result.edges import EDGE, Query
+from fabdask._result.query import Query
 
 RUN_EDGES = 2**20
 _MARKS_A_RUN = 256
@@ -19,7 +19,7 @@ _MARKS_A_RUN = 256
 def sorted_batches(batches: Iterable[np.ndarray], query: Query) -> Iterator[np.ndarray]:
     """The same edges, best first. Every batch is taken in before the first comes out."""
     with tempfile.TemporaryFile() as file:
-        held, runs, marks = [np.empty(0, EDGE)], [0], []
+        held, runs, marks = [np.empty(0, query.dtype)], [0], []
 
         def spill() -> None:
             edges = query.best_first(np.concatenate(held))
@@ -40,7 +40,7 @@ def sorted_batches(batches: Iterable[np.ndarray], query: Query) -> Iterator[np.n
         cuts = sorted(marks)[_MARKS_A_RUN::_MARKS_A_RUN]
 
         def key(index: int) -> Any:
-            return _read(file, index, index + 1)[list(query.sort_keys)].item()
+            return _read(file, query.dtype, index, index + 1)[list(query.sort_keys)].item()
 
         bounds = [
             [start, *(bisect.bisect_left(range(stop), cut, start, stop, key=key) for cut in cuts), stop]
@@ -48,12 +48,14 @@ def sorted_batches(batches: Iterable[np.ndarray], query: Query) -> Iterator[np.n
         ]
         left = runs[-1] if query.top is None else query.top
         for part in range(len(cuts) + 1):
-            edges = query.best_first(np.concatenate([_read(file, *run[part : part + 2]) for run in bounds]))[:left]
+            edges = query.best_first(
+                np.concatenate([_read(file, query.dtype, *run[part : part + 2]) for run in bounds])
+            )[:left]
             yield edges
             if not (left := left - len(edges)):
                 return
 
 
-def _read(file: IO[bytes], start: int, stop: int) -> np.ndarray:
-    file.seek(start * EDGE.itemsize)
-    return np.frombuffer(file.read((stop - start) * EDGE.itemsize), EDGE)
+def _read(file: IO[bytes], dtype: np.dtype, start: int, stop: int) -> np.ndarray:
+    file.seek(start * dtype.itemsize)
+    return np.frombuffer(file.read((stop - start) * dtype.itemsize), dtype)

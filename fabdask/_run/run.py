@@ -14,6 +14,7 @@ from fabdask._cluster.runner import active_client, run_graphs, task, without_clu
 from fabdask._errors import StoreError
 from fabdask._plan.older import warn_if_outdated
 from fabdask._plan.plan import Plan
+from fabdask._result.changes import outcome_for
 from fabdask._result.outcome import Outcome
 from fabdask._run.costs import check_fits_in_memory, estimate, travels_with_tasks
 from fabdask._run.ledger import Ledger
@@ -71,7 +72,7 @@ def run_in_memory(plan: Plan, kind: type[Work] = Testing) -> Completed:
         computed = ledger.compute(Sink())
     attributes, summary = ledger.conclude()
     held = HeldResult(attributes, plan.layout, plan.cohorts.genes, plan.position, ledger.tiles, summary, work.memento)
-    return Completed(Outcome(held), computed, 0)
+    return Completed(outcome_for(held), computed, 0)
 
 
 def check_place(location: Location) -> None:
@@ -153,6 +154,7 @@ def _verified(plan: Plan, location: Location) -> Completed | None:
         StoredArray(location / "gene_a")[:]
         result.summary()
         result.recipe()
+        result.recipe(second=result.attributes["kind"] == "comparison")
         for done, _ in enumerate(run_graphs(task("verify", _read_tile, result, index) for index in tiles), 1):
             observer.progress("Checking the existing result", done, len(tiles))
     except StoreError:
@@ -162,7 +164,7 @@ def _verified(plan: Plan, location: Location) -> Completed | None:
     plan.journal.warn(*json.loads(result.attributes["warnings"]))
     warn_if_outdated(result.attributes, plan.settings.null, plan.cohorts.tested, plan.journal)
     observer.inform(f"{location} exists and holds this very result, so nothing is computed")
-    return Completed(Outcome(result), 0, len(tiles))
+    return Completed(outcome_for(result), 0, len(tiles))
 
 
 def _read_tile(result: StoredResult, index: TileIndex) -> None:
@@ -190,4 +192,4 @@ def _fill(plan: Plan, claim: Claim, kind: type[Work]) -> Completed:
     store.finish(claim, attributes, plan.cohorts.genes, plan.position, ledger.seals(), summary, work.memento)
     plan.journal.observer.progress("Computing q-values", 1, 1)
     result = StoredResult(replace(folder.location, lease=None))
-    return Completed(Outcome(result), computed, len(ledger.records) - computed)
+    return Completed(outcome_for(result), computed, len(ledger.records) - computed)

@@ -20,7 +20,7 @@ from fabdask._storage.memento import Memento
 from fabdask._storage.result import TileStore
 from fabdask._storage.summary import Summary, TileRecord
 
-Counter = Callable[[Tile], Tally]
+Counter = Callable[[Any], Tally]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Sink:
     claim: Claim | None = None
 
     def put(
-        self, index: TileIndex, tile: Tile, record: TileRecord, counter: Counter, strong: Shortlist | None = None
+        self, index: TileIndex, tile: Any, record: TileRecord, counter: Counter, strong: Shortlist | None = None
     ) -> Finished:
         if self.store and self.claim:
             self.store.write(self.claim, index, tile, record, strong)

@@ -17,6 +17,7 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     }
     return {
         **stored,
+        "kind": "correlation",
         "null_asked": stored["null"],
         "null_reason": "",
         "adjust_depth": 0,

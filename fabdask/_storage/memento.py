@@ -44,6 +44,8 @@ class Recipe:
 class Memento:
     genes: GeneFacts
     recipe: Recipe
+    recipe_b: Recipe | None = None
+    """Of the second group of a comparison."""
 
 
 def present(record: GeneFacts | Recipe) -> dict[str, np.ndarray]:

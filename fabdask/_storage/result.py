@@ -15,6 +15,7 @@ import numpy as np
 
 from fabdask._errors import StoreError
 from fabdask._stats import shortlist
+from fabdask._stats.change import ChangeTile
 from fabdask._stats.layout import Layout, TileIndex
 from fabdask._stats.shortlist import Shortlist
 from fabdask._stats.tile import Tile
@@ -34,20 +35,33 @@ ARRAYS = {
     "prior_var": (np.float32, "prior variance of z; infinite where there is no prior"),
     "unsupported": (np.bool_, "the correlation rests on one or two samples"),
     "group": (np.int32, "the pair's group within its tile, or -1"),
+    "r_a": (np.float64, "correlation in the first group"),
+    "r_b": (np.float64, "correlation in the second group"),
+    "n_a": (np.int32, "samples that the pair shares in the first group"),
+    "n_b": (np.int32, "samples that the pair shares in the second group"),
+    "score": (
+        np.float32,
+        "size of the difference's normal score; NaN where no pair was tested",
+    ),
 }
+CHANGE_ARRAYS = ("r_a", "r_b", "n_a", "n_b", "score")
+"""Those of a comparison."""
 LABELS = ("gene_a", "gene_b", "position")
 FORMAT = Format("fabdask-result", 2, "result", (*ARRAYS, *LABELS))
 DIMS = ("gene_a", "gene_b")
-_NOISY = ("r", "prior_mean")
+_NOISY = ("r", "prior_mean", "r_a", "r_b", "score")
 """Compression would save a twentieth of these, and make them three times slower to read."""
 _CACHED_PAIRS = 10**7
 
 
-def seal(tile: Tile) -> int:
+def seal(tile: Tile | ChangeTile) -> int:
     """A sum of a tile's bits. It ties the chunks to their place and run, which their own checksums cannot."""
-    total = int(np.ascontiguousarray(tile.r).view(np.uint64).sum(dtype=np.uint64))
-    total += int(np.ascontiguousarray(tile.prior_mean).view(np.uint32).sum(dtype=np.uint64))
-    for part in (tile.n, tile.prior_var):
+    if isinstance(tile, ChangeTile):
+        summed, sampled = [tile.r_a, tile.r_b, tile.score], [tile.n_a, tile.n_b]
+    else:
+        summed, sampled = [tile.r, tile.prior_mean], [tile.n, tile.prior_var]
+    total = sum(int(np.ascontiguousarray(part).view(f"u{part.itemsize}").sum(dtype=np.uint64)) for part in summed)
+    for part in sampled:
         total += int(part.reshape(-1)[-1:].view(np.uint32)[0])
     return total % 2**63
 
@@ -90,15 +104,20 @@ class TileStore:
         return {(i, j) for i, j in self.layout.tiles() if f"{i}.{j}.npz" in found}
 
     def write(
-        self, claim: Claim, index: TileIndex, tile: Tile, record: TileRecord, strong: Shortlist | None = None
+        self,
+        claim: Claim,
+        index: TileIndex,
+        tile: Tile | ChangeTile,
+        record: TileRecord,
+        strong: Shortlist | None = None,
     ) -> None:
         claim.check()
         if strong:
             head = {"seal": record.seal, "floor": strong.floor, "places": strong.places}
             records.save(self._shortlist(index), self.run_id, {**head, **strong.pairs.arrays()})
         # With r last, a run that has lost its store and writes on leaves a tile whose seal does not fit.
-        for name in sorted(self.names, key=lambda name: name == "r"):
-            self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), tile.r.shape)
+        for name in sorted(self.names, key=lambda name: name in ("r", "score")):
+            self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), self.layout.shape(index))
             if name in _NOISY and self.location.is_local and self.layout.n_pairs > _CACHED_PAIRS:
                 page_cache.release(f"{self.location.url}/{name}/c/{index[0]}/{index[1]}")
         records.save(self._record(index), self.run_id, vars(record))
@@ -107,12 +126,13 @@ class TileStore:
         arrays = records.load(self._record(index), self.run_id)
         return TileRecord(int(arrays["seal"]), int(arrays["n_unsupported"]), arrays["sample"], arrays["trial"])
 
-    def read(self, index: TileIndex, expected_seal: int) -> Tile:
+    def read(self, index: TileIndex, expected_seal: int) -> Any:
+        """A `Tile`, or of a comparison a `ChangeTile`."""
         arrays = {name: self._array(name)[self.layout.cells(index)] for name in self.names}
-        for name in {"n", "prior_var"} & set(arrays):
+        for name in {"n", "prior_var", "n_a", "n_b"} & set(arrays):
             if arrays[name].min() == arrays[name].max():
                 arrays[name] = np.array(arrays[name][0, 0])
-        tile = Tile(**arrays)
+        tile = ChangeTile(**arrays) if self.names == CHANGE_ARRAYS else Tile(**arrays)
         if seal(tile) != expected_seal:
             raise damaged(self.location, f"tile {index} is not the one that its run wrote")
         return tile
@@ -147,6 +167,8 @@ class TileStore:
         records.save(run / "summary.npz", self.run_id, summary.to_arrays())
         records.save(run / "genes.npz", self.run_id, present(memento.genes))
         records.save(run / "recipe.npz", self.run_id, present(memento.recipe))
+        if memento.recipe_b:
+            records.save(run / "recipe_b.npz", self.run_id, present(memento.recipe_b))
         write_root(run, {})
         (run / "work").remove()
         claim.check()
@@ -173,7 +195,8 @@ class StoredResult:
 
     def tile(self, index: TileIndex) -> Tile:
         tile = self._tiles.read(index, int(self._seals["seals"][index]))
-        return tile.shaped(self.gene_facts().shapes_of(*self.layout.cells(index)))
+        shapes = self.gene_facts().shapes_of(*self.layout.cells(index))
+        return tile if shapes is None else tile.shaped(shapes)
 
     def strong(self, index: TileIndex, min_r: float) -> Shortlist:
         """The pairs of a tile with at least this |r|, without their genes' shapes."""
@@ -190,11 +213,11 @@ class StoredResult:
     def gene_facts(self) -> GeneFacts:
         return _gene_facts(self._tiles) if self.attributes["format_version"] > 1 else GeneFacts()
 
-    def recipe(self) -> Recipe | None:
-        """None for format 1."""
+    def recipe(self, second: bool = False) -> Recipe | None:
+        """Of the tested cohort, or the `second` group of a comparison. None for format 1."""
         if self.attributes["format_version"] == 1:
             return None
-        return Recipe(**records.load(self.location / "run" / "recipe.npz", self._tiles.run_id))
+        return Recipe(**records.load(self.location / "run" / f"recipe{'_b' * second}.npz", self._tiles.run_id))
 
     def summary(self) -> Summary:
         return _summary(self._tiles)
@@ -238,8 +261,8 @@ class HeldResult:
     def gene_facts(self) -> GeneFacts:
         return self.memento.genes
 
-    def recipe(self) -> Recipe | None:
-        return self.memento.recipe
+    def recipe(self, second: bool = False) -> Recipe | None:
+        return self.memento.recipe_b if second else self.memento.recipe
 
 
 Result = StoredResult | HeldResult

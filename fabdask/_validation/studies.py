@@ -32,6 +32,8 @@ STUDIES = {
     "auto": Entry("guard", "choice", "how often normal data get the exact null"),
     "gains": Entry("guard", "cost", "what FAB gains and the guard costs on real data", "all"),
     "counts": Entry("counts", "transforms", "FDR and power in shallow counts"),
+    "halves": Entry("differences", "halves", "false differences between two parts of one real cohort", "all"),
+    "changes": Entry("differences", "power", "the power of compare, beside Fisher's test"),
     "external": Entry("paper", "external_table", "the paper's table for the external method"),
     "bootstrap": Entry("paper", "bootstrap_table", "the paper's table for the bootstrap method"),
     "pooled": Entry("paper", "pooled_table", "the same table for the default method"),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import fabdask
-from fabdask._result.edges import EDGE, Query
+from fabdask._result.query import EDGE, Query
 from fabdask._stats import shortlist
 from fabdask._stats.pvalues import LogPValues, single_fisher_z
 from fabdask._stats.weights import Weights

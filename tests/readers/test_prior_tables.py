@@ -139,7 +139,7 @@ def test_numbered_modules(write):
     [
         (read_gene_list, "gene\n", "no rows"),
         (read_gene_list, "1.5\n2.5\n", "line 1, column 1 holds a number"),
-        (read_gene_list, b"A\nB\xe9\n", "line 2, column 1 .*--encoding"),
+        (read_gene_list, b"A\nB\xe9\n", "line 2, column 1 .*encoding"),
         (read_gene_list, [], "empty"),
         (read_gene_list, [True, False], "not a mask"),
         (read_gene_list, 5, "flat list"),

@@ -41,7 +41,7 @@ def test_a_fault_far_down_has_its_own_line(read_text):
         (TABLE.format(5) + "KRAS,1", "line 6, column 3: the line has 2 cells"),
         ("gene,S1,S2\nTP53,1,5,2,5\nMYC,3,5,4,5\n", "line 2, column 4: the line has 5 cells"),
         ("gene,PC1\nTP53,1,5\nMYC,3,5\n", "line 2, column 3: the line has 3 cells"),
-        (TABLE.format('"5,5"'), "line 4, column 3 .* decimal mark '.'.*--decimal"),
+        (TABLE.format('"5,5"'), "line 4, column 3 .* decimal mark '.'.*decimal"),
         (TABLE.format('"5'), "line 4 opens a quote"),
         ("gene,S1,S2\nTP53,high,low\nMYC,1,2\nKRAS,3,4\n", "line 2, column 2 .* 'high'"),
         ("gene,S1,S2\nTP53,1,12%\nMYC,2,15%\n", "line 2, column 3 .* '12%'"),
@@ -91,7 +91,7 @@ def test_limits(read_text, monkeypatch, genes):
     ],
 )
 def test_bad_options_name_their_flag(option):
-    with pytest.raises(InputError, match=f"--{next(iter(option))}"):
+    with pytest.raises(InputError, match=f"^{next(iter(option))}"):
         ReadOptions(**option)
 
 

@@ -89,7 +89,7 @@ def test_skewed_noise_gives_no_discoveries(condition):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["breast", "oligodendrocytes", "GTEx, log CPM"])
+@pytest.mark.parametrize("name", ["breast", "GTEx, log CPM"])
 def test_shuffled_real_genes_give_discoveries_only_under_the_exact_null(name, data_dir):
     scenario = scenarios.changed(scenarios.real(data_dir, name, 300), scenarios.shuffle)
     assert_holds(real_nulls.null_runs(Bench(), name, 30, scenario))

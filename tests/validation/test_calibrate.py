@@ -14,6 +14,7 @@ from fabdask._options.request import split_keywords
 from fabdask._plan.journal import Silent
 from fabdask._plan.plan import make_plan
 from fabdask._run import splits
+from fabdask._spelling import as_keywords
 from fabdask._stats import splitting
 from fabdask._validation.depmap import read_case
 
@@ -118,8 +119,8 @@ def test_a_prior_that_leans_into_a_thick_tail_is_not_blamed_on_its_fit():
     )
     verdict, advice = calibration._conclude(table, [0] * 10, make_plan(*split_keywords({"data": STUDY.data}), Silent()))
     assert verdict == "inflated"
-    assert 'correlation="spearman"' in advice
-    assert "method=" not in advice
+    assert "--correlation spearman" in advice
+    assert "--method" not in advice
 
 
 def test_batches_that_differ_in_spread_are_flagged():
@@ -187,7 +188,7 @@ def test_the_command_gives_what_the_function_gives(command, tmp_path):
     STUDY.data.to_csv(tmp_path / "data.csv")
     expected = calibrate(tmp_path / "data.csv", correlation="spearman", repeats=20)
     words = "calibrate", "data.csv", "--correlation", "spearman", "--repeats", 20
-    assert command(*words).stdout.strip() == str(expected)
+    assert as_keywords(command(*words).stdout).split() == str(expected).split()
     found = json.loads(command(*words, "--json").stdout)
     assert found["verdict"] == expected.verdict
     assert found["table"] == expected.table.to_dict("records")

@@ -1,0 +1,130 @@
+"""Calibrates the score of a difference on the data at hand, by dealing the samples into two groups at random.
+
+No formula describes the score's far tail on real genes: a small group may miss a subtype, or catch the one cell in
+which two genes are seen. So the scores of some genes' pairs are counted over random regroupings, in classes of
+kurtosis, and each score is lowered to the normal score of its share there. It is never raised.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fabdask._options.settings import MIN_SAMPLES
+from fabdask._stats.change import Spread, raw_score, spread
+
+DEALS = 100
+MOST_ROWS = 2048
+"""Of each group. Fewer samples have the longer tail, so leaving some out errs on the safe side."""
+_KURTOSES = np.array([1.5, 6, 24, 78, 240])
+_MOST_GENES, _FEWEST_OF_A_CLASS, _MOST_PRODUCTS = 500, 48, 3e8
+_LEAST_SCORE = 1.0
+_STEPS = 128
+"""Of the grid on which scores are counted, to one unit."""
+_KNOTS = 40
+_SLOPE_FROM = 1000
+"""The rank among the null scores from which the slope beyond the largest is taken."""
+
+
+def classes(profile_a: np.ndarray, profile_b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each gene's excess kurtosis over both groups, and its class."""
+    n_a, n_b = profile_a["observed"], profile_b["observed"]
+    kurtosis = (n_a * profile_a["kurtosis"] + n_b * profile_b["kurtosis"]) / np.maximum(n_a + n_b, 1)
+    return kurtosis, np.searchsorted(_KURTOSES, kurtosis.round(9)).astype(np.int8)
+
+
+def choose_genes(kurtosis: np.ndarray, kind: np.ndarray, alive: np.ndarray, n: int) -> np.ndarray:
+    """Evenly through each class, in proportion to its size, with enough of the rare ones."""
+    room = min(_MOST_GENES, (_MOST_PRODUCTS / n) ** 0.5) / max(int(alive.sum()), 1)
+    chosen = [np.zeros(0, dtype=int)]
+    for each in np.unique(kind[alive]):
+        genes = np.flatnonzero(alive & (kind == each))
+        count = min(max(round(room * len(genes)), _FEWEST_OF_A_CLASS), len(genes))
+        chosen.append(genes[np.argsort(kurtosis[genes])[np.linspace(0, len(genes) - 1, count).round().astype(int)]])
+    return np.sort(np.concatenate(chosen))
+
+
+@dataclass(frozen=True)
+class Curve:
+    """From raw scores to calibrated ones: straight between the knots, and on past the last."""
+
+    raw: np.ndarray
+    calibrated: np.ndarray
+    slope: float
+
+    @classmethod
+    def of(cls, counts: np.ndarray, total: int) -> Curve:
+        """From the counts of null scores on the grid, and the number of all null scores."""
+        above = np.cumsum(counts[::-1])[::-1]
+        if not len(above) or not above[0]:
+            return cls(np.zeros(1), np.zeros(1), 1.0)
+        ranks = np.geomspace(above[0], 1, _KNOTS)
+        steps = np.unique(np.searchsorted(-above, -ranks, side="right") - 1)
+        raw = _LEAST_SCORE + steps / _STEPS
+        # The score that is being judged counts as one more, as in any permutation test.
+        calibrated = np.minimum(-special.ndtri((above[steps] + 1) / (total + 1) / 2), raw)
+        slope, first = calibrated[-1] / raw[-1], int(np.argmax(above[steps] <= _SLOPE_FROM))
+        if first < len(raw) - 1:
+            slope = min(slope, (calibrated[-1] - calibrated[first]) / (raw[-1] - raw[first]))
+        return cls(np.append(0, raw), np.append(0, calibrated), float(slope))
+
+    def __call__(self, scores: np.ndarray) -> np.ndarray:
+        return np.interp(scores, self.raw, self.calibrated) + self.slope * np.maximum(scores - self.raw[-1], 0)
+
+
+def curves(a: np.ndarray, b: np.ndarray, kind: np.ndarray, seed: int) -> dict[int, Curve]:
+    """For each class of pairs, which is the lower of the genes' classes. `a` and `b` are standardised, with NaN gaps.
+
+    The result depends neither on the order of samples and genes, nor on which group is the first.
+    """
+    # The median puts the baseline of a sparse gene at the same place in both groups.
+    pool = np.vstack([group - _median(group) for group in (a, b)])
+    pool = pool[np.argsort(np.nansum(pool**2 + pool, axis=1))].astype(np.float32)
+    rng, size = np.random.default_rng(seed), min(len(a), len(b))
+    first, second = np.triu_indices(len(kind), 1)
+    pair_class = np.minimum(kind[first], kind[second])
+    places = {int(each): (first * len(kind) + second)[pair_class == each] for each in np.unique(pair_class)}
+    far: dict[int, list[np.ndarray]] = {each: [] for each in places}
+    totals = dict.fromkeys(places, 0)
+    for _ in range(DEALS):
+        scores = raw_score(*map(_spread_of, np.split(rng.permutation(pool), [size])))
+        for each, cells in places.items():
+            own = scores.take(cells)
+            totals[each] += int(np.count_nonzero(own >= 0))
+            far[each].append(np.bincount(((own[own >= _LEAST_SCORE] - _LEAST_SCORE) * _STEPS).astype(np.intp)))
+    return {each: Curve.of(_summed(far[each]), totals[each]) for each in places}
+
+
+def calibrated(scores: np.ndarray, kind_a: np.ndarray, kind_b: np.ndarray, by_class: dict[int, Curve]) -> np.ndarray:
+    """A tile's scores, given the classes of its rows and of its columns."""
+    pair_class, out = np.minimum(kind_a[:, None], kind_b), scores.astype(np.float32)
+    for each, curve in by_class.items():
+        own = pair_class == each
+        out[own] = curve(scores[own])
+    return out
+
+
+def _median(group: np.ndarray) -> np.ndarray:
+    return np.nanmedian(np.where(np.isnan(group).all(axis=0), 0, group), axis=0)
+
+
+def _summed(counts: list[np.ndarray]) -> np.ndarray:
+    total = np.zeros(max(map(len, counts)), dtype=np.int64)
+    for each in counts:
+        total[: len(each)] += each
+    return total
+
+
+def _spread_of(values: np.ndarray) -> Spread:
+    gaps = np.isnan(values)
+    x = np.where(gaps, 0, values)
+    x -= x.sum(axis=0) / np.maximum(len(x) - gaps.sum(axis=0), 1).astype(np.float32)
+    x[gaps] = 0
+    x[:, np.abs(x).max(axis=0) < 1e-5] = 0  # Constant in this deal.
+    part = x, (~gaps).astype(np.float32) if gaps.any() else None
+    found = spread([(part, part)])
+    if part[1] is not None:
+        found.r[found.n < MIN_SAMPLES] = np.nan
+    return found
