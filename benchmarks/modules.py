@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import os
 import subprocess
 import tempfile
@@ -132,7 +133,8 @@ def halves(folder: Path, draws: int) -> Iterator[str]:
 
 def speed(folder: Path, _: int) -> Iterator[str]:
     """From the file to modules, once. WGCNA is spared the choice of its power."""
-    table, result = cohort("all_b_cell"), folder / "result.zarr"
+    table, result = folder / "all_b_cell.csv", folder / "result.zarr"
+    table.write_bytes(gzip.decompress(cohort("all_b_cell").read_bytes()))
     run = measure(Command([*FABDASK, "run", table, "-o", result, "--overwrite"]))
     modules = measure(Command([*FABDASK, "modules", result, "-o", folder / "modules", "--overwrite"], result))
     costs = {
