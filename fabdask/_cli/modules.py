@@ -30,7 +30,6 @@ RELATIONS = [
         help="Only these of its columns.",
     ),
     _common("--gene-sets", type=PATH, help="A GMT file, to test the modules for enrichment in its sets."),
-    _common("--data", type=PATH, help="The data that the run tested, if it has moved."),
 ]
 SETTINGS = flags_of(ModuleSettings)
 _LISTED = 10
@@ -40,6 +39,7 @@ _LISTED = 10
 @click.argument("result", type=PATH)
 @_common("-o", "--output", type=PATH, required=True, help="The folder to write.")
 @with_options(RELATIONS)
+@_common("--data", type=PATH, help="The data that the run tested, if it has moved.")
 @_common("--other", type=PATH, help="A cohort of other samples, in which to see if the modules are preserved.")
 @with_options(SETTINGS, [FDR, READJUST, OVERWRITE, QUIET])
 def modules(

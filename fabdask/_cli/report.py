@@ -22,6 +22,13 @@ _MOST_THREADS = 4
 @click.argument("result", type=PATH)
 @flag("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The .html file to write.")
 @with_options(RELATIONS, [FDR, READJUST])
+@flag(
+    "--data",
+    group=Group.COMMON,
+    type=PATH,
+    multiple=True,
+    help="The run's data, if it has moved; twice for two groups.",
+)
 @flag("--title", group=Group.COMMON, help="The report's heading.")
 @flag("--top", group=Group.GENES, type=click.IntRange(min=1), default=25, show_default=True, help="Pairs to list.")
 @flag("--gene", group=Group.GENES, multiple=True, help="A gene for a heat map and a network. May be repeated.")
@@ -51,7 +58,7 @@ def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, 
     with dask.config.set(num_workers=min(cores(), _MOST_THREADS)), Display(flags["quiet"]) as display:
         opened = fabdask.readjust(result, flags["adjust"]) if flags["adjust"] else fabdask.open_result(result)
         chosen = flags["top"], genes, flags["title"]
-        made = write(opened, location, flags["data"], wanted, modules, fdr, *chosen, overwrite, display)
+        made = write(opened, location, flags["data"] or None, wanted, modules, fdr, *chosen, overwrite, display)
     facts = list(as_facts(made["related"], fdr, listed=0)) if made["related"] else []
     if made["lack"]:
         remedy = "--data and --traits" if opened.attrs["against"] else "--data"

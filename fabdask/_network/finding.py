@@ -16,13 +16,14 @@ from fabdask._network.profiles import Profiles
 from fabdask._options.modules import ModuleSettings
 from fabdask._plan.journal import Observer
 from fabdask._plan.recall import Recalled
+from fabdask._result.changes import is_comparison
 from fabdask._result.dataset import outcome_of
 from fabdask._storage.result import DIMS
 
 
 def obstacle(result: xr.Dataset) -> str | None:
     """Why this result can have no modules, and what to do instead."""
-    if "difference" in result:
+    if is_comparison(result.attrs):
         return "This result compares two groups. Test one of the groups, and find the modules of that result."
     layout = outcome_of(result).layout
     if layout.n_rows < layout.n_genes:

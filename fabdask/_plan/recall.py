@@ -17,7 +17,7 @@ from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
 from fabdask._plan.cohort import read_columns, row_runs
 from fabdask._plan.draft import Draft, Role
-from fabdask._plan.given import cohort_options
+from fabdask._plan.given import cohort_options, each_table
 from fabdask._plan.independence import Surveyed, check_cohorts
 from fabdask._plan.journal import Journal, Observer
 from fabdask._plan.pseudobulk import summed
@@ -117,10 +117,20 @@ def _run_of(result: xr.Dataset) -> tuple[Result, list[str], np.ndarray]:
     return run, [genes[place] for place in places], places
 
 
-def recall(result: xr.Dataset, data: Any = None, storage_options: Mapping[str, Any] | None = None) -> Recalled:
+def recall_groups(result: xr.Dataset, data: Any, storage_options: Mapping[str, Any] | None) -> list[Recalled]:
+    """The one cohort of a test, or the two of a comparison, whose `data` is two tables or one that has both."""
+    count, given = 1 + ("groups" in result.attrs), each_table(data) or [None]
+    if len(given) not in (1, count):
+        raise InputError(f"--data gives {len(given)} tables, and the run read {'at most two' if count > 1 else 'one'}.")
+    return [recall(result, given[group % len(given)], storage_options, bool(group)) for group in range(count)]
+
+
+def recall(
+    result: xr.Dataset, data: Any = None, storage_options: Mapping[str, Any] | None = None, second: bool = False
+) -> Recalled:
     """`data` as the run tested it; by default the file that the run read. Other data is refused."""
     run, genes, places = _run_of(result)
-    recipe, attributes, places = run.recipe(), run.attributes, places - run.layout.first_column
+    recipe, attributes, places = run.recipe(second=second), run.attributes, places - run.layout.first_column
     reading = json.loads(str(recipe.reading)) if recipe else {}
     path, _ = reading.pop("path", None), reading.pop("against_path", None)
     if data is None and not (path and Location.of(path, storage_options).exists()):

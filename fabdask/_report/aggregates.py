@@ -12,6 +12,8 @@ import xarray as xr
 from fabdask._checks import check_real
 from fabdask._errors import InputError
 from fabdask._options.inputs import KINDS
+from fabdask._report.style import LINES
+from fabdask._result.changes import ChangeOutcome
 from fabdask._result.dataset import outcome_of
 from fabdask._result.outcome import Outcome
 from fabdask._spelling import spell
@@ -63,7 +65,18 @@ class Ranking:
 
 def rankings(outcome: Outcome) -> dict[str, Ranking]:
     summary = outcome.result.summary()
-    return {"fab": Ranking(summary.fab), "umpu": Ranking(summary.umpu)}
+    return {test: Ranking(getattr(summary, test)) for test in lines(outcome)}
+
+
+def lines(outcome: Outcome) -> dict[str, dict[str, Any]]:
+    """The run's tests, and how each is drawn."""
+    return {"fab": {**LINES["fab"], "label": "Test of a change"}} if isinstance(outcome, ChangeOutcome) else LINES
+
+
+def with_prior(result: xr.Dataset) -> Outcome:
+    if isinstance(outcome := whole_run(result), ChangeOutcome):
+        raise InputError("This plot is about the prior, and a comparison has none. Try plot.pvalue_histogram.")
+    return outcome
 
 
 def correlation(x: np.ndarray, y: np.ndarray) -> float | None:

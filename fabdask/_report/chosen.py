@@ -11,10 +11,10 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from fabdask._errors import InputError
+from fabdask._result.changes import ChangeOutcome
 from fabdask._result.dataset import outcome_of
 from fabdask._result.edges import Edges, locate
 from fabdask._result.outcome import Outcome
-from fabdask._result.query import Query
 
 USUAL_GENES = 30
 ENOUGH_PAIRS = USUAL_GENES * (USUAL_GENES - 1) // 2
@@ -53,7 +53,7 @@ def choose(result: xr.Dataset, genes: str | Sequence[str] | None, most: int) -> 
     places = stored(source, outcome)
 
     def best(top: int) -> np.ndarray:
-        edges = source.collect(Query(1, top=top), genes)
+        edges = source.collect(source.query(1, top=top), genes)
         return places[genes_of(edges["a"], edges["b"])]
 
     if genes is None:
@@ -83,6 +83,8 @@ class Chosen:
     q_umpu: np.ndarray
     focus: str | None
     """The gene whose partners the others are."""
+    changes: bool
+    """Whether this is of a comparison: then `r` is a difference, and both q-values are those of its one test."""
 
     @classmethod
     def read(cls, outcome: Outcome, places: Iterable[int], focus: str | None = None) -> Chosen:
@@ -94,16 +96,19 @@ class Chosen:
                 "No pair of the chosen genes was tested. Choose genes that vary and, if the run had genes of "
                 "interest, at least one of those."
             )
-        cells = outcome.cells(rows, columns)
-        profiles = np.where(rows[:, None] == columns, 1, np.nan_to_num(cells["r"]))
-        if np.array_equal(rows, columns):
+        cells, changes = outcome.cells(rows, columns), isinstance(outcome, ChangeOutcome)
+        names = ("difference", "q", "q") if changes else ("r", "q_fab", "q_umpu")
+        profiles = np.where(rows[:, None] == columns, not changes, np.nan_to_num(cells[names[0]]))
+        if changes and np.array_equal(rows, columns):
+            down = across = _leaves(profiles, len(rows))
+        elif np.array_equal(rows, columns):
             down = across = by_correlation(profiles)
         else:  # The correlations among the columns are unknown, so genes are compared by those that they have.
             down, across = _leaves(profiles, len(rows)), _leaves(profiles.T, len(columns))
-        r, q_fab, q_umpu = (cells[name][np.ix_(down, across)] for name in ("r", "q_fab", "q_umpu"))
+        r, q_fab, q_umpu = (cells[name][np.ix_(down, across)] for name in names)
         same, shown = rows[down, None] == columns[across], names_of(outcome)[1]
         own = np.where(same.any(axis=1), same.argmax(axis=1), -1)
-        return cls(list(shown[rows[down]]), list(shown[columns[across]]), own, r, q_fab, q_umpu, focus)
+        return cls(list(shown[rows[down]]), list(shown[columns[across]]), own, r, q_fab, q_umpu, focus, changes)
 
     def with_all_columns(self) -> Chosen:
         """Features get columns too, in which nothing was tested."""

@@ -23,7 +23,7 @@ from fabdask._report import gene_plots, methods, module_plots, pair_plots, run_p
 from fabdask._report.aggregates import PriorFacts, has_prior_information
 from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, genes_of
 from fabdask._report.evidence import Evidence
-from fabdask._report.figures import Picture, picture
+from fabdask._report.figures import Draw, Picture, picture
 from fabdask._report.findings import CONFIDENCE, Findings, find
 from fabdask._report.style import GUIDE
 from fabdask._result.describing import verdict
@@ -36,7 +36,7 @@ _SMALL, _SMALL_BOX = (5.0, 3.7), (0.17, 0.14, 0.65, 0.78)
 _HUBS = 10
 _NETWORKS = 4
 _ROWS = 30
-_FEW_TILES = 40
+FEW_TILES = 40
 """The genes of the best pairs are spread over most tiles, so their heat map costs another pass."""
 
 
@@ -80,7 +80,7 @@ def content(
         scatters, lack = [], evidence.without_data(error).lack
 
     given, best = chosen is not None, pd.concat([findings.pairs["leading"].head(12), findings.pairs["all"]])
-    if not given and len(best) and (found is None or found.table.empty) and len(layout.tiles()) <= _FEW_TILES:
+    if not given and len(best) and (found is None or found.table.empty) and len(layout.tiles()) <= FEW_TILES:
         chosen = Chosen.read(outcome, genes_of(best["a"], best["b"]))
     facts = about_run(outcome, fdr)
     run, paragraph = facts["run"], methods.paragraph(facts["run"], fdr, related)
@@ -110,7 +110,7 @@ def content(
         "scatters": scatters,
         "adjusted": bool(evidence.cohort and pair_plots.is_adjusted(evidence.cohort)),
         "lack": lack,
-        "pictures": {**_diagnostics(result, fdr), **(_of_genes(chosen, fdr, given) if chosen else {})},
+        "pictures": {**diagnostics(result, fdr), **(of_genes(chosen, fdr, given) if chosen else {})},
         "paragraph": paragraph,
         "references": methods.references(paragraph),
     }
@@ -182,20 +182,21 @@ def _modules(related: Relations, fdr: float) -> Content:
     }
 
 
-def _diagnostics(result: xr.Dataset, fdr: float) -> dict[str, Picture]:
+def diagnostics(result: xr.Dataset, fdr: float, prior: bool = True) -> dict[str, Picture]:
     def discoveries(ax: Axes) -> None:
         run_plots.discoveries(result, max_fdr=min(4 * fdr, (1 + fdr) / 2), ax=ax).axvline(fdr, **GUIDE)
 
-    plots = {
-        "link": lambda ax: run_plots.link(result, ax=ax),
-        "scatter": lambda ax: run_plots.pvalue_scatter(result, ax=ax),
+    plots: dict[str, Draw] = {
         "discoveries": discoveries,
         "histogram": lambda ax: run_plots.pvalue_histogram(result, ax=ax),
     }
+    if prior:
+        plots["link"] = lambda ax: run_plots.link(result, ax=ax)
+        plots["scatter"] = lambda ax: run_plots.pvalue_scatter(result, ax=ax)
     return {name: picture(draw, _SMALL, _SMALL_BOX) for name, draw in plots.items()}
 
 
-def _of_genes(chosen: Chosen, fdr: float, network: bool) -> dict[str, Picture]:
+def of_genes(chosen: Chosen, fdr: float, network: bool) -> dict[str, Picture]:
     pictures = {
         "heatmap": picture(lambda ax: gene_plots.draw_heatmap(ax, chosen, fdr), gene_plots.heatmap_size(chosen))
     }

@@ -14,7 +14,7 @@ from fabdask._network.finding import obstacle
 from fabdask._network.found import Modules
 from fabdask._network.relations import Wanted
 from fabdask._options.modules import ModuleSettings
-from fabdask._plan.recall import Recalled, recall
+from fabdask._plan.recall import Recalled, recall_groups
 
 MOST_VALUES = 2**28
 """More data than this takes minutes to read again, and is read only on request."""
@@ -32,6 +32,8 @@ class Evidence:
     """Why there is no cohort."""
     needed: bool = False
     """Whether the user asked for what only the data gives, so that a fault in it is an error."""
+    second: Recalled | None = None
+    """The second group of a comparison."""
 
     def without_data(self, error: InputError) -> Evidence:
         if self.needed:
@@ -55,12 +57,14 @@ def gather(
     if (reason := obstacle(result)) and (asked or related):
         raise InputError(reason)
     needed = asked or related or data is not None or wanted.traits is not None
-    if not needed and run["n_samples"] * run["n_input_genes"] > MOST_VALUES:
+    n_samples = run["n_samples"] + run["n_external_samples"] * ("groups" in run)
+    if not needed and n_samples * run["n_input_genes"] > MOST_VALUES:
         return Evidence(None, lack=_LARGE)
     try:
-        cohort = recall(result, data, storage_options)
+        cohort, *others = recall_groups(result, data, storage_options)
     except (InputError, OSError):
         if needed:
             raise
         return Evidence(None, lack=_GONE)
-    return Evidence(cohort, settings=settings if not reason and (asked or modules is None) else None, needed=needed)
+    find = not reason and (asked or modules is None)
+    return Evidence(cohort, settings=settings if find else None, needed=needed, second=others[0] if others else None)

@@ -13,9 +13,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from fabdask._checks import check_choice, check_real
+from fabdask._errors import InputError
 from fabdask._report.chosen import Chosen, choose
 from fabdask._report.style import BLUE, GREY, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note, room
 from fabdask._report.text import counted
+from fabdask._result.changes import is_comparison
 from fabdask._result.dataset import as_result
 from fabdask._result.queries import ResultOrPath
 from fabdask._result.query import WHICH, Query
@@ -47,10 +49,14 @@ def heatmap(
 
     Up to 80 genes are named, and have their discoveries at `fdr` marked by the test that made them. With `which`
     ("fab", "umpu", "fab_only" or "umpu_only"), those discoveries alone are coloured instead.
+
+    Of a comparison, it shows the differences ``r_a - r_b``, and marks the pairs that changed.
     """
     result, fdr = as_result(result), check_real("fdr", fdr, 0, 1)
     if which is not None:
         check_choice("which", which, WHICH)
+        if is_comparison(result.attrs):
+            raise InputError("A comparison has only one test. Leave out which.")
     chosen = choose(result, genes, MOST_IN_HEATMAP)
     return draw_heatmap(axes(ax, heatmap_size(chosen)), chosen, fdr, which)
 
@@ -64,8 +70,10 @@ def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None)
     square, tested = chosen.rows == chosen.columns, ~np.isnan(chosen.r)
     values = chosen.r if which is None else np.where(tested & ~chosen.found(which, fdr), 0, chosen.r)
     colours = colormaps["RdBu_r"].with_extremes(bad=_UNTESTED)
-    image = ax.imshow(values, cmap=colours, vmin=-1, vmax=1, aspect="equal" if square else "auto")
-    colour_bar(ax, image, "Correlation r").set_ticks([-1, -0.5, 0, 0.5, 1])
+    reach = max(np.ceil(2 * np.abs(chosen.r[tested]).max(initial=0)) / 2, 1) if chosen.changes else 1
+    image = ax.imshow(values, cmap=colours, vmin=-reach, vmax=reach, aspect="equal" if square else "auto")
+    meaning = "r in the first group, less r in the second" if chosen.changes else "Correlation r"
+    colour_bar(ax, image, meaning).set_ticks(np.linspace(-reach, reach, 5).tolist())
     width, height = room(ax)
     cell = 0.75 * min(width / len(chosen.columns), height / len(chosen.rows))
     for axis, names, turn in ((ax.xaxis, chosen.columns, 90), (ax.yaxis, chosen.rows, 0)):
@@ -83,7 +91,7 @@ def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None)
     title = which and f"Found by {_FINDERS[which]} at FDR {fdr:g}"
     if which is None and len(chosen.columns) <= _MOST_LABELLED:
         title = f"Discoveries at FDR {fdr:g}"
-        handles = [_mark(ax, chosen, kind, fdr, min(cell, 20)) for kind in _MARKS]
+        handles = [_mark(ax, chosen, kind, fdr, min(cell, 20)) for kind in (["both"] if chosen.changes else _MARKS)]
     if np.count_nonzero(~tested) > np.count_nonzero(chosen.own >= 0):
         handles.append(Patch(color=_UNTESTED, label="Not tested"))
     if title or handles:
@@ -97,7 +105,7 @@ def _mark(ax: Axes, chosen: Chosen, kind: str, fdr: float, cell: float) -> Line2
     colours = np.where(np.abs(chosen.r[rows, columns]) > 0.6, "white", "black").tolist() or "black"
     size, stroke = (width * cell) ** 2, 0 if marker == "o" else min(cell / 10, 1)
     ax.scatter(columns, rows, s=size, color=colours, marker=marker, linewidths=stroke, gid=kind)
-    label = _FINDERS[kind][0].upper() + _FINDERS[kind][1:]
+    label = "Changed" if chosen.changes else _FINDERS[kind][0].upper() + _FINDERS[kind][1:]
     return Line2D([], [], color="black", marker=marker, markersize=13 * width, linestyle="", label=label)
 
 
@@ -132,6 +140,8 @@ def network(
     as GraphML.
     """
     result, query = as_result(result), Query(fdr, which, min_r)
+    if is_comparison(result.attrs):
+        raise InputError("A comparison has no one correlation to draw as an edge. Use plot.heatmap, or export GraphML.")
     chosen = choose(result, genes, MOST_IN_NETWORK)
     return draw_network(axes(ax, SIZE), chosen, query)
 

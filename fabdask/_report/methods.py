@@ -60,11 +60,38 @@ def paragraph(run: Attributes, fdr: float, related: Relations | None = None) -> 
         *_data(run),
         *_test(run),
         *_prior(run),
-        f"P-values were adjusted over all tested pairs by {_PROCEDURES[run['adjust']]}, and pairs with q ≤ {fdr:g} "
-        "were called discoveries.",
+        _adjustment(run, fdr),
         *(_modules(related) if related else ()),
     ]
     return " ".join(sentences)
+
+
+def of_comparison(run: Attributes, fdr: float) -> str:
+    groups = json.loads(run["groups"])
+    sentences = [
+        f"We tested {counted(run['n_tested'], 'pair')} {_scope(run)} for a difference in "
+        f"{run['correlation'].capitalize()} correlation between two independent groups, of "
+        f"{groups[0]['n_samples']:,} and {counted(groups[1]['n_samples'], 'sample')}, using fabdask "
+        f"{run['fabdask_version']}.",
+        *_preparation(run),
+        *(
+            f"Correlations in the {which} group were adjusted for {listed(group['covariates'])}."
+            for which, group in zip(("first", "second"), groups, strict=True)
+            if group["covariates"]
+        ),
+        "The score of a pair was the difference of its Fisher z over the standard error, which was widened where the "
+        "fourth moments of its genes required. Scores were calibrated on random regroupings of the samples, and "
+        "p-values were two-sided.",
+        _adjustment(run, fdr),
+    ]
+    return " ".join(sentences)
+
+
+def _adjustment(run: Attributes, fdr: float) -> str:
+    return (
+        f"P-values were adjusted over all tested pairs by {_PROCEDURES[run['adjust']]}, and pairs with q ≤ {fdr:g} "
+        "were called discoveries."
+    )
 
 
 def references(text: str) -> list[str]:
@@ -72,21 +99,34 @@ def references(text: str) -> list[str]:
     return [reference for citation, reference in REFERENCES.items() if citation in text]
 
 
-def _data(run: Attributes) -> Iterator[str]:
+def _scope(run: Attributes) -> str:
     scope = f"among {counted(run['n_genes'], 'gene')}"
     if run["against"]:
         scope = f"of one of {counted(run['n_genes'], 'gene')} with one of {counted(run['n_rows'], 'other variable')}"
     elif run["n_rows"] < run["n_genes"]:
         scope += f", each with at least one of {counted(run['n_rows'], 'gene')} of interest,"
+    return scope
+
+
+def _data(run: Attributes) -> Iterator[str]:
     yield (
-        f"We tested {counted(run['n_tested'], 'pair')} {scope} for {run['correlation'].capitalize()} correlation in "
-        f"{counted(run['n_samples'], 'sample')}, using fabdask {run['fabdask_version']}."
+        f"We tested {counted(run['n_tested'], 'pair')} {_scope(run)} for {run['correlation'].capitalize()} "
+        f"correlation in {counted(run['n_samples'], 'sample')}, using fabdask {run['fabdask_version']}."
     )
+    yield from _preparation(run)
+    for name, whose in (("covariates", "Correlations"), ("external_covariates", "External correlations")):
+        if covariates := json.loads(run[name]):
+            yield f"{whose} were adjusted for {listed(covariates)}."
+    if run["n_unsupported"]:
+        yield f"{counted(run['n_unsupported'], 'correlation')} that rested on one or two samples got a p-value of 1."
+
+
+def _preparation(run: Attributes) -> Iterator[str]:
     if run["pseudobulk"] != "none":
         yield f"Each sample was the sum of the counts of the cells with the same {run['pseudobulk']}."
     if run["transform"] in _TRANSFORMS:
         yield f"Tested values were transformed to {_TRANSFORMS[run['transform']]}."
-    if run["external"] and run["external_transform"] in _TRANSFORMS:
+    if run["external"] and "groups" not in run and run["external_transform"] in _TRANSFORMS:
         yield f"External values were transformed to {_TRANSFORMS[run['external_transform']]}."
     minima = {"observed": run["min_observed"], "non-zero": run["min_nonzero"]}
     if needs := [counted(least, f"{kind} value") for kind, least in minima.items() if least]:
@@ -97,11 +137,6 @@ def _data(run: Attributes) -> Iterator[str]:
         yield "Samples with a missing value were left out."
     else:
         yield "Each pair used the samples in which both of its genes were observed."
-    for name, whose in (("covariates", "Correlations"), ("external_covariates", "External correlations")):
-        if covariates := json.loads(run[name]):
-            yield f"{whose} were adjusted for {listed(covariates)}."
-    if run["n_unsupported"]:
-        yield f"{counted(run['n_unsupported'], 'correlation')} that rested on one or two samples got a p-value of 1."
 
 
 def _modules(related: Relations) -> Iterator[str]:

@@ -17,9 +17,11 @@ from fabdask._plan.journal import Observer
 from fabdask._report import text
 from fabdask._report.aggregates import check_level, whole_run
 from fabdask._report.chosen import choose
+from fabdask._report.comparison import comparison
 from fabdask._report.content import Content, content
 from fabdask._report.evidence import gather
 from fabdask._report.gene_plots import MOST_IN_NETWORK
+from fabdask._result.changes import is_comparison
 from fabdask._result.dataset import as_result, open_result
 from fabdask._result.queries import ResultOrPath
 from fabdask._storage.location import Location
@@ -53,6 +55,7 @@ def report(
     Modules and scatter plots need the run's data. That is read from the file that the run read, or else given as
     `data`; without it they are left out. `modules` may be what `fabdask.modules` returned, False for none, or True to
     insist on them. For a result of `against`, `traits` is the run's second table, if that was no file or has moved.
+    The report of a comparison has the changed pairs in place of modules, and its `data` is ``(a, b)``.
 
     A heat map and a network show up to 150 `genes`, or one gene with its best partners. `storage_options` go to fsspec,
     for every URL.
@@ -82,8 +85,11 @@ def write(
     chosen = None if genes is None else choose(result, genes, MOST_IN_NETWORK)
     with new_file(location, overwrite) as file:
         evidence = gather(result, data, modules, wanted, wanted.storage_options)
-        facts = content(result, outcome, fdr, top, chosen, evidence, wanted, observer)
-        file.write(_template().render(title=title, **facts).encode())
+        if is_comparison(result.attrs):
+            page, facts = "comparison.html", comparison(result, outcome, fdr, top, chosen, evidence)
+        else:
+            page, facts = "page.html", content(result, outcome, fdr, top, chosen, evidence, wanted, observer)
+        file.write(_template(page).render(title=title, **facts).encode())
     return facts
 
 
@@ -97,7 +103,7 @@ def check_output(
     return location
 
 
-def _template() -> jinja2.Template:
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -115,4 +121,4 @@ def _template() -> jinja2.Template:
         q_value=text.q_value,
         module=module_title,
     )
-    return environment.get_template("page.html")
+    return environment.get_template(name)

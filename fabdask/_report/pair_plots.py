@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from fabdask._errors import InputError
-from fabdask._plan.recall import Recalled, recall, recall_features
+from fabdask._plan.recall import Recalled, recall_features, recall_groups
 from fabdask._report.chosen import names_of, stored
 from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels
 from fabdask._report.text import q_value
@@ -45,11 +46,12 @@ def pair(
     storage_options: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One pair's scatter plot, with its least-squares line.
+    """One pair's scatter plot, with its least-squares line; of a comparison, in both groups.
 
     The values are read again from the run's files, or from `data` and `against` if the run was given objects or the
     files have moved. They get the run's transform, and if it had covariates are shown as standardised residuals. Of
-    over 2,000 samples, a random 2,000 are drawn. In a result of `against`, `gene_a` is the feature.
+    over 2,000 samples, a random 2,000 are drawn. In a result of `against`, `gene_a` is the feature. For a
+    comparison, `data` is ``(a, b)``, or the one table that has both groups.
     """
     result = as_result(result)
     outcome, source = outcome_of(result), Edges(result)
@@ -57,10 +59,21 @@ def pair(
     if a == b or min(a, b) >= outcome.layout.n_rows:
         raise InputError(f"The run did not test {gene_a} with {gene_b}. Choose two genes of which one has a row.")
     cells, labels = outcome.cells(np.array([min(a, b)]), np.array([max(a, b)])), names_of(outcome)[1]
-    if np.isnan(r := cells["r"].item()):
+    names = group_names(result)
+    values = [cells[name].item() for name in (("r_a", "r_b", "q") if len(names) > 1 else ("r", "q_fab"))]
+    if np.isnan(values).any():
         raise InputError(f"{gene_a} and {gene_b} could not be tested: one is constant, or they share too few samples.")
-    (cloud,) = clouds(result, recall(result, data, storage_options), [(a, b, r)], against, storage_options)
-    return draw_pair(axes(ax, (4.2, 4)), [cloud], labels[a], labels[b], cells["q_fab"].item())
+    groups = [
+        clouds(result, cohort, [(a, b, r)], against, storage_options, name)[0]
+        for cohort, r, name in zip(recall_groups(result, data, storage_options), values, names, strict=False)
+    ]
+    return draw_pair(axes(ax, (4.6, 4.2)), groups, labels[a], labels[b], values[-1], legend=len(groups) > 1)
+
+
+def group_names(result: xr.Dataset) -> list[str]:
+    """A test has one group, without a name."""
+    names = [group["name"] for group in json.loads(result.attrs.get("groups", '[{"name": ""}]'))]
+    return names if len(set(names)) == len(names) else ["group a", "group b"]
 
 
 def _one(source: Edges, name: str, side: int) -> int:
@@ -110,12 +123,12 @@ def clouds(
     return found
 
 
-def draw_pair(ax: Axes, groups: Sequence[Cloud], x_name: str, y_name: str, q: float) -> Axes:
+def draw_pair(ax: Axes, groups: Sequence[Cloud], x_name: str, y_name: str, q: float, legend: bool = False) -> Axes:
     for cloud, look in zip(groups, _LOOKS, strict=False):
         some = np.sort(np.random.default_rng(0).permutation(len(cloud.x))[:MOST_DOTS])
-        label = f"{gene_labels([cloud.name])[0]}: r = {cloud.r:.2f}"
-        size = float(np.clip(150 / np.sqrt(len(some)), 3, 20))
-        ax.scatter(cloud.x[some], cloud.y[some], s=size, alpha=0.6, linewidths=0, label=f" {label}", **look)
+        label = gene_labels([cloud.name])[0]
+        area = float(np.clip(150 / np.sqrt(len(some)), 3, 20))
+        ax.scatter(cloud.x[some], cloud.y[some], s=area, alpha=0.6, linewidths=0, label=f" {label}", **look)
         x, ends = cloud.x - cloud.x.mean(), np.array([cloud.x.min(), cloud.x.max()])
         line = cloud.y.mean() + (ends - cloud.x.mean()) * (x @ cloud.y) / (x @ x)
         ax.plot(ends, line, color="0.2" if len(groups) == 1 else look["color"], linewidth=1)
@@ -129,8 +142,9 @@ def draw_pair(ax: Axes, groups: Sequence[Cloud], x_name: str, y_name: str, q: fl
     ax.ticklabel_format(useOffset=False, style="plain")
     said = q_value(q)
     said = f"q {said[0]} {said[1:]}" if said.startswith("<") else f"q = {said}"
-    ax.set_title(f"r = {groups[0].r:.2f}, {said}" if len(groups) == 1 else said, loc="left", fontsize="medium")
-    if len(groups) > 1:
+    size = "medium" if legend or len(groups) == 1 else "small"
+    ax.set_title(f"r = {' to '.join(f'{cloud.r:.2f}' for cloud in groups)}, {said}", loc="left", fontsize=size)
+    if legend:
         for text in ax.legend(loc="best", handletextpad=0, borderpad=0.2, **LEGEND).get_texts():
             text.set(**LITERAL)
     return ax

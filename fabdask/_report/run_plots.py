@@ -10,8 +10,17 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from fabdask._checks import check_real, check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._report.aggregates import MAX_Z, check_level, correlation, has_prior_information, rankings, whole_run
-from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, note
+from fabdask._report.aggregates import (
+    MAX_Z,
+    check_level,
+    correlation,
+    has_prior_information,
+    lines,
+    rankings,
+    whole_run,
+    with_prior,
+)
+from fabdask._report.style import BLUE, GUIDE, LEGEND, axes, colour_bar, count_ticks, note
 from fabdask._report.text import counted
 from fabdask._result.dataset import as_result
 from fabdask._result.outcome import Outcome
@@ -35,7 +44,7 @@ def link(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
 
     A run of over 100,000 pairs is shown by a random sample of about that many. A z beyond 4 is drawn at 4.
     """
-    outcome = whole_run(as_result(result))
+    outcome = with_prior(as_result(result))
     ax, sample = axes(ax), outcome.result.summary().sample
     z, external, prior = np.clip(sample["z"], -MAX_Z, MAX_Z), sample["external_z"], sample["prior_mean"]
     if np.isfinite(external).any():
@@ -120,7 +129,7 @@ def ranked_pvalues(result: ResultOrPath, *, max_p: float = 1.0, log: bool = Fals
     for test, ranking in tests.items():
         ranks = _spread_ranks(counts[test], log)
         log10_p = ranking.log10_p(ranks)
-        ax.plot(ranks, -log10_p if log else 10**log10_p, marker="." if len(ranks) < 30 else "", **LINES[test])
+        ax.plot(ranks, -log10_p if log else 10**log10_p, marker="." if len(ranks) < 30 else "", **lines(outcome)[test])
     total = max(tests["fab"].total, 1)
     chance = np.array([1 if log else 0, max(total * max_p, 1)]) / total
     ax.plot(chance * total, -np.log10(chance) if log else chance, label=_CHANCE, **GUIDE)
@@ -147,7 +156,7 @@ def pvalue_scatter(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
     A p-value can at best be halved, and it grows where the prior expects the wrong sign. A run of over 100,000 pairs
     is shown by a random sample of about that many.
     """
-    outcome = whole_run(as_result(result))
+    outcome = with_prior(as_result(result))
     ax, sample = axes(ax), outcome.result.summary().sample
     umpu, fab = (10 ** sample[f"log10_p_{test}"].astype(np.float64) for test in ("umpu", "fab"))
     _cloud(ax, umpu, fab, (0, 1, 0, 1))
@@ -164,7 +173,7 @@ def pvalue_histogram(result: ResultOrPath, *, bins: int = 20, ax: Axes | None = 
     outcome, edges = whole_run(as_result(result)), np.linspace(0, 1, check_whole("bins", bins, 2, 1000, flag=False) + 1)
     ax, tests = axes(ax), rankings(outcome)
     for test, ranking in tests.items():
-        ax.stairs(np.diff(ranking.at_most(edges[1:]), prepend=0), edges, **LINES[test])
+        ax.stairs(np.diff(ranking.at_most(edges[1:]), prepend=0), edges, **lines(outcome)[test])
     ax.axhline(tests["fab"].total / bins, label=_CHANCE, **GUIDE)
     ax.set(xlim=(-0.01, 1.01), ylim=(0, 1.25 * ax.get_ylim()[1]), xlabel="p-value", ylabel="Pairs")
     count_ticks(ax.yaxis)
@@ -176,8 +185,8 @@ def discoveries(result: ResultOrPath, *, max_fdr: float = 0.2, ax: Axes | None =
     """How many pairs each test finds at each FDR level up to `max_fdr`, under the result's FDR procedure."""
     outcome, max_fdr = whole_run(as_result(result)), check_level("max_fdr", max_fdr)
     ax, levels = axes(ax), max_fdr * np.arange(1, _LEVELS + 1) / _LEVELS
-    counts = {test: [outcome.discoveries(test, level) for level in levels] for test in LINES}
-    for test, line in LINES.items():
+    counts = {test: [outcome.discoveries(test, level) for level in levels] for test in lines(outcome)}
+    for test, line in lines(outcome).items():
         ax.plot(levels, counts[test], **line)
     most = max(found[-1] for found in counts.values())
     ax.set(xlim=(0, max_fdr), ylim=(0, 1.08 * max(most, 1)))
