@@ -132,7 +132,7 @@ def halves(folder: Path, draws: int) -> Iterator[str]:
 
 
 def speed(folder: Path, _: int) -> Iterator[str]:
-    """From the file to modules, once. WGCNA is spared the choice of its power."""
+    """From the file to modules, once."""
     table, result = folder / "all_b_cell.csv", folder / "result.zarr"
     table.write_bytes(gzip.decompress(cohort("all_b_cell").read_bytes()))
     run = measure(Command([*FABDASK, "run", table, "-o", result, "--overwrite"]))
@@ -140,7 +140,7 @@ def speed(folder: Path, _: int) -> Iterator[str]:
     costs = {
         "`fabdask run`, then `fabdask modules`": [run, modules],
         "fabdask in Python": [measure(Command([FABDASK[0], PROGRAMS / "modules.py", table]))],
-        "WGCNA, power 6": [measure(Command([*WGCNA, table, folder / "labels.txt", 6]))],
+        **{name: [measure(Command([*WGCNA, table, folder / "labels.txt", *power]))] for name, power in POWERS.items()},
     }
     yield "| 12,625 probes x 95 patients | wall, s | peak memory, GB |\n|---|---:|---:|"
     for name, steps in costs.items():
