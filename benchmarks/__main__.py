@@ -23,7 +23,7 @@ COLUMNS = {
     "testing": ("testing, s", "{:.0f}", 1),
     "cores": ("cores busy", "{:.1f}", 1),
     "memory": ("peak memory, GB", "{:.2f}", 1e9),
-    "tasks": ("tasks", "{:,.0f}", 1),
+    "read": ("read, TB", "{:.2f}", 1e12),
     "written": ("written, MB", "{:,.0f}", 1e6),
     "umpu": ("UMPU finds", "{:,.0f}", 1),
     "fab": ("FAB finds", "{:,.0f}", 1),
@@ -45,13 +45,16 @@ def table(medians: dict[str, Usage]) -> str:
 @click.option("--scale", type=click.FloatRange(0.01, 10), default=1.0, help="Multiply the numbers of genes by this.")
 @click.option("--folder", type=click.Path(path_type=Path), help="Keep the inputs here.  [default: a temporary folder]")
 @click.option("--corals", type=click.Path(exists=True), help="A Python that has corals, pandas and pyarrow.")
-def main(names: tuple[str, ...], repeats: int, scale: float, folder: Path | None, corals: str | None) -> None:
+@click.option("--baseline", type=click.Path(exists=True, resolve_path=True, path_type=Path), help="Another checkout.")
+def main(
+    names: tuple[str, ...], repeats: int, scale: float, folder: Path | None, corals: str | None, baseline: Path | None
+) -> None:
     """Run the named studies, or all. Leave the machine otherwise idle."""
     packages = ", ".join(f"{name} {version(name)}" for name in ("fabdask", "numpy", "scipy", "dask", "zarr"))
     machine = f"{os.cpu_count()} cores, {psutil.virtual_memory().total / 1e9:.0f} GB"
     click.echo(f"{machine}; Python {platform.python_version()}, {packages}; medians of {repeats}.")
     with tempfile.TemporaryDirectory(prefix="fabdask-benchmarks-") as scratch:
-        bench = Bench(Inputs(folder or Path(scratch), scale), corals)
+        bench = Bench(Inputs((folder or Path(scratch)).resolve(), scale), corals, baseline)
         for name in names or STUDIES:
             click.echo(f"\n## {name}\n")
             if study := STUDIES[name](bench):

@@ -13,7 +13,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
@@ -21,6 +21,7 @@ import psutil
 
 Usage = dict[str, float]
 _SAMPLE_SECONDS = 0.1
+_CHECKOUT = Path(__file__).parents[1]
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Command:
     words: Sequence[object]
     output: Path | None = None
     """Weighed and then removed."""
-    known: Usage = field(default_factory=dict)
+    folder: Path | None = None
+    """Where it runs, and so whose fabdask it imports: by default, this checkout."""
     staged: bool = False
     """Whether to time the stages of `fabdask run`, to the second, from its log."""
 
@@ -69,14 +71,16 @@ def measure(command: Command) -> Usage:
         words = [str(word) for word in command.words]
         words += ["--summary", str(summary)] if "run" in words else []
         began, busy = time.perf_counter(), _busy_seconds()
-        with psutil.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        folder, pipes = command.folder or _CHECKOUT, {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        environment = {**os.environ, "PYTHONPATH": str(folder)}
+        with psutil.Popen(words, cwd=folder, env=environment, text=True, **pipes) as process:
             threading.Thread(target=_watch, args=(process, over, peaks), daemon=True).start()
             printed, complaints = process.communicate()
         seconds = time.perf_counter() - began
         over.set()
         if process.returncode:
             raise SystemExit(f"{' '.join(words)} failed:\n{complaints}")
-        usage = {"seconds": seconds, "cores": (_busy_seconds() - busy) / seconds, "memory": max(peaks), **command.known}
+        usage = {"seconds": seconds, "cores": (_busy_seconds() - busy) / seconds, "memory": max(peaks)}
         if command.staged:
             usage.update(_stages(complaints, time.time(), seconds))
         if summary.exists():

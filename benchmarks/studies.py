@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import shutil
 import subprocess
@@ -31,13 +30,28 @@ class Study:
 class Bench:
     inputs: Inputs
     corals: str | None
+    baseline: Path | None
+    """A checkout of another version of fabdask."""
 
     def run(self, *words: object) -> Command:
-        """`fabdask run`, with the number of tile tasks that its plan has."""
-        output, plan = self.inputs.folder / "result.zarr", self.inputs.folder / "plan.json"
-        words = *FABDASK, "run", *words, "-o", output
-        subprocess.run([*map(str, words), "--dry-run", "--summary", str(plan)], check=True, capture_output=True)
-        return Command(words, output, {"tasks": json.loads(plan.read_text())["estimates"]["tasks"]})
+        output = self.inputs.folder / "result.zarr"
+        return Command((*FABDASK, "run", *words, "-o", output), output)
+
+    def before(self, name: str, command: Command) -> dict[str, Command]:
+        """The same command in the other version, if there is one."""
+        return {f"{name}, baseline": replace(command, folder=self.baseline)} if self.baseline else {}
+
+    def parquets(self, n_genes: int, gaps: float = 0) -> tuple[object, ...]:
+        tested, external = (self.inputs.parquet(n_genes, cohort, gaps) for cohort in (1, 2))
+        return tested, "--external", external, "--genes", "rows"
+
+    def kept(self, n_genes: int) -> Path:
+        """A result to query."""
+        store = self.inputs.folder / f"queried-{n_genes}.zarr"
+        if not (store / "zarr.json").exists():
+            words = *FABDASK, "run", *self.parquets(n_genes), "--null", "exact", "-o", store
+            subprocess.run(list(map(str, words)), check=True, capture_output=True)
+        return store
 
     def cohorts(self, n_genes: int) -> tuple[object, ...]:
         return self.inputs.table(n_genes), "--external", self.inputs.table(n_genes, 2), "--genes", "rows"
@@ -79,7 +93,7 @@ def peers(bench: Bench) -> Study:
 
 
 def leukaemia(bench: Bench) -> Study | None:
-    folder = Path(os.environ.get("FABDASK_DATA", "../shared/data"))
+    folder = Path(os.environ.get("FABDASK_DATA", "../shared/data")).resolve()
     tested, external = folder / "all_t_cell.csv.gz", folder / "all_b_cell.csv.gz"
     if not tested.exists():
         print("Left out: set FABDASK_DATA to the folder of the public data sets.")
@@ -96,22 +110,65 @@ def leukaemia(bench: Bench) -> Study | None:
     return Study("12,625 probes in 33 T-cell patients, with 95 B-cell patients as the prior.", commands, ratios)
 
 
+def parquet(bench: Bench) -> Study:
+    n_genes = bench.inputs.genes(8000)
+    run = bench.run(*bench.parquets(n_genes))
+    others = {PLAIN: program("in_memory", bench.inputs.parquet(n_genes)), **bench.before("fabdask", run)}
+    return Study(
+        f"{n_genes:,} genes x {SAMPLES} samples: the whole command, against the classical test alone, in memory.",
+        {"fabdask": run, **others},
+        lambda medians: (ratio(medians, name, "fabdask") for name in others),
+    )
+
+
 def genome(bench: Bench) -> Study:
     many, few = bench.inputs.genes(20_000), bench.inputs.genes(6325)
-    commands = {
-        "two workers": bench.run(*bench.cohorts(many), "--workers", 2),
-        "one worker": bench.run(*bench.cohorts(many), "--workers", 1),
-        "a tenth of the pairs": bench.run(*bench.cohorts(few), "--workers", 2),
-        "bare products": program("limit", many, SAMPLES),
+
+    def run(*words: object, genes: int = many, gaps: float = 0, null: str = "exact") -> Command:
+        return bench.run(*bench.parquets(genes, gaps), "--null", null, *words)
+
+    base, two = "two workers", ("--workers", 2)
+    others = {
+        "one worker": run("--workers", 1),
+        "the guarded null": run(*two, null="guarded"),
+        "2% missing": run(*two, gaps=0.02),
+        "weighted BH": run(*two, "--adjust", "weighted_bh"),
+        "against 20 traits": run("--against", bench.inputs.traits(20)),
+        "a tenth of the pairs": run(*two, genes=few),
+        "`discoveries`": program("calls", "discoveries", bench.kept(many)),
     }
 
     def ratios(medians: Medians) -> Iterator[str]:
-        yield ratio(medians, "two workers", "bare products")
-        yield ratio(medians, "one worker", "two workers")
-        yield from (ratio(medians, "two workers", "a tenth of the pairs", key) for key in ("seconds", "memory"))
-        yield f"bytes a pair: {medians['two workers']['written'] / (many * (many - 1) / 2):.1f}"
+        yield ratio(medians, base, "bare products")
+        yield from (ratio(medians, name, base) for name in others)
+        yield f"bytes a pair: {medians[base]['written'] / (many * (many - 1) / 2):.1f}"
 
-    return Study(f"{many:,} genes x {SAMPLES} samples in each cohort.", commands, ratios)
+    commands = {base: run(*two), "bare products": program("limit", many, SAMPLES), **others}
+    return Study(f"{many:,} genes x {SAMPLES} samples in each cohort, from Parquet.", commands, ratios)
+
+
+def cluster(bench: Bench) -> Study:
+    few, many, workers = bench.inputs.genes(60_000), bench.inputs.genes(120_000), 100
+
+    def figures(medians: Medians) -> Iterator[str]:
+        usage = medians["stand-ins"]
+        yield f"processor time a tile, ms: command {usage['command_ms']:.2f}, scheduler {usage['scheduler_ms']:.2f}"
+        yield f"workers busy: {usage['busy_few']:.0%} at {few:,} genes, {usage['busy_many']:.0%} at {many:,}"
+        yield f"growth of the scheduler's memory: {usage['scheduler_growth'] / 1e6:.0f} MB"
+
+    title = f"{workers} workers that sleep 205 ms in place of each tile."
+    return Study(title, {"stand-ins": program("feeding", workers, 0.205, few, many)}, figures)
+
+
+def reads(bench: Bench) -> Study:
+    blocks = -(-bench.inputs.genes(60_000) // 1024)
+    values = bench.inputs.genes(60_000) * 100_000
+    commands = {f"{count} workers": program("reads", blocks, count, values) for count in (10, 100)}
+    return Study(
+        f"What the tiles read, scaled to {bench.inputs.genes(60_000):,} genes x 100,000 samples in each cohort.",
+        {**commands, "a tile at a time": program("reads", blocks, 100, values, "apart")},
+        lambda medians: (ratio(medians, name, "a tile at a time", "read") for name in commands),
+    )
 
 
 def bootstrap(bench: Bench) -> Study:
@@ -170,11 +227,11 @@ def ingest(bench: Bench) -> Study:
 
 def waits(bench: Bench) -> Study:
     n_genes = bench.inputs.genes(20_000)
-    store = bench.inputs.folder / f"queried-{n_genes}.zarr"
-    words = *FABDASK, "run", *bench.cohorts(n_genes), "-o", store
-    subprocess.run(list(map(str, words)), check=True, capture_output=True)
+    store, small = bench.kept(n_genes), bench.run(*bench.cohorts(bench.inputs.genes(1000)))
     commands = {
         "`fabdask --help`": Command([*FABDASK, "--help"]),
+        "the command on 1,000 genes": small,
+        **bench.before("the command on 1,000 genes", small),
         "the first call on 100 x 100": program("calls", "small"),
         "one gene's partners": program("calls", "partners", store, f"G{n_genes // 2}"),
     }
@@ -182,5 +239,6 @@ def waits(bench: Bench) -> Study:
 
 
 STUDIES: dict[str, Callable[[Bench], Study | None]] = {
-    study.__name__: study for study in (peers, leukaemia, genome, bootstrap, samples, projection, ingest, waits)
+    study.__name__: study
+    for study in (peers, parquet, leukaemia, genome, cluster, reads, bootstrap, samples, projection, ingest, waits)
 }

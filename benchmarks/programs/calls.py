@@ -23,6 +23,12 @@ def partners(store: str, gene: str) -> Callable[[], object]:
     return lambda: partners(open_result(store), gene)
 
 
+def discoveries(store: str) -> Callable[[], object]:
+    from fabdask import discoveries, open_result
+
+    return lambda: discoveries(open_result(store))
+
+
 def ingest(table: str, store: str, genes: str) -> Callable[[], object]:
     import pyarrow.csv  # noqa: F401
 

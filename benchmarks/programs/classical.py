@@ -23,5 +23,5 @@ def qvalues(r: np.ndarray, n: int) -> np.ndarray:
     return stats.false_discovery_control(2 * stats.t.sf(np.abs(r) * np.sqrt((n - 2) / (1 - r * r)), n - 2))
 
 
-def announce(q: np.ndarray, **more: int) -> None:
+def announce(q: np.ndarray, **more: float) -> None:
     print(json.dumps({"umpu": int(np.count_nonzero(q <= 0.05)), **more}))

@@ -28,8 +28,14 @@ def then(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
     return Delayed(key, on_top_of([arg for arg in args if isinstance(arg, Delayed)], key, {key: node}))
 
 
-def on_top_of(before: list[Any], name: str, layer: dict[Any, Any]) -> HighLevelGraph:
-    return HighLevelGraph.from_collections(name, layer, dependencies=before)
+def on_top_of(before: list[Delayed], name: str, layer: dict[Any, Any]) -> HighLevelGraph:
+    """As `HighLevelGraph.from_collections`, which takes longer to inspect a Delayed than all else here."""
+    layers: dict[str, Any] = {name: layer}
+    dependencies = {name: {below for each in before for below in each.__dask_layers__()}}
+    for each in before:
+        layers.update(each.dask.layers)
+        dependencies.update(each.dask.dependencies)
+    return HighLevelGraph(layers, dependencies)
 
 
 def needed(graph: Delayed) -> dict[Any, Any]:

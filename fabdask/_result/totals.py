@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabdask._stats.fdr import Accumulator, Histogram, WeightedCounts
+from fabdask._stats.fdr import Accumulator, Histogram, Packed, WeightedCounts
 from fabdask._stats.layout import Layout, TileIndex
 from fabdask._stats.tile import Tally
 from fabdask._storage.summary import Summary, Weighting
@@ -19,7 +19,7 @@ from fabdask._storage.summary import Summary, Weighting
 class Subtotal:
     """The tallies of some tiles."""
 
-    histograms: dict[str, Histogram]
+    histograms: dict[str, Packed]
     weights: Mapping[TileIndex, tuple[float, ...]]
     """The level, scale, null weight and greatest weight. Sums of these would depend on how tiles were batched."""
 
@@ -34,7 +34,7 @@ class Subtotal:
                 parts["weighted"].append(counts.histogram)
                 parts["large"].append(counts.large)
                 weights[index] = *tally.balance, counts.null_weight, counts.max_weight
-        return cls({name: Histogram.sum(histograms) for name, histograms in parts.items()}, weights)
+        return cls({name: Packed.of(Histogram.sum(each)) for name, each in parts.items()}, weights)
 
 
 class Totals:
@@ -47,7 +47,7 @@ class Totals:
 
     def add(self, subtotal: Subtotal) -> None:
         for name, histogram in subtotal.histograms.items():
-            self._sums[name].add(histogram)
+            self._sums[name].add_packed(histogram)
         self._weights.update(subtotal.weights)
 
     def weighting(self) -> Weighting | None:

@@ -66,8 +66,16 @@ class Testing(Work):
         return batch_graphs([self._job(index, sink) for index in batch], self.tested, self.pace.shares_reads)
 
     def counter(self, index: TileIndex) -> Counting:
-        shapes = self.memento.genes.shapes_of(*self.plan.layout.cells(index))
-        return Counting(self.rules, shapes, self.plan.settings.adjust in WEIGHTED)
+        shaped = self._shapes
+        pair = (shaped[0][index[0]], shaped[1][index[1]]) if shaped else None
+        return Counting(self.rules, pair, self.plan.settings.adjust in WEIGHTED)
+
+    @lazy
+    def _shapes(self) -> list[list[np.ndarray]]:
+        """By row and by column of tiles, so that a batch pickles each once."""
+        layout, every = self.plan.layout, self.memento.genes.shapes
+        sides = zip((layout.rows, layout.columns), layout.grid, strict=True)
+        return [] if every is None else [[every[genes(at)] for at in range(count)] for genes, count in sides]
 
     def _job(self, index: TileIndex, sink: Sink) -> TileJob:
         plan, cells, matrix = self.plan, self.plan.layout.cells(index), None

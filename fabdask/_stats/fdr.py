@@ -65,6 +65,25 @@ class Histogram:
         return self.bins * (-np.log10(2) / STEPS)
 
 
+@dataclass(frozen=True)
+class Packed:
+    """A histogram that is small to send and quick to add: a byte for each bin where they are crowded, and the rest."""
+
+    crowded: np.ndarray
+    rest: Histogram
+
+    @classmethod
+    def of(cls, histogram: Histogram) -> Packed:
+        bins, counts = histogram.bins, histogram.counts
+        near = bins[: np.searchsorted(bins, np.int32(_SUMMED_BINS))]
+        head = int(np.argmax(8 * np.arange(len(near) + 1, dtype=np.int32) - np.append(np.int32(0), near)))
+        crowded, left = np.zeros(bins[head - 1] + 1 if head else 0, np.uint8), counts.astype(np.int64)
+        crowded[bins[:head]] = taken = left[:head].clip(0, 255)
+        left[:head] -= taken
+        kept = np.flatnonzero(left != 0)
+        return cls(crowded, Histogram(bins[kept], left[kept].astype(np.min_scalar_type(left.max(initial=0)))))
+
+
 class Counter:
     """Counts up to `size` bins, which come a strip at a time."""
 
@@ -92,12 +111,20 @@ class Accumulator:
         """The far bins are few of many, so they are kept as lists, and merged into the first now and then."""
         self._waiting = 0
 
+    def _reach(self, size: int) -> None:
+        if size > len(self._dense):
+            self._dense = np.pad(self._dense, (0, min(size + size // 4, _SUMMED_BINS) - len(self._dense)))
+
+    def add_packed(self, packed: Packed) -> None:
+        self._reach(len(packed.crowded))
+        self._dense[: len(packed.crowded)] += packed.crowded
+        self.add(packed.rest)
+
     def add(self, histogram: Histogram) -> None:
         head = np.searchsorted(histogram.bins, np.int32(_SUMMED_BINS))
-        if head and (last := int(histogram.bins[head - 1])) >= len(self._dense):
-            self._dense = np.pad(self._dense, (0, min(last + last // 4 + 1, _SUMMED_BINS) - len(self._dense)))
+        self._reach(int(histogram.bins[head - 1]) + 1 if head else 0)
         np.add.at(self._dense, histogram.bins[:head], histogram.counts[:head].astype(np.int64, copy=False))
-        self._tails.append(Histogram(histogram.bins[head:].copy(), histogram.counts[head:].copy()))
+        self._tails.append(Histogram(histogram.bins[head:].copy(), histogram.counts[head:].astype(np.int64)))
         self._waiting += len(self._tails[-1].bins)
         if self._waiting > _DENSE_BINS + len(self._tails[0].bins) // 2:
             self._merge()

@@ -1,0 +1,27 @@
+"""What the programs that look inside a run share."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from fabdask._options.request import split_keywords
+from fabdask._plan.journal import Silent
+from fabdask._plan.plan import make_plan
+from fabdask._run.run import run_into_store
+from fabdask._storage.location import Location
+
+
+def while_testing(meters: Callable[[], dict[str, float]], **keywords: object) -> dict[str, float]:
+    """How far each meter moves from the first tile of a stored run to its last."""
+    readings = []
+
+    class Observer(Silent):
+        def progress(self, stage: str, done: int, total: int) -> None:
+            if stage == "Testing" and done in (0, total):
+                readings.append({**meters(), "tiles": done})
+
+    with tempfile.TemporaryDirectory(prefix="fabdask-") as folder:
+        run_into_store(make_plan(*split_keywords(keywords), Observer()), Location.of(Path(folder, "r.zarr")), False)
+    return {name: readings[1][name] - readings[0][name] for name in readings[0]}
