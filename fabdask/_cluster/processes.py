@@ -23,18 +23,22 @@ _WORKER_ENVIRONMENT = {
 _MALLOPT = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_ARENA_MAX": -8}
 
 
+def set_environment() -> None:
+    """For the workers; and for the BLAS of this process, if NumPy is yet to be imported."""
+    os.environ.update({name: value for name, value in _WORKER_ENVIRONMENT.items() if name not in os.environ})
+
+
 def keep_pages() -> None:
     """Have this process allocate as a worker does, if its C library can be told to."""
-    with contextlib.suppress(AttributeError, OSError, TypeError):
+    with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
         for name, parameter in _MALLOPT.items():
-            if name not in os.environ:
-                ctypes.CDLL(None).mallopt(parameter, int(_WORKER_ENVIRONMENT[name]))
+            ctypes.CDLL(None).mallopt(parameter, int(os.environ.get(name, _WORKER_ENVIRONMENT[name])))
 
 
 @cache
 def start_method() -> str:
     """Start the fork server, if there can be one, and name the way in which workers are to be started."""
-    os.environ.update({name: value for name, value in _WORKER_ENVIRONMENT.items() if name not in os.environ})
+    set_environment()
     if sys.platform == "win32" or "forkserver" not in multiprocessing.get_all_start_methods():
         return "spawn"
     from multiprocessing import forkserver, resource_tracker

@@ -6,10 +6,10 @@ import contextlib
 import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
-from functools import cache
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -17,12 +17,11 @@ import dask
 import dask.threaded
 import psutil
 from dask.delayed import Delayed
-from threadpoolctl import ThreadpoolController
 
+from fabdask._cluster.blas import one_blas_thread as one_blas_thread
 from fabdask._cluster.graphs import fused, needed
 from fabdask._cluster.graphs import task as task
 from fabdask._cluster.graphs import unique as unique
-from fabdask._shared import SharedChange
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,15 +31,7 @@ T = TypeVar("T")
 _MOST_EXPECTED = 128
 """Workers of an adaptive cluster that has a higher maximum, or none."""
 _WITHOUT_CLUSTER = ContextVar("without_cluster", default=False)
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-one_blas_thread = SharedChange(lambda: _blas().limit(limits=1).restore_original_limits)
-"""Tasks are the unit of parallel work."""
+_THREAD = threading.local()
 
 
 def active_client() -> Client | None:
@@ -80,6 +71,8 @@ def bytes_a_thread(idle: float) -> float:
     """The memory of the thread that has least, where a worker needs `idle` bytes for itself."""
     if not (client := active_client()):
         return psutil.virtual_memory().available / cores()
+    if not client.nthreads():
+        list(run_graphs([task("look", int)]))  # This waits for a first worker, and has an adaptive cluster start one.
     workers = client.scheduler_info()["workers"].values()
     return min((((each["memory_limit"] or math.inf) - idle) / each["nthreads"] for each in workers), default=math.inf)
 
@@ -113,7 +106,8 @@ def _local_scheduler() -> Any:
 def run_here(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
     """Each call's result, in any order, from threads of this process."""
     calls = iter(calls)
-    pool = ThreadPoolExecutor(threads)
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_THREAD, "abandoned", abandoned))
     flying: set[Future[T]] = set()
     try:
         while flying := flying | {pool.submit(call) for call in islice(calls, threads + 1 - len(flying))}:
@@ -121,7 +115,14 @@ def run_here(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
             for future in done:
                 yield future.result()
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """A long task calls this now and then, so that an error or Ctrl-C need not wait for its end."""
+    if (abandoned := getattr(_THREAD, "abandoned", None)) and abandoned.is_set():
+        raise CancelledError
 
 
 def run_calls(name: str, calls: Iterable[Callable[[], T]], portable: bool) -> Iterator[T]:

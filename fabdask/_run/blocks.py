@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from fabdask._cache import Cache
+from fabdask._cluster.runner import stop_if_abandoned
 from fabdask._stats.samples import BAND_HEIGHT, Genes, Samples, has_gaps
 from fabdask._storage.arrays import StoredArray
 
@@ -88,6 +89,7 @@ class Block:
     raised: list[tuple[slice, _Columns]]
 
     def band(self, rows: slice) -> Genes:
+        stop_if_abandoned()
         gaps = has_gaps(self.profile, self.n)
         genes = Genes(partial(self._read, rows), (rows.stop - rows.start, len(self.profile)), gaps)
         if self.n > BAND_HEIGHT:

@@ -219,31 +219,25 @@ class StepUp:
 
     def _search(self, bins: np.ndarray) -> np.ndarray:
         # Also right for an empty bin, where another machine's rounding may put a p-value.
-        return self._at(bins, np.searchsorted(self.histogram.bins, bins))
-
-    def _at(self, bins: np.ndarray, place: np.ndarray) -> np.ndarray:
+        place = np.searchsorted(self.histogram.bins, bins)
         return np.minimum(self._ladder[place], self._ratio(bins, self._ranks[place]))
 
     @lazy
     def _dense(self) -> np.ndarray:
-        """The q-value of every bin up to the last that is likely to be asked for."""
+        """The q-values by bin: NaN for one that is empty, and last of all for those too far out to be listed."""
         near = self.histogram.bins[self.histogram.bins < _SUMMED_BINS]
-        place = np.repeat(np.arange(len(near)), np.diff(near, prepend=-1))
-        return self._at(np.arange(len(place)), place) if len(near) else self._search(np.zeros(1, np.int32))
+        dense = np.full(near[-1] + 2 if len(near) else 1, np.nan)
+        dense[near] = self._ladder[1 : len(near) + 1]
+        return dense
 
     def qvalues(self, log_p: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The q-values of some of the p-values that were counted. NaN gives NaN."""
         bins = to_bins(log_p if weights is None else weighted_log_p(log_p, weights))
-        missing = np.isnan(log_p)
-        bins[missing] = 0
-        if bins.size < _SEARCHED_BINS:
-            q = self._search(bins)
-        else:
-            q = self._dense.take(bins, mode="clip")
-            far = bins >= len(self._dense)
-            q[far] = self._search(bins[far])
+        q = self._dense.take(bins, mode="clip") if bins.size > _SEARCHED_BINS else np.full(bins.shape, np.nan)
         if self.censored:
             q[is_large(log_p)] = 1
+        unlisted = np.isnan(q) & ~(missing := np.isnan(log_p))
+        q[unlisted] = self._search(bins[unlisted])
         q[missing] = np.nan
         return q
 

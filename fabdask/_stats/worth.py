@@ -58,7 +58,9 @@ def _strongest(pairs: Pairs, quota: int) -> tuple[np.ndarray, np.ndarray]:
     edges = np.arange(len(places) + 1)
     if len(places) > quota:
         edges = np.append(0, np.unique(np.rint(np.geomspace(1, len(places), quota)).astype(int)))
-    return places[np.argsort(-size)[(edges[:-1] + edges[1:]) // 2]], np.diff(edges)
+    # Positive numbers are in the order of their bits, and sorting those with the place is quicker than argsort.
+    ranked = np.sort(size.astype(np.float32).view(np.int32).astype(np.int64) * -(2**32) + places)
+    return ranked[(edges[:-1] + edges[1:]) // 2] % 2**32, np.diff(edges)
 
 
 def _regressed(pairs: Pairs, clue: Clue, places: np.ndarray, intercept: np.ndarray) -> np.ndarray:

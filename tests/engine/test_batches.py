@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabdask._run.batches import batches
+from fabdask._stats.fdr import LAST_BIN, Accumulator, Histogram, Packed
 from fabdask._stats.layout import Layout
 
 GENOME = Layout(60_000, 60_000, 1024).tiles()
@@ -41,3 +42,14 @@ def test_batches_that_share_reads_need_few_blocks(workers):
     blocks = sum(len(set(chain(*batch))) for batch in batches(GENOME, 16, lambda: workers, shares_reads=True))
     # With 16 bytes a value in place of 20, this is a quarter of what single tiles read.
     assert blocks <= 0.25 * 20 / 16 * sum(len(set(tile)) for tile in GENOME)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=25)
+@given(st.lists(st.tuples(st.integers(0, 3000), st.sampled_from([1, 300, 1e5, 1e7])), min_size=1, max_size=4))
+def test_packed_totals_add_up_to_the_counts_of_all_bins(parts):
+    drawn = [np.random.default_rng(n).exponential(scale, n).clip(0, LAST_BIN).astype(np.int32) for n, scale in parts]
+    total = Accumulator()
+    for bins in drawn:
+        total.add_packed(Packed.of(Histogram.of(bins)))
+    found, (bins, counts) = total.histogram(), np.unique(np.concatenate(drawn), return_counts=True)
+    assert (found.bins.tolist(), found.counts.tolist()) == (bins.tolist(), counts.tolist())

@@ -1,5 +1,7 @@
 """Tiles that go through many samples together."""
 
+import threading
+import time
 from collections import Counter
 
 import dask
@@ -9,6 +11,7 @@ import pytest
 import xarray as xr
 
 import fabdask
+from fabdask._cluster.runner import run_here, stop_if_abandoned
 from fabdask._run import costs
 from fabdask._stats.samples import BAND_HEIGHT
 from fabdask._storage.arrays import StoredArray
@@ -55,3 +58,18 @@ def test_they_read_each_block_once_a_pass_and_give_the_same_result(kind, method,
         assert read["tested"] == 4 * N * GENES
     xr.testing.assert_identical(shared.compute(), apart.compute())
     xr.testing.assert_equal(shared.compute(), fabdask.correlation_test(*data, **keywords))
+
+
+def test_an_error_does_not_wait_for_a_long_task():
+    begun, ended = threading.Event(), []
+
+    def long():
+        begun.set()
+        for _ in range(6000):
+            stop_if_abandoned()
+            time.sleep(0.01)
+        ended.append(True)
+
+    with pytest.raises(ZeroDivisionError):
+        list(run_here([long, lambda: begun.wait() / 0], threads=2))
+    assert not ended
