@@ -63,7 +63,7 @@ def _sums(a: Part, b: Part) -> dict[tuple[int, int], Any]:
     (x, seen_x), (y, seen_y) = a, b
     x2, y2 = x * x, y * y
     sums: dict[tuple[int, int], Any] = {(1, 1): x.T @ y, (2, 2): x2.T @ y2, (3, 1): (x2 * x).T @ y}
-    sums[1, 3] = sums[3, 1].T if x is y else x.T @ (y2 * y)
+    sums[1, 3] = x.T @ (y2 * y)
     sums[0, 0] = len(x) if seen_x is None or seen_y is None else seen_x.T @ seen_y
     for power, (of_x, of_y) in {2: (x2, y2), 4: (x2 * x2, y2 * y2)}.items():
         sums[power, 0] = of_x.sum(axis=0)[:, None] if seen_y is None else of_x.T @ seen_y

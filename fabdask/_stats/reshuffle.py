@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._stats.change import Spread, raw_score, spread
+from fabdask._stats.change import Part, Spread, raw_score, spread
 
 DEALS = 100
 MOST_ROWS = 2048
@@ -24,6 +24,7 @@ _LEAST_SCORE = 1.0
 _STEPS = 128
 """Of the grid on which scores are counted, to one unit."""
 _KNOTS = 40
+_STRIP = 48
 _SLOPE_FROM = 1000
 """The rank among the null scores from which the slope beyond the largest is taken."""
 
@@ -83,13 +84,17 @@ def curves(a: np.ndarray, b: np.ndarray, kind: np.ndarray, seed: int) -> dict[in
     pool = np.vstack([group - _median(group) for group in (a, b)])
     pool = pool[np.argsort(np.nansum(pool**2 + pool, axis=1))].astype(np.float32)
     rng, size = np.random.default_rng(seed), min(len(a), len(b))
-    first, second = np.triu_indices(len(kind), 1)
-    pair_class = np.minimum(kind[first], kind[second])
-    places = {int(each): (first * len(kind) + second)[pair_class == each] for each in np.unique(pair_class)}
+    # Strips of the upper triangle stay in the processor's cache.
+    strips = [(slice(start, start + _STRIP), slice(start, None)) for start in range(0, len(kind), _STRIP)]
+    pair_class = np.where(np.tri(len(kind), dtype=bool), -1, np.minimum(kind[:, None], kind))
+    pair_class = np.concatenate([np.zeros(0, int), *(pair_class[strip].ravel() for strip in strips)])
+    places = {int(each): np.flatnonzero(pair_class == each) for each in np.unique(pair_class) if each >= 0}
     far: dict[int, list[np.ndarray]] = {each: [] for each in places}
     totals = dict.fromkeys(places, 0)
-    for _ in range(DEALS):
-        scores = raw_score(*map(_spread_of, np.split(rng.permutation(pool), [size])))
+    for _ in range(DEALS if places else 0):
+        groups = [_centred(group) for group in np.split(rng.permutation(pool), [size])]
+        parts = (raw_score(*(_spread_of(group, *strip) for group in groups)).ravel() for strip in strips)
+        scores = np.concatenate(list(parts))
         for each, cells in places.items():
             own = scores.take(cells)
             totals[each] += int(np.count_nonzero(own >= 0))
@@ -117,14 +122,19 @@ def _summed(counts: list[np.ndarray]) -> np.ndarray:
     return total
 
 
-def _spread_of(values: np.ndarray) -> Spread:
+def _centred(values: np.ndarray) -> Part:
     gaps = np.isnan(values)
     x = np.where(gaps, 0, values)
     x -= x.sum(axis=0) / np.maximum(len(x) - gaps.sum(axis=0), 1).astype(np.float32)
     x[gaps] = 0
     x[:, np.abs(x).max(axis=0) < 1e-5] = 0  # Constant in this deal.
-    part = x, (~gaps).astype(np.float32) if gaps.any() else None
-    found = spread([(part, part)])
-    if part[1] is not None:
+    return x, (~gaps).astype(np.float32) if gaps.any() else None
+
+
+def _spread_of(group: Part, rows: slice, columns: slice) -> Spread:
+    x, seen = group
+    a, b = ((x[:, genes], None if seen is None else seen[:, genes]) for genes in (rows, columns))
+    found = spread([(a, b)])
+    if seen is not None:
         found.r[found.n < MIN_SAMPLES] = np.nan
     return found

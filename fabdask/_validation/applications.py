@@ -43,9 +43,9 @@ def discoveries(bench: Bench) -> Table:
     for (number, genes), adapt in published.ADAPT_DISCOVERIES.items():
         case = read_case(bench.data, number)
         data, external = (case.data, case.external) if genes == "listed" else read_cohorts(bench.data, number)
-        result = Trial(data, external).test()
+        result = Trial(data, external).test(null="exact")  # Those are the p-values that AdaPT was given.
         row: dict[str, Any] = {"tested / external": " / ".join(COHORTS[number]), "genes": data.shape[1]}
         for test, adjust in (("umpu", "bh"), ("fab", "bh"), ("umpu", "storey"), ("fab", "storey"), ("fab", "weighted")):
             row[f"{test.upper()} {adjust}"] = int((fabdask.readjust(result, adjust)[f"q_{test}"] <= LEVEL).sum()) // 2
         rows.append({**row, "AdaPT": adapt})
-    return Table("Discoveries in DepMap at FDR 0.05, with the default method", rows)
+    return Table("Discoveries in DepMap at FDR 0.05, with the default method and the exact null", rows)

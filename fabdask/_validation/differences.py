@@ -15,7 +15,7 @@ from fabdask._validation import real_sets
 from fabdask._validation.tables import Estimate, Table
 from fabdask._validation.trials import LEVEL, Bench
 
-_GENES, _SMALL = 250, 20
+_GENES, _SMALL = 200, 20
 Groups = Callable[[np.random.Generator], tuple[pd.DataFrame, pd.DataFrame, np.ndarray]]
 """Draws two groups, and says for each pair of their genes whether it truly differs."""
 

@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
+import gzip
 import inspect
 import os
 import re
@@ -14,7 +15,9 @@ import fabdask
 from fabdask._cli.main import cli
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("deploy/**/*.md"))]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*MANUAL, *sorted(ROOT.glob("deploy/**/*.md"))]
+REAL = "needs the public data"
 ENVIRONMENT = {
     **os.environ,
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
@@ -26,10 +29,18 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
-def examples(page):
-    """The language and code of each block that is to be run."""
-    blocks = re.findall(r"(<!-- not run -->\n+)?^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-    return [(language, code) for marked, language, code in blocks if language in ("python", "sh") and not marked]
+def blocks(page):
+    """The mark, language and code of each example."""
+    found = re.findall(r"(?:<!-- ([^\n]*) -->\n+)?^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return [block for block in found if block[1] in ("python", "sh", "console")]
+
+
+def examples(page, mark):
+    return [(language, code) for own, language, code in blocks(page) if own == mark]
+
+
+def pages_with(mark):
+    return pytest.mark.parametrize("page", [page for page in MANUAL if examples(page, mark)], ids=name)
 
 
 def anchors(page):
@@ -44,16 +55,38 @@ def study(tmp_path_factory):
     return folder / "study"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "deploy" not in name(page) and examples(page)], ids=name)
-def test_examples_run(page, study, tmp_path):
-    shutil.copytree(study, tmp_path / "study")
+def run(examples, folder):
     steps = [
         code if language == "python" else f"__import__('subprocess').run(['sh', '-ec', {code!r}], check=True)"
-        for language, code in examples(page)
+        for language, code in examples
     ]
     script = [sys.executable, "-W", "error::UserWarning", "-c", "\n".join(steps)]
-    done = subprocess.run(script, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True)
+    done = subprocess.run(script, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+@pages_with("")
+def test_examples_run(page, study, tmp_path):
+    shutil.copytree(study, tmp_path / "study")
+    run(examples(page, ""), tmp_path)
+
+
+@pytest.mark.slow
+@pages_with(REAL)
+def test_examples_on_real_data_run(page, data_dir, tmp_path):
+    for path in data_dir.glob("*.csv.gz"):
+        shutil.copy(path, tmp_path)
+    for ours, published in {"liver_male": "LiverMale3600", "liver_traits": "ClinicalTraits"}.items():
+        (tmp_path / f"{published}.csv").write_bytes(gzip.decompress((data_dir / f"{ours}.csv.gz").read_bytes()))
+    run(examples(page, REAL), tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_an_example_that_is_not_run_says_why(page):
+    for mark, language, code in blocks(page):
+        if page not in MANUAL or language == "console" or mark not in ("", REAL):
+            assert re.fullmatch(r"not run: .{10,}", mark), code
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
