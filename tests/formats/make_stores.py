@@ -54,6 +54,9 @@ def main(folder):
     for name, settings in runs.items():
         result, _ = noted(**{"data": data, "external": external, **settings}, store=folder / f"{name}.zarr")
         result.to_dataframe().to_csv(folder / f"{name}.csv.gz", float_format="%.10g")
+    groups = (cohort.iloc[:, 9:] for cohort in (data, external))
+    result = fabdask.compare(*groups, tile_size=6, store=folder / "comparison.zarr")
+    result.to_dataframe().to_csv(folder / "comparison.csv.gz", float_format="%.10g")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from cohorts import noted, related
+from cohorts import noted, related, upper
 from jobs.harness import stamps
 from scipy import optimize, stats
 
@@ -46,7 +46,8 @@ def test_results_keep_their_values(store):
 @every_result
 def test_results_serve_every_command(store, tmp_path):
     edges, page = tmp_path / "e.csv", tmp_path / "r.html"
-    for words in (["info"], ["export", "-o", edges, "--adjust", "weighted", "--fdr", "1"], ["report", "-o", page]):
+    adjust = "storey" if store.stem == "comparison" else "weighted"
+    for words in (["info"], ["export", "-o", edges, "--adjust", adjust, "--fdr", "1"], ["report", "-o", page]):
         assert CliRunner().invoke(cli, [*map(str, [*words, store])], catch_exceptions=False).exit_code == 0
     assert len(pd.read_csv(edges)) == fabdask.open_result(store).attrs["n_tested"]
 
@@ -63,6 +64,9 @@ def guard(score, n, a, b):
 @every_result
 def test_plain_xarray_and_the_specification_give_the_pvalues(store):
     raw = xr.open_zarr(store).compute()
+    if raw.attrs.get("kind") == "comparison":
+        np.testing.assert_allclose(upper(fabdask.open_result(store).p), 2 * stats.norm.sf(upper(raw.score)), rtol=1e-5)
+        return
     a, b = np.nonzero(raw.r.notnull().values & ~(raw.unsupported.values if "unsupported" in raw else np.False_))
     r, n, mean, variance = (raw[name].values[a, b] for name in ("r", "n", "prior_mean", "prior_var"))
     m, cap = n - raw.attrs["n_covariates"], float(raw.attrs["max_offset"])
