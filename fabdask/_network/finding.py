@@ -7,6 +7,7 @@ import json
 import numpy as np
 import xarray as xr
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from fabdask._errors import InputError
 from fabdask._network.backbone import backbone
@@ -57,7 +58,9 @@ def from_graph(
     outcome = outcome_of(result)
     places = np.argsort(outcome.result.labels()[1])
     graph = graph[places][:, places]
-    labels, eigengenes = Detector(profiles, settings).modules(graph, np.argsort(cohort.genes))
+    # On the many small products of data that is held in memory, more threads only wait for each other.
+    with threadpool_limits(None if isinstance(profiles.values, np.memmap) else 1, "blas"):
+        labels, eigengenes = Detector(profiles, settings).modules(graph, np.argsort(cohort.genes))
     symbols = outcome.result.gene_facts().symbols
     names = None if symbols is None else symbols[places].tolist()
     return Modules(result, cohort, profiles, graph, labels, eigengenes, names, fdr, settings, observer)
