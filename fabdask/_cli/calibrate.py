@@ -8,10 +8,9 @@ from typing import Any
 import click
 
 from fabdask._cli.display import Display
+from fabdask._cli.failures import NOT_CALIBRATED
 from fabdask._cli.options import ANALYSIS, PATH, QUIET, Grouped, flag, with_options
 from fabdask._options.declaring import Group
-
-_FAILED = 8
 
 
 @click.command(cls=Grouped)
@@ -25,7 +24,10 @@ _FAILED = 8
 )
 @flag("--max-genes", group=Group.COMMON, default=200, show_default=True, help="Genes drawn for each split.")
 @flag(
-    "--strict", group=Group.COMMON, is_flag=True, help=f"Exit with status {_FAILED} unless the verdict is calibrated."
+    "--strict",
+    group=Group.COMMON,
+    is_flag=True,
+    help=f"Exit with status {NOT_CALIBRATED} unless the verdict is calibrated.",
 )
 @with_options(ANALYSIS, [QUIET])
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -41,4 +43,4 @@ def calibrate(repeats: int, max_genes: int, quiet: bool, as_json: bool, strict: 
         found = measure(keywords, repeats, max_genes, display)
     click.echo(json.dumps({**vars(found), "table": found.table.to_dict("records")}, indent=2) if as_json else found)
     if strict and found.verdict != "calibrated":
-        raise click.exceptions.Exit(_FAILED)
+        raise click.exceptions.Exit(NOT_CALIBRATED)

@@ -30,6 +30,7 @@ STATUSES: tuple[tuple[type[BaseException], int], ...] = (
     (ClusterError, 6),
     (StorageError, 7),
 )
+NOT_CALIBRATED = 8
 _GRACE_SECONDS = 10
 _received: list[int] = []
 

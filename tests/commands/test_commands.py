@@ -95,7 +95,7 @@ def test_bad_input_gets_one_message(command, folder, line, message):
 def test_flags_mirror_the_keywords():
     flags = {option.name: option for option in run.params}
     keywords = dict(inspect.signature(fabdask.correlation_test).parameters)
-    assert set(keywords) - set(flags) == {"store", "storage_options"}
+    assert set(keywords) - set(flags) == {"store", "storage_options", "progress"}
     unset = run.make_context("run", ["data.csv", "-o", "result.zarr"]).params
     for name in set(keywords) & set(flags):
         if keywords[name].default not in (None, False, inspect.Parameter.empty):

@@ -186,4 +186,11 @@ def test_a_failure_has_its_status_and_one_message_in_log_and_summary(run, shell,
 
 def test_every_status_is_in_the_manual():
     listed = re.findall(r"^\| (\d+) \|", (ROOT / "docs" / "jobs.md").read_text(), re.MULTILINE)
-    assert set(map(int, listed)) == {0, 1, 130, 143, *(status for _, status in failures.STATUSES)}
+    assert set(map(int, listed)) == {
+        0,
+        1,
+        130,
+        143,
+        failures.NOT_CALIBRATED,
+        *(status for _, status in failures.STATUSES),
+    }

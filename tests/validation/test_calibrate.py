@@ -6,10 +6,12 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from cohorts import with_gaps
 
 from fabdask import FabdaskWarning, InputError, calibrate, correlation_test, simulate
 from fabdask._api import calibration
+from fabdask._cli.main import cli
 from fabdask._options.request import split_keywords
 from fabdask._plan.journal import Silent
 from fabdask._plan.plan import make_plan
@@ -192,3 +194,10 @@ def test_the_command_gives_what_the_function_gives(command, tmp_path):
     found = json.loads(command(*words, "--json").stdout)
     assert found["verdict"] == expected.verdict
     assert found["table"] == expected.table.to_dict("records")
+
+
+def test_a_job_can_ask_for_a_status_on_a_failed_verdict(tmp_path):
+    simulate(n_samples=40, n_genes=60, tails="skewed").data.to_csv(tmp_path / "data.csv")
+    words = ["calibrate", str(tmp_path / "data.csv"), "--repeats", "30"]
+    flags = [], ["--strict"], ["--null", "exact"], ["--null", "exact", "--strict"]
+    assert [CliRunner().invoke(cli, [*words, *more]).exit_code for more in flags] == [0, 0, 0, 8]
