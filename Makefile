@@ -2,6 +2,8 @@
 PYTHON ?= python3
 EXTRAS ?= test
 
+# Two test processes that each spin on two threads would only slow each other.
+test test-slow test-all test-lowest: export OPENBLAS_NUM_THREADS = 1
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal
 # Every kind of input, store, query and page, once. The rest tests fabdask's own logic more than its libraries'.
 LOWEST = fabdask tests/formats tests/results tests/network/test_modules.py tests/readers/test_formats.py \
@@ -48,8 +50,9 @@ install: .venv/installed
 	@touch $@ .venv/installed
 
 .venv/lowest/installed: pyproject.toml | .venv/bin/python
-	.venv/bin/python -m venv .venv/lowest
+	.venv/bin/python -m venv --without-pip .venv/lowest
 	.venv/bin/python .ci/lowest.py > .venv/lowest/pins.txt
-	.venv/lowest/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+	.venv/bin/python -m pip install --quiet --disable-pip-version-check uv
+	.venv/bin/uv pip install --quiet --python .venv/lowest/bin/python \
 		--requirement .venv/lowest/pins.txt --editable . hypothesis mpmath networkx pytest pytest-xdist trustme
 	@touch $@

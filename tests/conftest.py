@@ -21,7 +21,7 @@ def pytest_make_parametrize_id(val, argname):
 
 
 def pytest_collection_modifyitems(items):
-    """Whatever starts processes or needs a service is slow."""
+    """Whatever starts processes, or needs a service or the public data, is slow."""
     for item in items:
-        if {"shell", "s3"} & set(getattr(item, "fixturenames", ())):
+        if {"shell", "s3", "command", "data_dir"} & set(getattr(item, "fixturenames", ())):
             item.add_marker(pytest.mark.slow)

@@ -77,7 +77,7 @@ def test_samples_are_matched_by_name_and_counted(tmp_path):
 def test_text_of_two_values_is_coded_and_other_text_is_named():
     genes, traits = study(n_traits=1)
     traits["sex"], traits["strain"] = np.where(genes.g0 > 0, "M", "F"), np.resize(["a", "b", "c"], 50)
-    with pytest.warns(FabdaskWarning, match=r"are text.*strain"):
+    with pytest.warns(FabdaskWarning, match=r"hold text.*strain"):
         result = fabdask.correlation_test(genes, against=traits)
     assert list(result.gene_a.values) == ["t0", "sex"]
     np.testing.assert_allclose(result.r.sel(gene_a="sex"), genes.corrwith((traits.sex == "M") * 1.0), atol=1e-13)

@@ -168,7 +168,7 @@ def test_the_pattern_in_a_refusal_chooses_the_values(read_text, form, other, n_g
     text = beside(frame, form, **others).to_csv()
     with pytest.raises(InputError, match="several columns for each sample") as refusal:
         read_text(text)
-    (pattern,) = shlex.split(re.search(r"--columns ('[^']*')", str(refusal.value))[1])
+    (pattern,) = shlex.split(re.search(r"--columns ('[^']*')", refusal.value.args[0])[1])
     source = read_text(text, columns=pattern)
     np.testing.assert_array_equal(source.matrix.read(slice(None)), frame.T)
     assert source.notes == []

@@ -39,6 +39,7 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_first_analysis(run, tmp_path):
     printed, plots, (power, count) = run("1-first-analysis", "(repeats.power.mean().to_dict(), len(found['fab']))")
     assert plots == 2
@@ -48,6 +49,7 @@ def test_first_analysis(run, tmp_path):
     assert f'id="n-fab">{count:,}<' in (tmp_path / "output" / "first-analysis.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_paper_without_its_data(run):
     printed, plots, power = run("2-the-paper", "tables['opposite'].power.to_dict()")
     assert "The DepMap cases are skipped" in printed
@@ -62,6 +64,7 @@ def test_the_paper_with_its_data(run, data_dir):
     assert plots == 2
 
 
+@pytest.mark.slow
 def test_liver_modules_on_a_stand_in_of_the_published_files(run, tmp_path):
     data, factors = planted(prefix="F2_")
     about = pd.DataFrame({"gene_symbol": data.columns.str.lower(), "CHROMOSOME": 1}, data.columns)
@@ -81,6 +84,7 @@ def test_liver_modules_with_their_data(run, data_dir):
     assert {"Col1a1", "Col4a1", "Fbn1", "Nid1"} <= set(hubs)
 
 
+@pytest.mark.slow
 def test_cluster(run, tmp_path):
     expression = "(cluster.scheduler_address, count, rows['fab + bh']['discoveries'], shares.power.values.tolist())"
     printed, plots, (address, exported, found, (umpu, fab)) = run("3-cluster", expression)

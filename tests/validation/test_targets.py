@@ -11,6 +11,7 @@ from scipy import stats
 from fabdask._validation import applications, fdr, paper, priors, published, scenarios, sizes
 from fabdask._validation.trials import Bench
 
+pytestmark = pytest.mark.slow
 BENCH = Bench()
 
 
