@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fabdask._stats.standardise import ranks
+
 _SHARED = 0.6
 """The usual correlation with the others, below which there is no profile to follow, as in z-scores and single cells."""
 _STANDARD_ERRORS = 4.5
@@ -31,7 +33,7 @@ def follow_profile(values: np.ndarray, usual: np.ndarray) -> Profile:
     nothing = np.zeros(len(values), bool)
     if usual.sum() < 3:
         return Profile(False, nothing, nothing, nothing)
-    scores = _unit(np.array([_centred_ranks(sample) for sample in values]))
+    scores = _unit(_centred_ranks(values))
     others = _unit((scores[usual].sum(axis=0) - scores * usual[:, None]) * ~np.isnan(values))
     agreement = np.clip((scores * others).sum(axis=1), -0.9999, 0.9999)
     count = (np.isfinite(values) & (values != 0)).sum(axis=1)
@@ -48,13 +50,10 @@ def follow_profile(values: np.ndarray, usual: np.ndarray) -> Profile:
     return Profile(True, off, alone, smooth)
 
 
-def _centred_ranks(sample: np.ndarray) -> np.ndarray:
-    """Ties share their rank, and a missing value gets the middle one."""
-    seen = ~np.isnan(sample)
-    _, places, counts = np.unique(sample[seen], return_inverse=True, return_counts=True)
-    ranks = np.zeros(len(sample))
-    ranks[seen] = (np.cumsum(counts) - counts / 2 - counts.sum() / 2)[places]
-    return ranks
+def _centred_ranks(values: np.ndarray) -> np.ndarray:
+    """Within each sample. Ties share their rank, and a missing value gets the middle one."""
+    middle = (np.count_nonzero(~np.isnan(values), axis=1, keepdims=True) + 1) / 2
+    return np.nan_to_num(ranks(values.T).T - middle)
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

@@ -41,10 +41,12 @@ def summaries_of_samples(values: np.ndarray, usual: np.ndarray, series: Sequence
     compared, values, results = values, values / spread, results / spread
     distances = (results**2).sum(axis=1)[:, None] - 2 * results @ values.T
     distances[groups] = np.inf
-    found = {}
-    for sample, best in enumerate(distances.argmin(axis=0)):
-        own = values[sample]
-        error = np.linalg.norm(own - results[best])
+    found, nearest = {}, distances.argmin(axis=0)
+    errors = np.linalg.norm(values - results[nearest], axis=1)
+    # Most samples are ruled out at once, by the first of the samples behind their nearest summary.
+    hopeful = errors < _CLOSE * np.linalg.norm(values - values[groups[nearest].argmax(axis=1)], axis=1)
+    for sample in np.flatnonzero(hopeful).tolist():
+        own, best, error = values[sample], nearest[sample], errors[sample]
         # Gaps were filled with the mean, so a sample that is full of them looks like one.
         if groups[best, sample] or missing[sample, genes].mean() > 0.2:
             continue
@@ -74,10 +76,12 @@ def _candidates(
     for group in (*named, *runs[(starts < 3) & (stops >= n - 2)]):
         results = [summarise(values[group], axis=0) for summarise in _OF_A_GROUP.values()]  # type: ignore[operator]
         yield np.array(list(_OF_A_GROUP)), np.tile(group, (len(results), 1)), np.array(results)
-    halves = [(run, np.isin(places, usual) & ~run) for run in runs[(starts == 0) & (stops < n - 1)]]
-    for one, other in (*permutations(named, 2), *halves, *(pair[::-1] for pair in halves)):
-        difference = values[one].mean(axis=0) - values[other].mean(axis=0)
-        yield np.array(["difference"]), (one | other)[None], difference[None]
+    first = runs[(starts == 0) & (stops < n - 1)]
+    second = np.isin(places, usual) & ~first
+    pairs = np.array(list(permutations(named, 2)), dtype=bool).reshape(-1, 2, len(places))
+    one, other = np.vstack([pairs[:, 0], first, second]), np.vstack([pairs[:, 1], second, first])
+    means = [group @ values / group.sum(axis=1, keepdims=True) for group in (one, other)]
+    yield np.full(len(one), "difference"), one | other, means[0] - means[1]
 
 
 def _distance_at_any_depth(own: np.ndarray, members: np.ndarray) -> float:
