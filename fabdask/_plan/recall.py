@@ -16,6 +16,7 @@ from fabdask._errors import DiskFullError, InputError
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
 from fabdask._plan.cohort import read_columns, row_runs
+from fabdask._plan.cohorts import signature_genes
 from fabdask._plan.draft import Draft, Role
 from fabdask._plan.given import cohort_options, each_table
 from fabdask._plan.independence import Surveyed, check_cohorts
@@ -37,7 +38,6 @@ from fabdask._words import few
 HELD_BYTES = 2**28
 _STRIP_VALUES = 2**21
 _AGREEMENT = 1e-4
-_SIGNATURE_GENES = 1024
 _ABOUT_GENES = {"gene_list", "exclude_genes", "genes_of_interest", "gene_labels"}
 _REMEDY = "Give the data that the run was given."
 
@@ -258,17 +258,14 @@ def like(
     role = Role(inputs.subset, inputs.covariates, own_file=settings.pseudobulk is None or "pseudobulk" in changed)
     draft = Draft(source, role, inputs, settings, Journal(observer))
     shared = np.flatnonzero(columns >= 0)
-    shared = shared[:: len(shared) // _SIGNATURE_GENES + 1]
+    shared = shared[signature_genes(len(shared))]
     draft.look(Questions(np.sort(columns[columns >= 0]), settings.transform, False, [columns[shared]]))
     if apart:
         rows, signed = np.sort(own.rows), own.columns[shared]
         seen = survey(own.source, rows, Questions(np.sort(signed), "none", False, [signed]))
         signatures = np.concatenate([band[0] for band in seen.signatures])
         ours = Surveyed(own.source, own.source.name, rows, signatures, seen.whole_numbers, own.source)
-        try:
-            check_cohorts(ours, draft.surveyed(0), len(shared), draft.journal)
-        except InputError as error:
-            raise InputError(str(error).replace("external cohort", "other cohort")) from None
+        check_cohorts(ours, draft.surveyed(0), len(shared), draft.journal, "other cohort")
     cohort = draft.finish(columns)
     return Recalled(
         cohort.source, cohort.samples, own.genes, cohort.rows, columns, cohort.transform, cohort.design, own.spearman
