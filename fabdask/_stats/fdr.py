@@ -40,7 +40,7 @@ class Histogram:
 
     @classmethod
     def of(cls, bins: np.ndarray) -> Histogram:
-        counter = Counter(bins.size)
+        counter = Counter()
         counter.add(bins)
         return counter.histogram()
 
@@ -85,20 +85,21 @@ class Packed:
 
 
 class Counter:
-    """Counts up to `size` bins, which come a strip at a time."""
+    """Counts bins, which come a strip at a time. It does so at the end, when its table can stay in the cache."""
 
-    def __init__(self, size: int, dense_bins: int = _DENSE_BINS) -> None:
-        self._bins, self._used, self._dense_bins = np.empty(size, np.int32), 0, dense_bins
+    def __init__(self, dense_bins: int = _DENSE_BINS) -> None:
+        self._strips, self._dense_bins = [np.zeros(0, np.int32)], np.int32(dense_bins)
 
     def add(self, bins: np.ndarray) -> None:
-        self._bins[self._used : self._used + bins.size] = bins.ravel()
-        self._used += bins.size
+        self._strips.append(bins.ravel())
 
     def histogram(self) -> Histogram:
-        bins = self._bins[: self._used]
-        tail, counts = np.unique(bins.take(np.flatnonzero(bins >= self._dense_bins)), return_counts=True)
-        dense = np.bincount(bins.clip(0, self._dense_bins, out=bins))[: self._dense_bins]
-        head = np.flatnonzero(dense != 0)
+        dense, far = np.zeros(self._dense_bins + 1, np.int32), []
+        for bins in self._strips:
+            far.append(bins[bins >= self._dense_bins])
+            np.add.at(dense, np.minimum(bins, self._dense_bins).astype(np.intp), np.int32(1))
+        head = np.flatnonzero(dense[:-1] != 0)
+        tail, counts = np.unique(np.concatenate(far), return_counts=True)
         return Histogram(np.append(head, tail).astype(np.int32), np.append(dense[head], counts).astype(np.int32))
 
 
@@ -158,8 +159,8 @@ class WeightedCounts:
 class WeightedCounter:
     """Both histograms are counted as one, in which the odd bins are of p > 0.5."""
 
-    def __init__(self, size: int) -> None:
-        self._both, self._null_weight, self._max_weight = Counter(size, 2 * _DENSE_BINS), 0.0, 0.0
+    def __init__(self) -> None:
+        self._both, self._null_weight, self._max_weight = Counter(2 * _DENSE_BINS), 0.0, 0.0
 
     def add(self, log_p: np.ndarray, bins: np.ndarray, weights: np.ndarray) -> None:
         large, both = bins < STEPS, to_bins(weighted_log_p(log_p, weights))

@@ -12,10 +12,13 @@ from scipy import special
 from fabdask._errors import InputError
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.guard import guarded
-from fabdask._stats.tails import R_MAX, NormalScore, log_add, log_normal_tail
+from fabdask._stats.tails import R_MAX, NormalScore, log_add, log_normal_tail, mirror_above_one
 
-_STRIP = 2**15
+_STRIP = 2**16
 _SINGLE_MAX = 1 - 2.0**-23
+_SERIES_STOP = 0.5
+_SERIES = (0.33333569, 0.19983635, 0.14609569, 0.08509180, 0.17759210)
+"""atanh(x) = x + x^3 (c0 + c1 x^2 + ...), fitted up to there to within 3e-8 of itself."""
 _LOG_2 = float(np.log(2))
 
 
@@ -46,18 +49,21 @@ def fisher_z(r: np.ndarray) -> np.ndarray:
 def single_fisher_z(r: np.ndarray, most: float = _SINGLE_MAX) -> np.ndarray:
     """The same in single precision, which is enough for a fit, for |r| clipped to `most`.
 
-    NumPy's logarithm is ten times faster than its atanh. The second term mends the rounding of its argument near 1.
+    Most correlations are small, and for those a short series is five times faster than NumPy's atanh.
     """
     z = np.empty(r.shape, np.float32)
     for strip in strips(r.shape):
-        x = r[strip].astype(np.float32)
-        above = 1 + np.clip(x, -most, most, out=x)
-        ratio = above / (1 - x)
-        x *= 1 + ratio
-        x += 1 - ratio
-        x /= above
-        x += np.log(ratio, out=ratio)
-        np.multiply(x, 0.5, out=z[strip])
+        x, part = r[strip].astype(np.float32, copy=False), z[strip]
+        square = x * x
+        large = np.flatnonzero(square > _SERIES_STOP**2)
+        np.multiply(square, _SERIES[-1], out=part)
+        for coefficient in _SERIES[-2::-1]:
+            part += coefficient
+            part *= square
+        part *= x
+        part += x
+        if len(large):
+            part.put(large, np.arctanh(x.take(large).clip(-most, most)))
     return z
 
 
@@ -109,13 +115,10 @@ class LogPValues:
         if shape_a is not None and shape_b is not None:
             size = guarded(size, r, n, shape_a, shape_b)
         tail = log_normal_tail(size)
-        # The two tails of the FAB p-value begin at Z and at Z + b, mirrored if their midpoint is negative.
-        near = np.copysign(size, r, out=size)
-        far = near + offset
-        low = np.minimum(near, far)
-        high = np.maximum(near, far, out=far)
-        near = np.maximum(low, np.negative(high, out=near), out=near)
-        far = np.maximum(high, np.negative(low, out=low), out=far)
-        log_fab = log_add(log_normal_tail(near), log_normal_tail(far))
+        # With b taken in the direction of r, p is the sum of the tails beyond |Z| and |Z| + b, or 2 less that sum.
+        far = np.copysign(1.0, r)
+        far *= offset
+        far += size
+        log_fab = mirror_above_one(log_add(tail, log_normal_tail(far)))
         tail += _LOG_2
-        return np.minimum(tail, 0, out=tail), np.minimum(log_fab, 0, out=log_fab)
+        return tail, log_fab

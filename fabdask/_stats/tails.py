@@ -6,6 +6,8 @@ however small it is. A value never depends on the others that it is computed wit
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -16,81 +18,100 @@ from fabdask._cache import lazy
 R_MAX = 1 - 2.0**-53
 """Correlations of +-1 are moved this far in, which keeps z and log p finite."""
 
-_TAIL_START, _TAIL_STOP, _TAIL_STEPS = -9, 40, 256
-_U_STOP, _U_STEPS = 37, 16
-_R_STOP, _R_STEPS = 0.75, 512
-_GAP_STOP, _GAP_STEPS = 32, 128
-_PLAIN_STOP, _PLAIN_STEPS = 8, 1024
+_TAIL_START, _TAIL_STOP = -9, 40
+_R_STOP = 0.75
+_GAP_STOP = 32
+_PLAIN_STOP = 8
 _EXACT_DEGREES = 1024
 
 
-def _quadratics(values: np.ndarray) -> np.ndarray:
-    """Coefficients, as three rows, of the parabolas through values at each interval's ends and middle."""
-    left, middle, right = values[:-1:2], values[1::2], values[2::2]
-    return np.stack([left, 4 * middle - 3 * left - right, 2 * (left + right) - 4 * middle])
+@dataclass(frozen=True)
+class _Table:
+    """A function as parabolas, each of which serves the x nearest to one multiple of 1 / `steps`, a power of 2."""
 
+    coefficients: np.ndarray
+    """Of 1, x and x^2, as rows. The first and the last parabola also serve all x beyond them."""
+    start: float
+    steps: int
 
-def _interpolate(table: np.ndarray, position: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-    """Evaluate a table at positions counted in intervals, which are overwritten. NaN gives NaN."""
-    whole = np.floor(position)
-    position -= whole
-    with np.errstate(invalid="ignore"):
-        index = whole.astype(np.intp)
-    if start is not None:
-        index += start
-    value = table[2].take(index, mode="clip")
-    for row in (1, 0):
-        value *= position
-        value += table[row].take(index, mode="clip", out=whole)
-    return value
+    @classmethod
+    def of(cls, function: Callable[[np.ndarray], np.ndarray], start: float, stop: float, steps: int) -> _Table:
+        nodes = start + np.arange(-1, 2 * round((stop - start) * steps) + 2) / (2 * steps)
+        values, x = function(nodes), nodes[1::2]
+        left, middle, right = values[:-1:2], values[1::2], values[2::2]
+        slope, bend = (right - left) * steps, (left + right - 2 * middle) * (2 * steps**2)
+        return cls(np.stack([middle - x * (slope - x * bend), slope - 2 * x * bend, bend]), start, steps)
+
+    @classmethod
+    def joined(cls, tables: list[_Table]) -> _Table:
+        """Several on the same grid, end to end."""
+        return replace(tables[0], coefficients=np.concatenate([table.coefficients for table in tables], axis=1))
+
+    def __call__(self, x: np.ndarray, first: np.ndarray | None = None) -> np.ndarray:
+        """For x above -1e12, or NaN. In joined tables, `first` is where each value's own begins."""
+        # A sum of this size is rounded to the grid, and its last bits count the steps. That beats a cast to integers.
+        large = np.float64(1.5 * 2**52 / self.steps)
+        index = (x + large).view(np.int64)
+        index -= (large + self.start).view(np.int64)
+        if first is not None:
+            index += first
+        value, term = self.coefficients[2].take(index, mode="clip"), None
+        for row in (1, 0):
+            value *= x
+            value += (term := self.coefficients[row].take(index, mode="clip", out=term))
+        return value
 
 
 @cache
-def _tail_table() -> np.ndarray:
-    nodes = np.linspace(_TAIL_START, _TAIL_STOP, 2 * _TAIL_STEPS * (_TAIL_STOP - _TAIL_START) + 1)
-    return _quadratics(special.log_ndtr(-nodes))
+def _tail_table() -> _Table:
+    return _Table.of(lambda x: special.log_ndtr(-x), _TAIL_START, _TAIL_STOP, 256)
 
 
 def log_normal_tail(x: np.ndarray) -> np.ndarray:
     """log P(Z > x) for a standard normal Z."""
-    position = x - _TAIL_START
-    position *= _TAIL_STEPS
-    table = _tail_table()
-    in_table = np.fmin.reduce(position, None) >= 0 and np.fmax.reduce(position, None) < table.shape[1]
-    if in_table:
-        return _interpolate(table, position)
-    outside = (position < 0) | (position >= table.shape[1])
-    position[outside] = 0
-    value = _interpolate(table, position)
+    if np.fmin.reduce(x, None) >= _TAIL_START and np.fmax.reduce(x, None) <= _TAIL_STOP:
+        return _tail_table()(x)
+    outside = (x < _TAIL_START) | (x > _TAIL_STOP)
+    value = _tail_table()(np.where(outside, 0, x))
     value[outside] = special.log_ndtr(-x[outside])
     return value
 
 
 @cache
-def _gap_table() -> np.ndarray:
-    return _quadratics(np.log1p(np.exp(-np.linspace(0, _GAP_STOP + 1, 2 * _GAP_STEPS * (_GAP_STOP + 1) + 1))))
+def _gap_table() -> _Table:
+    table = _Table.of(lambda gap: np.logaddexp(0, gap), -_GAP_STOP, _GAP_STOP, 128)
+    table.coefficients[:, 0], table.coefficients[:, -1] = (0, 0, 0), (0, 1, 0)
+    return table
 
 
-def log_add(larger: np.ndarray, smaller: np.ndarray) -> np.ndarray:
-    """log(exp(larger) + exp(smaller)). Both are overwritten."""
-    position = np.subtract(larger, smaller, out=smaller)
-    position *= _GAP_STEPS
-    larger += _interpolate(_gap_table(), np.clip(position, 0, _GAP_STOP * _GAP_STEPS, out=position))
-    return larger
+def log_add(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """log(exp(first) + exp(second)), for finite values. `second` is overwritten."""
+    second -= first
+    total = _gap_table()(np.maximum(second, -_GAP_STOP, out=second))
+    total += first
+    return total
 
 
 @cache
-def _plain_table() -> np.ndarray:
-    steps = 2 * _PLAIN_STEPS * (2 * _PLAIN_STOP + 1)
-    return _quadratics(special.ndtr(-np.linspace(-_PLAIN_STOP, _PLAIN_STOP + 1, steps + 1)))
+def _mirror_table() -> _Table:
+    return _Table.of(lambda x: np.log1p(-np.expm1(x)), 0, 0.5, 2048)
+
+
+def mirror_above_one(log_p: np.ndarray) -> np.ndarray:
+    """Replace p by 2 - p where it is above 1. It is at most 1.5."""
+    places = np.flatnonzero(log_p > 0)
+    log_p.put(places, _mirror_table()(log_p.take(places)))
+    return log_p
+
+
+@cache
+def _plain_table() -> _Table:
+    return _Table.of(lambda x: special.ndtr(-x), -_PLAIN_STOP, _PLAIN_STOP, 1024)
 
 
 def normal_tail(x: np.ndarray) -> np.ndarray:
     """P(Z > x) to within 1e-11, which will not do for a p-value. `x` is overwritten."""
-    np.clip(x, -_PLAIN_STOP, _PLAIN_STOP, out=x)
-    x += _PLAIN_STOP
-    x *= _PLAIN_STEPS
-    return _interpolate(_plain_table(), x)
+    return _plain_table()(np.clip(x, -_PLAIN_STOP, _PLAIN_STOP, out=x))
 
 
 def _exact_score(u: np.ndarray, df: float) -> np.ndarray:
@@ -111,23 +132,22 @@ def _laguerre() -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.laguerre.laggauss(12)
 
 
-def _ratios(u: np.ndarray, df: float) -> np.ndarray:
-    """score / sqrt(df u), where u begins with 0."""
-    return np.append(np.sqrt(2 / df) * special.poch(df / 2, 0.5), _exact_score(u[1:], df) / np.sqrt(df * u[1:]))
-
-
 @lru_cache(maxsize=2 * _EXACT_DEGREES + 64)
-def _near_table(df: float) -> np.ndarray:
+def _near_table(df: float) -> _Table:
     """g(|r|) in: score = |r| sqrt(df - 1/2) g. It needs no logarithm, and tends to a limit as df grows."""
-    r = np.linspace(0, _R_STOP, int(2 * _R_STEPS * _R_STOP) + 1)
-    u = -np.log1p(-r * r)
-    return _quadratics(_ratios(u, df) * np.sqrt(df / (df - 0.5)) * np.append(1, np.sqrt(u[1:]) / r[1:]))
+
+    def g(r: np.ndarray) -> np.ndarray:
+        values, away = np.full(len(r), np.sqrt(2) * special.poch(df / 2, 0.5)), r != 0
+        values[away] = _exact_score(-np.log1p(-(r[away] ** 2)), df) / np.abs(r[away])
+        return values / np.sqrt(df - 0.5)
+
+    return _Table.of(g, 0, _R_STOP, 512)
 
 
 @lru_cache(maxsize=2 * _EXACT_DEGREES + 64)
-def _far_table(df: float) -> np.ndarray:
+def _far_table(df: float) -> _Table:
     """h(u) in: score = sqrt(df u) (1 + h / df). It is smooth in u up to |r| = 1, and also tends to a limit."""
-    return _quadratics((_ratios(np.linspace(0, _U_STOP, 2 * _U_STEPS * _U_STOP + 1), df) - 1) * df)
+    return _Table.of(lambda u: (_exact_score(u, df) / np.sqrt(df * u) - 1) * df, 0.75, 37, 16)
 
 
 class NormalScore:
@@ -139,22 +159,24 @@ class NormalScore:
         # Large df share tables, evenly spaced in 1/df, so that there are never more than about two thousand.
         shared = _EXACT_DEGREES**2 / np.maximum(np.round(_EXACT_DEGREES**2 / degrees), 0.25)
         self._distinct, which = np.unique(np.where(degrees > _EXACT_DEGREES, shared, degrees), return_inverse=True)
-        self._near = np.concatenate([_near_table(float(df)) for df in self._distinct], axis=1)
+        self._near = _Table.joined([_near_table(float(df)) for df in self._distinct])
         self._lowest = int(degrees.min())
         self._roots = np.sqrt(np.arange(self._lowest, int(degrees.max()) + 1) - 0.5)
         self._which = np.zeros(len(self._roots), dtype=np.intp)
         self._which[degrees - self._lowest] = which
-        self._starts = self._which * int(_R_STEPS * _R_STOP)
+        self._firsts = self._firsts_in(self._near)
+
+    def _firsts_in(self, joined: _Table) -> np.ndarray:
+        return self._which * (joined.coefficients.shape[1] // len(self._distinct))
 
     @lazy
-    def _far(self) -> np.ndarray:
-        return np.concatenate([_far_table(float(df)) for df in self._distinct], axis=1)
+    def _far(self) -> _Table:
+        return _Table.joined([_far_table(float(df)) for df in self._distinct])
 
     def magnitude(self, r: np.ndarray, df: np.ndarray | int) -> np.ndarray:
         """The absolute value of the score."""
-        size, place = np.abs(r), np.subtract(df, self._lowest, dtype=np.intp)
-        start = self._starts.take(place, mode="clip") if len(self._distinct) > 1 else None
-        score = _interpolate(self._near, size * _R_STEPS, start)
+        size, place = np.abs(r, dtype=np.float64), np.subtract(df, self._lowest, dtype=np.intp)
+        score = self._near(size, self._firsts.take(place, mode="clip") if len(self._distinct) > 1 else None)
         score *= size
         score *= self._roots.take(place, mode="clip")
         if (far := size >= _R_STOP).any():
@@ -163,5 +185,4 @@ class NormalScore:
 
     def _far_magnitude(self, size: np.ndarray, place: np.ndarray) -> np.ndarray:
         u, df = -np.log1p(-np.minimum(size * size, R_MAX)), place + self._lowest
-        h = _interpolate(self._far, u * _U_STEPS, self._which.take(place, mode="clip") * (_U_STEPS * _U_STOP))
-        return (h + df) * np.sqrt(u / df)
+        return (self._far(u, self._firsts_in(self._far).take(place, mode="clip")) + df) * np.sqrt(u / df)

@@ -105,7 +105,7 @@ class Tally:
 
 def tally(tile: Tile, rules: Rules, weighted: bool) -> Tally:
     level, scale, weights = tile.weights(rules).balanced() if weighted else (0.0, 1.0, None)
-    umpu, fab, favoured = fdr.Counter(size := tile.r.size), fdr.Counter(size), fdr.WeightedCounter(size * weighted)
+    umpu, fab, favoured = fdr.Counter(), fdr.Counter(), fdr.WeightedCounter()
     for strip, log_umpu, log_fab in tile.log_pvalue_strips(rules):
         untested = np.isnan(log_umpu)
         tested = ~untested if untested.any() else ...
