@@ -67,6 +67,7 @@ def warm_up(options: ClusterOptions, data: str) -> None:
     It then imports its modules while this one does.
     """
     set_environment()
+    keep_pages()
     if not options.scheduler and (
         options.describes_one or not os.path.isfile(data) or os.path.getsize(data) > _LARGE_FILE
     ):
@@ -85,7 +86,6 @@ def workers_for(
     import dask
     from dask.system import CPU_COUNT
 
-    keep_pages()
     with dask.config.set(scheduler="threads", num_workers=min(CPU_COUNT, _MOST_THREADS)):
         yield None
 

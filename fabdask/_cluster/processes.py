@@ -12,7 +12,6 @@ import sys
 from functools import cache
 
 _WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     # Every tile needs the same few large arrays. Keeping their pages is a third faster than faulting them in again.
@@ -33,6 +32,14 @@ def keep_pages() -> None:
     with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
         for name, parameter in _MALLOPT.items():
             ctypes.CDLL(None).mallopt(parameter, int(os.environ.get(name, _WORKER_ENVIRONMENT[name])))
+
+
+def return_pages() -> None:
+    """Give the system what this process has freed: after reading its inputs, several times their size."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @cache

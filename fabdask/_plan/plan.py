@@ -5,13 +5,13 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from importlib import metadata
 from typing import Any
 
 import dask
 import numpy as np
 import scipy
-import zarr
 
 from fabdask._errors import InputError
 from fabdask._options.inputs import KINDS, Inputs
@@ -75,7 +75,7 @@ class Plan:
     def attributes(self) -> dict[str, Any]:
         """All that is known of the run so far."""
         tested, externals = self.cohorts.tested, self.cohorts.externals
-        versions = {module.__name__: module.__version__ for module in (np, scipy, dask, zarr)}
+        versions = {module.__name__: module.__version__ for module in (np, scipy, dask)} | {"zarr": _zarr_version()}
         matched = np.array([(cohort.alone or cohort).columns >= 0 for cohort in externals], dtype=bool)
         described = [
             {"name": cohort.name, "n_samples": cohort.n, "n_genes_matched": int(np.count_nonzero(has))}
@@ -185,3 +185,9 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
         )
     for doubt in method.doubts(n, max(layout.pairs_in(index) for index in layout.tiles()[:3])):
         journal.doubt(doubt)
+
+
+@cache
+def _zarr_version() -> str:
+    """A run seldom needs to import it."""
+    return metadata.version("zarr")

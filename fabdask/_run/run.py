@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, overload
 
+from fabdask._cluster.processes import return_pages
 from fabdask._cluster.reach import on_one_machine
 from fabdask._cluster.runner import active_client, run_graphs, task, without_cluster
 from fabdask._errors import StoreError
@@ -182,6 +183,8 @@ def _fill(plan: Plan, claim: Claim, kind: type[Work]) -> Completed:
     for held in *plan.cohorts.all, plan.priors.matrix:
         if held:
             held.source.release()
+    if active_client():
+        return_pages()
     store, ledger = work.store(folder.location), Ledger(work)
     claim.check()
     store.create()

@@ -14,7 +14,6 @@ from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.guard import guarded
 from fabdask._stats.tails import R_MAX, NormalScore, log_add, log_normal_tail, mirror_above_one
 
-_STRIP = 2**16
 _SINGLE_MAX = 1 - 2.0**-23
 _SERIES_STOP = 0.5
 _SERIES = (0.33333569, 0.19983635, 0.14609569, 0.08509180, 0.17759210)
@@ -86,10 +85,18 @@ def least_r(p: float, n: int) -> float:
     return 0.999 * float(min(np.sqrt(-np.expm1(-(z**2) / (n - 2))), np.tanh(z / np.sqrt(n - 3))))
 
 
-def strips(shape: tuple[int, ...]) -> Iterator[slice]:
+def strips(shape: tuple[int, ...], cells: int = 2**16) -> Iterator[slice]:
     """Runs of an array's rows that are short enough for a chain of operations to stay in the processor's cache."""
-    height = max(_STRIP // max(math.prod(shape[1:]), 1), 1)
+    height = max(cells // max(math.prod(shape[1:]), 1), 1)
     return (slice(start, start + height) for start in range(0, shape[0], height))
+
+
+def places_beyond(values: np.ndarray, floor: float) -> np.ndarray:
+    """The flat places of the values that are at least this far from 0."""
+    beyond = np.empty(values.shape, dtype=bool)
+    for strip in strips(values.shape):
+        np.greater_equal(np.abs(values[strip]), floor, out=beyond[strip])
+    return np.flatnonzero(beyond)
 
 
 class LogPValues:

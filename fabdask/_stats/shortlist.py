@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabdask._stats.pvalues import least_r
+from fabdask._stats.pvalues import least_r, places_beyond
 from fabdask._stats.tile import Tile
 
 FEWEST_CELLS = 2**16
@@ -25,7 +25,7 @@ class Shortlist:
 
     @classmethod
     def above(cls, floor: float, tile: Tile) -> Shortlist:
-        places = np.flatnonzero((tile.r >= floor) | (tile.r <= -floor))
+        places = places_beyond(tile.r, floor)
         return cls._at(floor, places, tile)
 
     @classmethod
@@ -34,7 +34,7 @@ class Shortlist:
         if tile.r.size < FEWEST_CELLS:
             return None
         floor, most = least_r(0.05 * _MOST_SHARE, n), int(_MOST_SHARE * tile.r.size)
-        places = np.flatnonzero((tile.r >= floor) | (tile.r <= -floor))
+        places = places_beyond(tile.r, floor)
         if len(places) > most:
             size = np.abs(tile.r.take(places))
             floor = float(np.nextafter(np.partition(size, -most - 1)[-most - 1], 2))

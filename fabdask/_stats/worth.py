@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabdask._stats.methods.linking import Clue, Pairs
-from fabdask._stats.pvalues import least_r, sampling_variance
+from fabdask._stats.pvalues import least_r, places_beyond, sampling_variance
 from fabdask._stats.tile import Rules, Tile
 
 FDR = 0.05
@@ -50,26 +50,27 @@ def rivals(pairs: Pairs, quota: int, together: bool) -> Rivals:
 
 
 def _strongest(pairs: Pairs, quota: int) -> tuple[np.ndarray, np.ndarray]:
-    size = np.abs(pairs.z.reshape(-1))
-    places = np.flatnonzero(size > np.arctanh(least_r(FDR, max(int(pairs.n.max()), 4))))
+    places = places_beyond(pairs.z, float(np.arctanh(least_r(FDR, max(int(pairs.n.max()), 4)))))
     if not len(places):
         return places, np.zeros(0)
-    size = size[places] * np.sqrt(pairs.n.reshape(-1)[places], dtype=np.float32) if pairs.n.ndim else size[places]
+    size = np.abs(pairs.z.take(places))
+    if pairs.n.ndim:
+        size *= np.sqrt(pairs.n.take(places), dtype=np.float32)
     edges = np.arange(len(places) + 1)
     if len(places) > quota:
         edges = np.append(0, np.unique(np.rint(np.geomspace(1, len(places), quota)).astype(int)))
     # Positive numbers are in the order of their bits, and sorting those with the place is quicker than argsort.
-    ranked = np.sort(size.astype(np.float32).view(np.int32).astype(np.int64) * -(2**32) + places)
+    ranked = np.sort(size.view(np.int32).astype(np.int64) * -(2**32) + places)
     return ranked[(edges[:-1] + edges[1:]) // 2] % 2**32, np.diff(edges)
 
 
 def _regressed(pairs: Pairs, clue: Clue, places: np.ndarray, intercept: np.ndarray) -> np.ndarray:
     """The fitted z and the residual variance at these places; the intercept's where the source is silent."""
-    covered = (pairs.usable & ~np.isnan(clue.values)).reshape(-1)
-    x, z = clue.values.reshape(-1).astype(np.float32), pairs.z.reshape(-1)
+    covered = (pairs.usable if clue.is_whole else pairs.usable & ~np.isnan(clue.values)).reshape(-1)
+    x, z = clue.values.reshape(-1).astype(np.float32, copy=False), pairs.z.reshape(-1)
     if not covered.all():
         x, z = np.where(covered, x, 0), np.where(covered, z, 0)
-    if min(count := np.count_nonzero(covered), np.count_nonzero(x)) < _FEWEST_PAIRS:
+    if min(count := np.count_nonzero(covered), np.count_nonzero(x != 0)) < _FEWEST_PAIRS:
         return intercept
     mean_x, mean_z = float(x.sum()) / count, float(z.sum()) / count
     spread, shared = float(x @ x) / count - mean_x**2, float(x @ z) / count - mean_x * mean_z

@@ -117,17 +117,18 @@ class Location:
     def read(self) -> bytes:
         return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")
 
-    def write(self, content: bytes, durable: bool = False) -> None:
+    def write(self, content: bytes | list[memoryview], durable: bool = False) -> None:
         """Write a whole file, so that a reader finds all of it or none; if `durable`, even after a power cut."""
+        pieces = content if isinstance(content, list) else [memoryview(content)]
         if self.is_local:
-            retrying(lambda: self._replace(content, durable), self)
+            retrying(lambda: self._replace(pieces, durable), self)
             return
         try:
-            self._remote("pipe_file", content)
+            self._remote("pipe_file", b"".join(pieces))
         except FileNotFoundError:
             raise InputError(f"Cannot write {self}: its bucket or folder does not exist. Create that first.") from None
 
-    def _replace(self, content: bytes, durable: bool) -> None:
+    def _replace(self, pieces: list[memoryview], durable: bool) -> None:
         target, name = Path(self.url), f"{uuid.uuid4().hex}.partial"
         draft = Path(self.lease, name) if self.lease else Path(f"{target}.{name}")
         try:
@@ -135,7 +136,7 @@ class Location:
             if not target.parent.is_dir():
                 target.parent.mkdir(parents=True, exist_ok=True)
             with draft.open("wb") as file:
-                file.write(content)
+                file.writelines(pieces)
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())

@@ -60,7 +60,7 @@ def _index(parts: Parts, stored: list[Any], levels: list[int]) -> list[str] | No
         is_unnamed = len(levels) == 1 and parts.schema.field(levels[0]).name.startswith("__")
         if is_unnamed and all(this in (0, last + 1) for last, this in pairwise([-1, *cells[0]])):
             return None
-        return as_texts(zip(*cells, strict=True))
+        return as_texts(cells[0] if len(cells) == 1 else zip(*cells, strict=True))
     if stored and isinstance(stored[0], dict):
         span = range(stored[0]["start"], stored[0]["stop"], stored[0]["step"])
         if len(span) == parts.n_rows and (stored[0].get("name") or span != range(len(span))):
@@ -95,7 +95,7 @@ def _tiles(
     read a few columns at a time."""
     first_row = 0
     for height, read_fields in parts.groups():
-        width = max(spool.TILE_VALUES // max(height, 1), 1)
+        width = max(spool.TILE_VALUES // 2 // max(height, 1), 1)
         for start in range(0, len(values), width):
             chosen = values[start : start + width]
             tile: np.ndarray = np.empty((len(chosen), height), dtype)

@@ -13,7 +13,7 @@ import zarr
 
 from fabdask._errors import InputError, StoreError
 from fabdask._readers.matrices import as_floats
-from fabdask._storage.arrays import open_store
+from fabdask._storage.zarr_stores import open_store
 from fabdask._storage.location import Location
 
 

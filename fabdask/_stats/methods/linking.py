@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabdask._cache import lazy
-from fabdask._stats.pvalues import sampling_variance, single_fisher_z
+from fabdask._stats.pvalues import sampling_variance, single_fisher_z, strips
 from fabdask._stats.samples import Samples
 
 MAX_FITTED_R = 0.999
@@ -30,6 +30,11 @@ class Clue:
     values: np.ndarray
     variance: np.ndarray | None = None
     """The sampling variance, if `values` are Fisher values from another cohort. Otherwise they are scores."""
+
+    @lazy
+    def is_whole(self) -> bool:
+        """Whether it is silent nowhere."""
+        return not np.isnan(self.values.max(initial=0))
 
     @classmethod
     def from_correlations(cls, r: np.ndarray, n: np.ndarray | int, rough: bool = False) -> Clue:
@@ -57,7 +62,9 @@ class Pairs:
     @lazy
     def usable(self) -> np.ndarray:
         """The pairs that take part in a fit. The others get no prior, and so the classical test."""
-        usable = (self.r <= MAX_FITTED_R) & (self.r >= -MAX_FITTED_R)
+        usable = np.empty(self.r.shape, dtype=bool)
+        for strip in strips(usable.shape):
+            np.less_equal(np.abs(self.r[strip]), MAX_FITTED_R, out=usable[strip])
         if self.excluded is not None:
             usable &= ~self.excluded
         return usable

@@ -41,8 +41,9 @@ class _Terms:
     def __init__(self, pairs: Pairs, settings: Settings) -> None:
         self.columns = _columns(pairs, pairs.usable, settings)
         self.r = masked(pairs.r, pairs.usable)
-        self.scale = self.r * self.r
-        np.divide(1, np.subtract(1, self.scale, out=self.scale), out=self.scale)
+        self.scale = np.empty_like(self.r)
+        for strip in strips(self.r.shape):
+            np.divide(1, 1 - np.square(self.r[strip]), out=self.scale[strip])
 
 
 def _fit(pairs: Pairs, settings: Settings) -> Reading[Prior]:
@@ -63,18 +64,17 @@ def _fit(pairs: Pairs, settings: Settings) -> Reading[Prior]:
     leaks: list[np.ndarray] = []
     yield pairs.samples, lambda band: _add_covariances(leaks, band, pairs, terms(), inverse)
 
-    columns, z = (last := terms()).columns, last.scale
-    z *= pairs.z
-    z *= np.float32(1 + 3 * s2)  # n / (n - 3): influence values give z the variance 1 / n, which is too small.
-    for column, coefficient, leak in zip(columns, eta, leaks, strict=True):
-        leak *= z
-        np.subtract(np.float32(coefficient), leak, out=leak)
-        leak *= column
-    mean = leaks[0]
-    for own in leaks[1:]:
-        mean += own
+    columns, scale, mean = (last := terms()).columns, last.scale, np.zeros(usable.shape, np.float32)
+    for strip in strips(mean.shape):
+        z = scale[strip] * pairs.z[strip]
+        z *= np.float32(1 + 3 * s2)  # n / (n - 3): influence values give z the variance 1 / n, which is too small.
+        for column, coefficient, leak in zip(columns, eta.astype(np.float32), leaks, strict=True):
+            own = leak[strip] * z
+            np.subtract(coefficient, own, out=own)
+            own *= column[strip]
+            mean[strip] += own
     variance = np.maximum(_by_coverage(pairs, columns, eta, residual) - s2, s2 / 4).astype(np.float32)
-    return Prior(mean, np.asarray(variance) if count == z.size else np.where(usable, variance, np.float32(np.inf)))
+    return Prior(mean, np.asarray(variance) if count == mean.size else np.where(usable, variance, np.float32(np.inf)))
 
 
 def _mean_variance(pairs: Pairs, count: int) -> float:
@@ -86,7 +86,8 @@ def _mean_variance(pairs: Pairs, count: int) -> float:
 
 def _by_coverage(pairs: Pairs, columns: list[np.ndarray], eta: np.ndarray, overall: float) -> np.ndarray:
     """The residual variance among the pairs that the same sources cover, since a source narrows only its own."""
-    silences = [silent for clue in pairs.clues if (silent := np.isnan(clue.values) & pairs.usable).any()]
+    partial_clues = (clue for clue in pairs.clues if not clue.is_whole)
+    silences = [silent for clue in partial_clues if (silent := np.isnan(clue.values) & pairs.usable).any()]
     if not silences:
         return np.array(overall)
     kind = sum(silent << np.uint8(place) for place, silent in enumerate(silences[:8]))
@@ -98,15 +99,16 @@ def _by_coverage(pairs: Pairs, columns: list[np.ndarray], eta: np.ndarray, overa
 def _columns(pairs: Pairs, usable: np.ndarray, settings: Settings) -> list[np.ndarray]:
     """The columns of W, each as a tile that is 0 outside the fit."""
     assert settings.degree is not None
-    columns = [usable.astype(np.float32)] if settings.intercept else []
+    ones = np.broadcast_to(np.float32(1), usable.shape) if usable.all() else usable.astype(np.float32)
+    columns = [ones] if settings.intercept else []
     for clue in pairs.clues:
-        silent = np.isnan(clue.values) & usable
-        values = masked(clue.values, usable ^ silent)
-        if clue.variance is not None and not silent.any():
+        silent = None if clue.is_whole else np.isnan(clue.values) & usable
+        values = masked(clue.values, usable if silent is None else usable ^ silent)
+        if clue.variance is not None and (silent is None or not silent.any()):
             columns += [values**power if power > 1 else values for power in range(1, settings.degree + 1)]
             continue
         found = [values] if clue.variance is None else [values**power for power in range(1, settings.degree + 1)]
-        if settings.intercept and np.count_nonzero(usable & ~silent) >= MIN_COLUMN_PAIRS:
+        if settings.intercept and silent is not None and np.count_nonzero(usable & ~silent) >= MIN_COLUMN_PAIRS:
             found.append(silent.astype(np.float32))
         columns += [column for column in found if _pairs_behind(column) >= MIN_COLUMN_PAIRS]
     return columns
@@ -120,8 +122,8 @@ def _pairs_behind(column: np.ndarray) -> float:
 
 def _gram(columns: list[np.ndarray]) -> np.ndarray:
     gram = np.zeros((len(columns), len(columns)))
-    for strip in strips((columns[0].size,)):
-        parts = [column.reshape(-1)[strip].astype(np.float64) for column in columns]
+    for strip in strips(columns[0].shape, 2**14):
+        parts = [column[strip].astype(np.float64, order="C").ravel() for column in columns]
         for i, left in enumerate(parts):
             for j in range(i + 1):
                 gram[i, j] += left @ parts[j]
@@ -155,23 +157,25 @@ def _add_covariances(totals: list[np.ndarray], band: Band, pairs: Pairs, terms: 
 def _sum_over_pairs(band: Band, squares: _Squares, weight: np.ndarray, r: np.ndarray, has_gaps: bool) -> np.ndarray:
     """For each sample, the weighted sum over pairs of x_a x_b - r (x_a^2 + x_b^2) / 2. `weight` is overwritten."""
     cross = np.vecdot(band.a.single @ weight, band.b.single)
-    weight *= r
     if has_gaps:
+        weight *= r
         own = np.vecdot(squares[0], band.b.sum_over_seen_genes(weight.T))
         own += np.vecdot(squares[1], band.a.sum_over_seen_genes(weight))
     else:
-        ones_a, ones_b = (np.ones(size, np.float32) for size in weight.shape)
-        own = squares[0] @ (weight @ ones_b) + squares[1] @ (ones_a @ weight)
+        own = squares[0] @ np.vecdot(weight, r) + squares[1] @ np.einsum("ab,ab->b", weight, r)
     return cross - own / 2
 
 
 def _sum_over_samples(band: Band, squares: _Squares, weight: np.ndarray, r: np.ndarray, has_gaps: bool) -> np.ndarray:
     """For each pair, the weighted sum over samples of the same terms."""
-    half = weight / 2
+    half, sums = weight / 2, (band.a.single * weight[:, None]).T @ band.b.single
     if has_gaps:
-        own = band.a.sum_where_seen(squares[1] * half[:, None])
-        own += band.b.sum_where_seen(squares[0] * half[:, None]).T
+        of_a = band.b.sum_where_seen(squares[0] * half[:, None]).T
+        of_b = band.a.sum_where_seen(squares[1] * half[:, None])
     else:
-        own = (half @ squares[0])[:, None] + half @ squares[1]
-    own *= r
-    return np.subtract((band.a.single * weight[:, None]).T @ band.b.single, own, out=own)
+        of_a, of_b = (half @ squares[0])[:, None], np.broadcast_to(half @ squares[1], r.shape)
+    for strip in strips(r.shape):
+        own = of_b[strip] + of_a[strip]
+        own *= r[strip]
+        sums[strip] -= own
+    return sums
