@@ -10,6 +10,7 @@ import click
 
 from fabdask._cli.failures import exits_cleanly
 from fabdask._cli.options import refuse_repeats
+from fabdask._cluster.processes import keep_pages
 from fabdask._spelling import on_command_line
 from fabdask._version import __version__
 
@@ -59,5 +60,6 @@ def cli() -> None:
 def main() -> None:
     gc.set_threshold(100_000)  # Imports would otherwise spend a fifth of their time in looking for garbage.
     atexit.register(gc.freeze)  # And the exit half a second.
+    keep_pages()
     with on_command_line(), exits_cleanly():
         raise SystemExit(cli.main(prog_name="fabdask", standalone_mode=False))

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from fabdask._cluster.processes import keep_pages, set_environment, start_method
+from fabdask._cluster.processes import set_environment, start_method
 from fabdask._errors import ClusterError, InputError
 from fabdask._storage.faults import redact
 
@@ -67,7 +67,6 @@ def warm_up(options: ClusterOptions, data: str) -> None:
     It then imports its modules while this one does.
     """
     set_environment()
-    keep_pages()
     if not options.scheduler and (
         options.describes_one or not os.path.isfile(data) or os.path.getsize(data) > _LARGE_FILE
     ):

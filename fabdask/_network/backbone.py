@@ -59,7 +59,7 @@ class Backbone:
     def add(self, new: Links) -> None:
         genes = np.unique(new[0])
         old = np.repeat(genes, NEIGHBOURS), self._partners[genes].ravel(), self._r[genes].ravel()
-        _, others, values = _best(*map(np.append, old, new))
+        _, others, values = _best(*map(np.append, old, new), in_runs=True)
         self._partners[genes], self._r[genes] = others.reshape(-1, NEIGHBOURS), values.reshape(-1, NEIGHBOURS)
 
     def graph(self) -> sparse.csr_array:
@@ -102,12 +102,16 @@ def _strongest(outcome: Outcome, index: TileIndex, sieve: Sieve, least: float, f
     return sieve.links(cells.a[found], cells.b[found], cells.tile.r[found])
 
 
-def _best(genes: np.ndarray, partners: np.ndarray, r: np.ndarray) -> Links:
-    """By gene, strongest first. Ties go to the earlier partner, so the order in which tiles arrive does not matter."""
+def _best(genes: np.ndarray, partners: np.ndarray, r: np.ndarray, *, in_runs: bool = False) -> Links:
+    """By gene, strongest first. Ties go to the earlier partner, so the order in which tiles arrive does not matter.
+
+    Links that come `in_runs` of this order need only be merged, which a stable sort does.
+    """
     if not len(genes):
         return genes, partners, r
     weakness = _STEPS - np.ceil(np.minimum(np.abs(r), 1) * _STEPS).astype(np.int64)
-    order = np.argsort((genes.astype(np.int64) * (_STEPS + 1) + weakness) * (partners.max() + 1) + partners)
+    keys = (genes.astype(np.int64) * (_STEPS + 1) + weakness) * (partners.max() + 1) + partners
+    order = np.argsort(keys, stable=in_runs)
     counts = np.bincount(genes)
     order = order[np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts) < NEIGHBOURS]
     return genes[order], partners[order], r[order]

@@ -97,11 +97,19 @@ class Edges:
 
     def _narrowed(self, query: Query, outcome: Outcome, every_gene: bool) -> Query:
         """The same query, with a `floor` that the run's histogram shows to exclude nothing that is asked for."""
-        level, layout = query.fdr, outcome.layout
-        whole = every_gene and [len(np.unique(side)) for side in self._stored] == [layout.n_rows, layout.n_columns]
+        level, whole = query.fdr, every_gene and self._is_whole(outcome)
         if whole and query.top is not None and query.which == query.test and not query.min_r:
             level = min(level, outcome.step_ups[query.test].level(query.top))
         return query.narrowed(outcome, level)
+
+    def _is_whole(self, outcome: Outcome) -> bool:
+        return [len(np.unique(side)) for side in self._stored] == [outcome.layout.n_rows, outcome.layout.n_columns]
+
+    def _expected(self, query: Query) -> int:
+        """How many edges there will be, if the run's histogram tells; else 0."""
+        plain = query.top is None and query.which == query.test and not query.min_r and query.fdr < 1
+        outcome = self._outcome
+        return outcome.discoveries(query.test, query.fdr) if outcome and plain and self._is_whole(outcome) else 0
 
     def _blocks(self, side: int, places: np.ndarray) -> list[np.ndarray]:
         if self._outcome:
@@ -133,7 +141,7 @@ class Edges:
 
     def gather(self, query: Query, genes: str | Sequence[str] | None = None) -> np.ndarray:
         """The edges in no order: all, or if the query has a `top`, those and perhaps some more."""
-        edges, count = np.empty(0, query.dtype), 0
+        edges, count = np.empty(self._expected(query) if genes is None else 0, query.dtype), 0
         for batch in self.scan(query, genes):
             if count + len(batch) > len(edges):  # Where it can, this moves the pages and copies nothing.
                 edges.resize(count + count // 16 + len(batch), refcheck=False)

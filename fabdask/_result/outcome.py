@@ -166,10 +166,6 @@ class Cells:
     def __getitem__(self, name: str) -> np.ndarray:
         return VARIABLES[name][1](self)
 
-    def at(self, rows: np.ndarray, columns: np.ndarray) -> Cells:
-        """Single cells of a rectangle."""
-        return Cells(self.outcome, self.tile[rows, columns], self.a[rows, 0], self.b[0, columns])
-
     def take(self, places: np.ndarray) -> Cells:
         """Some of a list of cells."""
         return Cells(self.outcome, self.tile[places], self.a[places], self.b[places])

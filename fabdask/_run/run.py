@@ -26,7 +26,7 @@ from fabdask._stats.layout import TileIndex
 from fabdask._storage.arrays import StoredArray
 from fabdask._storage.folder import Claim, Folder
 from fabdask._storage.location import Location, check_room
-from fabdask._storage.result import FORMAT, HeldResult, StoredResult
+from fabdask._storage.result import FORMAT, HeldResult, StoredResult, TileStore
 from fabdask._version import __version__
 
 W = TypeVar("W", bound=Work)
@@ -185,7 +185,7 @@ def _fill(plan: Plan, claim: Claim, kind: type[Work]) -> Completed:
             held.source.release()
     if active_client():
         return_pages()
-    store, ledger = work.store(folder.location), Ledger(work)
+    store, ledger = TileStore(folder.location, plan.layout, plan.run_id, work.arrays), Ledger(work)
     claim.check()
     store.create()
     ledger.take_up(store)

@@ -76,6 +76,3 @@ class Work(ABC):
     @abstractmethod
     def conclude(self, records: list[TileRecord], summary: Summary) -> dict[str, Any]:
         """The attributes of the finished result."""
-
-    def store(self, location: Location) -> TileStore:
-        return TileStore(location, self.plan.layout, self.plan.run_id, self.arrays)

@@ -244,7 +244,8 @@ class StepUp:
 
     def discoveries(self, fdr: float) -> int:
         """How many pairs have q <= fdr, for a level below 1."""
-        return int(self.histogram.counts[self._ladder[1:] <= fdr].sum())
+        above = np.count_nonzero(self._ladder[1:] > fdr)
+        return int(self._ranks[above]) if above < len(self.histogram.bins) else 0
 
     def threshold(self, fdr: float) -> float:
         """No counted value above this has q <= fdr, for a level below 1."""

@@ -14,6 +14,7 @@ from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.guard import guarded
 from fabdask._stats.tails import R_MAX, NormalScore, log_add, log_normal_tail, mirror_above_one
 
+_STRIP = 2**16
 _SINGLE_MAX = 1 - 2.0**-23
 _SERIES_STOP = 0.5
 _SERIES = (0.33333569, 0.19983635, 0.14609569, 0.08509180, 0.17759210)
@@ -85,9 +86,9 @@ def least_r(p: float, n: int) -> float:
     return 0.999 * float(min(np.sqrt(-np.expm1(-(z**2) / (n - 2))), np.tanh(z / np.sqrt(n - 3))))
 
 
-def strips(shape: tuple[int, ...], cells: int = 2**16) -> Iterator[slice]:
+def strips(shape: tuple[int, ...]) -> Iterator[slice]:
     """Runs of an array's rows that are short enough for a chain of operations to stay in the processor's cache."""
-    height = max(cells // max(math.prod(shape[1:]), 1), 1)
+    height = max(_STRIP // max(math.prod(shape[1:]), 1), 1)
     return (slice(start, start + height) for start in range(0, shape[0], height))
 
 

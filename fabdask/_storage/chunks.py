@@ -42,7 +42,9 @@ class Chunking:
 
     def metadata(self) -> dict[str, Any]:
         size = 1 if self.kind == "string" else self._dtype.itemsize
-        codecs: list[dict[str, Any]] = [{"name": "bytes", **({"configuration": {"endian": "little"}} if size > 1 else {})}]
+        codecs: list[dict[str, Any]] = [
+            {"name": "bytes", **({"configuration": {"endian": "little"}} if size > 1 else {})}
+        ]
         if self.kind == "string":
             codecs = [{"name": "vlen-utf8", "configuration": {}}]
         if self.shuffle is not None:

@@ -30,16 +30,19 @@ def load(location: Location, run_id: str) -> dict[str, np.ndarray]:
     except FileNotFoundError as error:
         raise damaged(location, error) from error
     try:
-        with np.load(content, allow_pickle=False) as archive:
-            if member := archive.zip.testzip():
-                raise zipfile.BadZipFile(f"the checksum of {member} is wrong")
-            arrays = {name: archive[name] for name in archive["members"].tolist()}
-            written_by = str(archive["run_id"])
+        with zipfile.ZipFile(content) as archive:
+            arrays = {name: _member(archive, name) for name in _member(archive, "members").tolist()}
+            written_by = str(_member(archive, "run_id"))
     except Exception as error:  # A flipped bit in a header can raise almost anything.
         raise damaged(location, error) from error
     if written_by != run_id:
         raise damaged(location, "it is of another run; if the result was replaced, open it again")
     return arrays
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Reading all of it checks its sum, which `numpy.load` can stop short of."""
+    return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from fabdask._readers.formats.zarr_values import ZarrValues, dimensions, missing
 from fabdask._readers.labels import labelled
 from fabdask._readers.matrices import SlicedMatrix, as_matrix
 from fabdask._readers.options import ReadOptions
-from fabdask._storage.zarr_stores import open_store
 from fabdask._storage.expression import open_expression
 from fabdask._storage.location import Location
 from fabdask._storage.source import Source
+from fabdask._storage.zarr_stores import open_store
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 

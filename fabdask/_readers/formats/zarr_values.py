@@ -13,8 +13,8 @@ import zarr
 
 from fabdask._errors import InputError, StoreError
 from fabdask._readers.matrices import as_floats
-from fabdask._storage.zarr_stores import open_store
 from fabdask._storage.location import Location
+from fabdask._storage.zarr_stores import open_store
 
 
 def dimensions(array: Any) -> tuple[str, ...]:

@@ -122,7 +122,7 @@ def _pairs_behind(column: np.ndarray) -> float:
 
 def _gram(columns: list[np.ndarray]) -> np.ndarray:
     gram = np.zeros((len(columns), len(columns)))
-    for strip in strips(columns[0].shape, 2**14):
+    for strip in strips(columns[0].shape):
         parts = [column[strip].astype(np.float64, order="C").ravel() for column in columns]
         for i, left in enumerate(parts):
             for j in range(i + 1):
