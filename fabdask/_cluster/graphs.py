@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import uuid
+import itertools
+import secrets
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,9 +12,12 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+_COUNTDOWN = itertools.count(2**48 - 1, -1)
+
 
 def unique(name: str) -> str:
-    return f"{name}-{uuid.uuid4().hex}"
+    """Dask starts independent tasks in falling order of their keys, which is then the order of their making."""
+    return f"{name}-{next(_COUNTDOWN):012x}{secrets.token_hex(10)}"
 
 
 def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
