@@ -127,6 +127,7 @@ def genome(bench: Bench) -> Study:
     def run(*words: object, genes: int = many, gaps: float = 0, null: str = "exact") -> Command:
         return bench.run(*bench.parquets(genes, gaps), "--null", null, *words)
 
+    report = [*FABDASK, "report", bench.kept(many), "-o", bench.inputs.folder / "report.html", "--overwrite"]
     base, two = "two workers", ("--workers", 2)
     others = {
         "one worker": run("--workers", 1),
@@ -136,6 +137,8 @@ def genome(bench: Bench) -> Study:
         "against 20 traits": run("--against", bench.inputs.traits(20)),
         "a tenth of the pairs": run(*two, genes=few),
         "`discoveries`": program("calls", "discoveries", bench.kept(many)),
+        "`report`": Command(report),
+        "`report --no-modules`": Command([*report, "--no-modules"]),
     }
 
     def ratios(medians: Medians) -> Iterator[str]:
@@ -148,16 +151,16 @@ def genome(bench: Bench) -> Study:
 
 
 def cluster(bench: Bench) -> Study:
-    few, many, workers = bench.inputs.genes(60_000), bench.inputs.genes(120_000), 100
+    sizes, workers = [bench.inputs.genes(size) for size in (60_000, 120_000, 240_000)], 100
 
     def figures(medians: Medians) -> Iterator[str]:
         usage = medians["stand-ins"]
         yield f"processor time a tile, ms: command {usage['command_ms']:.2f}, scheduler {usage['scheduler_ms']:.2f}"
-        yield f"workers busy: {usage['busy_few']:.0%} at {few:,} genes, {usage['busy_many']:.0%} at {many:,}"
+        yield from (f"workers busy at {size:,} genes: {usage[f'busy_{size}']:.0%}" for size in sizes)
         yield f"growth of the scheduler's memory: {usage['scheduler_growth'] / 1e6:.0f} MB"
 
     title = f"{workers} workers that sleep 205 ms in place of each tile."
-    return Study(title, {"stand-ins": program("feeding", workers, 0.205, few, many)}, figures)
+    return Study(title, {"stand-ins": program("feeding", workers, 0.205, *sizes)}, figures)
 
 
 def reads(bench: Bench) -> Study:

@@ -77,11 +77,11 @@ def work(address: str, count: int, seconds: float, n_tiles: int) -> None:
     asyncio.run(serve())
 
 
-def main(count: int, seconds: float, few: int, many: int) -> None:
+def main(count: int, seconds: float, sizes: list[int]) -> None:
     context = multiprocessing.get_context("spawn")
     scheduler = context.Process(target=schedule, args=(addresses := context.Queue(),), daemon=True)
     scheduler.start()
-    address, blocks = addresses.get(), -(-many // 1024)
+    address, blocks = addresses.get(), -(-sizes[-1] // 1024)
     workers = context.Process(target=work, args=(address, count, seconds, blocks * (blocks + 1) // 2), daemon=True)
     workers.start()
     run.check_room = lambda *_: None  # No tile is written.
@@ -93,23 +93,23 @@ def main(count: int, seconds: float, few: int, many: int) -> None:
     with Client(address) as client:
         client.wait_for_workers(count)
         idle, runs = watched.memory_info().rss, []
-        for n_genes in 2048, few, many:  # The first is for the imports.
+        for n_genes in 2048, *sizes:  # The first is for the imports.
             data, external = np.random.default_rng(0).normal(size=(2, 20, n_genes))
             runs.append(while_testing(meters, data=data, external=external))
         grown = watched.memory_info().rss - idle
     workers.kill()
     scheduler.kill()
-    small, large = runs[1:]
+    small, large = runs[1], runs[-1]
     slopes = {
         f"{name}_ms": 1e3 * (large[name] - small[name]) / (large["tiles"] - small["tiles"])
         for name in ("command", "scheduler")
     }
     busy = {
-        f"busy_{name}": one["tiles"] * seconds / count / one["wall"] for name, one in (("few", small), ("many", large))
+        f"busy_{size}": one["tiles"] * seconds / count / one["wall"] for size, one in zip(sizes, runs[1:], strict=True)
     }
     print(json.dumps({**slopes, **busy, "scheduler_growth": grown}))
 
 
 logging.disable(logging.ERROR)
 if __name__ == "__main__":
-    main(int(sys.argv[1]), float(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4]))
+    main(int(sys.argv[1]), float(sys.argv[2]), list(map(int, sys.argv[3:])))

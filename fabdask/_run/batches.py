@@ -1,7 +1,7 @@
 """Which tiles go into one task.
 
 Large batches cost the scheduler little, and let their tiles share reads. Small ones leave no worker idle at the end.
-So batches begin as squares of tiles, and are halved as the work that is left for each thread shrinks.
+So batches are squares of tiles, which are halved as the work that is left for each thread shrinks.
 """
 
 from __future__ import annotations
@@ -60,6 +60,8 @@ def batches(
         # Single tiles at the end of a long run would gain little time, and read as much as all before them.
         least = SIDE if shares_reads and len(tiles) >= SIDE**2 * count else 1
         size = min(max(left / (_SLACK * count), least), largest)
+        if left == len(tiles) and not shares_reads:  # No thread should wait long for its first batch to be made.
+            size = min(size, SIDE)
         for _ in range(count):
             if not stack:
                 return

@@ -5,9 +5,12 @@ from itertools import chain, cycle
 
 import numpy as np
 import pytest
+from dask.order import order
+from dask.task_spec import Task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fabdask._cluster.graphs import unique
 from fabdask._run.batches import batches
 from fabdask._stats.fdr import LAST_BIN, Accumulator, Histogram, Packed
 from fabdask._stats.layout import Layout
@@ -53,3 +56,9 @@ def test_packed_totals_add_up_to_the_counts_of_all_bins(parts):
         total.add_packed(Packed.of(Histogram.of(bins)))
     found, (bins, counts) = total.histogram(), np.unique(np.concatenate(drawn), return_counts=True)
     assert (found.bins.tolist(), found.counts.tolist()) == (bins.tolist(), counts.tolist())
+
+
+def test_dask_starts_tasks_in_the_order_of_their_making():
+    keys = [unique("tiles") for _ in range(40)]
+    ranks = order({key: Task(key, int) for key in sorted(keys)})
+    assert sorted(keys, key=ranks.get) == keys

@@ -24,7 +24,7 @@ quick = settings(derandomize=True, deadline=None, database=None, max_examples=30
 
 
 def test_fisher_z_in_single_precision():
-    r = np.concatenate([10.0 ** np.arange(-20, 0), np.linspace(0, 0.9, 9001)]).astype(np.float32)
+    r = np.concatenate([10.0 ** np.arange(-20, 0), np.linspace(0, 0.9999, 10_000)]).astype(np.float32)
     for signed in r, -r:
         np.testing.assert_allclose(single_fisher_z(signed), np.arctanh(signed.astype(float)), rtol=6e-7)
 
@@ -51,6 +51,24 @@ def test_whole_chunks_are_those_of_zarr(tmp_path, dtype, shuffle):
         ours[chunk] = np.broadcast_to(values[0, 0], (4, 5)) if chunk is cells[0] else values[chunk]
         np.testing.assert_array_equal(theirs[chunk], values[chunk])
     np.testing.assert_array_equal(zarr.open_array(tmp_path / "a", mode="r")[:], values)
+
+
+@pytest.mark.parametrize("values", [["TP53", "", "β-actin", "NA"], np.array([3, -1, 2**40]), np.array([0.5, np.nan])])
+def test_whole_vectors_are_those_of_zarr(tmp_path, values):
+    for name in "ab":
+        StoredArray.write(Location.of(tmp_path / name), values, "gene")
+    zarr.open_array(tmp_path / "b", mode="r+")[:] = np.array(values[::-1])
+    read = zarr.open_array(tmp_path / "a", mode="r")
+    assert read.metadata.dimension_names == ("gene",)
+    np.testing.assert_array_equal(read[:].tolist(), values)
+    np.testing.assert_array_equal(StoredArray(Location.of(tmp_path / "b"))[:].tolist(), values[::-1])
+
+
+@pytest.mark.parametrize("more", [{}, {"shards": (4, 10)}, {"chunk_key_encoding": {"name": "v2"}}], ids=str)
+def test_an_array_that_was_encoded_anew_is_left_to_zarr(tmp_path, more):
+    values = np.arange(63.0).reshape(7, 9)
+    zarr.create_array(tmp_path / "a", data=values, chunks=(4, 5), **more)
+    np.testing.assert_array_equal(StoredArray(Location.of(tmp_path / "a"))[:4, :5], values[:4, :5])
 
 
 @quick

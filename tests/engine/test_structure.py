@@ -66,5 +66,5 @@ def test_a_small_job_starts_no_cluster_and_imports_little(tmp_path):
     done = subprocess.run([*words, "-o", tmp_path / "r.zarr"], capture_output=True, text=True, check=True)
     imported = set(re.findall(r"\| +(\w+)$", done.stderr, re.MULTILINE))
     assert "numpy" in imported
-    assert not imported & {"distributed", "pandas", "xarray", "matplotlib", "anndata"}
+    assert not imported & {"distributed", "pandas", "xarray", "matplotlib", "anndata", "zarr"}
     assert fabdask.open_result(tmp_path / "r.zarr").n_tested == 190

@@ -71,6 +71,14 @@ def test_log_pvalues_at_any_size(n):
         assert fab[j] == pytest.approx(float(expected), rel=2e-8, abs=1e-7)
 
 
+@pytest.mark.parametrize("b", [-1e6, -300, -45, -12, -3, -0.5, 0.5, 12, 45, 300, 1e6])
+def test_log_pvalues_with_any_offset(b):
+    z = np.array([0, 1e-3, 0.2, 0.25, 1.5, 6, 22.5, 39, 150])
+    _, fab = LogPValues(10_003, "fisher")(np.tanh(z / 100), 10_003, np.full(len(z), float(b)))
+    expected = [float(mpmath.log(exact_fab(mpmath.mpf(each), b))) for each in z]
+    assert fab == pytest.approx(expected, rel=2e-8, abs=1e-7)
+
+
 def test_log_pvalues_with_a_size_for_each_pair():
     rng = np.random.default_rng(0)
     n = np.rint(10 ** rng.uniform(0.7, 6, 3000)).astype(int)
