@@ -156,8 +156,9 @@ def cluster(bench: Bench) -> Study:
     def figures(medians: Medians) -> Iterator[str]:
         usage = medians["stand-ins"]
         yield f"processor time a tile, ms: command {usage['command_ms']:.2f}, scheduler {usage['scheduler_ms']:.2f}"
-        yield from (f"workers busy at {size:,} genes: {usage[f'busy_{size}']:.0%}" for size in sizes)
-        yield f"growth of the scheduler's memory: {usage['scheduler_growth'] / 1e6:.0f} MB"
+        for size in sizes:
+            busy, grown = usage[f"busy_{size}"], usage[f"grown_{size}"] / 1e6
+            yield f"{size:,} genes: workers {busy:.0%} busy; the scheduler has grown by {grown:.0f} MB"
 
     title = f"{workers} workers that sleep 205 ms in place of each tile."
     return Study(title, {"stand-ins": program("feeding", workers, 0.205, *sizes)}, figures)

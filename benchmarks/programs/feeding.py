@@ -95,19 +95,19 @@ def main(count: int, seconds: float, sizes: list[int]) -> None:
         idle, runs = watched.memory_info().rss, []
         for n_genes in 2048, *sizes:  # The first is for the imports.
             data, external = np.random.default_rng(0).normal(size=(2, 20, n_genes))
-            runs.append(while_testing(meters, data=data, external=external))
-        grown = watched.memory_info().rss - idle
+            usage = while_testing(meters, data=data, external=external)
+            runs.append({**usage, "grown": watched.memory_info().rss - idle})
     workers.kill()
     scheduler.kill()
     small, large = runs[1], runs[-1]
-    slopes = {
+    figures = {
         f"{name}_ms": 1e3 * (large[name] - small[name]) / (large["tiles"] - small["tiles"])
         for name in ("command", "scheduler")
     }
-    busy = {
-        f"busy_{size}": one["tiles"] * seconds / count / one["wall"] for size, one in zip(sizes, runs[1:], strict=True)
-    }
-    print(json.dumps({**slopes, **busy, "scheduler_growth": grown}))
+    for size, one in zip(sizes, runs[1:], strict=True):
+        figures[f"busy_{size}"] = one["tiles"] * seconds / count / one["wall"]
+        figures[f"grown_{size}"] = one["grown"]
+    print(json.dumps(figures))
 
 
 logging.disable(logging.ERROR)

@@ -226,6 +226,7 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
         # A task's memory is not the worker's to spill, so a paused worker would never resume.
         "distributed.worker.memory.pause": False,
         "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.admin.low-level-log-length": 10,  # These logs would keep a thousand finished tasks.
         # These checks would wake five event loops fifty times a second, on the cores that the tiles need.
         "distributed.admin.tick.interval": "500ms",
         "distributed.admin.system-monitor.disk": False,
