@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,11 +64,14 @@ def discoveries(
         for end, places in ends.items():
             places[rows] = part[end]
 
-    def named(title: str, names: list[str] | None) -> dict[str, Any]:
-        return {f"{title}_{end}": pd.Index(names).take(places) for end, places in ends.items() if names}
+    def name(title: str, names: list[str], end: str) -> None:
+        columns[f"{title}_{end}"] = pd.Index(names).take(ends[end])
 
+    named = {"gene": source.genes, **({"label": source.labels} if source.labels else {})}
+    titles = ["gene_a", "gene_b", *columns, *(["label_a", "label_b"] if source.labels else [])]
     list(run_here((partial(fill, start) for start in range(0, len(order), _ROWS_AT_ONCE)), min(cores(), 4)))
-    return pd.DataFrame({**named("gene", source.genes), **columns, **named("label", source.labels)}, copy=False)
+    list(run_here((partial(name, *each, end) for each in named.items() for end in ends), min(cores(), 4)))
+    return pd.DataFrame({title: columns[title] for title in titles}, copy=False)
 
 
 def partners(

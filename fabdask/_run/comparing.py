@@ -37,9 +37,8 @@ class Comparing(Work):
         super().__init__(plan, scratch)
         assert isinstance(plan, ComparisonPlan)
         space, self.panels = Workspace(scratch, plan.journal.observer), []
-        plain = replace(plan.settings, method="external")  # Which keeps each cohort once, in double precision.
         for number, cohort in enumerate(plan.cohorts.all):
-            self.panels.append(prepare_cohort(cohort, number, plain, plan.layout, space)[0])
+            self.panels.append(prepare_cohort(cohort, number, plan.settings, plan.layout, space)[0])
             note_genes(plan, cohort, self.panels[-1].profile)
         a, b = self.panels
         second = recipe_of(plan.cohorts.externals[0], plan.reading_b, b.profile)

@@ -49,7 +49,7 @@ def estimate(plan: Plan) -> Costs:
 
     scratch = [8 * layout.n_rows * layout.n_genes * bool(plan.priors.matrix)]
     for cohort in cohorts:
-        size = 12 if cohort is tested and keeps_single(cohort, settings) else 8
+        size = 12 if cohort is tested and keeps_single(cohort, method.regresses) else 8
         packing = (
             min(1, 0.05 + 3 * cohort.density) if cohort.design is None and cohort.transform.kind != "residuals" else 1
         )

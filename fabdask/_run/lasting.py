@@ -39,7 +39,7 @@ def lasting_panel(plan: Plan) -> Panel:
 
 def _prepared(plan: Plan, scratch: Location | None) -> Panel:
     space = prepare.Workspace(scratch, plan.journal.observer)
-    return prepare.prepare_cohort(plan.cohorts.tested, 0, plan.settings, plan.layout, space, second_pass=False)[0]
+    return prepare.prepare_cohort(plan.cohorts.tested, 0, plan.settings, plan.layout, space)[0]
 
 
 def _shared_folder(plan: Plan) -> Location | None:

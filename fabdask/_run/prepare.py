@@ -22,7 +22,6 @@ from fabdask._plan.priors import PublishedMatrix
 from fabdask._plan.probe import MOST_ROWS, probed_genes
 from fabdask._run.blocks import Array, Panel
 from fabdask._stats.layout import Layout
-from fabdask._stats.methods import method_of
 from fabdask._stats.samples import BAND_HEIGHT
 from fabdask._stats.standardise import PROFILE, standardise
 from fabdask._stats.transforms import Transform
@@ -113,25 +112,28 @@ def _copy_band(
     out[band] = read_columns(matrix, rows, columns, transform)
 
 
-def keeps_single(tested: Cohort, settings: Settings) -> bool:
+def keeps_single(tested: Cohort, regresses: bool) -> bool:
     """Whether a second pass over the samples has to read them again, so that a copy in single precision pays."""
-    return tested.n > BAND_HEIGHT and method_of(settings).regresses
+    return tested.n > BAND_HEIGHT and regresses
 
 
 def prepare_cohort(
-    cohort: Cohort, number: int, settings: Settings, layout: Layout, space: Workspace, second_pass: bool = True
+    cohort: Cohort, number: int, settings: Settings, layout: Layout, space: Workspace, regresses: bool = False
 ) -> tuple[Panel, np.ndarray]:
-    """Standardise the tested cohort, number 0, or another. Also gives the probed genes of a small tested one."""
+    """Standardise the tested cohort, number 0, or another. Also gives the probed genes of a small tested one.
+
+    For a method that `regresses`, whatever serves only the fit is kept in single precision.
+    """
     name, tested = f"external-{number}" if number else "tested", not number
     shape, width, sparse = (cohort.n, layout.n_genes), _strip_width(cohort.n, layout), cohort.density < 0.5
     sparse &= cohort.transform.kind != "residuals"
     form = cohort.transform, np.float32 if cohort.single else np.float64, sparse
     staged = _stage(cohort.source, cohort.rows, cohort.columns, width, space, form)
-    single = not tested and method_of(settings).regresses and not cohort.has_gaps
+    single = not tested and regresses and not cohort.has_gaps
     chunks = BAND_HEIGHT, width
     values = space.array(name, shape, chunks, np.float32 if single else np.float64, sparse and cohort.design is None)
     copy = None
-    if tested and second_pass and space.location and keeps_single(cohort, settings):
+    if tested and space.location and keeps_single(cohort, regresses):
         copy = space.array(f"{name}-single", shape, chunks, np.float32, sparse and cohort.design is None)
     raised = space.array(f"{name}-raised", shape, chunks, np.bool_, sparse=True) if tested else None
     design = None

@@ -49,7 +49,7 @@ class Testing(Work):
 
     def _prepare(self, number: int, space: Workspace) -> tuple[Panel, np.ndarray]:
         plan, cohort = self.plan, self.plan.cohorts.all[number]
-        panel, probe = prepare_cohort(cohort, number, plan.settings, plan.layout, space)
+        panel, probe = prepare_cohort(cohort, number, plan.settings, plan.layout, space, self.method.regresses)
         note_genes(plan, cohort, panel.profile)
         return panel, probe
 
