@@ -57,7 +57,7 @@ class Backbone:
         return Sieve(*spans, down, across, self._signed)
 
     def add(self, new: Links) -> None:
-        genes = np.unique(new[0])
+        genes = np.flatnonzero(np.bincount(new[0]))
         old = np.repeat(genes, NEIGHBOURS), self._partners[genes].ravel(), self._r[genes].ravel()
         _, others, values = _best(*map(np.append, old, new), in_runs=True)
         self._partners[genes], self._r[genes] = others.reshape(-1, NEIGHBOURS), values.reshape(-1, NEIGHBOURS)
