@@ -16,8 +16,7 @@ import pandas as pd
 from scipy.special import comb
 
 import fabdask
-from benchmarks.inputs import Inputs
-from benchmarks.measure import Command, measure, side_by_side
+from benchmarks.measure import Command, measure
 from benchmarks.studies import FABDASK, PROGRAMS
 
 N_GENES, N_SAMPLES = 2000, 60
@@ -148,24 +147,7 @@ def speed(folder: Path, _: int) -> Iterator[str]:
         yield f"| {name} | {seconds:.1f} | {memory / 1e9:.2f} |"
 
 
-def report(folder: Path, draws: int) -> Iterator[str]:
-    """What a report costs, as a share of its run. Medians."""
-    inputs, result, page = Inputs(folder, 1), folder / "reported.zarr", folder / "report.html"
-    cohorts = inputs.table(20_000), "--external", inputs.table(20_000, 2), "--genes", "rows"
-    words = *FABDASK, "report", result, "-o", page, "--overwrite"
-    commands = {
-        "`fabdask run`": Command([*FABDASK, "run", *cohorts, "-o", result]),
-        "`fabdask report`": Command(words),
-        "`fabdask report --no-modules`": Command([*words, "--no-modules"], result),
-    }
-    medians = side_by_side(commands, draws)
-    yield "| 20,000 genes x 500 samples | wall, s | share of the run | peak memory, GB |\n|---|---:|---:|---:|"
-    for name, usage in medians.items():
-        share = usage["seconds"] / medians["`fabdask run`"]["seconds"]
-        yield f"| {name} | {usage['seconds']:.1f} | {share:.2f} | {usage['memory'] / 1e9:.2f} |"
-
-
-STUDIES = {study.__name__: study for study in (recovery, noise, halves, speed, report)}
+STUDIES = {study.__name__: study for study in (recovery, noise, halves, speed)}
 
 
 @click.command(epilog=f"Studies: {', '.join(STUDIES)}.")
