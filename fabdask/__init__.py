@@ -10,7 +10,6 @@ from fabdask._errors import FabdaskWarning, InputError
 from fabdask._version import __version__
 
 if TYPE_CHECKING:
-    from fabdask import plot
     from fabdask._api.analysis import correlation_test
     from fabdask._api.calibration import calibrate
     from fabdask._api.comparison import compare

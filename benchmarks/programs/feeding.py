@@ -22,12 +22,12 @@ from distributed import Client, Scheduler, Worker
 from stage import while_testing
 
 from benchmarks.inputs import SAMPLES, bands
+from fabdask._engine import fisher, ledger, run, tiles
+from fabdask._engine.work import Sink
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Silent
-from fabdask._plan.plan import make_plan
+from fabdask._prepare.journal import Silent
+from fabdask._prepare.plan import make_plan
 from fabdask._result.totals import Subtotal
-from fabdask._run import fisher, ledger, run, tiles
-from fabdask._run.work import Sink
 
 WHERE = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
 

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 from stage import while_testing
 
-from fabdask._run import costs, ledger
+from fabdask._engine import costs, ledger
 
 blocks, workers = map(int, sys.argv[1:3])
 full_values, block, n = float(sys.argv[3]), 32, 2 * 2048

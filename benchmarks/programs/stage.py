@@ -6,11 +6,11 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+from fabdask._engine.run import run_into_store
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Silent
-from fabdask._plan.plan import make_plan
-from fabdask._run.run import run_into_store
-from fabdask._storage.location import Location
+from fabdask._prepare.journal import Silent
+from fabdask._prepare.plan import make_plan
+from fabdask._store.location import Location
 
 
 def while_testing(meters: Callable[[], dict[str, float]], **keywords: object) -> dict[str, float]:

@@ -9,15 +9,15 @@ import xarray as xr
 
 from fabdask._api.notices import Warner
 from fabdask._checks import check_switch
+from fabdask._engine.run import check_place, run_in_memory, run_into_store
+from fabdask._engine.testing import Testing
+from fabdask._engine.work import Work
 from fabdask._options.declaring import takes
 from fabdask._options.request import Request
-from fabdask._plan.journal import Observer
-from fabdask._plan.plan import Plan, make_plan
+from fabdask._prepare.journal import Observer
+from fabdask._prepare.plan import Plan, make_plan
 from fabdask._result.dataset import as_dataset
-from fabdask._run.run import check_place, run_in_memory, run_into_store
-from fabdask._run.testing import Testing
-from fabdask._run.work import Work
-from fabdask._storage.location import Location
+from fabdask._store.location import Location
 
 
 @takes(Request)

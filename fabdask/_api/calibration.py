@@ -13,13 +13,13 @@ from scipy import special
 
 from fabdask._api.notices import Warner
 from fabdask._checks import check_whole
+from fabdask._engine.run import prepared
+from fabdask._engine.splits import FEWEST_GENES, Splits
 from fabdask._errors import InputError
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Observer
-from fabdask._plan.plan import Plan, make_plan
+from fabdask._prepare.journal import Observer
+from fabdask._prepare.plan import Plan, make_plan
 from fabdask._result.outcome import TESTS
-from fabdask._run.run import prepared
-from fabdask._run.splits import FEWEST_GENES, Splits
 from fabdask._spelling import for_user
 from fabdask._stats.methods.bootstrap import safe_group_size
 from fabdask._stats.splitting import ratio_and_error

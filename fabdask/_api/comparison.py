@@ -5,10 +5,10 @@ from __future__ import annotations
 import xarray as xr
 
 from fabdask._api.analysis import carry_out
+from fabdask._engine.comparing import Comparing
 from fabdask._options.comparison import ComparisonRequest
 from fabdask._options.declaring import takes
-from fabdask._plan.comparison import plan_comparison
-from fabdask._run.comparing import Comparing
+from fabdask._prepare.comparison import plan_comparison
 
 
 @takes(ComparisonRequest)

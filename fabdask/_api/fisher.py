@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from fabdask._api.notices import Warner
+from fabdask._engine.fisher import fisher_array
+from fabdask._engine.lasting import lasting_panel
 from fabdask._options.declaring import narrowed, takes
 from fabdask._options.inputs import CohortInputs, Inputs
 from fabdask._options.settings import CohortSettings, Settings
-from fabdask._plan.plan import make_plan
-from fabdask._run.fisher import fisher_array
-from fabdask._run.lasting import lasting_panel
-from fabdask._storage.result import DIMS
+from fabdask._prepare.plan import make_plan
+from fabdask._store.result import DIMS
 
 
 @dataclass(frozen=True)

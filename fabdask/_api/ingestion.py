@@ -8,10 +8,10 @@ from typing import Any
 
 from fabdask._api.notices import Warner
 from fabdask._checks import check_switch
-from fabdask._readers.expression import read_expression
-from fabdask._readers.options import ReadOptions
-from fabdask._storage.expression import check_destination, write_expression
-from fabdask._storage.location import Location
+from fabdask._io.expression import read_expression
+from fabdask._io.options import ReadOptions
+from fabdask._store.expression import check_destination, write_expression
+from fabdask._store.location import Location
 
 
 def ingest(

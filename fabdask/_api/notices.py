@@ -9,7 +9,7 @@ import warnings
 from fabdask._api.progress import Progress
 from fabdask._checks import check_switch
 from fabdask._errors import FabdaskWarning
-from fabdask._plan.journal import Silent
+from fabdask._prepare.journal import Silent
 from fabdask._spelling import for_user
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -30,8 +30,8 @@ def compare(summary: str | None, a: str, **keywords: Any) -> None:
 
 
 def _comparing(keywords: dict[str, Any]) -> Planner:
-    from fabdask._plan.comparison import plan_comparison
-    from fabdask._run.comparing import Comparing
+    from fabdask._engine.comparing import Comparing
+    from fabdask._prepare.comparison import plan_comparison
 
     asked = Comparison(keywords.pop("data"), **keywords)
     asked.settings()

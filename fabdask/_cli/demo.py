@@ -13,7 +13,7 @@ from fabdask._cli.display import show_facts
 from fabdask._cli.options import PATH, QUIET
 from fabdask._cli.simulate import check_folder, write_tables
 from fabdask._errors import InputError
-from fabdask._storage.location import Location
+from fabdask._store.location import Location
 from fabdask._words import printable
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ import click
 from fabdask._cli.display import say, warn
 from fabdask._cluster.processes import kill_children
 from fabdask._errors import BusyError, ClusterError, DiskFullError, FabdaskWarning, InputError, StorageError, StoreError
-from fabdask._storage.faults import FULL_CODES, redact
+from fabdask._store.faults import FULL_CODES, redact
 
 STATUSES: tuple[tuple[type[BaseException], int], ...] = (
     (BusyError, 4),

@@ -8,7 +8,7 @@ import click
 
 from fabdask._cli.display import show_facts
 from fabdask._cli.options import OVERWRITE, PATH, READING, with_options
-from fabdask._storage.location import Location
+from fabdask._store.location import Location
 
 
 @click.command()

@@ -12,8 +12,8 @@ import click
 
 from fabdask._cli.options import PATH, PathOrUrl
 from fabdask._errors import InputError
-from fabdask._storage.location import Location
-from fabdask._storage.output import is_stream
+from fabdask._store.location import Location
+from fabdask._store.output import is_stream
 
 _GENE_LISTS = ("gene_list", "exclude_genes", "genes_of_interest")
 

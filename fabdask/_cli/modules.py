@@ -13,11 +13,11 @@ from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped,
 from fabdask._errors import InputError
 from fabdask._options.declaring import Group
 from fabdask._options.modules import ModuleSettings
-from fabdask._storage.location import Location
+from fabdask._store.location import Location
 
 if TYPE_CHECKING:
-    from fabdask._network.relations import Relations
-    from fabdask._network.saving import Writer
+    from fabdask._modules.relations import Relations
+    from fabdask._modules.saving import Writer
 
 _common = partial(flag, group=Group.COMMON)
 RELATIONS = [
@@ -64,10 +64,10 @@ def modules(
     """
     import fabdask
     from fabdask._checks import check_real
-    from fabdask._network.finding import check_result, find_modules
-    from fabdask._network.relations import Wanted
-    from fabdask._network.saving import as_csv, check_folder, save
-    from fabdask._plan.recall import recall
+    from fabdask._modules.finding import check_result, find_modules
+    from fabdask._modules.relations import Wanted
+    from fabdask._modules.saving import as_csv, check_folder, save
+    from fabdask._prepare.recall import recall
 
     settings, folder, fdr = ModuleSettings(**keywords).checked(), Location.of(output), check_real("fdr", fdr, 0, 1)
     check_folder(folder, overwrite)
@@ -92,7 +92,7 @@ def modules(
 
 
 def _files(related: Relations, fdr: float) -> dict[str, Writer]:
-    from fabdask._network.saving import as_csv
+    from fabdask._modules.saving import as_csv
     from fabdask._report import module_plots as plots
     from fabdask._report.figures import png
 
@@ -112,7 +112,7 @@ def _files(related: Relations, fdr: float) -> dict[str, Writer]:
 
 
 def as_facts(related: Relations, fdr: float, listed: int = _LISTED) -> Iterator[tuple[str, str]]:
-    from fabdask._network.found import title
+    from fabdask._modules.found import title
     from fabdask._report.text import counted, short_q
 
     table = related.modules.table

@@ -96,8 +96,8 @@ def refuse_repeats(command: click.Command, context: click.Context, words: list[s
 
 def named_genes(names: Sequence[str], lists: Sequence[str]) -> list[str] | None:
     """Those of --gene and --gene-list together."""
-    from fabdask._readers.options import ReadOptions
-    from fabdask._readers.side_tables import read_gene_list
+    from fabdask._io.options import ReadOptions
+    from fabdask._io.side_tables import read_gene_list
 
     return [*names, *(name for each in lists for name in read_gene_list(each, ReadOptions()))] or None
 

@@ -12,7 +12,7 @@ from fabdask._cli.modules import RELATIONS, SETTINGS, as_facts
 from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flag, named_genes, with_options
 from fabdask._options.declaring import Group
 from fabdask._options.modules import ModuleSettings
-from fabdask._storage.location import format_bytes
+from fabdask._store.location import format_bytes
 
 _MOST_THREADS = 4
 """Each holds a tile, and the command should fit in 1 GB on any machine."""
@@ -46,7 +46,7 @@ def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, 
 
     import fabdask
     from fabdask._cluster.runner import cores
-    from fabdask._network.relations import Wanted
+    from fabdask._modules.relations import Wanted
     from fabdask._report.page import check_output, write
 
     location = check_output(output, overwrite)  # Readjusting can take a pass over the result.

@@ -9,7 +9,7 @@ import click
 
 from fabdask._cli.display import show_facts
 from fabdask._cli.options import FDR, OVERWRITE, PATH, READJUST, named_genes, with_options
-from fabdask._storage.location import Location, format_bytes
+from fabdask._store.location import Location, format_bytes
 
 
 @click.command()
@@ -50,8 +50,8 @@ def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
     """Describe a result or an expression store."""
     from fabdask._result import describing
     from fabdask._result.changes import outcome_for
-    from fabdask._storage.expression import open_expression
-    from fabdask._storage.result import StoredResult
+    from fabdask._store.expression import open_expression
+    from fabdask._store.result import StoredResult
 
     location = Location.of(path)
     summary: dict[str, Any]

@@ -18,7 +18,7 @@ from fabdask._cli.summary_file import summarised
 from fabdask._cluster.connect import ClusterOptions, connect, warm_up, workers_for
 from fabdask._errors import InputError
 from fabdask._options.declaring import Group
-from fabdask._storage.location import Location
+from fabdask._store.location import Location
 
 OUTPUT = flag("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The result: a Zarr folder or URL.")
 JOB_FLAGS = [
@@ -52,9 +52,9 @@ def run(summary: str | None, **keywords: Any) -> None:
 
 
 def _testing(keywords: dict[str, Any]) -> Planner:
+    from fabdask._engine.testing import Testing
     from fabdask._options.request import split_keywords
-    from fabdask._plan.plan import make_plan
-    from fabdask._run.testing import Testing
+    from fabdask._prepare.plan import make_plan
 
     inputs, settings = split_keywords(keywords)
     settings.resolved()
@@ -78,9 +78,9 @@ def analyse(
     if not dry_run:
         warm_up(cluster, str(keywords["data"]))
 
+    from fabdask._engine.costs import core_seconds, estimate
+    from fabdask._engine.run import check_idle, check_output, check_place, run_into_store
     from fabdask._result import describing
-    from fabdask._run.costs import core_seconds, estimate
-    from fabdask._run.run import check_idle, check_output, check_place, run_into_store
 
     make_plan, kind = planner(keywords)
     check_place(location)

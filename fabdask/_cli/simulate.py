@@ -11,8 +11,8 @@ import click
 from fabdask._cli.display import show_facts
 from fabdask._cli.options import OVERWRITE, PATH, Decorator
 from fabdask._errors import InputError
-from fabdask._storage.location import Location
-from fabdask._storage.output import check_new_file, new_file
+from fabdask._store.location import Location
+from fabdask._store.output import check_new_file, new_file
 from fabdask._validation.simulation_choices import CHOICES
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from typing import Any
 
 from fabdask._cli.failures import describe
 from fabdask._errors import InputError
-from fabdask._storage.location import Location
-from fabdask._storage.output import is_stream, new_file
+from fabdask._store.location import Location
+from fabdask._store.output import is_stream, new_file
 
 
 @contextlib.contextmanager

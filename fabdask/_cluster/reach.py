@@ -6,7 +6,7 @@ import contextlib
 import os
 
 from fabdask._cluster.runner import active_client, run_graphs, task
-from fabdask._storage.location import Location
+from fabdask._store.location import Location
 
 
 def on_one_machine() -> bool:

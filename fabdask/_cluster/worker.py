@@ -6,7 +6,7 @@ import importlib
 # Imports make no garbage to speak of, and a worker that collected among their objects would copy their pages.
 gc.disable()
 try:
-    for _name in ("distributed.nanny", "fabdask._run.ledger", "fabdask._run.graphs"):
+    for _name in ("distributed.nanny", "fabdask._engine.ledger", "fabdask._engine.graphs"):
         importlib.import_module(_name)
     gc.freeze()
 finally:

@@ -18,7 +18,7 @@ from fabdask._result.dataset import outcome_of
 from fabdask._result.outcome import Outcome
 from fabdask._spelling import spell
 from fabdask._stats.fdr import Histogram
-from fabdask._storage.result import DIMS
+from fabdask._store.result import DIMS
 
 MAX_Z = 4.0
 """The z of duplicated genes is near 19, and would swamp any scale or correlation."""

@@ -12,13 +12,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from fabdask._errors import InputError
-from fabdask._network.backbone import Backbone
-from fabdask._network.finding import from_graph
-from fabdask._network.profiles import Profiles
-from fabdask._network.relations import Relations, Wanted
+from fabdask._modules.backbone import Backbone
+from fabdask._modules.finding import from_graph
+from fabdask._modules.profiles import Profiles
+from fabdask._modules.relations import Relations, Wanted
 from fabdask._options.inputs import KINDS
 from fabdask._options.settings import Settings
-from fabdask._plan.journal import Observer
+from fabdask._prepare.journal import Observer
 from fabdask._report import gene_plots, methods, module_plots, pair_plots, run_plots
 from fabdask._report.aggregates import PriorFacts, has_prior_information
 from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, genes_of

@@ -10,11 +10,11 @@ import xarray as xr
 
 from fabdask._checks import check_switch
 from fabdask._errors import InputError
-from fabdask._network.finding import obstacle
-from fabdask._network.found import Modules
-from fabdask._network.relations import Wanted
+from fabdask._modules.finding import obstacle
+from fabdask._modules.found import Modules
+from fabdask._modules.relations import Wanted
 from fabdask._options.modules import ModuleSettings
-from fabdask._plan.recall import Recalled, recall_groups
+from fabdask._prepare.recall import Recalled, recall_groups
 
 MOST_VALUES = 2**28
 """More data than this takes minutes to read again, and is read only on request."""

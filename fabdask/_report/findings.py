@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from fabdask._cluster.runner import run_calls
-from fabdask._network.backbone import Backbone, Links, Sieve, diagonal_first
-from fabdask._plan.journal import Observer
+from fabdask._modules.backbone import Backbone, Links, Sieve, diagonal_first
+from fabdask._prepare.journal import Observer
 from fabdask._report.chosen import names_of
 from fabdask._result.outcome import TESTS, Cells, Outcome
 from fabdask._result.query import EDGE, VALUES, Query, edge_columns
 from fabdask._stats.layout import TileIndex
-from fabdask._storage.result import StoredResult
+from fabdask._store.result import StoredResult
 
 CONFIDENCE = 0.95
 EXAMPLES = 5

@@ -7,8 +7,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fabdask._network.backbone import NEIGHBOURS
-from fabdask._network.relations import Relations
+from fabdask._modules.backbone import NEIGHBOURS
+from fabdask._modules.relations import Relations
 from fabdask._options.inputs import KINDS
 from fabdask._report.aggregates import has_prior_information
 from fabdask._report.text import counted, listed

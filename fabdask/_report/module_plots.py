@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from fabdask._checks import check_real, check_whole
 from fabdask._errors import InputError
-from fabdask._network.found import Modules, title
+from fabdask._modules.found import Modules, title
 from fabdask._report.chosen import by_correlation
 from fabdask._report.placing import placed, skeleton
 from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note, room

@@ -11,9 +11,9 @@ import jinja2
 from fabdask._api.notices import Warner
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._network.found import title as module_title
-from fabdask._network.relations import Wanted
-from fabdask._plan.journal import Observer
+from fabdask._modules.found import title as module_title
+from fabdask._modules.relations import Wanted
+from fabdask._prepare.journal import Observer
 from fabdask._report import text
 from fabdask._report.aggregates import check_level, whole_run
 from fabdask._report.chosen import choose
@@ -24,8 +24,8 @@ from fabdask._report.gene_plots import MOST_IN_NETWORK
 from fabdask._result.changes import is_comparison
 from fabdask._result.dataset import as_result, open_result
 from fabdask._result.queries import ResultOrPath
-from fabdask._storage.location import Location
-from fabdask._storage.output import check_new_file, new_file
+from fabdask._store.location import Location
+from fabdask._store.output import check_new_file, new_file
 
 MOST_PAIRS = 5000
 

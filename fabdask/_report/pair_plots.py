@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from fabdask._errors import InputError
-from fabdask._plan.recall import Recalled, recall_features, recall_groups
+from fabdask._prepare.recall import Recalled, recall_features, recall_groups
 from fabdask._report.chosen import names_of, stored
 from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels
 from fabdask._report.text import q_value

@@ -18,7 +18,7 @@ from fabdask._options.settings import PLAIN_ADJUSTMENTS
 from fabdask._result.outcome import Outcome
 from fabdask._stats.change import CHANGES, ChangeTile, how_changed
 from fabdask._stats.layout import TileIndex
-from fabdask._storage.result import Result, StoredResult
+from fabdask._store.result import Result, StoredResult
 
 
 def outcome_for(result: Result) -> Outcome:

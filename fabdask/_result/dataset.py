@@ -18,8 +18,8 @@ from fabdask._errors import InputError
 from fabdask._options.settings import ADJUSTMENTS
 from fabdask._result.changes import outcome_for
 from fabdask._result.outcome import Outcome
-from fabdask._storage.location import Location
-from fabdask._storage.result import DIMS, HeldResult, StoredResult
+from fabdask._store.location import Location
+from fabdask._store.result import DIMS, HeldResult, StoredResult
 
 _HANDLE = "fabdask"
 _CELLS = Cache(128 * 2**20)

@@ -16,8 +16,8 @@ from fabdask._result.changes import ChangeOutcome, is_comparison
 from fabdask._result.outcome import TESTS, Outcome
 from fabdask._spelling import for_user
 from fabdask._stats.worth import FDR
-from fabdask._storage.location import format_bytes
-from fabdask._storage.result import StoredResult
+from fabdask._store.location import format_bytes
+from fabdask._store.result import StoredResult
 from fabdask._words import in_columns, printable
 
 if TYPE_CHECKING:

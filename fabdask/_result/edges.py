@@ -12,11 +12,11 @@ import xarray as xr
 
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
-from fabdask._readers.names import match_genes, suggest
+from fabdask._io.names import match_genes, suggest
 from fabdask._result.dataset import find_outcome, stored_places
 from fabdask._result.outcome import Outcome
 from fabdask._result.query import Query, query_for
-from fabdask._storage.result import DIMS
+from fabdask._store.result import DIMS
 from fabdask._words import as_names, few
 
 _BLOCK = 1024

@@ -19,8 +19,8 @@ from fabdask._result.edges import Edges
 from fabdask._result.query import edge_columns, query_for
 from fabdask._result.sorting import RUN_EDGES, sorted_batches
 from fabdask._result.writers import WRITERS, Batch, Network, as_cell
-from fabdask._storage.location import Location
-from fabdask._storage.output import check_new_file, new_file
+from fabdask._store.location import Location
+from fabdask._store.output import check_new_file, new_file
 from fabdask._words import few
 
 

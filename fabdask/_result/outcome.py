@@ -16,8 +16,8 @@ from fabdask._stats.fdr import WEIGHT_ROOM, WEIGHTED, StepUp
 from fabdask._stats.layout import TileIndex
 from fabdask._stats.pvalues import fisher_z, least_r
 from fabdask._stats.tile import Rules, Tile, tally
-from fabdask._storage.result import ARRAYS, HeldResult, Result
-from fabdask._storage.summary import Weighting
+from fabdask._store.result import ARRAYS, HeldResult, Result
+from fabdask._store.summary import Weighting
 
 TESTS = ("umpu", "fab")
 _STEP_UPS = Cache(1)

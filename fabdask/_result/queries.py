@@ -14,7 +14,7 @@ from scipy import sparse
 from fabdask._checks import check_choice, check_real
 from fabdask._cluster.runner import cores, run_here
 from fabdask._errors import InputError
-from fabdask._readers.names import match_genes
+from fabdask._io.names import match_genes
 from fabdask._result.changes import is_comparison
 from fabdask._result.dataset import as_result
 from fabdask._result.edges import Edges

@@ -12,7 +12,7 @@ import numpy as np
 from fabdask._stats.fdr import Accumulator, Histogram, Packed, WeightedCounts
 from fabdask._stats.layout import Layout, TileIndex
 from fabdask._stats.tile import Tally
-from fabdask._storage.summary import Summary, Weighting
+from fabdask._store.summary import Summary, Weighting
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fabdask._readers.expression import read_expression
-from fabdask._readers.options import ReadOptions
+from fabdask._io.expression import read_expression
+from fabdask._io.options import ReadOptions
 from fabdask._stats.transforms import Transform, sample_totals
 
 MOST_GENES = 2000

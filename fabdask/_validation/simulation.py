@@ -12,7 +12,7 @@ import psutil
 from fabdask._checks import check_choice, check_real, check_whole
 from fabdask._errors import InputError
 from fabdask._options.settings import MAX_SEED, MIN_SAMPLES
-from fabdask._storage.location import format_bytes
+from fabdask._store.location import format_bytes
 from fabdask._validation import factor_models
 from fabdask._validation.simulation_choices import CHOICES
 

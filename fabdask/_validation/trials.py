@@ -14,11 +14,11 @@ import pandas as pd
 import xarray as xr
 
 import fabdask
+from fabdask._engine.run import run_in_memory
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Silent
-from fabdask._plan.plan import make_plan
+from fabdask._prepare.journal import Silent
+from fabdask._prepare.plan import make_plan
 from fabdask._result.outcome import Outcome
-from fabdask._run.run import run_in_memory
 from fabdask._stats.splitting import ratio_and_error
 from fabdask._validation.tables import Estimate
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fabdask
-from fabdask._run import prepare, run
-from fabdask._storage import source
+from fabdask._engine import prepare, run
+from fabdask._store import source
 
 METHODS = [{"method": "pooled"}, {"method": "external"}, {"method": "bootstrap", "n_bootstrap": 100, "seed": 4}]
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=15)

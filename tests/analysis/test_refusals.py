@@ -6,7 +6,7 @@ import pytest
 from cohorts import frame, related
 
 import fabdask
-from fabdask._storage.location import Location
+from fabdask._store.location import Location
 
 DATA, EXTERNAL = related()
 AGE = pd.DataFrame({"age": np.arange(40) / 2}, index=DATA.index)

@@ -46,7 +46,7 @@ def test_respelling_leaves_the_users_text_alone(message, respelled):
 
 def test_no_flag_survives_in_any_message_of_the_library():
     package = Path(fabdask.__file__).parent
-    for path in [*package.glob("_plan/*.py"), *package.glob("_readers/**/*.py"), *package.glob("_run/*.py")]:
+    for path in [*package.glob("_prepare/*.py"), *package.glob("_io/**/*.py"), *package.glob("_engine/*.py")]:
         assert not re.search(r"[ (]--[a-z]", as_keywords(path.read_text())), path
 
 

@@ -10,12 +10,12 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import fabdask
+from fabdask._engine.run import run_into_store
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Silent
-from fabdask._plan.plan import make_plan
-from fabdask._run.run import run_into_store
-from fabdask._storage.location import Location
-from fabdask._storage.result import TileStore
+from fabdask._prepare.journal import Silent
+from fabdask._prepare.plan import make_plan
+from fabdask._store.location import Location
+from fabdask._store.result import TileStore
 
 MOST, PATIENCE = 6, 120
 WHERE = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabdask._cluster.graphs import unique
-from fabdask._run.batches import batches
+from fabdask._engine.batches import batches
 from fabdask._stats.fdr import LAST_BIN, Accumulator, Histogram, Packed
 from fabdask._stats.layout import Layout
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fabdask
-from fabdask._run import fisher, lasting, prepare
+from fabdask._engine import fisher, lasting, prepare
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=12)

@@ -12,9 +12,9 @@ import xarray as xr
 
 import fabdask
 from fabdask._cluster.runner import run_here, stop_if_abandoned
-from fabdask._run import costs
+from fabdask._engine import costs
 from fabdask._stats.samples import BAND_HEIGHT
-from fabdask._storage.arrays import StoredArray
+from fabdask._store.arrays import StoredArray
 
 N, GENES = BAND_HEIGHT + 50, 32
 
@@ -45,8 +45,8 @@ def test_they_read_each_block_once_a_pass_and_give_the_same_result(kind, method,
         return values
 
     monkeypatch.setattr(StoredArray, "__getitem__", counted)
-    monkeypatch.setattr("fabdask._run.ledger.threads_to_fill", lambda: 1)
-    monkeypatch.setattr("fabdask._run.batches._SLACK", 1)
+    monkeypatch.setattr("fabdask._engine.ledger.threads_to_fill", lambda: 1)
+    monkeypatch.setattr("fabdask._engine.batches._SLACK", 1)
     keywords = {"method": method, "tile_size": GENES // 4}
     with dask.config.set(scheduler="synchronous"):
         shared = fabdask.correlation_test(*data, store=tmp_path / "a.zarr", **keywords)

@@ -16,9 +16,9 @@ from fabdask._result.query import EDGE, Query
 from fabdask._stats import shortlist
 from fabdask._stats.pvalues import LogPValues, single_fisher_z
 from fabdask._stats.weights import Weights
-from fabdask._storage.arrays import StoredArray
-from fabdask._storage.location import Location
-from fabdask._storage.result import TileStore
+from fabdask._store.arrays import StoredArray
+from fabdask._store.location import Location
+from fabdask._store.result import TileStore
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=30)
 

@@ -49,7 +49,7 @@ def test_the_kernels_know_nothing_of_dask_or_of_files():
 
 def test_the_engine_knows_the_methods_only_by_their_interface():
     assert tuple(METHODS) == declared(Settings)["method"][0].kind
-    for path in (path for layer in ("_plan", "_run", "_result") for path in (PACKAGE / layer).rglob("*.py")):
+    for path in (path for layer in ("_prepare", "_engine", "_result") for path in (PACKAGE / layer).rglob("*.py")):
         assert not re.search(r"settings\.method (==|!=|in|not in) ", path.read_text()), path
         assert not [name for name in imports(path) if re.search(rf"methods\.({'|'.join(METHODS)})\b", name)], path
 

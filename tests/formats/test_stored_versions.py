@@ -19,8 +19,8 @@ import fabdask
 from fabdask._cli.main import cli
 from fabdask._options.declaring import declared
 from fabdask._options.settings import Settings
-from fabdask._storage import expression, result
-from fabdask._storage.location import Location
+from fabdask._store import expression, result
+from fabdask._store.location import Location
 
 VERSIONS = sorted(Path(__file__).parent.glob("v*"))
 RESULTS = [path for folder in VERSIONS for path in sorted(folder.glob("*.zarr")) if path.stem != "expression"]

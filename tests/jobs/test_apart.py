@@ -15,8 +15,8 @@ from distributed import Client
 from jobs.harness import assert_same
 
 import fabdask
+from fabdask._engine import costs, prepare, run
 from fabdask._errors import StoreError
-from fabdask._run import costs, prepare, run
 
 
 @pytest.fixture

@@ -21,10 +21,10 @@ from jobs.test_stores import At, carry_out
 import fabdask
 from fabdask import _errors
 from fabdask._errors import BusyError, StoreError
-from fabdask._storage.arrays import StoredArray
-from fabdask._storage.folder import Folder
-from fabdask._storage.location import Location
-from fabdask._storage.result import FORMAT
+from fabdask._store.arrays import StoredArray
+from fabdask._store.folder import Folder
+from fabdask._store.location import Location
+from fabdask._store.result import FORMAT
 
 
 def test_no_setting_of_zarr_is_changed_even_for_a_moment(study, out, monkeypatch):

@@ -8,8 +8,8 @@ from jobs.harness import RECORD, TILES, assert_same, finished_chunks, records, w
 
 import fabdask
 from fabdask._cluster.graphs import renamed
+from fabdask._engine import ledger as engine
 from fabdask._errors import StoreError
-from fabdask._run import ledger as engine
 
 
 def held(run, trap, out, finished, *flags):

@@ -16,9 +16,9 @@ from distributed import Client
 from jobs.harness import TILE_SIZE, TILES, absent, assert_same, need, wait_until
 
 import fabdask
+from fabdask._engine import prepare
 from fabdask._errors import InputError, StorageError, StoreError
-from fabdask._run import prepare
-from fabdask._storage.location import Location
+from fabdask._store.location import Location
 
 KEY, SECRET = "dummy-key-8c1f", "dummy-secret-5e7a"
 
@@ -222,7 +222,7 @@ def test_what_stands_in_the_way_is_named(s3, relay, study, monkeypatch):
         attempt(f"{s3.url}/out.zarr", relay.options)
 
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
-    monkeypatch.setattr("fabdask._storage.faults.RETRY_PAUSES", (0,))
+    monkeypatch.setattr("fabdask._store.faults.RETRY_PAUSES", (0,))
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(StorageError, match="even after several tries"):

@@ -10,13 +10,13 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 
 from fabdask._cluster import feeding
 from fabdask._cluster.runner import run_graphs, task
+from fabdask._engine.costs import estimate
+from fabdask._engine.run import run_into_store
 from fabdask._errors import ClusterError
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Silent
-from fabdask._plan.plan import make_plan
-from fabdask._run.costs import estimate
-from fabdask._run.run import run_into_store
-from fabdask._storage.location import Location
+from fabdask._prepare.journal import Silent
+from fabdask._prepare.plan import make_plan
+from fabdask._store.location import Location
 
 THREADS = 2
 WINDOW = 2 * THREADS + 2
@@ -81,7 +81,7 @@ def test_work_on_60000_genes_begins_without_a_graph_of_the_whole(method, store):
 
 def test_a_cluster_holds_a_bounded_number_of_those_tiles(cluster, store, monkeypatch):
     monkeypatch.setattr(feeding, "MOST_AHEAD", 10)
-    monkeypatch.setattr("fabdask._run.batches._BATCH_SECONDS", 0)
+    monkeypatch.setattr("fabdask._engine.batches._BATCH_SECONDS", 0)
 
     class StopAfterADozen(Silent):
         def progress(self, stage, done, total):

@@ -12,13 +12,13 @@ import xarray as xr
 from jobs.harness import TILES, assert_same, finished_chunks, records, stamps
 
 import fabdask
+from fabdask._engine import run as engine
 from fabdask._errors import BusyError, DiskFullError, InputError, StoreError
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Silent
-from fabdask._plan.plan import make_plan
-from fabdask._run import run as engine
-from fabdask._storage import summary
-from fabdask._storage.location import Location
+from fabdask._prepare.journal import Silent
+from fabdask._prepare.plan import make_plan
+from fabdask._store import summary
+from fabdask._store.location import Location
 
 
 class At(Silent):

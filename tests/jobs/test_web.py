@@ -18,8 +18,8 @@ import zarr
 import fabdask
 from fabdask._cli.failures import describe
 from fabdask._errors import InputError, StorageError
-from fabdask._storage import faults, web
-from fabdask._storage.location import Location
+from fabdask._store import faults, web
+from fabdask._store.location import Location
 
 
 class Handler(http.server.BaseHTTPRequestHandler):

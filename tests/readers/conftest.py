@@ -2,10 +2,10 @@ import itertools
 
 import pytest
 
-from fabdask._readers import collector, spool
-from fabdask._readers.expression import read_expression
-from fabdask._readers.options import ReadOptions
-from fabdask._readers.text import blocks
+from fabdask._io import collector, spool
+from fabdask._io.expression import read_expression
+from fabdask._io.options import ReadOptions
+from fabdask._io.text import blocks
 
 
 @pytest.fixture
@@ -70,4 +70,4 @@ def little_memory(monkeypatch):
     monkeypatch.setattr(collector, "MEMORY_VALUES", 200)
     monkeypatch.setattr(spool, "TILE_VALUES", 90)
     monkeypatch.setattr(blocks, "BLOCK_CHARACTERS", 1000)
-    monkeypatch.setattr("fabdask._storage.source.BAND_VALUES", 64)
+    monkeypatch.setattr("fabdask._store.source.BAND_VALUES", 64)

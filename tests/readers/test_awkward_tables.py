@@ -6,8 +6,8 @@ import pytest
 
 import fabdask
 from fabdask._errors import InputError
-from fabdask._readers.options import ReadOptions
-from fabdask._readers.side_tables import read_gene_list, read_gene_sets, read_modules, read_pairs
+from fabdask._io.options import ReadOptions
+from fabdask._io.side_tables import read_gene_list, read_gene_sets, read_modules, read_pairs
 
 OPTIONS = ReadOptions()
 

@@ -141,7 +141,7 @@ def test_broken_matrix_market(read_text, kind, body, message):
 
 @FORMS
 def test_counts_are_never_dense_as_a_whole(tmp_path, save, monkeypatch):
-    monkeypatch.setattr("fabdask._storage.source.BAND_VALUES", 2**18)
+    monkeypatch.setattr("fabdask._store.source.BAND_VALUES", 2**18)
     n = 4000
     features = [(f"ENSG{gene}", f"G{gene}", "Gene Expression") for gene in range(n)]
     path = save(tmp_path / "cells", scipy.sparse.eye_array(n, dtype=int), features, [f"c{cell}" for cell in range(n)])

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from fabdask._errors import InputError
-from fabdask._readers.options import ReadOptions
-from fabdask._readers.side_tables import read_pairs
+from fabdask._io.options import ReadOptions
+from fabdask._io.side_tables import read_pairs
 
 TEXT = b"gene,a,b\nTP53,1.5,2\nMYC,3,4\n"
 EXPECTED = ["a", "b"], ["TP53", "MYC"], [[1.5, 3], [2, 4]]

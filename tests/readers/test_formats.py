@@ -189,7 +189,10 @@ def test_urls(read, contents, workbook, tmp_path):
 def test_plain_files_need_no_heavy_library(write, tmp_path):
     script = """
 import sys
-from fabdask._readers import expression, names, options, side_tables
+from fabdask._io import expression
+from fabdask._io import names
+from fabdask._io import options
+from fabdask._io import side_tables
 none = options.ReadOptions()
 expression.read_expression(sys.argv[1], none).matrix.read(slice(None))
 for read in ("read_sample_table", "read_pairs", "read_gene_list"):

@@ -2,8 +2,8 @@ import pandas as pd
 import pytest
 
 from fabdask._errors import InputError
-from fabdask._readers.options import ReadOptions
-from fabdask._readers.side_tables import read_gene_labels
+from fabdask._io.options import ReadOptions
+from fabdask._io.side_tables import read_gene_labels
 
 LABELS = {"1000_at": "MAPK3", "1001_at": "TIE1"}
 SERIES = pd.Series(LABELS | {"1002_at": None})

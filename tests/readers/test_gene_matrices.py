@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fabdask._readers.options import ReadOptions
-from fabdask._readers.side_tables import read_correlations, read_loadings
+from fabdask._io.options import ReadOptions
+from fabdask._io.side_tables import read_correlations, read_loadings
 
 OPTIONS = ReadOptions()
 GENES = ["TP53", "MYC", "EGFR"]

@@ -12,9 +12,9 @@ import scipy.sparse
 import zarr
 
 from fabdask._errors import DiskFullError
-from fabdask._readers import spool
-from fabdask._readers.spool import SpooledMatrix
-from fabdask._storage.source import DenseMatrix, bands
+from fabdask._io import spool
+from fabdask._io.spool import SpooledMatrix
+from fabdask._store.source import DenseMatrix, bands
 
 
 @pytest.fixture

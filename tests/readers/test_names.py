@@ -1,6 +1,6 @@
 import pytest
 
-from fabdask._readers.names import match_genes, suggest
+from fabdask._io.names import match_genes, suggest
 
 ID = "ENSG00000182378"
 

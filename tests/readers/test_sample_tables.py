@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from fabdask._errors import InputError
-from fabdask._readers.options import ReadOptions
-from fabdask._readers.side_tables import read_sample_table
+from fabdask._io.options import ReadOptions
+from fabdask._io.side_tables import read_sample_table
 
 TEXT = "sample,age,site\n01003,61.5,north\n01005,NA,south\n02020,47,\n"
 CLEAN = ["01003", "01005", "02020"], {"age": [61.5, None, 47], "site": ["north", "south", None]}

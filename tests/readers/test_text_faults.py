@@ -5,7 +5,7 @@ import gzip
 import pytest
 
 from fabdask._errors import InputError, StorageError
-from fabdask._readers.options import ReadOptions
+from fabdask._io.options import ReadOptions
 
 TABLE = "gene,S1,S2,S3\nTP53,1.5,2,3\n\nEGFR,4.5,{},6\nMYC,7,8.5,9\n"
 
@@ -73,7 +73,7 @@ def test_paths_that_hold_no_file(read, tmp_path):
 
 @pytest.mark.parametrize("genes", ["rows", "columns"])
 def test_limits(read_text, monkeypatch, genes):
-    monkeypatch.setattr("fabdask._storage.source.MAX_GENES", 2)
+    monkeypatch.setattr("fabdask._store.source.MAX_GENES", 2)
     with pytest.raises(InputError, match="3 genes, and the limit is 2"):
         read_text(TABLE.format(5), genes=genes)
 
@@ -104,7 +104,7 @@ def test_storage_that_keeps_failing_is_not_blamed_on_the_file(read, monkeypatch)
     def fail(*args, **kwargs):
         raise ConnectionResetError("reset by peer")
 
-    monkeypatch.setattr("fabdask._storage.faults.RETRY_PAUSES", ())
+    monkeypatch.setattr("fabdask._store.faults.RETRY_PAUSES", ())
     monkeypatch.setattr("fsspec.implementations.memory.MemoryFileSystem.open", fail)
     with pytest.raises(StorageError, match="reset by peer"):
         read("memory://readers/data.csv")

@@ -13,7 +13,7 @@ from planted import planted
 import fabdask
 from fabdask import InputError, plot
 from fabdask._cli.main import cli
-from fabdask._storage.result import StoredResult
+from fabdask._store.result import StoredResult
 
 DATA, FACTORS = planted()
 TRAITS = pd.DataFrame({"weight": FACTORS[:, 1], "sex": ["F", "M"] * 40, "G3": -FACTORS[:, 0]}, DATA.index)

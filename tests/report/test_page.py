@@ -19,7 +19,7 @@ from fabdask import FabdaskWarning, InputError
 from fabdask._cli.main import cli
 from fabdask._report import page as page_module
 from fabdask._report import text
-from fabdask._storage.result import StoredResult
+from fabdask._store.result import StoredResult
 
 
 def check_against_queries(page, result, fdr=0.05, top=25):

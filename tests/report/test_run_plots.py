@@ -11,7 +11,7 @@ from scipy import stats
 
 import fabdask
 from fabdask import InputError, plot
-from fabdask._storage.result import StoredResult
+from fabdask._store.result import StoredResult
 
 RUN_PLOTS = [plot.link, plot.ranked_pvalues, plot.pvalue_scatter, plot.pvalue_histogram, plot.discoveries]
 TESTS = {"FAB": "fab", "UMPU": "umpu"}

@@ -9,7 +9,7 @@ from cohorts import noted, related, with_gaps
 from scipy import stats
 
 import fabdask
-from fabdask._storage.result import TileStore
+from fabdask._store.result import TileStore
 
 COLUMNS = ["r", "n", "offset", "p_umpu", "p_fab", "log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab"]
 

@@ -12,10 +12,10 @@ from cohorts import with_gaps
 from fabdask import FabdaskWarning, InputError, calibrate, correlation_test, simulate
 from fabdask._api import calibration
 from fabdask._cli.main import cli
+from fabdask._engine import splits
 from fabdask._options.request import split_keywords
-from fabdask._plan.journal import Silent
-from fabdask._plan.plan import make_plan
-from fabdask._run import splits
+from fabdask._prepare.journal import Silent
+from fabdask._prepare.plan import make_plan
 from fabdask._spelling import as_keywords
 from fabdask._stats import splitting
 from fabdask._validation.depmap import read_case

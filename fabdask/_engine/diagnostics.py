@@ -1,0 +1,107 @@
+"""What follows from the standardised genes, before any tile: the null distribution, and warnings."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fabdask._cluster.runner import one_blas_thread
+from fabdask._options.settings import MIN_SAMPLES
+from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.plan import Plan
+from fabdask._prepare.probe import probed_genes
+from fabdask._stats import fdr
+from fabdask._stats.guard import shapes
+from fabdask._stats.influence import carriers
+from fabdask._stats.normality import departure
+from fabdask._stats.pvalues import least_r
+from fabdask._stats.skew import tail_inflation
+from fabdask._stats.standardise import testable
+from fabdask._stats.tile import Rules, Tile
+from fabdask._words import few
+
+_FDR = 0.05
+
+
+def note_genes(plan: Plan, cohort: Cohort, profile: np.ndarray) -> None:
+    """Name the genes that cannot be used."""
+    present = cohort.columns >= 0
+    scarce = present & (profile["observed"] - cohort.n_covariates < MIN_SAMPLES)
+    reasons = {
+        "have too few observed values": scarce,
+        "are constant": present & ~scarce & profile["constant"],
+        "are fully explained by the covariates": ~scarce & profile["explained"],
+    }
+    for reason, which in reasons.items():
+        names, first = np.array(plan.cohorts.genes, dtype=object), plan.layout.first_column
+        if cohort is plan.cohorts.tested:
+            plan.journal.drop(plan.cohorts.against, "columns", names[:first][which[:first]].tolist(), reason)
+        plan.journal.drop(cohort.name, "genes", names[first:][which[first:]].tolist(), reason)
+
+
+def choose_null(plan: Plan, profile: np.ndarray) -> tuple[str, str]:
+    """The null distribution, and why."""
+    asked, cohort = plan.settings.null, plan.cohorts.tested
+    alive = profile[testable(profile, cohort.n_covariates)]
+    if asked != "auto":
+        if asked != "guarded" and len(alive) and tail_inflation(alive) > 2:
+            plan.journal.doubt(
+                f"The genes of {cohort.name} are so skewed or heavy-tailed that, with {cohort.n:,} samples and --null "
+                f"{asked}, p-values near 1e-5 are likely to be too small by a factor of 2 or more. Leave out --null."
+            )
+        return asked, "it was asked for"
+    if plan.settings.correlation == "spearman":
+        return "guarded", "ranks are not normal"
+    reason = departure(alive) if len(alive) else None
+    return ("guarded", reason) if reason else ("exact", "the genes look normal")
+
+
+@one_blas_thread
+def note_samples(plan: Plan, probe: np.ndarray, profile: np.ndarray, rules: Rules) -> None:
+    """Name the samples that alone carry many of the discoveries among the probed genes."""
+    cohort = plan.cohorts.tested
+    if probe.shape[1] < 2:
+        return
+    probed = probed_genes(cohort)
+    profile, x, feature = profile[probed], np.nan_to_num(probe), probed < plan.layout.first_column
+    paired = np.triu(feature[:, None] != feature if plan.layout.cross else np.ones((len(probed),) * 2, dtype=bool), 1)
+    seen = (~np.isnan(probe)).astype(np.float32)
+    n = (seen.T @ seen).astype(np.int32) if cohort.has_gaps else np.full((x.shape[1],) * 2, cohort.n)
+    r = np.clip(x.T @ x / np.sqrt(np.maximum(np.outer(profile["observed"], profile["observed"]), 1)), -1, 1)
+    a, b = np.nonzero(paired & (np.abs(r) > least_r(_FDR, max(cohort.n - cohort.n_covariates, MIN_SAMPLES))))
+    if not len(a):
+        return
+    pairs = Tile(r[a, b], n[a, b], np.array(0.0), np.array(np.inf))
+    if rules.null == "guarded":
+        shape = shapes(profile, cohort.n_covariates)
+        pairs = Tile(**pairs.arrays(), shape_a=shape[a], shape_b=shape[b])
+    log_p = pairs.log_pvalues(rules)[0]
+    rule = fdr.StepUp(fdr.Histogram.of(fdr.to_bins(log_p)), float(paired.sum()))
+    found = np.zeros_like(r)
+    found[a, b] = np.where(rule.qvalues(log_p) <= _FDR, pairs.r, 0)
+    rows, share = carriers(x, found)
+    if len(rows):
+        names, one = [cohort.samples[row] for row in rows], len(rows) == 1
+        plan.journal.doubt(
+            f"About {share:.0%} of the discoveries in {cohort.name} rest on the sample{'' if one else 's'} "
+            f"{few(names, 10)} alone: without {'it' if one else 'them'}, their correlations halve. A failed array or "
+            f"another tissue looks like this. Check {'it' if one else 'them'}, and take out what does not belong."
+        )
+
+
+def note_overlap(plan: Plan, probe: np.ndarray, profile: np.ndarray) -> None:
+    """Genes are ranked once, which is far from ranking each pair's own samples where those are few."""
+    cohort = plan.cohorts.tested
+    if plan.settings.correlation != "spearman" or not cohort.has_gaps:
+        return
+    observed = profile["observed"][testable(profile, cohort.n_covariates)]
+    thin = len(observed) > 1 and 2 * observed.min() < observed.max()
+    if not thin and probe.shape[1] > 1:
+        seen = (~np.isnan(probe)).astype(np.float32)
+        shared = seen.T @ seen
+        thin = ((shared >= MIN_SAMPLES) & (2 * shared < shared.diagonal())).any()
+    if thin:
+        plan.journal.warn(
+            f"Some genes of {cohort.name} overlap in under half of their samples. Each gene is ranked once, among all "
+            "its values, so Spearman's r of such a pair can be far from that of pandas and R, which rank the shared "
+            "samples anew. Use --min-observed or --missing complete to make them agree."
+        )

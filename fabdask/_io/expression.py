@@ -1,0 +1,45 @@
+"""Read a cohort from a file, a folder or an object."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+from fabdask._errors import InputError
+from fabdask._io.files import is_folder, is_path, locate, open_input, reading
+from fabdask._io.formats import FILE_FORMATS, FOLDER_FORMATS
+from fabdask._io.labels import listing
+from fabdask._io.objects import read_object
+from fabdask._io.options import ReadOptions
+from fabdask._store.location import Location
+from fabdask._store.source import Source
+
+
+def read_expression(data: Any, options: ReadOptions) -> Source:
+    """The cohort in `data`, as samples x genes. Bad input raises InputError; warnings are in the Source's notes."""
+    source = _read_path(locate(data, options), options) if is_path(data) else read_object(data, options)
+    # These are no errors: the layer may be meant for the other cohort, and a store was ingested with its columns.
+    if options.layer and is_path(data) and "layer" not in source.choices:
+        source.notes.append(f"{source.name} has no layers, so --layer {options.layer} does not apply to it.")
+    if options.columns and "columns" not in source.choices:
+        source.notes.append(
+            f"{source.name} is no table, so {options.flag('columns')} does not apply, and all of it is read. "
+            "Choose genes with --gene-list, and samples with --subset."
+        )
+    return source
+
+
+def _read_path(location: Location, options: ReadOptions) -> Source:
+    if not is_folder(location):
+        with open_input(location, options) as file:
+            return next(one for one in FILE_FORMATS if one.recognises(file)).read(file)
+    with reading(location):
+        for name in FOLDER_FORMATS:
+            if source := import_module(f"fabdask._io.formats.{name}").read_folder(location, options):
+                return source
+        inside = "nothing that can be listed" if location.is_web else listing(sorted(location.children()), 8)
+    raise InputError(
+        f"{location} is a folder but not a Zarr store, a Matrix Market folder or Parquet parts: it holds "
+        f"{inside or 'nothing'}. Give the path of the expression data itself. Join files of one sample each into "
+        "one table first."
+    )

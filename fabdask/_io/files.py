@@ -1,0 +1,132 @@
+"""Open an input once, unpack it, and tell what it is from its first bytes."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from fabdask._errors import DiskFullError, InputError, StorageError
+from fabdask._io.labels import listing
+from fabdask._io.options import ReadOptions
+from fabdask._io.text.lines import Lines, decode
+from fabdask._store.faults import redact
+from fabdask._store.location import Location
+
+_BUFFER_BYTES = 2**18
+_PACKINGS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_MOST_PACKINGS = 3
+ZIP_MARK = b"PK\x03\x04"
+
+
+@dataclass
+class InputFile:
+    """An open file. It may be a pipe, so text is read in one pass."""
+
+    location: Location
+    options: ReadOptions
+    stream: io.BufferedReader
+    start: bytes
+    """The first bytes, after unpacking."""
+    packed: bool
+
+    @property
+    def name(self) -> str:
+        return self.location.name
+
+    @cached_property
+    def lines(self) -> Lines:
+        return decode(self.stream, self.start, self.name, self.options.encoding)
+
+
+def is_path(data: object) -> bool:
+    return isinstance(data, str | os.PathLike | Location)
+
+
+def locate(path: Any, options: ReadOptions) -> Location:
+    return path if isinstance(path, Location) else Location.of(path, options.storage_options)
+
+
+def is_folder(location: Location) -> bool:
+    with reading(location):
+        # Web servers do not tell folders from files.
+        return location.name.lower().endswith(".zarr") if location.is_web else location.is_folder()
+
+
+@contextmanager
+def open_input(location: Location, options: ReadOptions) -> Iterator[InputFile]:
+    """Open a file that is not empty. Failures to read it, here or in the caller's block, become InputError."""
+    with reading(location), ExitStack() as stack:
+        stream = outermost = _buffered(stack, location.open())
+        for _ in range(_MOST_PACKINGS):
+            if (inner := _unpack(stream, location.name)) is None:
+                break
+            stream = _buffered(stack, inner)
+        start = stream.peek(4096)[:4096]
+        if not start:
+            raise InputError(f"{location.name} is empty. Export or download it again.")
+        yield InputFile(location, options, stream, start, packed=stream is not outermost)
+
+
+def _unpack(stream: io.BufferedReader, name: str) -> Any:
+    """The stream inside a packed one, or None. A workbook is a zip archive too, and stays as it is."""
+    start = stream.peek(10)
+    if not start.startswith(ZIP_MARK):
+        return next((unpack(stream) for mark, unpack in _PACKINGS.items() if re.match(mark, start)), None)
+    if not stream.seekable():
+        raise InputError(f"{name} is a zip archive or a workbook, which cannot be read from a pipe. Give its path.")
+    archive = zipfile.ZipFile(stream)
+    members = [path for path in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.[^/]*$", path)]
+    if "[Content_Types].xml" in members:
+        stream.seek(0)
+        return None
+    if len(members) != 1:
+        raise InputError(
+            f"{name} is a zip archive of {len(members):,} files ({listing(members)}). Unpack it, and give the table "
+            "or its folder; save a spreadsheet as .xlsx."
+        )
+    try:
+        return archive.open(members[0])
+    except RuntimeError:
+        raise InputError(f"{name} has a password or an unusual compression. Unpack it first.") from None
+
+
+def _buffered(stack: ExitStack, stream: Any) -> io.BufferedReader:
+    stack.enter_context(stream)
+    return stack.enter_context(io.BufferedReader(stream, _BUFFER_BYTES))
+
+
+@contextmanager
+def reading(location: Location) -> Iterator[None]:
+    """Turn the ways in which reading a file fails into messages."""
+    try:
+        yield
+    except (DiskFullError, StorageError):  # The input is not at fault.
+        raise
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{location} does not exist. Check the path.") from None
+    except IsADirectoryError:
+        raise InputError(f"{location} is a folder. Give the path of a file in it.") from None
+    except PermissionError:
+        raise InputError(f"There is no permission to read {location}. Check its owner or your credentials.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise damaged(str(location), error) from None
+
+
+def damaged(name: str, error: Exception) -> InputError:
+    cause = redact(str(error)).strip().rstrip(".") or type(error).__name__
+    return InputError(f"Cannot read {name}: {cause}. If it is damaged or cut short, export or download it again.")

@@ -1,0 +1,19 @@
+"""The formats of expression files. To add one, write a module with `recognises` and `read`, and list it here."""
+
+from typing import Protocol
+
+from fabdask._io.files import InputFile
+from fabdask._store.source import Source
+
+
+class FileFormat(Protocol):
+    def recognises(self, file: InputFile) -> bool: ...
+
+    def read(self, file: InputFile) -> Source: ...
+
+
+# The first to recognise a file reads it. Binary formats come before those that look at lines.
+FILE_FORMATS: tuple[FileFormat, ...] = (hdf5, parquet, xlsx, matrix_market, gct, soft, geo, plain)
+
+# Each has a `read_folder` that gives None for a folder of another kind. They are named, since Zarr is slow to import.
+FOLDER_FORMATS = ("zarr_store", "matrix_market", "parquet")

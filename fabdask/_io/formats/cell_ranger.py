@@ -1,0 +1,98 @@
+"""Cell Ranger's features, and its matrix in HDF5. Its folders are in `matrix_market`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._io.files import damaged
+from fabdask._io.labels import as_texts, labelled, listing
+from fabdask._io.matrices import SlicedMatrix
+from fabdask._io.options import ReadOptions
+from fabdask._store.source import Source
+
+_MEMBERS = {"barcodes", "data", "indices", "indptr", "shape"}
+
+
+@dataclass(frozen=True)
+class Genes:
+    places: np.ndarray
+    """Among the features."""
+    names: list[str]
+    notes: list[str]
+
+
+def is_expression(kind: str) -> bool:
+    return kind.lower() == "gene expression"
+
+
+def genes_among(name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Sequence[str] = ()) -> Genes:
+    """Named by their symbols, as Seurat and scanpy name them. A symbol's later copies carry their ids."""
+    others = Counter(kind for kind in kinds if not is_expression(kind))
+    shown = listing(f"{kind} ({count:,})" for kind, count in others.items())
+    places = [place for place in range(len(ids)) if not others or is_expression(kinds[place])]
+    if others and not places:
+        raise InputError(f"{name} has no gene expression, only {shown}. Give the matrix of a gene expression library.")
+    names, seen = [], set()
+    for place in places:
+        symbol, own = symbols[place] or ids[place], ids[place]
+        names.append(f"{symbol} ({own})" if symbol in seen and symbol != own else symbol)
+        seen.add(symbol)
+    notes = [f"Features of {name} that are not gene expression are left out: {shown}."] if others else []
+    return Genes(np.array(places, dtype=np.int64), names, notes)
+
+
+def matrices_in(file: Any) -> dict[str, Any]:
+    """There is one, or before version 3 one for each genome."""
+    return {
+        key: group
+        for key, group in file.items()
+        if hasattr(group, "keys") and set(group) >= _MEMBERS and ("features" in group or "genes" in group)
+    }
+
+
+def read_h5(matrices: dict[str, Any], name: str, options: ReadOptions) -> Source:
+    if len(matrices) > 1 and options.layer not in matrices:
+        raise InputError(f"{name} holds several genomes. Name one with {options.flag('layer')}: {', '.join(matrices)}.")
+    group = matrices.get(options.layer or "") or next(iter(matrices.values()))
+    paths = (
+        ("features/id", "features/name", "features/feature_type") if "features" in group else ("genes", "gene_names")
+    )
+    try:
+        fields = [as_texts(group[path][:]) for path in paths]
+    except KeyError as error:
+        raise damaged(name, error) from None
+    n_features, n_cells = group["shape"][:].tolist()
+    if {*map(len, fields)} != {n_features} or len(group["indptr"]) != n_cells + 1:
+        raise damaged(name, ValueError("its features or its cells do not fit the shape of its matrix"))
+    genes = genes_among(name, *fields)
+    matrix = SlicedMatrix(_Cells(name, group, n_features, genes.places), "columns")
+    source = labelled(matrix, as_texts(group["barcodes"][:]), genes.names, name, notes=genes.notes)
+    source.choices = ("layer",) if options.layer in matrices else ()
+    return source
+
+
+class _Cells:
+    """Cells x genes. The file keeps each cell's counts together, so a run of cells is one read."""
+
+    def __init__(self, name: str, group: Any, n_features: int, genes: np.ndarray) -> None:
+        self._name, self._group, self._n_features, self._genes = name, group, n_features, genes
+        self._starts = group["indptr"][:].astype(np.int64)
+        self.shape = len(self._starts) - 1, len(genes)
+
+    def __getitem__(self, rows: slice) -> Any:
+        from scipy.sparse import csr_array
+
+        starts = self._starts[rows.start : max(rows.start, rows.stop) + 1]
+        try:
+            data, indices = (self._group[key][starts[0] : starts[-1]] for key in ("data", "indices"))
+            cells = csr_array((data, indices, starts - starts[0]), shape=(len(starts) - 1, self._n_features))
+            cells.check_format()
+        except (OSError, ValueError) as error:
+            raise damaged(self._name, error) from None
+        return cells if len(self._genes) == self._n_features else cells[:, self._genes]

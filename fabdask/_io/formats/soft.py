@@ -1,0 +1,185 @@
+"""GEO's SOFT: a DataSet has one table, and the family file of a series has one for each sample."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._io import spool
+from fabdask._io.columns import Columns
+from fabdask._io.files import InputFile
+from fabdask._io.formats.geo import describe_samples, no_values, table_lines
+from fabdask._io.labels import Annotations, listing
+from fabdask._io.matrices import select
+from fabdask._io.symbols import may_hold_symbols
+from fabdask._io.tables import ReadTable
+from fabdask._io.text.body import read_body
+from fabdask._io.text.lines import Lines, printable
+from fabdask._io.text.numbers import Numbers, as_annotation
+from fabdask._io.text.parsing import parse_rows
+from fabdask._io.text.table import Table
+from fabdask._store.source import Source
+
+_ENTITY = re.compile(r"\^(database|dataset|series|platform|sample)\s*=", re.IGNORECASE)
+_LINES_SEARCHED = 10
+
+
+@dataclass
+class _Entity:
+    """A line `^KIND = name`, and the lines `!key = value` below it."""
+
+    kind: str
+    name: str
+    facts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+
+    def fact(self, key: str) -> str:
+        return next(iter(self.facts.get(f"!{self.kind}_{key}", ())), "")
+
+
+def recognises(file: InputFile) -> bool:
+    return any(_ENTITY.match(text.lstrip('"')) for _, text in file.lines.head()[:_LINES_SEARCHED])
+
+
+def read(file: InputFile) -> Source:
+    entities: list[_Entity] = []
+    family = _Family(file)
+    for entity, table, header in _tables(file, entities):
+        if entity.kind == "dataset":
+            return _read_dataset(file, table, header, entities)
+        family.add(entity, table, header)
+    return family.source([entity for entity in entities if entity.kind == "sample"])
+
+
+def _tables(file: InputFile, entities: list[_Entity]) -> Iterator[tuple[_Entity, Table, list[str]]]:
+    """Each table with its owner and its header. Entities are added to the list as they are met."""
+    for _, text in file.lines:
+        key, _, value = (part.strip(' \t"') for part in printable(text).partition("="))
+        if key.startswith("^"):
+            entities.append(_Entity(key[1:].lower(), value))
+        elif entities and key.lower().endswith("_table_begin"):
+            lines = Lines(table_lines(file, key.replace("begin", "end")))
+            table = Table(file.name, lines, "\t")
+            if first := next(lines, None):
+                row = table.split(first)
+                yield entities[-1], table, [table.label(cell, row.line, c) for c, cell in enumerate(row.cells)]
+        elif entities and key.startswith("!"):
+            entities[-1].facts[key.lower()].append(value)
+
+
+def _read_dataset(file: InputFile, table: Table, header: list[str], entities: Sequence[_Entity]) -> Source:
+    """Columns that describe the probes follow the samples in the "full" form, and some of them hold numbers."""
+    samples = [column for column, title in enumerate(header) if re.fullmatch(r"GSM\d+", title)]
+    if not samples:
+        raise no_values(file.name)
+    columns = Columns.of_samples(file.name, file.options, header, samples)
+    subsets: dict[str, dict[str, str]] = defaultdict(dict)
+    for subset in (entity for entity in entities if entity.kind == "subset"):
+        for sample in subset.fact("sample_id").split(","):
+            subsets[subset.fact("type")][sample.strip()] = subset.fact("description")
+    return read_body(table, columns, file.options).source(
+        {kind: partial(as_annotation, [of.get(header[c]) for c in columns.values]) for kind, of in subsets.items()}
+    )
+
+
+@dataclass
+class _Platform:
+    """The samples of one platform. Their tables need not have the same probes, nor the same order."""
+
+    probes: dict[str, int] = field(default_factory=dict)
+    samples: list[_Entity] = field(default_factory=list)
+    widths: list[int] = field(default_factory=list)
+    matrix: spool.SpooledMatrix = field(default_factory=spool.SpooledMatrix)
+    symbols: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For each column that may hold symbols, each probe's cell."""
+
+    def add(self, sample: _Entity, probes: Sequence[str], values: np.ndarray) -> None:
+        places = [self.probes.setdefault(probe, len(self.probes)) for probe in probes]
+        row = np.full((1, len(self.probes)), np.nan)
+        row[0, places] = values
+        self.matrix.add(len(self.samples), 0, row)
+        self.samples.append(sample)
+        self.widths.append(len(self.probes))
+
+    def finish(self) -> spool.SpooledMatrix:
+        for sample, width in enumerate(self.widths):
+            if width < len(self.probes):
+                self.matrix.add(sample, width, np.full((1, len(self.probes) - width), np.nan))
+        return self.matrix
+
+
+class _Family:
+    def __init__(self, file: InputFile) -> None:
+        self._file = file
+        self._platforms: dict[str, _Platform] = defaultdict(_Platform)
+
+    def add(self, entity: _Entity, table: Table, header: list[str]) -> None:
+        if entity.kind == "platform":
+            wanted = {title: column for column, title in enumerate(header) if may_hold_symbols(title)}
+            found = self._platforms[entity.name].symbols = {title: {} for title in wanted}
+            for _, text in table.records:
+                cells = printable(text).split("\t") + [""] * len(header)
+                for title, column in wanted.items():
+                    found[title][cells[0].strip()] = cells[column]
+        elif entity.kind == "sample" and "VALUE" in header:
+            probes, values = _read_sample(table, header.index("VALUE"), entity.name)
+            if probes:
+                self._platforms[entity.fact("platform_id")].add(entity, probes, values)
+
+    def source(self, described: Sequence[_Entity]) -> Source:
+        name, options = self._file.name, self._file.options
+        used = {title: platform for title, platform in self._platforms.items() if platform.samples}
+        if not used:
+            raise no_values(name)
+        if len(used) > 1 and options.layer not in used:
+            shown = listing((f"{title} ({len(one.samples):,} samples)" for title, one in used.items()), 12)
+            raise InputError(f"{name} holds several platforms. Name one with {options.flag('layer')}: {shown}.")
+        platform = used.get(options.layer or "") or next(iter(used.values()))
+        samples, probes, n = platform.samples, list(platform.probes), len(platform.samples)
+        header = ["ID_REF", *(sample.name for sample in samples), *platform.symbols]
+        columns = Columns.of_samples(name, options, header, range(1, n + 1))
+        valued = {sample.name for one in used.values() for sample in one.samples}
+        if empty := [sample.name for sample in described if sample.name not in valued]:
+            columns.notes.append(f"These samples of {name} have no table of values: {listing(empty)}.")
+        chosen = np.array(columns.values) - 1
+        others = {
+            column: [cells.get(probe) for probe in probes].copy
+            for column, cells in enumerate(platform.symbols.values(), n + 1)
+        }
+        matrix = select(platform.finish(), chosen if len(chosen) < n else None, None)
+        table = ReadTable(name, options, columns, "rows", matrix, probes, others)
+        source = table.source(_described([samples[place] for place in chosen]))
+        source.choices += ("layer",) if options.layer in used else ()
+        return source
+
+
+def _read_sample(table: Table, column: int, name: str) -> tuple[list[str], np.ndarray]:
+    records = list(table.records)
+    rows = [text.split("\t", column + 1) for _, text in records]
+    probes = [printable(row[0].strip()) for row in rows]
+    cells = [row[column].strip() if column < len(row) else "" for row in rows]
+    if len(set(probes)) < len(probes):
+        raise InputError(f"{table.name} lists a probe twice for {name}. Give the series matrix file instead.")
+    values = parse_rows(cells, 1, "\t", ".")
+    if values is None:
+        found = list(map(Numbers().value, cells))
+        if None in found:
+            place = found.index(None)
+            raise Numbers().refusal(cells[place], table.where(records[place][0], column, name))
+        values = np.array(found)
+    return probes, values.ravel()
+
+
+def _described(samples: Sequence[_Entity]) -> Annotations:
+    """As the lines of a series matrix would describe them."""
+    keys = dict.fromkeys(
+        (key, copy) for sample in samples for key, values in sample.facts.items() for copy in range(len(values))
+    )
+    return describe_samples(
+        [key, *("".join(sample.facts.get(key, [])[copy : copy + 1]) for sample in samples)] for key, copy in keys
+    )

@@ -1,0 +1,162 @@
+"""Turn the labels of any input into the names of a Source, and say what is wrong with them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from fabdask._errors import InputError
+from fabdask._store.source import Matrix, Source, check_limits
+
+Annotations = Mapping[str, Callable[[], Sequence[object]]]
+
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec|m\u00e4r|mrz|okt|dez)"
+_DATE = re.compile(
+    rf"\d\d?[-./ ]+{_MONTH}([-./ ]+\d{{2,4}})?|{_MONTH}-\d\d"
+    rf"|\d{{4}}-\d\d-\d\d([ T][\d:]+)?|\d\d?[/.]\d\d?[/.]\d{{2,4}}",
+    re.IGNORECASE,
+)
+_DAY_COUNT = re.compile(r"(3[6-9]|4\d)\d{3}")
+_GAPS = ("NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "None")
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\ufeff\u200b]")
+
+
+class CohortNote(str):
+    """A note that makes sense for a cohort alone, and not for other tables that are read in the same way."""
+
+
+def tidy(name: str) -> str:
+    """One spelling for names that look the same: composed accents, no padding, nothing invisible."""
+    if name.isascii() and name.isprintable():
+        return name.strip()
+    return " ".join(unicodedata.normalize("NFC", _UNSEEN.sub("", name)).split())
+
+
+def folded(label: str) -> str:
+    """Equal for labels that differ only as typing makes them differ: in case, width or a final period."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+
+
+def as_text(value: Any) -> str:
+    """A label of any type as a name. Missing ones are empty, and 7105.0 is "7105"."""
+    if isinstance(value, str):
+        return tidy(str(value))
+    if isinstance(value, bytes):
+        return tidy(value.decode("utf-8", "backslashreplace"))
+    if isinstance(value, tuple):
+        return "_".join(filter(None, map(as_text, value)))
+    text = str(value)
+    return "" if text in ("None", "nan", "<NA>", "NaT", "--") else text.removesuffix(".0")
+
+
+def as_texts(values: Iterable[Any]) -> list[str]:
+    return [as_text(value) for value in values]
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """The first few names, for a message."""
+    shown = [str(name) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def labelled(
+    matrix: Matrix,
+    samples: Sequence[str] | None,
+    genes: Sequence[str] | None,
+    name: str,
+    annotations: Annotations | None = None,
+    notes: Iterable[str] = (),
+    symbols: list[str | None] | None = None,
+) -> Source:
+    """The Source of a matrix. Labels that are None are positions."""
+    n_samples, n_genes = matrix.shape
+    check_limits(n_samples, n_genes, name)
+    if not n_samples or not n_genes:
+        raise InputError(f"{name} has {n_samples:,} samples x {n_genes:,} genes. Check how it was filtered or saved.")
+    for labels, count, what in ((samples, n_samples, "sample"), (genes, n_genes, "gene")):
+        if labels is not None and len(labels) != count:
+            raise InputError(f"{name} has {len(labels):,} {what} names for {count:,} {what}s. Write it again.")
+    notes = list(notes)
+    return Source(
+        matrix,
+        _positions(n_samples) if samples is None else _sample_names(samples, name, notes),
+        _positions(n_genes) if genes is None else _gene_names(genes, name, notes),
+        name,
+        named_samples=samples is not None,
+        named_genes=genes is not None,
+        annotations=dict(annotations or {}),
+        notes=notes,
+        symbols=symbols,
+    )
+
+
+def _positions(count: int) -> list[str]:
+    return list(map(str, range(count)))
+
+
+def repeated(names: Sequence[str]) -> list[str]:
+    return [] if len(set(names)) == len(names) else [name for name, count in Counter(names).items() if count > 1]
+
+
+def _fill_blanks(names: Sequence[str], what: str, name: str, notes: list[str]) -> list[str]:
+    if all(names):
+        return list(names)
+    filled = [label or f"unnamed#{place}" for place, label in enumerate(names, 1)]
+    made = [new for new, old in zip(filled, names, strict=True) if not old]
+    notes.append(f"{name} has {what} without a name. They are kept, and named by position: {listing(made)}.")
+    return filled
+
+
+def _sample_names(samples: Sequence[str], name: str, notes: list[str]) -> list[str]:
+    names = _fill_blanks(samples, "samples", name, notes)
+    if repeats := repeated(names):
+        notes.append(
+            CohortNote(
+                f"Sample names repeat in {name}: {listing(repeats)}. All are kept as independent samples; "
+                "if they are replicates, average them first, or the p-values will be too small."
+            )
+        )
+    return names
+
+
+def _gene_names(genes: Sequence[str], name: str, notes: list[str]) -> list[str]:
+    # One NA may be a gene. Several are gaps.
+    gaps = {"-", "--", "---", "?", ".", *(gap for gap in _GAPS if genes.count(gap) > 1)}
+    names = _fill_blanks(["" if gene in gaps else gene for gene in genes], "genes", name, notes)
+    if dates := _dates(names):
+        notes.append(
+            f"Some gene names in {name} look like dates, which spreadsheets make of names such as MARCH1 and SEPT2: "
+            f"{listing(dates)}. They are kept as they stand; restore them from the original file."
+        )
+    if repeats := repeated(names):
+        notes.append(
+            f"Gene names repeat in {name}: {listing(repeats)}. Every one is kept, and the later ones are "
+            f"numbered, as in {repeats[0]}#2."
+        )
+        return number_repeats(names)
+    return names
+
+
+def _dates(names: Sequence[str]) -> list[str]:
+    dates = [name for name in names if _DATE.fullmatch(name)]
+    numbers = [name for name in names if name.isdigit()]
+    # Among symbols, a number such as 44256 is a date that lost its format. Among Entrez ids it is an id.
+    if 2 * len(numbers) < len(names) and all(_DAY_COUNT.fullmatch(number) for number in numbers):
+        dates += numbers
+    return dates
+
+
+def number_repeats(given: Sequence[str]) -> list[str]:
+    """The names made unique: the second A becomes A#2."""
+    names, taken = list(given), set(given)
+    copies: Counter[str] = Counter()
+    for place, name in enumerate(names):
+        copies[name] += 1
+        if copies[name] > 1:
+            while f"{name}#{copies[name]}" in taken:
+                copies[name] += 1
+            names[place] = f"{name}#{copies[name]}"
+    return names

@@ -1,0 +1,110 @@
+"""Tell whether a table's genes are its rows or its columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from fabdask._errors import InputError
+from fabdask._io import titles
+from fabdask._io.labels import CohortNote, listing
+from fabdask._io.options import ReadOptions
+from fabdask._io.text.lines import printable
+from fabdask._io.vocabulary import GENE_IDS, SAMPLE_IDS, is_known_symbol
+from fabdask._store.source import check_limits
+
+Labels = Sequence[str] | None
+
+_LABELS_EXAMINED = 2000
+
+
+def kind_of(labels: Labels) -> str | None:
+    """ "genes" or "samples" where the labels show it, else None."""
+    labels = labels or []
+    some = set(labels[:: len(labels) // _LABELS_EXAMINED + 1]) - {""}
+    if not some:
+        return None
+    if 2 * sum(bool(SAMPLE_IDS.fullmatch(label)) for label in some) > len(some):
+        return "samples"
+    symbols = sum(map(is_known_symbol, some))
+    ids = sum(bool(GENE_IDS.fullmatch(label)) for label in some)
+    return "genes" if 2 * (ids + symbols) > len(some) or symbols >= max(3, len(some) / 25) else None
+
+
+def shown_by_labels(rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()) -> str | None:
+    """Where the genes are, if some evidence says so and none says otherwise.
+
+    `others` are the titles of the rows' annotations. They count only where the labels show nothing.
+    """
+    votes = [
+        {"genes": "rows", "samples": "columns"}.get(kind_of(rows) or ""),
+        {"genes": "columns", "samples": "rows"}.get(kind_of(columns) or ""),
+    ]
+    # A table transposed in a spreadsheet keeps its corner cell, so both sets of labels together overrule it.
+    if titles.says_gene(corner) and votes != ["columns", "columns"]:
+        votes.append("rows")
+    said = set(votes) - {None}
+    if not said:
+        said = {"rows" if kind == "genes" else "columns" for kind in map(titles.describes, others) if kind}
+    return said.pop() if len(said) == 1 else None
+
+
+def orient(
+    name: str, options: ReadOptions, rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()
+) -> str:
+    """Where the genes of a plain table are. If neither the user nor the labels say, stop."""
+    genes = options.genes or shown_by_labels(rows, columns, corner, others)
+    if genes is None:
+        down, across = (printable(listing(labels[:3])) if labels else "unnamed" for labels in (rows, columns))
+        raise InputError(
+            f"The labels of {name} do not show whether its genes are the rows ({down}) or the columns ({across}). "
+            f"Say which with {options.genes_flag} rows or {options.genes_flag} columns."
+        )
+    return genes
+
+
+def doubts(name: str, options: ReadOptions, genes: str, rows: Labels, columns: Labels) -> list[str]:
+    """A note if the labels speak against the orientation that is used."""
+    shown = shown_by_labels(rows, columns)
+    if shown in (None, genes):
+        return []
+    return [
+        CohortNote(
+            f"{name} is read with genes in {genes}, but its labels suggest that they are in {shown}. "
+            f"If so, use {options.genes_flag} {shown} ({_keyword(options)}='{shown}' in Python)."
+        )
+    ]
+
+
+def orient_object(
+    name: str, options: ReadOptions, rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()
+) -> tuple[str, list[str]]:
+    """Where the genes of a DataFrame or a DataArray are, and a note if the labels alone overrule the custom."""
+    if options.genes or shown_by_labels(rows, columns, corner, others) != "rows":
+        return options.genes or "columns", []
+    return "rows", [
+        f"{name} is read with genes in rows, as its labels show. Give {_keyword(options)}='rows' to confirm that, "
+        f"or {_keyword(options)}='columns' if it is wrong."
+    ]
+
+
+def _keyword(options: ReadOptions) -> str:
+    return options.genes_flag.removeprefix("--").replace("-", "_")
+
+
+def check_shape(shape: Sequence[int], genes: str, name: str) -> None:
+    """Refuse a table of this many rows and columns if it is past the limits."""
+    n_samples, n_genes = shape[::-1] if genes == "rows" else shape
+    check_limits(n_samples, n_genes, name)
+
+
+def shown_by_dimensions(dimensions: Sequence[object]) -> str | None:
+    """Where the genes are, if the names of an array's two dimensions say so."""
+    said = set()
+    for dimension, own, other in zip(dimensions, ("rows", "columns"), ("columns", "rows"), strict=False):
+        word = titles.key(str(dimension))
+        if titles.says_gene(word) or re.fullmatch(r"var(names)?|variables?|features?", word):
+            said.add(own)
+        elif titles.says_sample(word) or word in ("obs", "observation", "observations", "cells"):
+            said.add(other)
+    return said.pop() if len(said) == 1 else None

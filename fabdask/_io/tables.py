@@ -1,0 +1,90 @@
+"""From a table that has been read, in whichever format, to the Source of its samples and genes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fabdask._io import conventions, orientation
+from fabdask._io.columns import Columns
+from fabdask._io.judging.verdict import judge
+from fabdask._io.labels import Annotations, as_texts, labelled
+from fabdask._io.matrices import select
+from fabdask._io.options import ReadOptions
+from fabdask._io.symbols import find_symbols
+from fabdask._io.text.lines import printable
+from fabdask._store.source import Matrix, Source, bands
+
+
+@dataclass
+class ReadTable:
+    name: str
+    options: ReadOptions
+    columns: Columns
+    genes: str
+    """Where the table has its genes."""
+    matrix: Matrix
+    """Samples x genes, of every row and of the columns of values."""
+    rows: list[str] | None
+    others: Mapping[int, Callable[[], Sequence[object]]]
+    """Reads the cells of each other column that may be of use."""
+
+    def source(self, of_columns: Annotations | None = None) -> Source:
+        """`of_columns` are annotations with a cell for each column of values."""
+        name, options, columns = self.name, self.options, self.columns
+        rows, matrix, notes = self._row_names(), self.matrix, list(columns.notes)
+        of_rows = {printable(columns.title(c)): read for c, read in self.others.items() if columns.title(c)}
+        if not columns.genes:
+            notes += orientation.doubts(name, options, self.genes, rows, columns.names)
+        axes = [(rows, of_rows), (columns.names, dict(of_columns or {}))]
+        (samples, of_samples), (genes, of_genes) = axes[::-1] if self.genes == "rows" else axes
+        marks = self.others.get(conventions.default_entry_column(columns.header or []))  # type: ignore[arg-type]
+        if marks and self.genes == "columns":
+            used = np.flatnonzero([conventions.is_default_entry(cell) for cell in as_texts(marks())])
+            if count := matrix.shape[0] - len(used):
+                notes.append(f"Rows of {name} that are not their model's default entry are left out: {count:,}.")
+                matrix, samples, of_samples = select(matrix, used, None), _some(samples, used), _each(of_samples, used)
+
+        verdict = judge(name, options, matrix, samples, genes, self.genes)
+        of_samples |= {genes[place]: partial(_gene, matrix, place) for place in verdict.not_genes if genes}
+        kept, measured = (
+            np.delete(np.arange(count), aside) if aside else None
+            for count, aside in zip(matrix.shape, (verdict.not_samples, verdict.not_genes), strict=True)
+        )
+        genes = _some(genes, measured)
+        source = labelled(
+            select(matrix, kept, measured),
+            _some(samples, kept),
+            genes,
+            name,
+            _each(of_samples, kept),
+            notes + verdict.notes,
+            find_symbols(genes, _each(of_genes, measured)),
+        )
+        source.choices = ("columns",)
+        return source
+
+    def _row_names(self) -> list[str] | None:
+        if self.columns.fallback is None or self.columns.fallback not in self.others:
+            return self.rows
+        spare = as_texts(self.others[self.columns.fallback]())
+        return [own or other for own, other in zip(self.rows or spare, spare, strict=True)]
+
+
+def _some(cells: Any, places: np.ndarray | None) -> Any:
+    return cells if cells is None or places is None else [cells[place] for place in places]
+
+
+def _each(annotations: Annotations, places: np.ndarray | None) -> dict[str, Callable[[], Sequence[object]]]:
+    def some(read: Callable[[], Sequence[object]]) -> Sequence[object]:
+        return _some(read(), places)
+
+    return {title: partial(some, read) for title, read in annotations.items()}
+
+
+def _gene(matrix: Matrix, place: int) -> list[float]:
+    return [value for rows in bands(*matrix.shape) for value in matrix.read(rows)[:, place].tolist()]

@@ -1,0 +1,184 @@
+"""Find the header of a table of numbers, below whatever titles and comments precede it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fabdask._errors import InputError
+from fabdask._io import titles
+from fabdask._io.orientation import kind_of
+from fabdask._io.text.lines import quoted
+from fabdask._io.text.numbers import MISSING, is_code, is_no_value, is_number, is_text, is_whole
+from fabdask._io.text.table import Row, Table
+from fabdask._io.vocabulary import is_known_name
+
+_COLUMNS_EXAMINED = 60
+_MOST_TITLE_ROWS = 40
+
+
+@dataclass
+class Top:
+    """The top of a table."""
+
+    header: Row | None
+    body: list[Row]
+    skipped: list[Row]
+    """Rows that are neither of these, nor comments."""
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def find_top(table: Table) -> Top:
+    head = table.head()
+    rows = [row for row in head if not row.is_comment] or head
+    numeric = _numeric_columns(rows[len(rows) // 2 :]) or _numeric_columns(rows[1:])
+    if not numeric:
+        return Top(rows[0], rows[1:], [])
+    start = _first_full_row(rows, numeric)
+    first, below, above = rows[start], rows[start + 1 :], rows[:start]
+    if _is_words(first, numeric) or _is_header_of_numbers(table, first, below, numeric):
+        while len(below) > 1 and (_is_second_header(below[0], numeric) or _describes_samples(below[0], numeric)):
+            above.append(below.pop(0))
+            first = _joined(first, above[-1], numeric)
+        return Top(first, below, above)
+    before = [row for row in head if row.line < first.line]
+    if before and (header := _as_header(before[-1], first)):
+        return Top(header, rows[start:], [row for row in above if row.line != header.line])
+    if any(is_number(row.cell(column)) for row in above for column in numeric):
+        raise table.wrong_width(above[-1], len(first.cells))
+    if (
+        above
+        and above[-1].line + 1 == first.line
+        and above[-1].extent > (1 if titles.says_names(above[-1].cell(0)) else 2)
+    ):
+        raise table.wrong_width(first, above[-1].extent)  # A header that does not fit is no title.
+    return Top(None, rows[start:], above)
+
+
+def _numeric_columns(rows: Sequence[Row]) -> list[int]:
+    """Some of the columns that mostly hold numbers. The first counts only if it is alone."""
+    if not rows:
+        return []
+    width = usual_width(rows)
+    found = []
+    for column in range(min(1, width - 1), min(width, _COLUMNS_EXAMINED)):
+        cells = [cell for row in rows if (cell := row.cell(column)) not in MISSING]
+        if cells and 2 * sum(map(is_number, cells)) >= len(cells):
+            found.append(column)
+    return found
+
+
+def _cells(row: Row, numeric: Sequence[int]) -> list[str]:
+    return [cell for column in numeric if (cell := row.cell(column))]
+
+
+def _is_words(row: Row, numeric: Sequence[int]) -> bool:
+    cells = [cell for cell in _cells(row, numeric) if cell not in MISSING]
+    return bool(cells) and 2 * sum(map(is_number, cells)) < len(cells)
+
+
+def _first_full_row(rows: Sequence[Row], numeric: Sequence[int]) -> int:
+    """Pass over titles, details of the export and a row of group names."""
+    width = usual_width(rows[len(rows) // 2 :])
+    for place, row in enumerate(rows[: min(len(rows) - 1, _MOST_TITLE_ROWS)]):
+        after = rows[place + 1]
+        if _header_follows(rows, place, numeric):
+            continue
+        # R's header is one cell short.
+        short = len(row.cells) == width - 1 and row.extent == width - 1 and not _is_words(after, numeric)
+        if short or (2 * len(_cells(row, numeric)) > len(numeric) and row.extent >= min(width - 1, 3)):
+            return place
+        if _is_words(row, numeric) and len(row.cells) == width and not _is_words(after, numeric) and row.extent > 2:
+            return place
+    return 0
+
+
+def _header_follows(rows: Sequence[Row], place: int, numeric: Sequence[int]) -> bool:
+    row, after = rows[place], rows[place + 1]
+    is_cycle = _is_second_header(after, numeric) and len(set(_cells(row, numeric))) > 1
+    if _is_words(after, numeric) and len(set(_cells(after, numeric))) > len(set(_cells(row, numeric))) and not is_cycle:
+        return True
+    if (
+        _is_words(after, numeric)
+        and after.cell(0)
+        and titles.says_names(after.cell(0)) > titles.says_names(row.cell(0))
+    ):
+        return len(set(_cells(after, numeric))) == len(_cells(after, numeric))
+    # Pairs of a key and a value can be as wide as a narrow table. An empty line and a header come after them.
+    for last, header in zip(rows[place:_MOST_TITLE_ROWS], rows[place + 1 :], strict=False):
+        if last.extent > 2:
+            break
+        if header.line > last.line + 1 and _is_words(header, numeric) and titles.says_names(header.cell(0)):
+            return True
+    return False
+
+
+def _is_second_header(row: Row, numeric: Sequence[int]) -> bool:
+    """Units or groups below the titles, as in `Composite Element REF, Signal, Signal`."""
+    words = _cells(row, numeric)
+    repeats = 2 * len(set(words)) <= len(words) or (len(words) == 1 and titles.says_names(row.cell(0)))
+    return repeats and _is_words(row, numeric) and not any(map(is_no_value, words)) and not is_known_name(row.cell(0))
+
+
+def _describes_samples(row: Row, numeric: Sequence[int]) -> bool:
+    cells = [row.cell(column) for column in numeric]
+    return len(cells) > 2 and all(is_text(c) and not is_no_value(c) for c in cells) and not is_known_name(row.cell(0))
+
+
+def _joined(header: Row, units: Row, numeric: Sequence[int]) -> Row:
+    """Where a sample's title stands over several columns, the second header tells them apart."""
+    own = _cells(header, numeric)
+    if len(set(own)) == len(own) or len(set(_cells(units, numeric))) == 1 or len(header.cells) != len(units.cells):
+        return header
+    pairs = zip(header.cells[1:], units.cells[1:], strict=True)
+    return Row(header.line, [header.cells[0], *(f"{title} {unit}".strip() for title, unit in pairs)])
+
+
+def _titles_words(row: Row, below: Sequence[Row]) -> bool:
+    """Whether the row has a word several times, above columns that never hold it: `1, call, 2, call`."""
+    words = Counter(cell for cell in row.cells if is_text(cell) and not is_no_value(cell))
+    seen = {cell for other in below for cell in other.cells}
+    return any(count > 2 and word not in seen for word, count in words.items())
+
+
+def _is_header_of_numbers(table: Table, row: Row, below: Sequence[Row], numeric: Sequence[int]) -> bool:
+    """Whether a first row of numbers holds names, such as 01003, or is the first row of values."""
+    corner, cells = row.cell(0), _cells(row, numeric)
+    if not below or row.extent == usual_width(below) - 1 == len(row.cells):
+        return True
+    if (corner and titles.says_names(corner)) or _titles_words(row, below):
+        return True
+    if not corner and any(other.cell(0) for other in below):
+        return True
+    if is_number(corner):  # No column names the rows.
+        numeric = sorted({0, *numeric})
+        cells = _cells(row, numeric)
+    if any(map(is_code, cells)):
+        return True
+    if len(cells) > 2 and (titles.is_counter(row.cells) or titles.is_counter(row.cells[1:])) and not kind_of([corner]):
+        return True
+    numbers = [cell for cell in cells if is_number(cell)]
+    if len(numbers) == len(cells) or all(cell in MISSING for cell in set(cells) - set(numbers)):
+        if kind_of([corner]) or not all(map(is_whole, cells)) or len(set(cells)) < len(cells):
+            return False
+    elif kind_of([corner]) or not all(map(is_whole, numbers)):
+        return False
+    if any(is_number(cell) and not is_whole(cell) for other in below for cell in _cells(other, numeric)):
+        return True
+    raise InputError(
+        f"{table.where(row.line, 0)} holds {quoted(corner)} and then whole numbers, which may be names or values. "
+        "If they are names, leave this first cell empty; if they are values, add a header above them."
+    )
+
+
+def _as_header(row: Row, first: Row) -> Row | None:
+    """A comment such as `#gene S1 S2`, or a row with many blanks, that is the only header there is."""
+    cells = list(row.cells)
+    if row.is_comment:
+        cells = cells[1:] if cells[0] == "#" and len(cells) > len(first.cells) else [cells[0].lstrip("# "), *cells[1:]]
+    return Row(row.line, cells) if len(cells) == len(first.cells) and sum(map(bool, cells)) > 1 else None

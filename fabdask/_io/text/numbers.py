@@ -1,0 +1,166 @@
+"""How a table spells its numbers and its missing cells."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from fabdask._errors import InputError
+from fabdask._io.text.lines import quoted
+
+MISSING = frozenset(
+    {
+        "",
+        "NA",
+        "na",
+        "NaN",
+        "nan",
+        "NAN",
+        "-nan",
+        "null",
+        "NULL",
+        "#N/A",
+        "N/A",
+        "n/a",
+        "<NA>",
+        "None",
+        "[Not Available]",
+    }
+)
+
+_PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII) for mark in ".,"}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}' ])\d{{3}}(\1\d{{3}})*([{mark}]\d+)?", re.ASCII)
+    for mark, other in (".,", ",.")
+}
+_ANY = re.compile("|".join(f"(?:{pattern.pattern})" for pattern in _PLAIN.values()) + r"|(?i:[+-]?inf(inity)?)")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DRESSED = re.compile(r"[<>=~\u2264\u2265$\u20ac\u00a3(+\- ]*[\d.,' ]*\d[.,]? ?[%)*\-]*|#[A-Z/0]+[!?]|#{3,}")
+_NO_VALUE = re.compile(r"[-.?x]+|n\.?[ad]\.?|missing|unknown|undetermined|failed|error", re.IGNORECASE)
+_WHOLE = re.compile(r"[+-]?\d+")
+
+
+def _normal(cell: str) -> str:
+    """Full-width digits, narrow spaces and the typographic minus in their plain forms."""
+    if cell.isascii():
+        return cell
+    plain = (unicodedata.normalize("NFKC", x) if x.isspace() or "\uff00" < x < "\uff5f" else x for x in cell)
+    return "".join(plain).replace("\u2212", "-").replace("\u2019", "'")
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number in any of the spellings that are read."""
+    cell = _normal(cell)
+    return bool(_ANY.fullmatch(cell)) or any(pattern.fullmatch(cell) for pattern in _GROUPED.values())
+
+
+def is_whole(cell: str) -> bool:
+    return bool(_WHOLE.fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    """Whether the cell is a word: not missing, nor a number, nor a spoiled one such as `<0.1` or `#DIV/0!`."""
+    return cell not in MISSING and not is_number(cell) and not _DRESSED.fullmatch(_normal(cell))
+
+
+def is_no_value(cell: str) -> bool:
+    """Whether people type this word in place of a number. It is refused, but shows a column of numbers."""
+    return bool(_NO_VALUE.fullmatch(cell))
+
+
+def mixes_codes(cells: Iterable[str]) -> bool:
+    """Whether whole numbers stand among too many different words for slips of the pen, as in `0, 0, 10q22, 4p16`."""
+    words = set()
+    for cell in cells:
+        if is_text(cell) and not is_no_value(cell):
+            words.add(cell)
+        elif is_number(cell) and not is_whole(cell):
+            return False
+    return len(words) > 2
+
+
+def is_code(cell: str) -> bool:
+    """Whether the cell is digits with a leading zero, such as 01003, which a quantity never has."""
+    return len(cell) > 1 and cell[0] == "0" and cell.isdigit()
+
+
+def as_annotation(cells: Sequence[str | None]) -> Sequence[object]:
+    """Cells of text as numbers if all of them are, so that an age is a quantity wherever it is read from."""
+    if not any(cell and is_code(cell) for cell in cells):
+        for numbers in (Numbers("."), Numbers(",")):
+            if all(numbers.value(cell or "") is not None for cell in set(cells)):
+                return [numbers.value(cell or "") for cell in cells]
+    return list(cells)
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """One table's spelling of numbers."""
+
+    decimal: str = "."
+    grouped: bool = False
+    """Whether the other mark is known to group thousands, so that `1,234` is not in doubt."""
+
+    def value(self, cell: str) -> float | None:
+        """The finite number in the cell; NaN if it is missing; None if it holds anything else."""
+        if cell in MISSING:
+            return math.nan
+        cell = _normal(cell)
+        if not _PLAIN[self.decimal].fullmatch(cell):
+            groups = _GROUPED[self.decimal].fullmatch(cell)
+            if not groups or (_EITHER_WAY.fullmatch(cell) and not self.grouped):
+                return None
+            cell = cell.replace(groups[1], "")
+        value = float(cell.replace(",", "."))
+        return value if math.isfinite(value) else None
+
+    def refusal(self, cell: str, where: str, has_flag: bool = False) -> InputError:
+        """The error for a cell that has no `value`."""
+        other = Numbers("," if self.decimal == "." else ".")
+        if other.value(cell) is not None:
+            return InputError(
+                f"{where} holds {quoted(cell)}, but the table is read with the decimal mark '{self.decimal}'. "
+                f"Use one decimal mark throughout{', and name it with --decimal if need be' if has_flag else ''}."
+            )
+        what = "is not a finite number" if is_number(cell) else "is not a number"
+        return InputError(f"{where} holds {quoted(cell)}, which {what}. Correct it, or write NA if it is missing.")
+
+
+def find_numbers(
+    cells: Iterable[tuple[int, int, str]],
+    separator: str,
+    decimal: str | None,
+    where: Callable[[int, int], str],
+    has_flag: bool = False,
+) -> Numbers:
+    """Tell the decimal mark from cells given as (line, column, text). Where they leave it open, refuse."""
+    if decimal:
+        return Numbers(decimal, grouped=True)
+    votes = {".": 0, ",": 0}
+    doubtful: dict[str, tuple[int, int, str]] = {}
+    grouped = hundreds = False
+    for line, column, cell in cells:
+        if "." not in cell and "," not in cell:
+            hundreds = hundreds or (len(cell) in (2, 3) and cell.isdigit())
+        elif _EITHER_WAY.fullmatch(cell):
+            doubtful.setdefault(cell[-4], (line, column, cell))
+        elif mark := next((mark for mark in ".," if _PLAIN[mark].fullmatch(cell)), None):
+            votes[mark] += 1
+        elif mark := next((mark for mark in ".," if _GROUPED[mark].fullmatch(cell)), None):
+            votes[mark] += 1
+            grouped = grouped or ("," if mark == "." else ".") in cell
+    if any(votes.values()):
+        return Numbers(max(votes, key=votes.__getitem__), grouped)
+    if not doubtful:
+        return Numbers("," if separator == ";" else ".")
+    if len(doubtful) == 1 and (separator == ";" or "." in doubtful) and (separator == "," or not hundreds):
+        return Numbers(next(iter(doubtful)))
+    line, column, cell = doubtful.get(",") or doubtful["."]
+    raise InputError(
+        f"{where(line, column)} holds {quoted(cell)}, in which '{cell[-4]}' may mark decimals or thousands. "
+        f"Save the table with commas between cells, decimal points and no thousands marks"
+        f"{', or name the decimal mark with --decimal' if has_flag else ''}."
+    )

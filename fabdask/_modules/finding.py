@@ -1,0 +1,71 @@
+"""Checks that a result can have modules, and finds them."""
+
+from __future__ import annotations
+
+import json
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from fabdask._errors import InputError
+from fabdask._modules.backbone import backbone
+from fabdask._modules.detection import Detector
+from fabdask._modules.found import Modules
+from fabdask._modules.profiles import Profiles
+from fabdask._options.modules import ModuleSettings
+from fabdask._prepare.journal import Observer
+from fabdask._prepare.recall import Recalled
+from fabdask._result.changes import is_comparison
+from fabdask._result.dataset import outcome_of
+from fabdask._store.result import DIMS
+
+
+def obstacle(result: xr.Dataset) -> str | None:
+    """Why this result can have no modules, and what to do instead."""
+    if is_comparison(result.attrs):
+        return "This result compares two groups. Test one of the groups, and find the modules of that result."
+    layout = outcome_of(result).layout
+    if layout.n_rows < layout.n_genes:
+        flag = "--against" if layout.cross else "--genes-of-interest"
+        return f"Modules need all pairs of genes, and a run with {flag} tests only some. Run the test without it."
+    if any(len(set(np.atleast_1d(result[dim].values))) < layout.n_genes for dim in DIMS):
+        return "Modules need a whole result, and this is a selection. Give all of it, or run the test with --gene-list."
+    return None
+
+
+def find_modules(
+    result: xr.Dataset, cohort: Recalled, fdr: float, settings: ModuleSettings, observer: Observer
+) -> Modules:
+    profiles = Profiles(cohort)
+    for doubt in json.loads(result.attrs.get("doubts", "[]")):
+        observer.warn(f"The modules rest on a run with this warning: {doubt}")
+    graph = backbone(outcome_of(result), fdr, settings.signed, observer)
+    return from_graph(result, cohort, profiles, graph, fdr, settings, observer)
+
+
+def from_graph(
+    result: xr.Dataset,
+    cohort: Recalled,
+    profiles: Profiles,
+    graph: sparse.csr_array,
+    fdr: float,
+    settings: ModuleSettings,
+    observer: Observer,
+) -> Modules:
+    """`graph` is the backbone at `fdr`, by stored places."""
+    outcome = outcome_of(result)
+    places = np.argsort(outcome.result.labels()[1])
+    graph = graph[places][:, places]
+    # On the many small products of data that is held in memory, more threads only wait for each other.
+    with threadpool_limits(None if isinstance(profiles.values, np.memmap) else 1, "blas"):
+        labels, eigengenes = Detector(profiles, settings).modules(graph, np.argsort(cohort.genes))
+    symbols = outcome.result.gene_facts().symbols
+    names = None if symbols is None else symbols[places].tolist()
+    return Modules(result, cohort, profiles, graph, labels, eigengenes, names, fdr, settings, observer)
+
+
+def check_result(result: xr.Dataset) -> None:
+    if reason := obstacle(result):
+        raise InputError(reason)

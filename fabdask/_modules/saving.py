@@ -1,0 +1,100 @@
+"""Modules into a folder of files, or into an AnnData."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from fabdask._errors import InputError
+from fabdask._io.names import match_genes
+from fabdask._modules.found import Modules, title
+from fabdask._result.dataset import outcome_of
+from fabdask._result.writers import WRITERS, Batch, Network, as_cell
+from fabdask._store.location import Location
+from fabdask._store.output import check_new_file, new_file
+from fabdask._words import few
+
+Writer = Callable[[IO[bytes]], object]
+FILES = (
+    *("modules.csv", "genes.csv", "eigengenes.csv", "membership.csv", "network.graphml", "modules.png"),
+    *("traits.csv", "traits.png", "enrichment.csv", "preservation.csv", "other_eigengenes.csv"),
+)
+"""All that a folder of modules may hold."""
+
+
+def check_folder(folder: Location, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_folder():
+        raise InputError(f"{folder} is a file, and modules are written to a folder. Choose another output.")
+    for name in FILES:
+        check_new_file(folder / name, overwrite)
+
+
+def save(found: Modules, folder: Location, overwrite: bool, more: Mapping[str, Writer]) -> list[str]:
+    """Files about earlier modules go, since their numbers would mean other genes. Returns the names written."""
+    check_folder(folder, overwrite)
+    writers: dict[str, Writer] = {
+        "modules.csv": as_csv(found.table),
+        "genes.csv": as_csv(found.genes),
+        "eigengenes.csv": as_csv(found.eigengenes.rename(columns=title)),
+        "membership.csv": as_csv(found.membership.rename(columns=title)),
+        "network.graphml": partial(_write_graph, found),
+        **more,
+    }
+    for name, write in writers.items():
+        with new_file(folder / name, overwrite) as file:
+            write(file)
+    for name in set(FILES) - set(writers):
+        if (folder / name).exists():
+            (folder / name).remove()
+    return list(writers)
+
+
+def as_csv(table: pd.DataFrame) -> Writer:
+    table = table.reset_index(drop=table.index.name is None)
+    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    safe = table.assign(**{name: table[name].map(as_cell) for name in texts})
+    return lambda file: safe.to_csv(file, index=False, float_format="%.8g", lineterminator="\n")
+
+
+def _write_graph(found: Modules, file: IO[bytes]) -> None:
+    pairs = sparse.triu(found._graph).tocoo()
+    nodes = {name: found.genes[name].to_numpy() for name in ("module", "membership")}
+    edges = Batch(pairs.row, pairs.col, {"r": pairs.data})
+    WRITERS["graphml"](file, Network(found._cohort.genes, found._symbols, edges, iter([edges]), nodes))
+
+
+def annotate(found: Modules, adata: Any, key: str) -> None:
+    """Nothing is changed unless both the genes and the cells can be matched."""
+    genes, cells = [str(name) for name in adata.var_names], [str(name) for name in adata.obs_names]
+    places = match_genes(genes, found._cohort.genes)
+    if (places < 0).all():
+        tested = few(found._cohort.genes, 3)
+        raise InputError(f"No gene of the AnnData ({few(genes, 3)}) was tested ({tested}). Give the one that was.")
+    scores = np.vstack([found.eigengenes, np.full(found.eigengenes.shape[1], np.nan)])[_samples_of(found, cells)]
+    adata.var[key] = np.where(places < 0, -1, found.labels.to_numpy()[places])
+    adata.var[f"{key}_membership"] = np.where(places < 0, np.nan, found.genes["membership"].to_numpy()[places])
+    adata.obsm[f"{key}_eigengenes"] = pd.DataFrame(scores, adata.obs_names, list(map(title, found.eigengenes.columns)))
+
+
+def _samples_of(found: Modules, cells: list[str]) -> np.ndarray:
+    """For each cell, its row of the eigengenes, or -1."""
+    cohort, recipe = found._cohort, outcome_of(found._result).result.recipe()
+    names, rows, samples = cohort.samples, cohort.rows, np.arange(len(cohort.samples))
+    if recipe and recipe.cells is not None and recipe.cell_rows is not None and not set(cells) <= set(names):
+        names, rows, samples = recipe.cells.tolist(), recipe.cell_rows, pd.Index(rows).get_indexer(recipe.cell_sums)
+    taken = np.full(len(cells), -1)
+    if rows.max() < len(cells) and [cells[row] for row in rows] == names:
+        taken[rows] = samples
+    elif len(set(names)) == len(names) and len(set(cells)) == len(cells):
+        taken = np.append(samples, -1)[pd.Index(names).get_indexer(cells)]
+    if (taken < 0).all():
+        raise InputError(
+            f"The cells of the AnnData ({few(cells, 3)}) cannot be matched to those tested ({few(names, 3)}): their "
+            "names differ, or repeat. Give the AnnData that was tested."
+        )
+    return taken

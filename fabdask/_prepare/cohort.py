@@ -1,0 +1,83 @@
+"""The part of a source that takes part in a run, and how its values are read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabdask._stats.transforms import Transform, sample_totals
+from fabdask._store.source import Matrix, Source, band_height
+
+
+@dataclass(frozen=True)
+class Cohort:
+    source: Source
+    name: str
+    rows: np.ndarray
+    columns: np.ndarray
+    """For each tested gene, its column in the source, or -1."""
+    transform: Transform
+    covariates: list[str]
+    design: np.ndarray | None
+    has_gaps: bool
+    density: float
+    single: bool
+    fingerprint: str
+    covariates_fingerprint: str
+    depth: str = "unseen"
+    """Whether genes are "independent" of depth, are "adjusted" for it, or "depend" on it still."""
+    cells: tuple[list[str], np.ndarray, np.ndarray] | None = None
+    """For pseudobulk: the names and the rows of the cells that were summed, and each one's sum."""
+    alone: Cohort | None = None
+    """Where the features of a second table come first: the cohort without them."""
+
+    @property
+    def n(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_covariates(self) -> int:
+        return 0 if self.design is None else self.design.shape[1] - 1
+
+    @property
+    def samples(self) -> list[str]:
+        return [self.source.samples[row] for row in self.rows]
+
+    def read(self, genes: np.ndarray | slice) -> np.ndarray:
+        """The transformed values of some of the tested genes."""
+        return read_columns(self.source.matrix, self.rows, self.columns[genes], self.transform)
+
+
+def read_rows(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+    """These rows, which are in rising order, without ever reading more than a band at once."""
+    parts = []
+    for run in row_runs(rows, matrix.shape[1]):
+        values = matrix.read(slice(int(run[0]), int(run[-1]) + 1))
+        parts.append(values if len(values) == len(run) else values[run - run[0]])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def row_runs(rows: np.ndarray, n_columns: int) -> list[np.ndarray]:
+    """The rows, split by the band in which they lie."""
+    return np.split(rows, np.flatnonzero(np.diff(rows // band_height(n_columns))) + 1)
+
+
+def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """These columns, with NaN for each -1."""
+    if len(columns) == values.shape[1] and (columns == np.arange(len(columns))).all():
+        return values
+    taken = values[:, columns] if values.flags.f_contiguous else values.take(columns, axis=1)
+    taken[:, columns < 0] = np.nan
+    return taken
+
+
+def read_columns(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transform: Transform) -> np.ndarray:
+    """These samples and genes, transformed. A sample's total is over every gene, chosen or not."""
+    parts = []
+    for run in row_runs(rows, matrix.shape[1]):
+        band = read_rows(matrix, run)
+        parts.append(
+            transform(take_columns(band, columns), sample_totals(band) if transform.needs_totals else None, columns)
+        )
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -1,0 +1,148 @@
+"""Reads the cohorts, and chooses their samples and genes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._io.expression import read_expression
+from fabdask._io.names import match_genes
+from fabdask._options.inputs import Inputs
+from fabdask._options.settings import Settings
+from fabdask._prepare.against import Against, check_options
+from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.draft import Draft, Role
+from fabdask._prepare.genes import filter_genes, listed_genes, match_source
+from fabdask._prepare.given import cohort_options, each_table, reading_of
+from fabdask._prepare.independence import check_cohorts
+from fabdask._prepare.journal import Journal
+from fabdask._prepare.labels import symbols_of
+from fabdask._prepare.sample_facts import parse_subset
+from fabdask._prepare.survey import Questions
+from fabdask._store.source import Source
+from fabdask._words import few, split_names
+
+_SIGNATURE_GENES = 1024
+
+
+@dataclass(frozen=True)
+class Cohorts:
+    tested: Cohort
+    externals: list[Cohort]
+    genes: list[str]
+    """In the order of the tiles: genes of interest first."""
+    n_rows: int
+    symbols: list[str] | None = None
+    """A label for each gene, where any has one."""
+    reading: dict[str, Any] = field(default_factory=dict)
+    """How the tested file was read."""
+    against: str = ""
+    """The name of a second table, whose features are the first `n_rows` of `genes`."""
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    """Of its features that are text: what stands for 0, and what for 1."""
+
+    def find(self, names: list[str]) -> np.ndarray:
+        """The places of these names, or -1: in one row, or in one for the features and one for the genes."""
+        if not self.against:
+            return match_genes(names, self.genes)[None]
+        features, genes = match_genes(names, self.genes[: self.n_rows]), match_genes(names, self.genes[self.n_rows :])
+        return np.stack([features, np.where(genes < 0, -1, genes + self.n_rows)])
+
+    @property
+    def all(self) -> list[Cohort]:
+        return [self.tested, *self.externals]
+
+
+def signature_genes(count: int) -> np.ndarray:
+    """Those of the genes that two cohorts share by whose values a sample is known again."""
+    return np.arange(0, count, count // _SIGNATURE_GENES + 1)
+
+
+def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Cohorts:
+    """Read the cohorts, narrow them down, and check them."""
+    check_options(inputs)
+    source = read_expression(inputs.data, cohort_options(inputs))
+    tested = Draft(source, Role(inputs.subset, inputs.covariates), inputs, settings, journal)
+    against = None if inputs.against is None else Against(inputs, tested)
+    externals = _draft_externals(source, inputs, settings, journal)
+    known = {name for draft in (tested, *externals) for name in draft.covariates.columns}
+    if unknown := [name for name in split_names(inputs.categorical, known) if name not in known]:
+        raise InputError(f"--categorical names {few(unknown)}, not among the covariates ({few(sorted(known), 20)}).")
+
+    columns, interest = listed_genes(tested, inputs)
+    names = [source.genes[column] for column in columns]
+    theirs = [match_source(names, source, external.source, journal) for external in externals]
+    shared = [np.flatnonzero(places >= 0) for places in theirs]
+    shared = [places[signature_genes(len(places))] for places in shared]
+    spread = settings.top_variable is not None
+    tested.look(Questions(columns, settings.transform, spread, [columns[places] for places in shared]))
+    wanted = np.isin(columns, interest)
+    keep = filter_genes(tested, wanted, settings, 1 if against else 2)
+    order = np.flatnonzero(keep)[np.argsort(~wanted[keep], kind="stable")]
+
+    others = []
+    for number, (external, places, signed) in enumerate(zip(externals, theirs, shared, strict=True)):
+        matched = places[order]
+        if (count := np.count_nonzero(matched >= 0)) < 2:
+            raise InputError(f"No shared genes pass the filters. Relax them, or leave out {external.name}.")
+        external.look(Questions(np.sort(matched[matched >= 0]), settings.transform_of(False), False, [places[signed]]))
+        check_cohorts(tested.surveyed(number), external.surveyed(0), len(signed), journal)
+        others.append(external.finish(matched))
+        if tested.covariates.columns and not external.covariates.columns:
+            journal.observer.inform(
+                f"{external.name} is not adjusted; --external-covariates may make it a better prior"
+            )
+        if 2 * count < len(order):
+            journal.warn(
+                f"Only {count:,} of {len(order):,} genes are in {external.name}; it cannot help the pairs of the "
+                "others. If you expected more, check that both use the same kind of gene name."
+            )
+    if len({other.fingerprint for other in others}) < len(others):
+        raise InputError("--external names the same cohort twice. Give each once.")
+    genes = [names[place] for place in order]
+    n_rows, symbols = int(np.count_nonzero(wanted[keep])) or len(genes), symbols_of(genes, tested.labels)
+    reading = reading_of(inputs, inputs.data, inputs.against)
+    cohorts = Cohorts(tested.finish(columns[order]), others, genes, n_rows, symbols, reading)
+    return _crossed(cohorts, against) if against else cohorts
+
+
+def _crossed(cohorts: Cohorts, against: Against) -> Cohorts:
+    genes, count = cohorts.genes, len(cohorts.externals)
+    return replace(
+        cohorts,
+        tested=against.join_tested(cohorts.tested, genes),
+        externals=[against.join_external(one, genes, number, count) for number, one in enumerate(cohorts.externals)],
+        genes=[*against.features, *genes],
+        n_rows=len(against.features),
+        symbols=cohorts.symbols and [*against.features, *cohorts.symbols],
+        against=against.name,
+        levels=against.levels,
+    )
+
+
+def _draft_externals(tested: Source, inputs: Inputs, settings: Settings, journal: Journal) -> list[Draft]:
+    given, tables = each_table(inputs.external), each_table(inputs.external_covariates)
+    sources = [read_expression(one, cohort_options(inputs, external=True)) for one in given]
+    for number, source in enumerate(sources):
+        if source.name.startswith("the "):  # It has no file name to tell it from the tested cohort.
+            sources[number] = replace(source, name=source.name.replace("the ", "the external ", 1))
+    names = [source.name for source in sources]
+    sources = [
+        replace(source, name=f"{source.name} {number}") if names.count(source.name) > 1 else source
+        for number, source in enumerate(sources, 1)
+    ]
+    if not sources and parse_subset(inputs.external_subset, "--external-subset"):
+        sources, tables = [tested], tables or [inputs.covariates]
+    if len(tables) not in (0, 1, len(sources)):
+        raise InputError(
+            f"There are {len(tables)} tables of --external-covariates for {len(sources)} external cohorts. Give one "
+            "table of all their samples, or one for each cohort, in the same order."
+        )
+    roles = [
+        Role(inputs.external_subset, tables[number % len(tables)] if tables else None, True, source is tested)
+        for number, source in enumerate(sources)
+    ]
+    return [Draft(source, role, inputs, settings, journal) for source, role in zip(sources, roles, strict=True)]

@@ -1,0 +1,121 @@
+"""The plan of a comparison: two groups of samples, on the genes that both have."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fabdask._checks import check_choice
+from fabdask._errors import InputError
+from fabdask._io.expression import read_expression
+from fabdask._options.comparison import Comparison
+from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
+from fabdask._prepare.cohorts import Cohorts, signature_genes
+from fabdask._prepare.draft import Draft, Role
+from fabdask._prepare.genes import filter_genes, listed_genes, match_source
+from fabdask._prepare.given import cohort_options, each_table, reading_of
+from fabdask._prepare.independence import check_cohorts
+from fabdask._prepare.journal import Journal, Observer
+from fabdask._prepare.labels import symbols_of
+from fabdask._prepare.plan import Plan, checked_layout
+from fabdask._prepare.priors import Priors
+from fabdask._prepare.sample_facts import parse_subset
+from fabdask._prepare.survey import Questions
+
+SMALL_GROUP = 20
+
+
+@dataclass(frozen=True)
+class ComparisonPlan(Plan):
+    """The first group stands as the tested cohort, and the second as its one external cohort."""
+
+    reading_b: dict[str, Any]
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        return {**super().identity, "kind": "comparison"}
+
+    def attributes(self) -> dict[str, Any]:
+        groups = [
+            {"name": one.name, "n_samples": one.n, "n_covariates": one.n_covariates, "covariates": one.covariates}
+            for one in self.cohorts.all
+        ]
+        return {**super().attributes(), "groups": json.dumps(groups), "null": "regrouped", "null_reason": ""}
+
+    def differences(self, stored: Any) -> list[str]:
+        words = {"the tested data": "the first group", "the external cohort": "the second group"}
+        found = super().differences(stored)
+        return [f"{words[key]} changed" if (key := text.removesuffix(" changed")) in words else text for text in found]
+
+
+def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
+    """Raises InputError for anything that would stop the run later."""
+    check_choice("adjust", asked.adjust, PLAIN_ADJUSTMENTS)
+    journal, settings = Journal(observer), asked.settings()
+    a, b = _drafts(asked, settings, journal)
+    columns, interest = listed_genes(a, asked)
+    names = np.array(a.source.genes, dtype=object)
+    theirs = columns
+    if a.origin is not b.origin:
+        theirs = match_source(names[columns].tolist(), a.source, b.source, journal)
+        journal.drop(a.name, "genes", names[columns[theirs < 0]].tolist(), f"are not in {b.name}")
+        if len(b.source.genes) > len(names) - np.count_nonzero(theirs < 0):
+            matched = match_source(names.tolist(), a.source, b.source, journal)
+            extra = np.delete(np.array(b.source.genes, dtype=object), matched[matched >= 0])
+            journal.drop(b.name, "genes", extra.tolist(), f"are not in {a.name}")
+        columns, theirs = columns[theirs >= 0], theirs[theirs >= 0]
+    signed, spread, back = signature_genes(len(columns)), settings.top_variable is not None, theirs.argsort().argsort()
+    a.look(Questions(columns, settings.transform, spread, [columns[signed]]))
+    b.look(Questions(np.sort(theirs), settings.transform, spread, [theirs[signed]]))
+    check_cohorts(a.surveyed(0), b.surveyed(0), len(signed), journal, "second group")
+
+    wanted = np.isin(columns, interest)
+    keep = filter_genes(b, wanted[theirs.argsort()], replace(settings, top_variable=None))[back]
+    if spread:  # So that neither group's variance chooses the genes alone.
+        a.variance = np.where(keep, (a.variance + b.variance[back]) / 2, -1)
+    keep &= filter_genes(a, wanted, settings)
+    if np.count_nonzero(keep) < 2:
+        raise InputError("No pair of genes passes the filters in both groups. Relax --min-observed and --min-nonzero.")
+    order = np.flatnonzero(keep)[np.argsort(~wanted[keep], kind="stable")]
+    genes, n_rows = names[columns[order]].tolist(), int(np.count_nonzero(wanted[keep])) or len(order)
+    first, second = a.finish(columns[order]), b.finish(theirs[order])
+    for group in first, second:
+        if (n := group.n - group.n_covariates) < SMALL_GROUP:
+            journal.warn(
+                f"{group.name} is a small group: {n} samples{' beyond its covariates' * bool(group.covariates)}. "
+                f"With fewer than {SMALL_GROUP}, only very large changes can be found, and p-values are rough."
+            )
+    symbols = symbols_of(genes, {**b.labels, **a.labels})
+    cohorts = Cohorts(first, [second], genes, n_rows, symbols, reading_of(asked, asked.a))
+    reading_b = cohorts.reading if asked.b is None else reading_of(asked, asked.b)
+    return ComparisonPlan(settings, cohorts, Priors(), checked_layout(cohorts, settings), journal, reading_b)
+
+
+def _drafts(asked: Comparison, settings: Settings, journal: Journal) -> tuple[Draft, Draft]:
+    common = parse_subset(asked.subset, "--subset")
+    subsets = [parse_subset(asked.subset_a, "--subset-a"), parse_subset(asked.subset_b, "--subset-b")]
+    if asked.b is None and not all(subsets):
+        raise InputError(
+            "A comparison needs two groups. Give a second input, or say which samples of this one form each group, "
+            "with --subset-a and --subset-b."
+        )
+    if both := sorted(set(common) & {*subsets[0], *subsets[1]}):
+        raise InputError(f"--subset and a group's own subset both choose by {both[0]}. Leave it out of --subset.")
+    sources = [read_expression(asked.a, cohort_options(asked))]
+    sources.append(sources[0] if asked.b is None else read_expression(asked.b, cohort_options(asked)))
+    if asked.b is not None and sources[0].name == sources[1].name:
+        sources = [
+            replace(source, name=f"{source.name} {letter}") for source, letter in zip(sources, "ab", strict=True)
+        ]
+    # Of two inputs, two tables are one for each. Otherwise every table describes both groups.
+    tables = each_table(asked.covariates)
+    covariates = tables if len(tables) == 2 and asked.b is not None else [asked.covariates] * 2
+    a, b = (
+        Draft(source, Role({**common, **subset}, table), asked, settings, journal)
+        for source, subset, table in zip(sources, subsets, covariates, strict=True)
+    )
+    return a, b

@@ -1,0 +1,105 @@
+"""Decides whether a cohort is adjusted for sequencing depth, and warns where it should have been."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._options.settings import CohortSettings
+from fabdask._prepare.cohort import Cohort, read_columns
+from fabdask._prepare.journal import Journal
+from fabdask._prepare.probe import probed_genes, probed_rows
+from fabdask._stats import depth
+from fabdask._stats.standardise import design_basis
+from fabdask._stats.transforms import Transform
+from fabdask._words import few
+
+COVARIATE = "sequencing depth"
+_SEEN = 2.0
+"""In standard errors."""
+_DENSE = 0.9
+"""With fewer zeros than this leaves, their number says more of biology than of depth."""
+
+
+@dataclass(frozen=True)
+class Depths:
+    """Of each sample."""
+
+    totals: np.ndarray
+    detected: np.ndarray
+    raw_counts: bool
+
+
+def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, tested: bool, journal: Journal) -> Cohort:
+    """The cohort, with depth among its covariates if it needs that."""
+    asked, normalises = settings.adjust_depth, cohort.transform.needs_totals
+    spearman = settings.correlation == "spearman"
+    if tested and cohort.transform.share is not None:
+        _check_residuals(cohort, cohort.transform.share, spearman, journal)
+    # The totals of normalised values say nothing, so the number of genes that were seen stands in for them.
+    by_totals = (normalises or depths.raw_counts) and np.ptp(depths.totals) > 0.01 * depths.totals.mean()
+    if not by_totals and not (np.ptp(depths.detected) and (asked is True or cohort.density < _DENSE)):
+        if asked is True and tested:
+            raise InputError(
+                f"--adjust-depth finds no trace of depth in {cohort.name}, which has neither counts nor zeros. Give "
+                "raw counts, or each sample's log depth in --covariates."
+            )
+        return cohort
+    if asked is not True:
+        if not (tested or (normalises and asked)):
+            return cohort
+        strength, depends = _dependence(cohort, depths, by_totals, spearman)
+        if not depends:
+            return replace(cohort, depth="independent")
+        if not (normalises and asked):
+            if cohort.transform.kind != "none" or not depths.raw_counts:  # Or it has been said already.
+                journal.doubt(_warning(cohort, strength, by_totals))
+            return replace(cohort, depth="depend")
+    measure = np.log1p(np.maximum(depths.totals, 0) if by_totals else depths.detected)
+    columns = depth.covariates(measure, spearman)
+    design = design_basis(columns if cohort.design is None else np.column_stack([cohort.design[:, 1:], columns]))
+    if asked is not True:
+        journal.observer.inform(f"{cohort.name}: genes depend on sequencing depth, and are adjusted for it")
+    return replace(cohort, depth="adjusted", design=design, covariates=[*cohort.covariates, COVARIATE])
+
+
+def _check_residuals(cohort: Cohort, share: np.ndarray, spearman: bool, journal: Journal) -> None:
+    if spearman:
+        raise InputError(
+            "The residuals of zero counts differ only by depth, so their ranks would make unrelated genes correlate. "
+            "Leave out --correlation spearman, which residuals do not need, or use --transform logcpm."
+        )
+    # Shares of one total correlate by about -sqrt(share_a share_b).
+    order = cohort.columns[np.argsort(-share[cohort.columns])]
+    large = order[cohort.n * share[order[0]] * share[order] > _SEEN**2]
+    if len(large) > 1:
+        journal.warn(
+            f"A few genes hold {share[large].sum():.0%} of the counts of {cohort.name}: "
+            f"{few([cohort.source.genes[gene] for gene in large])}. Where one has more of a cell's total the others "
+            "must have less, so weak negative correlations among them mean nothing."
+        )
+
+
+def _dependence(cohort: Cohort, depths: Depths, by_totals: bool, spearman: bool) -> tuple[float, bool]:
+    rows, columns = probed_rows(cohort.n), cohort.columns[probed_genes(cohort)]
+    raw = read_columns(cohort.source.matrix, cohort.rows[rows], columns, Transform())
+    measure = depths.totals[rows, None] if by_totals else depths.detected[rows, None]
+    if not cohort.transform.needs_totals:  # Among few genes, a gene would follow their sum just by being part of it.
+        measure = measure - (np.nan_to_num(raw) if by_totals else raw > 0)
+    design = cohort.design if cohort.design is None or len(rows) == cohort.n else design_basis(cohort.design[rows, 1:])
+    log_depth = np.log1p(np.maximum(measure, 0))
+    return depth.dependence(cohort.transform(raw, depths.totals[rows], columns), log_depth, design, spearman)
+
+
+def _warning(cohort: Cohort, strength: float, by_totals: bool) -> str:
+    remedy = "Add --adjust-depth; or better, give raw counts with --transform residuals."
+    if cohort.transform.needs_totals:
+        remedy = "Leave out --no-adjust-depth."
+    elif by_totals:
+        remedy = "Use --transform logcpm for bulk samples, or --transform residuals for single cells."
+    return (
+        f"The genes of {cohort.name} depend on sequencing depth, {strength:,.0f} times as much as by chance. That "
+        f"makes unrelated genes correlate, so many discoveries may be false. {remedy}"
+    )

@@ -1,0 +1,44 @@
+"""A command that made a result of format 1 still finds its result, although defaults have changed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from fabdask._prepare.cohort import Cohort, read_columns
+from fabdask._prepare.journal import Journal
+from fabdask._prepare.probe import probed_genes, probed_rows
+from fabdask._stats.normality import departure
+from fabdask._stats.standardise import standardise, testable
+from fabdask._store.attributes import upgraded
+
+
+def as_asked(stored: Mapping[str, Any], identity: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The stored attributes, with what format 1 could not tell from a default taken as it is asked for now."""
+    if stored["format_version"] > 1:
+        return stored
+    same = {"labels_fingerprint": identity["labels_fingerprint"]}
+    if stored["null"] == "exact" and identity["null_asked"] == "auto":
+        same["null_asked"] = "auto"
+    if identity["adjust_depth"] == "auto":
+        same["adjust_depth"] = "auto"
+    return {**upgraded(stored), **same}
+
+
+def warn_if_outdated(stored: Mapping[str, Any], null: str, cohort: Cohort, journal: Journal) -> None:
+    """Say so if the same command would now give other p-values."""
+    if stored["format_version"] > 1:
+        return
+    lacks = ["is not adjusted for sequencing depth"] if cohort.depth == "adjusted" else []
+    if null == "auto":
+        rows, columns = cohort.rows[probed_rows(cohort.n)], cohort.columns[probed_genes(cohort)]
+        values = read_columns(cohort.source.matrix, rows, columns, cohort.transform)
+        design = cohort.design if len(rows) == cohort.n else None
+        profile = standardise(values, design, stored["correlation"] == "spearman").profile
+        if len(profile := profile[testable(profile, cohort.n_covariates)]) and departure(profile):
+            lacks.append("does not allow for genes that are not normal")
+    if lacks:
+        journal.doubt(
+            f"The stored result is from fabdask {stored['fabdask_version']}, and {' and '.join(lacks)}, so some of its "
+            "discoveries may be false. It is kept as it is: add --overwrite to compute it again."
+        )

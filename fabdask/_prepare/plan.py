@@ -1,0 +1,193 @@
+"""The plan of a run: every input read and checked, and nothing written yet."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib import metadata
+from typing import Any
+
+import dask
+import numpy as np
+import scipy
+
+from fabdask._errors import InputError
+from fabdask._options.inputs import KINDS, Inputs
+from fabdask._options.settings import Settings
+from fabdask._prepare.cohorts import Cohorts, choose_cohorts
+from fabdask._prepare.given import each_table
+from fabdask._prepare.journal import Journal, Observer
+from fabdask._prepare.older import as_asked
+from fabdask._prepare.priors import Priors, read_priors
+from fabdask._prepare.sample_facts import parse_subset
+from fabdask._prepare.survey import fingerprint
+from fabdask._stats.layout import Layout
+from fabdask._stats.methods import method_of
+from fabdask._store.result import FORMAT
+from fabdask._version import __version__
+from fabdask._words import as_names
+
+MAX_TILES = 200_000
+FINGERPRINTED = ("data", "external", "covariates", "external_covariates", "genes", "labels", *KINDS)
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    cohorts: Cohorts
+    priors: Priors
+    layout: Layout
+    journal: Journal
+
+    @property
+    def position(self) -> np.ndarray:
+        """Each gene's place among the tested genes, in the input's order."""
+        return np.argsort(np.argsort(self.cohorts.tested.columns))
+
+    @property
+    def sources(self) -> list[str]:
+        """The names of the sources of prior information, in the order in which tiles see them."""
+        return [*(cohort.name for cohort in self.cohorts.externals), *self.priors.names]
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for one run to carry on another's work, in types that any file format can hold."""
+        tested, externals = self.cohorts.tested, self.cohorts.externals
+        prints = {
+            "data": tested.fingerprint,
+            "external": " ".join(cohort.fingerprint for cohort in externals),
+            "covariates": tested.covariates_fingerprint,
+            "external_covariates": " ".join(cohort.covariates_fingerprint for cohort in externals),
+            "genes": fingerprint(self.cohorts.genes, self.cohorts.n_rows),
+            "labels": fingerprint(self.cohorts.symbols) if self.cohorts.symbols else "",
+            **self.priors.fingerprints,
+        }
+        settings = self.settings.as_attributes()
+        settings["null_asked"] = settings.pop("null")
+        return {**settings, **{f"{name}_fingerprint": prints.get(name, "") for name in FINGERPRINTED}}
+
+    @property
+    def run_id(self) -> str:
+        return fingerprint(self.identity)
+
+    def attributes(self) -> dict[str, Any]:
+        """All that is known of the run so far."""
+        tested, externals = self.cohorts.tested, self.cohorts.externals
+        versions = {module.__name__: module.__version__ for module in (np, scipy, dask)} | {"zarr": _zarr_version()}
+        matched = np.array([(cohort.alone or cohort).columns >= 0 for cohort in externals], dtype=bool)
+        described = [
+            {"name": cohort.name, "n_samples": cohort.n, "n_genes_matched": int(np.count_nonzero(has))}
+            for cohort, has in zip(externals, matched, strict=True)
+        ]
+        return {
+            **FORMAT.stamp,
+            **self.identity,
+            "kind": self.identity.get("kind", "correlation"),
+            "run_id": self.run_id,
+            "fabdask_version": __version__,
+            "versions": json.dumps(versions),
+            "null": self.settings.null,
+            "data": tested.name,
+            "against": self.cohorts.against,
+            "levels": json.dumps(self.cohorts.levels),
+            "depth": tested.depth,
+            "external": ", ".join(cohort.name for cohort in externals),
+            "externals": json.dumps(described),
+            "covariates": json.dumps(tested.covariates),
+            "external_covariates": json.dumps([*{name: 0 for cohort in externals for name in cohort.covariates}]),
+            **{kind: self.priors.descriptions.get(kind, "") for kind in KINDS},
+            "n_samples": tested.n,
+            "n_covariates": tested.n_covariates,
+            "n_external_samples": sum(cohort.n for cohort in externals),
+            "n_input_genes": len((tested.alone or tested).source.genes),
+            "n_genes": self.layout.n_columns,
+            "n_rows": self.layout.n_rows,
+            "n_genes_matched": int(np.count_nonzero(matched.any(axis=0))),
+            "n_pairs": self.layout.n_pairs,
+            **{name: json.dumps(getattr(self.journal, name)) for name in ("warnings", "doubts", "dropped")},
+        }
+
+    def differences(self, stored: Mapping[str, Any]) -> list[str]:
+        """How a stored run differs from this one, in words."""
+        stored = as_asked(stored, self.identity)
+        if (kind := stored.get("kind", "correlation")) != self.identity.get("kind", "correlation"):
+            return [f"it is a {'comparison of two groups' if kind == 'comparison' else 'test of one cohort'}"]
+        return [
+            f"{_INPUT_WORDS.get(name, name.removesuffix('_fingerprint'))} changed"
+            if name.endswith("_fingerprint")
+            else f"{name.removesuffix('_asked')} was {stored.get(name)} and is now {value}"
+            for name, value in self.identity.items()
+            if stored.get(name) != value
+        ]
+
+
+_INPUT_WORDS = {
+    "data_fingerprint": "the tested data",
+    "external_fingerprint": "the external cohort",
+    "genes_fingerprint": "the choice of genes",
+    "labels_fingerprint": "the genes' labels",
+}
+
+
+def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
+    """Raises InputError for anything that would stop the run later."""
+    journal = Journal(observer)
+    given, settings = settings, settings.resolved()
+    _check_sources(inputs, settings)
+    cohorts = choose_cohorts(inputs, settings, journal)
+    layout = checked_layout(cohorts, settings)
+    _check_method(given, settings, cohorts, layout, journal)
+    return Plan(settings, cohorts, read_priors(inputs, cohorts, journal), layout, journal)
+
+
+def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
+    layout = Layout(cohorts.n_rows, len(cohorts.genes), settings.tile_size, bool(cohorts.against))
+    n_rows, n_columns = layout.grid
+    if (n_tiles := n_rows * n_columns - n_rows * (n_rows - 1) // 2) > MAX_TILES:
+        raise InputError(
+            f"--tile-size {settings.tile_size} cuts {layout.n_genes:,} genes into {n_tiles:,} tiles, and the limit is "
+            f"{MAX_TILES:,}. Raise --tile-size."
+        )
+    return layout
+
+
+def _check_sources(inputs: Inputs, settings: Settings) -> None:
+    subsets = parse_subset(inputs.subset, "--subset"), parse_subset(inputs.external_subset, "--external-subset")
+    has_cohort = bool(each_table(inputs.external)) or bool(subsets[1])
+    has_any = has_cohort or any(getattr(inputs, kind) is not None for kind in KINDS)
+    if method_of(settings).needs_cohort and not has_cohort and inputs.prior_matrix is None:
+        raise InputError(
+            f'The method "{settings.method}" needs another cohort. Give one with --external or --prior-matrix, '
+            'or use the method "pooled".'
+        )
+    if not settings.intercept and not has_any:
+        raise InputError("Without an intercept and without prior information there is nothing to fit. Add either.")
+    if inputs.external_covariates is not None and not has_cohort:
+        raise InputError("--external-covariates is given, but no external cohort. Add --external.")
+    if inputs.annotations is not None and not (
+        any(subsets) or as_names(inputs.covariate_columns) or settings.pseudobulk
+    ):
+        raise InputError("--annotations is given, but nothing uses it. Add --subset or --covariate-columns.")
+
+
+def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout: Layout, journal: Journal) -> None:
+    method = method_of(settings)
+    for name in method.unused:
+        if getattr(given, name) != getattr(Settings, name):
+            journal.warn(f'{name} has no effect on the method "{settings.method}".')
+    n = cohorts.tested.n - cohorts.tested.n_covariates
+    if settings.null == "fisher" and layout.n_pairs > 10**5 and n < 200:
+        journal.doubt(
+            f'With {n} samples the null "fisher" gives p-values that are too small far in the tail, where '
+            f"{layout.n_pairs:,} tests are decided. Leave out --null."
+        )
+    for doubt in method.doubts(n, max(layout.pairs_in(index) for index in layout.tiles()[:3])):
+        journal.doubt(doubt)
+
+
+@cache
+def _zarr_version() -> str:
+    """A run seldom needs to import it."""
+    return metadata.version("zarr")

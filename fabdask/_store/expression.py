@@ -1,0 +1,144 @@
+"""The expression store: one cohort as a chunked samples x genes array with its labels."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fabdask._errors import InputError, StoreError
+from fabdask._store.arrays import StoredArray, write_root
+from fabdask._store.folder import Folder, Format
+from fabdask._store.location import Location, check_room
+from fabdask._store.source import Source, annotation_column, band_height, bands
+from fabdask._version import __version__
+
+FORMAT = Format("fabdask-expression", 1, "expression store", ("expression", "sample", "gene", "symbol", "annotations"))
+_CHUNK_VALUES = 2**20
+
+
+@dataclass(frozen=True)
+class StoredMatrix:
+    array: StoredArray
+    shape: tuple[int, int]
+
+    def read(self, rows: slice) -> np.ndarray:
+        return self.array[rows]
+
+
+def open_expression(location: Location) -> Source | None:
+    """The cohort in an expression store, or None if this is not one."""
+    folder = Folder(location, FORMAT)
+    if not folder.started():
+        return None
+    attributes = folder.attributes()
+    samples, genes = (StoredArray(location / name)[:].tolist() for name in ("sample", "gene"))
+    return Source(
+        StoredMatrix(StoredArray(location / "expression"), (len(samples), len(genes))),
+        samples,
+        genes,
+        location.name,
+        named_samples=attributes["named_samples"],
+        named_genes=attributes["named_genes"],
+        annotations={
+            name: partial(_read_annotation, location / "annotations" / str(index))
+            for index, name in enumerate(attributes["annotations"])
+        },
+        notes=list(attributes["warnings"]),
+        location=location,
+        symbols=_read_annotation(location / "symbol").tolist() if attributes.get("symbols") else None,
+    )
+
+
+def _read_annotation(location: Location) -> Any:
+    values = StoredArray(location)[:]
+    return values if values.dtype.kind == "f" else np.array([text or None for text in values.tolist()], dtype=object)
+
+
+def check_finite(values: np.ndarray, samples: list[str], genes: list[str], name: str) -> None:
+    """Refuse infinities, naming the first."""
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise infinity(name, samples[row], genes[column])
+
+
+def infinity(name: str, sample: str, gene: str) -> InputError:
+    return InputError(
+        f"{name} has an infinite value for gene {gene!r} in sample {sample!r}. If it is the logarithm of 0, use "
+        "log(1 + x), as --transform log does; if it is unknown, leave the cell empty."
+    )
+
+
+def check_destination(location: Location, overwrite: bool) -> None:
+    folder = Folder(location, FORMAT)
+    folder.check_usable()
+    if folder.finished() and not overwrite:
+        raise StoreError(f"{location} exists. Choose another output, or add --overwrite to replace it.")
+
+
+def write_expression(source: Source, location: Location, overwrite: bool) -> None:
+    """Copy a cohort into an expression store, a band of samples at a time."""
+    folder = Folder(location, FORMAT)
+    found = folder.started()
+    check_destination(location, overwrite)
+    if source.location == location:
+        raise InputError(f"{location} is both the input and the output. Choose another output.")
+    n, n_genes = source.matrix.shape
+    first = source.matrix.read(slice(0, min(n, 64)))
+    density = int(np.count_nonzero(first)) / max(first.size, 1)
+    attributes = {
+        **FORMAT.stamp,
+        "fabdask_version": __version__,
+        "source": source.name,
+        "named_samples": source.named_samples,
+        "named_genes": source.named_genes,
+        "annotations": list(source.annotations),
+        "symbols": source.symbols is not None,
+        "warnings": source.notes,
+    }
+
+    def checked(rows: slice) -> np.ndarray:
+        values = source.matrix.read(rows)
+        check_finite(values, source.samples[rows], source.genes, source.name)
+        return values
+
+    check_room(location, int(n * n_genes * first.itemsize * min(1, 0.05 + 2 * density)))
+    if folder.finished():  # Nothing is removed for the sake of a cohort that would be refused.
+        for rows in bands(n, n_genes):
+            checked(rows)
+    with folder.locked(), folder.claimed(attributes, found, empty=True) as claim:
+        location = claim.folder.location
+        height = min(band_height(n_genes), n)
+        chunks = height, _CHUNK_VALUES // height
+        array = StoredArray.create(
+            location / "expression", (n, n_genes), chunks, first.dtype, ["sample", "gene"], shuffle=density > 0.5
+        )
+
+        def copy(rows: slice) -> None:
+            claim.check()
+            array[rows] = checked(rows)
+
+        pool = ThreadPoolExecutor(2)
+        try:
+            list(pool.map(copy, bands(n, n_genes)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        labels = {"sample": source.samples, "gene": source.genes}
+        if source.symbols is not None:
+            labels["symbol"] = [symbol or "" for symbol in source.symbols]
+        for name, texts in labels.items():
+            StoredArray.write(location / name, texts, "sample" if name == "sample" else "gene")
+        for index, read in enumerate(source.annotations.values()):
+            StoredArray.write(location / "annotations" / str(index), _storable(read()), "sample")
+        for group in (location / "annotations", claim.folder.run):
+            write_root(group, {})
+        claim.check()
+        write_root(location, attributes, ["expression", *labels])
+
+
+def _storable(values: Any) -> np.ndarray | list[str]:
+    column = annotation_column(values)
+    return column if column.dtype.kind == "f" else [text or "" for text in column]

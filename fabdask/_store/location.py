@@ -1,0 +1,236 @@
+"""A local path or an fsspec URL, with the few file operations that fabdask needs."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO, Any
+
+from fabdask._errors import DiskFullError, InputError, StoreError
+from fabdask._store.faults import redact, retrying
+from fabdask._store.patient import PatientFile
+
+_REMOVALS_AT_ONCE = 16
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """Where a file or a store is, never a pattern. It pickles to workers, and prints without its credentials."""
+
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    lease: str | None = field(default=None, compare=False)
+    """A local folder through which every write and removal here passes. Once that is removed, they all fail."""
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Location:
+        """Local paths become absolute, since workers may start in another folder."""
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"Expected a path or a URL, not {type(path).__name__}.")
+        text = os.fspath(path).removeprefix("file://")
+        if not text:
+            raise InputError("A path is empty. Give the name of a file or a store.")
+        if re.search(r"\b(s3a?|gc?s)://[^/:]*:\S*@", text):
+            raise InputError(f"The URL of {redact(text)} holds credentials. Give them in the environment instead.")
+        if "://" in text:
+            return cls(text.rstrip("/"), dict(options or {}))
+        return cls(os.path.abspath(os.path.expanduser(text)))
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def is_web(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return re.split(r"[/\\]", str(self))[-1]
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    def __truediv__(self, part: str) -> Location:
+        path, mark, query = self.url.partition("?") if self.is_web else (self.url, "", "")
+        return replace(self, url=f"{path}/{part}{mark}{query}")
+
+    def filesystem(self, **options: Any) -> tuple[Any, str]:
+        """The fsspec file system and the path within it. Listings are never cached: others write here too."""
+        import fsspec
+
+        options = {"use_listings_cache": False, **self.options, **options}
+        try:
+            if self.is_web:
+                from fabdask._store.web import WebFiles
+
+                return WebFiles(**options), self.url
+            return fsspec.url_to_fs(self.url, **options)
+        except (ImportError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach {self}: {redact(str(error))}. Check the URL; S3 needs the package s3fs."
+            ) from None
+
+    def _remote(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        system, path = self.filesystem()
+        return retrying(lambda: getattr(system, method)(path, *args, **kwargs), self)
+
+    def _kind(self) -> str | None:
+        """fsspec's own `exists` and `isdir` answer "no" when a server fails."""
+        try:
+            return self._remote("info")["type"]
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def exists(self) -> bool:
+        return os.path.lexists(self.url) if self.is_local else self._kind() is not None
+
+    def is_folder(self) -> bool:
+        return os.path.isdir(self.url) if self.is_local else self._kind() == "directory"
+
+    def children(self) -> list[str]:
+        """The names directly inside this folder; none if there is no folder."""
+        try:
+            if self.is_local:
+                return retrying(lambda: os.listdir(self.url), self)
+            own = self.filesystem()[1].strip("/")
+            found = [path.strip("/") for path in self._remote("ls", detail=False)]
+            return [path.rsplit("/", 1)[-1] for path in found if path != own]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def open(self) -> IO[bytes]:
+        """The file, to read. A remote one can seek, and waits out the faults that may pass."""
+        if self.is_local:
+            return retrying(lambda: open(self.url, "rb"), self)
+        return io.BufferedReader(PatientFile(self._remote("open", "rb"), self))
+
+    def read(self) -> bytes:
+        return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")
+
+    def write(self, content: bytes | list[memoryview], durable: bool = False) -> None:
+        """Write a whole file, so that a reader finds all of it or none; if `durable`, even after a power cut."""
+        pieces = content if isinstance(content, list) else [memoryview(content)]
+        if self.is_local:
+            retrying(lambda: self._replace(pieces, durable), self)
+            return
+        try:
+            self._remote("pipe_file", b"".join(pieces))
+        except FileNotFoundError:
+            raise InputError(f"Cannot write {self}: its bucket or folder does not exist. Create that first.") from None
+
+    def _replace(self, pieces: list[memoryview], durable: bool) -> None:
+        target, name = Path(self.url), f"{uuid.uuid4().hex}.partial"
+        draft = Path(self.lease, name) if self.lease else Path(f"{target}.{name}")
+        try:
+            self._check_lease()
+            if not target.parent.is_dir():
+                target.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("wb") as file:
+                file.writelines(pieces)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            draft.replace(target)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+            self._check_lease()
+            raise
+
+    def _check_lease(self) -> None:
+        """This only gives the reason. What keeps a late write out is that its draft has gone with the lease."""
+        if self.lease and not os.path.isdir(self.lease):
+            raise StoreError(f"{self} is gone, or a worker cannot see it. Write to a place that all workers share.")
+
+    def remove(self) -> None:
+        """Remove a file, or a folder with all that it holds."""
+        if self.is_local:
+            retrying(self._remove_local, self)
+        elif self.exists():
+            self._remove_remote()
+
+    def _remove_local(self) -> None:
+        path = self.url
+        if self.lease and os.path.lexists(path):
+            try:
+                os.rename(self.url, path := os.path.join(self.lease, uuid.uuid4().hex))
+            except FileNotFoundError:
+                self._check_lease()
+        while os.path.lexists(path):  # Another process may be removing its files too.
+            with contextlib.suppress(FileNotFoundError):
+                shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
+
+    def _remove_remote(self) -> None:
+        """File by file, since fsspec's `rm` reads [, * and ? in a name as a pattern."""
+        system = self.filesystem()[0]
+        found = self._remote("find", withdirs=True, detail=True)
+        folders = {path for path, facts in found.items() if facts["type"] == "directory" and not path.endswith("/")}
+
+        def remove(path: str) -> None:
+            with contextlib.suppress(FileNotFoundError):
+                retrying(lambda: system.rm_file(path), self)
+
+        with ThreadPoolExecutor(_REMOVALS_AT_ONCE if system.async_impl else 1) as pool:
+            list(pool.map(remove, found.keys() - folders))
+        if not system.async_impl:  # An object store has no folders to remove.
+            for path in sorted(folders, reverse=True):
+                with contextlib.suppress(OSError):
+                    system.rmdir(path)
+
+    def size(self) -> int:
+        """The bytes in this file, or in all files below this folder."""
+        if not self.is_local:
+            return sum(facts["size"] or 0 for facts in self._remote("find", detail=True).values())
+        path = Path(self.url)
+        return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
+
+    def free_bytes(self) -> int | None:
+        """The room left on the disk, where that can be known."""
+        if not self.is_local:
+            return None
+        path = Path(self.url)
+        return shutil.disk_usage(next(part for part in (path, *path.parents) if part.exists())).free
+
+
+def check_writable(location: Location) -> None:
+    """Refuse, without writing, a place where nothing can be created."""
+    if location.is_web:
+        raise InputError(f"Cannot create {location}: a web address can only be read. Choose another output.")
+    if not location.is_local:
+        return
+    path = Path(location.url)
+    nearest = next(part for part in (path, *path.parents) if os.path.lexists(part))
+    if not nearest.exists():
+        raise InputError(f"Cannot create {location}: {nearest} is a link to nothing. Choose another output.")
+    if nearest != path and not nearest.is_dir():
+        raise InputError(f"Cannot create {location}: {nearest} is a file. Choose another output.")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"Cannot create {location}: there is no permission to write {nearest}. Choose another output.")
+
+
+def check_room(location: Location, needed: int) -> None:
+    """Stop before any work if the disk cannot hold a store of this size. What the store holds already is reused."""
+    free = location.free_bytes()
+    if free is not None and needed > free and needed > (free := free + location.size()):
+        raise DiskFullError(
+            f"{location} needs about {format_bytes(needed)}, and its disk has {format_bytes(free)} free. "
+            "Choose another disk, free some space, or test fewer genes (--top-variable, --gene-list)."
+        )
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if count < 999.5 or unit == "TB":
+            break
+        count /= 1000
+    return f"{count:.3g} {unit}"

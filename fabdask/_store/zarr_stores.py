@@ -1,0 +1,75 @@
+"""Zarr's view of a location: it retries passing faults, and never mistakes a lost chunk for empty cells."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+from typing import Any, Self
+
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from fabdask._store.faults import judge
+from fabdask._store.location import Location
+
+
+class _Patient(WrapperStore):
+    """Waits out the faults that may pass, whoever reads through it."""
+
+    def __init__(self, store: Store, location: Location) -> None:
+        super().__init__(store)
+        self.location = location
+
+    def _with_store(self, store: Store) -> Self:
+        return type(self)(store, self.location)
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        for failures in itertools.count():
+            try:
+                return await super().get(key, prototype, byte_range)
+            except Exception as error:
+                verdict = judge(error, self.location, failures)
+            if isinstance(verdict, Exception):
+                raise verdict
+            await asyncio.sleep(verdict)
+
+
+class _EveryChunk(_Patient):
+    """fabdask writes every chunk that it will read, so an absent one is a fault."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        value = await super().get(key, prototype, byte_range)
+        if value is None and key.startswith("c/"):
+            raise FileNotFoundError(f"chunk {key} is missing")
+        return value
+
+
+class _Writing(_Patient):
+    """Chunks are written as all other files are: whole, and under the lease of their run."""
+
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread((self.location / key).write, value.to_bytes())
+
+
+def _store(location: Location, read_only: bool) -> Store:
+    if location.is_local:
+        return LocalStore(location.url, read_only=read_only)
+    if location.is_web:
+        files, path = location.filesystem(asynchronous=True)
+        return FsspecStore(files, read_only=True, path=path)
+    options = {"use_listings_cache": False, **location.options}
+    return FsspecStore.from_url(location.url, storage_options=options, read_only=read_only)
+
+
+def open_store(location: Location) -> Store:
+    """A Zarr store that another program wrote, to read."""
+    return _Patient(_store(location, read_only=True), location)
+
+
+def open_array(location: Location, writable: bool) -> Any:
+    """One that fabdask made."""
+    store = (_Writing if writable else _EveryChunk)(_store(location, not writable), location)
+    if not writable:
+        return zarr.open_array(store, mode="r", zarr_format=3)
+    return zarr.open_array(store, mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})
