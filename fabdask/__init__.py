@@ -10,38 +10,38 @@ from fabdask._errors import FabdaskWarning, InputError
 from fabdask._version import __version__
 
 if TYPE_CHECKING:
-    from fabdask._api.analysis import correlation_test
-    from fabdask._api.calibration import calibrate
-    from fabdask._api.comparison import compare
-    from fabdask._api.fisher import fisher_z
-    from fabdask._api.ingestion import ingest
+    from fabdask._api.calibrate import calibrate
+    from fabdask._api.compare import compare
+    from fabdask._api.correlation_test import correlation_test
+    from fabdask._api.fisher_z import fisher_z
+    from fabdask._api.ingest import ingest
     from fabdask._api.modules import modules
     from fabdask._report.page import report
     from fabdask._result.dataset import open_result, readjust
-    from fabdask._result.describing import summary
-    from fabdask._result.exporting import export
+    from fabdask._result.export import export
     from fabdask._result.queries import adjacency, degree, discoveries, partners
+    from fabdask._result.summary import summary
     from fabdask._stats.pvalues import fab_pvalue
     from fabdask._validation.simulation import simulate
 
 _HOMES = {
     "adjacency": "_result.queries",
-    "calibrate": "_api.calibration",
-    "compare": "_api.comparison",
-    "correlation_test": "_api.analysis",
+    "calibrate": "_api.calibrate",
+    "compare": "_api.compare",
+    "correlation_test": "_api.correlation_test",
     "degree": "_result.queries",
     "discoveries": "_result.queries",
-    "export": "_result.exporting",
+    "export": "_result.export",
     "fab_pvalue": "_stats.pvalues",
-    "fisher_z": "_api.fisher",
-    "ingest": "_api.ingestion",
+    "fisher_z": "_api.fisher_z",
+    "ingest": "_api.ingest",
     "modules": "_api.modules",
     "open_result": "_result.dataset",
     "partners": "_result.queries",
     "readjust": "_result.dataset",
     "report": "_report.page",
     "simulate": "_validation.simulation",
-    "summary": "_result.describing",
+    "summary": "_result.summary",
 }
 __all__ = [
     "FabdaskWarning",

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Container, Iterable
 from typing import Any
 
 from fabdask._errors import InputError
-from fabdask._spelling import spell
+from fabdask._messages import spell
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...], flag: bool = True) -> str:
@@ -33,3 +34,18 @@ def check_switch(name: str, value: Any) -> bool:
     if isinstance(value, str) or value not in (True, False):
         raise InputError(f"{spell(name)} is {value!r}. Give True or False.")
     return bool(value)
+
+
+def as_names(names: Any) -> list[str]:
+    """One name, several or none."""
+    if getattr(names, "ndim", 1) > 1:
+        raise InputError(f"Expected names, not a {type(names).__name__} with rows and columns. Give one column of it.")
+    if isinstance(names, str) or getattr(names, "ndim", 1) == 0 or not isinstance(names, Iterable | None):
+        return [str(names.item() if hasattr(names, "item") else names)]
+    return [str(name) for name in (() if names is None else getattr(names, "to_numpy", lambda: names)())]
+
+
+def split_names(names: Any, known: Container[str]) -> list[str]:
+    """The same, with "a,b" as two names unless it is known as one."""
+    parts = ([name] if name in known else name.split(",") for name in as_names(names))
+    return list(dict.fromkeys(part if len(some) == 1 else part.strip() for some in parts for part in some))

@@ -3,7 +3,7 @@
 import pickle
 from typing import Any
 
-from fabdask._spelling import for_user
+from fabdask._messages import for_user
 
 
 class _PortableError(Exception):

@@ -22,12 +22,12 @@ from distributed import Client, Scheduler, Worker
 from stage import while_testing
 
 from benchmarks.inputs import SAMPLES, bands
-from fabdask._engine import fisher, ledger, run, tiles
-from fabdask._engine.work import Sink
-from fabdask._options.request import split_keywords
-from fabdask._prepare.journal import Silent
+from fabdask._engine import fab_tiles, fisher_array, run, tile_runner
+from fabdask._engine.tile_runner import Sink
+from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._result.totals import Subtotal
+from fabdask._prepare.run_log import Silent
+from fabdask._result.pvalue_totals import Subtotal
 
 WHERE = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
 
@@ -48,21 +48,21 @@ def stand_in(seconds: float, n_tiles: int) -> None:
         real = [graph.compute(scheduler="sync", optimize_graph=True)[0] for graph in graphs]
     subtotals = [Subtotal.of({each.index: each.tally for each in real[:size]}) for size in range(17)]
     record = real[0].record
-    record = replace(record, sample=record.sample[: tiles.SAMPLED_PAIRS // n_tiles], trial=record.trial[:120])
+    record = replace(record, sample=record.sample[: fab_tiles.SAMPLED_PAIRS // n_tiles], trial=record.trial[:120])
 
-    def report(size: int, *parts: list) -> ledger._Report:
+    def report(size: int, *parts: list) -> tile_runner._Report:
         time.sleep(size * seconds)
-        return ledger._Report(
+        return tile_runner._Report(
             size,
             subtotals[size],
             {index: replace(record, sample=record.sample.copy(), trial=record.trial.copy()) for index in chain(*parts)},
             {},
         )
 
-    fisher._correlate = lambda *_: [None]
-    fisher._z = lambda *_: None
-    tiles.fit_tiles = lambda jobs, *_: [job.index for job in jobs]
-    ledger._report = report
+    fisher_array._correlate = lambda *_: [None]
+    fisher_array._z = lambda *_: None
+    fab_tiles.fit_tiles = lambda jobs, *_: [job.index for job in jobs]
+    tile_runner._report = report
 
 
 def work(address: str, count: int, seconds: float, n_tiles: int) -> None:

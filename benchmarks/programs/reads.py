@@ -10,11 +10,11 @@ import numpy as np
 import psutil
 from stage import while_testing
 
-from fabdask._engine import costs, ledger
+from fabdask._engine import costs, tile_runner
 
 blocks, workers = map(int, sys.argv[1:3])
 full_values, block, n = float(sys.argv[3]), 32, 2 * 2048
-ledger.threads_to_fill = lambda: workers
+tile_runner.threads_to_fill = lambda: workers
 if "apart" in sys.argv:
     costs._SHARING_BYTES = 0
 data, external = np.random.default_rng(0).normal(size=(2, n, blocks * block))

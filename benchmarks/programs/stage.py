@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from fabdask._engine.run import run_into_store
-from fabdask._options.request import split_keywords
-from fabdask._prepare.journal import Silent
+from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
+from fabdask._prepare.run_log import Silent
 from fabdask._store.location import Location
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 
-from fabdask._api.notices import Warner
+from fabdask._api.progress import Warner
 from fabdask._checks import check_real
 from fabdask._modules.finding import check_result, find_modules
 from fabdask._modules.found import Modules
-from fabdask._options.declaring import narrowed, takes
+from fabdask._options.declaration import narrowed, takes
 from fabdask._options.modules import ModuleRequest, ModuleSettings
-from fabdask._prepare.recall import recall
+from fabdask._prepare.reload import recall
 from fabdask._result.dataset import as_result, open_result
 
 

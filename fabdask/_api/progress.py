@@ -1,14 +1,19 @@
-"""Progress for calls from Python: one line in a notebook or a terminal, which goes away again, and nothing in a log."""
+"""Progress and warnings for calls from Python."""
 
 from __future__ import annotations
 
 import html
+import os
 import shutil
 import sys
 import time
+import warnings
 from typing import Any
 
-from fabdask._words import printable
+from fabdask._checks import check_switch
+from fabdask._errors import FabdaskWarning
+from fabdask._messages import for_user, printable
+from fabdask._prepare.run_log import Silent
 
 PATIENCE = 1.0
 """Seconds for which a call stays silent."""
@@ -54,3 +59,23 @@ class Progress:
         width = shutil.get_terminal_size().columns - 1
         sys.stderr.write(f"\r{line[:width]:<{width}}\r")
         sys.stderr.flush()
+
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class Warner(Silent):
+    def __init__(self, progress: bool = False) -> None:
+        self._progress = Progress() if check_switch("progress", progress) else None
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        if self._progress:
+            self._progress.show(stage, done, total)
+
+    def warn(self, message: str) -> None:
+        if self._progress:
+            self._progress.clear()
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(for_user(message), FabdaskWarning, stacklevel=level)

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from fabdask._words import in_columns, printable
+from fabdask._messages import in_columns, printable
 
 _LOG_SECONDS = 10
 

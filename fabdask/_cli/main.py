@@ -8,24 +8,24 @@ from importlib import import_module
 
 import click
 
-from fabdask._cli.failures import exits_cleanly
+from fabdask._cli.exit_status import exits_cleanly
 from fabdask._cli.options import refuse_repeats
 from fabdask._cluster.processes import keep_pages
-from fabdask._spelling import on_command_line
+from fabdask._messages import on_command_line
 from fabdask._version import __version__
 
 _MODULES = {
-    "demo": "demo",
+    "demo": "simulate",
     "run": "run",
     "report": "report",
     "modules": "modules",
-    "compare": "compare",
+    "compare": "run",
     "export": "results",
     "info": "results",
-    "calibrate": "calibrate",
-    "ingest": "ingest",
+    "calibrate": "run",
+    "ingest": "run",
     "simulate": "simulate",
-    "validate": "validate",
+    "validate": "simulate",
 }
 
 

@@ -11,7 +11,7 @@ import click
 from fabdask._cli.display import Display, show_facts
 from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flag, flags_of, with_options
 from fabdask._errors import InputError
-from fabdask._options.declaring import Group
+from fabdask._options.declaration import Group
 from fabdask._options.modules import ModuleSettings
 from fabdask._store.location import Location
 
@@ -67,7 +67,7 @@ def modules(
     from fabdask._modules.finding import check_result, find_modules
     from fabdask._modules.relations import Wanted
     from fabdask._modules.saving import as_csv, check_folder, save
-    from fabdask._prepare.recall import recall
+    from fabdask._prepare.reload import recall
 
     settings, folder, fdr = ModuleSettings(**keywords).checked(), Location.of(output), check_real("fdr", fdr, 0, 1)
     check_folder(folder, overwrite)
@@ -94,7 +94,7 @@ def modules(
 def _files(related: Relations, fdr: float) -> dict[str, Writer]:
     from fabdask._modules.saving import as_csv
     from fabdask._report import module_plots as plots
-    from fabdask._report.figures import png
+    from fabdask._report.style import png
 
     def picture(draw: Any, size: tuple[float, float], file: IO[bytes]) -> None:
         file.write(png(lambda ax: draw(ax=ax), size))
@@ -113,7 +113,7 @@ def _files(related: Relations, fdr: float) -> dict[str, Writer]:
 
 def as_facts(related: Relations, fdr: float, listed: int = _LISTED) -> Iterator[tuple[str, str]]:
     from fabdask._modules.found import title
-    from fabdask._report.text import counted, short_q
+    from fabdask._report.style import counted, short_q
 
     table = related.modules.table
     yield "Modules", related.modules._headline()

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import click
 
-from fabdask._options.declaring import Group, Option, Several, declared
+from fabdask._options.declaration import Group, Option, Several, declared
 from fabdask._options.inputs import Reading
-from fabdask._options.request import Analysis
+from fabdask._options.requests import Analysis
 from fabdask._options.settings import ADJUST_HELP, ADJUSTMENTS
 
 F = TypeVar("F", bound=Callable[..., Any])

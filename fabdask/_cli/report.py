@@ -10,7 +10,7 @@ import click
 from fabdask._cli.display import Display, show_facts
 from fabdask._cli.modules import RELATIONS, SETTINGS, as_facts
 from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flag, named_genes, with_options
-from fabdask._options.declaring import Group
+from fabdask._options.declaration import Group
 from fabdask._options.modules import ModuleSettings
 from fabdask._store.location import format_bytes
 

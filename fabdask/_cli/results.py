@@ -48,8 +48,8 @@ def export(
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
     """Describe a result or an expression store."""
-    from fabdask._result import describing
-    from fabdask._result.changes import outcome_for
+    from fabdask._result.comparison import outcome_for
+    from fabdask._result.summary import as_facts, of_result
     from fabdask._store.expression import open_expression
     from fabdask._store.result import StoredResult
 
@@ -62,8 +62,8 @@ def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
         facts.append(("Annotations", ", ".join(source.annotations) or "none"))
     else:
         outcome = outcome_for(StoredResult(location))
-        summary = describing.of_result(outcome.readjusted(adjust) if adjust else outcome, fdr)
-        facts = list(describing.as_facts(summary))
+        summary = of_result(outcome.readjusted(adjust) if adjust else outcome, fdr)
+        facts = list(as_facts(summary))
         facts.append(("Settings", ", ".join(f"{name}={value}" for name, value in summary["settings"].items())))
         facts.append(("Made by", f"fabdask {summary['fabdask_version']}"))
     summary["bytes"] = location.size()

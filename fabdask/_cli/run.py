@@ -1,8 +1,9 @@
-"""`fabdask run`."""
+"""The commands that read expression data: `run`, `compare`, `calibrate` and `ingest`."""
 
 from __future__ import annotations
 
 import contextlib
+import json
 import math
 import time
 from collections.abc import Callable
@@ -12,12 +13,25 @@ from typing import Any
 import click
 
 from fabdask._cli.display import Display, show_facts
-from fabdask._cli.jobfile import JOB
-from fabdask._cli.options import ANALYSIS, CLUSTER, FDR, OVERWRITE, PATH, QUIET, Grouped, flag, with_options
-from fabdask._cli.summary_file import summarised
+from fabdask._cli.exit_status import NOT_CALIBRATED
+from fabdask._cli.job_files import JOB, summarised
+from fabdask._cli.options import (
+    ANALYSIS,
+    CLUSTER,
+    FDR,
+    OVERWRITE,
+    PATH,
+    QUIET,
+    READING,
+    Grouped,
+    flag,
+    flags_of,
+    with_options,
+)
 from fabdask._cluster.connect import ClusterOptions, connect, warm_up, workers_for
 from fabdask._errors import InputError
-from fabdask._options.declaring import Group
+from fabdask._options.declaration import Group
+from fabdask._options.requests import Comparison
 from fabdask._store.location import Location
 
 OUTPUT = flag("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The result: a Zarr folder or URL.")
@@ -52,8 +66,8 @@ def run(summary: str | None, **keywords: Any) -> None:
 
 
 def _testing(keywords: dict[str, Any]) -> Planner:
-    from fabdask._engine.testing import Testing
-    from fabdask._options.request import split_keywords
+    from fabdask._engine.fab_test import Testing
+    from fabdask._options.requests import split_keywords
     from fabdask._prepare.plan import make_plan
 
     inputs, settings = split_keywords(keywords)
@@ -80,7 +94,7 @@ def analyse(
 
     from fabdask._engine.costs import core_seconds, estimate
     from fabdask._engine.run import check_idle, check_output, check_place, run_into_store
-    from fabdask._result import describing
+    from fabdask._result import summary
 
     make_plan, kind = planner(keywords)
     check_place(location)
@@ -92,7 +106,7 @@ def analyse(
             stack.enter_context(connect(cluster, inform=display.inform))
         plan = make_plan(display)
         check_output(plan, location, overwrite)
-        facts = {"status": "planned", "result": str(location), **describing.of_attributes(plan.attributes())}
+        facts = {"status": "planned", "result": str(location), **summary.of_attributes(plan.attributes())}
         facts["estimates"] = asdict(estimate(plan))
         if not dry_run:
             if not cluster.scheduler:
@@ -101,9 +115,80 @@ def analyse(
                     workers_for(cluster, core_seconds(plan), costs["tasks"] // 2, costs["worker_bytes"], display.inform)
                 )
             done = run_into_store(plan, location, overwrite, kind)
-            facts = describing.of_result(done.outcome, fdr)
+            facts = summary.of_result(done.outcome, fdr)
             facts.update(tiles_computed=done.tiles_computed, tiles_reused=done.tiles_reused)
             if done.tiles_reused:
                 display.inform(f"Tiles kept from an earlier run: {done.tiles_reused:,}")
-    show_facts(describing.as_facts(facts))
+    show_facts(summary.as_facts(facts))
     return {**facts, "seconds": round(time.monotonic() - began, 2)}
+
+
+@click.command(cls=Grouped)
+@click.argument("a", type=PATH)
+@click.argument("b", type=PATH, required=False)
+@with_options([OUTPUT], flags_of(Comparison), CLUSTER, JOB_FLAGS)
+def compare(summary: str | None, a: str, **keywords: Any) -> None:
+    """Find the pairs whose correlation differs between two groups of samples.
+
+    \b
+      fabdask compare healthy.csv tumours.csv -o changes.zarr
+      fabdask compare cells.h5ad --subset-a cell_type=B --subset-b cell_type=T -o changes.zarr
+
+    `fabdask export` lists the pairs that B gained, lost or reversed, and `fabdask report` draws them.
+    """
+    with summarised(summary, keywords["output"]) as facts:
+        facts.update(analyse(planner=_comparing, data=a, **keywords))
+
+
+def _comparing(keywords: dict[str, Any]) -> Planner:
+    from fabdask._engine.comparison import Comparing
+    from fabdask._prepare.comparison import plan_comparison
+
+    asked = Comparison(keywords.pop("data"), **keywords)
+    asked.settings()
+    return lambda observer: plan_comparison(asked, observer), Comparing
+
+
+@click.command(cls=Grouped)
+@click.argument("data", type=PATH)
+@flag(
+    "--repeats",
+    group=Group.COMMON,
+    default=100,
+    show_default=True,
+    help="Splits. Standard errors are taken across them.",
+)
+@flag("--max-genes", group=Group.COMMON, default=200, show_default=True, help="Genes drawn for each split.")
+@flag(
+    "--strict",
+    group=Group.COMMON,
+    is_flag=True,
+    help=f"Exit with status {NOT_CALIBRATED} unless the verdict is calibrated.",
+)
+@with_options(ANALYSIS, [QUIET])
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def calibrate(repeats: int, max_genes: int, quiet: bool, as_json: bool, strict: bool, **keywords: Any) -> None:
+    """Check that the p-values can be trusted on DATA.
+
+    Give the flags that chose and prepared the data of your `fabdask run`, and its method; not those of its output
+    or workers. Shuffles make pairs null, and it counts how many of them each test rejects.
+    """
+    from fabdask._api.calibrate import measure
+
+    with Display(quiet) as display:
+        found = measure(keywords, repeats, max_genes, display)
+    click.echo(json.dumps({**vars(found), "table": found.table.to_dict("records")}, indent=2) if as_json else found)
+    if strict and found.verdict != "calibrated":
+        raise click.exceptions.Exit(NOT_CALIBRATED)
+
+
+@click.command()
+@click.argument("data", type=PATH)
+@click.option("-o", "--output", type=PATH, required=True, help="The expression store: a Zarr folder or URL.")
+@with_options(READING, [OVERWRITE])
+def ingest(data: str, output: str, **keywords: Any) -> None:
+    """Convert DATA to an expression store, which later runs read without parsing."""
+    import fabdask
+
+    n, n_genes = fabdask.ingest(data, output, **keywords)
+    show_facts([("Read", f"{n:,} samples x {n_genes:,} genes"), ("Written to", str(Location.of(output)))])

@@ -1,19 +1,22 @@
-"""`fabdask simulate`."""
+"""The commands that work with known truth: `simulate`, `demo` and `validate`."""
 
 from __future__ import annotations
 
 import contextlib
+import shlex
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from fabdask._cli.display import show_facts
-from fabdask._cli.options import OVERWRITE, PATH, Decorator
+from fabdask._cli.display import log, show_facts, warn
+from fabdask._cli.options import OVERWRITE, PATH, QUIET, Decorator
 from fabdask._errors import InputError
+from fabdask._messages import printable
 from fabdask._store.location import Location
-from fabdask._store.output import check_new_file, new_file
-from fabdask._validation.simulation_choices import CHOICES
+from fabdask._store.output_files import check_new_file, new_file
+from fabdask._validation.studies import CHOICES, QUICK_EFFORT, STUDIES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,3 +78,123 @@ def write_tables(tables: Mapping[Location, pd.DataFrame], overwrite: bool) -> No
         for place, table in tables.items():
             file = stack.enter_context(new_file(place, overwrite))
             table.to_csv(file, float_format="%.6g", lineterminator="\n")
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_DEFAULT_FOLDER = "fabdask-demo"
+_FDR = 0.05
+
+
+@click.command()
+@click.option("-o", "--output", type=PATH, help=f"The folder to write into.  [default: {_DEFAULT_FOLDER}]")
+@click.option("--seed", default=0, show_default=True, help="Of the simulated data.")
+@QUIET
+def demo(output: str | None, seed: int, quiet: bool) -> None:
+    """Analyse a simulated study, and count true and false discoveries.
+
+    Nothing is ever replaced. If fabdask-demo exists, the demo goes into fabdask-demo-2, and so on; if the folder of
+    --output holds anything, it goes into such a folder inside that.
+    """
+    import fabdask
+    from fabdask._cli.run import analyse
+
+    study = fabdask.simulate(n_samples=100, n_genes=300, n_external=300, signs="mixed", strength=1.5, seed=seed)
+    folder = _choose_folder(output)
+    data, external, truth, store, edges, page = (
+        str(folder / name)
+        for name in ("data.csv", "external.csv", "truth.csv", "result.zarr", "edges.csv", "report.html")
+    )
+    tables = {data: study.data, external: study.external, truth: study.truth}
+    write_tables({Location.of(path): table for path, table in tables.items()}, overwrite=False)
+    click.echo("A simulated study, in which about half the gene pairs are truly correlated.\n")
+    analyse(store, _FDR, quiet=quiet, data=data, external=external)
+    result = fabdask.open_result(store)
+    fabdask.export(result, edges, _FDR)
+    fabdask.report(result, page)
+    show_facts([("Edges as CSV", edges), ("Report", page)])
+
+    click.echo(f"\nAgainst the truth, at FDR {_FDR}:")
+    show_facts((f"  {test.upper()}", _score(result, study.truth, test)) for test in ("fab", "umpu"))
+    click.echo("\nOpen the report in a browser. Then try:")
+    for words in (
+        ["export", store, "--which", "fab_only", "-o", str(folder / "gained.csv")],
+        ["calibrate", data, "--external", external],
+        ["run", "YOUR_DATA.csv", "--external", "RELATED_COHORT.csv", "-o", "result.zarr"],
+    ):
+        click.echo(printable(f"  fabdask {shlex.join(words)}"))
+
+
+def _score(result: xr.Dataset, truth: pd.DataFrame, test: str) -> str:
+    found = result[f"q_{test}"].to_numpy() <= _FDR
+    total, false = int(found.sum()) // 2, int((found & (truth.to_numpy() == 0)).sum()) // 2
+    return f"{total - false:,} true and {false:,} false discoveries ({false / max(total, 1):.1%} false)"
+
+
+def _choose_folder(output: str | None) -> Path:
+    """The folder that was asked for if it is new or empty, and otherwise a new one inside it."""
+    parent = Path()
+    if output is not None:
+        location = Location.of(output)
+        if not location.is_local:
+            raise InputError(f"{location} is a URL, and the demo writes to a local folder. Give a path.")
+        check_folder(location)
+        parent = Path(location.url)
+        if not location.children():
+            return parent
+    folder, number = parent / _DEFAULT_FOLDER, 1
+    while True:
+        with contextlib.suppress(FileExistsError):
+            folder.mkdir()
+            return folder
+        number += 1
+        folder = parent / f"{_DEFAULT_FOLDER}-{number}"
+
+
+_LISTING = "\b\nStudies:\n" + "\n".join(f"  {name:<13}{entry.about}" for name, entry in STUDIES.items())
+
+
+@click.command(epilog=_LISTING)
+@click.argument("names", nargs=-1, type=click.Choice(list(STUDIES)), metavar="[STUDY]...")
+@click.option(
+    "--data",
+    type=click.Path(file_okay=False, path_type=Path),
+    envvar="FABDASK_DATA",
+    show_envvar=True,
+    help="The folder of the public data. Without it, only simulations are run.",
+)
+@click.option("--quick", is_flag=True, help="Use few data sets: a few minutes in all, with larger errors.")
+@click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0, show_default=True, help="Of everything random.")
+@QUIET
+def validate(names: tuple[str, ...], data: Path | None, quick: bool, seed: int, quiet: bool) -> None:
+    """Rerun the studies of size, power and FDR, the paper's among them.
+
+    Prints a Markdown table for each STUDY, or for all, with the published figures beside ours. Standard errors across
+    data sets are in brackets.
+    """
+    import dask
+
+    from fabdask._validation.public_data import SETS, check_folder, present
+    from fabdask._validation.trials import Bench
+
+    chosen = {name: STUDIES[name] for name in names or STUDIES}
+    if real := [name for name, entry in chosen.items() if entry.real_data != "no"]:
+        remedy = "Give its folder with --data; docs/validation.md says where to get it."
+        only_real = [name for name in real if chosen[name].real_data == "all"]
+        if data:
+            check_folder(data)
+            if absent := sorted({one.file for name, one in SETS.items() if name not in present(data)}):
+                warn(f"{data} lacks {', '.join(absent)}, whose rows are left out.")
+        elif names and only_real:
+            raise InputError(f"The study {only_real[0]!r} needs the public data. {remedy}")
+        else:
+            warn(f"What needs the public data is left out of: {', '.join(real)}. {remedy}")
+            chosen = {name: entry for name, entry in chosen.items() if name not in only_real}
+    bench = Bench(seed, QUICK_EFFORT if quick else 1.0, data)
+    with dask.config.set(scheduler="synchronous"):  # Each test is too small to gain from threads.
+        for number, (name, entry) in enumerate(chosen.items(), 1):
+            if not quiet:
+                log(f"Study {number} of {len(chosen)}: {name}")
+            click.echo(f"{name}: {entry.run(bench)}\n")

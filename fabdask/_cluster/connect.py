@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from fabdask._cluster.processes import set_environment, start_method
 from fabdask._errors import ClusterError, InputError
-from fabdask._store.faults import redact
+from fabdask._store.retries import redact
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster

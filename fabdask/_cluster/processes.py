@@ -50,7 +50,7 @@ def start_method() -> str:
         return "spawn"
     from multiprocessing import forkserver, resource_tracker
 
-    forkserver.set_forkserver_preload(["fabdask._cluster.worker"])
+    forkserver.set_forkserver_preload(["fabdask._cluster.worker_imports"])
     # The tracker removes the semaphores of killed workers, and need not say so. It resets the mask, so it comes first.
     sys.warnoptions.append("ignore:resource_tracker")
     try:

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
+from functools import cache
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -17,11 +18,46 @@ import dask
 import dask.threaded
 import psutil
 from dask.delayed import Delayed
+from threadpoolctl import ThreadpoolController
 
-from fabdask._cluster.blas import one_blas_thread as one_blas_thread
 from fabdask._cluster.graphs import fused, needed
 from fabdask._cluster.graphs import task as task
 from fabdask._cluster.graphs import unique as unique
+from fabdask._store.location import Location
+from fabdask._threads import SharedChange
+
+
+@cache
+def _libraries() -> tuple[Any, Any]:
+    """Those with a pool of threads of their own, as in NumPy's wheels, and the others."""
+    blas = ThreadpoolController().select(user_api="blas")
+    others = [each["filepath"] for each in blas.info() if each.get("threading_layer") != "pthreads"]
+    return blas.select(threading_layer="pthreads"), blas.select(filepath=others)
+
+
+def _aside(call: Callable[[], Any]) -> Any:
+    """From version 3.8, threadpoolctl heeds only the first thread that set such a pool's size, for as long as that
+    lives. Here one task sets the limit and another lifts it, so each does so from a thread that then ends.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(call).result()
+
+
+def _limit() -> Callable[[], None]:
+    pooled, others = _libraries()
+    several = any(library.num_threads != 1 for library in pooled.lib_controllers)
+    first, second = _aside(lambda: pooled.limit(limits=1)) if several else None, others.limit(limits=1)
+
+    def lift() -> None:
+        second.restore_original_limits()
+        if first:
+            _aside(first.restore_original_limits)
+
+    return lift
+
+
+one_blas_thread = SharedChange(_limit)
+
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -84,7 +120,7 @@ def run_graphs(graphs: Iterable[Delayed], width: int = 1, ahead: float = 0) -> I
     """
     graphs = iter(graphs)
     if client := active_client():
-        from fabdask._cluster.feeding import Feeder
+        from fabdask._cluster.submission import Feeder
 
         yield from Feeder(client, graphs, width, ahead).results()
         return
@@ -128,3 +164,32 @@ def stop_if_abandoned() -> None:
 def run_calls(name: str, calls: Iterable[Callable[[], T]], portable: bool) -> Iterator[T]:
     """On the active scheduler if the calls work anywhere. If only this process can read their input, two at a time."""
     return run_graphs(task(name, call) for call in calls) if portable else run_here(calls, min(cores(), 2))
+
+
+def on_one_machine() -> bool:
+    """Whether every worker, now and later, sees this process's files."""
+    if not (client := active_client()):
+        return True
+    from distributed import LocalCluster
+
+    return isinstance(client.cluster, LocalCluster)
+
+
+def workers_see(array: Location) -> bool:
+    """Whether the workers find this very Zarr input under its path, and not nothing or another of that name."""
+    if not array.is_local or on_one_machine():
+        return True
+    client, ours = active_client(), _stamps(array.url)
+    assert client
+    if not ours or list(run_graphs([task("look", _stamps, array.url)])) != [ours]:  # This waits for a first worker.
+        return False
+    return all(theirs == ours for theirs in client.run(_stamps, array.url, on_error="return").values())
+
+
+def _stamps(folder: str) -> list[int]:
+    stamps = []
+    for name in ("zarr.json", ".zarray"):
+        with contextlib.suppress(OSError), open(os.path.join(folder, name), "rb") as file:
+            status = os.fstat(file.fileno())
+            stamps += [status.st_size, status.st_mtime_ns]
+    return stamps

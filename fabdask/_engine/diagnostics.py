@@ -5,19 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from fabdask._cluster.runner import one_blas_thread
+from fabdask._messages import few
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.cohort import Cohort, probed_genes
 from fabdask._prepare.plan import Plan
-from fabdask._prepare.probe import probed_genes
 from fabdask._stats import fdr
-from fabdask._stats.guard import shapes
-from fabdask._stats.influence import carriers
-from fabdask._stats.normality import departure
+from fabdask._stats.guarded_null import shapes
+from fabdask._stats.influential_samples import carriers
+from fabdask._stats.normality import departure, tail_inflation
 from fabdask._stats.pvalues import least_r
-from fabdask._stats.skew import tail_inflation
 from fabdask._stats.standardise import testable
 from fabdask._stats.tile import Rules, Tile
-from fabdask._words import few
 
 _FDR = 0.05
 

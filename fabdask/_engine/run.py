@@ -10,22 +10,20 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar, overload
 
 from fabdask._cluster.processes import return_pages
-from fabdask._cluster.reach import on_one_machine
-from fabdask._cluster.runner import active_client, run_graphs, task, without_cluster
+from fabdask._cluster.runner import active_client, on_one_machine, run_graphs, task, without_cluster
 from fabdask._engine.costs import check_fits_in_memory, estimate, travels_with_tasks
-from fabdask._engine.ledger import Ledger
-from fabdask._engine.prepare import SMALL
-from fabdask._engine.testing import Testing
-from fabdask._engine.work import Sink, Work
+from fabdask._engine.fab_test import Testing
+from fabdask._engine.panels import SMALL
+from fabdask._engine.tile_runner import Ledger, Sink, Work
 from fabdask._errors import StoreError
 from fabdask._prepare.older import warn_if_outdated
 from fabdask._prepare.plan import Plan
-from fabdask._result.changes import outcome_for
+from fabdask._result.comparison import outcome_for
 from fabdask._result.outcome import Outcome
-from fabdask._stats.layout import TileIndex
+from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.arrays import StoredArray
-from fabdask._store.folder import Claim, Folder
 from fabdask._store.location import Location, check_room
+from fabdask._store.locking import Claim, Folder
 from fabdask._store.result import FORMAT, HeldResult, StoredResult, TileStore
 from fabdask._version import __version__
 

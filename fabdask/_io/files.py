@@ -20,8 +20,8 @@ from fabdask._errors import DiskFullError, InputError, StorageError
 from fabdask._io.labels import listing
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.lines import Lines, decode
-from fabdask._store.faults import redact
 from fabdask._store.location import Location
+from fabdask._store.retries import redact
 
 _BUFFER_BYTES = 2**18
 _PACKINGS: dict[bytes, Callable[[Any], Any]] = {

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import tempfile
 import threading
+import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fabdask._errors import InputError
-from fabdask._io import collector, spool
+from fabdask._errors import DiskFullError, InputError
 from fabdask._io.orientation import check_shape
 from fabdask._store.source import DenseMatrix, Matrix, band_height
 
@@ -97,7 +100,7 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
         return _spool_columns(array)
     if type(array) is np.ndarray and array.dtype in (np.float32, np.float64):
         return DenseMatrix(array.T if genes == "rows" else array)
-    if is_dask and array.size <= collector.MEMORY_VALUES and isinstance(array._meta, np.ndarray):
+    if is_dask and array.size <= MEMORY_VALUES and isinstance(array._meta, np.ndarray):
         return as_matrix(array.compute(), genes, name)
     matrix = SlicedMatrix(array, genes)
     chunks = _chunk_shape(array, genes)
@@ -117,9 +120,9 @@ def _chunk_shape(array: Any, genes: str) -> tuple[int, int] | None:
 
 def _spool_chunks(array: Any, genes: str, shape: tuple[int, int], chunks: tuple[int, int]) -> Matrix:
     """Copy an array whose chunks span many bands, which would each decode or compute them again."""
-    matrix = spool.SpooledMatrix()
+    matrix = SpooledMatrix()
     height = chunks[0]
-    width = chunks[1] * max(spool.TILE_VALUES // (height * chunks[1]), 1)
+    width = chunks[1] * max(TILE_VALUES // (height * chunks[1]), 1)
     for sample in range(0, shape[0], height):
         for gene in range(0, shape[1], width):
             place = slice(sample, sample + height), slice(gene, gene + width)
@@ -131,11 +134,11 @@ def _spool_chunks(array: Any, genes: str, shape: tuple[int, int], chunks: tuple[
 
 def _spool_columns(dataset: Any) -> Matrix:
     """Read a CSC matrix on disk once, in runs of genes, and keep each run by samples."""
-    matrix = spool.SpooledMatrix()
+    matrix = SpooledMatrix()
     indptr = np.asarray(dataset.group["indptr"][:], dtype=np.int64)
     start = 0
     while start < dataset.shape[1]:
-        stop = max(int(np.searchsorted(indptr, indptr[start] + spool.TILE_VALUES, "right")) - 1, start + 1)
+        stop = max(int(np.searchsorted(indptr, indptr[start] + TILE_VALUES, "right")) - 1, start + 1)
         matrix.add(0, start, _as_csr(dataset[:, start:stop]))
         start = stop
     return matrix
@@ -145,3 +148,157 @@ def _as_csr(piece: Any) -> Any:
     piece = piece.tocsr().astype(_float_type(piece.dtype))
     piece.sum_duplicates()
     return piece
+
+
+TILE_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class _Stored:
+    offset: int
+    dtype: np.dtype
+
+
+class _Scratch:
+    """Arrays one after another. Reads do not map the file, so they leave nothing in the process's memory."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        self._size = 0
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def append(self, array: np.ndarray) -> _Stored:
+        stored = _Stored(self._size, array.dtype)
+        rest = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        self._size += len(rest)
+        try:
+            with self._lock:
+                self._file.seek(stored.offset)
+                while len(rest):
+                    rest = rest[self._file.write(rest.data) :]
+        except OSError as error:
+            raise DiskFullError(
+                f"Cannot keep a working copy of the input in {tempfile.gettempdir()}: {error.strerror}. "
+                "Free some space there, or set TMPDIR to a folder with more."
+            ) from None
+        return stored
+
+    def read(self, stored: _Stored, start: int, stop: int) -> np.ndarray:
+        values = np.empty(stop - start, stored.dtype)
+        rest = values.view(np.uint8)
+        with self._lock:
+            self._file.seek(stored.offset + start * values.itemsize)
+            while len(rest):
+                if not (count := self._file.readinto(rest.data)):
+                    raise OSError(f"The working copy of the input in {tempfile.gettempdir()} was cut short.")
+                rest = rest[count:]
+        return values
+
+
+@dataclass(frozen=True)
+class _Tile:
+    samples: range
+    genes: slice
+    data: _Stored
+    sparse: tuple[_Stored, _Stored] | None = None
+    """The `indptr` and `indices` of a CSR tile."""
+
+
+class SpooledMatrix:
+    """Samples x genes. Tiles are added in any order. Sparse ones may overlap, and add up; the rest is 0."""
+
+    def __init__(self, shape: tuple[int, int] = (0, 0)) -> None:
+        self._scratch = _Scratch()
+        self._tiles: list[_Tile] = []
+        self._shape = shape
+        self._dtype = np.dtype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._shape
+
+    def add(self, sample: int, gene: int, values: Any) -> None:
+        """Keep a tile of floats, dense or CSR, whose corner is at this sample and this gene."""
+        samples, genes = range(sample, sample + values.shape[0]), slice(gene, gene + values.shape[1])
+        append = self._scratch.append
+        if isinstance(values, np.ndarray):
+            self._tiles.append(_Tile(samples, genes, append(values)))
+        else:
+            self._tiles.append(
+                _Tile(samples, genes, append(values.data), (append(values.indptr), append(values.indices)))
+            )
+        self._shape = max(self._shape[0], samples.stop), max(self._shape[1], genes.stop)
+        self._dtype = np.promote_types(self._dtype, values.dtype)
+
+    def read(self, rows: slice) -> np.ndarray:
+        start, stop, _ = rows.indices(self._shape[0])
+        band = np.zeros((max(stop - start, 0), self._shape[1]), self._dtype)
+        for tile in self._tiles:
+            low, high = max(start, tile.samples.start), min(stop, tile.samples.stop)
+            if low < high:
+                self._fill(band[low - start : high - start, tile.genes], tile, low - tile.samples.start)
+        return band
+
+    def _fill(self, part: np.ndarray, tile: _Tile, first: int) -> None:
+        read, (height, width) = self._scratch.read, part.shape
+        if tile.sparse is None:
+            part[:] = read(tile.data, first * width, (first + height) * width).reshape(height, width)
+            return
+        indptr = read(tile.sparse[0], first, first + height + 1)
+        span = int(indptr[0]), int(indptr[-1])
+        part[np.repeat(np.arange(height), np.diff(indptr)), read(tile.sparse[1], *span)] += read(tile.data, *span)
+
+
+MEMORY_VALUES = 2**25
+
+
+class Collector:
+    """`genes` says where the genes are. If it is a function, it is called as late as can be, to see most labels."""
+
+    def __init__(self, name: str, width: int, genes: str | Callable[[], str]) -> None:
+        self._name, self._width, self._genes = name, width, genes
+        # The system gives pages only as they are written to.
+        self._buffer = np.empty((max(MEMORY_VALUES // width, 1), width))
+        self._held = self._spooled = 0
+        self._spool: SpooledMatrix | None = None
+        self._check_limits()
+
+    @cached_property
+    def genes(self) -> str:
+        return self._genes if isinstance(self._genes, str) else self._genes()
+
+    def add(self, rows: np.ndarray) -> None:
+        while len(rows):
+            if self._held == len(self._buffer):
+                self._spill()
+            count = min(len(rows), len(self._buffer) - self._held)
+            self._buffer[self._held : self._held + count] = rows[:count]
+            self._held += count
+            rows = rows[count:]
+        self._check_limits()
+
+    def finish(self) -> Matrix:
+        if self._spool is not None:
+            return self._spill()
+        self._buffer.resize((self._held, self._width), refcheck=False)
+        return DenseMatrix(self._buffer.T if self.genes == "rows" else self._buffer)
+
+    def _check_limits(self) -> None:
+        if isinstance(self._genes, str) or self._spool is not None:
+            check_shape((self._held + self._spooled, self._width), self.genes, self._name)
+
+    def _spill(self) -> SpooledMatrix:
+        self._spool = self._spool or SpooledMatrix()
+        height = max(TILE_VALUES // self._width, 1)
+        for start in range(0, self._held, height):
+            tile = self._buffer[start : min(start + height, self._held)]
+            if self.genes == "rows":
+                self._spool.add(0, self._spooled + start, tile.T)
+            else:
+                self._spool.add(self._spooled + start, 0, tile)
+        self._spooled += self._held
+        self._held = 0
+        if len(self._buffer) > height:
+            self._buffer = np.empty((height, self._width))
+        return self._spool

@@ -6,11 +6,11 @@ import re
 from collections.abc import Sequence
 
 from fabdask._errors import InputError
-from fabdask._io import titles
+from fabdask._io import known_names
+from fabdask._io.known_names import GENE_IDS, SAMPLE_IDS, is_known_symbol
 from fabdask._io.labels import CohortNote, listing
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.lines import printable
-from fabdask._io.vocabulary import GENE_IDS, SAMPLE_IDS, is_known_symbol
 from fabdask._store.source import check_limits
 
 Labels = Sequence[str] | None
@@ -41,11 +41,11 @@ def shown_by_labels(rows: Labels, columns: Labels, corner: str = "", others: Seq
         {"genes": "columns", "samples": "rows"}.get(kind_of(columns) or ""),
     ]
     # A table transposed in a spreadsheet keeps its corner cell, so both sets of labels together overrule it.
-    if titles.says_gene(corner) and votes != ["columns", "columns"]:
+    if known_names.says_gene(corner) and votes != ["columns", "columns"]:
         votes.append("rows")
     said = set(votes) - {None}
     if not said:
-        said = {"rows" if kind == "genes" else "columns" for kind in map(titles.describes, others) if kind}
+        said = {"rows" if kind == "genes" else "columns" for kind in map(known_names.describes, others) if kind}
     return said.pop() if len(said) == 1 else None
 
 
@@ -102,9 +102,9 @@ def shown_by_dimensions(dimensions: Sequence[object]) -> str | None:
     """Where the genes are, if the names of an array's two dimensions say so."""
     said = set()
     for dimension, own, other in zip(dimensions, ("rows", "columns"), ("columns", "rows"), strict=False):
-        word = titles.key(str(dimension))
-        if titles.says_gene(word) or re.fullmatch(r"var(names)?|variables?|features?", word):
+        word = known_names.key(str(dimension))
+        if known_names.says_gene(word) or re.fullmatch(r"var(names)?|variables?|features?", word):
             said.add(own)
-        elif titles.says_sample(word) or word in ("obs", "observation", "observations", "cells"):
+        elif known_names.says_sample(word) or word in ("obs", "observation", "observations", "cells"):
             said.add(other)
     return said.pop() if len(said) == 1 else None

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from fabdask._io import titles
+from fabdask._io import known_names
+from fabdask._io.known_names import GENE_IDS
 from fabdask._io.labels import Annotations, as_texts
 from fabdask._io.text.numbers import MISSING, is_number
-from fabdask._io.vocabulary import GENE_IDS
 
 # The surest come first.
 _TITLES = (
@@ -21,7 +21,7 @@ _CELLS_EXAMINED = 2000
 
 
 def may_hold_symbols(title: str) -> bool:
-    return any(pattern.fullmatch(titles.key(title)) for pattern in _TITLES)
+    return any(pattern.fullmatch(known_names.key(title)) for pattern in _TITLES)
 
 
 def as_symbols(cells: Iterable[object]) -> list[str | None]:
@@ -30,7 +30,7 @@ def as_symbols(cells: Iterable[object]) -> list[str | None]:
 
 def symbols_title(annotations: Annotations) -> str | None:
     """Of the annotation whose title and cells are those of symbols."""
-    titled = (title for pattern in _TITLES for title in annotations if pattern.fullmatch(titles.key(title)))
+    titled = (title for pattern in _TITLES for title in annotations if pattern.fullmatch(known_names.key(title)))
     return next((title for title in titled if _are_symbols(as_symbols(annotations[title]()))), None)
 
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fabdask._io import conventions, orientation
-from fabdask._io.columns import Columns
-from fabdask._io.judging.verdict import judge
+from fabdask._io import column_roles, orientation
+from fabdask._io.column_roles import Columns
 from fabdask._io.labels import Annotations, as_texts, labelled
 from fabdask._io.matrices import select
 from fabdask._io.options import ReadOptions
+from fabdask._io.screening.decision import judge
 from fabdask._io.symbols import find_symbols
 from fabdask._io.text.lines import printable
 from fabdask._store.source import Matrix, Source, bands
@@ -42,9 +42,9 @@ class ReadTable:
             notes += orientation.doubts(name, options, self.genes, rows, columns.names)
         axes = [(rows, of_rows), (columns.names, dict(of_columns or {}))]
         (samples, of_samples), (genes, of_genes) = axes[::-1] if self.genes == "rows" else axes
-        marks = self.others.get(conventions.default_entry_column(columns.header or []))  # type: ignore[arg-type]
+        marks = self.others.get(column_roles.default_entry_column(columns.header or []))  # type: ignore[arg-type]
         if marks and self.genes == "columns":
-            used = np.flatnonzero([conventions.is_default_entry(cell) for cell in as_texts(marks())])
+            used = np.flatnonzero([column_roles.is_default_entry(cell) for cell in as_texts(marks())])
             if count := matrix.shape[0] - len(used):
                 notes.append(f"Rows of {name} that are not their model's default entry are left out: {count:,}.")
                 matrix, samples, of_samples = select(matrix, used, None), _some(samples, used), _each(of_samples, used)

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse, stats
 
 from fabdask._errors import InputError
-from fabdask._io.names import match_genes
-from fabdask._words import few
+from fabdask._io.gene_names import match_genes
+from fabdask._messages import few
 
 
 def enrichment(

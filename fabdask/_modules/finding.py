@@ -10,14 +10,14 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from fabdask._errors import InputError
-from fabdask._modules.backbone import backbone
-from fabdask._modules.detection import Detector
+from fabdask._modules.broad_modules import Detector
+from fabdask._modules.eigengenes import Profiles
 from fabdask._modules.found import Modules
-from fabdask._modules.profiles import Profiles
+from fabdask._modules.strongest_links import backbone
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.journal import Observer
-from fabdask._prepare.recall import Recalled
-from fabdask._result.changes import is_comparison
+from fabdask._prepare.reload import Recalled
+from fabdask._prepare.run_log import Observer
+from fabdask._result.comparison import is_comparison
 from fabdask._result.dataset import outcome_of
 from fabdask._store.result import DIMS
 

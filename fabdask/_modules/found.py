@@ -15,12 +15,12 @@ from scipy import sparse
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
-from fabdask._modules.profiles import Profiles
+from fabdask._messages import printable
+from fabdask._modules.eigengenes import Profiles
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.journal import Observer
-from fabdask._prepare.recall import Recalled, like
+from fabdask._prepare.reload import Recalled, like
+from fabdask._prepare.run_log import Observer
 from fabdask._store.location import Location
-from fabdask._words import printable
 
 _NAMED_HUBS = 5
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from fabdask._modules.eigengenes import Profiles
 from fabdask._modules.enrichment import adjusted
-from fabdask._modules.profiles import Profiles
 
 DRAWS = 999
 _MOST_SAMPLES = 1000

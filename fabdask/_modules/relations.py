@@ -13,7 +13,7 @@ from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
 from fabdask._modules.found import Modules
-from fabdask._prepare.journal import Journal, Observer
+from fabdask._prepare.run_log import Journal, Observer
 from fabdask._store.location import Location
 
 

@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import sparse
 
 from fabdask._errors import InputError
-from fabdask._io.names import match_genes
+from fabdask._io.gene_names import match_genes
+from fabdask._messages import few
 from fabdask._modules.found import Modules, title
 from fabdask._result.dataset import outcome_of
-from fabdask._result.writers import WRITERS, Batch, Network, as_cell
+from fabdask._result.export import WRITERS, Batch, Network, as_cell
 from fabdask._store.location import Location
-from fabdask._store.output import check_new_file, new_file
-from fabdask._words import few
+from fabdask._store.output_files import check_new_file, new_file
 
 Writer = Callable[[IO[bytes]], object]
 FILES = (

@@ -12,10 +12,10 @@ import xarray as xr
 from fabdask._engine.run import run_in_memory
 from fabdask._errors import InputError
 from fabdask._modules.found import title
-from fabdask._options.request import split_keywords
-from fabdask._prepare.journal import Silent
+from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.recall import Recalled
+from fabdask._prepare.reload import Recalled
+from fabdask._prepare.run_log import Silent
 from fabdask._result.dataset import as_dataset
 
 _COLUMNS = {"module": int, "trait": object, "r": float, "n": int, "p": float, "q": float}

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fabdask._options.declaring import Group, option
+from fabdask._options.declaration import Group, option
 
 KINDS = ("prior_matrix", "prior_pairs", "prior_sets", "prior_modules", "prior_loadings")
 """Of prior knowledge."""

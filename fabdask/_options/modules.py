@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from fabdask._options.declaring import Group, declared, option
-from fabdask._options.request import Showing
+from fabdask._options.declaration import Group, declared, option
+from fabdask._options.requests import Showing
 from fabdask._options.settings import MAX_SEED
 
 

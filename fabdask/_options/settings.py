@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fabdask._errors import InputError
-from fabdask._options.declaring import Group, declared, option
+from fabdask._options.declaration import Group, declared, option
 
 MIN_SAMPLES = 4
 MAX_SEED = 2**63 - 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabdask._stats.transforms import Transform, sample_totals
+from fabdask._stats.counts import Transform, sample_totals
 from fabdask._store.source import Matrix, Source, band_height
 
 
@@ -81,3 +81,24 @@ def read_columns(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transfor
             transform(take_columns(band, columns), sample_totals(band) if transform.needs_totals else None, columns)
         )
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+MOST_ROWS = 8192
+_MOST_GENES = 512
+_RUN = 256
+"""Neighbouring samples are read together."""
+
+
+def probed_genes(cohort: Cohort) -> np.ndarray:
+    """Places among the tested genes, and among the features of a second table."""
+    present = np.flatnonzero(cohort.columns >= 0)
+    features = len(cohort.columns) - len((cohort.alone or cohort).columns)
+    sides = [side for side in (present[present < features], present[present >= features]) if len(side)]
+    spread = [side[np.unique(np.linspace(0, len(side) - 1, _MOST_GENES).round().astype(int))] for side in sides]
+    return np.concatenate(spread)
+
+
+def probed_rows(n: int) -> np.ndarray:
+    if n <= MOST_ROWS:
+        return np.arange(n)
+    return np.unique(np.linspace(0, n - _RUN, MOST_ROWS // _RUN).astype(int)[:, None] + np.arange(_RUN))

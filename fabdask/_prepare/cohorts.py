@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
-from fabdask._io.names import match_genes
+from fabdask._io.gene_names import match_genes
+from fabdask._messages import few
 from fabdask._options.inputs import Inputs
 from fabdask._options.settings import Settings
-from fabdask._prepare.against import Against, check_options
 from fabdask._prepare.cohort import Cohort
-from fabdask._prepare.draft import Draft, Role
-from fabdask._prepare.genes import filter_genes, listed_genes, match_source
-from fabdask._prepare.given import cohort_options, each_table, reading_of
+from fabdask._prepare.genes import filter_genes, listed_genes, match_source, symbols_of
 from fabdask._prepare.independence import check_cohorts
-from fabdask._prepare.journal import Journal
-from fabdask._prepare.labels import symbols_of
-from fabdask._prepare.sample_facts import parse_subset
-from fabdask._prepare.survey import Questions
+from fabdask._prepare.read_options import cohort_options, each_table, reading_of
+from fabdask._prepare.run_log import Journal
+from fabdask._prepare.sample_annotations import parse_subset
+from fabdask._prepare.scan import Questions
+from fabdask._prepare.second_table import Against, check_options
+from fabdask._prepare.steps import Draft, Role
 from fabdask._store.source import Source
-from fabdask._words import few, split_names
 
 _SIGNATURE_GENES = 1024
 

@@ -12,19 +12,18 @@ import numpy as np
 from fabdask._checks import check_choice
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
-from fabdask._options.comparison import Comparison
+from fabdask._options.requests import Comparison
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
 from fabdask._prepare.cohorts import Cohorts, signature_genes
-from fabdask._prepare.draft import Draft, Role
-from fabdask._prepare.genes import filter_genes, listed_genes, match_source
-from fabdask._prepare.given import cohort_options, each_table, reading_of
+from fabdask._prepare.genes import filter_genes, listed_genes, match_source, symbols_of
 from fabdask._prepare.independence import check_cohorts
-from fabdask._prepare.journal import Journal, Observer
-from fabdask._prepare.labels import symbols_of
 from fabdask._prepare.plan import Plan, checked_layout
 from fabdask._prepare.priors import Priors
-from fabdask._prepare.sample_facts import parse_subset
-from fabdask._prepare.survey import Questions
+from fabdask._prepare.read_options import cohort_options, each_table, reading_of
+from fabdask._prepare.run_log import Journal, Observer
+from fabdask._prepare.sample_annotations import parse_subset
+from fabdask._prepare.scan import Questions
+from fabdask._prepare.steps import Draft, Role
 
 SMALL_GROUP = 20
 

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabdask._errors import InputError
+from fabdask._messages import few
 from fabdask._options.settings import CohortSettings
-from fabdask._prepare.cohort import Cohort, read_columns
-from fabdask._prepare.journal import Journal
-from fabdask._prepare.probe import probed_genes, probed_rows
-from fabdask._stats import depth
+from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows, read_columns
+from fabdask._prepare.run_log import Journal
+from fabdask._stats import counts
+from fabdask._stats.counts import Transform
 from fabdask._stats.standardise import design_basis
-from fabdask._stats.transforms import Transform
-from fabdask._words import few
 
 COVARIATE = "sequencing depth"
 _SEEN = 2.0
@@ -58,7 +57,7 @@ def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, teste
                 journal.doubt(_warning(cohort, strength, by_totals))
             return replace(cohort, depth="depend")
     measure = np.log1p(np.maximum(depths.totals, 0) if by_totals else depths.detected)
-    columns = depth.covariates(measure, spearman)
+    columns = counts.covariates(measure, spearman)
     design = design_basis(columns if cohort.design is None else np.column_stack([cohort.design[:, 1:], columns]))
     if asked is not True:
         journal.observer.inform(f"{cohort.name}: genes depend on sequencing depth, and are adjusted for it")
@@ -90,7 +89,7 @@ def _dependence(cohort: Cohort, depths: Depths, by_totals: bool, spearman: bool)
         measure = measure - (np.nan_to_num(raw) if by_totals else raw > 0)
     design = cohort.design if cohort.design is None or len(rows) == cohort.n else design_basis(cohort.design[rows, 1:])
     log_depth = np.log1p(np.maximum(measure, 0))
-    return depth.dependence(cohort.transform(raw, depths.totals[rows], columns), log_depth, design, spearman)
+    return counts.dependence(cohort.transform(raw, depths.totals[rows], columns), log_depth, design, spearman)
 
 
 def _warning(cohort: Cohort, strength: float, by_totals: bool) -> str:

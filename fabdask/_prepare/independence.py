@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._prepare.journal import Journal
+from fabdask._messages import few
+from fabdask._prepare.run_log import Journal
 from fabdask._store.source import Source
-from fabdask._words import few
 
 PROBED_GENES = 12
 _FEWEST_PAIRS = 15

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from fabdask._prepare.cohort import Cohort, read_columns
-from fabdask._prepare.journal import Journal
-from fabdask._prepare.probe import probed_genes, probed_rows
+from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows, read_columns
+from fabdask._prepare.run_log import Journal
 from fabdask._stats.normality import departure
 from fabdask._stats.standardise import standardise, testable
-from fabdask._store.attributes import upgraded
+from fabdask._store.older_formats import upgraded
 
 
 def as_asked(stored: Mapping[str, Any], identity: Mapping[str, Any]) -> Mapping[str, Any]:

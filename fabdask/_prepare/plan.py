@@ -13,21 +13,23 @@ import dask
 import numpy as np
 import scipy
 
+from fabdask._checks import as_names
 from fabdask._errors import InputError
 from fabdask._options.inputs import KINDS, Inputs
 from fabdask._options.settings import Settings
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts, choose_cohorts
-from fabdask._prepare.given import each_table
-from fabdask._prepare.journal import Journal, Observer
 from fabdask._prepare.older import as_asked
 from fabdask._prepare.priors import Priors, read_priors
-from fabdask._prepare.sample_facts import parse_subset
-from fabdask._prepare.survey import fingerprint
-from fabdask._stats.layout import Layout
+from fabdask._prepare.read_options import each_table
+from fabdask._prepare.run_log import Journal, Observer
+from fabdask._prepare.sample_annotations import parse_subset
+from fabdask._prepare.scan import fingerprint
 from fabdask._stats.methods import method_of
+from fabdask._stats.tile_layout import Layout
 from fabdask._store.result import FORMAT
+from fabdask._store.run_records import GeneFacts, Memento, Recipe
 from fabdask._version import __version__
-from fabdask._words import as_names
 
 MAX_TILES = 200_000
 FINGERPRINTED = ("data", "external", "covariates", "external_covariates", "genes", "labels", *KINDS)
@@ -191,3 +193,22 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
 def _zarr_version() -> str:
     """A run seldom needs to import it."""
     return metadata.version("zarr")
+
+
+def remember(plan: Plan, profile: np.ndarray, shapes: np.ndarray | None) -> Memento:
+    cohort, symbols = plan.cohorts.tested.alone or plan.cohorts.tested, plan.cohorts.symbols
+    recipe = recipe_of(cohort, plan.cohorts.reading, profile[plan.layout.first_column :])
+    return Memento(GeneFacts(shapes, np.array(symbols) if symbols else None), recipe)
+
+
+def recipe_of(cohort: Cohort, reading: dict[str, Any], profile: np.ndarray) -> Recipe:
+    more: dict[str, np.ndarray] = {}
+    if cohort.transform.share is not None and cohort.transform.dispersion is not None:
+        more.update(
+            share=cohort.transform.share[cohort.columns], dispersion=cohort.transform.dispersion[cohort.columns]
+        )
+    if cohort.cells:
+        names, rows, codes = cohort.cells
+        more.update(cells=np.array(names), cell_rows=rows, cell_sums=codes, sums=np.array(cohort.source.samples))
+    sketch = profile["sketch"].copy()
+    return Recipe(np.array(json.dumps(reading)), np.array(cohort.samples), cohort.rows, sketch, cohort.design, **more)

@@ -10,20 +10,20 @@ import numpy as np
 
 from fabdask._checks import check_whole
 from fabdask._errors import InputError
-from fabdask._io.names import match_genes
+from fabdask._io.gene_names import match_genes
+from fabdask._messages import few
 from fabdask._options.inputs import KINDS, Inputs
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import read_columns
 from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.genes import match_source
-from fabdask._prepare.given import each, file_name, side_options
 from fabdask._prepare.independence import PROBED_GENES, check_matrix
-from fabdask._prepare.journal import Journal
-from fabdask._prepare.survey import fingerprint
-from fabdask._stats.knowledge import GeneSets, Knowledge, ListedPairs, Loadings
-from fabdask._stats.transforms import Transform
+from fabdask._prepare.read_options import each, file_name, side_options
+from fabdask._prepare.run_log import Journal
+from fabdask._prepare.scan import fingerprint
+from fabdask._stats.counts import Transform
+from fabdask._stats.prior_knowledge import GeneSets, Knowledge, ListedPairs, Loadings
 from fabdask._store.source import Source, bands
-from fabdask._words import few
 
 MAX_FACTORS = 1000
 _ASYMMETRY = 1e-4

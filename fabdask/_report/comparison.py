@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from fabdask._errors import InputError
-from fabdask._options.comparison import Comparison
-from fabdask._options.declaring import declared
-from fabdask._report import methods, pair_plots
-from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, genes_of, names_of, stored
+from fabdask._options.declaration import declared
+from fabdask._options.requests import Comparison
+from fabdask._report import methods_paragraph, pair_plots
+from fabdask._report.chosen_genes import ENOUGH_PAIRS, Chosen, genes_of, names_of, stored
 from fabdask._report.content import (
     FEW_TILES,
     SCATTER_BOX,
@@ -25,13 +25,12 @@ from fabdask._report.content import (
     of_genes,
 )
 from fabdask._report.evidence import Evidence
-from fabdask._report.figures import Picture, picture
 from fabdask._report.findings import CONFIDENCE
-from fabdask._result.changes import changes_of
-from fabdask._result.edges import Edges
+from fabdask._report.style import Picture, picture
+from fabdask._result.comparison import changes_of
+from fabdask._result.edge_search import Edges, edge_columns
 from fabdask._result.outcome import Outcome
-from fabdask._result.query import edge_columns
-from fabdask._stats.change import CHANGES
+from fabdask._stats.differential import CHANGES
 
 _GENES = 15
 
@@ -49,7 +48,7 @@ def comparison(
     except InputError as error:
         scatters, lack = [], evidence.without_data(error).lack
     facts, names = about_run(outcome, fdr), pair_plots.group_names(result)
-    paragraph = methods.of_comparison(facts["run"], fdr)
+    paragraph = methods_paragraph.of_comparison(facts["run"], fdr)
     return {
         **facts,
         "settings": {name: value for name, value in facts["settings"].items() if name in declared(Comparison)},
@@ -66,7 +65,7 @@ def comparison(
         "related": None,
         "pictures": {**diagnostics(result, fdr, prior=False), **(of_genes(chosen, fdr, False) if chosen else {})},
         "paragraph": paragraph,
-        "references": methods.references(paragraph),
+        "references": methods_paragraph.references(paragraph),
     }
 
 

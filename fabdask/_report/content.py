@@ -12,22 +12,21 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from fabdask._errors import InputError
-from fabdask._modules.backbone import Backbone
+from fabdask._modules.eigengenes import Profiles
 from fabdask._modules.finding import from_graph
-from fabdask._modules.profiles import Profiles
 from fabdask._modules.relations import Relations, Wanted
+from fabdask._modules.strongest_links import Backbone
 from fabdask._options.inputs import KINDS
 from fabdask._options.settings import Settings
-from fabdask._prepare.journal import Observer
-from fabdask._report import gene_plots, methods, module_plots, pair_plots, run_plots
-from fabdask._report.aggregates import PriorFacts, has_prior_information
-from fabdask._report.chosen import ENOUGH_PAIRS, Chosen, genes_of
+from fabdask._prepare.run_log import Observer
+from fabdask._report import gene_plots, methods_paragraph, module_plots, pair_plots, run_plots
+from fabdask._report.chosen_genes import ENOUGH_PAIRS, Chosen, genes_of
 from fabdask._report.evidence import Evidence
-from fabdask._report.figures import Draw, Picture, picture
 from fabdask._report.findings import CONFIDENCE, Findings, find
-from fabdask._report.style import GUIDE
-from fabdask._result.describing import verdict
+from fabdask._report.run_plots import PriorFacts, has_prior_information
+from fabdask._report.style import GUIDE, Draw, Picture, picture
 from fabdask._result.outcome import Outcome
+from fabdask._result.summary import verdict
 
 Content = dict[str, Any]
 SCATTERS = 8
@@ -83,14 +82,14 @@ def content(
     if not given and len(best) and (found is None or found.table.empty) and len(layout.tiles()) <= FEW_TILES:
         chosen = Chosen.read(outcome, genes_of(best["a"], best["b"]))
     facts = about_run(outcome, fdr)
-    run, paragraph = facts["run"], methods.paragraph(facts["run"], fdr, related)
+    run, paragraph = facts["run"], methods_paragraph.paragraph(facts["run"], fdr, related)
     degrees = findings.degrees.sort_values("fab", ascending=False, kind="stable")
     is_feature = degrees.index < layout.first_column
     hubs, features = degrees[~is_feature & (degrees["fab"] > 0)], degrees[is_feature]
     leading = {row["a"]: row for row in findings.pairs["leading"].to_dict("records")}
     return {
         **facts,
-        "knowledge": {methods.PRIOR_NAMES[kind]: run[kind] for kind in KINDS if run[kind]},
+        "knowledge": {methods_paragraph.PRIOR_NAMES[kind]: run[kind] for kind in KINDS if run[kind]},
         "verdicts": {worth["source"]: verdict(worth) for worth in json.loads(run["worth"])},
         "informed": has_prior_information(run),
         "prior": PriorFacts.of(outcome),
@@ -112,7 +111,7 @@ def content(
         "lack": lack,
         "pictures": {**diagnostics(result, fdr), **(of_genes(chosen, fdr, given) if chosen else {})},
         "paragraph": paragraph,
-        "references": methods.references(paragraph),
+        "references": methods_paragraph.references(paragraph),
     }
 
 

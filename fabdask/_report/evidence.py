@@ -14,7 +14,7 @@ from fabdask._modules.finding import obstacle
 from fabdask._modules.found import Modules
 from fabdask._modules.relations import Wanted
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.recall import Recalled, recall_groups
+from fabdask._prepare.reload import Recalled, recall_groups
 
 MOST_VALUES = 2**28
 """More data than this takes minutes to read again, and is read only on request."""

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from fabdask._cluster.runner import run_calls
-from fabdask._modules.backbone import Backbone, Links, Sieve, diagonal_first
-from fabdask._prepare.journal import Observer
-from fabdask._report.chosen import names_of
+from fabdask._modules.strongest_links import Backbone, Links, Sieve, diagonal_first
+from fabdask._prepare.run_log import Observer
+from fabdask._report.chosen_genes import names_of
+from fabdask._result.edge_search import EDGE, VALUES, Query, edge_columns
 from fabdask._result.outcome import TESTS, Cells, Outcome
-from fabdask._result.query import EDGE, VALUES, Query, edge_columns
-from fabdask._stats.layout import TileIndex
+from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.result import StoredResult
 
 CONFIDENCE = 0.95

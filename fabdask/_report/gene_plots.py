@@ -14,13 +14,24 @@ from matplotlib.patches import Patch
 
 from fabdask._checks import check_choice, check_real
 from fabdask._errors import InputError
-from fabdask._report.chosen import Chosen, choose
-from fabdask._report.style import BLUE, GREY, LEGEND, LITERAL, VERMILION, axes, colour_bar, gene_labels, note, room
-from fabdask._report.text import counted
-from fabdask._result.changes import is_comparison
+from fabdask._report.chosen_genes import Chosen, choose
+from fabdask._report.style import (
+    BLUE,
+    GREY,
+    LEGEND,
+    LITERAL,
+    VERMILION,
+    axes,
+    colour_bar,
+    counted,
+    gene_labels,
+    note,
+    room,
+)
+from fabdask._result.comparison import is_comparison
 from fabdask._result.dataset import as_result
+from fabdask._result.edge_search import WHICH, Query
 from fabdask._result.queries import ResultOrPath
-from fabdask._result.query import WHICH, Query
 
 MOST_IN_HEATMAP = 2000
 MOST_IN_NETWORK = 150

@@ -8,24 +8,24 @@ from typing import Any
 
 import jinja2
 
-from fabdask._api.notices import Warner
+from fabdask._api.progress import Warner
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._modules.found import title as module_title
 from fabdask._modules.relations import Wanted
-from fabdask._prepare.journal import Observer
-from fabdask._report import text
-from fabdask._report.aggregates import check_level, whole_run
-from fabdask._report.chosen import choose
+from fabdask._prepare.run_log import Observer
+from fabdask._report import style
+from fabdask._report.chosen_genes import choose
 from fabdask._report.comparison import comparison
 from fabdask._report.content import Content, content
 from fabdask._report.evidence import gather
 from fabdask._report.gene_plots import MOST_IN_NETWORK
-from fabdask._result.changes import is_comparison
+from fabdask._report.run_plots import check_level, whole_run
+from fabdask._result.comparison import is_comparison
 from fabdask._result.dataset import as_result, open_result
 from fabdask._result.queries import ResultOrPath
 from fabdask._store.location import Location
-from fabdask._store.output import check_new_file, new_file
+from fabdask._store.output_files import check_new_file, new_file
 
 MOST_PAIRS = 5000
 
@@ -110,15 +110,15 @@ def _template(name: str) -> jinja2.Template:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=lambda value: text.visible(value) if type(value) is str else value,  # Markup is the template's own.
+        finalize=lambda value: style.visible(value) if type(value) is str else value,  # Markup is the template's own.
     )
     environment.filters.update(
         number="{:,}".format,
-        counted=text.counted,
-        listed=text.listed,
-        percent=text.percent,
-        probability=text.probability,
-        q_value=text.q_value,
+        counted=style.counted,
+        listed=style.listed,
+        percent=style.percent,
+        probability=style.probability,
+        q_value=style.q_value,
         module=module_title,
     )
     return environment.get_template(name)

@@ -11,16 +11,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from fabdask._checks import as_names
 from fabdask._errors import InputError
-from fabdask._prepare.recall import Recalled, recall_features, recall_groups
-from fabdask._report.chosen import names_of, stored
-from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels
-from fabdask._report.text import q_value
+from fabdask._messages import few
+from fabdask._prepare.reload import Recalled, recall_features, recall_groups
+from fabdask._report.chosen_genes import names_of, stored
+from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels, q_value
 from fabdask._result.dataset import as_result, outcome_of
-from fabdask._result.edges import Edges
+from fabdask._result.edge_search import Edges
 from fabdask._result.queries import ResultOrPath
 from fabdask._stats.standardise import standardise
-from fabdask._words import as_names, few
 
 MOST_DOTS = 2000
 _LOOKS: tuple[dict[str, Any], ...] = {"color": BLUE, "marker": "o"}, {"color": VERMILION, "marker": "^"}

@@ -1,19 +1,78 @@
-"""What all plots share: colours, axes and labels."""
+"""What all plots and pages share: colours, axes, and the form of numbers and names."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import base64
+import decimal
+import io
+import math
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
+from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from fabdask._errors import InputError
-from fabdask._report.text import visible
+
+_INVISIBLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+
+
+def visible(text: str, can_show: Callable[[str], bool] = bool) -> str:
+    """With an escape for each character that cannot be shown, or that would hide or reorder the text around it."""
+    return "".join(
+        letter if unicodedata.category(letter) not in _INVISIBLE and can_show(letter) else ascii(letter)[1:-1]
+        for letter in text
+    )
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def percent(share: float) -> str:
+    """Never 0% or 100% unless it is so."""
+    if 0 < share < 0.001:
+        return "under 0.1%"
+    if 0.999 < share < 1:
+        return "over 99.9%"
+    return f"{share:.1%}" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"
+
+
+def probability(log10: float) -> str:
+    """A p-value from its logarithm, so that one below the smallest float still shows."""
+    if log10 >= -3:
+        return f"{10**log10:#.3g}"
+    exponent = math.floor(log10)
+    digits = round(10 ** (log10 - exponent), 1)
+    return f"{digits:.1f}e{exponent}" if digits < 10 else f"1.0e{exponent + 1}"
+
+
+def q_value(q: float) -> str:
+    """Rounded up, so that a pair that just misses a level does not seem to reach it."""
+    if q < 1e-300:
+        return "<1e-300"
+    rounded = decimal.Context(3 if q >= 0.001 else 2, decimal.ROUND_CEILING).create_decimal(f"{q:.12e}")
+    return probability(math.log10(rounded))
+
+
+def short_q(q: float) -> str:
+    """To one digit, and rounded up too."""
+    rounded = decimal.Context(1, decimal.ROUND_CEILING).create_decimal(f"{max(q, 1e-99):.12e}")
+    return f"{rounded:f}" if rounded >= decimal.Decimal("0.001") else "<" * bool(q < 1e-99) + f"{rounded:e}"
+
+
+def listed(items: Sequence[str]) -> str:
+    """As in a sentence: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
 
 # From Okabe and Ito's palette, for readers with any kind of colour blindness. Lines differ in style too.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
@@ -73,3 +132,36 @@ def gene_labels(genes: Sequence[str]) -> list[str]:
     labels = [visible(gene, lambda letter: any(font.get_char_index(ord(letter)) for font in fonts)) for gene in genes]
     half = _LONGEST_LABEL // 2
     return [text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}" for text in labels]
+
+
+Draw = Callable[[Axes], object]
+Size = tuple[float, float]
+Box = tuple[float, float, float, float]
+_DPI = 144
+_CSS_DPI = 96
+_STYLE = ["default", {"axes.spines.top": False, "axes.spines.right": False}]
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str
+    """A data URL."""
+    width: int
+    height: int
+
+
+def png(draw: Draw, size: Size, box: Box | None = None) -> bytes:
+    """Neither pyplot's figures nor the user's Matplotlib settings are used or changed.
+
+    A `box` places the axes, which saves drawing everything twice to find their margins.
+    """
+    with style.context(_STYLE):  # type: ignore[arg-type]
+        figure, file = Figure(figsize=size, dpi=_DPI, layout=None if box else "compressed"), io.BytesIO()
+        draw(figure.add_axes(box) if box else figure.add_subplot())
+        figure.savefig(file, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 4})
+    return file.getvalue()
+
+
+def picture(draw: Draw, size: Size, box: Box | None = None) -> Picture:
+    source = f"data:image/png;base64,{base64.b64encode(png(draw, size, box)).decode()}"
+    return Picture(source, round(size[0] * _CSS_DPI), round(size[1] * _CSS_DPI))

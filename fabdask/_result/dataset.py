@@ -12,14 +12,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from fabdask._cache import Cache
 from fabdask._checks import check_choice
 from fabdask._errors import InputError
 from fabdask._options.settings import ADJUSTMENTS
-from fabdask._result.changes import outcome_for
+from fabdask._result.comparison import outcome_for
 from fabdask._result.outcome import Outcome
 from fabdask._store.location import Location
 from fabdask._store.result import DIMS, HeldResult, StoredResult
+from fabdask._threads import Cache
 
 _HANDLE = "fabdask"
 _CELLS = Cache(128 * 2**20)

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from fabdask._cache import Cache, lazy
 from fabdask._cluster.runner import run_graphs, task
-from fabdask._result.totals import Subtotal, Totals
+from fabdask._result.pvalue_totals import Subtotal, Totals
 from fabdask._stats.fdr import WEIGHT_ROOM, WEIGHTED, StepUp
-from fabdask._stats.layout import TileIndex
 from fabdask._stats.pvalues import fisher_z, least_r
 from fabdask._stats.tile import Rules, Tile, tally
+from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.result import ARRAYS, HeldResult, Result
-from fabdask._store.summary import Weighting
+from fabdask._store.run_records import Weighting
+from fabdask._threads import Cache, lazy
 
 TESTS = ("umpu", "fab")
 _STEP_UPS = Cache(1)

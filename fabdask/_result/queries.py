@@ -11,15 +11,14 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from fabdask._checks import check_choice, check_real
+from fabdask._checks import as_names, check_choice, check_real
 from fabdask._cluster.runner import cores, run_here
 from fabdask._errors import InputError
-from fabdask._io.names import match_genes
-from fabdask._result.changes import is_comparison
+from fabdask._io.gene_names import match_genes
+from fabdask._messages import few
+from fabdask._result.comparison import is_comparison
 from fabdask._result.dataset import as_result
-from fabdask._result.edges import Edges
-from fabdask._result.query import edge_columns, query_for
-from fabdask._words import as_names, few
+from fabdask._result.edge_search import Edges, edge_columns, query_for
 
 ResultOrPath = xr.Dataset | str | os.PathLike[str]
 

@@ -11,8 +11,8 @@ from scipy import special
 
 from fabdask._errors import InputError
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._stats.guard import guarded
-from fabdask._stats.tails import R_MAX, NormalScore, log_add, log_normal_tail, mirror_above_one
+from fabdask._stats.guarded_null import guarded
+from fabdask._stats.tail_tables import R_MAX, NormalScore, log_add, log_normal_tail, mirror_above_one
 
 _STRIP = 2**16
 _SINGLE_MAX = 1 - 2.0**-23

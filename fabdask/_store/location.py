@@ -15,8 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from fabdask._errors import DiskFullError, InputError, StoreError
-from fabdask._store.faults import redact, retrying
-from fabdask._store.patient import PatientFile
+from fabdask._store.retries import PatientFile, redact, retrying
 
 _REMOVALS_AT_ONCE = 16
 

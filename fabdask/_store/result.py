@@ -14,19 +14,17 @@ from typing import Any
 import numpy as np
 
 from fabdask._errors import StoreError
-from fabdask._stats import shortlist
-from fabdask._stats.change import ChangeTile
-from fabdask._stats.layout import Layout, TileIndex
-from fabdask._stats.shortlist import Shortlist
-from fabdask._stats.tile import Tile
-from fabdask._store import page_cache
-from fabdask._store import summary as records
+from fabdask._stats import tile
+from fabdask._stats.differential import ChangeTile
+from fabdask._stats.tile import Shortlist, Tile
+from fabdask._stats.tile_layout import Layout, TileIndex
+from fabdask._store import output_files
+from fabdask._store import run_records as records
 from fabdask._store.arrays import StoredArray, damaged, write_root
-from fabdask._store.attributes import upgraded
-from fabdask._store.folder import Claim, Folder, Format
 from fabdask._store.location import Location
-from fabdask._store.memento import GeneFacts, Memento, Recipe, present
-from fabdask._store.summary import Summary, TileRecord
+from fabdask._store.locking import Claim, Folder, Format
+from fabdask._store.older_formats import upgraded
+from fabdask._store.run_records import GeneFacts, Memento, Recipe, Summary, TileRecord, present
 
 ARRAYS = {
     "r": (np.float64, "correlation; NaN where gene_a is not before gene_b, and for untestable pairs"),
@@ -119,7 +117,7 @@ class TileStore:
         for name in sorted(self.names, key=lambda name: name in ("r", "score")):
             self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), self.layout.shape(index))
             if name in _NOISY and self.location.is_local and self.layout.n_pairs > _CACHED_PAIRS:
-                page_cache.release(f"{self.location.url}/{name}/c/{index[0]}/{index[1]}")
+                output_files.release(f"{self.location.url}/{name}/c/{index[0]}/{index[1]}")
         records.save(self._record(index), self.run_id, vars(record))
 
     def read_record(self, index: TileIndex) -> TileRecord:
@@ -200,11 +198,7 @@ class StoredResult:
 
     def strong(self, index: TileIndex, min_r: float) -> Shortlist:
         """The pairs of a tile with at least this |r|, without their genes' shapes."""
-        if (
-            min_r
-            and self.attributes["format_version"] > 1
-            and math.prod(self.layout.shape(index)) >= shortlist.FEWEST_CELLS
-        ):
+        if min_r and self.attributes["format_version"] > 1 and math.prod(self.layout.shape(index)) >= tile.FEWEST_CELLS:
             kept = self._tiles.read_shortlist(index, int(self._seals["seals"][index]))
             if kept and kept.floor <= min_r:
                 return kept.raised(min_r)

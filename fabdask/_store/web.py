@@ -15,7 +15,7 @@ from fsspec.asyn import sync
 from fsspec.implementations.http import HTTPFileSystem
 
 from fabdask._errors import InputError
-from fabdask._store.faults import redact
+from fabdask._store.retries import redact
 
 _BLOCK_BYTES = 2**22
 _PASSING = (408, 425, 429, 500, 502, 503, 504)

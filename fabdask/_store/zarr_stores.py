@@ -10,8 +10,8 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from fabdask._store.faults import judge
 from fabdask._store.location import Location
+from fabdask._store.retries import judge
 
 
 class _Patient(WrapperStore):

@@ -11,9 +11,8 @@ import pandas as pd
 from scipy import special, stats
 
 import fabdask
-from fabdask._validation import real_sets
-from fabdask._validation.tables import Estimate, Table
-from fabdask._validation.trials import LEVEL, Bench
+from fabdask._validation import public_data
+from fabdask._validation.trials import LEVEL, Bench, Estimate, Table
 
 _GENES, _SMALL = 200, 20
 Groups = Callable[[np.random.Generator], tuple[pd.DataFrame, pd.DataFrame, np.ndarray]]
@@ -57,9 +56,9 @@ def split_of(cohort: pd.DataFrame, first: int, second: int, n_genes: int = _GENE
 def halves(bench: Bench) -> Table:
     assert bench.data
     rows = []
-    for name in real_sets.present(bench.data):
-        if real_sets.SETS[name].transform == "none":
-            cohort = real_sets.read_set(bench.data, name)
+    for name in public_data.present(bench.data):
+        if public_data.SETS[name].transform == "none":
+            cohort = public_data.read_set(bench.data, name)
             n = len(cohort)
             for first in sorted({n // 2, min(_SMALL, n // 2)}, reverse=True):
                 figures = observe(bench, f"halves {name} {first}", 100, split_of(cohort, first, n - first))

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
-from fabdask._validation import real_sets
+from fabdask._validation import public_data
 from fabdask._validation.scenarios import real, simulated
-from fabdask._validation.tables import Estimate, Table
-from fabdask._validation.trials import LEVEL, Bench
+from fabdask._validation.trials import LEVEL, Bench, Estimate, Table
 
 NORMAL: dict[str, dict[str, Any]] = {
     "12 x 100": {"n_samples": 12},
@@ -64,8 +63,8 @@ def formula_pvalues(data: pd.DataFrame) -> np.ndarray:
 def cost(bench: Bench) -> Table:
     assert bench.data
     rows = []
-    for name in real_sets.present(bench.data):
-        if real_sets.SETS[name].transform != "none":
+    for name in public_data.present(bench.data):
+        if public_data.SETS[name].transform != "none":
             continue
         trial = real(bench.data, name)(next(bench.seeds(f"cost {name}", 1)))
         default, exact = trial.count(), trial.count(null="exact")
@@ -74,7 +73,7 @@ def cost(bench: Bench) -> Table:
         rows.append(
             {
                 "data": name,
-                "external": real_sets.SETS[name].related if trial.external is not None else "",
+                "external": public_data.SETS[name].related if trial.external is not None else "",
                 "null": default.rules.null,
                 "UMPU, formula": formula,
                 "UMPU": umpu,
@@ -84,4 +83,4 @@ def cost(bench: Bench) -> Table:
                 "cost": f"{1 - fab / max(exact.discoveries('fab', LEVEL), 1):.0%}",
             }
         )
-    return Table(f"Discoveries in real data at FDR 0.05, on up to {real_sets.MOST_GENES:,} genes", rows)
+    return Table(f"Discoveries in real data at FDR 0.05, on up to {public_data.MOST_GENES:,} genes", rows)

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 import fabdask
-from fabdask._validation.fdr import counted
+from fabdask._validation.error_rates import counted
 from fabdask._validation.scenarios import Change, changed, simulated, using, with_contrary_genes, without_external
-from fabdask._validation.tables import Table
-from fabdask._validation.trials import Bench, Scenario, Trial
+from fabdask._validation.trials import Bench, Scenario, Table, Trial
 
 KINDS = ("matrix", "pairs", "loadings", "sets", "modules")
 

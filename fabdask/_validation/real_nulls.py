@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fabdask._stats.splitting import ratio_and_error
-from fabdask._validation import real_sets, scenarios
+from fabdask._stats.split_nulls import ratio_and_error
+from fabdask._validation import public_data, scenarios
 from fabdask._validation.scenarios import changed, real, shuffle, using, with_batches, with_gaps, without_external
-from fabdask._validation.tables import Estimate, Table
-from fabdask._validation.trials import LEVEL, TESTS, Bench, Scenario, Trial, upper
+from fabdask._validation.trials import LEVEL, TESTS, Bench, Estimate, Scenario, Table, Trial, upper
 
 TAIL = 10.0 ** -np.arange(2, 9)
 _SEEN = 20
@@ -80,7 +79,7 @@ def _some_external(trial: Trial, _: np.random.Generator) -> Trial:
 def shuffles(bench: Bench) -> Table:
     assert bench.data
     rows = []
-    for name in real_sets.present(bench.data):
+    for name in public_data.present(bench.data):
         for external, change in {"no": without_external, "yes": _some_external}.items():
             scenario = changed(real(bench.data, name), change, shuffle)
             rows.append({"data": name, "external": external, **null_runs(bench, name, 100, scenario).columns()})
@@ -91,7 +90,7 @@ def shuffles(bench: Bench) -> Table:
 def splits(bench: Bench) -> Table:
     assert bench.data
     rows = []
-    for name in real_sets.present(bench.data):
+    for name in public_data.present(bench.data):
         scenario = changed(real(bench.data, name, _SMALL), scenarios.split)
         rows.append({"data": name, **null_runs(bench, f"split {name}", 100, scenario).columns()})
     return Table(f"Split nulls of real data on up to {_SMALL} genes, with the defaults", rows)
@@ -122,7 +121,7 @@ UNTIDY = {
 def untidy(bench: Bench) -> Table:
     assert bench.data
     rows = []
-    for name in real_sets.present(bench.data):
+    for name in public_data.present(bench.data):
         if name in ("breast", "neurons", "GTEx, log CPM"):
             for condition, change in UNTIDY.items():
                 scenario = changed(real(bench.data, name, _SMALL), _some_external, shuffle, change)

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import fabdask
-from fabdask._stats.splitting import choose_half
-from fabdask._validation import real_sets
-from fabdask._validation.depmap import read_case
+from fabdask._stats.split_nulls import choose_half
+from fabdask._validation import public_data
+from fabdask._validation.public_data import read_case
 from fabdask._validation.trials import Scenario, Trial
 
 Change = Callable[[Trial, np.random.Generator], Trial]
@@ -47,13 +47,13 @@ def shuffled(folder: Path, number: int) -> Scenario:
     return lambda seed: shuffle(Trial(case.data, case.external), np.random.default_rng(seed))
 
 
-def real(folder: Path, name: str, n_genes: int = real_sets.MOST_GENES) -> Scenario:
+def real(folder: Path, name: str, n_genes: int = public_data.MOST_GENES) -> Scenario:
     """A public set on some of its genes, with its related cohort if it has one. No pair's truth is known."""
 
     def draw(seed: int) -> Trial:
-        data = real_sets.draw_genes(folder, name, n_genes, np.random.default_rng(seed))
-        keywords = {"transform": real_sets.SETS[name].transform}
-        return Trial(data, real_sets.related_set(folder, name, data.columns), keywords=keywords)
+        data = public_data.draw_genes(folder, name, n_genes, np.random.default_rng(seed))
+        keywords = {"transform": public_data.SETS[name].transform}
+        return Trial(data, public_data.related_set(folder, name, data.columns), keywords=keywords)
 
     return draw
 

@@ -1,7 +1,11 @@
-"""Simulated studies, whose true correlations are known."""
+"""Simulated studies, whose true correlations are known.
+
+Nothing here is genes x genes, so the cost grows with genes times samples.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +17,7 @@ from fabdask._checks import check_choice, check_real, check_whole
 from fabdask._errors import InputError
 from fabdask._options.settings import MAX_SEED, MIN_SAMPLES
 from fabdask._store.location import format_bytes
-from fabdask._validation import factor_models
-from fabdask._validation.simulation_choices import CHOICES
+from fabdask._validation.studies import CHOICES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,17 +105,17 @@ def simulate(
     n_modules = check_whole("n_modules", n_modules, 1, n_genes if structure == "modules" else 10**9)
     strength = check_real("strength", strength, 0, 100)
     seed = check_whole("seed", seed, 0, MAX_SEED)
-    n_factors = n_modules if structure == "modules" else factor_models.PAPER_FACTORS
+    n_factors = n_modules if structure == "modules" else PAPER_FACTORS
     cells = (2 * n_genes + n_factors) * (n_samples + n_external) + 4 * n_genes * n_factors
     _check_memory(cells, "This study", "Ask for fewer samples or genes.")
 
     model, tested, other = np.random.default_rng(seed).spawn(3)
-    loadings = factor_models.draw_loadings(model, n_genes, structure, signs, n_modules, strength)
+    loadings = draw_loadings(model, n_genes, structure, signs, n_modules, strength)
     means = model.uniform(8, 12, n_genes)
     other_loadings = loadings
     if external == "unrelated":
-        other_loadings = factor_models.draw_loadings(other, n_genes, structure, signs, n_modules, strength)
-    draws = {"noisy": factor_models.draw_noisy_cohort, "opposite": factor_models.draw_opposite_cohort}
+        other_loadings = draw_loadings(other, n_genes, structure, signs, n_modules, strength)
+    draws = {"noisy": draw_noisy_cohort, "opposite": draw_opposite_cohort}
     genes = _names("gene", n_genes)
 
     def cohort(values: np.ndarray, samples: str) -> pd.DataFrame:
@@ -120,9 +123,9 @@ def simulate(
         return pd.DataFrame(values, _names(samples, len(values)).rename("sample"), genes, copy=False)
 
     return Study(
-        cohort(factor_models.draw_cohort(tested, n_samples, loadings, tails), "sample"),
-        cohort(draws.get(external, factor_models.draw_cohort)(other, n_external, other_loadings, tails), "donor"),
-        pd.DataFrame(factor_models.standardised(loadings), genes.rename("gene"), _names("factor", loadings.shape[1])),
+        cohort(draw_cohort(tested, n_samples, loadings, tails), "sample"),
+        cohort(draws.get(external, draw_cohort)(other, n_external, other_loadings, tails), "donor"),
+        pd.DataFrame(standardised(loadings), genes.rename("gene"), _names("factor", loadings.shape[1])),
     )
 
 
@@ -133,3 +136,66 @@ def _names(stem: str, count: int) -> pd.Index:
 def _check_memory(cells: int, what: str, remedy: str) -> None:
     if 8 * cells > psutil.virtual_memory().available:
         raise InputError(f"{what} needs about {format_bytes(8 * cells)} of memory, more than is free. {remedy}")
+
+
+PAPER_FACTORS = 50
+_PAPER_ZEROS = 0.002 ** (1 / PAPER_FACTORS)  # The share of a factor's loadings that are 0: half the pairs are null.
+_T_DEGREES = 5
+
+
+def draw_loadings(
+    rng: np.random.Generator, n_genes: int, structure: str, signs: str, n_modules: int, strength: float
+) -> np.ndarray:
+    if structure == "paper":
+        loaded = np.arange(n_genes) >= math.floor(n_genes * _PAPER_ZEROS)
+        loadings = rng.permuted(np.tile(loaded, (PAPER_FACTORS, 1)), axis=1).T * rng.random((n_genes, PAPER_FACTORS))
+    elif structure == "modules":
+        loadings = np.zeros((n_genes, n_modules))
+        modules = rng.permutation(np.arange(n_genes) % n_modules)
+        loadings[np.arange(n_genes), modules] = rng.uniform(0.3, 1, n_genes)
+    else:
+        loadings = np.zeros((n_genes, 1))
+    if signs == "mixed":
+        loadings *= rng.choice([-1, 1], loadings.shape)
+    return strength * loadings + 0.0  # Adding 0 clears the sign of -0.
+
+
+def standardised(loadings: np.ndarray) -> np.ndarray:
+    """Loadings whose inner products are the correlations between different genes."""
+    return loadings / _deviations(loadings)[:, None]
+
+
+def draw_cohort(rng: np.random.Generator, n: int, loadings: np.ndarray, tails: str) -> np.ndarray:
+    """Factors and errors are independent whatever the tails, so genes that share no factor are independent."""
+    n_genes, n_factors = loadings.shape
+    values = _innovations(rng, (n, n_genes), tails)
+    values += _innovations(rng, (n, n_factors), tails) @ loadings.T
+    return values
+
+
+def draw_noisy_cohort(rng: np.random.Generator, n: int, loadings: np.ndarray, tails: str) -> np.ndarray:
+    """Measurement error as large as each gene's own spread, which halves every correlation."""
+    values = draw_cohort(rng, n, loadings, tails)
+    values += _deviations(loadings) * _innovations(rng, values.shape, tails)
+    return values
+
+
+def draw_opposite_cohort(rng: np.random.Generator, n: int, loadings: np.ndarray, tails: str) -> np.ndarray:
+    """A cohort with the inverse covariance. Negating every correlation would not leave a correlation matrix."""
+    directions, lengths, _ = np.linalg.svd(loadings, full_matrices=False)
+    values = _innovations(rng, (n, len(loadings)), tails)
+    values -= (values @ directions * (1 - 1 / np.sqrt(1 + lengths**2))) @ directions.T
+    return values
+
+
+def _deviations(loadings: np.ndarray) -> np.ndarray:
+    return np.sqrt(1 + (loadings**2).sum(axis=1))
+
+
+def _innovations(rng: np.random.Generator, shape: tuple[int, ...], tails: str) -> np.ndarray:
+    """Independent values of mean 0 and variance 1."""
+    if tails == "heavy":
+        return rng.standard_t(_T_DEGREES, shape) * math.sqrt(1 - 2 / _T_DEGREES)
+    if tails == "skewed":
+        return (rng.lognormal(size=shape) - math.sqrt(math.e)) / math.sqrt(math.e * (math.e - 1))
+    return rng.standard_normal(shape)

@@ -13,8 +13,8 @@ from scipy import stats
 
 import fabdask
 from fabdask._cli.main import cli
-from fabdask._stats.change import spread
-from fabdask._validation import differences, real_sets
+from fabdask._stats.differential import spread
+from fabdask._validation import differences, public_data
 from fabdask._validation.trials import Bench
 
 CHANGED = {("G0", "G1"): "lost", ("G2", "G3"): "gained", ("G4", "G5"): "reversed"}
@@ -161,7 +161,7 @@ def test_splits_of_sparse_skewed_genes_fool_only_fishers_test():
 def test_unequal_splits_of_the_lung_lines(data_dir):
     assert_holds(
         differences.observe(
-            Bench(), "lung", 30, differences.split_of(real_sets.read_set(data_dir, "lung"), 20, 186, 100)
+            Bench(), "lung", 30, differences.split_of(public_data.read_set(data_dir, "lung"), 20, 186, 100)
         )
     )
 

@@ -8,7 +8,7 @@ from cohorts import assert_same, frame, noted, upper
 from scipy import sparse
 
 import fabdask
-from fabdask._validation import counts, fdr, scenarios
+from fabdask._validation import error_rates, scenarios
 from fabdask._validation.trials import Bench
 
 
@@ -96,11 +96,11 @@ def test_pseudobulk_of_a_sparse_file_is_the_test_of_the_donors_sums(cells, trans
 @pytest.mark.parametrize("donors", [False, True])
 def test_both_transforms_hold_the_fdr_and_residuals_find_more(donors):
     found = {
-        transform: fdr.counted(
+        transform: error_rates.counted(
             Bench(fewest=3),
             "counts",
             3,
-            scenarios.changed(counts.shallow(1500, 1000, donors), scenarios.using(transform=transform)),
+            scenarios.changed(error_rates.shallow(1500, 1000, donors), scenarios.using(transform=transform)),
         )
         for transform in ("logcpm", "residuals")
     }

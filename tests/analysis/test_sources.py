@@ -6,7 +6,7 @@ from cohorts import frame, noted, related, upper
 from scipy import stats
 
 import fabdask
-from fabdask._validation import fdr, priors, scenarios
+from fabdask._validation import error_rates, priors, scenarios
 from fabdask._validation.trials import Bench
 
 
@@ -52,7 +52,9 @@ def test_pairs_that_a_cohort_lacks_keep_the_intercepts_prior():
 @pytest.mark.slow
 def test_a_partial_cohort_costs_nothing_and_two_halves_beat_one():
     def found(signs, name):
-        row = fdr.counted(Bench(), "parts", 15, scenarios.changed(scenarios.simulated(signs=signs), priors.PARTS[name]))
+        row = error_rates.counted(
+            Bench(), "parts", 15, scenarios.changed(scenarios.simulated(signs=signs), priors.PARTS[name])
+        )
         assert row["FAB FDR"].value < 0.05
         return row["FAB true"]
 

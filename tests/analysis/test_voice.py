@@ -15,7 +15,7 @@ from cohorts import frame, noted, related
 import fabdask
 from fabdask._api import progress
 from fabdask._cli.main import cli
-from fabdask._spelling import as_keywords
+from fabdask._messages import as_keywords
 
 COUNTS = frame(np.random.default_rng(0).poisson(50, (20, 6)))
 

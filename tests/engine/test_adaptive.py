@@ -11,9 +11,9 @@ from distributed import Client, LocalCluster
 
 import fabdask
 from fabdask._engine.run import run_into_store
-from fabdask._options.request import split_keywords
-from fabdask._prepare.journal import Silent
+from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
+from fabdask._prepare.run_log import Silent
 from fabdask._store.location import Location
 from fabdask._store.result import TileStore
 

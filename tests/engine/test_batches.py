@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabdask._cluster.graphs import unique
-from fabdask._engine.batches import batches
+from fabdask._engine.costs import batches
 from fabdask._stats.fdr import LAST_BIN, Accumulator, Histogram, Packed
-from fabdask._stats.layout import Layout
+from fabdask._stats.tile_layout import Layout
 
 GENOME = Layout(60_000, 60_000, 1024).tiles()
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
-from fabdask._cluster.blas import one_blas_thread
+from fabdask._cluster.runner import one_blas_thread
 
 
 def counts():

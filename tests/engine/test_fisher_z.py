@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fabdask
-from fabdask._engine import fisher, lasting, prepare
+from fabdask._engine import fisher_array, panels
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=12)
@@ -40,7 +40,9 @@ def test_it_is_what_the_test_tests(interest):
 
 def test_of_60000_genes_only_the_tiles_that_are_asked_for_are_computed(monkeypatch):
     data, computed = np.random.default_rng(0).normal(size=(10, 60_000)), []
-    monkeypatch.setattr(fisher, "correlating", lambda s, own=fisher.correlating: computed.append(s) or own(s))
+    monkeypatch.setattr(
+        fisher_array, "correlating", lambda s, own=fisher_array.correlating: computed.append(s) or own(s)
+    )
     z = fabdask.fisher_z(data)
     assert (z.shape, z.data.numblocks, computed) == ((60_000, 60_000), (59, 59), [])
     assert float(z[59_000, 3]) == pytest.approx(np.arctanh(np.corrcoef(data[:, 59_000], data[:, 3])[0, 1]))
@@ -50,13 +52,13 @@ def test_of_60000_genes_only_the_tiles_that_are_asked_for_are_computed(monkeypat
 def test_a_large_cohort_waits_on_disk_once(monkeypatch, tmp_path):
     data = related()[0]
     expected = fabdask.fisher_z(data, tile_size=5).values
-    monkeypatch.setattr(prepare, "SMALL", 10)
+    monkeypatch.setattr(panels, "SMALL", 10)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         arrays = [fabdask.fisher_z(data, tile_size=5) for _ in range(2)]
         assert len(list(tmp_path.glob("fabdask-*/*/tested"))) == 1
-        monkeypatch.setattr(lasting, "workers_see", lambda _: False)
+        monkeypatch.setattr(fisher_array, "workers_see", lambda _: False)
         arrays.append(fabdask.fisher_z(data, tile_size=5))
-        monkeypatch.setattr(lasting, "travels_with_tasks", lambda _: False)
+        monkeypatch.setattr(fisher_array, "travels_with_tasks", lambda _: False)
         with pytest.raises(fabdask.InputError, match="temporary-directory"):
             fabdask.fisher_z(data)
     for z in arrays:

@@ -13,7 +13,7 @@ import xarray as xr
 import fabdask
 from fabdask._cluster.runner import run_here, stop_if_abandoned
 from fabdask._engine import costs
-from fabdask._stats.samples import BAND_HEIGHT
+from fabdask._stats.sample_bands import BAND_HEIGHT
 from fabdask._store.arrays import StoredArray
 
 N, GENES = BAND_HEIGHT + 50, 32
@@ -45,8 +45,8 @@ def test_they_read_each_block_once_a_pass_and_give_the_same_result(kind, method,
         return values
 
     monkeypatch.setattr(StoredArray, "__getitem__", counted)
-    monkeypatch.setattr("fabdask._engine.ledger.threads_to_fill", lambda: 1)
-    monkeypatch.setattr("fabdask._engine.batches._SLACK", 1)
+    monkeypatch.setattr("fabdask._engine.tile_runner.threads_to_fill", lambda: 1)
+    monkeypatch.setattr("fabdask._engine.costs._SLACK", 1)
     keywords = {"method": method, "tile_size": GENES // 4}
     with dask.config.set(scheduler="synchronous"):
         shared = fabdask.correlation_test(*data, store=tmp_path / "a.zarr", **keywords)

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import special
 
 import fabdask
-from fabdask._result.query import EDGE, Query
-from fabdask._stats import shortlist
+from fabdask._result.edge_search import EDGE, Query
+from fabdask._stats import tile
+from fabdask._stats.fdr import Weights
 from fabdask._stats.pvalues import LogPValues, single_fisher_z
-from fabdask._stats.weights import Weights
 from fabdask._store.arrays import StoredArray
 from fabdask._store.location import Location
 from fabdask._store.result import TileStore
@@ -111,7 +111,7 @@ def test_few_gaps_against_pandas_even_where_a_gap_hides_most_of_a_gene(spike):
     "more", [{}, {"null": "guarded", "details": True}, {"genes_of_interest": ["G3", "G50"]}], ids=str
 )
 def test_queries_read_only_the_strong_pairs_and_can_do_without_them(tmp_path, monkeypatch, more):
-    monkeypatch.setattr(shortlist, "FEWEST_CELLS", 1)
+    monkeypatch.setattr(tile, "FEWEST_CELLS", 1)
     rng, store = np.random.default_rng(0), tmp_path / "r.zarr"
     cohorts = [pd.DataFrame(rng.normal(size=(80, 90))).add_prefix("G") for _ in range(2)]
     for cohort in cohorts:
@@ -136,7 +136,7 @@ def test_queries_read_only_the_strong_pairs_and_can_do_without_them(tmp_path, mo
 
 
 def test_a_tile_with_many_strong_pairs_lists_only_the_strongest(tmp_path, monkeypatch):
-    monkeypatch.setattr(shortlist, "FEWEST_CELLS", 1)
+    monkeypatch.setattr(tile, "FEWEST_CELLS", 1)
     result = fabdask.correlation_test(*related(200, n_genes=40), tile_size=20, store=tmp_path / "r.zarr")
     with np.load(tmp_path / "r.zarr" / "run" / "strong" / "0.1.npz") as kept:
         np.testing.assert_array_equal(kept["places"], np.sort(np.argsort(-abs(result.r.values[:20, 20:]).ravel())[:50]))

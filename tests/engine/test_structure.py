@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import fabdask
-from fabdask._options.declaring import declared
+from fabdask._options.declaration import declared
 from fabdask._options.settings import Settings
 from fabdask._stats.methods import METHODS
 

@@ -17,7 +17,7 @@ from scipy import optimize, stats
 
 import fabdask
 from fabdask._cli.main import cli
-from fabdask._options.declaring import declared
+from fabdask._options.declaration import declared
 from fabdask._options.settings import Settings
 from fabdask._store import expression, result
 from fabdask._store.location import Location

@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 from jobs.harness import ROOT, TILES, assert_same, stamps
 
-from fabdask._cli import failures
+from fabdask._cli import exit_status
 from fabdask._cli import run as command
 from fabdask._errors import InputError
 
@@ -191,6 +191,6 @@ def test_every_status_is_in_the_manual():
         1,
         130,
         143,
-        failures.NOT_CALIBRATED,
-        *(status for _, status in failures.STATUSES),
+        exit_status.NOT_CALIBRATED,
+        *(status for _, status in exit_status.STATUSES),
     }

@@ -8,7 +8,7 @@ from jobs.harness import RECORD, TILES, assert_same, finished_chunks, records, w
 
 import fabdask
 from fabdask._cluster.graphs import renamed
-from fabdask._engine import ledger as engine
+from fabdask._engine import tile_runner as engine
 from fabdask._errors import StoreError
 
 
@@ -92,9 +92,9 @@ def test_ctrl_c_while_the_input_is_read_leaves_nothing(run, faults, out):
 
 ELSEWHERE = """
 import signal, threading
-from fabdask._cli import failures
-failures._GRACE_SECONDS = 0.1
-with failures.exits_cleanly():
+from fabdask._cli import exit_status
+exit_status._GRACE_SECONDS = 0.1
+with exit_status.exits_cleanly():
     threading.Timer(0.5, lambda: signal.pthread_kill(threading.get_ident(), signal.SIGTERM)).start()
     threading.Event().wait()
 """

@@ -16,7 +16,7 @@ from distributed import Client
 from jobs.harness import TILE_SIZE, TILES, absent, assert_same, need, wait_until
 
 import fabdask
-from fabdask._engine import prepare
+from fabdask._engine import panels
 from fabdask._errors import InputError, StorageError, StoreError
 from fabdask._store.location import Location
 
@@ -156,7 +156,7 @@ def test_s3_to_s3_on_a_separate_cluster_with_a_kill_on_the_way(s3, relay, shell,
 
 
 def test_storage_options_reach_the_workers_and_no_log(s3, relay, shell, study, out, monkeypatch):
-    monkeypatch.setattr(prepare, "SMALL", 0)  # As with a large cohort, the workers read and standardise it.
+    monkeypatch.setattr(panels, "SMALL", 0)  # As with a large cohort, the workers read and standardise it.
     fabdask.ingest(study.data, f"{s3.url}/data.zarr", genes="columns", storage_options=s3.options)
     small = {**study.keywords, "external": None, "tile_size": 40}
     _, address = shell.scheduler(env=s3.keyless)
@@ -222,7 +222,7 @@ def test_what_stands_in_the_way_is_named(s3, relay, study, monkeypatch):
         attempt(f"{s3.url}/out.zarr", relay.options)
 
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
-    monkeypatch.setattr("fabdask._store.faults.RETRY_PAUSES", (0,))
+    monkeypatch.setattr("fabdask._store.retries.RETRY_PAUSES", (0,))
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(StorageError, match="even after several tries"):

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
-from fabdask._cluster import feeding
+from fabdask._cluster import submission
 from fabdask._cluster.runner import run_graphs, task
 from fabdask._engine.costs import estimate
 from fabdask._engine.run import run_into_store
 from fabdask._errors import ClusterError
-from fabdask._options.request import split_keywords
-from fabdask._prepare.journal import Silent
+from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
+from fabdask._prepare.run_log import Silent
 from fabdask._store.location import Location
 
 THREADS = 2
@@ -80,8 +80,8 @@ def test_work_on_60000_genes_begins_without_a_graph_of_the_whole(method, store):
 
 
 def test_a_cluster_holds_a_bounded_number_of_those_tiles(cluster, store, monkeypatch):
-    monkeypatch.setattr(feeding, "MOST_AHEAD", 10)
-    monkeypatch.setattr("fabdask._engine.batches._BATCH_SECONDS", 0)
+    monkeypatch.setattr(submission, "MOST_AHEAD", 10)
+    monkeypatch.setattr("fabdask._engine.costs._BATCH_SECONDS", 0)
 
     class StopAfterADozen(Silent):
         def progress(self, stage, done, total):

@@ -7,10 +7,10 @@ import pytest
 from jobs.harness import TILES, assert_same, finished_chunks
 
 import fabdask
-from fabdask._cli.failures import describe
+from fabdask._cli.exit_status import describe
 from fabdask._errors import InputError, StorageError
-from fabdask._store.faults import redact, retrying
 from fabdask._store.location import Location
+from fabdask._store.retries import redact, retrying
 
 
 def test_passing_errors_are_retried_wherever_they_strike(run, faults, study, out):
@@ -50,7 +50,7 @@ def test_a_log_that_cannot_be_written_does_not_stop_the_run(run, study, out):
 @pytest.fixture
 def failing(monkeypatch):
     """Makes an action that always raises an error, and counts its calls."""
-    monkeypatch.setattr("fabdask._store.faults.RETRY_PAUSES", (0, 0, 0))
+    monkeypatch.setattr("fabdask._store.retries.RETRY_PAUSES", (0, 0, 0))
 
     def make(error):
         def action():

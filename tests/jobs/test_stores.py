@@ -14,10 +14,10 @@ from jobs.harness import TILES, assert_same, finished_chunks, records, stamps
 import fabdask
 from fabdask._engine import run as engine
 from fabdask._errors import BusyError, DiskFullError, InputError, StoreError
-from fabdask._options.request import split_keywords
-from fabdask._prepare.journal import Silent
+from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._store import summary
+from fabdask._prepare.run_log import Silent
+from fabdask._store import run_records
 from fabdask._store.location import Location
 
 
@@ -260,12 +260,12 @@ def test_damaged_work_of_a_stopped_run_is_done_again(study, unfinished, part, da
 def test_no_flipped_bit_of_a_tile_record_goes_unnoticed_or_crashes(study, finished):
     path = records(finished)[0]
     content, run_id = path.read_bytes(), study.expected.attrs["run_id"]
-    sound = summary.load(Location.of(path), run_id)
+    sound = run_records.load(Location.of(path), run_id)
     for place in [*range(900), *range(len(content) - 500, len(content))]:  # All but the middle of the largest array.
         for bit in (1, 64):
             path.write_bytes(content[:place] + bytes([content[place] ^ bit]) + content[place + 1 :])
             try:
-                read = summary.load(Location.of(path), run_id)
+                read = run_records.load(Location.of(path), run_id)
             except StoreError:
                 continue
             assert {name: read[name].tobytes() for name in read} == {name: sound[name].tobytes() for name in sound}

@@ -16,9 +16,9 @@ import pytest
 import zarr
 
 import fabdask
-from fabdask._cli.failures import describe
+from fabdask._cli.exit_status import describe
 from fabdask._errors import InputError, StorageError
-from fabdask._store import faults, web
+from fabdask._store import retries, web
 from fabdask._store.location import Location
 
 
@@ -58,7 +58,7 @@ KINDS = ["ranges", "no ranges", "no length", "compressing"]
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
-    monkeypatch.setattr(faults, "RETRY_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(retries, "RETRY_PAUSES", (0, 0, 0))
     monkeypatch.setattr(web, "_BLOCK_BYTES", 2**12)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.folder, server.kind, server.seen, server.verdict = tmp_path, "ranges", [], lambda request: None
@@ -161,7 +161,7 @@ def test_a_refusal_is_told_as_what_it_is(server, name, answer, status, words, tr
 def test_headers_are_sent_and_a_pause_that_is_asked_for_is_kept(server, tmp_path, monkeypatch):
     (tmp_path / "file").write_bytes(b"content")
     server.verdict, pauses = once_each(429), []
-    monkeypatch.setattr(faults, "time", type("Clock", (), {"sleep": pauses.append}))
+    monkeypatch.setattr(retries, "time", type("Clock", (), {"sleep": pauses.append}))
     assert Location.of(f"{server.url}/file", {"headers": {"X-Key": "mine"}}).read() == b"content"
     assert pauses == [7]
     assert {request.headers["X-Key"] for request in server.seen} == {"mine"}

@@ -20,7 +20,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import fabdask
-from fabdask._cli.ingest import ingest
+from fabdask._cli.run import ingest
 
 GENES = ["TP53", "MYC", "NA", "EGFR", "IDS", "KRAS"]
 SAMPLES = [f"{number:05}" for number in range(1001, 1013)]

@@ -190,14 +190,14 @@ def test_plain_files_need_no_heavy_library(write, tmp_path):
     script = """
 import sys
 from fabdask._io import expression
-from fabdask._io import names
+from fabdask._io import gene_names
 from fabdask._io import options
 from fabdask._io import side_tables
 none = options.ReadOptions()
 expression.read_expression(sys.argv[1], none).matrix.read(slice(None))
 for read in ("read_sample_table", "read_pairs", "read_gene_list"):
     getattr(side_tables, read)(sys.argv[2], none), getattr(side_tables, read)(sys.argv[3], none)
-names.match_genes(["A"], ["B"]), names.suggest("A", ["B"])
+gene_names.match_genes(["A"], ["B"]), gene_names.suggest("A", ["B"])
 print(sorted({"pandas", "xarray", "anndata", "openpyxl", "h5py"} & set(sys.modules)))
 """
     pq.write_table(pa.table({"a": ["x", "y"], "b": ["u", "v"]}), tmp_path / "side.parquet")

@@ -1,6 +1,6 @@
 import pytest
 
-from fabdask._io.names import match_genes, suggest
+from fabdask._io.gene_names import match_genes, suggest
 
 ID = "ENSG00000182378"
 

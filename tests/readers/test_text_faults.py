@@ -104,7 +104,7 @@ def test_storage_that_keeps_failing_is_not_blamed_on_the_file(read, monkeypatch)
     def fail(*args, **kwargs):
         raise ConnectionResetError("reset by peer")
 
-    monkeypatch.setattr("fabdask._store.faults.RETRY_PAUSES", ())
+    monkeypatch.setattr("fabdask._store.retries.RETRY_PAUSES", ())
     monkeypatch.setattr("fsspec.implementations.memory.MemoryFileSystem.open", fail)
     with pytest.raises(StorageError, match="reset by peer"):
         read("memory://readers/data.csv")

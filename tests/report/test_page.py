@@ -18,7 +18,7 @@ import fabdask
 from fabdask import FabdaskWarning, InputError
 from fabdask._cli.main import cli
 from fabdask._report import page as page_module
-from fabdask._report import text
+from fabdask._report import style
 from fabdask._store.result import StoredResult
 
 
@@ -266,15 +266,15 @@ def test_the_command(store, tmp_path):
 
 
 def test_numbers_never_round_into_another_meaning():
-    assert [text.q_value(q) for q in (0.05, 0.050001, 0.049999, 1, 1.01e-7)] == [
+    assert [style.q_value(q) for q in (0.05, 0.050001, 0.049999, 1, 1.01e-7)] == [
         "0.0500",
         "0.0501",
         "0.0500",
         "1.00",
         "1.1e-7",
     ]
-    assert [text.probability(value) for value in (-1234.5, np.log10(9.99e-6), 0)] == ["3.2e-1235", "1.0e-5", "1.00"]
-    assert [text.percent(share) for share in (0, 1e-5, 0.996, 0.99999, 1)] == [
+    assert [style.probability(value) for value in (-1234.5, np.log10(9.99e-6), 0)] == ["3.2e-1235", "1.0e-5", "1.00"]
+    assert [style.percent(share) for share in (0, 1e-5, 0.996, 0.99999, 1)] == [
         "0%",
         "under 0.1%",
         "99.6%",

@@ -7,7 +7,7 @@ import pytest
 from cohorts import related
 
 import fabdask
-from fabdask._result import exporting, sorting
+from fabdask._result import export
 
 HOSTILE = ["=1+1", "@SUM(A1)", "+x", "-y", '<b a="1">&amp;', "a,b;c", "two words", "β-actin", "NA", "007"]
 
@@ -33,9 +33,8 @@ def test_tables_are_those_of_discoveries(result, name, query, tmp_path):
 
 @pytest.mark.parametrize("top", [None, 700])
 def test_tables_too_long_for_memory_are_sorted_on_disk(result, top, tmp_path, monkeypatch):
-    for module in (sorting, exporting):
-        monkeypatch.setattr(module, "RUN_EDGES", 100)
-    monkeypatch.setattr(sorting, "_MARKS_A_RUN", 10)
+    monkeypatch.setattr(export, "RUN_EDGES", 100)
+    monkeypatch.setattr(export, "_MARKS_A_RUN", 10)
     fabdask.export(result, tmp_path / "e.parquet", 1, top=top)
     pd.testing.assert_frame_equal(
         read(tmp_path / "e.parquet"), fabdask.discoveries(result, 1, top=top), check_dtype=False

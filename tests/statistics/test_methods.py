@@ -8,7 +8,7 @@ from scipy import stats
 
 import fabdask
 from fabdask._stats.methods import bootstrap
-from fabdask._stats.methods.resampling import resample_counts
+from fabdask._stats.methods.bootstrap import resample_counts
 
 
 def run(*cohorts, **settings):

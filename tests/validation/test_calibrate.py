@@ -10,15 +10,15 @@ from click.testing import CliRunner
 from cohorts import with_gaps
 
 from fabdask import FabdaskWarning, InputError, calibrate, correlation_test, simulate
-from fabdask._api import calibration
+from fabdask._api.calibrate import LIMITS, _conclude, _judge
 from fabdask._cli.main import cli
-from fabdask._engine import splits
-from fabdask._options.request import split_keywords
-from fabdask._prepare.journal import Silent
+from fabdask._engine import calibration_runs
+from fabdask._messages import as_keywords
+from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._spelling import as_keywords
-from fabdask._stats import splitting
-from fabdask._validation.depmap import read_case
+from fabdask._prepare.run_log import Silent
+from fabdask._stats import split_nulls
+from fabdask._validation.public_data import read_case
 
 # A quarter of the pairs correlate strongly, so a split that left any of that in place would be seen.
 STUDY = simulate(n_samples=80, n_genes=40, structure="modules", strength=1.5)
@@ -83,12 +83,12 @@ def test_valid_settings_show_the_nominal_size(name):
     ],
 )
 def test_without_its_shuffle_a_split_is_the_users_own_test(keywords, monkeypatch):
-    monkeypatch.setattr(splitting, "shuffle_within", lambda rng, strata: np.arange(80))
-    monkeypatch.setattr(splitting, "choose_half", lambda rng, n_genes: np.arange(n_genes) >= 15)
+    monkeypatch.setattr(split_nulls, "shuffle_within", lambda rng, strata: np.arange(80))
+    monkeypatch.setattr(split_nulls, "choose_half", lambda rng, n_genes: np.arange(n_genes) >= 15)
     keywords = {"data": with_gaps(STUDY.data, 0.05), "external": STUDY.external, **keywords}
     result = correlation_test(**keywords)
     null = result.attrs["null"]
-    (found,) = splits.Splits(make_plan(*split_keywords(keywords), Silent()), null).null_pvalues(1, 200)
+    (found,) = calibration_runs.Splits(make_plan(*split_keywords(keywords), Silent()), null).null_pvalues(1, 200)
     for test in ("umpu", "fab"):
         np.testing.assert_allclose(found[test], result[f"p_{test}"][:15, 15:].values.ravel(), rtol=1e-4)
 
@@ -97,7 +97,7 @@ def test_a_sample_of_genes_keeps_their_own_knowledge():
     genes = np.array([1, 4, 5, 20, 39])
     priors = {name: value for name, value in SETTINGS["knowledge on a sample of genes"].items() if "prior" in name}
     whole = make_plan(*split_keywords({"data": STUDY.data, **priors}), Silent()).priors
-    for all_genes, some in zip(whole.knowledge, splits._priors_of(whole, genes).knowledge, strict=True):
+    for all_genes, some in zip(whole.knowledge, calibration_runs._priors_of(whole, genes).knowledge, strict=True):
         np.testing.assert_allclose(some.clue().values, all_genes.clue().values[np.ix_(genes, genes)])
 
 
@@ -115,11 +115,11 @@ def test_skew_is_flagged_and_its_remedy_works():
 def test_a_prior_that_leans_into_a_thick_tail_is_not_blamed_on_its_fit():
     sizes = {"umpu": [0.05, 0.012, 0.0018, 0.0002], "fab": [0.053, 0.014, 0.003, 0.0002]}
     table = pd.DataFrame(
-        {"test": test, "level": limit[0], **calibration._judge(np.full(20, size * 1e6), np.full(20, 1e6), *limit)}
+        {"test": test, "level": limit[0], **_judge(np.full(20, size * 1e6), np.full(20, 1e6), *limit)}
         for test in sizes
-        for limit, size in zip(calibration.LIMITS.items(), sizes[test], strict=True)
+        for limit, size in zip(LIMITS.items(), sizes[test], strict=True)
     )
-    verdict, advice = calibration._conclude(table, [0] * 10, make_plan(*split_keywords({"data": STUDY.data}), Silent()))
+    verdict, advice = _conclude(table, [0] * 10, make_plan(*split_keywords({"data": STUDY.data}), Silent()))
     assert verdict == "inflated"
     assert "--correlation spearman" in advice
     assert "--method" not in advice
@@ -163,7 +163,7 @@ def test_many_genes_are_sampled():
 
 
 def test_many_samples_mean_fewer_genes(monkeypatch):
-    monkeypatch.setattr(splits, "HELD_VALUES", 80 * 12)
+    monkeypatch.setattr(calibration_runs, "HELD_VALUES", 80 * 12)
     assert calibrate(STUDY.data, repeats=10).n_genes == 12
 
 

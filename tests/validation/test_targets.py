@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fabdask._validation import applications, fdr, paper, priors, published, scenarios, sizes
+from fabdask._validation import error_rates, paper, priors, scenarios
 from fabdask._validation.trials import Bench
 
 pytestmark = pytest.mark.slow
@@ -45,7 +45,7 @@ def test_the_figures_of_a_study_are_those_of_a_plain_count():
 @pytest.mark.parametrize("name", ["paper, 50 x 70", "two modules, 60 x 24", "case 1, split", "case 2, split"])
 def test_pooled_has_the_size_of_umpu(name, tiled, request):
     bench = Bench(data=request.getfixturevalue("data_dir")) if "case" in name else BENCH
-    scenario, tile_size, full = sizes.hard_nulls(bench)[name]
+    scenario, tile_size, full = error_rates.hard_nulls(bench)[name]
     assert_size_of_umpu(bench.rates(name, full // 4, scenario, tile_size=tile_size if tiled else 1024), 0.003)
 
 
@@ -54,21 +54,21 @@ def test_pooled_has_the_size_of_umpu_in_a_small_cohort():
     assert_between(BENCH.rates("small", 500, scenario).sizes()["difference"], 0, 0, 0.0025)
 
 
-@pytest.mark.parametrize("name", sizes.CONDITIONS)
+@pytest.mark.parametrize("name", error_rates.CONDITIONS)
 def test_gaps_ranks_and_batches_keep_the_size(name):
-    rates = BENCH.rates(name, 45, sizes.CONDITIONS[name])
+    rates = BENCH.rates(name, 45, error_rates.CONDITIONS[name])
     assert_size_of_umpu(rates)
     assert_between(rates.sizes()["FAB size"], 0.045, 0.055, 0.003)
 
 
 def test_pooled_gains_more_than_the_papers_external_method():
-    for row, gain in with_papers_gain(paper.pooled_table(Bench(effort=0.12)), published.EXTERNAL_TABLE):
+    for row, gain in with_papers_gain(paper.pooled_table(Bench(effort=0.12)), paper.EXTERNAL_TABLE):
         assert row["gain"].value > gain
         assert_between(row["FAB size"], 0.045, 0.055, 0.004)
 
 
 def test_the_external_table():
-    for row, gain in with_papers_gain(paper.external_table(Bench(effort=0.12)), published.EXTERNAL_TABLE):
+    for row, gain in with_papers_gain(paper.external_table(Bench(effort=0.12)), paper.EXTERNAL_TABLE):
         assert_between(row["gain"], gain - 0.04, 1, 0.02)
         assert_between(row["FAB size"], 0.045, 0.055, 0.003)
 
@@ -76,8 +76,8 @@ def test_the_external_table():
 @pytest.mark.parametrize(("n", "n_genes", "count"), [(50, 50, 40), (100, 100, 10), (200, 50, 25)])
 def test_cells_of_the_bootstrap_table(n, n_genes, count):
     scenario = scenarios.simulated(n_samples=n, n_genes=n_genes)
-    row = BENCH.rates("bootstrap", count, scenario, method="bootstrap", **published.SETTINGS).powers()
-    assert_between(row["gain"], published.BOOTSTRAP_TABLE[n, n_genes][2] - 0.04, 1, 0.025)
+    row = BENCH.rates("bootstrap", count, scenario, method="bootstrap", **paper.SETTINGS).powers()
+    assert_between(row["gain"], paper.BOOTSTRAP_TABLE[n, n_genes][2] - 0.04, 1, 0.025)
     assert_between(row["FAB size"], 0, 0.062, 0.004)
 
 
@@ -92,12 +92,12 @@ def test_good_knowledge_gains_and_wrong_knowledge_costs_little(kind):
 
 
 def test_the_depmap_cases_give_the_papers_umpu_counts(data_dir):
-    rows = applications.cases(Bench(effort=0, fewest=2, data=data_dir)).rows
+    rows = paper.cases(Bench(effort=0, fewest=2, data=data_dir)).rows
     assert {(row["case"], row["listed"], row["UMPU"]) for row in rows} == {(1, 165, 31), (2, 162, 88)}
 
 
 def test_weighted_finds_as_many_pairs_as_adapt(data_dir):
-    rows = applications.discoveries(Bench(data=data_dir)).rows
+    rows = paper.discoveries(Bench(data=data_dir)).rows
     assert [row["genes"] for row in rows] == [69, 67, 279, 276]
     assert all(row["FAB weighted"] >= row["AdaPT"] for row in rows)
 
@@ -113,6 +113,6 @@ def test_weighted_finds_as_many_pairs_as_adapt(data_dir):
     ],
 )
 def test_observed_fdr(name, count, procedures):
-    found = fdr.observe(BENCH, name, count, fdr.fdr_scenarios(BENCH)[name][0], procedures, [0.05])
+    found = error_rates.observe(BENCH, name, count, error_rates.fdr_scenarios(BENCH)[name][0], procedures, [0.05])
     for adjust in procedures:
         assert_between(found["fab", adjust, 0.05][0], 0, 0.05, 0.02)

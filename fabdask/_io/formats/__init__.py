@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from fabdask._io.files import InputFile
+from fabdask._io.formats import delimited, gct, geo, hdf5, matrix_market, parquet, soft, xlsx
 from fabdask._store.source import Source
 
 
@@ -13,7 +14,7 @@ class FileFormat(Protocol):
 
 
 # The first to recognise a file reads it. Binary formats come before those that look at lines.
-FILE_FORMATS: tuple[FileFormat, ...] = (hdf5, parquet, xlsx, matrix_market, gct, soft, geo, plain)
+FILE_FORMATS: tuple[FileFormat, ...] = (hdf5, parquet, xlsx, matrix_market, gct, soft, geo, delimited)
 
 # Each has a `read_folder` that gives None for a folder of another kind. They are named, since Zarr is slow to import.
 FOLDER_FORMATS = ("zarr_store", "matrix_market", "parquet")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from fabdask._errors import InputError
-from fabdask._io.columns import Columns
+from fabdask._io.column_roles import Columns
 from fabdask._io.files import InputFile
 from fabdask._io.text.body import read_body
 from fabdask._io.text.lines import printable

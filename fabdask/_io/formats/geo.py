@@ -6,14 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 from fabdask._errors import InputError
-from fabdask._io.columns import Columns
+from fabdask._io.column_roles import Columns
 from fabdask._io.files import InputFile
 from fabdask._io.labels import Annotations
-from fabdask._io.text import dialect
 from fabdask._io.text.body import read_body
 from fabdask._io.text.lines import Line, Lines, printable
 from fabdask._io.text.numbers import MISSING, as_annotation
-from fabdask._io.text.table import Table
+from fabdask._io.text.table import Table, find_separator
 from fabdask._store.source import Source
 
 _LINES_SEARCHED = 10
@@ -38,7 +37,7 @@ def read(file: InputFile) -> Source:
             described.append(record)
     else:
         raise no_values(file.name)
-    separator = file.options.separator or dialect.find_separator([record[1]])
+    separator = file.options.separator or find_separator([record[1]])
     table = Table.of_text(file.name, Lines(table_lines(file, "!series_matrix_table_end" if begun else None)), separator)
     if not table.records.head():
         raise no_values(file.name)

@@ -7,9 +7,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from fabdask._errors import InputError
-from fabdask._io.annotated import read_anndata_group
 from fabdask._io.files import InputFile
 from fabdask._io.formats import cell_ranger
+from fabdask._io.python_objects import read_anndata_group
 from fabdask._store.source import Source
 
 _OTHERS = {

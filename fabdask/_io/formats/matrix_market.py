@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._io import spool
+from fabdask._io import matrices
 from fabdask._io.files import InputFile, damaged, open_input
 from fabdask._io.formats.cell_ranger import genes_among, is_expression
 from fabdask._io.labels import labelled, listing
@@ -121,7 +121,7 @@ def _orientation(file: InputFile, shape: tuple[int, int], features: Sequence[obj
 def _entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -> Iterator[np.ndarray]:
     """Blocks of entries, with rows and columns counted from 0."""
     count = 0
-    while text := file.stream.read(spool.TILE_VALUES * _BYTES_AN_ENTRY) + file.stream.readline():
+    while text := file.stream.read(matrices.TILE_VALUES * _BYTES_AN_ENTRY) + file.stream.readline():
         if text.isspace():
             continue
         try:
@@ -141,7 +141,7 @@ def _entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -> Ite
 def _gather(blocks: Iterator[np.ndarray], where: str, n_cells: int, n_features: int, kept: np.ndarray) -> Matrix:
     from scipy.sparse import csr_array
 
-    matrix, gene_of = spool.SpooledMatrix((n_cells, len(kept))), np.full(n_features, -1)
+    matrix, gene_of = matrices.SpooledMatrix((n_cells, len(kept))), np.full(n_features, -1)
     gene_of[kept] = np.arange(len(kept))
     of_genes, of_cells = ("row", "column") if where == "rows" else ("column", "row")
     for entries in blocks:

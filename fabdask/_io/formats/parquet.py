@@ -3,24 +3,106 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import IO, Any
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
-from fabdask._io import collector, spool, typed
+from fabdask._errors import InputError
+from fabdask._io import dataframes, matrices
 from fabdask._io.files import InputFile, damaged
-from fabdask._io.formats.parquet_parts import Part, Parts, find_parts
-from fabdask._io.labels import as_texts, tidy
+from fabdask._io.labels import as_texts, listing, tidy
 from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import check_shape
 from fabdask._io.tables import ReadTable
 from fabdask._io.text.parsing import to_floats
 from fabdask._store.location import Location
 from fabdask._store.source import DenseMatrix, Matrix, Source, check_limits
+
+_PART = re.compile(r".*\.(parquet|parq|pq)|part-\d[^.]*", re.IGNORECASE)
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class Part:
+    name: str
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
+    keys: Mapping[str, str | None] = field(default_factory=dict)
+    """The columns that its folders stand for, as `tissue=lung/` does."""
+
+    @classmethod
+    def of_file(cls, file: InputFile) -> Part:
+        return cls(file.name, lambda: nullcontext(file.stream))
+
+
+def find_parts(folder: Location, keys: Mapping[str, str | None] | None = None) -> list[Part]:
+    """In the order of their numbers: part.9 comes before part.10. Names that start with `_` or `.` are no data."""
+    parts = []
+    for name in sorted(folder.children(), key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)):
+        key, is_key, value = map(unquote, name.partition("="))
+        if name.startswith(("_", ".")):
+            continue
+        if is_key and (folder / name).is_folder():
+            parts += find_parts(folder / name, {**(keys or {}), key: None if value == _NO_KEY else value})
+        elif _PART.fullmatch(name) and not (folder / name).is_folder():
+            parts.append(Part(name, (folder / name).open, keys or {}))
+    return parts
+
+
+class Parts:
+    """Fields are known by their positions, since their names may repeat. One file is open at a time."""
+
+    def __init__(self, name: str, parts: Sequence[Part]) -> None:
+        import pyarrow.parquet
+
+        self._parts, self._metadata, schemas = parts, [], []
+        for part in parts:
+            with part.open() as stream:
+                file = pyarrow.parquet.ParquetFile(stream)
+                self._metadata.append(file.metadata)
+                schemas.append(file.schema_arrow)
+            if odd := {*schemas[-1].names, *part.keys} ^ {*schemas[0].names, *parts[0].keys}:
+                raise InputError(
+                    f"The parts of {name} are not one table: {parts[0].name} and {part.name} differ in the columns "
+                    f"{listing(sorted(odd))}. Give one file, or a folder that holds only its parts."
+                )
+        is_one = all(schema.equals(schemas[0]) for schema in schemas)
+        self.schema = schemas[0] if is_one else pa.unify_schemas(schemas, promote_options="permissive")
+        self._stored: list[str] = self.schema.names
+        for key in parts[0].keys:
+            if key not in self._stored:
+                self.schema = self.schema.append(pa.field(key, pa.dictionary(pa.int32(), pa.string())))
+        self.n_rows: int = sum(metadata.num_rows for metadata in self._metadata)
+
+    def groups(self) -> Iterator[tuple[int, Callable[[Sequence[int]], list[Any]]]]:
+        """Each row group's height, and a function that reads some of its fields until the next is asked for."""
+        import pyarrow.parquet
+
+        for part, metadata in zip(self._parts, self._metadata, strict=True):
+            with part.open() as stream:
+                file = pyarrow.parquet.ParquetFile(stream, metadata=metadata, pre_buffer=False)
+                for group in range(metadata.num_row_groups):
+                    yield metadata.row_group(group).num_rows, partial(self._read, file, group)
+
+    def _read(self, file: Any, group: int, places: Sequence[int]) -> list[Any]:
+        piece = file.read_row_group(group, list(dict.fromkeys(self._stored[place] for place in places)))
+        here, there = self.schema.get_all_field_indices, piece.schema.get_all_field_indices
+        return [piece.column(there(name := self._stored[place])[here(name).index(place)]) for place in places]
+
+    def cells(self, place: int) -> list[Any]:
+        if place >= len(self._stored):
+            key, parts = self.schema.field(place).name, zip(self._parts, self._metadata, strict=True)
+            return [part.keys[key] for part, metadata in parts for _ in range(metadata.num_rows)]
+        pieces = (read([place])[0] for _, read in self.groups())
+        texts = (piece.cast(pa.string()) if pa.types.is_temporal(piece.type) else piece for piece in pieces)
+        return [cell for piece in texts for cell in piece.to_pylist()]
 
 
 def recognises(file: InputFile) -> bool:
@@ -37,7 +119,7 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 
 @contextmanager
-def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int], typed.TypedTable]]:
+def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int], dataframes.TypedTable]]:
     """The parts, the places of the fields that are not pandas' index, and those as a table."""
     try:
         parts = Parts(name, files)
@@ -48,7 +130,7 @@ def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int],
         header = [tidy(schema.field(place).name) for place in places]
         kinds = [_kind(schema.field(place).type) for place in places]
         index = _index(parts, stored, levels)
-        yield parts, places, typed.TypedTable(name, header, kinds, lambda c: parts.cells(places[c]), index)
+        yield parts, places, dataframes.TypedTable(name, header, kinds, lambda c: parts.cells(places[c]), index)
     except pa.ArrowException as error:
         raise damaged(name, error) from None
 
@@ -89,20 +171,22 @@ def _read(name: str, files: list[Part], options: ReadOptions) -> Source:
 
 
 def _tiles(
-    parts: Parts, places: list[int], table: typed.TypedTable, values: list[int], dtype: type
+    parts: Parts, places: list[int], table: dataframes.TypedTable, values: list[int], dtype: type
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """Pieces of the table, each with its first row and column. A row group may be the whole file, so it is
     read a few columns at a time."""
     first_row = 0
     for height, read_fields in parts.groups():
-        width = max(spool.TILE_VALUES // 2 // max(height, 1), 1)
+        width = max(matrices.TILE_VALUES // 2 // max(height, 1), 1)
         for start in range(0, len(values), width):
             chosen = values[start : start + width]
             tile: np.ndarray = np.empty((len(chosen), height), dtype)
             piece = read_fields([places[column] for column in chosen])
             for row, column, cells in zip(tile, chosen, piece, strict=True):
                 if table.kinds[column] == "text" or pa.types.is_decimal(cells.type):
-                    row[:] = typed.parse_objects(cells.to_pylist(), table.name, column, table.header[column], first_row)
+                    row[:] = dataframes.parse_objects(
+                        cells.to_pylist(), table.name, column, table.header[column], first_row
+                    )
                 else:
                     row[:] = to_floats(cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False))
             yield first_row, start, tile.T
@@ -110,12 +194,12 @@ def _tiles(
 
 
 def _gather(tiles: Iterator[tuple[int, int, np.ndarray]], shape: tuple[int, int], dtype: type, genes: str) -> Matrix:
-    if shape[0] * shape[1] <= collector.MEMORY_VALUES:
+    if shape[0] * shape[1] <= matrices.MEMORY_VALUES:
         values: np.ndarray = np.empty(shape, dtype, order="F")
         for row, column, tile in tiles:
             values[row : row + tile.shape[0], column : column + tile.shape[1]] = tile
         return DenseMatrix(values.T if genes == "rows" else values)
-    matrix = spool.SpooledMatrix()
+    matrix = matrices.SpooledMatrix()
     for row, column, tile in tiles:
         if genes == "rows":
             matrix.add(column, row, tile.T)

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._io import spool
-from fabdask._io.columns import Columns
+from fabdask._io import matrices
+from fabdask._io.column_roles import Columns
 from fabdask._io.files import InputFile
 from fabdask._io.formats.geo import describe_samples, no_values, table_lines
 from fabdask._io.labels import Annotations, listing
@@ -94,7 +94,7 @@ class _Platform:
     probes: dict[str, int] = field(default_factory=dict)
     samples: list[_Entity] = field(default_factory=list)
     widths: list[int] = field(default_factory=list)
-    matrix: spool.SpooledMatrix = field(default_factory=spool.SpooledMatrix)
+    matrix: matrices.SpooledMatrix = field(default_factory=matrices.SpooledMatrix)
     symbols: dict[str, dict[str, str]] = field(default_factory=dict)
     """For each column that may hold symbols, each probe's cell."""
 
@@ -106,7 +106,7 @@ class _Platform:
         self.samples.append(sample)
         self.widths.append(len(self.probes))
 
-    def finish(self) -> spool.SpooledMatrix:
+    def finish(self) -> matrices.SpooledMatrix:
         for sample, width in enumerate(self.widths):
             if width < len(self.probes):
                 self.matrix.add(sample, width, np.full((1, len(self.probes) - width), np.nan))

@@ -14,10 +14,9 @@ from typing import Any
 from fabdask._errors import InputError
 from fabdask._io.files import ZIP_MARK, InputFile, damaged
 from fabdask._io.text.body import read_body
-from fabdask._io.text.dialect import join_with_tabs
-from fabdask._io.text.layout import find_layout
+from fabdask._io.text.header import find_layout
 from fabdask._io.text.lines import Line, Lines
-from fabdask._io.text.table import Table
+from fabdask._io.text.table import Table, join_with_tabs
 from fabdask._store.source import Source
 
 _ROWS_EXAMINED = 50

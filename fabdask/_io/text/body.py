@@ -2,25 +2,126 @@
 
 from __future__ import annotations
 
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._io import titles
-from fabdask._io.collector import Collector
-from fabdask._io.columns import Columns
+from fabdask._io import known_names
+from fabdask._io.column_roles import Columns
+from fabdask._io.matrices import Collector
 from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import shown_by_labels
+from fabdask._io.symbols import may_hold_symbols
 from fabdask._io.tables import ReadTable
-from fabdask._io.text.blocks import Block, Cutter, parse_cell_by_cell
-from fabdask._io.text.numbers import Numbers, as_annotation, find_numbers
+from fabdask._io.text.lines import Line, printable
+from fabdask._io.text.numbers import MISSING, Numbers, as_annotation, find_numbers, is_number, is_text
 from fabdask._io.text.parsing import parse_rows
-from fabdask._io.text.table import Table
+from fabdask._io.text.table import Row, Table
+
+BLOCK_CHARACTERS = 2**20
+
+
+@dataclass
+class Block:
+    records: list[Line] = field(default_factory=list)
+    numbers: list[str] = field(default_factory=list)
+    """For each record, its cells of values alone."""
+
+
+class Cutter:
+    """Yields blocks, and gathers the cells that are not values on the way."""
+
+    def __init__(self, table: Table, columns: Columns, genes: str | None) -> None:
+        self.table, self.columns = table, columns
+        self.labels: list[str] = []
+        # Few annotations of genes are used, and those of featureCounts are long.
+        self.others: dict[int, list[str | None]] = {
+            column: []
+            for column in columns.annotations
+            if genes != "rows" or column == columns.fallback or may_hold_symbols(columns.title(column))
+        }
+        self._width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)
+        self._lead = columns.values[0]
+        self._values_come_last = self._lead + len(columns.values) == self._width
+        mark = re.escape(table.separator)
+        self._leading = re.compile(rf'(?:(?:"[^"]*"|[^"{mark}]*){mark}){{{self._lead}}}')
+
+    def __iter__(self) -> Iterator[Block]:
+        block, size = Block(), 0
+        for record in self.table.records:
+            row, numbers = self._cut_quickly(record) or self._cut(record)
+            if numbers is not None:
+                self._gather(row)
+                block.records.append(record)
+                block.numbers.append(numbers)
+                size += len(record[1]) + 50
+                if size >= BLOCK_CHARACTERS:
+                    yield block
+                    block, size = Block(), 0
+        if block.records:
+            yield block
+
+    def _cut_quickly(self, record: Line) -> tuple[Row, str] | None:
+        """Split off the leading cells, and leave the rest as it is."""
+        (line, text), separator = record, self.table.separator
+        if not self._values_come_last or text[0] == "#":
+            return None
+        if separator == " " and (text[0] == " " or text[-1] == " " or "  " in text or "\t" in text):
+            return None
+        leading = self._leading.match(text)
+        if not leading:
+            return None
+        numbers = text[leading.end() :]
+        if numbers.count(separator) != len(self.columns.values) - 1:
+            return None
+        return self.table.split((line, leading[0])), numbers
+
+    def _cut(self, record: Line) -> tuple[Row, str | None]:
+        row = self.table.split(record)
+        if row.is_comment and not any(is_number(row.cell(column)) for column in self.columns.values[:50]):
+            return row, None
+        if row.is_comment and len(row.cells) != self._width:
+            return row, None
+        if len(row.cells) < self._width or row.extent > self._width:
+            raise self.table.wrong_width(row, self._width)
+        # A cell that holds the separator is made one that Arrow refuses, and so is read on its own.
+        separator = self.table.separator
+        cells = (row.cells[column] for column in self.columns.values)
+        return row, separator.join("?" if separator in cell or '"' in cell else cell for cell in cells)
+
+    def _gather(self, row: Row) -> None:
+        label = self.columns.label
+        self.labels.append("" if label is None else self.table.label(row.cell(label), row.line, label))
+        for column, cells in self.others.items():
+            cell = row.cell(column)
+            cells.append(None if cell in MISSING else printable(cell))
+
+
+def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: Block) -> np.ndarray:
+    """Read the rarer spellings of numbers, or find the cell that is none."""
+    values = np.empty((len(block.records), len(columns.values)))
+    for place, record in enumerate(block.records):
+        row = table.split(record)
+        if len(row.cells) <= columns.values[-1]:
+            raise table.wrong_width(row, columns.values[-1] + 1)
+        found = [numbers.value(row.cells[column]) for column in columns.values]
+        if None in found:
+            column = columns.values[found.index(None)]
+            where = table.where(row.line, column, columns.title(column))
+            error = numbers.refusal(row.cells[column], where, has_flag=True)
+            if is_text(row.cells[column]):
+                raise InputError(f"{error} If the column holds no values, choose those that do with --columns.")
+            raise error
+        values[place] = found
+    return values
+
 
 _THREADS = 2
 _CELLS_EXAMINED = 5000
@@ -31,8 +132,10 @@ def read_body(table: Table, columns: Columns, options: ReadOptions) -> ReadTable
     cutter = Cutter(table, columns, columns.genes or options.genes or shown_by_labels(None, columns.names))
 
     def row_labels() -> list[str] | None:
-        untitled = titles.key(columns.title(columns.label)) in ("", "unnamed0")
-        return None if not any(cutter.labels) or (untitled and titles.is_positions(cutter.labels)) else cutter.labels
+        untitled = known_names.key(columns.title(columns.label)) in ("", "unnamed0")
+        return (
+            None if not any(cutter.labels) or (untitled and known_names.is_positions(cutter.labels)) else cutter.labels
+        )
 
     collector = Collector(
         table.name,

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from fabdask._options.settings import Settings
-from fabdask._stats.methods.groups import form_groups
-from fabdask._stats.methods.interface import Method
-from fabdask._stats.methods.linking import Pairs, Prior
-from fabdask._stats.samples import Reading
+from fabdask._stats.methods.interface import Method, Pairs, Prior
+from fabdask._stats.methods.pair_groups import form_groups
+from fabdask._stats.sample_bands import Reading
 
 
 class External(Method):

@@ -1,4 +1,4 @@
-"""All that the planner and the runner know of a method."""
+"""What a prior method is given for a tile, what it returns, and what else the engine asks of it."""
 
 from __future__ import annotations
 
@@ -10,8 +10,100 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from fabdask._options.settings import Settings
-from fabdask._stats.methods.linking import Pairs, Prior
-from fabdask._stats.samples import Reading
+from fabdask._stats.pvalues import sampling_variance, single_fisher_z, strips
+from fabdask._stats.sample_bands import Reading, Samples
+from fabdask._threads import lazy
+
+MAX_FITTED_R = 0.999
+_MAX_EXTERNAL_R = float(np.tanh(3))
+
+
+def masked(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """In single precision, with 0 outside `keep`."""
+    if keep.all():
+        return values.astype(np.float32, copy=False)
+    single = values.astype(np.float32)
+    np.copyto(single, 0, where=~keep)
+    return single
+
+
+@dataclass(frozen=True)
+class Clue:
+    """What one source, independent of the tested samples, says of each pair of a tile. NaN where it is silent."""
+
+    values: np.ndarray
+    variance: np.ndarray | None = None
+    """The sampling variance, if `values` are Fisher values from another cohort. Otherwise they are scores."""
+
+    @lazy
+    def is_whole(self) -> bool:
+        """Whether it is silent nowhere."""
+        return not np.isnan(self.values.max(initial=0))
+
+    @classmethod
+    def from_correlations(cls, r: np.ndarray, n: np.ndarray | int, rough: bool = False) -> Clue:
+        """Fisher values clipped to +-3. If they may be `rough`, in single precision."""
+        if rough:
+            return cls(single_fisher_z(r, _MAX_EXTERNAL_R), sampling_variance(np.asarray(n, dtype=np.float32)))
+        e = np.clip(r, -_MAX_EXTERNAL_R, _MAX_EXTERNAL_R)
+        return cls(np.arctanh(e, out=e), sampling_variance(n))
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The pairs of a tile."""
+
+    r: np.ndarray
+    """NaN for untestable pairs, and for cells that are no pair."""
+    fisher: np.ndarray
+    """Their Fisher z, in single precision."""
+    n: np.ndarray
+    """Less the covariates; a scalar where all pairs have the same."""
+    clues: list[Clue]
+    samples: Samples
+    excluded: np.ndarray | None = None
+
+    @lazy
+    def usable(self) -> np.ndarray:
+        """The pairs that take part in a fit. The others get no prior, and so the classical test."""
+        usable = np.empty(self.r.shape, dtype=bool)
+        for strip in strips(usable.shape):
+            np.less_equal(np.abs(self.r[strip]), MAX_FITTED_R, out=usable[strip])
+        if self.excluded is not None:
+            usable &= ~self.excluded
+        return usable
+
+    @lazy
+    def z(self) -> np.ndarray:
+        """Fisher's z in single precision, and 0 outside the fit."""
+        return masked(self.fisher, self.usable)
+
+    def external(self, places: np.ndarray | None = None) -> Clue | None:
+        """The Fisher values of all other cohorts, averaged by their precision: of all cells, or at flat places."""
+        cohorts = [(clue.values, clue.variance) for clue in self.clues if clue.variance is not None]
+        if places is not None:
+            cohorts = [(values.take(places), s2.take(places) if s2.ndim else s2) for values, s2 in cohorts]
+        if len(cohorts) < 2:
+            return Clue(*cohorts[0]) if cohorts else None
+        precisions = [~np.isnan(values) / variance for values, variance in cohorts]
+        total = np.sum(precisions, axis=0)
+        total[total == 0] = np.nan
+        weighted = [np.nan_to_num(values) * weight for (values, _), weight in zip(cohorts, precisions, strict=True)]
+        return Clue(np.sum(weighted, axis=0) / total, 1 / total)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Each pair's normal prior for its true z. A pair with no prior has mean 0 and infinite variance."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    group: np.ndarray | None = None
+    """Which pairs were fitted together, or -1. None if all pairs with a prior form one group."""
+
+    @classmethod
+    def flat(cls, shape: tuple[int, ...]) -> Prior:
+        return cls(np.zeros(shape, np.float32), np.full(shape, np.inf, np.float32))
 
 
 class Parts(Protocol):

@@ -16,10 +16,9 @@ from functools import cache, partial
 import numpy as np
 
 from fabdask._options.settings import Settings
-from fabdask._stats.methods.interface import Method
-from fabdask._stats.methods.linking import Pairs, Prior, masked
+from fabdask._stats.methods.interface import Method, Pairs, Prior, masked
 from fabdask._stats.pvalues import sampling_variance, strips
-from fabdask._stats.samples import BAND_HEIGHT, Band, Reading
+from fabdask._stats.sample_bands import BAND_HEIGHT, Band, Reading
 
 MIN_PAIRS = 45
 MIN_COLUMN_PAIRS = 10

@@ -1,0 +1,111 @@
+"""Runs a plan again and again on nulls made from its tested cohort, a sample of its genes at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fabdask._engine.run import run_in_memory
+from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.cohorts import Cohorts
+from fabdask._prepare.plan import Plan
+from fabdask._prepare.priors import Priors
+from fabdask._prepare.run_log import Journal, Silent
+from fabdask._result.outcome import TESTS, Outcome
+from fabdask._stats import split_nulls
+from fabdask._stats.counts import Transform
+from fabdask._stats.standardise import ranks
+from fabdask._store.source import DenseMatrix, Source
+
+HELD_VALUES = 2**23
+"""Of each cohort. They bound the pool of genes, which is read once."""
+FEWEST_GENES = 10
+_WHOLE = slice(None)
+_ALREADY_DONE: dict[str, Any] = {"correlation": "pearson", "transform": "none", "external_transform": "none"}
+
+
+class Splits:
+    """Filters, transforms and ranks are applied, and the null is chosen, once: no shuffle would change them."""
+
+    def __init__(self, plan: Plan, null: str) -> None:
+        self._plan, self._null, self._rng = plan, null, np.random.default_rng(plan.settings.seed)
+        room = max(HELD_VALUES // max(cohort.n for cohort in plan.cohorts.all), FEWEST_GENES)
+        self.pool = self._draw(np.arange(plan.layout.n_genes), room)
+        spearman, design = plan.settings.correlation == "spearman", plan.cohorts.tested.design
+        self._tested, *self._externals = (_read(cohort, self.pool, spearman) for cohort in plan.cohorts.all)
+        self._strata = split_nulls.find_strata(len(self._tested), design)
+        self._loose = split_nulls.exchangeable(self._tested, design, self._strata)
+
+    def _draw(self, genes: np.ndarray, count: int) -> np.ndarray:
+        """Some of these genes, in order. Genes of interest come first, and get at least half the places."""
+        first, rest = np.split(genes, [np.searchsorted(genes, self._plan.layout.n_rows)])
+        wanted = min(len(first), max(count // 2, count - len(rest)))
+        drawn = [*self._rng.permutation(first)[:wanted], *self._rng.permutation(rest)[: count - wanted]]
+        return np.sort(drawn)
+
+    def null_pvalues(self, repeats: int, n_genes: int) -> Iterator[dict[str, np.ndarray]]:
+        """For each split, each test's p-values of the testable pairs across the halves."""
+        for _ in range(repeats):
+            genes = self._draw(self.pool, n_genes)
+            moved, places = split_nulls.choose_half(self._rng, len(genes)), np.searchsorted(self.pool, genes)
+            values = self._tested[:, places]
+            values[:, moved] = self._loose[np.ix_(split_nulls.shuffle_within(self._rng, self._strata), places[moved])]
+            outcome = self._test(genes, values, "bh")
+            rows, columns = np.arange(outcome.layout.n_rows), np.arange(outcome.layout.first_column, len(genes))
+            cells = outcome.cells(rows, columns)
+            across = (moved[rows, None] != moved[columns]) & (rows[:, None] < columns) & ~np.isnan(cells["r"])
+            yield {test: cells[f"p_{test}"][across] for test in TESTS}
+
+    def shuffled(self, repeats: int, n_genes: int) -> Iterator[Outcome]:
+        """Runs in which every gene is shuffled on its own, so that no pair is true."""
+        for _ in range(repeats):
+            genes = self._draw(self.pool, n_genes)
+            values = self._loose[:, np.searchsorted(self.pool, genes)]
+            for rows in self._strata:
+                values[rows] = self._rng.permuted(values[rows], axis=0)
+            yield self._test(genes, values, self._plan.settings.adjust)
+
+    def _test(self, genes: np.ndarray, values: np.ndarray, adjust: str) -> Outcome:
+        plan, places = self._plan, np.searchsorted(self.pool, genes)
+        names, n_rows = [plan.cohorts.genes[gene] for gene in genes], int(np.searchsorted(genes, plan.layout.n_rows))
+        held = zip(plan.cohorts.all, [values, *(external[:, places] for external in self._externals)], strict=True)
+        tested, *externals = (_holding(cohort, part, genes, names) for cohort, part in held)
+        seed = int(self._rng.integers(2**63 - 1))
+        changed = replace(
+            plan,
+            settings=replace(plan.settings, **_ALREADY_DONE, null=self._null, adjust=adjust, seed=seed),
+            cohorts=Cohorts(tested, externals, names, n_rows, against=plan.cohorts.against),
+            priors=_priors_of(plan.priors, genes),
+            layout=replace(plan.layout, n_rows=n_rows, n_genes=len(genes)),
+            journal=Journal(Silent(), explains=False),
+        )
+        return run_in_memory(changed).outcome
+
+
+def _read(cohort: Cohort, genes: np.ndarray, spearman: bool) -> np.ndarray:
+    """These genes, in the form whose Pearson correlation is the one asked for."""
+    values = cohort.read(genes).astype(np.float64, copy=False)
+    return ranks(values) if spearman else values
+
+
+def _holding(cohort: Cohort, values: np.ndarray, genes: np.ndarray, names: list[str]) -> Cohort:
+    """The same cohort, with these values of these genes."""
+    source = Source(DenseMatrix(values), cohort.samples, names, cohort.source.name)
+    columns, rows = np.where(cohort.columns[genes] < 0, -1, np.arange(len(genes))), np.arange(len(values))
+    return replace(
+        cohort, source=source, rows=rows, columns=columns, transform=Transform(), single=False, cells=None, alone=None
+    )
+
+
+def _priors_of(priors: Priors, genes: np.ndarray) -> Priors:
+    matrix = priors.matrix and replace(
+        priors.matrix, rows=priors.matrix.rows[genes], columns=priors.matrix.columns[genes]
+    )
+    names = priors.names
+    if matrix and not (matrix.rows >= 0).any():
+        matrix, names = None, names[1:]
+    knowledge = [each.part(genes, _WHOLE).part(_WHOLE, genes) for each in priors.knowledge]  # type: ignore[arg-type]
+    return replace(priors, matrix=matrix, knowledge=knowledge, names=names)

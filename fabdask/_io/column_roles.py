@@ -1,0 +1,217 @@
+"""The part that each column of an expression table plays, as far as that shows before the values are read."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from itertools import takewhile
+
+from fabdask._errors import InputError
+from fabdask._io import known_names, orientation
+from fabdask._io.labels import listing, tidy
+from fabdask._io.options import ReadOptions
+from fabdask._io.text.lines import printable
+from fabdask._io.text.numbers import MISSING
+
+_MOST_ANNOTATIONS = 200
+
+
+@dataclass
+class Columns:
+    """Columns are known by their positions."""
+
+    header: list[str] | None
+    label: int | None
+    """The column that names the rows."""
+    values: list[int]
+    others: list[int]
+    """Annotations of the rows."""
+    genes: str | None = None
+    """Where the genes are, if the format fixes it."""
+    fallback: int | None = None
+    notes: list[str] = field(default_factory=list)
+    unread: set[int] = field(default_factory=set)
+    """Of the others, values that were not chosen, and are too many to be annotations."""
+
+    @classmethod
+    def assign(
+        cls,
+        name: str,
+        options: ReadOptions,
+        header: list[str] | None,
+        label: int | None,
+        numeric: Sequence[bool],
+        unused: Sequence[int] = (),
+    ) -> Columns:
+        """Of the numeric columns, those hold values that the user chooses, or else that are not titled as labels."""
+        columns = cls(header, label, [], [])
+        convention = find_convention(header or [])
+        if header and convention:
+            columns.genes = convention.genes
+            columns.label = find_column(header, *convention.titles)
+            columns.fallback = find_column(header, convention.fallback)
+        for column, is_numeric in enumerate(numeric):
+            is_value = is_numeric and column != label
+            is_value = is_value and (bool(options.columns) or not known_names.says_annotation(columns.title(column)))
+            if column != columns.label and column not in unused:
+                (columns.values if is_value else columns.others).append(column)
+        columns.choose(name, options)._check(name)
+        aside = [printable(columns.title(column)) or f"column {column + 1}" for column in columns.others]
+        if aside and not convention and not options.columns:
+            remedy = f" If one of them is a gene or a sample, choose the values with {options.flag('columns')}."
+            columns.notes.append(
+                f"These columns of {name} are taken as annotations, not values: {listing(dict.fromkeys(aside), 10)}."
+                + (remedy if any(numeric[column] for column in columns.others) else "")
+            )
+        return columns
+
+    @classmethod
+    def of_samples(cls, name: str, options: ReadOptions, header: list[str], values: Sequence[int]) -> Columns:
+        """For a format that says which columns are its samples, and names its genes in the first."""
+        others = sorted(set(range(1, len(header))) - set(values))
+        return cls(header, 0, list(values), others, genes="rows").choose(name, options)
+
+    def choose(self, name: str, options: ReadOptions) -> Columns:
+        """Make annotations of the values that the options do not choose."""
+        if options.columns:
+            if not self.header:
+                raise InputError(f"{name} has no header. Add one, or leave out {options.flag('columns')}.")
+            chosen = choose(name, options, self.header, self.values)
+            if len(rest := set(self.values) - set(chosen)) > _MOST_ANNOTATIONS:
+                self.unread = {column for column in rest if not known_names.says_annotation(self.title(column))}
+            self.values, self.others = chosen, sorted({*self.values, *self.others} - set(chosen))
+            self.label = None if self.label in chosen else self.label
+        return self
+
+    def _check(self, name: str) -> None:
+        if not self.values:
+            raise InputError(
+                f"{name} has no column of numbers. Check that it is an expression table and, for text, "
+                "name the mark between its cells with --separator."
+            )
+        described = [self.title(self.label), *self.described]
+        if (
+            len(self.values) == 1
+            and any(map(known_names.says_gene, described))
+            and any(map(known_names.says_sample, described))
+        ):
+            raise InputError(
+                f"{name} is a long table, with a row for each sample and gene. Pivot it to a row for each sample "
+                "and a column for each gene."
+            )
+
+    def title(self, column: int | None) -> str:
+        return "" if column is None or not self.header else self.header[column]
+
+    @property
+    def names(self) -> list[str] | None:
+        """The labels of the columns of values."""
+        names = [self.title(column) for column in self.values]
+        return names if any(names) and not known_names.is_positions(names) else None
+
+    @property
+    def annotations(self) -> list[int]:
+        return [column for column in self.others if column not in self.unread]
+
+    @property
+    def described(self) -> list[str]:
+        return [self.title(column) for column in self.annotations]
+
+    def orient(self, name: str, options: ReadOptions, rows: Sequence[str] | None) -> str:
+        return self.genes or orientation.orient(name, options, rows, self.names, self.title(self.label), self.described)
+
+
+def could_be_names(cells: Sequence[str]) -> bool:
+    """Whether text cells differ enough to name rows, unlike those of a group or a tissue."""
+    present = [cell for cell in cells if cell not in MISSING]
+    return 2 * len(present) > len(cells) and len(set(present)) > 0.75 * len(present)
+
+
+@dataclass(frozen=True)
+class Convention:
+    """Titles are given as `known_names.key` makes them."""
+
+    titles: tuple[str, ...]
+    """The first of these that the table has holds the names of the rows."""
+    needed: int
+    """How many of them it must have."""
+    genes: str
+    fallback: str | None = None
+    """Names the rows whose own name is blank."""
+
+
+_DEFAULT_ENTRY = ("isdefaultentryformodel", "isdefaultentry")
+CONVENTIONS = (
+    Convention(("hugosymbol", "entrezgeneid"), 2, "rows", fallback="entrezgeneid"),  # cBioPortal
+    Convention(("geneid", "chr", "start", "end", "strand", "length"), 6, "rows"),  # featureCounts
+    Convention(("modelid", "profileid", "sequencingid", *_DEFAULT_ENTRY), 2, "columns"),  # DepMap
+)
+_LEADING_COLUMNS = 12
+
+
+def find_column(header: Sequence[str], *keys: str | None) -> int | None:
+    """The leading column that has the first of these titles to be found."""
+    leading = [known_names.key(title) for title in header[:_LEADING_COLUMNS]]
+    return next((leading.index(key) for key in keys if key in leading), None)
+
+
+def find_convention(header: Sequence[str]) -> Convention | None:
+    leading = {known_names.key(title) for title in header[:_LEADING_COLUMNS]}
+    return next((one for one in CONVENTIONS if len(leading.intersection(one.titles)) >= one.needed), None)
+
+
+def default_entry_column(header: Sequence[str]) -> int | None:
+    """The column in which DepMap marks the one row to use for each model."""
+    return find_column(header, *_DEFAULT_ENTRY)
+
+
+def is_default_entry(cell: str) -> bool:
+    return cell.lower() in ("yes", "true", "1", "1.0", "t", "y")
+
+
+_MOST_SUGGESTED = 4
+_NUMBERS = (r"\d+", "*"), (r"\d", "?")
+
+
+def matching(pattern: str, titles: Sequence[str]) -> list[int]:
+    """`*` stands for any text and `?` for one character. Brackets are themselves, as in `[1] ctrl`."""
+    regex = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\?", "."))
+    return [place for place, title in enumerate(titles) if regex.fullmatch(title)]
+
+
+def choose(name: str, options: ReadOptions, titles: Sequence[str], numeric: Collection[int]) -> list[int]:
+    """The columns that the options choose, in the table's order. A pattern finds only columns of numbers."""
+    places: dict[str, list[int]] = {}
+    for place, title in enumerate(titles):
+        places.setdefault(title, []).append(place)
+    chosen, numeric = set[int](), set(numeric)
+    for given in map(tidy, options.columns or ()):
+        for item in [given] if given in places else filter(None, map(str.strip, given.split(","))):
+            found = places.get(item) or numeric.intersection(matching(item, titles))
+            if not found:
+                raise InputError(
+                    f"{options.flag('columns')} '{item}' fits no column of numbers in {name}. Choose among: "
+                    f"{listing((printable(titles[place]) for place in sorted(numeric)), 12) or 'there is none'}."
+                )
+            chosen.update(found)
+    if not chosen:
+        raise InputError(f"{options.flag('columns')} names no column. Give names, or a pattern such as '*_FPKM'.")
+    return sorted(chosen)
+
+
+def _shared_start(texts: Sequence[str]) -> str:
+    return "".join(same[0] for same in takewhile(lambda same: len(set(same)) == 1, zip(*texts, strict=False)))
+
+
+def suggest(wanted: Sequence[str], titles: Sequence[str]) -> str | None:
+    """A short value of --columns that chooses just the wanted titles, if there is one."""
+    start = _shared_start(wanted)
+    end = _shared_start([title[::-1] for title in wanted])[::-1]
+    series = [list(dict.fromkeys(re.sub(digits, mark, title) for title in wanted)) for digits, mark in _NUMBERS]
+    for patterns in ([f"*{end}"], [f"{start}*"], [f"{start}*{end}"], *series):
+        if len(patterns) <= _MOST_SUGGESTED and not any("," in pattern or "'" in pattern for pattern in patterns):
+            found = {titles[place] for pattern in patterns for place in matching(pattern, titles)}
+            if found == set(wanted):
+                return ",".join(patterns)
+    return None

@@ -1,0 +1,196 @@
+"""Expression data that is a Python object already."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._io import dataframes, known_names, orientation
+from fabdask._io.dataframes import index_labels, read_frame, series_cells
+from fabdask._io.labels import Annotations, as_texts, labelled
+from fabdask._io.matrices import as_matrix, check_numbers
+from fabdask._io.options import ReadOptions
+from fabdask._io.symbols import find_symbols
+from fabdask._store.source import Matrix, Source
+
+
+def read_anndata(data: Any, options: ReadOptions) -> Source:
+    name = "the AnnData"
+    layers = [layer for layer in data.layers if layer is not None]
+    _check_layer(name, options, layers, has_raw=data.raw is not None)
+    if options.layer in layers:
+        values, holder = data.layers[options.layer], data
+    else:
+        holder = data.raw if options.layer == "raw" else data
+        if data.isbacked and data.is_view:
+            raise InputError(
+                "The AnnData is a view of a backed file, which anndata can only read whole. "
+                "Give the whole AnnData, or load the view with .to_memory()."
+            )
+        is_absent = data.isbacked and holder is data and _lacks(data.file, "X")
+        values = None if is_absent else holder.X
+    if values is None:
+        raise _no_main_matrix(name, options, layers)
+    of_samples, of_genes = ({str(key): partial(_column, t, key) for key in t.columns} for t in (data.obs, holder.var))
+    return _source(as_matrix(values, "columns", name), data.obs_names, holder.var_names, name, of_samples, of_genes)
+
+
+def _lacks(group: Any, path: str) -> bool:
+    """Some releases of anndata write a placeholder for a matrix that is None."""
+    return path not in group or group[path].attrs.get("encoding-type") == "null"
+
+
+def _column(table: Any, key: str) -> list[Any]:
+    """The tables that `read_lazy` gives are not pandas', and stay on disk."""
+    return series_cells((table[[key]].to_memory() if hasattr(table, "to_memory") else table)[key])
+
+
+def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
+    """Read the labels now, and the values and annotations when they are asked for."""
+    import anndata.io
+
+    layers = list(group["layers"]) if "layers" in group else []
+    _check_layer(name, options, layers, has_raw="raw" in group and hasattr(group["raw"], "keys"))
+    prefix = "raw/" if options.layer == "raw" and "raw" not in layers else ""
+    path = f"layers/{options.layer}" if options.layer in layers else f"{prefix}X"
+    if _lacks(group, path):
+        raise _no_main_matrix(name, options, layers)
+    obs, var, values = group["obs"], group[f"{prefix}var"], group[path]
+    if not hasattr(obs, "keys"):
+        raise InputError(f"{name} is from an anndata before 0.7. Read it with anndata and write it again.")
+    if hasattr(values, "keys"):
+        values = anndata.io.sparse_dataset(values)
+    matrix = as_matrix(values, "columns", name)  # This checks the limits before any name is read.
+    (samples, of_samples), (genes, of_genes) = _table(obs, name), _table(var, name)
+    return _source(matrix, samples, genes, name, of_samples, of_genes)
+
+
+def _table(table: Any, name: str) -> tuple[Any, Annotations]:
+    """Its index and its columns. SeuratDisk leaves out the attributes that name them."""
+    (index,) = as_texts(np.ravel(table.attrs.get("_index", "_index")))
+    if index not in table:
+        raise InputError(f"{name} lacks the names in {table.name.lstrip('/')}. Write it again with anndata.")
+    order = table.attrs["column-order"] if "column-order" in table.attrs else sorted({*table} - {index, "__categories"})
+    return _element(table[index]), {str(key): partial(_annotation, table, str(key)) for key in np.ravel(order)}
+
+
+def _element(stored: Any) -> Any:
+    import anndata.io
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", anndata.OldFormatWarning)
+        return anndata.io.read_elem(stored)
+
+
+def _annotation(obs: Any, key: str) -> list[Any]:
+    import pandas as pd
+
+    values = _element(obs[key])
+    if f"__categories/{key}" in obs:  # as anndata 0.7 wrote them
+        values = pd.Categorical.from_codes(values, _element(obs[f"__categories/{key}"]))
+    return series_cells(pd.Series(values))
+
+
+def _source(
+    matrix: Matrix, samples: Iterable[Any], genes: Iterable[Any], name: str, obs: Annotations, var: Annotations
+) -> Source:
+    rows, columns = (None if known_names.is_positions(names) else names for names in map(as_texts, (samples, genes)))
+    source = labelled(matrix, rows, columns, name, obs, symbols=find_symbols(columns, var))
+    source.choices = ("layer",)
+    return source
+
+
+def _check_layer(name: str, options: ReadOptions, layers: list[str], has_raw: bool) -> None:
+    choices = ["X", *sorted(layers), *(["raw"] if has_raw else [])]
+    if options.layer is not None and options.layer not in choices:
+        raise InputError(
+            f"{name} has no layer '{options.layer}'. Give {options.flag('layer')} one of: {', '.join(choices)}."
+        )
+
+
+def _no_main_matrix(name: str, options: ReadOptions, layers: list[str]) -> InputError:
+    choice = f"Name a layer with {options.flag('layer')}: {', '.join(sorted(layers))}."
+    remedy = choice if layers else "Give one that holds values."
+    return InputError(f"{name} has no matrix X. {remedy}")
+
+
+def is_instance(data: object, module: str, kind: str) -> bool:
+    """`isinstance`, without importing a library that the caller has not."""
+    return module in sys.modules and isinstance(data, getattr(sys.modules[module], kind))
+
+
+def read_object(data: Any, options: ReadOptions) -> Source:
+    if is_instance(data, "anndata", "AnnData"):
+        return read_anndata(data, options)
+    if is_instance(data, "xarray", "Dataset"):
+        return read_data_array(data[choose_variable(data, options, "the Dataset")], options, "the Dataset")
+    if is_instance(data, "xarray", "DataArray"):
+        return read_data_array(data, options, "the DataArray")
+    if is_instance(data, "pandas", "DataFrame"):
+        return read_frame(data, options)
+    if isinstance(data, list | tuple):
+        data = np.array(data, dtype=object)
+    if not (hasattr(data, "shape") and hasattr(data, "dtype")):
+        raise InputError(
+            f"Cannot read expression data from a {type(data).__name__}. "
+            "Give a path, a pandas DataFrame, an array, a DataArray or an AnnData."
+        )
+    name = "the array"
+    if isinstance(data, np.ndarray) and data.dtype.kind in "OU" and data.ndim == 2 and data.size:
+        data = np.column_stack(
+            [dataframes.parse_objects(cells.tolist(), name, c, str(c)) for c, cells in enumerate(data.T)]
+        )
+    return labelled(as_matrix(data, options.genes or "columns", name), None, None, name)
+
+
+def choose_variable(dataset: Any, options: ReadOptions, name: str) -> Any:
+    """The variable of an xarray Dataset that holds the expression."""
+    matrices = {str(key): key for key, one in dataset.data_vars.items() if one.ndim == 2 and one.dtype.kind in "biuf"}
+    if options.layer in matrices or (options.layer is None and len(matrices) == 1):
+        return matrices[options.layer or next(iter(matrices))]
+    if not matrices:
+        raise InputError(f"{name} holds no matrix of numbers. Give expression data of samples x genes.")
+    cause = f"has no matrix '{options.layer}'" if options.layer else "holds several matrices"
+    raise InputError(f"{name} {cause}. Name one with {options.flag('layer')}: {', '.join(sorted(matrices))}.")
+
+
+def read_data_array(array: Any, options: ReadOptions, name: str, stored: Any = None) -> Source:
+    """`stored` reads the values from their file. A file has no customary orientation, and must show its own."""
+    check_numbers(array, name)
+    rows, columns = (_dimension_labels(array, dimension) for dimension in array.dims)
+    genes, notes = orientation.shown_by_dimensions(array.dims), list[str]()
+    if genes is None:
+        if stored:
+            genes = orientation.orient(name, options, rows, columns)
+        else:
+            genes, notes = orientation.orient_object(name, options, rows, columns)
+        notes += orientation.doubts(name, options, genes, rows, columns)
+    # Values that xarray reads lazily from a file are sliced through it, so that it never loads them all.
+    is_lazy = array.chunks is None and not array.variable._in_memory
+    matrix = as_matrix(stored or (array.variable if is_lazy else array.data), genes, name)
+    of_rows, of_columns = (
+        {
+            str(key): partial(_coordinate_cells, coordinate)
+            for key, coordinate in array.coords.items()
+            if coordinate.dims == (dimension,) and key != dimension
+        }
+        for dimension in array.dims
+    )
+    if genes == "rows":
+        return labelled(matrix, columns, rows, name, of_columns, notes, find_symbols(rows, of_rows))
+    return labelled(matrix, rows, columns, name, of_rows, notes, find_symbols(columns, of_columns))
+
+
+def _dimension_labels(array: Any, dimension: Any) -> list[str] | None:
+    index = array.indexes.get(dimension)
+    return None if index is None else index_labels(index.set_names([None] * index.nlevels))
+
+
+def _coordinate_cells(coordinate: Any) -> list[Any]:
+    return [None if cell != cell else cell for cell in coordinate.values.tolist()]

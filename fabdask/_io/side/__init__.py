@@ -1,1 +1,0 @@
-"""Tables that go with a cohort: covariates, gene lists, pairs, sets and modules."""

@@ -1,0 +1,224 @@
+"""A side table from any file or object, as rows of text cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from fabdask._errors import InputError
+from fabdask._io import known_names
+from fabdask._io.dataframes import index_labels, series_cells
+from fabdask._io.files import is_folder, locate, open_input, reading
+from fabdask._io.formats import parquet, xlsx
+from fabdask._io.formats.parquet import Part, find_parts
+from fabdask._io.known_names import is_known_name
+from fabdask._io.labels import as_text
+from fabdask._io.options import ReadOptions
+from fabdask._io.text.header import usual_width
+from fabdask._io.text.lines import Lines
+from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
+from fabdask._io.text.table import Row, Table, join_with_tabs
+
+
+@dataclass
+class Grid:
+    """Where `header` is None, it is among the table's rows if it is anywhere."""
+
+    table: Table
+    header: list[str] | None = None
+    indexed: bool = False
+    """Whether the first column is the index of a DataFrame."""
+    categorical: set[int] = field(default_factory=set)
+    """Columns whose type says that they are not numbers."""
+
+
+def side_options(options: ReadOptions) -> ReadOptions:
+    """The options that concern the expression file alone are dropped."""
+    return ReadOptions(encoding=options.encoding, storage_options=options.storage_options)
+
+
+@contextmanager
+def open_grid(path: Any, options: ReadOptions) -> Iterator[Grid]:
+    location = locate(path, options)
+    with reading(location):
+        if is_folder(location) and (parts := find_parts(location)):
+            yield _of_parquet(location.name, parts)
+            return
+    with open_input(location, side_options(options)) as file:
+        if parquet.recognises(file):
+            yield _of_parquet(file.name, [Part.of_file(file)])
+        elif xlsx.recognises(file):
+            with xlsx.open_sheet(file, "Save the one to use as a file of its own") as sheet:
+                yield Grid(sheet)
+        else:
+            yield Grid(Table.of_text(file.name, file.lines))
+
+
+def _of_parquet(name: str, parts: list[Part]) -> Grid:
+    with parquet.open_table(name, parts) as (_, _, table):
+        columns = [table.cells(column) for column in range(len(table.header))]
+    return of_columns(name, table.header, columns, [kind != "number" for kind in table.kinds], table.index)
+
+
+def of_frame(frame: Any, name: str) -> Grid:
+    series = [frame.iloc[:, column] for column in range(frame.shape[1])]
+    columns = [series_cells(one) for one in series]
+    categorical = [
+        one.dtype.name == "category" or one.dtype.kind == "b" or all(isinstance(x, str | None) for x in cells)
+        for one, cells in zip(series, columns, strict=True)
+    ]
+    return of_columns(
+        name, [as_text(title) for title in frame.columns], columns, categorical, index_labels(frame.index)
+    )
+
+
+def of_columns(
+    name: str,
+    header: list[str],
+    columns: Sequence[Sequence[Any]],
+    categorical: Sequence[bool] = (),
+    index: Sequence[str] | None = None,
+) -> Grid:
+    """Floats are written with all their digits, and so are read back exactly."""
+    if index is not None:
+        header, columns, categorical = ["", *header], [index, *columns], [True, *categorical]
+    rows = (join_with_tabs(map(as_text, cells)) for cells in zip(*columns, strict=True))
+    table = Table(name, Lines(enumerate(rows, 1)), "\t", unit="row")
+    return Grid(table, header, index is not None, {column for column, flag in enumerate(categorical) if flag})
+
+
+HeaderTest = Callable[[Row, Sequence[Row]], bool]
+"""Whether the words of a row, given the rows below it, show it to be the header."""
+
+_MOST_TITLE_ROWS = 12
+
+
+@dataclass
+class Body:
+    table: Table
+    header: list[str] | None
+    head: list[Row]
+    """The first rows, which `rows` yields as well."""
+    width: int
+    is_file: bool
+
+    def title(self, column: int) -> str:
+        return self.header[column] if self.header else ""
+
+    def cells(self, column: int) -> list[str]:
+        return [row.cell(column) for row in self.head]
+
+    def is_numeric(self, column: int) -> bool:
+        return _is_numeric(self.head, column)
+
+    def columns(self) -> list[int]:
+        """The columns that hold anything, without a leading one of row numbers."""
+        used = [column for column in range(self.width) if self.title(column) or any(self.cells(column))]
+        untitled = len(used) > 1 and self.header and known_names.key(self.title(used[0])) in ("", "unnamed0")
+        return used[1:] if untitled and all(cell.isdigit() for cell in self.cells(used[0])) else used
+
+    def numbers(self, columns: Sequence[int]) -> Numbers:
+        cells = ((row.line, column, row.cell(column)) for row in self.head for column in columns)
+        return find_numbers(cells, self.table.separator, None, self.table.where)
+
+    def name(self, row: Row, column: int) -> str:
+        return self.table.label(row.cell(column), row.line, column)
+
+    def rows(self, ragged: bool = False) -> Iterator[Row]:
+        """Every row but comments and totals."""
+        for record in self.table.records:
+            row = self.table.split(record)
+            if self.is_file and (row.is_comment or known_names.says_total(row.cell(0))):
+                continue
+            if not ragged and len(row.cells) != self.width and (len(row.cells) < self.width or row.extent > self.width):
+                raise self.table.wrong_width(row, self.width)
+            yield row
+
+
+def find_body(grid: Grid, is_header: HeaderTest, needs_header: bool = False) -> Body:
+    table = grid.table
+    if grid.header is not None:
+        head = [table.split(record) for record in table.records.head()]
+        body = Body(table, grid.header, head, len(grid.header), is_file=False)
+    else:
+        body = _find_in_file(table, is_header, needs_header)
+    if not body.head:
+        raise InputError(f"{table.name} has no rows. Check that it is the right table, and whole.")
+    return body
+
+
+def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Body:
+    head = table.head()
+    rows = [row for row in head if not row.is_comment]
+    if not rows:
+        return Body(table, None, [], 0, is_file=True)
+    rows = rows[_count_titles(rows, is_header) :]
+    first, below = rows[0], rows[1:]
+    width = usual_width(below or rows)
+    comment = next((row for row in reversed(head) if row.line < first.line and row.is_comment), None)
+    uncommented = comment and Row(comment.line, [comment.cells[0].lstrip("# "), *comment.cells[1:]])
+    header: Row | None = None
+    if is_header(first, below) or _tops_numbers(first, below):
+        header = first
+    elif uncommented and len(uncommented.cells) == width and is_header(uncommented, rows):
+        header, below = uncommented, rows
+    elif needs_header or (len(first.cells) == width - 1 and known_names.is_counter([row.cell(0) for row in below])):
+        header = first
+    else:
+        below = rows
+    if not below:
+        return Body(table, None, [], 0, is_file=True)
+    table.records.skip_to(below[0].line)
+    extent = _extent(below)
+    if header is None:
+        return Body(table, None, below, extent, is_file=True)
+    names = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells)]
+    if extent == len(names) + 1:  # as R writes them
+        names.insert(0, "")
+    names = names[: max(extent, header.extent)]
+    return Body(table, names, below, len(names), is_file=True)
+
+
+def _extent(rows: Sequence[Row]) -> int:
+    width = usual_width(rows)
+    return max(row.extent for row in rows if len(row.cells) == width)
+
+
+def _is_numeric(rows: Sequence[Row], column: int) -> bool:
+    cells = [cell for row in rows if (cell := row.cell(column)) not in MISSING]
+    return 2 * sum(map(is_number, cells)) > len(cells)
+
+
+def _tops_numbers(row: Row, below: Sequence[Row]) -> bool:
+    """Whether the row has a word above every column of numbers, and no word that stands for a number."""
+    numeric = [column for column in range(len(row.cells)) if _is_numeric(below, column) and row.cells[column]]
+    words = [row.cells[column] for column in numeric]
+    known = {cell for other in below for cell in other.cells if is_text(cell)}
+    is_like_data = known.intersection(row.cells) or any(map(is_known_name, row.cells))
+    return bool(words) and all(is_text(word) for word in words) and not is_like_data
+
+
+def _count_titles(rows: Sequence[Row], is_header: HeaderTest) -> int:
+    """How many rows come before the table: a title, details of the export, or names of groups of columns."""
+    extent = _extent(rows[len(rows) // 2 :])
+    top = rows[: min(len(rows) - 1, _MOST_TITLE_ROWS)]
+    for place, row in enumerate(top):
+        if row.extent >= extent and is_header(row, rows[place + 1 :]):
+            above = top[:place]
+            apart = not above or row.line > above[-1].line + 1
+            if apart or (place == 1 and _tops_numbers(row, rows[2:]) and not any(map(is_number, top[0].cells))):
+                return place
+            if all(one.extent < extent or len(set(one.cells[:extent]) - {""}) < extent for one in above):
+                return place
+    for place, row in enumerate(top):
+        after = rows[place + 1]
+        is_short_header = len(row.cells) == row.extent == extent - 1 and after.line == row.line + 1
+        if row.extent >= extent or (
+            is_short_header and after.extent >= extent and not _tops_numbers(after, rows[place + 2 :])
+        ):
+            return place
+        if row.extent > 2 or any(map(is_known_name, row.cells)):
+            return place
+    return 0

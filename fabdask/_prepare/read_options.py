@@ -1,0 +1,63 @@
+"""Options as the readers take them."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import Any
+
+from fabdask._checks import as_names
+from fabdask._io.options import ReadOptions
+from fabdask._options.declaration import Several, declared
+from fabdask._options.inputs import Reading
+from fabdask._store.location import Location
+
+
+def cohort_options(given: Reading, external: bool = False) -> ReadOptions:
+    def chosen(name: str) -> Any:
+        return (external and getattr(given, f"external_{name}")) or getattr(given, name)
+
+    columns = getattr(given, "external_columns" if external else "columns")
+    return ReadOptions(
+        **{name: chosen(name) for name in ("genes", "layer", "sheet")},
+        **{name: getattr(given, name) for name in ("encoding", "separator", "decimal", "storage_options")},
+        columns=columns,
+        genes_flag="--external-genes" if external else "--genes",
+    )
+
+
+def reading_of(given: Reading, data: Any, against: Any = None) -> dict[str, Any]:
+    """What a result keeps, to read its data again: nothing that may hold a secret."""
+    asked = {name: getattr(given, name) for name in declared(Reading) if name != "storage_options"}
+    kept = {
+        name: value if isinstance(value, str) else as_names(value) for name, value in asked.items() if value is not None
+    }
+    for key, table in {"path": data, "against_path": against}.items():
+        if isinstance(table, str | os.PathLike):
+            location = Location.of(table, given.storage_options)
+            if os.path.isfile(location.url) or os.path.isdir(location.url) or not re.search("[?@]|^/", location.url):
+                kept[key] = location.url
+    return kept
+
+
+def side_options(given: Reading) -> ReadOptions:
+    return ReadOptions(encoding=given.encoding, storage_options=given.storage_options)
+
+
+def each(given: Any) -> list[Any]:
+    """The values of an option that may have been given several times, or not at all."""
+    return [] if given is None else list(given) if isinstance(given, Several) else [given]
+
+
+def each_table(given: Any) -> list[Any]:
+    """The same, where a list of files or tables is allowed too. A list of rows is one table."""
+
+    def is_table(item: Any) -> bool:
+        return isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) == 2
+
+    return list(given) if isinstance(given, list | tuple) and all(map(is_table, given)) else each(given)
+
+
+def file_name(given: Any) -> str:
+    """Without its folder, or the query of its URL. Empty for what is no file."""
+    return os.path.basename(os.fspath(given).partition("?")[0]) if isinstance(given, str | os.PathLike) else ""

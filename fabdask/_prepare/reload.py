@@ -1,0 +1,272 @@
+"""The values that a finished run tested, read again from its data."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fabdask._errors import DiskFullError, InputError
+from fabdask._io.expression import read_expression
+from fabdask._io.gene_names import match_genes
+from fabdask._io.options import ReadOptions
+from fabdask._messages import few
+from fabdask._options.inputs import CohortInputs
+from fabdask._options.settings import Settings
+from fabdask._prepare.cohort import read_columns, row_runs
+from fabdask._prepare.cohorts import signature_genes
+from fabdask._prepare.independence import Surveyed, check_cohorts
+from fabdask._prepare.read_options import cohort_options, each_table
+from fabdask._prepare.run_log import Journal, Observer
+from fabdask._prepare.scan import Questions, survey
+from fabdask._prepare.second_table import read_second_table
+from fabdask._prepare.steps import Draft, Role
+from fabdask._prepare.subjects import summed
+from fabdask._stats.counts import Transform
+from fabdask._stats.standardise import Standardised, standardise
+from fabdask._store.location import Location, format_bytes
+from fabdask._store.result import Result
+from fabdask._store.run_records import Recipe
+from fabdask._store.source import Source
+
+HELD_BYTES = 2**28
+_STRIP_VALUES = 2**21
+_AGREEMENT = 1e-4
+_ABOUT_GENES = {"gene_list", "exclude_genes", "genes_of_interest", "gene_labels"}
+_REMEDY = "Give the data that the run was given."
+
+
+class DataNeededError(InputError):
+    """The data is neither given nor where the run found it."""
+
+
+@dataclass(frozen=True)
+class Recalled:
+    """Genes are in the order of the input."""
+
+    source: Source
+    samples: list[str]
+    genes: list[str]
+    rows: np.ndarray
+    columns: np.ndarray
+    transform: Transform
+    design: np.ndarray | None
+    spearman: bool
+    sketch: np.ndarray | None = None
+    """What the run noted of each gene. Whatever is standardised is checked against it."""
+
+    def values(self, genes: np.ndarray | slice) -> np.ndarray:
+        """Samples x genes, transformed but not adjusted. NaN where missing."""
+        order = np.argsort(self.rows)
+        values = read_columns(self.source.matrix, self.rows[order], self.columns[genes], self.transform)
+        return values if (np.diff(order) > 0).all() else values[np.argsort(order)]
+
+    def standardised(self, genes: np.ndarray | slice, values: np.ndarray | None = None) -> Standardised:
+        """The same as tested, from their `values` if those are at hand."""
+        with np.errstate(all="ignore"):  # Other data may hold anything.
+            done = standardise(self.values(genes) if values is None else values, self.design, self.spearman)
+        if self.sketch is not None:
+            agrees = np.abs(done.profile["sketch"] - self.sketch[genes]) <= _AGREEMENT
+            if differing := [self.genes[gene] for gene in np.arange(len(self.genes))[genes][~agrees]]:
+                raise _other_data(self.source, f"the values of {few(differing)} differ")
+        return done
+
+    def strips(self) -> Iterator[tuple[slice, Standardised]]:
+        """All genes, in bounded memory. The source is read once, through a temporary file if it is large."""
+        n, n_genes = len(self.rows), len(self.genes)
+        turned, order, done = scratch_array((n_genes, n), np.float64), np.argsort(self.rows), 0
+        for run in row_runs(self.rows[order], self.source.matrix.shape[1]):
+            with np.errstate(all="ignore"):
+                turned[:, done : done + len(run)] = read_columns(
+                    self.source.matrix, run, self.columns, self.transform
+                ).T
+            done += len(run)
+        width, back = max(_STRIP_VALUES // n, 1), np.argsort(order)
+        for start in range(0, n_genes, width):
+            span = slice(start, min(start + width, n_genes))
+            yield span, self.standardised(span, turned[span].take(back, axis=1).T)
+
+
+def scratch_array(shape: tuple[int, int], dtype: Any) -> np.ndarray:
+    """Zeros: in memory, or if they are many in a temporary file that goes when they do."""
+    if (size := shape[0] * shape[1] * np.dtype(dtype).itemsize) <= HELD_BYTES:
+        return np.zeros(shape, dtype)
+    if shutil.disk_usage(folder := tempfile.gettempdir()).free < 2 * size:
+        raise DiskFullError(
+            f"This needs {format_bytes(2 * size)} of temporary space in {folder}. Set TMPDIR to a larger disk."
+        )
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def _other_data(source: Source, why: str) -> InputError:
+    return InputError(f"{source.name} is not the data of this run: {why}. {_REMEDY}")
+
+
+def _run_of(result: xr.Dataset) -> tuple[Result, list[str], np.ndarray]:
+    """The run, its genes in the input's order, and their stored places. Features of a second table are no genes."""
+    run = result.encoding["fabdask"].result
+    genes, position = run.labels()
+    places = np.argsort(position)[run.layout.first_column :]
+    return run, [genes[place] for place in places], places
+
+
+def recall_groups(result: xr.Dataset, data: Any, storage_options: Mapping[str, Any] | None) -> list[Recalled]:
+    """The one cohort of a test, or the two of a comparison, whose `data` is two tables or one that has both."""
+    count, given = 1 + ("groups" in result.attrs), each_table(data) or [None]
+    if len(given) not in (1, count):
+        raise InputError(f"--data gives {len(given)} tables, and the run read {'at most two' if count > 1 else 'one'}.")
+    return [recall(result, given[group % len(given)], storage_options, bool(group)) for group in range(count)]
+
+
+def recall(
+    result: xr.Dataset, data: Any = None, storage_options: Mapping[str, Any] | None = None, second: bool = False
+) -> Recalled:
+    """`data` as the run tested it; by default the file that the run read. Other data is refused."""
+    run, genes, places = _run_of(result)
+    recipe, attributes, places = run.recipe(second=second), run.attributes, places - run.layout.first_column
+    reading = json.loads(str(recipe.reading)) if recipe else {}
+    path, _ = reading.pop("path", None), reading.pop("against_path", None)
+    if data is None and not (path and Location.of(path, storage_options).exists()):
+        gone = f"{path} is no longer there" if path else "the result does not say where it is"
+        raise DataNeededError(f"This needs the data that the run tested, and {gone}. Give it with --data.")
+    # The same values may come in another form than the run read.
+    ways = [
+        ReadOptions(**reading, storage_options=storage_options),
+        *_turns(ReadOptions(storage_options=storage_options)),
+    ]
+    source = _read(path if data is None else data, ways, genes)
+    columns = match_genes(genes, source.genes)
+    if lacking := [gene for gene, column in zip(genes, columns, strict=True) if column < 0]:
+        raise _other_data(source, f"it lacks the genes {few(lacking)}")
+    transform, spearman = Transform(attributes["transform"]), attributes["correlation"] == "spearman"
+    if recipe is None:
+        rows = np.arange(len(source.samples))
+        return _checked_by_r(Recalled(source, source.samples, genes, rows, columns, transform, None, spearman), result)
+    if recipe.share is not None and recipe.dispersion is not None:
+        share, dispersion = np.zeros((2, len(source.genes)))
+        share[columns], dispersion[columns] = recipe.share[places], recipe.dispersion[places]
+        transform = replace(transform, share=share, dispersion=dispersion)
+    source = _as_summed(source, recipe)
+    rows, samples = rows_of(source, recipe.samples, recipe.rows), recipe.samples.tolist()
+    return Recalled(source, samples, genes, rows, columns, transform, recipe.design, spearman, recipe.sketch[places])
+
+
+def recall_features(
+    result: xr.Dataset, cohort: Recalled, names: list[str], table: Any, storage_options: Mapping[str, Any] | None
+) -> np.ndarray:
+    """Samples x these features of the run's second table; by default of the file that the run read."""
+    run = _run_of(result)[0]
+    reading = json.loads(str(recipe.reading)) if (recipe := run.recipe()) else {}
+    path = reading.get("against_path")
+    if table is None and not (path and Location.of(path, storage_options).exists()):
+        raise DataNeededError("This needs the run's second table, which is not where the run found it. Give it too.")
+    forms = {name: reading.get(name) for name in ("encoding", "separator", "decimal")}
+    inputs, levels = CohortInputs(**forms, storage_options=storage_options), json.loads(run.attributes["levels"])
+    second = read_second_table(path if table is None else table, cohort.source, cohort.rows, inputs, levels)
+    columns, rows = match_genes(names, second.source.genes), second.rows[cohort.rows]
+    if (columns < 0).any() or (rows < 0).any():
+        raise _other_data(second.source, "it lacks some of the columns or samples of the second table")
+    distinct, places = np.unique(rows, return_inverse=True)
+    return read_columns(second.source.matrix, distinct, columns, Transform())[places]
+
+
+def _turns(options: ReadOptions) -> list[ReadOptions]:
+    return [] if options.genes else [replace(options, genes="rows"), replace(options, genes="columns")]
+
+
+def _read(data: Any, ways: list[ReadOptions], genes: list[str]) -> Source:
+    """In the first of these ways that shows some of these genes."""
+    sources, errors = [], []
+    for each in ways:
+        try:
+            sources.append(read_expression(data, each))
+        except InputError as error:
+            errors.append(error)
+            continue
+        if (match_genes(genes, sources[-1].genes) >= 0).any():
+            return sources[-1]
+    if sources:
+        return sources[0]
+    raise errors[0]
+
+
+def _as_summed(source: Source, recipe: Recipe) -> Source:
+    if recipe.cells is None or recipe.cell_rows is None or recipe.cell_sums is None or recipe.sums is None:
+        return source
+    rows = rows_of(source, recipe.cells, recipe.cell_rows)
+    order = np.argsort(rows)
+    return summed(source, rows[order], recipe.cell_sums[order], recipe.sums.tolist())
+
+
+def rows_of(source: Source, names: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Where they were, if they still are there, since names may repeat; and otherwise by name."""
+    if rows.max() < len(source.samples) and [source.samples[row] for row in rows] == names.tolist():
+        return rows
+    place = {name: row for row, name in enumerate(source.samples)}
+    if lacking := [name for name in names.tolist() if name not in place]:
+        raise _other_data(source, f"it lacks the samples {few(lacking)}")
+    return np.array([place[name] for name in names.tolist()])
+
+
+def _checked_by_r(recalled: Recalled, result: xr.Dataset) -> Recalled:
+    """Format 1 does not say which samples were taken, nor their covariates, so it serves only if all were, plainly."""
+    import pandas as pd
+
+    _, genes, places = _run_of(result)
+    outcome = result.encoding["fabdask"]
+    some = np.unique(np.linspace(0, len(genes) - 1, 32).astype(int))
+    first = np.union1d(some, np.flatnonzero(places == 0))
+    rows = places[first] < outcome.layout.n_rows
+    ours = pd.DataFrame(recalled.standardised(first).values).corr().to_numpy()[rows]
+    if (np.abs(ours - outcome.cells(places[first][rows], places[first])["r"]) > _AGREEMENT).any():
+        raise InputError(
+            f"{recalled.source.name} does not give the correlations of this result. {_REMEDY} If it is that, run "
+            f"the test again: fabdask {result.attrs['fabdask_version']} did not keep a run's subset and covariates."
+        )
+    return recalled
+
+
+def like(
+    result: xr.Dataset, own: Recalled, data: Any, observer: Observer, apart: bool, keywords: dict[str, Any]
+) -> Recalled:
+    """Another cohort with the genes of `own`, prepared as that was unless `keywords` say otherwise.
+
+    If it must be `apart`, samples that both have are refused.
+    """
+    keywords, allowed = dict(keywords), {field.name for field in fields(CohortInputs)} - _ABOUT_GENES
+    changed = {name: keywords.pop(name) for name in ("transform", "pseudobulk", "adjust_depth") if name in keywords}
+    if unknown := sorted(set(keywords) - allowed):
+        raise InputError(
+            f"Unknown setting: {', '.join(unknown)}. Give those that read a cohort and choose its samples."
+        )
+    inputs = CohortInputs(**keywords)
+    settings = replace(Settings.from_attributes(_run_of(result)[0].attributes), **changed).resolved()
+    source = _read(data, [cohort_options(inputs), *_turns(cohort_options(inputs))], own.genes)
+    columns = match_genes(own.genes, source.genes)
+    if np.count_nonzero(columns >= 0) < 2:
+        raise InputError(
+            f"{source.name} ({few(source.genes, 3)}) has none of the run's genes ({few(own.genes, 3)}), or only one. "
+            "Use the same kind of gene name in both."
+        )
+    role = Role(inputs.subset, inputs.covariates, own_file=settings.pseudobulk is None or "pseudobulk" in changed)
+    draft = Draft(source, role, inputs, settings, Journal(observer))
+    shared = np.flatnonzero(columns >= 0)
+    shared = shared[signature_genes(len(shared))]
+    draft.look(Questions(np.sort(columns[columns >= 0]), settings.transform, False, [columns[shared]]))
+    if apart:
+        rows, signed = np.sort(own.rows), own.columns[shared]
+        seen = survey(own.source, rows, Questions(np.sort(signed), "none", False, [signed]))
+        signatures = np.concatenate([band[0] for band in seen.signatures])
+        ours = Surveyed(own.source, own.source.name, rows, signatures, seen.whole_numbers, own.source)
+        check_cohorts(ours, draft.surveyed(0), len(shared), draft.journal, "other cohort")
+    cohort = draft.finish(columns)
+    return Recalled(
+        cohort.source, cohort.samples, own.genes, cohort.rows, columns, cohort.transform, cohort.design, own.spearman
+    )

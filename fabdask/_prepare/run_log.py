@@ -1,0 +1,69 @@
+"""How a run speaks to its user, and what it keeps of that."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from fabdask._messages import few
+
+
+class Observer(Protocol):
+    """Hears how a run is going."""
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        """`done` of `total` steps of a stage are finished."""
+
+    def inform(self, message: str) -> None:
+        """A fact worth a line in a log."""
+
+    def warn(self, message: str) -> None:
+        """Something that bears on the p-values."""
+
+
+class Silent:
+    """An observer that says nothing."""
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        pass
+
+    def inform(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+
+@dataclass
+class Journal:
+    """The warnings and exclusions of a run, which the result keeps."""
+
+    observer: Observer
+    warnings: list[str] = field(default_factory=list)
+    dropped: list[dict[str, Any]] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    """Those of the warnings that say that discoveries may be false."""
+    explains: bool = True
+    """Whether anyone will read it. If not, what serves only warnings is not computed."""
+
+    def doubt(self, message: str) -> None:
+        if message not in self.doubts:
+            self.doubts.append(message)
+        self.warn(message)
+
+    def warn(self, *messages: str) -> None:
+        for message in messages:
+            if message not in self.warnings:
+                self.warnings.append(message)
+                self.observer.warn(message)
+
+    def drop(self, cohort: str, what: str, names: Sequence[str], reason: str, warn: bool = True) -> None:
+        """Record that some "genes" or "samples" take no part. `reason` completes "because they ..."."""
+        if not len(names):
+            return
+        self.dropped.append(
+            {"cohort": cohort, "what": what, "count": len(names), "reason": reason, "names": list(names[:20])}
+        )
+        if warn:
+            self.warn(f"{what.capitalize()} of {cohort} that {reason} are left out ({len(names):,}): {few(names)}.")

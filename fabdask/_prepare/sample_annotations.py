@@ -1,0 +1,218 @@
+"""What is known of a cohort's samples: which of them to take, and their covariates."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fabdask._checks import as_names, split_names
+from fabdask._errors import InputError
+from fabdask._messages import few
+from fabdask._options.inputs import CohortInputs
+from fabdask._prepare.read_options import each, side_options
+from fabdask._prepare.run_log import Journal
+from fabdask._stats.standardise import design_basis, ranks
+from fabdask._store.source import Source, annotation_column
+
+MAX_COVARIATES = 500
+_FEW_LEVELS = 10
+
+
+def missing(column: np.ndarray) -> np.ndarray:
+    return np.isnan(column) if column.dtype.kind == "f" else np.array([value is None for value in column], dtype=bool)
+
+
+def texts(column: np.ndarray) -> np.ndarray:
+    """A column as labels: 2.0 reads "2"."""
+    if column.dtype.kind != "f":
+        return column
+    return np.array([None if np.isnan(value) else f"{value:.15g}" for value in column], dtype=object)
+
+
+def aligned_columns(
+    tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
+) -> dict[str, np.ndarray]:
+    """The columns of one table or of several, side by side."""
+    return aligned_table(tables, used, source, inputs, journal)[1]
+
+
+def aligned_table(
+    tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
+) -> tuple[str, dict[str, np.ndarray]]:
+    """The same, with the names of the tables."""
+    names: list[str] = []
+    joined: dict[str, np.ndarray] = {}
+    for table in each(tables):
+        title, columns = _aligned(table, used, source, inputs, journal)
+        names.append(title)
+        if twice := [name for name in columns if name in joined and (used is None or name in used)]:
+            raise InputError(f"Several tables of samples have a column {few(twice)}. Keep it in one, or rename it.")
+        joined |= columns
+    return " and ".join(names), joined
+
+
+def _aligned(
+    table: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
+) -> tuple[str, dict[str, np.ndarray]]:
+    """A table's name, and its columns in the order of the cohort's samples, missing for samples that it lacks.
+
+    Only the columns named in `used`, or else all, are checked.
+    """
+    from fabdask._io.side_tables import read_sample_table
+
+    if isinstance(table, str | list | tuple) and table and set(as_names(table)) <= set(source.annotations):
+        raise InputError(f"To adjust for the annotations {few(as_names(table))}, name them in covariate_columns.")
+    samples = source.samples if source.named_samples else None
+    found = read_sample_table(table, side_options(inputs), samples=samples, used=used)
+    if repeated := [name for name, count in Counter(found.samples or ()).items() if count > 1]:
+        raise InputError(f"{found.name} has several rows for {few(repeated)}. Keep one row for each sample.")
+    journal.warn(*found.notes)
+    if not found.columns:
+        raise InputError(f"{found.name} has no columns besides the sample names. Add one for each variable.")
+    length = len(next(iter(found.columns.values())))
+    names = found.samples
+    if hasattr(table, "loc") and (names is None or not source.named_samples):
+        # A default index is no name in a file, but pandas keeps it through sorting and slicing.
+        index = names or [str(place) for place in range(length)]
+        names = index if set(source.samples) <= set(index) else None
+    elif not source.named_samples:
+        names = None
+    if names is None:
+        if length != len(source.samples):
+            raise InputError(
+                f"{found.name} has {length:,} rows and {source.name} has {len(source.samples):,} samples. One of "
+                "them has no sample names, so they can only be matched by position. Name the samples in both."
+            )
+        if found.samples is not None or source.named_samples:
+            journal.warn(f"{found.name} is matched to {source.name} by position, as one of them has no sample names.")
+        return found.name, dict(found.columns)
+    places = {name: place for place, name in enumerate(names)}
+    rows = np.array([places.get(name, length) for name in source.samples])
+    if (rows == length).all():
+        raise InputError(
+            f"No sample of {source.name} ({few(source.samples, 3)}) is in {found.name} ({few(names, 3)}). "
+            "Its first column, or its index, must hold the same sample names."
+        )
+    return found.name, {
+        name: np.append(column, np.array([np.nan if column.dtype.kind == "f" else None]))[rows]
+        for name, column in found.columns.items()
+    }
+
+
+class Annotations:
+    """The columns that describe a cohort's samples: those of a table, and those in the cohort's own file."""
+
+    def __init__(self, source: Source, table: Mapping[str, np.ndarray]) -> None:
+        self._source, self._table = source, table
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._table or name in self._source.annotations
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self:
+            known = [*self._table, *self._source.annotations]
+            remedy = f"Choose from: {few(known, 20)}." if known else "Give a table of them with --annotations."
+            raise InputError(f"The samples of {self._source.name} have no annotation {name!r}. {remedy}")
+        return self._table[name] if name in self._table else annotation_column(self._source.annotations[name]())
+
+
+def parse_subset(subset: Any, flag: str) -> dict[str, list[str]]:
+    """A mapping, or "column=value" strings, as the values allowed in each column."""
+    wanted: dict[str, list[str]] = {}
+    if isinstance(subset, Mapping):
+        for name, values in subset.items():
+            many = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+            if not many:
+                raise InputError(f"{flag} allows no value of {name}. Give at least one.")
+            wanted[str(name)] = sorted(f"{value:.15g}" if isinstance(value, float) else str(value) for value in many)
+        return wanted
+    given = [subset] if not isinstance(subset, list | tuple | None) else subset or ()
+    if not all(isinstance(text, str) for text in given):
+        raise InputError(f'{flag} takes annotations, as in {{"cell_type": "B"}}. For a mask, index the data instead.')
+    for text in given:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"{flag} is {text!r}. Write it as column=value, such as cell_type=B.")
+        wanted.setdefault(name.strip(), []).append(value.strip())
+    return wanted
+
+
+def _level(value: str, levels: list[str]) -> str | None:
+    """The level that a value means: itself, or else the only one that differs in case (True) or notation (1.0)."""
+    if value in levels:
+        return value
+    alike = [level for level in levels if level.lower() in (value.lower(), value.removesuffix(".0"))]
+    return alike[0] if len(alike) == 1 else None
+
+
+def subset_rows(
+    source: Source, annotations: Annotations, wanted: Mapping[str, list[str]], journal: Journal
+) -> np.ndarray:
+    """The samples that have one of the wanted values in every named column."""
+    keep = np.ones(len(source.samples), dtype=bool)
+    for name, values in wanted.items():
+        column = texts(annotations[name])
+        levels = sorted(set(column) - {None})
+        values = [part for value in values for part in ([value] if _level(value, levels) else split_names(value, ()))]
+        chosen = {value: _level(value, levels) for value in values}
+        for value, level in chosen.items():
+            if level is None:
+                raise InputError(f"No sample of {source.name} has {name}={value}. Choose from: {few(levels, 20)}.")
+        if unknown := [source.samples[row] for row in np.flatnonzero(keep & missing(column))]:
+            journal.warn(
+                f"Samples of {source.name} with no {name} are in no subset ({len(unknown):,}): {few(unknown)}."
+            )
+        allowed = set(chosen.values())
+        keep &= np.array([text in allowed for text in column], dtype=bool)
+    return np.flatnonzero(keep)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Columns over all of a source's samples: floats if numeric, and text if categorical."""
+
+    columns: dict[str, np.ndarray]
+
+    @classmethod
+    def chosen(
+        cls, table: Mapping[str, np.ndarray], annotations: Annotations, names: Sequence[str], inputs: CohortInputs
+    ) -> Covariates:
+        columns = {name: table[name] if name in table else annotations[name] for name in names}
+        for name, column in columns.items():
+            if column.dtype.kind == "f" and np.isinf(column).any():
+                raise InputError(f"The covariate {name!r} has an infinite value. Correct it, or leave the cell empty.")
+        categorical = split_names(inputs.categorical, columns)
+        return cls({name: texts(column) if name in categorical else column for name, column in columns.items()})
+
+    def known(self) -> dict[str, np.ndarray]:
+        """For each covariate, which samples have it."""
+        return {name: ~missing(column) for name, column in self.columns.items()}
+
+    def design(self, rows: np.ndarray, spearman: bool, journal: Journal) -> np.ndarray | None:
+        """The basis of the covariates on these samples, or None if they do not vary."""
+        parts = []
+        for name, column in self.columns.items():
+            levels, codes = np.unique(column[rows], return_inverse=True)
+            if column.dtype.kind == "f":
+                parts.append(ranks(column[rows, None]) if spearman else column[rows, None])
+                if 2 < len(levels) <= min(_FEW_LEVELS, len(rows) // 4) and (levels == np.rint(levels)).all():
+                    journal.warn(
+                        f"The covariate {name!r} has {len(levels)} whole-number values and is taken as a quantity. "
+                        f"If they are labels, such as batches, add --categorical {name}."
+                    )
+            elif len(levels) > min(MAX_COVARIATES, len(rows) - 3):
+                raise InputError(
+                    f"The covariate {name!r} has {len(levels):,} categories for {len(rows):,} samples, which is too "
+                    f"many (the limit is {MAX_COVARIATES}, or 3 fewer than the samples). If it identifies samples, "
+                    "leave it out by naming the others with --covariate-columns."
+                )
+            else:
+                parts.append(codes[:, None] == np.arange(1, len(levels)))
+        if sum(part.shape[1] for part in parts) > MAX_COVARIATES:
+            raise InputError(f"The covariates make more than {MAX_COVARIATES} columns, the limit. Use fewer of them.")
+        basis = design_basis(np.column_stack(parts).astype(np.float64)) if parts else None
+        return basis if basis is not None and basis.shape[1] > 1 else None

@@ -1,0 +1,138 @@
+"""A few genes of a result: which they are, their pairs, and an order that puts like beside like."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+
+from fabdask._errors import InputError
+from fabdask._result.comparison import ChangeOutcome
+from fabdask._result.dataset import outcome_of
+from fabdask._result.edge_search import Edges, locate
+from fabdask._result.outcome import Outcome
+
+USUAL_GENES = 30
+ENOUGH_PAIRS = USUAL_GENES * (USUAL_GENES - 1) // 2
+"""So many pairs cannot have fewer genes than that."""
+_MOST_OPTIMALLY_ORDERED = 500
+
+
+def names_of(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """By stored place: each gene's name, and its symbol or else that name."""
+    names, symbols = np.array(outcome.result.labels()[0], dtype=object), outcome.result.gene_facts().symbols
+    return names, names if symbols is None else symbols.astype(object)
+
+
+def stored(source: Edges, outcome: Outcome) -> np.ndarray:
+    """The stored place of each of the source's genes. A feature is not the gene of the same name."""
+    names, first = outcome.result.labels()[0], outcome.layout.first_column
+    genes, places = np.array(source.genes, dtype=object), np.zeros(len(source.genes), dtype=int)
+    for these, among, start in ((source.is_feature, names[:first], 0), (~source.is_feature, names[first:], first)):
+        if these.any():
+            places[these] = start + locate(list(genes[these]), among)
+    return places
+
+
+def genes_of(a: Iterable[int], b: Iterable[int]) -> list[int]:
+    """The first genes to appear in some pairs."""
+    return list(dict.fromkeys(gene for pair in zip(a, b, strict=True) for gene in pair))[:USUAL_GENES]
+
+
+def choose(result: xr.Dataset, genes: str | Sequence[str] | None, most: int) -> Chosen:
+    """The genes named, of which a single one brings its best partners.
+
+    With no `genes`: all those of a small result or of a selection, and otherwise those of the best pairs. Genes that
+    were tested against a second table bring the features that suit them best.
+    """
+    source, outcome = Edges(result), outcome_of(result)
+    places = stored(source, outcome)
+
+    def best(top: int) -> np.ndarray:
+        edges = source.collect(source.query(1, top=top), genes)
+        return places[genes_of(edges["a"], edges["b"])]
+
+    if genes is None:
+        fits = len(places) <= (most if len(places) < outcome.layout.n_genes else USUAL_GENES)
+        return Chosen.read(outcome, places if fits else best(ENOUGH_PAIRS))
+    named = source.locate(genes)
+    if len(named) > most:
+        raise InputError(f"{len(named):,} genes are chosen for a plot. Choose from 1 to {most:,}.")
+    if len({(source.labels or source.genes)[place] for place in named}) == 1:
+        return Chosen.read(outcome, best(USUAL_GENES), focus=(source.labels or source.genes)[named[0]])
+    if source.cross and len(set(source.is_feature[named])) == 1:
+        return Chosen.read(outcome, np.append(places[named], best(ENOUGH_PAIRS)))
+    return Chosen.read(outcome, places[named])
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """The pairs among some genes, in clustered order. Where there are genes of interest, only they have rows."""
+
+    rows: list[str]
+    columns: list[str]
+    """As they are shown."""
+    own: np.ndarray
+    """For each row, the column of the same gene, or -1."""
+    r: np.ndarray
+    q_fab: np.ndarray
+    q_umpu: np.ndarray
+    focus: str | None
+    """The gene whose partners the others are."""
+    changes: bool
+    """Whether this is of a comparison: then `r` is a difference, and both q-values are those of its one test."""
+
+    @classmethod
+    def read(cls, outcome: Outcome, places: Iterable[int], focus: str | None = None) -> Chosen:
+        """Each tile that holds one of the pairs is read once."""
+        every, layout = np.unique(np.fromiter(places, int)), outcome.layout
+        rows, columns = every[every < layout.n_rows], every[every >= layout.first_column]
+        if len(every) < 2 or not len(rows) or not len(columns):
+            raise InputError(
+                "No pair of the chosen genes was tested. Choose genes that vary and, if the run had genes of "
+                "interest, at least one of those."
+            )
+        cells, changes = outcome.cells(rows, columns), isinstance(outcome, ChangeOutcome)
+        names = ("difference", "q", "q") if changes else ("r", "q_fab", "q_umpu")
+        profiles = np.where(rows[:, None] == columns, not changes, np.nan_to_num(cells[names[0]]))
+        if changes and np.array_equal(rows, columns):
+            down = across = _leaves(profiles, len(rows))
+        elif np.array_equal(rows, columns):
+            down = across = by_correlation(profiles)
+        else:  # The correlations among the columns are unknown, so genes are compared by those that they have.
+            down, across = _leaves(profiles, len(rows)), _leaves(profiles.T, len(columns))
+        r, q_fab, q_umpu = (cells[name][np.ix_(down, across)] for name in names)
+        same, shown = rows[down, None] == columns[across], names_of(outcome)[1]
+        own = np.where(same.any(axis=1), same.argmax(axis=1), -1)
+        return cls(list(shown[rows[down]]), list(shown[columns[across]]), own, r, q_fab, q_umpu, focus, changes)
+
+    def with_all_columns(self) -> Chosen:
+        """Features get columns too, in which nothing was tested."""
+        if (self.own >= 0).all():
+            return self
+        blank = np.full((len(self.rows),) * 2, np.nan)
+        r, q_fab, q_umpu = (np.hstack([blank, values]) for values in (self.r, self.q_fab, self.q_umpu))
+        return replace(
+            self, columns=self.rows + self.columns, own=np.arange(len(blank)), r=r, q_fab=q_fab, q_umpu=q_umpu
+        )
+
+    def found(self, which: str, fdr: float) -> np.ndarray:
+        """Which cells are discoveries. `which` is as in a query, or "both"."""
+        fab, umpu = self.q_fab <= fdr, self.q_umpu <= fdr
+        return {"fab": fab, "umpu": umpu, "both": fab & umpu, "fab_only": fab & ~umpu, "umpu_only": umpu & ~fab}[which]
+
+
+def by_correlation(r: np.ndarray) -> np.ndarray:
+    """A negative r counts half: opposed genes end up near each other, but in blocks of their own."""
+    return _leaves(squareform(np.maximum(1 - np.maximum(r, -r / 2), 0), checks=False), len(r))
+
+
+def _leaves(points_or_distances: np.ndarray, count: int) -> np.ndarray:
+    if count < 3:
+        return np.arange(count)
+    tree = hierarchy.linkage(points_or_distances, "average", optimal_ordering=count <= _MOST_OPTIMALLY_ORDERED)
+    return hierarchy.leaves_list(tree)

@@ -1,0 +1,234 @@
+"""The methods paragraph of a run, in words that a paper can use, and the works that it cites."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fabdask._modules.relations import Relations
+from fabdask._modules.strongest_links import NEIGHBOURS
+from fabdask._options.inputs import KINDS
+from fabdask._report.run_plots import has_prior_information
+from fabdask._report.style import counted, listed
+
+Attributes = Mapping[str, Any]
+
+REFERENCES = {
+    "Benjamini and Hochberg, 1995": "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a "
+    "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, 289-300.",
+    "Benjamini and Yekutieli, 2001": "Benjamini, Y. and Yekutieli, D. (2001). The control of the false discovery rate "
+    "in multiple testing under dependency. Annals of Statistics 29, 1165-1188.",
+    "Ding and Dunson, 2021": "Ding, Z. and Dunson, D. (2021). Using prior information to boost power in correlation "
+    "structure support recovery. arXiv:2111.11278.",
+    "Genovese et al., 2006": "Genovese, C. R., Roeder, K. and Wasserman, L. (2006). False discovery control with "
+    "p-value weighting. Biometrika 93, 509-524.",
+    "Hoff, 2019": "Hoff, P. (2019). Smaller p-values via indirect information. arXiv:1907.12589.",
+    "Pitman, 1937": "Pitman, E. J. G. (1937). Significance tests which may be applied to samples from any populations. "
+    "II. The correlation coefficient test. Supplement to the Journal of the Royal Statistical Society 4, 225-232.",
+    "Storey et al., 2004": "Storey, J. D., Taylor, J. E. and Siegmund, D. (2004). Strong control, conservative point "
+    "estimation and simultaneous conservative consistency of false discovery rates: a unified approach. Journal of "
+    "the Royal Statistical Society B 66, 187-205.",
+}
+PRIOR_NAMES = {
+    "prior_matrix": "a published correlation matrix",
+    "prior_pairs": "a list of gene pairs",
+    "prior_sets": "gene sets",
+    "prior_modules": "gene modules",
+    "prior_loadings": "gene loadings",
+}
+_ADAPTIVE = "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995) with an estimated share of true nulls"
+_PROCEDURES = {
+    "bh": "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995)",
+    "by": "the Benjamini-Yekutieli procedure (Benjamini and Yekutieli, 2001)",
+    "weighted_bh": "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995), in which the FAB p-values were "
+    "weighted by their priors (Genovese et al., 2006)",
+    "storey": f"{_ADAPTIVE} (Storey et al., 2004)",
+    "weighted": f"{_ADAPTIVE} (Storey et al., 2004), in which the FAB p-values were weighted by their priors "
+    "(Genovese et al., 2006)",
+}
+_TRANSFORMS = {
+    "log": "log2(1 + x)",
+    "logcpm": "log2(1 + counts per million)",
+    "residuals": "Pearson residuals of a negative binomial model",
+}
+
+
+def paragraph(run: Attributes, fdr: float, related: Relations | None = None) -> str:
+    sentences = [
+        *_data(run),
+        *_test(run),
+        *_prior(run),
+        _adjustment(run, fdr),
+        *(_modules(related) if related else ()),
+    ]
+    return " ".join(sentences)
+
+
+def of_comparison(run: Attributes, fdr: float) -> str:
+    groups = json.loads(run["groups"])
+    sentences = [
+        f"We tested {counted(run['n_tested'], 'pair')} {_scope(run)} for a difference in "
+        f"{run['correlation'].capitalize()} correlation between two independent groups, of "
+        f"{groups[0]['n_samples']:,} and {counted(groups[1]['n_samples'], 'sample')}, using fabdask "
+        f"{run['fabdask_version']}.",
+        *_preparation(run),
+        *(
+            f"Correlations in the {which} group were adjusted for {listed(group['covariates'])}."
+            for which, group in zip(("first", "second"), groups, strict=True)
+            if group["covariates"]
+        ),
+        "The score of a pair was the difference of its Fisher z over the standard error, which was widened where the "
+        "fourth moments of its genes required. Scores were calibrated on random regroupings of the samples, and "
+        "p-values were two-sided.",
+        _adjustment(run, fdr),
+    ]
+    return " ".join(sentences)
+
+
+def _adjustment(run: Attributes, fdr: float) -> str:
+    return (
+        f"P-values were adjusted over all tested pairs by {_PROCEDURES[run['adjust']]}, and pairs with q ≤ {fdr:g} "
+        "were called discoveries."
+    )
+
+
+def references(text: str) -> list[str]:
+    """The works that `text` cites."""
+    return [reference for citation, reference in REFERENCES.items() if citation in text]
+
+
+def _scope(run: Attributes) -> str:
+    scope = f"among {counted(run['n_genes'], 'gene')}"
+    if run["against"]:
+        scope = f"of one of {counted(run['n_genes'], 'gene')} with one of {counted(run['n_rows'], 'other variable')}"
+    elif run["n_rows"] < run["n_genes"]:
+        scope += f", each with at least one of {counted(run['n_rows'], 'gene')} of interest,"
+    return scope
+
+
+def _data(run: Attributes) -> Iterator[str]:
+    yield (
+        f"We tested {counted(run['n_tested'], 'pair')} {_scope(run)} for {run['correlation'].capitalize()} "
+        f"correlation in {counted(run['n_samples'], 'sample')}, using fabdask {run['fabdask_version']}."
+    )
+    yield from _preparation(run)
+    for name, whose in (("covariates", "Correlations"), ("external_covariates", "External correlations")):
+        if covariates := json.loads(run[name]):
+            yield f"{whose} were adjusted for {listed(covariates)}."
+    if run["n_unsupported"]:
+        yield f"{counted(run['n_unsupported'], 'correlation')} that rested on one or two samples got a p-value of 1."
+
+
+def _preparation(run: Attributes) -> Iterator[str]:
+    if run["pseudobulk"] != "none":
+        yield f"Each sample was the sum of the counts of the cells with the same {run['pseudobulk']}."
+    if run["transform"] in _TRANSFORMS:
+        yield f"Tested values were transformed to {_TRANSFORMS[run['transform']]}."
+    if run["external"] and "groups" not in run and run["external_transform"] in _TRANSFORMS:
+        yield f"External values were transformed to {_TRANSFORMS[run['external_transform']]}."
+    minima = {"observed": run["min_observed"], "non-zero": run["min_nonzero"]}
+    if needs := [counted(least, f"{kind} value") for kind, least in minima.items() if least]:
+        yield f"Genes needed at least {listed(needs)}."
+    if run["top_variable"] != "none":
+        yield f"Genes were limited to the {run['top_variable']:,} most variable."
+    if run["missing"] == "complete":
+        yield "Samples with a missing value were left out."
+    else:
+        yield "Each pair used the samples in which both of its genes were observed."
+
+
+def _modules(related: Relations) -> Iterator[str]:
+    found = related.modules
+    settings = found._settings
+    yield (
+        f"Modules were seeded by Louvain's method (resolution {settings.resolution:g}, seed {settings.seed}) on the "
+        f"graph of each gene's {NEIGHBOURS} strongest {'positive ' * settings.signed}discoveries at FDR "
+        f"{found._fdr:g}. A module's eigengene was the first principal component of its standardised genes. Modules "
+        "whose eigengenes "
+        f"correlated above {settings.merge:g} were merged, each gene joined the module with whose eigengene it had the "
+        f"largest {'' if settings.signed else 'absolute '}correlation, if that was significant and at least "
+        f"{settings.min_membership:g}, and modules of under {settings.min_size:,} genes were dropped."
+    )
+    if related.traits is not None:
+        yield (
+            "Eigengenes were tested for Pearson correlation with each trait, two-sided and with a null distribution "
+            "guarded against skewness, and adjusted over all modules and traits by the Benjamini-Hochberg procedure."
+        )
+    if related.enrichment is not None:
+        yield (
+            "Modules were tested for enrichment in gene sets by Fisher's one-sided test, with the tested genes as the "
+            "background, and adjusted over all modules and sets by the Benjamini-Hochberg procedure."
+        )
+
+
+def _test(run: Attributes) -> Iterator[str]:
+    statistic = "its standardised Fisher z" if run["null"] == "fisher" else "the normal score of its t statistic"
+    yield (
+        "Each pair got a FAB (frequentist, assisted by Bayes) p-value (Hoff, 2019; Ding and Dunson, 2021) from "
+        f"{statistic}, and the classical two-sided (UMPU) p-value for comparison."
+    )
+    why = f"As {run['null_reason']}, the" if run["null_asked"] == "auto" else "The"
+    if run["null"] == "guarded":
+        yield (
+            f"{why} null distribution was guarded: each score was lowered by a Cornish-Fisher expansion in the "
+            "skewness and kurtosis that the correlation of its two genes has over permutations (Pitman, 1937)."
+        )
+    elif run["null_asked"] == "auto":
+        yield f"{why} exact null distribution was used."
+
+
+def _prior(run: Attributes) -> Iterator[str]:
+    sources = [f"{PRIOR_NAMES[kind]} ({run[kind]})" for kind in KINDS if run[kind]]
+    sources[:0] = [
+        f"an external cohort ({counted(cohort['n_samples'], 'sample')}, "
+        f"{counted(cohort['n_genes_matched'], 'gene')} matched)"
+        for cohort in json.loads(run["externals"])
+    ]
+    if sources:
+        yield f"Prior information came from {listed(sources)}."
+    else:
+        yield "No outside information was used, so each pair's prior came from the other tested pairs."
+    yield {"pooled": _pooled, "external": _external, "bootstrap": _bootstrap}[run["method"]](run)
+    if run["n_genes"] > run["tile_size"]:
+        yield f"Priors were fitted within tiles of at most {run['tile_size']:,} by {run['tile_size']:,} genes."
+    cap = float(run["max_offset"])
+    yield "Offsets were not capped." if math.isinf(cap) else f"Offsets were capped at ±{cap:g}, in standard errors."
+
+
+def _model(run: Attributes) -> str:
+    terms = ["an intercept"] if run["intercept"] else []
+    cohort = run["external"] or run["prior_matrix"]
+    knowledge = any(run[kind] for kind in KINDS if kind != "prior_matrix")
+    if run["degree"] and (cohort or (knowledge and run["method"] == "bootstrap")):
+        key = "the external z" if cohort else "the summed scores from the prior knowledge"
+        terms.append(key if run["degree"] == 1 else f"powers up to {run['degree']} of {key}")
+    if knowledge and run["method"] == "pooled":
+        terms.append("scores from the prior knowledge")
+    penalty = f", with a ridge penalty of {run['ridge']:g}" if run["ridge"] else ""
+    return f"a regression of Fisher z on {listed(terms)}{penalty}"
+
+
+def _pooled(run: Attributes) -> str:
+    return (
+        f'The prior (method "pooled", a variant of the linking model of Ding and Dunson) was {_model(run)}. For each '
+        "pair, the coefficients were first decorrelated from its own z, using the samples' influence values."
+    )
+
+
+def _external(run: Attributes) -> str:
+    return (
+        f'For the prior (method "external"), pairs were ranked by external Fisher z into groups of about '
+        f"{run['group_size']:,}, and each took the mean and variance of the external z of the rest of its group, the "
+        "variance being no less than the external sampling variance."
+    )
+
+
+def _bootstrap(run: Attributes) -> str:
+    grouping = "by prior information" if has_prior_information(run) else "in the order of the genes"
+    return (
+        f'The prior (method "bootstrap", Algorithm 1 of Ding and Dunson) was {_model(run)}, fitted within groups of '
+        f"about {counted(run['group_size'], 'pair')} formed {grouping}. For each pair, the rest of its group was first "
+        f"decorrelated from its own z, using {run['n_bootstrap']:,} bootstrap resamples (seed {run['seed']})."
+    )

@@ -1,0 +1,64 @@
+"""Adds up what finished tiles report: those of a batch on its worker, and the batches where the run was started."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabdask._stats.fdr import Accumulator, Histogram, Packed, WeightedCounts
+from fabdask._stats.tile import Tally
+from fabdask._stats.tile_layout import Layout, TileIndex
+from fabdask._store.run_records import Summary, Weighting
+
+
+@dataclass(frozen=True)
+class Subtotal:
+    """The tallies of some tiles."""
+
+    histograms: dict[str, Packed]
+    weights: Mapping[TileIndex, tuple[float, ...]]
+    """The level, scale, null weight and greatest weight. Sums of these would depend on how tiles were batched."""
+
+    @classmethod
+    def of(cls, tallies: Mapping[TileIndex, Tally]) -> Subtotal:
+        parts, weights = defaultdict(list), {}
+        for index, tally in tallies.items():
+            parts["umpu"].append(tally.umpu)
+            parts["fab"].append(tally.fab)
+            if counts := tally.weighted:
+                assert counts.large is not None
+                parts["weighted"].append(counts.histogram)
+                parts["large"].append(counts.large)
+                weights[index] = *tally.balance, counts.null_weight, counts.max_weight
+        return cls({name: Packed.of(Histogram.sum(each)) for name, each in parts.items()}, weights)
+
+
+class Totals:
+    """The sums depend neither on the order of the tiles nor on their batches."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._sums: dict[str, Accumulator] = defaultdict(Accumulator)
+        self._weights: dict[TileIndex, tuple[float, ...]] = {}
+
+    def add(self, subtotal: Subtotal) -> None:
+        for name, histogram in subtotal.histograms.items():
+            self._sums[name].add_packed(histogram)
+        self._weights.update(subtotal.weights)
+
+    def weighting(self) -> Weighting | None:
+        if not self._weights:
+            return None
+        balance = np.ones((*self._layout.grid, 2))
+        for index, figures in self._weights.items():
+            balance[index] = figures[:2]
+        _, _, null_weights, max_weights = zip(*self._weights.values(), strict=True)
+        small, large = self._sums["weighted"].histogram(), self._sums["large"].histogram()
+        return Weighting(WeightedCounts(small, math.fsum(null_weights), max(max_weights), large), balance)
+
+    def summary(self, sample: np.ndarray) -> Summary:
+        return Summary(self._sums["umpu"].histogram(), self._sums["fab"].histogram(), self.weighting(), sample)

@@ -1,0 +1,99 @@
+"""Transforms of counts, and the adjustment for sequencing depth.
+
+With mu a sample's total times the gene's share of all counts, and phi the gene's dispersion, "residuals" are the
+Pearson residuals of a negative binomial model: (x - mu) / sqrt(mu + phi mu^2).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabdask._stats.standardise import ranks, standardise
+
+_WEIGHING_DISPERSION = 1 / 3
+_COMMON_DISPERSION = 0.01
+
+
+@dataclass(frozen=True)
+class Transform:
+    kind: str = "none"
+    share: np.ndarray | None = None
+    dispersion: np.ndarray | None = None
+    """Both are for "residuals", and hold a value for each gene of the source."""
+
+    @property
+    def needs_totals(self) -> bool:
+        return self.kind in ("logcpm", "residuals")
+
+    def __call__(self, values: np.ndarray, totals: np.ndarray | None, genes: np.ndarray) -> np.ndarray:
+        """Transform the values of these genes of the source, in samples with these totals over all genes."""
+        if self.kind == "none":
+            return values
+        values = values.astype(np.float64)
+        if self.needs_totals:
+            assert totals is not None
+            totals = np.where(totals > 0, totals, np.nan)[:, None]
+            if self.share is not None and self.dispersion is not None:
+                return _residuals(values, totals * self.share[genes], self.dispersion[genes])
+            values *= 1e6 / totals
+        np.log1p(values, out=values)
+        values /= np.log(2)
+        return values
+
+
+def sample_totals(counts: np.ndarray) -> np.ndarray:
+    totals = counts.sum(axis=1, dtype=np.float64)
+    return np.asarray(np.nansum(counts, axis=1, dtype=np.float64) if np.isnan(totals).any() else totals)
+
+
+def _residuals(counts: np.ndarray, mu: np.ndarray, dispersion: np.ndarray | float) -> np.ndarray:
+    """0 for a gene with no counts."""
+    return (counts - mu) / np.sqrt(np.maximum(mu * (1 + dispersion * mu), 1e-300))
+
+
+def dispersion_sums(counts: np.ndarray, totals: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Three sums over these samples for each gene.
+
+    The first over the second estimates the dispersion by weighted moments. The third ranks genes by how much they vary
+    beyond their counting noise, which residuals that are scaled by each gene's own dispersion would hide.
+    """
+    mu = totals[:, None] * share
+    if (gaps := np.isnan(counts)).any():
+        counts, mu = np.where(gaps, 0, counts), np.where(gaps, 0, mu)
+    weights = (1 + _WEIGHING_DISPERSION * mu) ** -2
+    # As is usual, one cell may not make a gene variable.
+    common = np.minimum(_residuals(counts, mu, _COMMON_DISPERSION) ** 2, np.maximum(100, mu / _COMMON_DISPERSION))
+    return np.stack(
+        [(weights * ((counts - mu) ** 2 - mu)).sum(axis=0), (weights * mu**2).sum(axis=0), common.sum(axis=0)]
+    )
+
+
+_DEGREE = 3
+_SAMPLES_A_TERM = 10
+
+
+def dependence(
+    values: np.ndarray, log_depth: np.ndarray, design: np.ndarray | None, spearman: bool
+) -> tuple[float, bool]:
+    """The mean over genes of n r^2, r being a gene's partial correlation with log depth; and whether that is too much.
+
+    It is near 1 if genes are independent of depth, and up to about 3 if a strong module follows depth by chance.
+    `log_depth` has one column, or one for each gene.
+    """
+    genes = standardise(values, design, spearman)
+    depth = standardise(log_depth, design, spearman).values
+    n = genes.profile["observed"] - (0 if design is None else design.shape[1] - 1)
+    alive = np.nan_to_num(genes.values).any(axis=0)
+    if not alive.any():
+        return 0.0, False
+    r = np.nansum(genes.values * depth, axis=0) / np.maximum(genes.profile["observed"], 1)
+    found = float(np.mean((n * r**2)[alive]))
+    return found, found > 3 + 3 * np.sqrt(2 / np.count_nonzero(alive))
+
+
+def covariates(log_depth: np.ndarray, spearman: bool) -> np.ndarray:
+    """A cubic in log depth; fewer powers where there are few samples."""
+    x = ranks(log_depth[:, None]) if spearman else log_depth[:, None]
+    return (x - x.mean()) ** np.arange(1, np.clip(len(x) // _SAMPLES_A_TERM, 1, _DEGREE) + 1)

@@ -1,0 +1,62 @@
+"""Prior knowledge in compact forms, each of which gives one tile's scores at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from fabdask._stats.methods.interface import Clue
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class Knowledge(Protocol):
+    def part(self, rows: slice, columns: slice) -> Knowledge:
+        """Only what one tile needs, to send to its task."""
+
+    def clue(self) -> Clue:
+        """Scores between -1 and 1 for every cell."""
+
+
+@dataclass(frozen=True)
+class ListedPairs:
+    """A score for each listed pair, and 0 for the rest."""
+
+    scores: csr_array
+
+    def part(self, rows: slice, columns: slice) -> ListedPairs:
+        return ListedPairs(self.scores[rows, columns])
+
+    def clue(self) -> Clue:
+        return Clue(self.scores.toarray())
+
+
+@dataclass(frozen=True)
+class GeneSets:
+    """1 for genes that share a set, and 0 for the rest. Both arrays are genes x sets."""
+
+    a: csr_array
+    b: csr_array
+
+    def part(self, rows: slice, columns: slice) -> GeneSets:
+        return GeneSets(self.a[rows], self.b[columns])
+
+    def clue(self) -> Clue:
+        return Clue(((self.a @ self.b.T).toarray() > 0).astype(np.float64))
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """The inner product of two genes' loadings. Both arrays are genes x factors, with NaN for a gene not covered."""
+
+    a: np.ndarray
+    b: np.ndarray
+
+    def part(self, rows: slice, columns: slice) -> Loadings:
+        return Loadings(self.a[rows], self.b[columns])
+
+    def clue(self) -> Clue:
+        return Clue(self.a @ self.b.T)

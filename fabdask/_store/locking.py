@@ -1,0 +1,225 @@
+"""A store's folder: whether it is finished, which run owns it, and what may be removed from it.
+
+The root `zarr.json` is written last, so no Zarr reader opens an unfinished store. `run/plan.json` is written first,
+and names the run that owns the folder. A lock, which dies with its process, turns a second run on the same machine
+away. Otherwise the newer run takes over.
+
+On a file system that needs no lock to be safe. A run drafts every file in a folder of its own, its lease, and renames
+it into place; and it begins by removing all other leases. A rename from a folder that is gone fails, on whichever
+node it is tried and however late. An object store has no rename, so there a run checks the owner before each tile.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import sys
+import uuid
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fabdask._errors import BusyError, InputError, StoreError
+from fabdask._store.location import Location, check_writable
+from fabdask._store.retries import retrying
+
+_LEASE = "lease-"
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    version: int
+    noun: str
+    members: tuple[str, ...]
+    """Every array or group that such a store may hold."""
+
+    @property
+    def stamp(self) -> dict[str, Any]:
+        return {"format": self.name, "format_version": self.version}
+
+
+@dataclass(frozen=True)
+class Folder:
+    location: Location
+    format: Format
+
+    @property
+    def run(self) -> Location:
+        return self.location / "run"
+
+    def _document(self, location: Location) -> dict[str, Any] | None:
+        """A JSON file, if it is there and describes a store of this format."""
+        try:
+            document = json.loads(location.read())
+            found = document["attributes"]["format"], document["attributes"]["format_version"]
+        except InputError:  # A refusal by the server, which says nothing of what the file holds.
+            raise
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
+            return None
+        if found[0] != self.format.name:
+            return None
+        if not isinstance(found[1], int) or found[1] > self.format.version:
+            raise StoreError(
+                f"{self.location} has format version {found[1]}, and this fabdask reads up to version "
+                f"{self.format.version}. Upgrade fabdask."
+            )
+        return document
+
+    def finished(self) -> dict[str, Any] | None:
+        """The attributes of the store, if it is whole."""
+        document = self._document(self.location / "zarr.json")
+        return document and document["attributes"]
+
+    def started(self) -> dict[str, Any] | None:
+        """The attributes of the store, whole or not."""
+        document = self._document(self.location / "zarr.json") or self._document(self.run / "plan.json")
+        return document and document["attributes"]
+
+    def attributes(self) -> dict[str, Any]:
+        """The attributes of a store that is to be read."""
+        if attributes := self.finished():
+            return attributes
+        if self.started():
+            raise StoreError(
+                f"{self.location} is unfinished: its run was stopped or is still going. "
+                "Run the same command again to finish it."
+            )
+        if not self.location.exists():
+            raise InputError(f"{self.location} does not exist. Check the path.")
+        raise StoreError(f"{self.location} is not a fabdask {self.format.noun}. Check the path.")
+
+    def check_usable(self) -> None:
+        """Refuse a place that holds anything but a store of this format."""
+        location = self.location
+        if location.is_web or not location.exists():
+            check_writable(location)
+            return
+        if self.started():
+            return
+        if location.is_local and not os.path.exists(location.url):
+            check_writable(location)
+        children = location.children()
+        barely_begun = children == ["run"] and all(n.startswith(("plan.json", _LEASE)) for n in self.run.children())
+        if not location.is_folder() or (children and not barely_begun):
+            raise StoreError(
+                f"{location} exists and is not a fabdask {self.format.noun}, so it is left alone, even with "
+                "--overwrite. Choose another output, or move it away."
+            )
+
+    def check_idle(self) -> None:
+        """Turn a second run away before it reads its inputs."""
+        if self.location.is_local and self.location.is_folder():
+            with self.locked():
+                pass
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs on this machine out, where it has locks."""
+        if self.location.is_local:
+            try:
+                retrying(lambda: os.makedirs(self.location.url, exist_ok=True), self.location)
+            except (PermissionError, NotADirectoryError, FileExistsError) as error:
+                raise InputError(f"Cannot create {self.location}: {error.strerror}. Choose another output.") from None
+        if sys.platform == "win32" or not self.location.is_local:
+            yield
+            return
+        import fcntl
+
+        descriptor = os.open(self.location.url, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise BusyError(
+                    f"Another run is writing to {self.location}. Wait for it or stop it, or choose another output."
+                ) from None
+            except OSError:
+                pass  # Some network file systems cannot lock a folder; the lease still decides.
+            yield
+        finally:
+            os.close(descriptor)
+
+    @contextlib.contextmanager
+    def claimed(self, attributes: Mapping[str, Any], found: Mapping[str, Any] | None, empty: bool) -> Iterator[Claim]:
+        """Be the owner, of a store that was `found` to be this. With `empty`, first remove what belongs to it."""
+        owner = uuid.uuid4().hex
+        with self._leased(owner) as folder:
+            claim = Claim(folder, owner)
+            if self.started() != found:
+                raise BusyError(f"Another run has just written to {self.location}. Run the same command again.")
+            try:
+                if empty and found:
+                    claim.record(found)
+                    folder._empty()
+                claim.record(attributes)
+                yield claim
+            except (StoreError, FileNotFoundError):
+                claim.check()  # A run that took over has also removed this one's lease and working arrays.
+                raise
+
+    @contextlib.contextmanager
+    def _leased(self, owner: str) -> Iterator[Folder]:
+        """Each run makes its lease before it looks for others, so of two that start at once, one sees the other."""
+        if not self.location.is_local:
+            yield self
+            return
+        lease = self.run / f"{_LEASE}{owner}"
+        retrying(lambda: os.makedirs(lease.url), self.location)
+        folder = Folder(replace(self.location, lease=lease.url), self.format)
+        try:
+            try:
+                for name in self.run.children():
+                    if name.startswith(_LEASE) and name != lease.name:
+                        (folder.run / name).remove()
+            except StoreError:
+                raise _taken_over(self.location) from None
+            yield folder
+        finally:
+            with contextlib.suppress(OSError):  # The next run would remove it.
+                lease.remove()
+
+    def _empty(self) -> None:
+        self.reopen()
+        for name in self.format.members:
+            (self.location / name).remove()
+        for name in self.run.children():
+            if not name.startswith(("plan.json", _LEASE)):
+                (self.run / name).remove()
+
+    def reopen(self) -> None:
+        """Mark the store as unfinished."""
+        (self.location / "zarr.json").remove()
+
+
+@dataclass(frozen=True)
+class Claim:
+    folder: Folder
+    """Its location carries the lease, so all writing goes through this."""
+    owner: str
+
+    def record(self, attributes: Mapping[str, Any]) -> None:
+        """All else in a store can be computed again, but without this file nothing shows that it is one."""
+        document = json.dumps({"owner": self.owner, "attributes": attributes})
+        (self.folder.run / "plan.json").write(document.encode(), durable=True)
+
+    def check(self) -> None:
+        """Call this before a write."""
+        location = self.folder.location
+        try:
+            owner = json.loads((self.folder.run / "plan.json").read())["owner"]
+        except FileNotFoundError:
+            raise StoreError(
+                f"{location} is gone, or a worker cannot see it. Write to a shared file system or an object store."
+            ) from None
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            raise StoreError(f"{location}/run/plan.json is damaged. Remove {location} and run again.") from None
+        if owner != self.owner or (location.lease and not os.path.isdir(location.lease)):
+            raise _taken_over(location)
+
+
+def _taken_over(location: Location) -> BusyError:
+    return BusyError(f"A newer run has taken over {location}, so this one stops. Let that run finish.")

@@ -1,0 +1,124 @@
+"""Which failures of storage are waited out, and what is said of the others."""
+
+from __future__ import annotations
+
+import errno
+import gc
+import io
+import os
+import re
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from fabdask._errors import DiskFullError, InputError, StorageError
+from fabdask._threads import SharedChange
+
+T = TypeVar("T")
+
+RETRY_PAUSES = (0.2, 1.0, 3.0, 10.0)
+FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_LONGEST_PAUSE = 60
+_LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
+_LASTING_CODES = (errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL, errno.EXDEV)
+
+
+def redact(text: str) -> str:
+    """Remove user names, passwords and query strings from every URL in `text`."""
+    text = re.sub(r"(?<=://)[^\s/@:]*(:[^\s@]*)?@([^\s/?]*@)?", "", text)
+    text = re.sub(r"(https?://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*", r"\1", text)  # Elsewhere a lone ? is part of a name.
+
+
+def disk_full(where: object) -> DiskFullError:
+    """The error for a write to `where` that found no room."""
+    return DiskFullError(
+        f"The disk or quota that holds {where} is full. Free some space and run the same command again: "
+        "finished work is kept."
+    )
+
+
+def retrying(action: Callable[[], T], where: object) -> T:
+    """Run `action`, and again after a pause for as long as it fails in a way that may pass."""
+    failures = 0
+    while True:
+        try:
+            return action()
+        except Exception as error:
+            verdict = judge(error, where, failures)
+        if isinstance(verdict, Exception):
+            raise verdict  # Out here it is not chained to the original, which may show credentials.
+        time.sleep(verdict)
+        failures += 1
+
+
+def judge(error: Exception, where: object, failures: int) -> float | Exception:
+    """The seconds to wait before another try, or else the error to raise."""
+    if isinstance(error, DiskFullError | StorageError):
+        return error
+    if getattr(error, "errno", None) in FULL_CODES:
+        return disk_full(where)
+    if isinstance(error, PermissionError) and not error.filename:  # Object stores do not say what for.
+        return PermissionError(errno.EACCES, redact(str(error)), str(where))
+    if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
+        return InputError(
+            f"There are no credentials for {where}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
+            "AWS_PROFILE, for this command and for every worker."
+        )
+    if not _may_pass(error):
+        return error
+    if failures >= len(RETRY_PAUSES):
+        cause = redact(str(error)).rstrip(".") or type(error).__name__
+        return StorageError(
+            f"Cannot read or write {where}, even after several tries: {cause}. "
+            "Run the same command again when the storage is back: finished work is kept."
+        )
+    return max(RETRY_PAUSES[failures], min(getattr(error, "retry_after", 0), _LONGEST_PAUSE))
+
+
+def _may_pass(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return not isinstance(error, _LASTING) and error.errno not in _LASTING_CODES
+    # The HTTP clients under s3fs and gcsfs report lost connections with classes of their own.
+    names = {kind.__name__ for kind in type(error).__mro__}
+    return bool(names & {"ConnectionError", "HTTPClientError", "ClientConnectionError", "ClientPayloadError"})
+
+
+def _pause_collection() -> Callable[[], None]:
+    was_on = gc.isenabled()
+    gc.disable()
+    return gc.enable if was_on else lambda: None
+
+
+_uncollected = SharedChange(_pause_collection)
+"""h5py holds its lock while it waits for fsspec's thread. If that thread then freed an object of h5py's, it would
+wait for the lock, and both would wait for ever."""
+
+
+class PatientFile(io.RawIOBase):
+    def __init__(self, file: Any, where: object) -> None:
+        self._file, self._where = file, where
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    @_uncollected
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return retrying(lambda: self._file.seek(offset, whence), self._where)
+
+    @_uncollected
+    def readinto(self, buffer: Any) -> int:
+        start = self._file.tell()
+
+        def read() -> int:
+            self._file.seek(start)
+            return self._file.readinto(buffer)
+
+        return retrying(read, self._where)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
