@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 
-def few(names: Sequence[str], most: int = 5) -> str:
+def first_few(names: Sequence[str], most: int = 5) -> str:
     """The first few names, for a message."""
     shown = ", ".join(names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

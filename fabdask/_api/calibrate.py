@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from fabdask._api.progress import Warner
+from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_whole
 from fabdask._engine.calibration_runs import FEWEST_GENES, Splits
 from fabdask._engine.run import prepared
@@ -136,7 +136,7 @@ def calibrate(
     >>> calibrate(study.data, study.external, repeats=40).verdict
     'calibrated'
     """
-    observer = Warner(settings.pop("progress", True))
+    observer = PythonObserver(settings.pop("progress", True))
     return measure({"data": data, "external": external, **settings}, repeats, max_genes, observer)
 
 
@@ -171,7 +171,7 @@ def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer:
     )
     verdict, advice = _conclude(table, false, plan)
     shuffled = runs, wide, int(np.count_nonzero(false)), sum(false)
-    told = plan.cohorts.tested.depth, list(map(for_user, plan.journal.warnings))
+    told = plan.cohorts.tested.depth, list(map(for_user, plan.run_log.warnings))
     return Calibration(verdict, for_user(advice), table, repeats, n_genes, sum(totals), *shuffled, *told)
 
 
@@ -199,7 +199,7 @@ def _judge(counts: np.ndarray, totals: np.ndarray, level: float, limit: float) -
 
 def _conclude(table: pd.DataFrame, false: list[int], plan: Plan) -> tuple[str, str]:
     fab, umpu = (table[table["test"] == test].set_index("level") for test in ("fab", "umpu"))
-    inflated, doubts = fab[fab["verdict"] == "inflated"], plan.journal.doubts
+    inflated, doubts = fab[fab["verdict"] == "inflated"], plan.run_log.doubts
     if plan.cohorts.tested.depth == "depend":
         return "inflated", " ".join(
             ["Do not trust these p-values, whatever shuffles show: they destroy depth.", *doubts]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import xarray as xr
 
 from fabdask._api.correlation_test import carry_out
-from fabdask._engine.comparison import Comparing
+from fabdask._engine.comparison import ComparisonTest
 from fabdask._options.declaration import takes
 from fabdask._options.requests import ComparisonRequest
 from fabdask._prepare.comparison import plan_comparison
@@ -42,4 +42,4 @@ def compare(request: ComparisonRequest) -> xr.Dataset:
     >>> fabdask.discoveries(compare(a, b))[["gene_a", "gene_b", "change"]].values.tolist()
     [['0', '1', 'gained']]
     """
-    return carry_out(request, lambda observer: plan_comparison(request, observer), Comparing)
+    return carry_out(request, lambda observer: plan_comparison(request, observer), ComparisonTest)

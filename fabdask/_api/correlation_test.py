@@ -7,11 +7,11 @@ from typing import Any
 
 import xarray as xr
 
-from fabdask._api.progress import Warner
+from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch
-from fabdask._engine.fab_test import Testing
+from fabdask._engine.fab_test import FabTest
 from fabdask._engine.run import check_place, run_in_memory, run_into_store
-from fabdask._engine.tile_runner import Work
+from fabdask._engine.tile_runner import TiledAnalysis
 from fabdask._options.declaration import takes
 from fabdask._options.requests import Request
 from fabdask._prepare.plan import Plan, make_plan
@@ -52,12 +52,12 @@ def correlation_test(request: Request) -> xr.Dataset:
     >>> bool((result.q_fab < 0.05).sum() > (result.q_umpu < 0.05).sum())
     True
     """
-    return carry_out(request, lambda observer: make_plan(*request.split(), observer), Testing)
+    return carry_out(request, lambda observer: make_plan(*request.split(), observer), FabTest)
 
 
-def carry_out(request: Any, plan: Callable[[Observer], Plan], kind: type[Work]) -> xr.Dataset:
+def carry_out(request: Any, plan: Callable[[Observer], Plan], kind: type[TiledAnalysis]) -> xr.Dataset:
     """In memory, or into the store that the request names."""
-    overwrite, observer = check_switch("overwrite", request.overwrite), Warner(request.progress)
+    overwrite, observer = check_switch("overwrite", request.overwrite), PythonObserver(request.progress)
     if request.store is None:
         return as_dataset(run_in_memory(plan(observer), kind).outcome)
     location = Location.of(request.store, request.storage_options)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fabdask._api.progress import Warner
-from fabdask._engine.fisher_array import fisher_array, lasting_panel
+from fabdask._api.progress import PythonObserver
+from fabdask._engine.fisher_array import cached_panel, fisher_array
 from fabdask._options.declaration import narrowed, takes
 from fabdask._options.inputs import CohortInputs, Inputs
 from fabdask._options.settings import CohortSettings, Settings
@@ -58,9 +58,9 @@ def fisher_z(request: _Request) -> xr.DataArray:
     True
     """
     inputs = Inputs(request.data, **vars(narrowed(request, CohortInputs)))
-    plan = make_plan(inputs, Settings(**vars(narrowed(request, CohortSettings))), Warner())
+    plan = make_plan(inputs, Settings(**vars(narrowed(request, CohortSettings))), PythonObserver())
     layout, tested = plan.layout, plan.cohorts.tested
-    z = fisher_array(lasting_panel(plan), layout, range(layout.grid[0]), range(layout.grid[1]), np.float64).z
+    z = fisher_array(cached_panel(plan), layout, range(layout.grid[0]), range(layout.grid[1]), np.float64).z
     genes, rows = np.array(plan.cohorts.genes, dtype=object), slice(layout.n_rows)
     coordinates: dict[str, Any] = {"gene_a": genes[rows], "gene_b": genes}
     if plan.cohorts.symbols:

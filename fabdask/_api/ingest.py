@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from fabdask._api.progress import Warner
+from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch
 from fabdask._io.expression import read_expression
 from fabdask._io.options import ReadOptions
@@ -47,6 +47,6 @@ def ingest(
     check_destination(location, overwrite)
     source = read_expression(data, options)
     for note in source.notes:
-        Warner().warn(note)
+        PythonObserver().warn(note)
     write_expression(source, location, overwrite)
     return source.matrix.shape

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 
-from fabdask._api.progress import Warner
+from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_real
 from fabdask._modules.finding import check_result, find_modules
 from fabdask._modules.found import Modules
 from fabdask._options.declaration import narrowed, takes
 from fabdask._options.modules import ModuleRequest, ModuleSettings
-from fabdask._prepare.reload import recall
+from fabdask._prepare.reload import reload_cohort
 from fabdask._result.dataset import as_result, open_result
 
 
@@ -50,4 +50,6 @@ def modules(request: ModuleRequest) -> Modules:
         open_result(result, storage_options=options) if isinstance(result, str | os.PathLike) else as_result(result)
     )
     check_result(result)
-    return find_modules(result, recall(result, request.data, options), fdr, settings, Warner(request.progress))
+    return find_modules(
+        result, reload_cohort(result, request.data, options), fdr, settings, PythonObserver(request.progress)
+    )

@@ -13,7 +13,7 @@ from typing import Any
 from fabdask._checks import check_switch
 from fabdask._errors import FabdaskWarning
 from fabdask._messages import for_user, printable
-from fabdask._prepare.run_log import Silent
+from fabdask._prepare.run_log import SilentObserver
 
 PATIENCE = 1.0
 """Seconds for which a call stays silent."""
@@ -64,7 +64,7 @@ class Progress:
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-class Warner(Silent):
+class PythonObserver(SilentObserver):
     def __init__(self, progress: bool = False) -> None:
         self._progress = Progress() if check_switch("progress", progress) else None
 

@@ -9,17 +9,17 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 
 from fabdask._cli.display import Display, show_facts
-from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flag, flags_of, with_options
+from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flags_of, grouped_option, with_options
 from fabdask._errors import InputError
 from fabdask._options.declaration import Group
 from fabdask._options.modules import ModuleSettings
 from fabdask._store.location import Location
 
 if TYPE_CHECKING:
-    from fabdask._modules.relations import Relations
+    from fabdask._modules.relations import ModuleTests
     from fabdask._modules.saving import Writer
 
-_common = partial(flag, group=Group.COMMON)
+_common = partial(grouped_option, group=Group.COMMON)
 RELATIONS = [
     _common("--traits", type=PATH, help="A table with a row for each sample, to test the modules against."),
     _common(
@@ -65,19 +65,19 @@ def modules(
     import fabdask
     from fabdask._checks import check_real
     from fabdask._modules.finding import check_result, find_modules
-    from fabdask._modules.relations import Wanted
+    from fabdask._modules.relations import RequestedTests
     from fabdask._modules.saving import as_csv, check_folder, save
-    from fabdask._prepare.reload import recall
+    from fabdask._prepare.reload import reload_cohort
 
     settings, folder, fdr = ModuleSettings(**keywords).checked(), Location.of(output), check_real("fdr", fdr, 0, 1)
     check_folder(folder, overwrite)
-    wanted = Wanted.checked(traits, trait_columns, gene_sets, None)
+    wanted = RequestedTests.checked(traits, trait_columns, gene_sets, None)
     if other and not Location.of(other).exists():
         raise InputError(f"{other} does not exist. Check the path of --other.")
     opened = fabdask.readjust(result, adjust) if adjust else fabdask.open_result(result)
     check_result(opened)
     with Display(quiet) as display:
-        found = find_modules(opened, recall(opened, data), fdr, settings, display)
+        found = find_modules(opened, reload_cohort(opened, data), fdr, settings, display)
         related, facts = wanted.of(found, display), []
         files = _files(related, fdr)
         if other:
@@ -91,7 +91,7 @@ def modules(
     show_facts([*as_facts(related, fdr), *facts, ("Written to", f"{folder}: {', '.join(names)}")])
 
 
-def _files(related: Relations, fdr: float) -> dict[str, Writer]:
+def _files(related: ModuleTests, fdr: float) -> dict[str, Writer]:
     from fabdask._modules.saving import as_csv
     from fabdask._report import module_plots as plots
     from fabdask._report.style import png
@@ -111,7 +111,7 @@ def _files(related: Relations, fdr: float) -> dict[str, Writer]:
     return files
 
 
-def as_facts(related: Relations, fdr: float, listed: int = _LISTED) -> Iterator[tuple[str, str]]:
+def as_facts(related: ModuleTests, fdr: float, listed: int = _LISTED) -> Iterator[tuple[str, str]]:
     from fabdask._modules.found import title
     from fabdask._report.style import counted, short_q
 

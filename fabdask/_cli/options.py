@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import click
 
-from fabdask._options.declaration import Group, Option, Several, declared
-from fabdask._options.inputs import Reading
+from fabdask._options.declaration import Group, Option, RepeatedFlag, declared
+from fabdask._options.inputs import ReadingOptions
 from fabdask._options.requests import Analysis
 from fabdask._options.settings import ADJUST_HELP, ADJUSTMENTS
 
@@ -44,7 +44,7 @@ class Grouped(click.Command):
                     formatter.write_dl(records, col_max=32)
 
 
-def flag(*names: str, group: Group = Group.JOB, **keywords: Any) -> Decorator:
+def grouped_option(*names: str, group: Group = Group.JOB, **keywords: Any) -> Decorator:
     return click.option(*names, cls=Flag, group=group, **keywords)
 
 
@@ -66,21 +66,21 @@ def _flag_of(name: str, one: Option, default: Any) -> Decorator:
     word = name.replace("_", "-")
     common: dict[str, Any] = {"group": one.group, "help": one.help, "metavar": one.metavar}
     if one.kind is bool and default is False:
-        return flag(f"--{word}", is_flag=True, **common)
+        return grouped_option(f"--{word}", is_flag=True, **common)
     if one.kind is bool:
         unset: dict[str, Any] = {"callback": lambda _, __, value: default if value is None else value}
-        return flag(f"--{word}/--no-{word}", default=default if default is True else None, **common, **unset)
+        return grouped_option(f"--{word}/--no-{word}", default=default if default is True else None, **common, **unset)
     if one.kind == "names":
         common["metavar"] = one.metavar or "NAMES"
-        return flag(f"--{word}", multiple=True, callback=lambda _, __, values: values or None, **common)
+        return grouped_option(f"--{word}", multiple=True, callback=lambda _, __, values: values or None, **common)
     if one.repeats:
-        return flag(f"--{word}", type=PATH, multiple=True, callback=_one_or_several, **common)
+        return grouped_option(f"--{word}", type=PATH, multiple=True, callback=_one_or_several, **common)
     kind = click.Choice(one.kind) if isinstance(one.kind, tuple) else PATH if one.kind == "path" else one.kind
-    return flag(f"--{word}", type=kind, default=default, show_default=bool(default), **common)
+    return grouped_option(f"--{word}", type=kind, default=default, show_default=bool(default), **common)
 
 
 def _one_or_several(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> Any:
-    return Several(values) if len(values) > 1 else values[0] if values else None
+    return RepeatedFlag(values) if len(values) > 1 else values[0] if values else None
 
 
 def refuse_repeats(command: click.Command, context: click.Context, words: list[str]) -> None:
@@ -102,9 +102,9 @@ def named_genes(names: Sequence[str], lists: Sequence[str]) -> list[str] | None:
     return [*names, *(name for each in lists for name in read_gene_list(each, ReadOptions()))] or None
 
 
-OVERWRITE = flag("--overwrite", is_flag=True, help="Replace the output if it exists.")
-QUIET = flag("--quiet", is_flag=True, help="Show no progress.")
-FDR = flag(
+OVERWRITE = grouped_option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+QUIET = grouped_option("--quiet", is_flag=True, help="Show no progress.")
+FDR = grouped_option(
     "--fdr",
     group=Group.COMMON,
     type=click.FloatRange(0, 1),
@@ -112,11 +112,11 @@ FDR = flag(
     show_default=True,
     help="False discovery rate.",
 )
-READJUST = flag("--adjust", type=click.Choice(ADJUSTMENTS), help=f"{ADJUST_HELP}  [default: the run's]")
-READING = flags_of(Reading)
+READJUST = grouped_option("--adjust", type=click.Choice(ADJUSTMENTS), help=f"{ADJUST_HELP}  [default: the run's]")
+READING = flags_of(ReadingOptions)
 ANALYSIS = flags_of(Analysis)
 CLUSTER = [
-    flag(name, group=Group.CLUSTER, help=text, **more)
+    grouped_option(name, group=Group.CLUSTER, help=text, **more)
     for name, text, more in (
         ("--workers", "Local worker processes.  [default: one a core]", {"type": click.IntRange(min=1)}),
         ("--memory-limit", "For each local worker, such as 2GB.", {"metavar": "SIZE"}),

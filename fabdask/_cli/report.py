@@ -9,7 +9,17 @@ import click
 
 from fabdask._cli.display import Display, show_facts
 from fabdask._cli.modules import RELATIONS, SETTINGS, as_facts
-from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flag, named_genes, with_options
+from fabdask._cli.options import (
+    FDR,
+    OVERWRITE,
+    PATH,
+    QUIET,
+    READJUST,
+    Grouped,
+    grouped_option,
+    named_genes,
+    with_options,
+)
 from fabdask._options.declaration import Group
 from fabdask._options.modules import ModuleSettings
 from fabdask._store.location import format_bytes
@@ -20,20 +30,26 @@ _MOST_THREADS = 4
 
 @click.command(cls=Grouped)
 @click.argument("result", type=PATH)
-@flag("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The .html file to write.")
+@grouped_option("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The .html file to write.")
 @with_options(RELATIONS, [FDR, READJUST])
-@flag(
+@grouped_option(
     "--data",
     group=Group.COMMON,
     type=PATH,
     multiple=True,
     help="The run's data, if it has moved; twice for two groups.",
 )
-@flag("--title", group=Group.COMMON, help="The report's heading.")
-@flag("--top", group=Group.GENES, type=click.IntRange(min=1), default=25, show_default=True, help="Pairs to list.")
-@flag("--gene", group=Group.GENES, multiple=True, help="A gene for a heat map and a network. May be repeated.")
-@flag("--gene-list", group=Group.GENES, type=PATH, multiple=True, help="A file of such genes.")
-@flag("--modules/--no-modules", group=Group.MODULES, default=None, help="[default: if the run's data is at hand]")
+@grouped_option("--title", group=Group.COMMON, help="The report's heading.")
+@grouped_option(
+    "--top", group=Group.GENES, type=click.IntRange(min=1), default=25, show_default=True, help="Pairs to list."
+)
+@grouped_option(
+    "--gene", group=Group.GENES, multiple=True, help="A gene for a heat map and a network. May be repeated."
+)
+@grouped_option("--gene-list", group=Group.GENES, type=PATH, multiple=True, help="A file of such genes.")
+@grouped_option(
+    "--modules/--no-modules", group=Group.MODULES, default=None, help="[default: if the run's data is at hand]"
+)
 @with_options(SETTINGS, [OVERWRITE, QUIET])
 def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, **flags: Any) -> None:
     """Describe RESULT in one HTML file: its modules, its strongest pairs, and how far to trust them.
@@ -46,12 +62,12 @@ def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, 
 
     import fabdask
     from fabdask._cluster.runner import cores
-    from fabdask._modules.relations import Wanted
+    from fabdask._modules.relations import RequestedTests
     from fabdask._report.page import check_output, write
 
     location = check_output(output, overwrite)  # Readjusting can take a pass over the result.
     genes = named_genes(flags["gene"], flags["gene_list"])
-    wanted = Wanted.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None)
+    wanted = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None)
     settings = ModuleSettings(**{field.name: flags[field.name] for field in fields(ModuleSettings)}).checked()
     if settings != ModuleSettings() and modules is not False:
         modules = settings

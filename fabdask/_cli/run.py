@@ -24,8 +24,8 @@ from fabdask._cli.options import (
     QUIET,
     READING,
     Grouped,
-    flag,
     flags_of,
+    grouped_option,
     with_options,
 )
 from fabdask._cluster.connect import ClusterOptions, connect, warm_up, workers_for
@@ -34,14 +34,18 @@ from fabdask._options.declaration import Group
 from fabdask._options.requests import Comparison
 from fabdask._store.location import Location
 
-OUTPUT = flag("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The result: a Zarr folder or URL.")
+OUTPUT = grouped_option(
+    "-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The result: a Zarr folder or URL."
+)
 JOB_FLAGS = [
     FDR,
     JOB,
     OVERWRITE,
     QUIET,
-    flag("--summary", type=PATH, help="Also write the summary, or the error, to this JSON file."),
-    flag("--dry-run", is_flag=True, help="Check the inputs and show what the run would need; write no result."),
+    grouped_option("--summary", type=PATH, help="Also write the summary, or the error, to this JSON file."),
+    grouped_option(
+        "--dry-run", is_flag=True, help="Check the inputs and show what the run would need; write no result."
+    ),
 ]
 Planner = tuple[Callable[[Any], Any], Any]
 """What makes the plan, given an observer; and the kind of work."""
@@ -66,13 +70,13 @@ def run(summary: str | None, **keywords: Any) -> None:
 
 
 def _testing(keywords: dict[str, Any]) -> Planner:
-    from fabdask._engine.fab_test import Testing
+    from fabdask._engine.fab_test import FabTest
     from fabdask._options.requests import split_keywords
     from fabdask._prepare.plan import make_plan
 
     inputs, settings = split_keywords(keywords)
     settings.resolved()
-    return lambda observer: make_plan(inputs, settings, observer), Testing
+    return lambda observer: make_plan(inputs, settings, observer), FabTest
 
 
 def analyse(
@@ -141,25 +145,25 @@ def compare(summary: str | None, a: str, **keywords: Any) -> None:
 
 
 def _comparing(keywords: dict[str, Any]) -> Planner:
-    from fabdask._engine.comparison import Comparing
+    from fabdask._engine.comparison import ComparisonTest
     from fabdask._prepare.comparison import plan_comparison
 
     asked = Comparison(keywords.pop("data"), **keywords)
     asked.settings()
-    return lambda observer: plan_comparison(asked, observer), Comparing
+    return lambda observer: plan_comparison(asked, observer), ComparisonTest
 
 
 @click.command(cls=Grouped)
 @click.argument("data", type=PATH)
-@flag(
+@grouped_option(
     "--repeats",
     group=Group.COMMON,
     default=100,
     show_default=True,
     help="Splits. Standard errors are taken across them.",
 )
-@flag("--max-genes", group=Group.COMMON, default=200, show_default=True, help="Genes drawn for each split.")
-@flag(
+@grouped_option("--max-genes", group=Group.COMMON, default=200, show_default=True, help="Genes drawn for each split.")
+@grouped_option(
     "--strict",
     group=Group.COMMON,
     is_flag=True,

@@ -13,7 +13,7 @@ from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.plan import Plan
 from fabdask._prepare.priors import Priors
-from fabdask._prepare.run_log import Journal, Silent
+from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._result.outcome import TESTS, Outcome
 from fabdask._stats import split_nulls
 from fabdask._stats.counts import Transform
@@ -80,7 +80,7 @@ class Splits:
             cohorts=Cohorts(tested, externals, names, n_rows, against=plan.cohorts.against),
             priors=_priors_of(plan.priors, genes),
             layout=replace(plan.layout, n_rows=n_rows, n_genes=len(genes)),
-            journal=Journal(Silent(), explains=False),
+            run_log=RunLog(SilentObserver(), explains=False),
         )
         return run_in_memory(changed).outcome
 
@@ -96,7 +96,14 @@ def _holding(cohort: Cohort, values: np.ndarray, genes: np.ndarray, names: list[
     source = Source(DenseMatrix(values), cohort.samples, names, cohort.source.name)
     columns, rows = np.where(cohort.columns[genes] < 0, -1, np.arange(len(genes))), np.arange(len(values))
     return replace(
-        cohort, source=source, rows=rows, columns=columns, transform=Transform(), single=False, cells=None, alone=None
+        cohort,
+        source=source,
+        rows=rows,
+        columns=columns,
+        transform=Transform(),
+        single=False,
+        cells=None,
+        without_features=None,
     )
 
 

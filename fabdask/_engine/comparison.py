@@ -1,4 +1,4 @@
-"""A comparison of two groups as `Work`."""
+"""A comparison of two groups as `TiledAnalysis`."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ from dask.delayed import Delayed
 
 from fabdask._cluster.graphs import task
 from fabdask._cluster.runner import one_blas_thread
-from fabdask._engine.costs import Pace, tile_seconds
-from fabdask._engine.diagnostics import note_genes
+from fabdask._engine.costs import TileCost, tile_seconds
+from fabdask._engine.diagnostics import log_untestable_genes
 from fabdask._engine.panels import Panel, Workspace, prepare_cohort
-from fabdask._engine.tile_runner import Counter, Finished, Sink, Work
+from fabdask._engine.tile_runner import Counter, FinishedTile, TiledAnalysis, TileSink
 from fabdask._prepare.comparison import ComparisonPlan
-from fabdask._prepare.plan import Plan, recipe_of, remember
+from fabdask._prepare.plan import Plan, provenance_of, recipe_of
 from fabdask._stats import differential, fdr
 from fabdask._stats.differential import ChangeTile, Part, Spread, raw_score, spread
 from fabdask._stats.sample_bands import Genes, Samples
 from fabdask._stats.standardise import testable
-from fabdask._stats.tile import Tally
+from fabdask._stats.tile import PValueCounts
 from fabdask._stats.tile_correlations import correlate
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store.location import Location
@@ -29,17 +29,17 @@ from fabdask._store.run_records import SAMPLE, Summary, TileRecord
 from fabdask._store.source import bands
 
 
-class Comparing(Work):
+class ComparisonTest(TiledAnalysis):
     def __init__(self, plan: Plan, scratch: Location | None) -> None:
         super().__init__(plan, scratch)
         assert isinstance(plan, ComparisonPlan)
-        space, self.panels = Workspace(scratch, plan.journal.observer), []
+        space, self.panels = Workspace(scratch, plan.run_log.observer), []
         for number, cohort in enumerate(plan.cohorts.all):
             self.panels.append(prepare_cohort(cohort, number, plan.settings, plan.layout, space)[0])
-            note_genes(plan, cohort, self.panels[-1].profile)
+            log_untestable_genes(plan, cohort, self.panels[-1].profile)
         a, b = self.panels
         second = recipe_of(plan.cohorts.externals[0], plan.reading_b, b.profile)
-        self.memento = replace(remember(plan, a.profile, None), recipe_b=second)
+        self.provenance = replace(provenance_of(plan, a.profile, None), recipe_b=second)
         kurtosis, self.classes = differential.classes(a.profile, b.profile)
         alive = testable(a.profile, a.n_covariates) & testable(b.profile, b.n_covariates)
         genes = differential.choose_genes(kurtosis, self.classes, alive, min(a.n + b.n, 2 * differential.MOST_ROWS))
@@ -53,10 +53,12 @@ class Comparing(Work):
         return CHANGE_ARRAYS
 
     @property
-    def pace(self) -> Pace:
-        return Pace(3 * tile_seconds(self.plan), 1 if isinstance(self.panels[0].values, np.ndarray) else Pace.most)
+    def tile_cost(self) -> TileCost:
+        return TileCost(
+            3 * tile_seconds(self.plan), 1 if isinstance(self.panels[0].values, np.ndarray) else TileCost.most
+        )
 
-    def graphs(self, batch: list[TileIndex], sink: Sink) -> list[Delayed]:
+    def graphs(self, batch: list[TileIndex], sink: TileSink) -> list[Delayed]:
         return [task("compare", _compare, self._job(index), sink) for index in batch]
 
     def _job(self, index: TileIndex) -> _Job:
@@ -97,7 +99,7 @@ class _Job:
 
 
 @one_blas_thread
-def _compare(job: _Job, sink: Sink) -> list[Finished]:
+def _compare(job: _Job, sink: TileSink) -> list[FinishedTile]:
     (a, n_a), (b, n_b) = map(_group, job.groups)
     for group in a, b:
         job.layout.blank(job.index, group.r)
@@ -117,7 +119,7 @@ def _group(samples: Samples) -> tuple[Spread, np.ndarray]:
     return replace(found, r=r, n=n - samples.n_covariates), n.astype(np.int32)
 
 
-def _count(tile: ChangeTile) -> Tally:
+def _count(tile: ChangeTile) -> PValueCounts:
     """There is one test, which stands as both."""
     counts = fdr.Histogram.of(fdr.to_bins(tile[~np.isnan(tile.score)].log_p()))
-    return Tally(counts, counts, None, (0.0, 1.0))
+    return PValueCounts(counts, counts, None, (0.0, 1.0))

@@ -30,7 +30,7 @@ _SLACK = 1.1
 
 
 @dataclass(frozen=True)
-class Pace:
+class TileCost:
     """What a tile costs, roughly."""
 
     seconds: float
@@ -160,18 +160,18 @@ def core_seconds(plan: Plan) -> float:
     return len(plan.layout.tiles()) * tile_seconds(plan) + 50e-9 * values
 
 
-def pace_of(plan: Plan, held: bool) -> Pace:
+def tile_cost_of(plan: Plan, held: bool) -> TileCost:
     """`held` says that the standardised cohorts are in memory, and so travel with their tasks."""
     layout, cohorts, seconds = plan.layout, plan.cohorts.all, tile_seconds(plan)
     parts = method_of(plan.settings).count_parts(layout.pairs_in(layout.tiles()[0]), plan.cohorts.tested.has_gaps)
     tall = max(cohort.n for cohort in cohorts) > BAND_HEIGHT
     if held or parts or not tall:
-        return Pace(seconds, SIDE**2 if not held else 1 if tall else SIDE, width=max(parts, 1))
+        return TileCost(seconds, SIDE**2 if not held else 1 if tall else SIDE, width=max(parts, 1))
     moments = max((cohort.n_covariates + 3) * (cohort.n_covariates + 4) // 2 * cohort.has_gaps for cohort in cohorts)
     a_cell = 9 + max(8 * _columns(plan), 8 * moments + 4 * _columns(plan))
     room = min(_SHARING_BYTES, 0.8 * bytes_a_thread(_IDLE_WORKER) - 180 * layout.block**2)
     most = room // (a_cell * min(layout.block, layout.n_rows) * layout.block)
-    return Pace(seconds, int(min(max(most, 1), SIDE**2)), shares_reads=True)
+    return TileCost(seconds, int(min(max(most, 1), SIDE**2)), shares_reads=True)
 
 
 def check_fits_in_memory(plan: Plan) -> None:

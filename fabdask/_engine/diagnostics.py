@@ -5,22 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from fabdask._cluster.runner import one_blas_thread
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, probed_genes
 from fabdask._prepare.plan import Plan
 from fabdask._stats import fdr
-from fabdask._stats.guarded_null import shapes
-from fabdask._stats.influential_samples import carriers
-from fabdask._stats.normality import departure, tail_inflation
-from fabdask._stats.pvalues import least_r
+from fabdask._stats.guarded_null import gene_shapes
+from fabdask._stats.influential_samples import influential_samples
+from fabdask._stats.normality import departure_from_normal, tail_inflation
+from fabdask._stats.pvalues import smallest_significant_r
 from fabdask._stats.standardise import testable
-from fabdask._stats.tile import Rules, Tile
+from fabdask._stats.tile import PValueRules, Tile
 
 _FDR = 0.05
 
 
-def note_genes(plan: Plan, cohort: Cohort, profile: np.ndarray) -> None:
+def log_untestable_genes(plan: Plan, cohort: Cohort, profile: np.ndarray) -> None:
     """Name the genes that cannot be used."""
     present = cohort.columns >= 0
     scarce = present & (profile["observed"] - cohort.n_covariates < MIN_SAMPLES)
@@ -32,8 +32,8 @@ def note_genes(plan: Plan, cohort: Cohort, profile: np.ndarray) -> None:
     for reason, which in reasons.items():
         names, first = np.array(plan.cohorts.genes, dtype=object), plan.layout.first_column
         if cohort is plan.cohorts.tested:
-            plan.journal.drop(plan.cohorts.against, "columns", names[:first][which[:first]].tolist(), reason)
-        plan.journal.drop(cohort.name, "genes", names[first:][which[first:]].tolist(), reason)
+            plan.run_log.drop(plan.cohorts.against, "columns", names[:first][which[:first]].tolist(), reason)
+        plan.run_log.drop(cohort.name, "genes", names[first:][which[first:]].tolist(), reason)
 
 
 def choose_null(plan: Plan, profile: np.ndarray) -> tuple[str, str]:
@@ -42,19 +42,19 @@ def choose_null(plan: Plan, profile: np.ndarray) -> tuple[str, str]:
     alive = profile[testable(profile, cohort.n_covariates)]
     if asked != "auto":
         if asked != "guarded" and len(alive) and tail_inflation(alive) > 2:
-            plan.journal.doubt(
+            plan.run_log.warn_of_validity(
                 f"The genes of {cohort.name} are so skewed or heavy-tailed that, with {cohort.n:,} samples and --null "
                 f"{asked}, p-values near 1e-5 are likely to be too small by a factor of 2 or more. Leave out --null."
             )
         return asked, "it was asked for"
     if plan.settings.correlation == "spearman":
         return "guarded", "ranks are not normal"
-    reason = departure(alive) if len(alive) else None
+    reason = departure_from_normal(alive) if len(alive) else None
     return ("guarded", reason) if reason else ("exact", "the genes look normal")
 
 
 @one_blas_thread
-def note_samples(plan: Plan, probe: np.ndarray, profile: np.ndarray, rules: Rules) -> None:
+def warn_of_influential_samples(plan: Plan, probe: np.ndarray, profile: np.ndarray, rules: PValueRules) -> None:
     """Name the samples that alone carry many of the discoveries among the probed genes."""
     cohort = plan.cohorts.tested
     if probe.shape[1] < 2:
@@ -65,28 +65,31 @@ def note_samples(plan: Plan, probe: np.ndarray, profile: np.ndarray, rules: Rule
     seen = (~np.isnan(probe)).astype(np.float32)
     n = (seen.T @ seen).astype(np.int32) if cohort.has_gaps else np.full((x.shape[1],) * 2, cohort.n)
     r = np.clip(x.T @ x / np.sqrt(np.maximum(np.outer(profile["observed"], profile["observed"]), 1)), -1, 1)
-    a, b = np.nonzero(paired & (np.abs(r) > least_r(_FDR, max(cohort.n - cohort.n_covariates, MIN_SAMPLES))))
+    a, b = np.nonzero(
+        paired & (np.abs(r) > smallest_significant_r(_FDR, max(cohort.n - cohort.n_covariates, MIN_SAMPLES)))
+    )
     if not len(a):
         return
     pairs = Tile(r[a, b], n[a, b], np.array(0.0), np.array(np.inf))
     if rules.null == "guarded":
-        shape = shapes(profile, cohort.n_covariates)
+        shape = gene_shapes(profile, cohort.n_covariates)
         pairs = Tile(**pairs.arrays(), shape_a=shape[a], shape_b=shape[b])
     log_p = pairs.log_pvalues(rules)[0]
     rule = fdr.StepUp(fdr.Histogram.of(fdr.to_bins(log_p)), float(paired.sum()))
     found = np.zeros_like(r)
     found[a, b] = np.where(rule.qvalues(log_p) <= _FDR, pairs.r, 0)
-    rows, share = carriers(x, found)
+    rows, share = influential_samples(x, found)
     if len(rows):
         names, one = [cohort.samples[row] for row in rows], len(rows) == 1
-        plan.journal.doubt(
+        plan.run_log.warn_of_validity(
             f"About {share:.0%} of the discoveries in {cohort.name} rest on the sample{'' if one else 's'} "
-            f"{few(names, 10)} alone: without {'it' if one else 'them'}, their correlations halve. A failed array or "
-            f"another tissue looks like this. Check {'it' if one else 'them'}, and take out what does not belong."
+            f"{first_few(names, 10)} alone: without {'it' if one else 'them'}, their correlations halve. A failed "
+            f"array or another tissue looks like this. Check {'it' if one else 'them'}, and take out what does not "
+            "belong."
         )
 
 
-def note_overlap(plan: Plan, probe: np.ndarray, profile: np.ndarray) -> None:
+def warn_of_small_overlap(plan: Plan, probe: np.ndarray, profile: np.ndarray) -> None:
     """Genes are ranked once, which is far from ranking each pair's own samples where those are few."""
     cohort = plan.cohorts.tested
     if plan.settings.correlation != "spearman" or not cohort.has_gaps:
@@ -98,7 +101,7 @@ def note_overlap(plan: Plan, probe: np.ndarray, profile: np.ndarray) -> None:
         shared = seen.T @ seen
         thin = ((shared >= MIN_SAMPLES) & (2 * shared < shared.diagonal())).any()
     if thin:
-        plan.journal.warn(
+        plan.run_log.warn(
             f"Some genes of {cohort.name} overlap in under half of their samples. Each gene is ranked once, among all "
             "its values, so Spearman's r of such a pair can be far from that of pandas and R, which rank the shared "
             "samples anew. Use --min-observed or --missing complete to make them agree."

@@ -1,4 +1,4 @@
-"""The FAB test as `Work`: its prepared cohorts, the graphs of its tiles, and what is concluded from them."""
+"""The FAB test as `TiledAnalysis`: its prepared cohorts, the graphs of its tiles, and what is concluded from them."""
 
 from __future__ import annotations
 
@@ -9,44 +9,51 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from fabdask._engine.costs import Pace, pace_of
-from fabdask._engine.diagnostics import choose_null, note_genes, note_overlap, note_samples
+from fabdask._engine.costs import TileCost, tile_cost_of
+from fabdask._engine.diagnostics import (
+    choose_null,
+    log_untestable_genes,
+    warn_of_influential_samples,
+    warn_of_small_overlap,
+)
 from fabdask._engine.fab_tiles import Counting, TileJob, batch_graphs
 from fabdask._engine.panels import Panel, Workspace, prepare_cohort, prepare_matrix
-from fabdask._engine.tile_runner import Sink, Work
-from fabdask._prepare.plan import Plan, remember
+from fabdask._engine.tile_runner import TiledAnalysis, TileSink
+from fabdask._prepare.plan import Plan, provenance_of
 from fabdask._stats.fdr import WEIGHTED
-from fabdask._stats.guarded_null import shapes
+from fabdask._stats.guarded_null import gene_shapes
 from fabdask._stats.methods import method_of
-from fabdask._stats.prior_gain import judge
-from fabdask._stats.tile import Rules
+from fabdask._stats.prior_gain import estimate_gains
+from fabdask._stats.tile import PValueRules
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.location import Location
 from fabdask._store.run_records import Summary, TileRecord
 from fabdask._threads import lazy
 
 
-class Testing(Work):
+class FabTest(TiledAnalysis):
     def __init__(self, plan: Plan, scratch: Location | None) -> None:
         super().__init__(plan, scratch)
         self.method = method_of(plan.settings)
-        space = Workspace(scratch, plan.journal.observer)
+        space = Workspace(scratch, plan.run_log.observer)
         self.tested, probe = self._prepare(0, space)
         self.externals = [self._prepare(number + 1, space)[0] for number in range(len(plan.cohorts.externals))]
         profile = self.tested.profile
         null, self.null_reason = choose_null(plan, profile)
-        self.rules = Rules(null, plan.settings.max_offset, self.tested.n_covariates)
-        if plan.journal.explains:
-            note_samples(plan, probe, profile, self.rules)
-            note_overlap(plan, probe, profile)
-        self.memento = remember(plan, profile, shapes(profile, self.rules.n_covariates) if null == "guarded" else None)
+        self.rules = PValueRules(null, plan.settings.max_offset, self.tested.n_covariates)
+        if plan.run_log.explains:
+            warn_of_influential_samples(plan, probe, profile, self.rules)
+            warn_of_small_overlap(plan, probe, profile)
+        self.provenance = provenance_of(
+            plan, profile, gene_shapes(profile, self.rules.n_covariates) if null == "guarded" else None
+        )
         self.matrix = prepare_matrix(plan.priors.matrix, plan.layout, space) if plan.priors.matrix else None
         self.has_sparse_genes = bool(np.count_nonzero(self.tested.profile["raised"] > 0) > 1)
 
     def _prepare(self, number: int, space: Workspace) -> tuple[Panel, np.ndarray]:
         plan, cohort = self.plan, self.plan.cohorts.all[number]
         panel, probe = prepare_cohort(cohort, number, plan.settings, plan.layout, space, self.method.regresses)
-        note_genes(plan, cohort, panel.profile)
+        log_untestable_genes(plan, cohort, panel.profile)
         return panel, probe
 
     @property
@@ -55,11 +62,11 @@ class Testing(Work):
         return "r", "n", "prior_mean", "prior_var", *(name for name, wanted in optional.items() if wanted)
 
     @lazy
-    def pace(self) -> Pace:
-        return pace_of(self.plan, held=isinstance(self.tested.values, np.ndarray))
+    def tile_cost(self) -> TileCost:
+        return tile_cost_of(self.plan, held=isinstance(self.tested.values, np.ndarray))
 
-    def graphs(self, batch: list[TileIndex], sink: Sink) -> list[Delayed]:
-        return batch_graphs([self._job(index, sink) for index in batch], self.tested, self.pace.shares_reads)
+    def graphs(self, batch: list[TileIndex], sink: TileSink) -> list[Delayed]:
+        return batch_graphs([self._job(index, sink) for index in batch], self.tested, self.tile_cost.shares_reads)
 
     def counter(self, index: TileIndex) -> Counting:
         shaped = self._shapes
@@ -69,11 +76,11 @@ class Testing(Work):
     @lazy
     def _shapes(self) -> list[list[np.ndarray]]:
         """By row and by column of tiles, so that a batch pickles each once."""
-        layout, every = self.plan.layout, self.memento.genes.shapes
+        layout, every = self.plan.layout, self.provenance.genes.shapes
         sides = zip((layout.rows, layout.columns), layout.grid, strict=True)
         return [] if every is None else [[every[genes(at)] for at in range(count)] for genes, count in sides]
 
-    def _job(self, index: TileIndex, sink: Sink) -> TileJob:
+    def _job(self, index: TileIndex, sink: TileSink) -> TileJob:
         plan, cells, matrix = self.plan, self.plan.layout.cells(index), None
         if self.matrix is not None and plan.priors.matrix:
             matrix = self.matrix[cells] if isinstance(self.matrix, np.ndarray) else self.matrix, plan.priors.matrix.n
@@ -92,7 +99,7 @@ class Testing(Work):
 
     def conclude(self, records: list[TileRecord], summary: Summary) -> dict[str, Any]:
         if flagged := sum(record.n_unsupported for record in records):
-            self.plan.journal.warn(
+            self.plan.run_log.warn(
                 f"Pairs of sparse genes that are both raised in only one or two samples ({flagged:,}) are flagged as "
                 "unsupported and given p = 1. --min-nonzero leaves such genes out."
             )
@@ -102,14 +109,14 @@ class Testing(Work):
             "arrays": " ".join(self.arrays),
             "null": self.rules.null,
             "null_reason": self.null_reason,
-            "worth": json.dumps(self._worth(records, summary.fab.total)),
+            "worth": json.dumps(self._prior_gains(records, summary.fab.total)),
         }
         return {**self.plan.attributes(), **found}
 
-    def _worth(self, records: list[TileRecord], n_tested: int) -> list[dict[str, Any]]:
+    def _prior_gains(self, records: list[TileRecord], n_tested: int) -> list[dict[str, Any]]:
         """What each source added. Only a regression tells them apart."""
         if not (names := self.plan.sources):
             return []
         names = names if self.method.regresses else [" and ".join(names)]
-        judged = judge(np.concatenate([record.trial for record in records]), n_tested)
-        return [{"source": name, **asdict(worth)} for name, worth in zip(names, judged, strict=True)]
+        gains = estimate_gains(np.concatenate([record.trial for record in records]), n_tested)
+        return [{"source": name, **asdict(gain)} for name, gain in zip(names, gains, strict=True)]

@@ -21,13 +21,13 @@ from fabdask._cluster.graphs import on_top_of, then, unique
 from fabdask._cluster.runner import one_blas_thread
 from fabdask._engine.fisher_array import Correlated, fisher_array
 from fabdask._engine.panels import Array, Panel
-from fabdask._engine.tile_runner import Finished, Sink
+from fabdask._engine.tile_runner import FinishedTile, TileSink
 from fabdask._stats import prior_gain
-from fabdask._stats.methods.interface import Clue, Method, Pairs, Parts, Prior
+from fabdask._stats.methods.interface import Method, Pairs, Parts, Prior, PriorFeature
 from fabdask._stats.prior_knowledge import Knowledge
 from fabdask._stats.pvalues import fisher_z
-from fabdask._stats.sample_bands import Reading, Samples, alone, together
-from fabdask._stats.tile import Rules, Shortlist, Tally, Tile, tally
+from fabdask._stats.sample_bands import BandKernel, Samples, run_alone, run_together
+from fabdask._stats.tile import PValueCounts, PValueRules, StrongPairs, Tile, count_pvalues
 from fabdask._stats.tile_correlations import correlating, unsupported
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store.result import seal
@@ -42,19 +42,19 @@ TRIED_PAIRS = 200_000
 class Counting:
     """How the p-values of one tile are counted."""
 
-    rules: Rules
+    rules: PValueRules
     shapes: tuple[np.ndarray, np.ndarray] | None
     """Of the genes of its rows and columns, if the null is guarded."""
     weighted: bool
 
-    def __call__(self, tile: Tile) -> Tally:
-        return tally(tile.shaped(self.shapes), self.rules, self.weighted)
+    def __call__(self, tile: Tile) -> PValueCounts:
+        return count_pvalues(tile.shaped(self.shapes), self.rules, self.weighted)
 
 
 @one_blas_thread
-def fit_tiles(jobs: list[TileJob], *chunks: Any) -> list[Finished]:
+def fit_tiles(jobs: list[TileJob], *chunks: Any) -> list[FinishedTile]:
     """Tiles that go through the samples together. `chunks` has each one's z, and then its r and n."""
-    return together([job.fitting(*chunks[2 * place : 2 * place + 2]) for place, job in enumerate(jobs)])
+    return run_together([job.fitting(*chunks[2 * place : 2 * place + 2]) for place, job in enumerate(jobs)])
 
 
 @dataclass(frozen=True)
@@ -69,35 +69,35 @@ class TileJob:
     """Published correlations, whole if stored and this tile's if in memory, and their sample size."""
     knowledge: list[Knowledge]
     has_sparse_genes: bool
-    sink: Sink
+    sink: TileSink
 
     def count_parts(self) -> int:
         return self.method.count_parts(self.layout.pairs_in(self.index), self.tested.has_gaps)
 
-    def fitting(self, z: np.ndarray, correlated: Correlated) -> Reading[Finished]:
+    def fitting(self, z: np.ndarray, correlated: Correlated) -> BandKernel[FinishedTile]:
         prior, outline = yield from self._begin(z, correlated)
         assert isinstance(prior, Prior)
         return self._finish(outline, prior)
 
     @one_blas_thread
     def group(self, z: np.ndarray, correlated: Correlated) -> tuple[Prior | Parts, _Outline]:
-        return alone(self._begin(z, correlated))
+        return run_alone(self._begin(z, correlated))
 
-    def assemble(self, grouped: tuple[Parts, _Outline], *fits: np.ndarray) -> list[Finished]:
+    def assemble(self, grouped: tuple[Parts, _Outline], *fits: np.ndarray) -> list[FinishedTile]:
         return [self._finish(grouped[1], grouped[0].assemble(fits))]
 
-    def _begin(self, z: np.ndarray, correlated: Correlated) -> Reading[tuple[Prior | Parts, _Outline]]:
-        (r, n), clues = correlated, []
+    def _begin(self, z: np.ndarray, correlated: Correlated) -> BandKernel[tuple[Prior | Parts, _Outline]]:
+        (r, n), prior_features = correlated, []
         for cohort in self.externals:
-            clues.append((yield from _clue(cohort, self.method.regresses)))
+            prior_features.append((yield from _prior_feature(cohort, self.method.regresses)))
         if self.matrix:
             published, size = self.matrix
             values = published if isinstance(published, np.ndarray) else published[self.layout.cells(self.index)]
-            clues.append(Clue.from_correlations(values, size, self.method.regresses))
-        clues += [knowledge.clue() for knowledge in self.knowledge]
+            prior_features.append(PriorFeature.from_correlations(values, size, self.method.regresses))
+        prior_features += [knowledge.prior_feature() for knowledge in self.knowledge]
         excluded = (yield from unsupported(self.tested)) & ~np.isnan(r) if self.has_sparse_genes else None
         n = np.asarray(n - self.tested.n_covariates) if self.tested.n_covariates else n
-        pairs = Pairs(r, z, n, clues, self.tested, excluded)
+        pairs = Pairs(r, z, n, prior_features, self.tested, excluded)
         outline = self._outline(pairs, correlated[1])
         return (yield from self.method.fit(pairs)), outline
 
@@ -108,10 +108,14 @@ class TileJob:
         drawn = drawn[~np.isnan(pairs.r.reshape(-1)[drawn])]
         e = other.values if (other := pairs.external(drawn)) else np.full(len(drawn), np.nan)
         quota = min(max(TRIED_PAIRS * size // self.layout.n_pairs, 50), 2000)
-        tried = prior_gain.rivals(pairs, quota, together=not self.method.regresses) if pairs.clues else None
+        tried = (
+            prior_gain.alternative_priors(pairs, quota, together=not self.method.regresses)
+            if pairs.prior_features
+            else None
+        )
         return _Outline(pairs.r, n, pairs.excluded, drawn, e, tried)
 
-    def _finish(self, outline: _Outline, prior: Prior) -> Finished:
+    def _finish(self, outline: _Outline, prior: Prior) -> FinishedTile:
         rules, group = self.counting.rules, None
         if self.method.settings.details:
             group = np.isfinite(prior.variance).astype(np.int32) - 1 if prior.group is None else prior.group
@@ -119,14 +123,14 @@ class TileJob:
         tile = tile.shaped(self.counting.shapes)
         flagged = 0 if tile.unsupported is None else int(np.count_nonzero(tile.unsupported))
         sample = _sample(tile[np.divmod(outline.drawn, tile.r.shape[1])], outline.external_z, rules)
-        trial = outline.rivals.trial(tile, rules) if outline.rivals else np.zeros((0, 0), np.float32)
-        strong = Shortlist.to_keep(tile, self.tested.n - rules.n_covariates) if self.sink.store else None
+        trial = outline.alternatives.trial(tile, rules) if outline.alternatives else np.zeros((0, 0), np.float32)
+        strong = StrongPairs.to_keep(tile, self.tested.n - rules.n_covariates) if self.sink.store else None
         return self.sink.put(self.index, tile, TileRecord(seal(tile), flagged, sample, trial), self.counting, strong)
 
 
-def _clue(cohort: Samples, rough: bool) -> Reading[Clue]:
+def _prior_feature(cohort: Samples, rough: bool) -> BandKernel[PriorFeature]:
     r, n = yield from correlating(cohort, rough)
-    return Clue.from_correlations(r, n - cohort.n_covariates, rough)
+    return PriorFeature.from_correlations(r, n - cohort.n_covariates, rough)
 
 
 @dataclass(frozen=True)
@@ -138,10 +142,10 @@ class _Outline:
     unsupported: np.ndarray | None
     drawn: np.ndarray
     external_z: np.ndarray
-    rivals: prior_gain.Rivals | None
+    alternatives: prior_gain.AlternativePriors | None
 
 
-def _sample(drawn: Tile, external_z: np.ndarray, rules: Rules) -> np.ndarray:
+def _sample(drawn: Tile, external_z: np.ndarray, rules: PValueRules) -> np.ndarray:
     sample = np.empty(len(external_z), dtype=SAMPLE)
     sample["external_z"], sample["z"], sample["offset"] = external_z, fisher_z(drawn.r), drawn.offset(rules)
     sample["prior_mean"] = np.where(np.isfinite(drawn.prior_var), drawn.prior_mean, np.nan)

@@ -26,12 +26,12 @@ from fabdask._cluster.graphs import on_top_of, unique
 from fabdask._cluster.runner import one_blas_thread, workers_see
 from fabdask._engine import panels
 from fabdask._engine.costs import estimate, travels_with_tasks
-from fabdask._engine.diagnostics import note_genes
+from fabdask._engine.diagnostics import log_untestable_genes
 from fabdask._engine.panels import Panel
 from fabdask._errors import InputError
 from fabdask._prepare.plan import Plan
 from fabdask._stats.pvalues import fisher_z, single_fisher_z
-from fabdask._stats.sample_bands import Samples, together
+from fabdask._stats.sample_bands import Samples, run_together
 from fabdask._stats.tile_correlations import correlating
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store.arrays import write_root
@@ -90,7 +90,7 @@ def fisher_array(
 
 @one_blas_thread
 def _correlate(layout: Layout, tiles: tuple[TileIndex, ...], samples: list[Samples]) -> list[Correlated]:
-    correlated = together([correlating(each) for each in samples])
+    correlated = run_together([correlating(each) for each in samples])
     for index, (r, _) in zip(tiles, correlated, strict=True):
         layout.blank(index, r)
     return correlated
@@ -113,7 +113,7 @@ _ON_DISK: dict[tuple[str, str], Panel] = {}
 """Tasks may need these long after their array is dropped, so they stay; and a call that is repeated adds none."""
 
 
-def lasting_panel(plan: Plan) -> Panel:
+def cached_panel(plan: Plan) -> Panel:
     tested = plan.cohorts.tested
     place = _shared_folder(plan) if tested.n * plan.layout.n_genes > panels.SMALL else None
     if place is None:
@@ -123,12 +123,12 @@ def lasting_panel(plan: Plan) -> Panel:
     else:
         check_room(place, estimate(plan).scratch_bytes)
         panel = _ON_DISK[key] = _prepared(plan, place / plan.run_id)
-    note_genes(plan, tested, panel.profile)
+    log_untestable_genes(plan, tested, panel.profile)
     return panel
 
 
 def _prepared(plan: Plan, scratch: Location | None) -> Panel:
-    space = panels.Workspace(scratch, plan.journal.observer)
+    space = panels.Workspace(scratch, plan.run_log.observer)
     return panels.prepare_cohort(plan.cohorts.tested, 0, plan.settings, plan.layout, space)[0]
 
 

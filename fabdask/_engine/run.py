@@ -12,9 +12,9 @@ from typing import Any, TypeVar, overload
 from fabdask._cluster.processes import return_pages
 from fabdask._cluster.runner import active_client, on_one_machine, run_graphs, task, without_cluster
 from fabdask._engine.costs import check_fits_in_memory, estimate, travels_with_tasks
-from fabdask._engine.fab_test import Testing
+from fabdask._engine.fab_test import FabTest
 from fabdask._engine.panels import SMALL
-from fabdask._engine.tile_runner import Ledger, Sink, Work
+from fabdask._engine.tile_runner import TiledAnalysis, TileRunner, TileSink
 from fabdask._errors import StoreError
 from fabdask._prepare.older import warn_if_outdated
 from fabdask._prepare.plan import Plan
@@ -27,7 +27,7 @@ from fabdask._store.locking import Claim, Folder
 from fabdask._store.result import FORMAT, HeldResult, StoredResult, TileStore
 from fabdask._version import __version__
 
-W = TypeVar("W", bound=Work)
+W = TypeVar("W", bound=TiledAnalysis)
 
 
 @dataclass(frozen=True)
@@ -38,23 +38,23 @@ class Completed:
 
 
 @overload
-def prepared(plan: Plan) -> contextlib.AbstractContextManager[Testing]: ...
+def prepared(plan: Plan) -> contextlib.AbstractContextManager[FabTest]: ...
 @overload
 def prepared(plan: Plan, kind: type[W]) -> contextlib.AbstractContextManager[W]: ...
-def prepared(plan: Plan, kind: type[Work] = Testing) -> contextlib.AbstractContextManager[Work]:
+def prepared(plan: Plan, kind: type[TiledAnalysis] = FabTest) -> contextlib.AbstractContextManager[TiledAnalysis]:
     """A run that has no store, up to its first tile."""
     return _prepared(plan, kind)
 
 
 @contextlib.contextmanager
-def _prepared(plan: Plan, kind: type[Work]) -> Iterator[Work]:
+def _prepared(plan: Plan, kind: type[TiledAnalysis]) -> Iterator[TiledAnalysis]:
     longest = max(cohort.n for cohort in plan.cohorts.all)
     with contextlib.ExitStack() as stack:
         work = None
         large = max(longest, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL
         if large and (on_one_machine() or not travels_with_tasks(plan)):
             if not on_one_machine():
-                plan.journal.observer.inform(
+                plan.run_log.observer.inform(
                     "The cohort is too large to be sent with its tasks, so this machine does the work alone. "
                     "To use the cluster, give a `store` that its workers can see."
                 )
@@ -64,13 +64,15 @@ def _prepared(plan: Plan, kind: type[Work]) -> Iterator[Work]:
         yield kind(plan, work)
 
 
-def run_in_memory(plan: Plan, kind: type[Work] = Testing) -> Completed:
+def run_in_memory(plan: Plan, kind: type[TiledAnalysis] = FabTest) -> Completed:
     check_fits_in_memory(plan)
     with prepared(plan, kind) as work:
-        ledger = Ledger(work)
-        computed = ledger.compute(Sink())
-    attributes, summary = ledger.conclude()
-    held = HeldResult(attributes, plan.layout, plan.cohorts.genes, plan.position, ledger.tiles, summary, work.memento)
+        runner = TileRunner(work)
+        computed = runner.compute(TileSink())
+    attributes, summary = runner.conclude()
+    held = HeldResult(
+        attributes, plan.layout, plan.cohorts.genes, plan.position, runner.tiles, summary, work.provenance
+    )
     return Completed(outcome_for(held), computed, 0)
 
 
@@ -112,7 +114,7 @@ def _refuse(location: Location, differences: list[str]) -> None:
         )
 
 
-def run_into_store(plan: Plan, location: Location, overwrite: bool, kind: type[Work] = Testing) -> Completed:
+def run_into_store(plan: Plan, location: Location, overwrite: bool, kind: type[TiledAnalysis] = FabTest) -> Completed:
     folder = Folder(location, FORMAT)
     check_output(plan, location, overwrite)
     with folder.locked():
@@ -146,7 +148,7 @@ def _check_shared(folder: Folder) -> None:
 
 def _verified(plan: Plan, location: Location) -> Completed | None:
     """A finished result of the same plan, if every part of it can be read."""
-    observer, tiles = plan.journal.observer, plan.layout.tiles()
+    observer, tiles = plan.run_log.observer, plan.layout.tiles()
     try:
         result = StoredResult(location)
         result.labels()
@@ -160,8 +162,8 @@ def _verified(plan: Plan, location: Location) -> Completed | None:
         _check_shared(Folder(location, FORMAT))
         observer.inform(f"{location} is damaged, and will be repaired")
         return None
-    plan.journal.warn(*json.loads(result.attributes["warnings"]))
-    warn_if_outdated(result.attributes, plan.settings.null, plan.cohorts.tested, plan.journal)
+    plan.run_log.warn(*json.loads(result.attributes["warnings"]))
+    warn_if_outdated(result.attributes, plan.settings.null, plan.cohorts.tested, plan.run_log)
     observer.inform(f"{location} exists and holds this very result, so nothing is computed")
     return Completed(outcome_for(result), 0, len(tiles))
 
@@ -170,7 +172,7 @@ def _read_tile(result: StoredResult, index: TileIndex) -> None:
     result.tile(index)
 
 
-def _fill(plan: Plan, claim: Claim, kind: type[Work]) -> Completed:
+def _fill(plan: Plan, claim: Claim, kind: type[TiledAnalysis]) -> Completed:
     folder = claim.folder
     folder.reopen()
     abandoned = (folder.run / "work").children()
@@ -183,14 +185,14 @@ def _fill(plan: Plan, claim: Claim, kind: type[Work]) -> Completed:
             held.source.release()
     if active_client():
         return_pages()
-    store, ledger = TileStore(folder.location, plan.layout, plan.run_id, work.arrays), Ledger(work)
+    store, runner = TileStore(folder.location, plan.layout, plan.run_id, work.arrays), TileRunner(work)
     claim.check()
     store.create()
-    ledger.take_up(store)
-    computed = ledger.compute(Sink(store, claim))
-    plan.journal.observer.progress("Computing q-values", 0, 1)
-    attributes, summary = ledger.conclude()
-    store.finish(claim, attributes, plan.cohorts.genes, plan.position, ledger.seals(), summary, work.memento)
-    plan.journal.observer.progress("Computing q-values", 1, 1)
+    runner.take_up(store)
+    computed = runner.compute(TileSink(store, claim))
+    plan.run_log.observer.progress("Computing q-values", 0, 1)
+    attributes, summary = runner.conclude()
+    store.finish(claim, attributes, plan.cohorts.genes, plan.position, runner.seals(), summary, work.provenance)
+    plan.run_log.observer.progress("Computing q-values", 1, 1)
     result = StoredResult(replace(folder.location, lease=None))
-    return Completed(outcome_for(result), computed, len(ledger.records) - computed)
+    return Completed(outcome_for(result), computed, len(runner.records) - computed)

@@ -15,48 +15,48 @@ from dask.delayed import Delayed
 from fabdask._cluster.graphs import task, then
 from fabdask._cluster.runner import active_client, run_graphs, threads_to_fill
 from fabdask._engine import panels
-from fabdask._engine.costs import Pace, batches
+from fabdask._engine.costs import TileCost, batches
 from fabdask._errors import StoreError
 from fabdask._prepare.plan import Plan
 from fabdask._result.pvalue_totals import Subtotal, Totals
-from fabdask._stats.tile import Shortlist, Tally, Tile
+from fabdask._stats.tile import PValueCounts, StrongPairs, Tile
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.location import Location
 from fabdask._store.locking import Claim
 from fabdask._store.result import TileStore
-from fabdask._store.run_records import Memento, Summary, TileRecord
+from fabdask._store.run_records import Provenance, Summary, TileRecord
 
-Counter = Callable[[Any], Tally]
+Counter = Callable[[Any], PValueCounts]
 
 
 @dataclass(frozen=True)
-class Finished:
+class FinishedTile:
     index: TileIndex
-    tally: Tally
+    tally: PValueCounts
     record: TileRecord
     tile: Tile | None
     """Sent back only if there is no store."""
 
 
 @dataclass(frozen=True)
-class Sink:
+class TileSink:
     """Where a task puts its finished tiles: into a store that the run has claimed, or else into its own result."""
 
     store: TileStore | None = None
     claim: Claim | None = None
 
     def put(
-        self, index: TileIndex, tile: Any, record: TileRecord, counter: Counter, strong: Shortlist | None = None
-    ) -> Finished:
+        self, index: TileIndex, tile: Any, record: TileRecord, counter: Counter, strong: StrongPairs | None = None
+    ) -> FinishedTile:
         if self.store and self.claim:
             self.store.write(self.claim, index, tile, record, strong)
-        return Finished(index, counter(tile), record, None if self.store else tile)
+        return FinishedTile(index, counter(tile), record, None if self.store else tile)
 
 
-class Work(ABC):
+class TiledAnalysis(ABC):
     """A plan whose cohorts are prepared. It stays in the process that started the run, and its graphs travel."""
 
-    memento: Memento
+    provenance: Provenance
 
     def __init__(self, plan: Plan, scratch: Location | None) -> None:
         """A subclass prepares its cohorts here: below `scratch`, which the workers share, or else in memory."""
@@ -69,10 +69,10 @@ class Work(ABC):
 
     @property
     @abstractmethod
-    def pace(self) -> Pace: ...
+    def tile_cost(self) -> TileCost: ...
 
     @abstractmethod
-    def graphs(self, batch: list[TileIndex], sink: Sink) -> list[Delayed]:
+    def graphs(self, batch: list[TileIndex], sink: TileSink) -> list[Delayed]:
         """For some neighbouring tiles. Each gives a list of what `sink.put` returned, and all give every tile once."""
 
     @abstractmethod
@@ -84,7 +84,7 @@ class Work(ABC):
         """The attributes of the finished result."""
 
 
-_RECHECKING = Pace(seconds=0.1)
+_RECHECKING = TileCost(seconds=0.1)
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class _Report:
     tiles: dict[TileIndex, Tile]
 
 
-def _report(size: int, *parts: list[Finished]) -> _Report:
+def _report(size: int, *parts: list[FinishedTile]) -> _Report:
     finished = list(chain(*parts))
     return _Report(
         size,
@@ -107,19 +107,19 @@ def _report(size: int, *parts: list[Finished]) -> _Report:
     )
 
 
-def _recheck(store: TileStore, index: TileIndex, counter: Counter) -> list[Finished]:
+def _recheck(store: TileStore, index: TileIndex, counter: Counter) -> list[FinishedTile]:
     """Read back a tile of an earlier run. Nothing if it is damaged."""
     try:
         record = store.read_record(index)
         tile = store.read(index, record.seal)
     except StoreError:
         return []
-    return [Finished(index, counter(tile), record, None)]
+    return [FinishedTile(index, counter(tile), record, None)]
 
 
-class Ledger:
-    def __init__(self, work: Work) -> None:
-        self._work, self._observer = work, work.plan.journal.observer
+class TileRunner:
+    def __init__(self, work: TiledAnalysis) -> None:
+        self._work, self._observer = work, work.plan.run_log.observer
         self._totals = Totals(work.plan.layout)
         self.records: dict[TileIndex, TileRecord] = {}
         self.tiles: dict[TileIndex, Tile] = {}
@@ -136,11 +136,13 @@ class Ledger:
             if lost := len(recorded) - len(self.records):
                 self._observer.inform(f"Damaged tiles, to be computed again: {lost:,}")
 
-    def compute(self, sink: Sink) -> int:
+    def compute(self, sink: TileSink) -> int:
         """Compute the tiles that are still lacking, and say how many those were."""
         if lacking := [index for index in self._work.plan.layout.tiles() if index not in self.records]:
             try:
-                self._run("Testing", "tiles", lacking, self._work.pace, lambda batch: self._work.graphs(batch, sink))
+                self._run(
+                    "Testing", "tiles", lacking, self._work.tile_cost, lambda batch: self._work.graphs(batch, sink)
+                )
             finally:
                 panels.CACHE.clear()
         return len(lacking)
@@ -150,12 +152,12 @@ class Ledger:
         stage: str,
         name: str,
         tiles: list[TileIndex],
-        pace: Pace,
+        tile_cost: TileCost,
         graphs: Callable[[list[TileIndex]], list[Delayed]],
     ) -> None:
-        cut = batches(tiles, pace.largest(bool(active_client())), threads_to_fill, pace.shares_reads)
+        cut = batches(tiles, tile_cost.largest(bool(active_client())), threads_to_fill, tile_cost.shares_reads)
         reports: Iterator[_Report] = run_graphs(
-            (then(name, _report, len(batch), *graphs(batch)) for batch in cut), pace.width, pace.ahead
+            (then(name, _report, len(batch), *graphs(batch)) for batch in cut), tile_cost.width, tile_cost.ahead
         )
         self._observer.progress(stage, done := 0, len(tiles))
         with contextlib.closing(reports):  # type: ignore[type-var]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse, special
 
-from fabdask._modules.eigengenes import Profiles
+from fabdask._modules.eigengenes import GeneVectors
 from fabdask._options.modules import ModuleSettings
 
 _ROUNDS = 3
@@ -18,7 +18,7 @@ _BY_SIZE = 0.5
 
 
 class Detector:
-    def __init__(self, profiles: Profiles, settings: ModuleSettings) -> None:
+    def __init__(self, profiles: GeneVectors, settings: ModuleSettings) -> None:
         self._profiles, self._settings = profiles, settings
         self._known: dict[bytes, np.ndarray] = {}
 

@@ -9,16 +9,16 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from fabdask._prepare import reload
-from fabdask._prepare.reload import Recalled, scratch_array
+from fabdask._prepare.reload import ReloadedCohort, scratch_array
 from fabdask._stats.standardise import testable
 
 _STRIP_VALUES = 2**23
 
 
-class Profiles:
+class GeneVectors:
     """Genes x samples as the run tested them, with 0 for what is missing or untestable."""
 
-    def __init__(self, cohort: Recalled) -> None:
+    def __init__(self, cohort: ReloadedCohort) -> None:
         shape = self.n_genes, self.n = len(cohort.genes), len(cohort.samples)
         n_covariates = 0 if cohort.design is None else cohort.design.shape[1] - 1
         self.dimensions = self.n - 1 - n_covariates

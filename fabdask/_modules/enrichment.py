@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
-from fabdask._messages import few
+from fabdask._messages import first_few
 
 
 def enrichment(
@@ -80,4 +80,4 @@ def _refuse(listed: list[str], genes: list[str]) -> None:
     remedy = "Use sets with the same kind of name, or give the run --gene-labels."
     if {gene.upper() for gene in listed} & {gene.upper() for gene in genes}:
         remedy = "They differ in case, as symbols of mouse and human do. Use sets of the same species."
-    raise InputError(f"No gene of the gene sets ({few(listed, 3)}) was tested ({few(genes, 3)}). {remedy}")
+    raise InputError(f"No gene of the gene sets ({first_few(listed, 3)}) was tested ({first_few(genes, 3)}). {remedy}")

@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 
 from fabdask._errors import InputError
 from fabdask._modules.broad_modules import Detector
-from fabdask._modules.eigengenes import Profiles
+from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.found import Modules
-from fabdask._modules.strongest_links import backbone
+from fabdask._modules.strongest_links import strongest_links
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload import Recalled
+from fabdask._prepare.reload import ReloadedCohort
 from fabdask._prepare.run_log import Observer
 from fabdask._result.comparison import is_comparison
 from fabdask._result.dataset import outcome_of
@@ -36,19 +36,19 @@ def obstacle(result: xr.Dataset) -> str | None:
 
 
 def find_modules(
-    result: xr.Dataset, cohort: Recalled, fdr: float, settings: ModuleSettings, observer: Observer
+    result: xr.Dataset, cohort: ReloadedCohort, fdr: float, settings: ModuleSettings, observer: Observer
 ) -> Modules:
-    profiles = Profiles(cohort)
+    profiles = GeneVectors(cohort)
     for doubt in json.loads(result.attrs.get("doubts", "[]")):
         observer.warn(f"The modules rest on a run with this warning: {doubt}")
-    graph = backbone(outcome_of(result), fdr, settings.signed, observer)
+    graph = strongest_links(outcome_of(result), fdr, settings.signed, observer)
     return from_graph(result, cohort, profiles, graph, fdr, settings, observer)
 
 
 def from_graph(
     result: xr.Dataset,
-    cohort: Recalled,
-    profiles: Profiles,
+    cohort: ReloadedCohort,
+    profiles: GeneVectors,
     graph: sparse.csr_array,
     fdr: float,
     settings: ModuleSettings,
@@ -61,7 +61,7 @@ def from_graph(
     # On the many small products of data that is held in memory, more threads only wait for each other.
     with threadpool_limits(None if isinstance(profiles.values, np.memmap) else 1, "blas"):
         labels, eigengenes = Detector(profiles, settings).modules(graph, np.argsort(cohort.genes))
-    symbols = outcome.result.gene_facts().symbols
+    symbols = outcome.result.gene_record().symbols
     names = None if symbols is None else symbols[places].tolist()
     return Modules(result, cohort, profiles, graph, labels, eigengenes, names, fdr, settings, observer)
 

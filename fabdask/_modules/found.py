@@ -16,9 +16,9 @@ from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
 from fabdask._messages import printable
-from fabdask._modules.eigengenes import Profiles
+from fabdask._modules.eigengenes import GeneVectors
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload import Recalled, like
+from fabdask._prepare.reload import ReloadedCohort, load_other_cohort
 from fabdask._prepare.run_log import Observer
 from fabdask._store.location import Location
 
@@ -48,8 +48,8 @@ class Modules:
     def __init__(
         self,
         result: xr.Dataset,
-        cohort: Recalled,
-        profiles: Profiles,
+        cohort: ReloadedCohort,
+        profiles: GeneVectors,
         graph: sparse.csr_array,
         labels: np.ndarray,
         eigengenes: np.ndarray,
@@ -161,17 +161,17 @@ class Modules:
         """
         return self._preserved(self._other(other, True, keywords)[1])
 
-    def _other(self, other: Any, apart: bool, keywords: dict[str, Any]) -> tuple[list[str], Profiles]:
-        cohort = like(self._result, self._cohort, other, self._observer, apart, keywords)
-        return cohort.samples, Profiles(cohort)
+    def _other(self, other: Any, apart: bool, keywords: dict[str, Any]) -> tuple[list[str], GeneVectors]:
+        cohort = load_other_cohort(self._result, self._cohort, other, self._observer, apart, keywords)
+        return cohort.samples, GeneVectors(cohort)
 
-    def _projected(self, samples: list[str], other: Profiles) -> pd.DataFrame:
+    def _projected(self, samples: list[str], other: GeneVectors) -> pd.DataFrame:
         from fabdask._modules.preservation import projected
 
         scores = projected(other, self.labels.to_numpy(), self._weights)
         return pd.DataFrame(scores, pd.Index(samples, name="sample"), self.eigengenes.columns)
 
-    def _preserved(self, other: Profiles) -> pd.DataFrame:
+    def _preserved(self, other: GeneVectors) -> pd.DataFrame:
         from fabdask._modules.preservation import preservation
 
         labels, own = self.labels.to_numpy(), self.genes["membership"].to_numpy()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fabdask._modules.eigengenes import Profiles
+from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.enrichment import adjusted
 
 DRAWS = 999
@@ -14,7 +14,7 @@ _MOST_SAMPLES = 1000
 _FEWEST_GENES = 3
 
 
-def projected(other: Profiles, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def projected(other: GeneVectors, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Samples x modules: the same weighted sums of genes, with standard deviation 1. NaN if too few genes are there."""
     scores = np.full((other.n, labels.max() + 1), np.nan)
     for label in range(scores.shape[1]):
@@ -25,7 +25,7 @@ def projected(other: Profiles, labels: np.ndarray, weights: np.ndarray) -> np.nd
 
 
 def preservation(
-    other: Profiles, labels: np.ndarray, membership: np.ndarray, tested: np.ndarray, seed: int
+    other: GeneVectors, labels: np.ndarray, membership: np.ndarray, tested: np.ndarray, seed: int
 ) -> pd.DataFrame:
     """Each module's coherence in `other`, against that of random sets of as many of the `tested` genes.
 

@@ -13,12 +13,12 @@ from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
 from fabdask._modules.found import Modules
-from fabdask._prepare.run_log import Journal, Observer
+from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._store.location import Location
 
 
 @dataclass(frozen=True)
-class Relations:
+class ModuleTests:
     modules: Modules
     traits: pd.DataFrame | None
     enrichment: pd.DataFrame | None
@@ -27,14 +27,14 @@ class Relations:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class RequestedTests:
     traits: Any
     columns: Any
     sets: Any
     storage_options: Mapping[str, Any] | None
 
     @classmethod
-    def checked(cls, traits: Any, columns: Any, sets: Any, storage_options: Mapping[str, Any] | None) -> Wanted:
+    def checked(cls, traits: Any, columns: Any, sets: Any, storage_options: Mapping[str, Any] | None) -> RequestedTests:
         """A slip should show before the modules are sought."""
         if traits is None and columns is not None:
             raise InputError("--trait-columns chooses columns of a table of traits. Add --traits.")
@@ -43,11 +43,11 @@ class Wanted:
         read = None if sets is None else read_gene_sets(sets, ReadOptions(storage_options=storage_options))
         return cls(traits, columns, read, storage_options)
 
-    def of(self, found: Modules, observer: Observer) -> Relations:
-        journal, traits = Journal(observer), None
+    def of(self, found: Modules, observer: Observer) -> ModuleTests:
+        run_log, traits = RunLog(observer), None
         if self.traits is not None:
             from fabdask._modules.traits import against_traits
 
             given = self.traits, self.columns, self.storage_options
-            traits = against_traits(found.eigengenes, found._cohort, *given, journal.warn)
-        return Relations(found, traits, None if self.sets is None else found.enrichment(self.sets), journal.warnings)
+            traits = against_traits(found.eigengenes, found._cohort, *given, run_log.warn)
+        return ModuleTests(found, traits, None if self.sets is None else found.enrichment(self.sets), run_log.warnings)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._modules.found import Modules, title
 from fabdask._result.dataset import outcome_of
 from fabdask._result.export import WRITERS, Batch, Network, as_cell
@@ -73,8 +73,10 @@ def annotate(found: Modules, adata: Any, key: str) -> None:
     genes, cells = [str(name) for name in adata.var_names], [str(name) for name in adata.obs_names]
     places = match_genes(genes, found._cohort.genes)
     if (places < 0).all():
-        tested = few(found._cohort.genes, 3)
-        raise InputError(f"No gene of the AnnData ({few(genes, 3)}) was tested ({tested}). Give the one that was.")
+        tested = first_few(found._cohort.genes, 3)
+        raise InputError(
+            f"No gene of the AnnData ({first_few(genes, 3)}) was tested ({tested}). Give the one that was."
+        )
     scores = np.vstack([found.eigengenes, np.full(found.eigengenes.shape[1], np.nan)])[_samples_of(found, cells)]
     adata.var[key] = np.where(places < 0, -1, found.labels.to_numpy()[places])
     adata.var[f"{key}_membership"] = np.where(places < 0, np.nan, found.genes["membership"].to_numpy()[places])
@@ -94,7 +96,7 @@ def _samples_of(found: Modules, cells: list[str]) -> np.ndarray:
         taken = np.append(samples, -1)[pd.Index(names).get_indexer(cells)]
     if (taken < 0).all():
         raise InputError(
-            f"The cells of the AnnData ({few(cells, 3)}) cannot be matched to those tested ({few(names, 3)}): their "
-            "names differ, or repeat. Give the AnnData that was tested."
+            f"The cells of the AnnData ({first_few(cells, 3)}) cannot be matched to those tested "
+            f"({first_few(names, 3)}): their names differ, or repeat. Give the AnnData that was tested."
         )
     return taken

@@ -23,7 +23,7 @@ _STEPS = 2**22
 
 
 @dataclass(frozen=True)
-class Sieve:
+class LinkThresholds:
     """What a tile's pairs must reach to matter to the gene of their row, or of their column."""
 
     rows: slice
@@ -43,7 +43,7 @@ class Sieve:
         return _best(np.append(a[one], b[other]), np.append(b[one], a[other]), np.append(r[one], r[other]))
 
 
-class Backbone:
+class StrongestLinks:
     """By stored places. The floors of its sieves rise as links arrive."""
 
     def __init__(self, layout: Layout, signed: bool) -> None:
@@ -51,10 +51,10 @@ class Backbone:
         self._partners = np.zeros((layout.n_genes, NEIGHBOURS), dtype=np.int64)
         self._r = np.zeros(self._partners.shape)
 
-    def sieve(self, index: TileIndex) -> Sieve:
+    def sieve(self, index: TileIndex) -> LinkThresholds:
         spans = self._layout.cells(index)
         down, across = (np.maximum(np.abs(self._r[genes, -1]) - 1 / _STEPS, 1e-300) for genes in spans)
-        return Sieve(*spans, down, across, self._signed)
+        return LinkThresholds(*spans, down, across, self._signed)
 
     def add(self, new: Links) -> None:
         genes = np.flatnonzero(np.bincount(new[0]))
@@ -76,8 +76,8 @@ def diagonal_first(layout: Layout) -> Iterator[TileIndex]:
     return iter(sorted(layout.tiles(), key=lambda index: index[1] - index[0]))
 
 
-def backbone(outcome: Outcome, fdr: float, signed: bool, observer: Observer) -> sparse.csr_array:
-    kept, least = Backbone(outcome.layout, signed), outcome.least_r("fab", fdr)
+def strongest_links(outcome: Outcome, fdr: float, signed: bool, observer: Observer) -> sparse.csr_array:
+    kept, least = StrongestLinks(outcome.layout, signed), outcome.smallest_significant_r("fab", fdr)
     tiles = list(diagonal_first(outcome.layout)) if outcome.discoveries("fab", fdr) else []
     dense = outcome.discoveries("fab", fdr) > outcome.layout.n_pairs / 12
     calls = (partial(_strongest, outcome, index, kept.sieve(index), least, fdr, dense) for index in tiles)
@@ -87,7 +87,9 @@ def backbone(outcome: Outcome, fdr: float, signed: bool, observer: Observer) -> 
     return kept.graph()
 
 
-def _strongest(outcome: Outcome, index: TileIndex, sieve: Sieve, least: float, fdr: float, dense: bool) -> Links:
+def _strongest(
+    outcome: Outcome, index: TileIndex, sieve: LinkThresholds, least: float, fdr: float, dense: bool
+) -> Links:
     """Where discoveries are `dense`, the run's list of strong pairs is too short to hold them."""
     if dense:
         tile = outcome.result.tile(index)

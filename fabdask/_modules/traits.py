@@ -14,14 +14,14 @@ from fabdask._errors import InputError
 from fabdask._modules.found import title
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.reload import Recalled
-from fabdask._prepare.run_log import Silent
+from fabdask._prepare.reload import ReloadedCohort
+from fabdask._prepare.run_log import SilentObserver
 from fabdask._result.dataset import as_dataset
 
 _COLUMNS = {"module": int, "trait": object, "r": float, "n": int, "p": float, "q": float}
 
 
-class _Relay(Silent):
+class _Relay(SilentObserver):
     """Passes on warnings, in the names that the user knows."""
 
     def __init__(self, warn: Callable[[str], None], name: str) -> None:
@@ -37,7 +37,7 @@ class _Relay(Silent):
 
 def against_traits(
     eigengenes: pd.DataFrame,
-    cohort: Recalled,
+    cohort: ReloadedCohort,
     table: Any,
     columns: Any,
     storage_options: Any,

@@ -35,7 +35,7 @@ class Group(Enum):
     CLUSTER = "Workers"
 
 
-class Several(tuple[Any, ...]):
+class RepeatedFlag(tuple[Any, ...]):
     """The values of a flag that was given more than once."""
 
 

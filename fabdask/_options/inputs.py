@@ -8,7 +8,7 @@ from typing import Any
 
 from fabdask._options.declaration import Group, option
 
-KINDS = ("prior_matrix", "prior_pairs", "prior_sets", "prior_modules", "prior_loadings")
+PRIOR_KINDS = ("prior_matrix", "prior_pairs", "prior_sets", "prior_modules", "prior_loadings")
 """Of prior knowledge."""
 _ORIENTATIONS = ("rows", "columns")
 _GENES = "A file, or names as in TP53,MYC."
@@ -16,7 +16,7 @@ _AS_MAPPING = 'Or a mapping, as in ``{"cell_type": "B"}``.'
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class ReadingOptions:
     """How to read a cohort's file."""
 
     genes: str | None = option(
@@ -34,7 +34,7 @@ class Reading:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CohortInputs(Reading):
+class CohortInputs(ReadingOptions):
     """What narrows down and describes a cohort."""
 
     covariates: Any = option(

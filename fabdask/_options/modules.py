@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fabdask._options.declaration import Group, declared, option
-from fabdask._options.requests import Showing
+from fabdask._options.requests import ProgressOptions
 from fabdask._options.settings import MAX_SEED
 
 
@@ -33,7 +33,7 @@ class _Given:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModuleRequest(Showing, ModuleSettings, _Given):
+class ModuleRequest(ProgressOptions, ModuleSettings, _Given):
     """The arguments of `modules`."""
 
     fdr: float = option(0.05, Group.COMMON, "Modules are built from the discoveries at this level.", float, high=1)

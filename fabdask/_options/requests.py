@@ -14,12 +14,12 @@ from fabdask._options.settings import MAX_SEED, PLAIN_ADJUSTMENTS, CohortSetting
 
 
 @dataclass(frozen=True, kw_only=True)
-class Showing:
+class ProgressOptions:
     progress: bool = option(True, Group.JOB, "Whether a long call shows its progress in notebooks and terminals.", None)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Storing(Showing):
+class StoreOptions(ProgressOptions):
     store: str | os.PathLike[str] | None = option(
         None,
         Group.JOB,
@@ -38,7 +38,7 @@ class Analysis(Settings, Inputs):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request(Storing, Analysis):
+class Request(StoreOptions, Analysis):
     """The arguments of `correlation_test`."""
 
 
@@ -72,5 +72,5 @@ class Comparison(CohortSettings, CohortInputs, _Groups):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ComparisonRequest(Storing, Comparison):
+class ComparisonRequest(StoreOptions, Comparison):
     """The arguments of `compare`."""

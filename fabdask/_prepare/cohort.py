@@ -29,7 +29,7 @@ class Cohort:
     """Whether genes are "independent" of depth, are "adjusted" for it, or "depend" on it still."""
     cells: tuple[list[str], np.ndarray, np.ndarray] | None = None
     """For pseudobulk: the names and the rows of the cells that were summed, and each one's sum."""
-    alone: Cohort | None = None
+    without_features: Cohort | None = None
     """Where the features of a second table come first: the cohort without them."""
 
     @property
@@ -92,7 +92,7 @@ _RUN = 256
 def probed_genes(cohort: Cohort) -> np.ndarray:
     """Places among the tested genes, and among the features of a second table."""
     present = np.flatnonzero(cohort.columns >= 0)
-    features = len(cohort.columns) - len((cohort.alone or cohort).columns)
+    features = len(cohort.columns) - len((cohort.without_features or cohort).columns)
     sides = [side for side in (present[present < features], present[present >= features]) if len(side)]
     spread = [side[np.unique(np.linspace(0, len(side) - 1, _MOST_GENES).round().astype(int))] for side in sides]
     return np.concatenate(spread)

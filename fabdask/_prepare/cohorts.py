@@ -11,18 +11,18 @@ from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import match_genes
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._options.inputs import Inputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, symbols_of
 from fabdask._prepare.independence import check_cohorts
-from fabdask._prepare.read_options import cohort_options, each_table, reading_of
-from fabdask._prepare.run_log import Journal
+from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
+from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import parse_subset
-from fabdask._prepare.scan import Questions
+from fabdask._prepare.scan import ScanRequest
 from fabdask._prepare.second_table import Against, check_options
-from fabdask._prepare.steps import Draft, Role
+from fabdask._prepare.steps import CohortBuilder, Role
 from fabdask._store.source import Source
 
 _SIGNATURE_GENES = 1024
@@ -61,24 +61,26 @@ def signature_genes(count: int) -> np.ndarray:
     return np.arange(0, count, count // _SIGNATURE_GENES + 1)
 
 
-def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Cohorts:
+def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog) -> Cohorts:
     """Read the cohorts, narrow them down, and check them."""
     check_options(inputs)
     source = read_expression(inputs.data, cohort_options(inputs))
-    tested = Draft(source, Role(inputs.subset, inputs.covariates), inputs, settings, journal)
+    tested = CohortBuilder(source, Role(inputs.subset, inputs.covariates), inputs, settings, run_log)
     against = None if inputs.against is None else Against(inputs, tested)
-    externals = _draft_externals(source, inputs, settings, journal)
-    known = {name for draft in (tested, *externals) for name in draft.covariates.columns}
+    externals = _external_builders(source, inputs, settings, run_log)
+    known = {name for builder in (tested, *externals) for name in builder.covariates.columns}
     if unknown := [name for name in split_names(inputs.categorical, known) if name not in known]:
-        raise InputError(f"--categorical names {few(unknown)}, not among the covariates ({few(sorted(known), 20)}).")
+        raise InputError(
+            f"--categorical names {first_few(unknown)}, not among the covariates ({first_few(sorted(known), 20)})."
+        )
 
     columns, interest = listed_genes(tested, inputs)
     names = [source.genes[column] for column in columns]
-    theirs = [match_source(names, source, external.source, journal) for external in externals]
+    theirs = [match_source(names, source, external.source, run_log) for external in externals]
     shared = [np.flatnonzero(places >= 0) for places in theirs]
     shared = [places[signature_genes(len(places))] for places in shared]
     spread = settings.top_variable is not None
-    tested.look(Questions(columns, settings.transform, spread, [columns[places] for places in shared]))
+    tested.look(ScanRequest(columns, settings.transform, spread, [columns[places] for places in shared]))
     wanted = np.isin(columns, interest)
     keep = filter_genes(tested, wanted, settings, 1 if against else 2)
     order = np.flatnonzero(keep)[np.argsort(~wanted[keep], kind="stable")]
@@ -88,15 +90,17 @@ def choose_cohorts(inputs: Inputs, settings: Settings, journal: Journal) -> Coho
         matched = places[order]
         if (count := np.count_nonzero(matched >= 0)) < 2:
             raise InputError(f"No shared genes pass the filters. Relax them, or leave out {external.name}.")
-        external.look(Questions(np.sort(matched[matched >= 0]), settings.transform_of(False), False, [places[signed]]))
-        check_cohorts(tested.surveyed(number), external.surveyed(0), len(signed), journal)
+        external.look(
+            ScanRequest(np.sort(matched[matched >= 0]), settings.transform_of(False), False, [places[signed]])
+        )
+        check_cohorts(tested.scanned_samples(number), external.scanned_samples(0), len(signed), run_log)
         others.append(external.finish(matched))
         if tested.covariates.columns and not external.covariates.columns:
-            journal.observer.inform(
+            run_log.observer.inform(
                 f"{external.name} is not adjusted; --external-covariates may make it a better prior"
             )
         if 2 * count < len(order):
-            journal.warn(
+            run_log.warn(
                 f"Only {count:,} of {len(order):,} genes are in {external.name}; it cannot help the pairs of the "
                 "others. If you expected more, check that both use the same kind of gene name."
             )
@@ -123,8 +127,8 @@ def _crossed(cohorts: Cohorts, against: Against) -> Cohorts:
     )
 
 
-def _draft_externals(tested: Source, inputs: Inputs, settings: Settings, journal: Journal) -> list[Draft]:
-    given, tables = each_table(inputs.external), each_table(inputs.external_covariates)
+def _external_builders(tested: Source, inputs: Inputs, settings: Settings, run_log: RunLog) -> list[CohortBuilder]:
+    given, tables = tables_of(inputs.external), tables_of(inputs.external_covariates)
     sources = [read_expression(one, cohort_options(inputs, external=True)) for one in given]
     for number, source in enumerate(sources):
         if source.name.startswith("the "):  # It has no file name to tell it from the tested cohort.
@@ -145,4 +149,4 @@ def _draft_externals(tested: Source, inputs: Inputs, settings: Settings, journal
         Role(inputs.external_subset, tables[number % len(tables)] if tables else None, True, source is tested)
         for number, source in enumerate(sources)
     ]
-    return [Draft(source, role, inputs, settings, journal) for source, role in zip(sources, roles, strict=True)]
+    return [CohortBuilder(source, role, inputs, settings, run_log) for source, role in zip(sources, roles, strict=True)]

@@ -19,11 +19,11 @@ from fabdask._prepare.genes import filter_genes, listed_genes, match_source, sym
 from fabdask._prepare.independence import check_cohorts
 from fabdask._prepare.plan import Plan, checked_layout
 from fabdask._prepare.priors import Priors
-from fabdask._prepare.read_options import cohort_options, each_table, reading_of
-from fabdask._prepare.run_log import Journal, Observer
+from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
+from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._prepare.sample_annotations import parse_subset
-from fabdask._prepare.scan import Questions
-from fabdask._prepare.steps import Draft, Role
+from fabdask._prepare.scan import ScanRequest
+from fabdask._prepare.steps import CohortBuilder, Role
 
 SMALL_GROUP = 20
 
@@ -54,23 +54,23 @@ class ComparisonPlan(Plan):
 def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
     """Raises InputError for anything that would stop the run later."""
     check_choice("adjust", asked.adjust, PLAIN_ADJUSTMENTS)
-    journal, settings = Journal(observer), asked.settings()
-    a, b = _drafts(asked, settings, journal)
+    run_log, settings = RunLog(observer), asked.settings()
+    a, b = _builders(asked, settings, run_log)
     columns, interest = listed_genes(a, asked)
     names = np.array(a.source.genes, dtype=object)
     theirs = columns
     if a.origin is not b.origin:
-        theirs = match_source(names[columns].tolist(), a.source, b.source, journal)
-        journal.drop(a.name, "genes", names[columns[theirs < 0]].tolist(), f"are not in {b.name}")
+        theirs = match_source(names[columns].tolist(), a.source, b.source, run_log)
+        run_log.drop(a.name, "genes", names[columns[theirs < 0]].tolist(), f"are not in {b.name}")
         if len(b.source.genes) > len(names) - np.count_nonzero(theirs < 0):
-            matched = match_source(names.tolist(), a.source, b.source, journal)
+            matched = match_source(names.tolist(), a.source, b.source, run_log)
             extra = np.delete(np.array(b.source.genes, dtype=object), matched[matched >= 0])
-            journal.drop(b.name, "genes", extra.tolist(), f"are not in {a.name}")
+            run_log.drop(b.name, "genes", extra.tolist(), f"are not in {a.name}")
         columns, theirs = columns[theirs >= 0], theirs[theirs >= 0]
     signed, spread, back = signature_genes(len(columns)), settings.top_variable is not None, theirs.argsort().argsort()
-    a.look(Questions(columns, settings.transform, spread, [columns[signed]]))
-    b.look(Questions(np.sort(theirs), settings.transform, spread, [theirs[signed]]))
-    check_cohorts(a.surveyed(0), b.surveyed(0), len(signed), journal, "second group")
+    a.look(ScanRequest(columns, settings.transform, spread, [columns[signed]]))
+    b.look(ScanRequest(np.sort(theirs), settings.transform, spread, [theirs[signed]]))
+    check_cohorts(a.scanned_samples(0), b.scanned_samples(0), len(signed), run_log, "second group")
 
     wanted = np.isin(columns, interest)
     keep = filter_genes(b, wanted[theirs.argsort()], replace(settings, top_variable=None))[back]
@@ -84,17 +84,17 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
     first, second = a.finish(columns[order]), b.finish(theirs[order])
     for group in first, second:
         if (n := group.n - group.n_covariates) < SMALL_GROUP:
-            journal.warn(
+            run_log.warn(
                 f"{group.name} is a small group: {n} samples{' beyond its covariates' * bool(group.covariates)}. "
                 f"With fewer than {SMALL_GROUP}, only very large changes can be found, and p-values are rough."
             )
     symbols = symbols_of(genes, {**b.labels, **a.labels})
     cohorts = Cohorts(first, [second], genes, n_rows, symbols, reading_of(asked, asked.a))
     reading_b = cohorts.reading if asked.b is None else reading_of(asked, asked.b)
-    return ComparisonPlan(settings, cohorts, Priors(), checked_layout(cohorts, settings), journal, reading_b)
+    return ComparisonPlan(settings, cohorts, Priors(), checked_layout(cohorts, settings), run_log, reading_b)
 
 
-def _drafts(asked: Comparison, settings: Settings, journal: Journal) -> tuple[Draft, Draft]:
+def _builders(asked: Comparison, settings: Settings, run_log: RunLog) -> tuple[CohortBuilder, CohortBuilder]:
     common = parse_subset(asked.subset, "--subset")
     subsets = [parse_subset(asked.subset_a, "--subset-a"), parse_subset(asked.subset_b, "--subset-b")]
     if asked.b is None and not all(subsets):
@@ -111,10 +111,10 @@ def _drafts(asked: Comparison, settings: Settings, journal: Journal) -> tuple[Dr
             replace(source, name=f"{source.name} {letter}") for source, letter in zip(sources, "ab", strict=True)
         ]
     # Of two inputs, two tables are one for each. Otherwise every table describes both groups.
-    tables = each_table(asked.covariates)
+    tables = tables_of(asked.covariates)
     covariates = tables if len(tables) == 2 and asked.b is not None else [asked.covariates] * 2
     a, b = (
-        Draft(source, Role({**common, **subset}, table), asked, settings, journal)
+        CohortBuilder(source, Role({**common, **subset}, table), asked, settings, run_log)
         for source, subset, table in zip(sources, subsets, covariates, strict=True)
     )
     return a, b

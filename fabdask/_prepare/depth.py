@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._options.settings import CohortSettings
 from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows, read_columns
-from fabdask._prepare.run_log import Journal
+from fabdask._prepare.run_log import RunLog
 from fabdask._stats import counts
 from fabdask._stats.counts import Transform
 from fabdask._stats.standardise import design_basis
@@ -31,12 +31,12 @@ class Depths:
     raw_counts: bool
 
 
-def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, tested: bool, journal: Journal) -> Cohort:
+def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, tested: bool, run_log: RunLog) -> Cohort:
     """The cohort, with depth among its covariates if it needs that."""
     asked, normalises = settings.adjust_depth, cohort.transform.needs_totals
     spearman = settings.correlation == "spearman"
     if tested and cohort.transform.share is not None:
-        _check_residuals(cohort, cohort.transform.share, spearman, journal)
+        _check_residuals(cohort, cohort.transform.share, spearman, run_log)
     # The totals of normalised values say nothing, so the number of genes that were seen stands in for them.
     by_totals = (normalises or depths.raw_counts) and np.ptp(depths.totals) > 0.01 * depths.totals.mean()
     if not by_totals and not (np.ptp(depths.detected) and (asked is True or cohort.density < _DENSE)):
@@ -54,17 +54,17 @@ def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, teste
             return replace(cohort, depth="independent")
         if not (normalises and asked):
             if cohort.transform.kind != "none" or not depths.raw_counts:  # Or it has been said already.
-                journal.doubt(_warning(cohort, strength, by_totals))
+                run_log.warn_of_validity(_warning(cohort, strength, by_totals))
             return replace(cohort, depth="depend")
     measure = np.log1p(np.maximum(depths.totals, 0) if by_totals else depths.detected)
     columns = counts.covariates(measure, spearman)
     design = design_basis(columns if cohort.design is None else np.column_stack([cohort.design[:, 1:], columns]))
     if asked is not True:
-        journal.observer.inform(f"{cohort.name}: genes depend on sequencing depth, and are adjusted for it")
+        run_log.observer.inform(f"{cohort.name}: genes depend on sequencing depth, and are adjusted for it")
     return replace(cohort, depth="adjusted", design=design, covariates=[*cohort.covariates, COVARIATE])
 
 
-def _check_residuals(cohort: Cohort, share: np.ndarray, spearman: bool, journal: Journal) -> None:
+def _check_residuals(cohort: Cohort, share: np.ndarray, spearman: bool, run_log: RunLog) -> None:
     if spearman:
         raise InputError(
             "The residuals of zero counts differ only by depth, so their ranks would make unrelated genes correlate. "
@@ -74,10 +74,10 @@ def _check_residuals(cohort: Cohort, share: np.ndarray, spearman: bool, journal:
     order = cohort.columns[np.argsort(-share[cohort.columns])]
     large = order[cohort.n * share[order[0]] * share[order] > _SEEN**2]
     if len(large) > 1:
-        journal.warn(
+        run_log.warn(
             f"A few genes hold {share[large].sum():.0%} of the counts of {cohort.name}: "
-            f"{few([cohort.source.genes[gene] for gene in large])}. Where one has more of a cell's total the others "
-            "must have less, so weak negative correlations among them mean nothing."
+            f"{first_few([cohort.source.genes[gene] for gene in large])}. Where one has more of a cell's total the "
+            "others must have less, so weak negative correlations among them mean nothing."
         )
 
 

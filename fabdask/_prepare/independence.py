@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._messages import few
-from fabdask._prepare.run_log import Journal
+from fabdask._messages import first_few
+from fabdask._prepare.run_log import RunLog
 from fabdask._store.source import Source
 
 PROBED_GENES = 12
@@ -17,7 +17,7 @@ _HARM = "so the two are not independent, and the p-values would be wrong"
 
 
 @dataclass(frozen=True)
-class Surveyed:
+class ScannedSamples:
     source: Source
     name: str
     rows: np.ndarray
@@ -31,7 +31,11 @@ class Surveyed:
 
 
 def check_cohorts(
-    tested: Surveyed, external: Surveyed, n_shared_genes: int, journal: Journal, role: str = "external cohort"
+    tested: ScannedSamples,
+    external: ScannedSamples,
+    n_shared_genes: int,
+    run_log: RunLog,
+    role: str = "external cohort",
 ) -> None:
     """Refuse samples that both cohorts have, and warn of names that both have."""
     if tested.origin is external.origin:
@@ -40,7 +44,7 @@ def check_cohorts(
             repeated = np.isin(tested.samples(), external.samples())
         if names := tested.samples(repeated):
             raise InputError(
-                f"The {role} ({external.name}) repeats {len(names):,} tested samples ({few(names)}), {_HARM}. "
+                f"The {role} ({external.name}) repeats {len(names):,} tested samples ({first_few(names)}), {_HARM}. "
                 "Give a --subset that leaves no shared samples or donors."
             )
         return
@@ -52,15 +56,15 @@ def check_cohorts(
     if len(names) > (3 * chance + 5 if coarse else min(3 * chance, len(tested.rows) // 20)):
         raise InputError(
             f"The {role} ({external.name}) repeats {len(names):,} tested samples with the same values "
-            f"({few(names)}), {_HARM}. Take the shared samples out of one of the two."
+            f"({first_few(names)}), {_HARM}. Take the shared samples out of one of the two."
         )
     if tested.source.named_samples and external.source.named_samples:
         theirs = set(external.samples())
         if names := [name for name in tested.samples() if name in theirs]:
-            journal.doubt(
-                f"The cohorts share {len(names):,} sample names ({few(names, 3)}), with other values. If these are "
-                "the same individuals measured twice, the cohorts may not be independent, and p-values may be too "
-                "small. If the names merely coincide, all is well."
+            run_log.warn_of_validity(
+                f"The cohorts share {len(names):,} sample names ({first_few(names, 3)}), with other values. If these "
+                "are the same individuals measured twice, the cohorts may not be independent, and p-values may be "
+                "too small. If the names merely coincide, all is well."
             )
 
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows, read_columns
-from fabdask._prepare.run_log import Journal
-from fabdask._stats.normality import departure
+from fabdask._prepare.run_log import RunLog
+from fabdask._stats.normality import departure_from_normal
 from fabdask._stats.standardise import standardise, testable
 from fabdask._store.older_formats import upgraded
 
@@ -24,7 +24,7 @@ def as_asked(stored: Mapping[str, Any], identity: Mapping[str, Any]) -> Mapping[
     return {**upgraded(stored), **same}
 
 
-def warn_if_outdated(stored: Mapping[str, Any], null: str, cohort: Cohort, journal: Journal) -> None:
+def warn_if_outdated(stored: Mapping[str, Any], null: str, cohort: Cohort, run_log: RunLog) -> None:
     """Say so if the same command would now give other p-values."""
     if stored["format_version"] > 1:
         return
@@ -34,10 +34,10 @@ def warn_if_outdated(stored: Mapping[str, Any], null: str, cohort: Cohort, journ
         values = read_columns(cohort.source.matrix, rows, columns, cohort.transform)
         design = cohort.design if len(rows) == cohort.n else None
         profile = standardise(values, design, stored["correlation"] == "spearman").profile
-        if len(profile := profile[testable(profile, cohort.n_covariates)]) and departure(profile):
+        if len(profile := profile[testable(profile, cohort.n_covariates)]) and departure_from_normal(profile):
             lacks.append("does not allow for genes that are not normal")
     if lacks:
-        journal.doubt(
+        run_log.warn_of_validity(
             f"The stored result is from fabdask {stored['fabdask_version']}, and {' and '.join(lacks)}, so some of its "
             "discoveries may be false. It is kept as it is: add --overwrite to compute it again."
         )

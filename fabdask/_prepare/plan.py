@@ -15,24 +15,24 @@ import scipy
 
 from fabdask._checks import as_names
 from fabdask._errors import InputError
-from fabdask._options.inputs import KINDS, Inputs
+from fabdask._options.inputs import PRIOR_KINDS, Inputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts, choose_cohorts
 from fabdask._prepare.older import as_asked
 from fabdask._prepare.priors import Priors, read_priors
-from fabdask._prepare.read_options import each_table
-from fabdask._prepare.run_log import Journal, Observer
+from fabdask._prepare.read_options import tables_of
+from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
 from fabdask._stats.methods import method_of
 from fabdask._stats.tile_layout import Layout
 from fabdask._store.result import FORMAT
-from fabdask._store.run_records import GeneFacts, Memento, Recipe
+from fabdask._store.run_records import GeneRecord, Provenance, Recipe
 from fabdask._version import __version__
 
 MAX_TILES = 200_000
-FINGERPRINTED = ("data", "external", "covariates", "external_covariates", "genes", "labels", *KINDS)
+FINGERPRINTED = ("data", "external", "covariates", "external_covariates", "genes", "labels", *PRIOR_KINDS)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Plan:
     cohorts: Cohorts
     priors: Priors
     layout: Layout
-    journal: Journal
+    run_log: RunLog
 
     @property
     def position(self) -> np.ndarray:
@@ -78,7 +78,7 @@ class Plan:
         """All that is known of the run so far."""
         tested, externals = self.cohorts.tested, self.cohorts.externals
         versions = {module.__name__: module.__version__ for module in (np, scipy, dask)} | {"zarr": _zarr_version()}
-        matched = np.array([(cohort.alone or cohort).columns >= 0 for cohort in externals], dtype=bool)
+        matched = np.array([(cohort.without_features or cohort).columns >= 0 for cohort in externals], dtype=bool)
         described = [
             {"name": cohort.name, "n_samples": cohort.n, "n_genes_matched": int(np.count_nonzero(has))}
             for cohort, has in zip(externals, matched, strict=True)
@@ -99,16 +99,16 @@ class Plan:
             "externals": json.dumps(described),
             "covariates": json.dumps(tested.covariates),
             "external_covariates": json.dumps([*{name: 0 for cohort in externals for name in cohort.covariates}]),
-            **{kind: self.priors.descriptions.get(kind, "") for kind in KINDS},
+            **{kind: self.priors.descriptions.get(kind, "") for kind in PRIOR_KINDS},
             "n_samples": tested.n,
             "n_covariates": tested.n_covariates,
             "n_external_samples": sum(cohort.n for cohort in externals),
-            "n_input_genes": len((tested.alone or tested).source.genes),
+            "n_input_genes": len((tested.without_features or tested).source.genes),
             "n_genes": self.layout.n_columns,
             "n_rows": self.layout.n_rows,
             "n_genes_matched": int(np.count_nonzero(matched.any(axis=0))),
             "n_pairs": self.layout.n_pairs,
-            **{name: json.dumps(getattr(self.journal, name)) for name in ("warnings", "doubts", "dropped")},
+            **{name: json.dumps(getattr(self.run_log, name)) for name in ("warnings", "doubts", "dropped")},
         }
 
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
@@ -135,13 +135,13 @@ _INPUT_WORDS = {
 
 def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
     """Raises InputError for anything that would stop the run later."""
-    journal = Journal(observer)
+    run_log = RunLog(observer)
     given, settings = settings, settings.resolved()
     _check_sources(inputs, settings)
-    cohorts = choose_cohorts(inputs, settings, journal)
+    cohorts = choose_cohorts(inputs, settings, run_log)
     layout = checked_layout(cohorts, settings)
-    _check_method(given, settings, cohorts, layout, journal)
-    return Plan(settings, cohorts, read_priors(inputs, cohorts, journal), layout, journal)
+    _check_method(given, settings, cohorts, layout, run_log)
+    return Plan(settings, cohorts, read_priors(inputs, cohorts, run_log), layout, run_log)
 
 
 def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
@@ -157,8 +157,8 @@ def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
 
 def _check_sources(inputs: Inputs, settings: Settings) -> None:
     subsets = parse_subset(inputs.subset, "--subset"), parse_subset(inputs.external_subset, "--external-subset")
-    has_cohort = bool(each_table(inputs.external)) or bool(subsets[1])
-    has_any = has_cohort or any(getattr(inputs, kind) is not None for kind in KINDS)
+    has_cohort = bool(tables_of(inputs.external)) or bool(subsets[1])
+    has_any = has_cohort or any(getattr(inputs, kind) is not None for kind in PRIOR_KINDS)
     if method_of(settings).needs_cohort and not has_cohort and inputs.prior_matrix is None:
         raise InputError(
             f'The method "{settings.method}" needs another cohort. Give one with --external or --prior-matrix, '
@@ -174,19 +174,19 @@ def _check_sources(inputs: Inputs, settings: Settings) -> None:
         raise InputError("--annotations is given, but nothing uses it. Add --subset or --covariate-columns.")
 
 
-def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout: Layout, journal: Journal) -> None:
+def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout: Layout, run_log: RunLog) -> None:
     method = method_of(settings)
     for name in method.unused:
         if getattr(given, name) != getattr(Settings, name):
-            journal.warn(f'{name} has no effect on the method "{settings.method}".')
+            run_log.warn(f'{name} has no effect on the method "{settings.method}".')
     n = cohorts.tested.n - cohorts.tested.n_covariates
     if settings.null == "fisher" and layout.n_pairs > 10**5 and n < 200:
-        journal.doubt(
+        run_log.warn_of_validity(
             f'With {n} samples the null "fisher" gives p-values that are too small far in the tail, where '
             f"{layout.n_pairs:,} tests are decided. Leave out --null."
         )
     for doubt in method.doubts(n, max(layout.pairs_in(index) for index in layout.tiles()[:3])):
-        journal.doubt(doubt)
+        run_log.warn_of_validity(doubt)
 
 
 @cache
@@ -195,10 +195,10 @@ def _zarr_version() -> str:
     return metadata.version("zarr")
 
 
-def remember(plan: Plan, profile: np.ndarray, shapes: np.ndarray | None) -> Memento:
-    cohort, symbols = plan.cohorts.tested.alone or plan.cohorts.tested, plan.cohorts.symbols
+def provenance_of(plan: Plan, profile: np.ndarray, shapes: np.ndarray | None) -> Provenance:
+    cohort, symbols = plan.cohorts.tested.without_features or plan.cohorts.tested, plan.cohorts.symbols
     recipe = recipe_of(cohort, plan.cohorts.reading, profile[plan.layout.first_column :])
-    return Memento(GeneFacts(shapes, np.array(symbols) if symbols else None), recipe)
+    return Provenance(GeneRecord(shapes, np.array(symbols) if symbols else None), recipe)
 
 
 def recipe_of(cohort: Cohort, reading: dict[str, Any], profile: np.ndarray) -> Recipe:

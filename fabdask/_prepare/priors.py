@@ -11,15 +11,15 @@ import numpy as np
 from fabdask._checks import check_whole
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
-from fabdask._messages import few
-from fabdask._options.inputs import KINDS, Inputs
+from fabdask._messages import first_few
+from fabdask._options.inputs import PRIOR_KINDS, Inputs
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import read_columns
 from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.genes import match_source
 from fabdask._prepare.independence import PROBED_GENES, check_matrix
-from fabdask._prepare.read_options import each, file_name, side_options
-from fabdask._prepare.run_log import Journal
+from fabdask._prepare.read_options import file_name, side_options, values_of
+from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.scan import fingerprint
 from fabdask._stats.counts import Transform
 from fabdask._stats.prior_knowledge import GeneSets, Knowledge, ListedPairs, Loadings
@@ -54,39 +54,39 @@ class Priors:
         self.descriptions[kind], self.fingerprints[kind] = description, fingerprint(*content)
 
 
-def read_priors(inputs: Inputs, cohorts: Cohorts, journal: Journal) -> Priors:
+def read_priors(inputs: Inputs, cohorts: Cohorts, run_log: RunLog) -> Priors:
     priors = Priors()
     if (inputs.prior_matrix is None) != (inputs.prior_matrix_n is None):
         raise InputError(
             "--prior-matrix and --prior-matrix-n, the number of samples behind that matrix, go together. Give both."
         )
-    if all(getattr(inputs, kind) is None for kind in KINDS):
+    if all(getattr(inputs, kind) is None for kind in PRIOR_KINDS):
         return priors
     from fabdask._io import side_tables
 
     options = side_options(inputs)
     if inputs.prior_matrix is not None:
         n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)
-        _add_matrix(priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, journal)
-    for given in each(inputs.prior_pairs):
+        _add_matrix(priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, run_log)
+    for given in values_of(inputs.prior_pairs):
         listed = side_tables.read_pairs(given, options)
-        journal.warn(*listed.notes)
+        run_log.warn(*listed.notes)
         _add_pairs(priors, listed, cohorts)
-    for given in each(inputs.prior_sets):
+    for given in values_of(inputs.prior_sets):
         _add_sets(priors, "prior_sets", given, side_tables.read_gene_sets(given, options), cohorts)
-    for given in each(inputs.prior_modules):
+    for given in values_of(inputs.prior_modules):
         _add_sets(priors, "prior_modules", given, side_tables.read_modules(given, options), cohorts)
-    for given in each(inputs.prior_loadings):
-        _add_loadings(priors, side_tables.read_loadings(given, options), cohorts, journal)
+    for given in values_of(inputs.prior_loadings):
+        _add_loadings(priors, side_tables.read_loadings(given, options), cohorts, run_log)
     for kind, description in priors.descriptions.items():
-        journal.observer.inform(f"{kind.replace('_', ' ')}: {description}")
+        run_log.observer.inform(f"{kind.replace('_', ' ')}: {description}")
     return priors
 
 
 def _unknown_genes(what: str, names: list[str], cohorts: Cohorts) -> InputError:
     return InputError(
-        f"{what} names no pair of tested genes: it has {few(names, 3) or 'nothing'}, and the tested genes are "
-        f"{few(cohorts.genes, 3)}. Use the same kind of gene name in both."
+        f"{what} names no pair of tested genes: it has {first_few(names, 3) or 'nothing'}, and the tested genes are "
+        f"{first_few(cohorts.genes, 3)}. Use the same kind of gene name in both."
     )
 
 
@@ -128,15 +128,15 @@ def _add_sets(priors: Priors, kind: str, given: Any, sets: Mapping[str, list[str
     priors.add(kind, file_name(given) or f"the gene {noun}", description, cells)
 
 
-def _add_loadings(priors: Priors, source: Source, cohorts: Cohorts, journal: Journal) -> None:
-    journal.warn(*source.notes)
+def _add_loadings(priors: Priors, source: Source, cohorts: Cohorts, run_log: RunLog) -> None:
+    run_log.warn(*source.notes)
     n_factors = source.matrix.shape[0]
     if not 1 <= n_factors <= MAX_FACTORS:
         raise InputError(
             f"{source.name} has {n_factors:,} columns of loadings, and needs from 1 to {MAX_FACTORS:,}. "
             "Give a row for each gene and a column for each factor."
         )
-    places = match_source(cohorts.genes, cohorts.tested.source, source, journal)
+    places = match_source(cohorts.genes, cohorts.tested.source, source, run_log)
     loadings = source.matrix.read(slice(0, n_factors)).T[places].astype(np.float64)
     loadings[places < 0] = np.nan
     if np.isinf(loadings).any() or not np.nan_to_num(loadings).any():
@@ -149,8 +149,8 @@ def _add_loadings(priors: Priors, source: Source, cohorts: Cohorts, journal: Jou
     priors.add("prior_loadings", source.name, description, loadings)
 
 
-def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, journal: Journal) -> None:
-    journal.warn(*source.notes)
+def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, run_log: RunLog) -> None:
+    run_log.warn(*source.notes)
     if len(source.samples) != len(source.genes):
         raise InputError(
             f"{source.name} has {len(source.samples):,} rows and {len(source.genes):,} columns. A correlation matrix "
@@ -161,10 +161,11 @@ def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, journa
         row_of = match_genes(source.genes, source.samples)
         if len(set(row_of.tolist()) - {-1}) < len(row_of):
             raise InputError(
-                f"The rows of {source.name} ({few(source.samples, 3)}) and its columns ({few(source.genes, 3)}) name "
-                "different genes. A correlation matrix has the same genes on both sides."
+                f"The rows of {source.name} ({first_few(source.samples, 3)}) and its columns "
+                f"({first_few(source.genes, 3)}) name different genes. A correlation matrix has the same genes on "
+                "both sides."
             )
-    columns = match_source(cohorts.genes, cohorts.tested.source, source, journal)
+    columns = match_source(cohorts.genes, cohorts.tested.source, source, run_log)
     digests = _check_values(source, row_of)
     priors.matrix = PublishedMatrix(source, np.where(columns < 0, -1, row_of[columns]), columns, n)
     known = np.flatnonzero(columns >= 0)

@@ -8,12 +8,12 @@ from typing import Any
 
 from fabdask._checks import as_names
 from fabdask._io.options import ReadOptions
-from fabdask._options.declaration import Several, declared
-from fabdask._options.inputs import Reading
+from fabdask._options.declaration import RepeatedFlag, declared
+from fabdask._options.inputs import ReadingOptions
 from fabdask._store.location import Location
 
 
-def cohort_options(given: Reading, external: bool = False) -> ReadOptions:
+def cohort_options(given: ReadingOptions, external: bool = False) -> ReadOptions:
     def chosen(name: str) -> Any:
         return (external and getattr(given, f"external_{name}")) or getattr(given, name)
 
@@ -26,9 +26,9 @@ def cohort_options(given: Reading, external: bool = False) -> ReadOptions:
     )
 
 
-def reading_of(given: Reading, data: Any, against: Any = None) -> dict[str, Any]:
+def reading_of(given: ReadingOptions, data: Any, against: Any = None) -> dict[str, Any]:
     """What a result keeps, to read its data again: nothing that may hold a secret."""
-    asked = {name: getattr(given, name) for name in declared(Reading) if name != "storage_options"}
+    asked = {name: getattr(given, name) for name in declared(ReadingOptions) if name != "storage_options"}
     kept = {
         name: value if isinstance(value, str) else as_names(value) for name, value in asked.items() if value is not None
     }
@@ -40,22 +40,22 @@ def reading_of(given: Reading, data: Any, against: Any = None) -> dict[str, Any]
     return kept
 
 
-def side_options(given: Reading) -> ReadOptions:
+def side_options(given: ReadingOptions) -> ReadOptions:
     return ReadOptions(encoding=given.encoding, storage_options=given.storage_options)
 
 
-def each(given: Any) -> list[Any]:
+def values_of(given: Any) -> list[Any]:
     """The values of an option that may have been given several times, or not at all."""
-    return [] if given is None else list(given) if isinstance(given, Several) else [given]
+    return [] if given is None else list(given) if isinstance(given, RepeatedFlag) else [given]
 
 
-def each_table(given: Any) -> list[Any]:
+def tables_of(given: Any) -> list[Any]:
     """The same, where a list of files or tables is allowed too. A list of rows is one table."""
 
     def is_table(item: Any) -> bool:
         return isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) == 2
 
-    return list(given) if isinstance(given, list | tuple) and all(map(is_table, given)) else each(given)
+    return list(given) if isinstance(given, list | tuple) and all(map(is_table, given)) else values_of(given)
 
 
 def file_name(given: Any) -> str:

@@ -16,17 +16,17 @@ from fabdask._errors import DiskFullError, InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import match_genes
 from fabdask._io.options import ReadOptions
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import read_columns, row_runs
 from fabdask._prepare.cohorts import signature_genes
-from fabdask._prepare.independence import Surveyed, check_cohorts
-from fabdask._prepare.read_options import cohort_options, each_table
-from fabdask._prepare.run_log import Journal, Observer
-from fabdask._prepare.scan import Questions, survey
+from fabdask._prepare.independence import ScannedSamples, check_cohorts
+from fabdask._prepare.read_options import cohort_options, tables_of
+from fabdask._prepare.run_log import Observer, RunLog
+from fabdask._prepare.scan import ScanRequest, scan
 from fabdask._prepare.second_table import read_second_table
-from fabdask._prepare.steps import Draft, Role
+from fabdask._prepare.steps import CohortBuilder, Role
 from fabdask._prepare.subjects import summed
 from fabdask._stats.counts import Transform
 from fabdask._stats.standardise import Standardised, standardise
@@ -47,7 +47,7 @@ class DataNeededError(InputError):
 
 
 @dataclass(frozen=True)
-class Recalled:
+class ReloadedCohort:
     """Genes are in the order of the input."""
 
     source: Source
@@ -74,7 +74,7 @@ class Recalled:
         if self.sketch is not None:
             agrees = np.abs(done.profile["sketch"] - self.sketch[genes]) <= _AGREEMENT
             if differing := [self.genes[gene] for gene in np.arange(len(self.genes))[genes][~agrees]]:
-                raise _other_data(self.source, f"the values of {few(differing)} differ")
+                raise _other_data(self.source, f"the values of {first_few(differing)} differ")
         return done
 
     def strips(self) -> Iterator[tuple[slice, Standardised]]:
@@ -117,17 +117,17 @@ def _run_of(result: xr.Dataset) -> tuple[Result, list[str], np.ndarray]:
     return run, [genes[place] for place in places], places
 
 
-def recall_groups(result: xr.Dataset, data: Any, storage_options: Mapping[str, Any] | None) -> list[Recalled]:
+def reload_groups(result: xr.Dataset, data: Any, storage_options: Mapping[str, Any] | None) -> list[ReloadedCohort]:
     """The one cohort of a test, or the two of a comparison, whose `data` is two tables or one that has both."""
-    count, given = 1 + ("groups" in result.attrs), each_table(data) or [None]
+    count, given = 1 + ("groups" in result.attrs), tables_of(data) or [None]
     if len(given) not in (1, count):
         raise InputError(f"--data gives {len(given)} tables, and the run read {'at most two' if count > 1 else 'one'}.")
-    return [recall(result, given[group % len(given)], storage_options, bool(group)) for group in range(count)]
+    return [reload_cohort(result, given[group % len(given)], storage_options, bool(group)) for group in range(count)]
 
 
-def recall(
+def reload_cohort(
     result: xr.Dataset, data: Any = None, storage_options: Mapping[str, Any] | None = None, second: bool = False
-) -> Recalled:
+) -> ReloadedCohort:
     """`data` as the run tested it; by default the file that the run read. Other data is refused."""
     run, genes, places = _run_of(result)
     recipe, attributes, places = run.recipe(second=second), run.attributes, places - run.layout.first_column
@@ -144,22 +144,26 @@ def recall(
     source = _read(path if data is None else data, ways, genes)
     columns = match_genes(genes, source.genes)
     if lacking := [gene for gene, column in zip(genes, columns, strict=True) if column < 0]:
-        raise _other_data(source, f"it lacks the genes {few(lacking)}")
+        raise _other_data(source, f"it lacks the genes {first_few(lacking)}")
     transform, spearman = Transform(attributes["transform"]), attributes["correlation"] == "spearman"
     if recipe is None:
         rows = np.arange(len(source.samples))
-        return _checked_by_r(Recalled(source, source.samples, genes, rows, columns, transform, None, spearman), result)
+        return _checked_by_r(
+            ReloadedCohort(source, source.samples, genes, rows, columns, transform, None, spearman), result
+        )
     if recipe.share is not None and recipe.dispersion is not None:
         share, dispersion = np.zeros((2, len(source.genes)))
         share[columns], dispersion[columns] = recipe.share[places], recipe.dispersion[places]
         transform = replace(transform, share=share, dispersion=dispersion)
     source = _as_summed(source, recipe)
     rows, samples = rows_of(source, recipe.samples, recipe.rows), recipe.samples.tolist()
-    return Recalled(source, samples, genes, rows, columns, transform, recipe.design, spearman, recipe.sketch[places])
+    return ReloadedCohort(
+        source, samples, genes, rows, columns, transform, recipe.design, spearman, recipe.sketch[places]
+    )
 
 
-def recall_features(
-    result: xr.Dataset, cohort: Recalled, names: list[str], table: Any, storage_options: Mapping[str, Any] | None
+def reload_features(
+    result: xr.Dataset, cohort: ReloadedCohort, names: list[str], table: Any, storage_options: Mapping[str, Any] | None
 ) -> np.ndarray:
     """Samples x these features of the run's second table; by default of the file that the run read."""
     run = _run_of(result)[0]
@@ -211,11 +215,11 @@ def rows_of(source: Source, names: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return rows
     place = {name: row for row, name in enumerate(source.samples)}
     if lacking := [name for name in names.tolist() if name not in place]:
-        raise _other_data(source, f"it lacks the samples {few(lacking)}")
+        raise _other_data(source, f"it lacks the samples {first_few(lacking)}")
     return np.array([place[name] for name in names.tolist()])
 
 
-def _checked_by_r(recalled: Recalled, result: xr.Dataset) -> Recalled:
+def _checked_by_r(reloaded: ReloadedCohort, result: xr.Dataset) -> ReloadedCohort:
     """Format 1 does not say which samples were taken, nor their covariates, so it serves only if all were, plainly."""
     import pandas as pd
 
@@ -224,18 +228,18 @@ def _checked_by_r(recalled: Recalled, result: xr.Dataset) -> Recalled:
     some = np.unique(np.linspace(0, len(genes) - 1, 32).astype(int))
     first = np.union1d(some, np.flatnonzero(places == 0))
     rows = places[first] < outcome.layout.n_rows
-    ours = pd.DataFrame(recalled.standardised(first).values).corr().to_numpy()[rows]
+    ours = pd.DataFrame(reloaded.standardised(first).values).corr().to_numpy()[rows]
     if (np.abs(ours - outcome.cells(places[first][rows], places[first])["r"]) > _AGREEMENT).any():
         raise InputError(
-            f"{recalled.source.name} does not give the correlations of this result. {_REMEDY} If it is that, run "
+            f"{reloaded.source.name} does not give the correlations of this result. {_REMEDY} If it is that, run "
             f"the test again: fabdask {result.attrs['fabdask_version']} did not keep a run's subset and covariates."
         )
-    return recalled
+    return reloaded
 
 
-def like(
-    result: xr.Dataset, own: Recalled, data: Any, observer: Observer, apart: bool, keywords: dict[str, Any]
-) -> Recalled:
+def load_other_cohort(
+    result: xr.Dataset, own: ReloadedCohort, data: Any, observer: Observer, apart: bool, keywords: dict[str, Any]
+) -> ReloadedCohort:
     """Another cohort with the genes of `own`, prepared as that was unless `keywords` say otherwise.
 
     If it must be `apart`, samples that both have are refused.
@@ -252,21 +256,21 @@ def like(
     columns = match_genes(own.genes, source.genes)
     if np.count_nonzero(columns >= 0) < 2:
         raise InputError(
-            f"{source.name} ({few(source.genes, 3)}) has none of the run's genes ({few(own.genes, 3)}), or only one. "
-            "Use the same kind of gene name in both."
+            f"{source.name} ({first_few(source.genes, 3)}) has none of the run's genes ({first_few(own.genes, 3)}), "
+            "or only one. Use the same kind of gene name in both."
         )
     role = Role(inputs.subset, inputs.covariates, own_file=settings.pseudobulk is None or "pseudobulk" in changed)
-    draft = Draft(source, role, inputs, settings, Journal(observer))
+    builder = CohortBuilder(source, role, inputs, settings, RunLog(observer))
     shared = np.flatnonzero(columns >= 0)
     shared = shared[signature_genes(len(shared))]
-    draft.look(Questions(np.sort(columns[columns >= 0]), settings.transform, False, [columns[shared]]))
+    builder.look(ScanRequest(np.sort(columns[columns >= 0]), settings.transform, False, [columns[shared]]))
     if apart:
         rows, signed = np.sort(own.rows), own.columns[shared]
-        seen = survey(own.source, rows, Questions(np.sort(signed), "none", False, [signed]))
+        seen = scan(own.source, rows, ScanRequest(np.sort(signed), "none", False, [signed]))
         signatures = np.concatenate([band[0] for band in seen.signatures])
-        ours = Surveyed(own.source, own.source.name, rows, signatures, seen.whole_numbers, own.source)
-        check_cohorts(ours, draft.surveyed(0), len(shared), draft.journal, "other cohort")
-    cohort = draft.finish(columns)
-    return Recalled(
+        ours = ScannedSamples(own.source, own.source.name, rows, signatures, seen.whole_numbers, own.source)
+        check_cohorts(ours, builder.scanned_samples(0), len(shared), builder.run_log, "other cohort")
+    cohort = builder.finish(columns)
+    return ReloadedCohort(
         cohort.source, cohort.samples, own.genes, cohort.rows, columns, cohort.transform, cohort.design, own.spearman
     )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from fabdask._messages import few
+from fabdask._messages import first_few
 
 
 class Observer(Protocol):
@@ -22,7 +22,7 @@ class Observer(Protocol):
         """Something that bears on the p-values."""
 
 
-class Silent:
+class SilentObserver:
     """An observer that says nothing."""
 
     def progress(self, stage: str, done: int, total: int) -> None:
@@ -36,7 +36,7 @@ class Silent:
 
 
 @dataclass
-class Journal:
+class RunLog:
     """The warnings and exclusions of a run, which the result keeps."""
 
     observer: Observer
@@ -47,7 +47,7 @@ class Journal:
     explains: bool = True
     """Whether anyone will read it. If not, what serves only warnings is not computed."""
 
-    def doubt(self, message: str) -> None:
+    def warn_of_validity(self, message: str) -> None:
         if message not in self.doubts:
             self.doubts.append(message)
         self.warn(message)
@@ -66,4 +66,6 @@ class Journal:
             {"cohort": cohort, "what": what, "count": len(names), "reason": reason, "names": list(names[:20])}
         )
         if warn:
-            self.warn(f"{what.capitalize()} of {cohort} that {reason} are left out ({len(names):,}): {few(names)}.")
+            self.warn(
+                f"{what.capitalize()} of {cohort} that {reason} are left out ({len(names):,}): {first_few(names)}."
+            )

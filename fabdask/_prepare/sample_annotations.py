@@ -11,10 +11,10 @@ import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._options.inputs import CohortInputs
-from fabdask._prepare.read_options import each, side_options
-from fabdask._prepare.run_log import Journal
+from fabdask._prepare.read_options import side_options, values_of
+from fabdask._prepare.run_log import RunLog
 from fabdask._stats.standardise import design_basis, ranks
 from fabdask._store.source import Source, annotation_column
 
@@ -34,29 +34,31 @@ def texts(column: np.ndarray) -> np.ndarray:
 
 
 def aligned_columns(
-    tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
+    tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, run_log: RunLog
 ) -> dict[str, np.ndarray]:
     """The columns of one table or of several, side by side."""
-    return aligned_table(tables, used, source, inputs, journal)[1]
+    return aligned_table(tables, used, source, inputs, run_log)[1]
 
 
 def aligned_table(
-    tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
+    tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, run_log: RunLog
 ) -> tuple[str, dict[str, np.ndarray]]:
     """The same, with the names of the tables."""
     names: list[str] = []
     joined: dict[str, np.ndarray] = {}
-    for table in each(tables):
-        title, columns = _aligned(table, used, source, inputs, journal)
+    for table in values_of(tables):
+        title, columns = _aligned(table, used, source, inputs, run_log)
         names.append(title)
         if twice := [name for name in columns if name in joined and (used is None or name in used)]:
-            raise InputError(f"Several tables of samples have a column {few(twice)}. Keep it in one, or rename it.")
+            raise InputError(
+                f"Several tables of samples have a column {first_few(twice)}. Keep it in one, or rename it."
+            )
         joined |= columns
     return " and ".join(names), joined
 
 
 def _aligned(
-    table: Any, used: list[str] | None, source: Source, inputs: CohortInputs, journal: Journal
+    table: Any, used: list[str] | None, source: Source, inputs: CohortInputs, run_log: RunLog
 ) -> tuple[str, dict[str, np.ndarray]]:
     """A table's name, and its columns in the order of the cohort's samples, missing for samples that it lacks.
 
@@ -65,12 +67,12 @@ def _aligned(
     from fabdask._io.side_tables import read_sample_table
 
     if isinstance(table, str | list | tuple) and table and set(as_names(table)) <= set(source.annotations):
-        raise InputError(f"To adjust for the annotations {few(as_names(table))}, name them in covariate_columns.")
+        raise InputError(f"To adjust for the annotations {first_few(as_names(table))}, name them in covariate_columns.")
     samples = source.samples if source.named_samples else None
     found = read_sample_table(table, side_options(inputs), samples=samples, used=used)
     if repeated := [name for name, count in Counter(found.samples or ()).items() if count > 1]:
-        raise InputError(f"{found.name} has several rows for {few(repeated)}. Keep one row for each sample.")
-    journal.warn(*found.notes)
+        raise InputError(f"{found.name} has several rows for {first_few(repeated)}. Keep one row for each sample.")
+    run_log.warn(*found.notes)
     if not found.columns:
         raise InputError(f"{found.name} has no columns besides the sample names. Add one for each variable.")
     length = len(next(iter(found.columns.values())))
@@ -88,13 +90,13 @@ def _aligned(
                 "them has no sample names, so they can only be matched by position. Name the samples in both."
             )
         if found.samples is not None or source.named_samples:
-            journal.warn(f"{found.name} is matched to {source.name} by position, as one of them has no sample names.")
+            run_log.warn(f"{found.name} is matched to {source.name} by position, as one of them has no sample names.")
         return found.name, dict(found.columns)
     places = {name: place for place, name in enumerate(names)}
     rows = np.array([places.get(name, length) for name in source.samples])
     if (rows == length).all():
         raise InputError(
-            f"No sample of {source.name} ({few(source.samples, 3)}) is in {found.name} ({few(names, 3)}). "
+            f"No sample of {source.name} ({first_few(source.samples, 3)}) is in {found.name} ({first_few(names, 3)}). "
             "Its first column, or its index, must hold the same sample names."
         )
     return found.name, {
@@ -115,7 +117,7 @@ class Annotations:
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self:
             known = [*self._table, *self._source.annotations]
-            remedy = f"Choose from: {few(known, 20)}." if known else "Give a table of them with --annotations."
+            remedy = f"Choose from: {first_few(known, 20)}." if known else "Give a table of them with --annotations."
             raise InputError(f"The samples of {self._source.name} have no annotation {name!r}. {remedy}")
         return self._table[name] if name in self._table else annotation_column(self._source.annotations[name]())
 
@@ -150,7 +152,7 @@ def _level(value: str, levels: list[str]) -> str | None:
 
 
 def subset_rows(
-    source: Source, annotations: Annotations, wanted: Mapping[str, list[str]], journal: Journal
+    source: Source, annotations: Annotations, wanted: Mapping[str, list[str]], run_log: RunLog
 ) -> np.ndarray:
     """The samples that have one of the wanted values in every named column."""
     keep = np.ones(len(source.samples), dtype=bool)
@@ -161,10 +163,12 @@ def subset_rows(
         chosen = {value: _level(value, levels) for value in values}
         for value, level in chosen.items():
             if level is None:
-                raise InputError(f"No sample of {source.name} has {name}={value}. Choose from: {few(levels, 20)}.")
+                raise InputError(
+                    f"No sample of {source.name} has {name}={value}. Choose from: {first_few(levels, 20)}."
+                )
         if unknown := [source.samples[row] for row in np.flatnonzero(keep & missing(column))]:
-            journal.warn(
-                f"Samples of {source.name} with no {name} are in no subset ({len(unknown):,}): {few(unknown)}."
+            run_log.warn(
+                f"Samples of {source.name} with no {name} are in no subset ({len(unknown):,}): {first_few(unknown)}."
             )
         allowed = set(chosen.values())
         keep &= np.array([text in allowed for text in column], dtype=bool)
@@ -192,7 +196,7 @@ class Covariates:
         """For each covariate, which samples have it."""
         return {name: ~missing(column) for name, column in self.columns.items()}
 
-    def design(self, rows: np.ndarray, spearman: bool, journal: Journal) -> np.ndarray | None:
+    def design(self, rows: np.ndarray, spearman: bool, run_log: RunLog) -> np.ndarray | None:
         """The basis of the covariates on these samples, or None if they do not vary."""
         parts = []
         for name, column in self.columns.items():
@@ -200,7 +204,7 @@ class Covariates:
             if column.dtype.kind == "f":
                 parts.append(ranks(column[rows, None]) if spearman else column[rows, None])
                 if 2 < len(levels) <= min(_FEW_LEVELS, len(rows) // 4) and (levels == np.rint(levels)).all():
-                    journal.warn(
+                    run_log.warn(
                         f"The covariate {name!r} has {len(levels)} whole-number values and is taken as a quantity. "
                         f"If they are labels, such as batches, add --categorical {name}."
                     )

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 @dataclass
-class Survey:
+class Scan:
     """Of the values as given, except `mean` and `squares`, which follow the transform if it needs no fit."""
 
     digest: bytes
@@ -44,7 +44,7 @@ class Survey:
     """The sum and the number of its positive values, over all genes."""
     signatures: list[np.ndarray]
 
-    def absorb(self, later: Survey) -> None:
+    def absorb(self, later: Scan) -> None:
         self.digest = hashlib.sha256(self.digest + later.digest).digest()
         self.whole_numbers &= later.whole_numbers
         share = later.observed / np.maximum(self.observed + later.observed, 1)
@@ -62,7 +62,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Questions:
+class ScanRequest:
     columns: np.ndarray
     transform: str
     spread: bool
@@ -74,10 +74,10 @@ class _BadValueError(Exception):
     """Its arguments are the row, the column and the value."""
 
 
-def survey(source: Source, rows: np.ndarray, questions: Questions) -> Survey:
+def scan(source: Source, rows: np.ndarray, request: ScanRequest) -> Scan:
     """Look at these samples, and refuse values that cannot be used."""
     try:
-        parts = over_bands("survey", source, rows, partial(_survey_band, questions))
+        parts = over_bands("survey", source, rows, partial(_scan_band, request))
         total = next(parts)
         for part in parts:
             total.absorb(part)
@@ -87,7 +87,7 @@ def survey(source: Source, rows: np.ndarray, questions: Questions) -> Survey:
             raise infinity(source.name, sample, gene) from None
         raise InputError(
             f"{source.name} has the negative value {value:g} for gene {gene!r} in sample {sample!r}, and transform "
-            f"{questions.transform!r} is for counts. If the data are on a log scale already, use --transform none; for "
+            f"{request.transform!r} is for counts. If the data are on a log scale already, use --transform none; for "
             "the external cohort alone, --external-transform none."
         ) from None
     return total
@@ -111,14 +111,14 @@ def _look_at(
     return index, look(rows, read_rows(matrix, rows))
 
 
-def _survey_band(questions: Questions, rows: np.ndarray, whole: np.ndarray) -> Survey:
-    transform, totals = Transform(questions.transform), sample_totals(whole)
-    values = take_columns(whole, questions.columns)
+def _scan_band(request: ScanRequest, rows: np.ndarray, whole: np.ndarray) -> Scan:
+    transform, totals = Transform(request.transform), sample_totals(whole)
+    values = take_columns(whole, request.columns)
     low, high = (extreme.reduce(values, axis=0).astype(float) for extreme in (np.fmin, np.fmax))
     # A sample's total is over every gene, chosen or not.
-    used, columns = (whole, np.arange(whole.shape[1])) if transform.needs_totals else (values, questions.columns)
-    if questions.transform != "none" or np.isinf(low).any() or np.isinf(high).any():
-        bad = np.isinf(used) | ((used < 0) if questions.transform != "none" else False)
+    used, columns = (whole, np.arange(whole.shape[1])) if transform.needs_totals else (values, request.columns)
+    if request.transform != "none" or np.isinf(low).any() or np.isinf(high).any():
+        bad = np.isinf(used) | ((used < 0) if request.transform != "none" else False)
         if bad.any():
             row, column = np.argwhere(bad)[0]
             raise _BadValueError(int(rows[row]), int(columns[column]), float(used[row, column]))
@@ -127,14 +127,14 @@ def _survey_band(questions: Questions, rows: np.ndarray, whole: np.ndarray) -> S
     has_gaps = gaps.any()
     observed = len(values) - (np.count_nonzero(gaps, axis=0) if has_gaps else np.zeros(values.shape[1], dtype=int))
     mean, squares, exposure = np.zeros((3, values.shape[1]))
-    if questions.transform == "residuals":
+    if request.transform == "residuals":
         mean = np.nansum(values, axis=0, dtype=np.float64) / np.maximum(observed, 1)
         exposure = totals @ ~gaps if has_gaps else np.full(len(mean), totals.sum())
-    elif questions.spread:
-        scaled = transform(values, totals, questions.columns).astype(np.float64)
+    elif request.spread:
+        scaled = transform(values, totals, request.columns).astype(np.float64)
         mean = np.nansum(scaled, axis=0) / np.maximum(observed, 1)
         squares = np.nansum((scaled - mean) ** 2, axis=0)
-    return Survey(
+    return Scan(
         digest=_digest(used),
         whole_numbers=all(not (np.rint(part) != part)[~np.isnan(part)].any() for part in (values[:1], values)),
         single=values.dtype == np.float32,
@@ -148,21 +148,19 @@ def _survey_band(questions: Questions, rows: np.ndarray, whole: np.ndarray) -> S
         gaps=[np.count_nonzero(gaps, axis=1) if has_gaps else np.zeros(len(values), dtype=int)],
         totals=[totals],
         detected=[np.count_nonzero(whole > 0, axis=1)],
-        signatures=[np.array([_signatures(take_columns(whole, shared)) for shared in questions.signature_columns])],
+        signatures=[np.array([_signatures(take_columns(whole, shared)) for shared in request.signature_columns])],
     )
 
 
-def fit_transform(
-    source: Source, rows: np.ndarray, questions: Questions, found: Survey
-) -> tuple[Transform, np.ndarray]:
+def fit_transform(source: Source, rows: np.ndarray, request: ScanRequest, found: Scan) -> tuple[Transform, np.ndarray]:
     """The transform, and each surveyed gene's variance for `top_variable`. Only residuals need another pass."""
-    if questions.transform != "residuals":
-        return Transform(questions.transform), found.squares / np.maximum(found.observed - 1, 1)
+    if request.transform != "residuals":
+        return Transform(request.transform), found.squares / np.maximum(found.observed - 1, 1)
     share, dispersion = np.zeros((2, source.matrix.shape[1]))
-    share[questions.columns] = found.mean * found.observed / np.maximum(found.exposure, 1e-300)
-    look = partial(_dispersion_band, questions.columns, share[questions.columns])
+    share[request.columns] = found.mean * found.observed / np.maximum(found.exposure, 1e-300)
+    look = partial(_dispersion_band, request.columns, share[request.columns])
     excess, weight, squares = reduce(np.add, over_bands("dispersion", source, rows, look))
-    dispersion[questions.columns] = np.maximum(excess, 0) / np.maximum(weight, 1e-300)
+    dispersion[request.columns] = np.maximum(excess, 0) / np.maximum(weight, 1e-300)
     return Transform("residuals", share, dispersion), squares / np.maximum(found.observed - 1, 1)
 
 

@@ -12,15 +12,15 @@ from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import match_across
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._options.inputs import CohortInputs, Inputs
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, read_columns
-from fabdask._prepare.read_options import each, each_table, side_options
-from fabdask._prepare.run_log import Journal, Silent
+from fabdask._prepare.read_options import side_options, tables_of, values_of
+from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import aligned_table
-from fabdask._prepare.scan import Questions, fingerprint, survey
-from fabdask._prepare.steps import Draft
+from fabdask._prepare.scan import ScanRequest, fingerprint, scan
+from fabdask._prepare.steps import CohortBuilder
 from fabdask._stats.counts import Transform
 from fabdask._store.source import DenseMatrix, Matrix, Source, bands
 
@@ -43,7 +43,7 @@ def read_second_table(
     given: Any, cohort: Source, rows: np.ndarray, inputs: CohortInputs, levels: dict[str, list[str]] | None = None
 ) -> SecondTable:
     """Text is coded by `levels`, or else by the two values that it has in these rows of the cohort."""
-    assay = _as_assay(given, cohort, inputs) if len(each(given)) == 1 else None
+    assay = _as_assay(given, cohort, inputs) if len(values_of(given)) == 1 else None
     if assay and len(assay.source.genes) > _ASSAY:
         return assay
     try:
@@ -75,10 +75,10 @@ def _as_traits(
 ) -> SecondTable:
     if len(getattr(given, "shape", ())) == 2 and hasattr(given, "obs_names"):
         raise InputError(
-            f"No sample of {cohort.name} ({few(cohort.samples, 3)}) is in the AnnData of --against "
-            f"({few(list(given.obs_names), 3)}), or its names repeat. Give both the same sample names, once each."
+            f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of --against "
+            f"({first_few(list(given.obs_names), 3)}), or its names repeat. Give both the same sample names, once each."
         )
-    notes = Journal(Silent())
+    notes = RunLog(SilentObserver())
     name, columns = aligned_table(given, None, cohort, inputs, notes)
     values, levels = {}, {}
     for title, column in columns.items():
@@ -89,8 +89,8 @@ def _as_traits(
             levels[title] = two
     if not values:
         raise InputError(
-            f"{name} has no column of numbers, nor one of text with two values: it has {few(list(columns))}. For a "
-            "trait with more categories, add a column of 0 and 1 for each."
+            f"{name} has no column of numbers, nor one of text with two values: it has {first_few(list(columns))}. "
+            "For a trait with more categories, add a column of 0 and 1 for each."
         )
     matrix = DenseMatrix(np.column_stack(list(values.values())))
     source = Source(matrix, cohort.samples, list(values), name, notes=notes.warnings)
@@ -151,11 +151,11 @@ def check_options(inputs: Inputs) -> None:
 class Against:
     """Make one before the tested cohort's values are looked at, since it narrows down the samples."""
 
-    def __init__(self, inputs: Inputs, tested: Draft) -> None:
-        self._inputs, self._journal = inputs, tested.journal
+    def __init__(self, inputs: Inputs, tested: CohortBuilder) -> None:
+        self._inputs, self._run_log = inputs, tested.run_log
         self.table = table = read_second_table(inputs.against, tested.source, tested.rows, inputs)
         self.name = "the second table" if table.source.name.startswith("the ") else table.source.name
-        self._journal.warn(*table.source.notes)
+        self._run_log.warn(*table.source.notes)
         self._columns = self._chosen(table)
         self.features = [table.source.genes[column] for column in self._columns]
         self.levels = {name: levels for name, levels in table.levels.items() if name in self.features}
@@ -170,13 +170,13 @@ class Against:
     def _chosen(self, table: SecondTable) -> np.ndarray:
         titles = table.source.genes
         if self._inputs.against_columns is None:
-            self._journal.drop(self.name, "columns", table.unusable, "hold text other than two levels")
+            self._run_log.drop(self.name, "columns", table.unusable, "hold text other than two levels")
             return np.arange(len(titles))
         wanted = split_names(self._inputs.against_columns, [*titles, *table.unusable])
         if not wanted or (unknown := [name for name in wanted if name not in titles]):
             raise InputError(
-                f"--against-columns names {few(unknown) if wanted else 'nothing'}, which {self.name} does not have as "
-                f"numbers or as text with two values. Choose from: {few(titles, 40)}."
+                f"--against-columns names {first_few(unknown) if wanted else 'nothing'}, which {self.name} does not "
+                f"have as numbers or as text with two values. Choose from: {first_few(titles, 40)}."
             )
         return np.array([titles.index(name) for name in dict.fromkeys(wanted)])
 
@@ -185,7 +185,7 @@ class Against:
 
     def join_external(self, cohort: Cohort, genes: list[str], number: int, count: int) -> Cohort:
         """Its features are in its own second table, or else in the tested cohort's, or else among its columns."""
-        given: list[Any] = each_table(self._inputs.external_against)
+        given: list[Any] = tables_of(self._inputs.external_against)
         if len(given) not in (0, 1, count):
             raise InputError(
                 f"There are {len(given)} tables of --external-against for {count} external cohorts. Give one table of "
@@ -196,7 +196,7 @@ class Against:
         if (columns < 0).all():
             raise InputError(
                 f"The external cohort ({cohort.name}) has none of the features of {self.name} "
-                f"({few(self.features, 3)}). Give them for its samples with --external-against."
+                f"({first_few(self.features, 3)}). Give them for its samples with --external-against."
             )
         return self._join(cohort, genes, table, columns, tested=False)
 
@@ -204,7 +204,7 @@ class Against:
         inputs, source, levels = self._inputs, cohort.source, self.table.levels
         if given is not None:
             table = read_second_table(given, source, cohort.rows, inputs, levels)
-            self._journal.warn(*table.source.notes)
+            self._run_log.warn(*table.source.notes)
             return table
         own = SecondTable(source, np.arange(len(source.samples)))
         if not source.named_samples:
@@ -219,9 +219,9 @@ class Against:
         transform = cohort.transform if table.source is cohort.source else Transform()
         left = _Part(table.source.matrix, table.rows[cohort.rows], columns, transform)
         rows, samples, present = np.arange(cohort.n), cohort.samples, np.flatnonzero(columns >= 0)
-        found = survey(Source(left, samples, self.features, self.name), rows, Questions(present, "none", False, []))
+        found = scan(Source(left, samples, self.features, self.name), rows, ScanRequest(present, "none", False, []))
         if tested and found.whole_numbers and found.low.min() >= 0 and np.sum(found.high > 100) > _MANY_COUNTS:
-            self._journal.doubt(
+            self._run_log.warn_of_validity(
                 f"{self.name} looks like raw counts, in which sequencing depth makes all features correlate, and "
                 "--transform applies only to the genes. Normalise it first."
             )
@@ -236,5 +236,5 @@ class Against:
             has_gaps=cohort.has_gaps or bool((found.observed < cohort.n).any()),
             single=False,
             fingerprint=fingerprint(cohort.fingerprint, found.digest, self.features, columns),
-            alone=cohort,
+            without_features=cohort,
         )

@@ -9,17 +9,17 @@ import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, CohortSettings
 from fabdask._prepare import subjects
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.depth import Depths, settle_depth
 from fabdask._prepare.genes import gene_labels
-from fabdask._prepare.independence import Surveyed
-from fabdask._prepare.run_log import Journal
+from fabdask._prepare.independence import ScannedSamples
+from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned_columns, parse_subset, subset_rows
-from fabdask._prepare.scan import Questions, fingerprint, fit_transform, survey
+from fabdask._prepare.scan import ScanRequest, fingerprint, fit_transform, scan
 from fabdask._store.source import Source, check_limits
 
 _COUNT_LIKE = 10
@@ -40,19 +40,19 @@ class Role:
         return f"--external-{name}" if self.external else f"--{name}"
 
 
-class Draft:
+class CohortBuilder:
     """Make one, `look` at its values, and `finish` it."""
 
-    def __init__(self, source: Source, role: Role, inputs: CohortInputs, settings: CohortSettings, journal: Journal):
+    def __init__(self, source: Source, role: Role, inputs: CohortInputs, settings: CohortSettings, run_log: RunLog):
         _check_shape(source)
-        journal.warn(*source.notes)
+        run_log.warn(*source.notes)
         self.source = self.origin = source
-        self.role, self.settings, self.journal = role, settings, journal
+        self.role, self.settings, self.run_log = role, settings, run_log
         self.cells: tuple[list[str], np.ndarray, np.ndarray] | None = None
         self.labels = {} if role.external else gene_labels(source, inputs)
         self._choose_samples(inputs)
         n, n_genes = len(self.rows), len(source.genes)
-        journal.observer.inform(f"{self.name}: {n:,} samples x {n_genes:,} genes")
+        run_log.observer.inform(f"{self.name}: {n:,} samples x {n_genes:,} genes")
         if n < MIN_SAMPLES or n_genes < (1 if getattr(inputs, "against", None) is not None else 2):
             remedy = (
                 "Give cells of more donors." if self.cells else "Check the orientation (--genes), or give more data."
@@ -64,40 +64,42 @@ class Draft:
         known = {column: has[self.rows] for column, has in self.covariates.known().items()}
         if gapped := {column: has for column, has in known.items() if not has.all()}:
             remedy = "Complete the table, or name other columns with --covariate-columns."
-            self.keep_rows(np.logical_and.reduce([*gapped.values()]), f"lack a covariate ({few([*gapped], 3)})", remedy)
+            self.keep_rows(
+                np.logical_and.reduce([*gapped.values()]), f"lack a covariate ({first_few([*gapped], 3)})", remedy
+            )
 
     def _choose_samples(self, inputs: CohortInputs) -> None:
-        source, role, journal, donor = self.source, self.role, self.journal, self.settings.pseudobulk
+        source, role, run_log, donor = self.source, self.role, self.run_log, self.settings.pseudobulk
         wanted, named = parse_subset(role.subset, role.flag("subset")), as_names(inputs.covariate_columns)
         used = [*named, *split_names(named, ()), *wanted, *filter(None, [donor])]
         described = inputs.annotations if role.own_file or wanted else None
-        extra = aligned_columns(described, used, source, inputs, journal)
+        extra = aligned_columns(described, used, source, inputs, run_log)
         table: dict[str, np.ndarray] = {}
         by_donor = None
         try:
-            table = aligned_columns(role.covariates, used if named else None, source, inputs, journal)
+            table = aligned_columns(role.covariates, used if named else None, source, inputs, run_log)
         except InputError as error:
             if not donor:
                 raise
             by_donor = error  # The table may describe the donors, and not their cells.
         annotations = Annotations(source, {**table, **extra})
-        self.rows = subset_rows(source, annotations, wanted, journal)
+        self.rows = subset_rows(source, annotations, wanted, run_log)
         self.name = source.name + "".join(f" [{column}={'|'.join(values)}]" for column, values in wanted.items())
         if donor and (role.own_file or donor in annotations):
-            sums = subjects.Sums(source, self.rows, annotations, donor, self.name, journal)
+            sums = subjects.Sums(source, self.rows, annotations, donor, self.name, run_log)
             self.source, self.rows, self.cells = sums.source, np.arange(len(sums.source.samples)), sums.cells
             self.name += f", summed by {donor}"
             needed = split_names(named, annotations) or [name for name in table if name != donor]
             carried = {name: sums.of_donors(name, annotations[name]) for name in needed if name in annotations}
             table = carried
             if by_donor:
-                table |= aligned_columns(role.covariates, used if named else None, self.source, inputs, journal)
+                table |= aligned_columns(role.covariates, used if named else None, self.source, inputs, run_log)
             annotations = Annotations(self.source, table)
         elif by_donor:
             raise by_donor
         names = split_names(named, annotations) or list(table)
         if not role.own_file and (lacking := [column for column in names if column not in annotations]):
-            journal.warn(f"{self.name} is not adjusted for {few(lacking)}, of which its samples have no record.")
+            run_log.warn(f"{self.name} is not adjusted for {first_few(lacking)}, of which its samples have no record.")
             names = [column for column in names if column not in lacking]
         self.covariates = Covariates.chosen(table, annotations, names, inputs)
 
@@ -108,16 +110,16 @@ class Draft:
                 f"{self.name} has {len(self.rows)} samples once those that {reason} are left out, and the test needs "
                 f"at least {MIN_SAMPLES}. {remedy}"
             )
-        self.journal.drop(self.name, "samples", names, reason)
+        self.run_log.drop(self.name, "samples", names, reason)
 
-    def look(self, questions: Questions) -> None:
-        self.questions, self.found = questions, survey(self.source, self.rows, questions)
-        self.transform, self.variance = fit_transform(self.source, self.rows, questions, self.found)
+    def look(self, request: ScanRequest) -> None:
+        self.request, self.found = request, scan(self.source, self.rows, request)
+        self.transform, self.variance = fit_transform(self.source, self.rows, request, self.found)
 
-    def surveyed(self, other: int) -> Surveyed:
+    def scanned_samples(self, other: int) -> ScannedSamples:
         """For comparing its samples with those of another cohort."""
         signatures = np.concatenate([band[other] for band in self.found.signatures])
-        return Surveyed(self.source, self.name, self.rows, signatures, self.found.whole_numbers, self.origin)
+        return ScannedSamples(self.source, self.name, self.rows, signatures, self.found.whole_numbers, self.origin)
 
     def _check_scale(self) -> bool:
         """Say whether the values look like raw counts, and warn if the transform does not suit them."""
@@ -125,12 +127,12 @@ class Draft:
         low, high = np.fmin.reduce(found.low), np.fmax.reduce(found.high)
         counts = found.whole_numbers and low >= 0 and high > _COUNT_LIKE
         if self.transform.kind == "none" and counts:
-            (self.journal.warn if self.role.external else self.journal.doubt)(
+            (self.run_log.warn if self.role.external else self.run_log.warn_of_validity)(
                 f"{self.name} looks like raw counts, in which sequencing depth makes all genes correlate. "
                 f"Use {flag} logcpm for bulk samples, or {flag} residuals for single cells."
             )
         elif self.transform.kind != "none" and not found.whole_numbers and high < _LOG_LIKE:
-            self.journal.warn(
+            self.run_log.warn(
                 f"{self.name} looks as if it is on a log scale already: its largest value is {high:.3g}. "
                 f"If so, use {flag} none."
             )
@@ -139,8 +141,8 @@ class Draft:
     def _drop_unusable(self, present: np.ndarray) -> tuple[np.ndarray, bool]:
         """Drop the samples that gaps or a lack of counts rule out. Say which are left, and whether they have gaps."""
         gaps, left = np.concatenate(self.found.gaps), np.arange(len(self.rows))
-        if gaps.any() and len(present) < len(self.questions.columns):
-            gaps = np.concatenate(survey(self.source, self.rows, replace(self.questions, columns=present)).gaps)
+        if gaps.any() and len(present) < len(self.request.columns):
+            gaps = np.concatenate(scan(self.source, self.rows, replace(self.request, columns=present)).gaps)
         rules = [(gaps < len(present), "have no values", "Check the file.")]
         if self.settings.missing == "complete":
             rules = [(gaps == 0, "have a missing value", "Use --missing pairwise, or --min-observed.")]
@@ -165,7 +167,7 @@ class Draft:
             columns,
             self.transform,
             covariates=list(used),
-            design=self.covariates.design(self.rows, self.settings.correlation == "spearman", self.journal),
+            design=self.covariates.design(self.rows, self.settings.correlation == "spearman", self.run_log),
             has_gaps=has_gaps,
             density=float(found.nonzero.sum() / max(found.observed.sum(), 1)),
             single=found.single and self.transform.kind == "none",
@@ -177,7 +179,7 @@ class Draft:
         )
         self._check_freedom(cohort)
         depths = Depths(np.concatenate(found.totals)[left], np.concatenate(found.detected)[left], raw_counts)
-        return self._check_freedom(settle_depth(cohort, depths, self.settings, not self.role.external, self.journal))
+        return self._check_freedom(settle_depth(cohort, depths, self.settings, not self.role.external, self.run_log))
 
     def _check_freedom(self, cohort: Cohort) -> Cohort:
         if cohort.n - cohort.n_covariates < MIN_SAMPLES:

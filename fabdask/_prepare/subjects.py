@@ -9,8 +9,8 @@ import numpy as np
 import psutil
 
 from fabdask._errors import InputError
-from fabdask._messages import few
-from fabdask._prepare.run_log import Journal
+from fabdask._messages import first_few
+from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, missing, texts
 from fabdask._prepare.scan import over_bands
 from fabdask._store.location import format_bytes
@@ -22,10 +22,10 @@ _FEW_CELLS = 10
 class Sums:
     """`source` has a sample for each value of the annotation, in sorted order."""
 
-    def __init__(self, cells: Source, rows: np.ndarray, annotations: Annotations, by: str, name: str, journal: Journal):
+    def __init__(self, cells: Source, rows: np.ndarray, annotations: Annotations, by: str, name: str, run_log: RunLog):
         labels = texts(annotations[by])
         unknown = missing(labels[rows])
-        journal.drop(name, "samples", [cells.samples[row] for row in rows[unknown]], f"have no {by}")
+        run_log.drop(name, "samples", [cells.samples[row] for row in rows[unknown]], f"have no {by}")
         self._rows, self._by = rows[~unknown], by
         if not len(self._rows):
             raise InputError(f"No cell of {name} has a {by}. Give --pseudobulk another annotation.")
@@ -34,9 +34,9 @@ class Sums:
         self.cells = [cells.samples[row] for row in self._rows], self._rows, self._codes
         sizes = np.bincount(self._codes)
         if np.median(sizes) >= _FEW_CELLS and (thin := donors[sizes < _FEW_CELLS].tolist()):
-            journal.warn(
+            run_log.warn(
                 f"Samples of {name} that sum fewer than {_FEW_CELLS} cells are far noisier than the rest "
-                f"({len(thin):,}): {few(thin)}. Consider leaving them out with --subset."
+                f"({len(thin):,}): {first_few(thin)}. Consider leaving them out with --subset."
             )
 
     def of_donors(self, name: str, column: np.ndarray) -> np.ndarray:

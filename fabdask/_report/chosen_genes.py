@@ -24,7 +24,7 @@ _MOST_OPTIMALLY_ORDERED = 500
 
 def names_of(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     """By stored place: each gene's name, and its symbol or else that name."""
-    names, symbols = np.array(outcome.result.labels()[0], dtype=object), outcome.result.gene_facts().symbols
+    names, symbols = np.array(outcome.result.labels()[0], dtype=object), outcome.result.gene_record().symbols
     return names, names if symbols is None else symbols.astype(object)
 
 

@@ -12,11 +12,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from fabdask._errors import InputError
-from fabdask._modules.eigengenes import Profiles
+from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.finding import from_graph
-from fabdask._modules.relations import Relations, Wanted
-from fabdask._modules.strongest_links import Backbone
-from fabdask._options.inputs import KINDS
+from fabdask._modules.relations import ModuleTests, RequestedTests
+from fabdask._modules.strongest_links import StrongestLinks
+from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._options.settings import Settings
 from fabdask._prepare.run_log import Observer
 from fabdask._report import gene_plots, methods_paragraph, module_plots, pair_plots, run_plots
@@ -58,16 +58,16 @@ def content(
     top: int,
     chosen: Chosen | None,
     evidence: Evidence,
-    wanted: Wanted,
+    wanted: RequestedTests,
     observer: Observer,
 ) -> Content:
     profiles, layout = None, outcome.layout
     if evidence.cohort and evidence.settings:
         try:
-            profiles = Profiles(evidence.cohort)
+            profiles = GeneVectors(evidence.cohort)
         except InputError as error:
             evidence = evidence.without_data(error)
-    backbone = Backbone(layout, evidence.settings.signed) if evidence.settings else None
+    backbone = StrongestLinks(layout, evidence.settings.signed) if evidence.settings else None
     findings = find(result, outcome, fdr, max(top, ENOUGH_PAIRS), backbone, observer)
     found = evidence.given
     if evidence.cohort and evidence.settings and profiles and backbone:
@@ -89,7 +89,7 @@ def content(
     leading = {row["a"]: row for row in findings.pairs["leading"].to_dict("records")}
     return {
         **facts,
-        "knowledge": {methods_paragraph.PRIOR_NAMES[kind]: run[kind] for kind in KINDS if run[kind]},
+        "knowledge": {methods_paragraph.PRIOR_NAMES[kind]: run[kind] for kind in PRIOR_KINDS if run[kind]},
         "verdicts": {worth["source"]: verdict(worth) for worth in json.loads(run["worth"])},
         "informed": has_prior_information(run),
         "prior": PriorFacts.of(outcome),
@@ -125,7 +125,9 @@ def distinct(pairs: pd.DataFrame, may_repeat: bool = False) -> list[Any]:
     return kept[:SCATTERS]
 
 
-def _scatters(result: xr.Dataset, findings: Findings, evidence: Evidence, wanted: Wanted) -> list[tuple[str, Picture]]:
+def _scatters(
+    result: xr.Dataset, findings: Findings, evidence: Evidence, wanted: RequestedTests
+) -> list[tuple[str, Picture]]:
     best = findings.pairs["all"].head(findings.counts["both"] + findings.counts["fab_only"])
     if result.attrs["n_rows"] < result.attrs["n_genes"] or result.attrs["against"]:
         rows = distinct(pd.concat([findings.pairs["leading"], best]).drop_duplicates(["a", "b"]), may_repeat=True)
@@ -143,7 +145,7 @@ def _scatters(result: xr.Dataset, findings: Findings, evidence: Evidence, wanted
     return pictures
 
 
-def _modules(related: Relations, fdr: float) -> Content:
+def _modules(related: ModuleTests, fdr: float) -> Content:
     found, table = related.modules, related.modules.table
     tests = {"traits": related.traits, "sets": related.enrichment}
     links = {kind: rows[rows["q"] <= fdr] for kind, rows in tests.items() if rows is not None}

@@ -12,9 +12,9 @@ from fabdask._checks import check_switch
 from fabdask._errors import InputError
 from fabdask._modules.finding import obstacle
 from fabdask._modules.found import Modules
-from fabdask._modules.relations import Wanted
+from fabdask._modules.relations import RequestedTests
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload import Recalled, recall_groups
+from fabdask._prepare.reload import ReloadedCohort, reload_groups
 
 MOST_VALUES = 2**28
 """More data than this takes minutes to read again, and is read only on request."""
@@ -24,7 +24,7 @@ _LARGE = "the run's data is too large to be read again unasked"
 
 @dataclass(frozen=True)
 class Evidence:
-    cohort: Recalled | None
+    cohort: ReloadedCohort | None
     given: Modules | None = None
     settings: ModuleSettings | None = None
     """Of the modules that are still to be found."""
@@ -32,7 +32,7 @@ class Evidence:
     """Why there is no cohort."""
     needed: bool = False
     """Whether the user asked for what only the data gives, so that a fault in it is an error."""
-    second: Recalled | None = None
+    second: ReloadedCohort | None = None
     """The second group of a comparison."""
 
     def without_data(self, error: InputError) -> Evidence:
@@ -42,7 +42,7 @@ class Evidence:
 
 
 def gather(
-    result: xr.Dataset, data: Any, modules: Any, wanted: Wanted, storage_options: Mapping[str, Any] | None
+    result: xr.Dataset, data: Any, modules: Any, wanted: RequestedTests, storage_options: Mapping[str, Any] | None
 ) -> Evidence:
     """`modules` is None for "if they can be had"; True; False; their settings; or the modules themselves."""
     run, related = result.attrs, wanted.sets is not None or (wanted.traits is not None and not result.attrs["against"])
@@ -61,7 +61,7 @@ def gather(
     if not needed and n_samples * run["n_input_genes"] > MOST_VALUES:
         return Evidence(None, lack=_LARGE)
     try:
-        cohort, *others = recall_groups(result, data, storage_options)
+        cohort, *others = reload_groups(result, data, storage_options)
     except (InputError, OSError):
         if needed:
             raise

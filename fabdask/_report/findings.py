@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from fabdask._cluster.runner import run_calls
-from fabdask._modules.strongest_links import Backbone, Links, Sieve, diagonal_first
+from fabdask._modules.strongest_links import Links, LinkThresholds, StrongestLinks, diagonal_first
 from fabdask._prepare.run_log import Observer
 from fabdask._report.chosen_genes import names_of
 from fabdask._result.edge_search import EDGE, VALUES, Query, edge_columns
@@ -48,7 +48,7 @@ class _Part:
 
 
 def find(
-    result: xr.Dataset, outcome: Outcome, fdr: float, top: int, backbone: Backbone | None, observer: Observer
+    result: xr.Dataset, outcome: Outcome, fdr: float, top: int, backbone: StrongestLinks | None, observer: Observer
 ) -> Findings:
     """A `backbone` is filled on the way."""
     layout, position = outcome.layout, outcome.result.labels()[1]
@@ -61,7 +61,7 @@ def find(
     best = {kind: np.empty(0, EDGE) for kind in queries}
     degrees = {test: np.zeros(layout.n_genes, dtype=np.int64) for test in TESTS}
     level = min(outcome.step_ups["fab"].level(top), 1) if outcome.discoveries("fab", 0.999) >= top else 1.0
-    least = min(outcome.least_r("fab", max(fdr, level)), outcome.least_r("umpu", fdr))
+    least = min(outcome.smallest_significant_r("fab", max(fdr, level)), outcome.smallest_significant_r("umpu", fdr))
     tiles = list(diagonal_first(layout))
     calls = (
         partial(_read, outcome, at, fdr, level, top, least, backbone.sieve(at) if backbone else None) for at in tiles
@@ -91,7 +91,7 @@ def find(
 
 
 def _read(
-    outcome: Outcome, index: TileIndex, fdr: float, level: float, top: int, least: float, sieve: Sieve | None
+    outcome: Outcome, index: TileIndex, fdr: float, level: float, top: int, least: float, sieve: LinkThresholds | None
 ) -> _Part:
     """No pair with |r| under `least` matters, and the best of all have q <= `level`."""
     cells, spans = outcome.strong(index, least), outcome.layout.cells(index)

@@ -7,9 +7,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fabdask._modules.relations import Relations
+from fabdask._modules.relations import ModuleTests
 from fabdask._modules.strongest_links import NEIGHBOURS
-from fabdask._options.inputs import KINDS
+from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._report.run_plots import has_prior_information
 from fabdask._report.style import counted, listed
 
@@ -55,7 +55,7 @@ _TRANSFORMS = {
 }
 
 
-def paragraph(run: Attributes, fdr: float, related: Relations | None = None) -> str:
+def paragraph(run: Attributes, fdr: float, related: ModuleTests | None = None) -> str:
     sentences = [
         *_data(run),
         *_test(run),
@@ -139,7 +139,7 @@ def _preparation(run: Attributes) -> Iterator[str]:
         yield "Each pair used the samples in which both of its genes were observed."
 
 
-def _modules(related: Relations) -> Iterator[str]:
+def _modules(related: ModuleTests) -> Iterator[str]:
     found = related.modules
     settings = found._settings
     yield (
@@ -180,7 +180,7 @@ def _test(run: Attributes) -> Iterator[str]:
 
 
 def _prior(run: Attributes) -> Iterator[str]:
-    sources = [f"{PRIOR_NAMES[kind]} ({run[kind]})" for kind in KINDS if run[kind]]
+    sources = [f"{PRIOR_NAMES[kind]} ({run[kind]})" for kind in PRIOR_KINDS if run[kind]]
     sources[:0] = [
         f"an external cohort ({counted(cohort['n_samples'], 'sample')}, "
         f"{counted(cohort['n_genes_matched'], 'gene')} matched)"
@@ -200,7 +200,7 @@ def _prior(run: Attributes) -> Iterator[str]:
 def _model(run: Attributes) -> str:
     terms = ["an intercept"] if run["intercept"] else []
     cohort = run["external"] or run["prior_matrix"]
-    knowledge = any(run[kind] for kind in KINDS if kind != "prior_matrix")
+    knowledge = any(run[kind] for kind in PRIOR_KINDS if kind != "prior_matrix")
     if run["degree"] and (cohort or (knowledge and run["method"] == "bootstrap")):
         key = "the external z" if cohort else "the summed scores from the prior knowledge"
         terms.append(key if run["degree"] == 1 else f"powers up to {run['degree']} of {key}")

@@ -8,11 +8,11 @@ from typing import Any
 
 import jinja2
 
-from fabdask._api.progress import Warner
+from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._modules.found import title as module_title
-from fabdask._modules.relations import Wanted
+from fabdask._modules.relations import RequestedTests
 from fabdask._prepare.run_log import Observer
 from fabdask._report import style
 from fabdask._report.chosen_genes import choose
@@ -61,17 +61,19 @@ def report(
     for every URL.
     """
     location = check_output(path, overwrite, storage_options)
-    wanted = Wanted.checked(traits, trait_columns, gene_sets, storage_options)
+    wanted = RequestedTests.checked(traits, trait_columns, gene_sets, storage_options)
     if isinstance(result, str | os.PathLike):
         result = open_result(result, storage_options=storage_options)
-    write(as_result(result), location, data, wanted, modules, fdr, top, genes, title, overwrite, Warner(progress))
+    write(
+        as_result(result), location, data, wanted, modules, fdr, top, genes, title, overwrite, PythonObserver(progress)
+    )
 
 
 def write(
     result: Any,
     location: Location,
     data: Any,
-    wanted: Wanted,
+    wanted: RequestedTests,
     modules: Any,
     fdr: float,
     top: int,

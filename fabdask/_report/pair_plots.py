@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 
 from fabdask._checks import as_names
 from fabdask._errors import InputError
-from fabdask._messages import few
-from fabdask._prepare.reload import Recalled, recall_features, recall_groups
+from fabdask._messages import first_few
+from fabdask._prepare.reload import ReloadedCohort, reload_features, reload_groups
 from fabdask._report.chosen_genes import names_of, stored
 from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels, q_value
 from fabdask._result.dataset import as_result, outcome_of
@@ -65,7 +65,7 @@ def pair(
         raise InputError(f"{gene_a} and {gene_b} could not be tested: one is constant, or they share too few samples.")
     groups = [
         clouds(result, cohort, [(a, b, r)], against, storage_options, name)[0]
-        for cohort, r, name in zip(recall_groups(result, data, storage_options), values, names, strict=False)
+        for cohort, r, name in zip(reload_groups(result, data, storage_options), values, names, strict=False)
     ]
     return draw_pair(axes(ax, (4.6, 4.2)), groups, labels[a], labels[b], values[-1], legend=len(groups) > 1)
 
@@ -83,17 +83,19 @@ def _one(source: Edges, name: str, side: int) -> int:
     if not found:
         raise InputError(f"{name} is on the other side. Give the feature as gene_a, and the gene as gene_b.")
     if len(found) > 1:
-        raise InputError(f"{name} stands for several genes: {few([source.genes[at] for at in found])}. Choose one.")
+        raise InputError(
+            f"{name} stands for several genes: {first_few([source.genes[at] for at in found])}. Choose one."
+        )
     return found[0]
 
 
-def is_adjusted(cohort: Recalled) -> bool:
+def is_adjusted(cohort: ReloadedCohort) -> bool:
     return cohort.design is not None and cohort.design.shape[1] > 1
 
 
 def clouds(
     result: xr.Dataset,
-    cohort: Recalled,
+    cohort: ReloadedCohort,
     pairs: Sequence[tuple[int, int, float]],
     against: Any,
     storage_options: Mapping[str, Any] | None,
@@ -106,7 +108,7 @@ def clouds(
     values = cohort.values(genes)
     standard = cohort.standardised(genes, values.copy()).values
     if features := [names[place] for place in places[places < first]]:
-        more = recall_features(result, cohort, features, against, storage_options)
+        more = reload_features(result, cohort, features, against, storage_options)
         values = np.hstack([more, values])
         standard = np.hstack([standardise(more.copy(), cohort.design, cohort.spearman).values, standard])
     found = []

@@ -16,7 +16,7 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from fabdask._checks import check_real, check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._messages import spell
-from fabdask._options.inputs import KINDS
+from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, counted, note
 from fabdask._result.comparison import ChangeOutcome
 from fabdask._result.dataset import as_result, outcome_of
@@ -48,7 +48,7 @@ def check_level(name: str, value: Any) -> float:
 
 
 def has_prior_information(attributes: Mapping[str, Any]) -> bool:
-    return any(attributes[name] for name in ("external", *KINDS))
+    return any(attributes[name] for name in ("external", *PRIOR_KINDS))
 
 
 class Ranking:

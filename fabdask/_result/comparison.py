@@ -45,7 +45,7 @@ class ChangeOutcome(Outcome):
     def variables(self) -> dict[str, str]:
         return {name: about for name, (about, _) in VARIABLES.items()}
 
-    def least_score(self, fdr: float) -> float:
+    def smallest_significant_score(self, fdr: float) -> float:
         """No pair with a smaller score has q <= fdr."""
         p = self.step_ups["fab"].threshold(fdr) if fdr < 1 else 1
         return 0.999 * -float(special.ndtri(np.clip(p, 1e-300, 1) / 2))
@@ -63,13 +63,13 @@ class ChangeOutcome(Outcome):
         for kinds, places, more in run_calls("changes", calls, portable=isinstance(self.result, StoredResult)):
             changes = {kind: count + kinds[kind] for kind, count in changes.items()}
             counts[places] += more
-        genes, symbols = self.result.labels()[0], self.result.gene_facts().symbols
+        genes, symbols = self.result.labels()[0], self.result.gene_record().symbols
         names = genes if symbols is None else symbols.tolist()
         most = [[names[gene], int(counts[gene])] for gene in np.argsort(-counts, kind="stable")[:5] if counts[gene]]
         return {"changes": changes, "most_changed": most}
 
     def _changed(self, index: TileIndex, fdr: float) -> tuple[dict[str, int], np.ndarray, np.ndarray]:
-        cells = self.strong(index, self.least_score(fdr))
+        cells = self.strong(index, self.smallest_significant_score(fdr))
         cells = cells.take(np.flatnonzero(cells["q"] <= fdr))
         kinds = changes_of(cells, self.result.attributes)
         places, counts = np.unique(np.append(cells.a, cells.b), return_counts=True)

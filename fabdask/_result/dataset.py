@@ -84,7 +84,7 @@ def as_dataset(outcome: Outcome) -> xr.Dataset:
         }
     labels = np.array(genes, dtype=object)
     coordinates: dict[str, Any] = {"gene_a": labels[rows], "gene_b": labels[columns]}
-    if (symbols := outcome.result.gene_facts().symbols) is not None:
+    if (symbols := outcome.result.gene_record().symbols) is not None:
         symbols = symbols.astype(object)
         coordinates |= {"label_a": ("gene_a", symbols[rows]), "label_b": ("gene_b", symbols[columns])}
     dataset = xr.Dataset(

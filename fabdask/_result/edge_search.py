@@ -16,7 +16,7 @@ from fabdask._checks import as_names, check_choice, check_real, check_whole
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes, suggest
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._result.comparison import changes_of, is_comparison
 from fabdask._result.dataset import find_outcome, stored_places
 from fabdask._result.outcome import Outcome
@@ -86,7 +86,7 @@ class Query:
 
     def narrowed(self, outcome: Any, level: float) -> Query:
         """With the floor that the run's histogram gives for q <= level."""
-        return replace(self, floor=max(self.min_r, outcome.least_r(self.test, level)))
+        return replace(self, floor=max(self.min_r, outcome.smallest_significant_r(self.test, level)))
 
     def worth_a_look(self, block: xr.Dataset) -> np.ndarray:
         return np.abs(block["r"].values) >= self.min_r
@@ -116,7 +116,7 @@ class ChangeQuery(Query):
         return "q", "log10_p", "a", "b"
 
     def narrowed(self, outcome: Any, level: float) -> Query:
-        return replace(self, floor=outcome.least_score(level))
+        return replace(self, floor=outcome.smallest_significant_score(level))
 
     def worth_a_look(self, block: xr.Dataset) -> np.ndarray:
         return block["q"].values <= self.fdr
@@ -179,8 +179,8 @@ def locate(wanted: str | Sequence[str], genes: Sequence[str]) -> np.ndarray:
     places = match_genes(names, genes)
     if unknown := [name for name, place in zip(names, places, strict=True) if place < 0]:
         near = suggest(unknown[0], genes)
-        hint = f"Did you mean {' or '.join(near[:3])}?" if near else f"Its genes look like {few(genes, 3)}."
-        raise InputError(f"The result has no gene {few(unknown)}. {hint}")
+        hint = f"Did you mean {' or '.join(near[:3])}?" if near else f"Its genes look like {first_few(genes, 3)}."
+        raise InputError(f"The result has no gene {first_few(unknown)}. {hint}")
     return places
 
 
@@ -193,7 +193,9 @@ class Edges:
     def __init__(self, result: xr.Dataset) -> None:
         self._kind = query_for(result)
         if lacking := [name for name in self._kind.values if name not in result]:
-            raise InputError(f"The result lacks {few(lacking)}. Select genes from it, but keep all its variables.")
+            raise InputError(
+                f"The result lacks {first_few(lacking)}. Select genes from it, but keep all its variables."
+            )
         self.flags = "unsupported" in result
         self._names = [*self._kind.values, *(["unsupported"] if self.flags else [])]
         self._result = result.expand_dims([dim for dim in DIMS if dim not in result.dims])

@@ -23,7 +23,7 @@ import xarray as xr
 
 from fabdask._checks import check_real, check_switch
 from fabdask._errors import InputError
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._result.dataset import as_result
 from fabdask._result.edge_search import Edges, Query, edge_columns, query_for
 from fabdask._store.location import Location
@@ -252,7 +252,9 @@ def _of_modules(modules: Any, source: Edges, storage_options: Mapping[str, Any] 
         raise InputError("--modules holds no modules. Give the folder of `fabdask modules`, or what that returns.")
     rows = pd.Index([as_cell(str(gene)) for gene in table.index]).get_indexer(list(map(as_cell, source.genes)))
     if (rows[~source.is_feature] < 0).all():
-        raise InputError(f"No gene of the result ({few(source.genes, 3)}) is among those of --modules. Give its own.")
+        raise InputError(
+            f"No gene of the result ({first_few(source.genes, 3)}) is among those of --modules. Give its own."
+        )
     known = (rows >= 0) & ~source.is_feature
     return {
         "module": np.where(known, table["module"].to_numpy(int)[rows], -1),

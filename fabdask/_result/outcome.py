@@ -12,8 +12,8 @@ import numpy as np
 from fabdask._cluster.runner import run_graphs, task
 from fabdask._result.pvalue_totals import Subtotal, Totals
 from fabdask._stats.fdr import WEIGHT_ROOM, WEIGHTED, StepUp
-from fabdask._stats.pvalues import fisher_z, least_r
-from fabdask._stats.tile import Rules, Tile, tally
+from fabdask._stats.pvalues import fisher_z, smallest_significant_r
+from fabdask._stats.tile import PValueRules, Tile, count_pvalues
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.result import ARRAYS, HeldResult, Result
 from fabdask._store.run_records import Weighting
@@ -31,7 +31,7 @@ class Outcome:
         attributes = result.attributes
         self.result, self.layout = result, result.layout
         self.adjust: str = adjust or attributes["adjust"]
-        self.rules = Rules(attributes["null"], float(attributes["max_offset"]), attributes["n_covariates"])
+        self.rules = PValueRules(attributes["null"], float(attributes["max_offset"]), attributes["n_covariates"])
         self.token = f"{self.adjust}-{result.token}"
         self._weighting = weighting
 
@@ -85,27 +85,27 @@ class Outcome:
         """How many pairs have q <= fdr, without reading a tile."""
         return self.step_ups[test].discoveries(fdr) if fdr < 1 else self.result.summary().fab.total
 
-    def least_r(self, test: str, fdr: float) -> float:
+    def smallest_significant_r(self, test: str, fdr: float) -> float:
         """No pair with a smaller |r| has q <= fdr, so a search need not derive its p-value."""
         if fdr >= 1:
             return 0.0
         p = self.step_ups[test].threshold(fdr)
         if test == "fab" and (weighting := self.weighting):
             p *= WEIGHT_ROOM * weighting.counts.max_weight
-        return least_r(p, self.result.attributes["n_samples"] - self.rules.n_covariates)
+        return smallest_significant_r(p, self.result.attributes["n_samples"] - self.rules.n_covariates)
 
     def strong(self, index: TileIndex, min_r: float) -> Cells:
-        """The tested pairs of a tile with at least this |r|. For the `least_r` of a usual FDR, no tile is read."""
+        """The tested pairs of a tile with at least this |r|. At a usual FDR, no tile is read."""
         found, (rows, columns) = self.result.strong(index, min_r), self.layout.cells(index)
         down = found.places // (columns.stop - columns.start)
         a, b = down + rows.start, found.places - down * (columns.stop - columns.start) + columns.start
-        shapes = self.result.gene_facts().shapes
+        shapes = self.result.gene_record().shapes
         pairs = found.pairs if shapes is None else replace(found.pairs, shape_a=shapes.take(a), shape_b=shapes.take(b))
         return Cells(self, pairs, a, b)
 
     def cells(self, rows: np.ndarray, columns: np.ndarray) -> Cells:
         """Any genes against any genes, by their stored places. Each tile that they touch is read once."""
-        shapes = self.result.gene_facts().shapes_of(rows, columns)
+        shapes = self.result.gene_record().shapes_of(rows, columns)
         return Cells(self, Tile(**self._arrays(rows, columns)).shaped(shapes), rows[:, None], columns[None, :])
 
     def _arrays(self, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
@@ -127,8 +127,10 @@ class Outcome:
         return out
 
 
-def _weigh(source: Result | Tile, index: TileIndex, rules: Rules) -> Subtotal:
-    return Subtotal.of({index: tally(source if isinstance(source, Tile) else source.tile(index), rules, weighted=True)})
+def _weigh(source: Result | Tile, index: TileIndex, rules: PValueRules) -> Subtotal:
+    return Subtotal.of(
+        {index: count_pvalues(source if isinstance(source, Tile) else source.tile(index), rules, weighted=True)}
+    )
 
 
 def _by_block(places: np.ndarray, block: int) -> list[tuple[int, np.ndarray]]:

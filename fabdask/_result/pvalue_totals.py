@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabdask._stats.fdr import Accumulator, Histogram, Packed, WeightedCounts
-from fabdask._stats.tile import Tally
+from fabdask._stats.tile import PValueCounts
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store.run_records import Summary, Weighting
 
@@ -24,7 +24,7 @@ class Subtotal:
     """The level, scale, null weight and greatest weight. Sums of these would depend on how tiles were batched."""
 
     @classmethod
-    def of(cls, tallies: Mapping[TileIndex, Tally]) -> Subtotal:
+    def of(cls, tallies: Mapping[TileIndex, PValueCounts]) -> Subtotal:
         parts, weights = defaultdict(list), {}
         for index, tally in tallies.items():
             parts["umpu"].append(tally.umpu)

@@ -15,7 +15,7 @@ from fabdask._checks import as_names, check_choice, check_real
 from fabdask._cluster.runner import cores, run_here
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
-from fabdask._messages import few
+from fabdask._messages import first_few
 from fabdask._result.comparison import is_comparison
 from fabdask._result.dataset import as_result
 from fabdask._result.edge_search import Edges, edge_columns, query_for
@@ -90,7 +90,8 @@ def partners(
     source = Edges(result)
     if len(found := list(dict.fromkeys(source.genes[place] for place in source.locate(names)))) > 1:
         raise InputError(
-            f"{names[0]} stands for several genes: {few(found)}. Choose one, or use discoveries(result, genes=...)."
+            f"{names[0]} stands for several genes: {first_few(found)}. Choose one, or use discoveries(result, "
+            "genes=...)."
         )
     own, other = "ab" if found[0] in np.atleast_1d(result["gene_a"].values) else "ba"
     table = table[table[f"gene_{own}"] == found[0]].drop(columns=[f"gene_{own}", f"label_{own}"], errors="ignore")
@@ -134,7 +135,9 @@ def adjacency(
         names = as_names(order)
         size, place = len(names), match_genes(source.genes[:n_genes], names).astype(np.int32)
         if (place < 0).all():
-            raise InputError(f"No gene of order ({few(names, 3)}) is in the result ({few(source.genes, 3)}).")
+            raise InputError(
+                f"No gene of order ({first_few(names, 3)}) is in the result ({first_few(source.genes, 3)})."
+            )
     n_features = len(source.genes) - n_genes
     place = np.append(place, np.arange(n_features, dtype=np.int32))
     ends, weights = [np.empty((2, 0), np.int32)], [np.empty(0)]

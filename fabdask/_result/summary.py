@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from fabdask._checks import check_real
 from fabdask._messages import for_user, in_columns, printable
 from fabdask._options.declaration import declared
-from fabdask._options.inputs import KINDS
+from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._options.requests import Comparison
 from fabdask._options.settings import Settings
 from fabdask._result.comparison import ChangeOutcome, is_comparison
@@ -47,7 +47,7 @@ def of_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
         }
     return {
         **{name: attributes[name] for name in ("fabdask_version", *_PLAIN, "n_genes_matched", "n_pairs", "against")},
-        "priors": {kind: attributes[kind] for kind in KINDS if attributes[kind]},
+        "priors": {kind: attributes[kind] for kind in PRIOR_KINDS if attributes[kind]},
         "settings": settings,
         **{name: json.loads(attributes[name]) for name in ("externals", "levels", "covariates", "warnings", "dropped")},
     }

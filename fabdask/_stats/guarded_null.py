@@ -27,7 +27,7 @@ _CLOSE = 2e-5
 """After a step of Newton's method this small, the next would be below 1e-9."""
 
 
-def shapes(profile: np.ndarray, n_covariates: int) -> np.ndarray:
+def gene_shapes(profile: np.ndarray, n_covariates: int) -> np.ndarray:
     """Each gene's G1 and G2, corrected for bias, and its ceiling.
 
     Covariates mix the samples' errors, so residuals look more normal than the errors that decide the tail of r. Both

@@ -11,7 +11,7 @@ _MANY = 0.2
 _CHANCE = 0.01
 
 
-def carriers(x: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, float]:
+def influential_samples(x: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, float]:
     """Those samples, the worst first, and the share of the found pairs whose correlation halves without them.
 
     `x` is samples x genes, standardised, with 0 in gaps. `found` is genes x genes: r for discoveries, and else 0.

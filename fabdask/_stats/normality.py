@@ -18,7 +18,7 @@ _CHANCE = 0.004
 _SLACK = 1.5
 
 
-def departure(profile: np.ndarray) -> str | None:
+def departure_from_normal(profile: np.ndarray) -> str | None:
     """How these testable genes differ from normal ones, in words. None if they do not."""
     n, skewness, kurtosis = profile["observed"].astype(np.float64), profile["skewness"], profile["kurtosis"]
     error = np.sqrt(1 / len(n) + _SHARED)

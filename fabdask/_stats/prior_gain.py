@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabdask._stats.methods.interface import Clue, Pairs
-from fabdask._stats.pvalues import least_r, places_beyond, sampling_variance
-from fabdask._stats.tile import Rules, Tile
+from fabdask._stats.methods.interface import Pairs, PriorFeature
+from fabdask._stats.pvalues import places_beyond, sampling_variance, smallest_significant_r
+from fabdask._stats.tile import PValueRules, Tile
 
 FDR = 0.05
 _STEADY_P = 0.01
@@ -21,7 +21,7 @@ _FEWEST_PAIRS = 10
 
 
 @dataclass(frozen=True)
-class Rivals:
+class AlternativePriors:
     """Some pairs of a tile, and other priors for them."""
 
     places: np.ndarray
@@ -30,7 +30,7 @@ class Rivals:
     fits: list[np.ndarray]
     """The fitted z and the residual variance, of the intercept and then of each source."""
 
-    def trial(self, tile: Tile, rules: Rules) -> np.ndarray:
+    def trial(self, tile: Tile, rules: PValueRules) -> np.ndarray:
         """A row for each pair: its weight, and log p under each prior. If no source has a fit, the tile's own."""
         picked = tile[np.divmod(self.places, tile.r.shape[1])]
         s2 = float(np.mean(sampling_variance(picked.n - rules.n_covariates))) if len(self.places) else 1.0
@@ -39,18 +39,22 @@ class Rivals:
         return np.column_stack([self.weights, *(each.log_pvalues(rules)[1] for each in tiles)]).astype(np.float32)
 
 
-def rivals(pairs: Pairs, quota: int, together: bool) -> Rivals:
+def alternative_priors(pairs: Pairs, quota: int, together: bool) -> AlternativePriors:
     """A method that does not learn how far to trust each source is judged on them `together`."""
     places, weights = _strongest(pairs, quota)
     z, count = pairs.z.reshape(-1), max(np.count_nonzero(pairs.usable), 1)
     centre = z.sum(dtype=np.float64) / count
     intercept = np.repeat([[centre], [z @ z / count - centre**2]], len(places), axis=1)
-    others = [] if together else [_regressed(pairs, clue, places, intercept) for clue in pairs.clues]
-    return Rivals(places, weights, [intercept, *others])
+    others = (
+        []
+        if together
+        else [_regressed(pairs, prior_feature, places, intercept) for prior_feature in pairs.prior_features]
+    )
+    return AlternativePriors(places, weights, [intercept, *others])
 
 
 def _strongest(pairs: Pairs, quota: int) -> tuple[np.ndarray, np.ndarray]:
-    places = places_beyond(pairs.z, float(np.arctanh(least_r(FDR, max(int(pairs.n.max()), 4)))))
+    places = places_beyond(pairs.z, float(np.arctanh(smallest_significant_r(FDR, max(int(pairs.n.max()), 4)))))
     if not len(places):
         return places, np.zeros(0)
     size = np.abs(pairs.z.take(places))
@@ -64,10 +68,10 @@ def _strongest(pairs: Pairs, quota: int) -> tuple[np.ndarray, np.ndarray]:
     return ranked[(edges[:-1] + edges[1:]) // 2] % 2**32, np.diff(edges)
 
 
-def _regressed(pairs: Pairs, clue: Clue, places: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+def _regressed(pairs: Pairs, prior_feature: PriorFeature, places: np.ndarray, intercept: np.ndarray) -> np.ndarray:
     """The fitted z and the residual variance at these places; the intercept's where the source is silent."""
-    covered = (pairs.usable if clue.is_whole else pairs.usable & ~np.isnan(clue.values)).reshape(-1)
-    x, z = clue.values.reshape(-1).astype(np.float32, copy=False), pairs.z.reshape(-1)
+    covered = (pairs.usable if prior_feature.is_whole else pairs.usable & ~np.isnan(prior_feature.values)).reshape(-1)
+    x, z = prior_feature.values.reshape(-1).astype(np.float32, copy=False), pairs.z.reshape(-1)
     if not covered.all():
         x, z = np.where(covered, x, 0), np.where(covered, z, 0)
     if min(count := np.count_nonzero(covered), np.count_nonzero(x != 0)) < _FEWEST_PAIRS:
@@ -80,7 +84,7 @@ def _regressed(pairs: Pairs, clue: Clue, places: np.ndarray, intercept: np.ndarr
 
 
 @dataclass(frozen=True)
-class Worth:
+class PriorGain:
     alone: int
     """Discoveries under the intercept's prior."""
     added: int
@@ -89,18 +93,18 @@ class Worth:
     """Whether it makes more p-values small, even if that brings no discovery."""
 
 
-def judge(trials: np.ndarray, n_tested: int) -> list[Worth]:
+def estimate_gains(trials: np.ndarray, n_tested: int) -> list[PriorGain]:
     """Each source's worth, from the trials of all tiles."""
     weights, baseline, *sources = trials.astype(np.float64).T
     alone, threshold = _discoveries(baseline, weights, n_tested)
-    judged = []
+    gains = []
     for source in sources:
         count, own = _discoveries(source, weights, n_tested)
         # Counted at fixed p-values, since a threshold that moves turns one lucky pair into several.
         scores = [_net_score(baseline <= at, source <= at, weights) for at in (max(threshold, own), np.log(_STEADY_P))]
         clear = max(np.sign(count - alone) * score for score in scores) > 3
-        judged.append(Worth(alone, count - alone if clear else 0, scores[1] > 3))
-    return judged
+        gains.append(PriorGain(alone, count - alone if clear else 0, scores[1] > 3))
+    return gains
 
 
 def _discoveries(log_p: np.ndarray, weights: np.ndarray, n_tested: int) -> tuple[int, float]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from fabdask._stats.methods.interface import Clue
+from fabdask._stats.methods.interface import PriorFeature
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -17,7 +17,7 @@ class Knowledge(Protocol):
     def part(self, rows: slice, columns: slice) -> Knowledge:
         """Only what one tile needs, to send to its task."""
 
-    def clue(self) -> Clue:
+    def prior_feature(self) -> PriorFeature:
         """Scores between -1 and 1 for every cell."""
 
 
@@ -30,8 +30,8 @@ class ListedPairs:
     def part(self, rows: slice, columns: slice) -> ListedPairs:
         return ListedPairs(self.scores[rows, columns])
 
-    def clue(self) -> Clue:
-        return Clue(self.scores.toarray())
+    def prior_feature(self) -> PriorFeature:
+        return PriorFeature(self.scores.toarray())
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class GeneSets:
     def part(self, rows: slice, columns: slice) -> GeneSets:
         return GeneSets(self.a[rows], self.b[columns])
 
-    def clue(self) -> Clue:
-        return Clue(((self.a @ self.b.T).toarray() > 0).astype(np.float64))
+    def prior_feature(self) -> PriorFeature:
+        return PriorFeature(((self.a @ self.b.T).toarray() > 0).astype(np.float64))
 
 
 @dataclass(frozen=True)
@@ -58,5 +58,5 @@ class Loadings:
     def part(self, rows: slice, columns: slice) -> Loadings:
         return Loadings(self.a[rows], self.b[columns])
 
-    def clue(self) -> Clue:
-        return Clue(self.a @ self.b.T)
+    def prior_feature(self) -> PriorFeature:
+        return PriorFeature(self.a @ self.b.T)

@@ -79,7 +79,7 @@ def offsets(mean: np.ndarray, variance: np.ndarray, n: np.ndarray | int, max_off
     return np.clip(offset, -max_offset, max_offset, out=offset)
 
 
-def least_r(p: float, n: int) -> float:
+def smallest_significant_r(p: float, n: int) -> float:
     """A bound on |r| for a p-value of at most p, with any offset and any null, on at most n samples."""
     # A FAB p-value is at least the one-sided one, and the t statistic's normal score at most sqrt(-df log(1 - r^2)).
     z = max(-float(special.ndtri(min(max(p, 1e-300), 1))), 0)

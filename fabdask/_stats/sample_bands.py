@@ -1,7 +1,8 @@
 """The standardised samples behind a tile, which arrive in bands so that their number does not matter.
 
-A kernel that needs them is a generator, a `Reading`. For each pass over a cohort it yields the `Samples` and a function
-that takes one band. So `together` can take neighbouring tiles through the bands in step, and read each band once.
+A kernel that needs them is a generator, a `BandKernel`. For each pass over a cohort it yields the `Samples` and a
+function that takes one band. So `run_together` can take neighbouring tiles through the bands in step, and read each
+band once.
 """
 
 from __future__ import annotations
@@ -163,10 +164,10 @@ class Samples:
 
 
 Pass = tuple[Samples, Callable[[Band], None]]
-Reading = Generator[Pass, None, T]
+BandKernel = Generator[Pass, None, T]
 
 
-def together(readings: Sequence[Reading[T]]) -> list[T]:
+def run_together(readings: Sequence[BandKernel[T]]) -> list[T]:
     """The results of these kernels. Those that wait for the same cohort are given each band in turn."""
     results: dict[int, T] = {}
     waiting: dict[int, Pass] = {}
@@ -193,8 +194,8 @@ def _serve(passes: list[Pass]) -> None:
             shared = {key: genes for key, genes in shared.items() if last_use[key] > turn}  # type: ignore[index]
 
 
-def alone(reading: Reading[T]) -> T:
-    return together([reading])[0]
+def run_alone(reading: BandKernel[T]) -> T:
+    return run_together([reading])[0]
 
 
 def _band_rows(n: int) -> Iterator[slice]:

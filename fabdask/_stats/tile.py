@@ -10,13 +10,13 @@ import numpy as np
 
 from fabdask._stats import fdr
 from fabdask._stats.fdr import Weights
-from fabdask._stats.pvalues import LogPValues, least_r, offsets, places_beyond, sampling_variance, strips
+from fabdask._stats.pvalues import LogPValues, offsets, places_beyond, sampling_variance, smallest_significant_r, strips
 
 _SHAPES = ("shape_a", "shape_b")
 
 
 @dataclass(frozen=True)
-class Rules:
+class PValueRules:
     """The settings that turn a tile into p-values."""
 
     null: str
@@ -50,11 +50,11 @@ class Tile:
         given = {name: array for name, array in vars(self).items() if array is not None and array.ndim}
         return replace(self, **{name: _picked(array, self.r.shape, key) for name, array in given.items()})
 
-    def offset(self, rules: Rules) -> np.ndarray:
+    def offset(self, rules: PValueRules) -> np.ndarray:
         mean = np.broadcast_to(self.prior_mean, self.r.shape)
         return offsets(mean, self.prior_var, self.n - rules.n_covariates, rules.max_offset)
 
-    def log_pvalue_strips(self, rules: Rules) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+    def log_pvalue_strips(self, rules: PValueRules) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
         """For strips that cover all tested pairs: their index, and log p of UMPU and of FAB. Unsupported, p is 1."""
         compute = LogPValues(self.n - rules.n_covariates, rules.null)
         for rows in strips(self.r.shape):
@@ -68,13 +68,13 @@ class Tile:
                 umpu[part.unsupported] = fab[part.unsupported] = 0
             yield strip, umpu, fab
 
-    def log_pvalues(self, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+    def log_pvalues(self, rules: PValueRules) -> tuple[np.ndarray, np.ndarray]:
         umpu, fab = np.full(self.r.shape, np.nan), np.full(self.r.shape, np.nan)
         for strip, umpu_part, fab_part in self.log_pvalue_strips(rules):
             umpu[strip], fab[strip] = umpu_part, fab_part
         return umpu, fab
 
-    def weights(self, rules: Rules) -> Weights:
+    def weights(self, rules: PValueRules) -> Weights:
         mean = np.broadcast_to(self.prior_mean, self.r.shape)
         return Weights(mean, self.prior_var, sampling_variance(self.n - rules.n_covariates))
 
@@ -93,7 +93,7 @@ def _picked(array: np.ndarray, shape: tuple[int, ...], key: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Tally:
+class PValueCounts:
     """A tile's part in the q-values."""
 
     umpu: fdr.Histogram
@@ -103,7 +103,7 @@ class Tally:
     """The level and scale of the tile's weights."""
 
 
-def tally(tile: Tile, rules: Rules, weighted: bool) -> Tally:
+def count_pvalues(tile: Tile, rules: PValueRules, weighted: bool) -> PValueCounts:
     level, scale, weights = tile.weights(rules).balanced() if weighted else (0.0, 1.0, None)
     umpu, fab, favoured = fdr.Counter(), fdr.Counter(), fdr.WeightedCounter()
     for strip, log_umpu, log_fab in tile.log_pvalue_strips(rules):
@@ -113,7 +113,7 @@ def tally(tile: Tile, rules: Rules, weighted: bool) -> Tally:
         fab.add(bins := fdr.to_bins(log_fab := log_fab[tested]))
         if weights is not None:
             favoured.add(log_fab, bins, weights[strip][tested])
-    return Tally(umpu.histogram(), fab.histogram(), favoured.counts() if weighted else None, (level, scale))
+    return PValueCounts(umpu.histogram(), fab.histogram(), favoured.counts() if weighted else None, (level, scale))
 
 
 FEWEST_CELLS = 2**16
@@ -122,7 +122,7 @@ _MOST_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)
-class Shortlist:
+class StrongPairs:
     """Every pair of a tile whose |r| is at least `floor`."""
 
     floor: float
@@ -131,16 +131,16 @@ class Shortlist:
     pairs: Tile
 
     @classmethod
-    def above(cls, floor: float, tile: Tile) -> Shortlist:
+    def above(cls, floor: float, tile: Tile) -> StrongPairs:
         places = places_beyond(tile.r, floor)
         return cls._at(floor, places, tile)
 
     @classmethod
-    def to_keep(cls, tile: Tile, n: int) -> Shortlist | None:
+    def to_keep(cls, tile: Tile, n: int) -> StrongPairs | None:
         """At most an eighth of the tile: enough for FDR 0.05 on n samples, unless discoveries are about that many."""
         if tile.r.size < FEWEST_CELLS:
             return None
-        floor, most = least_r(0.05 * _MOST_SHARE, n), int(_MOST_SHARE * tile.r.size)
+        floor, most = smallest_significant_r(0.05 * _MOST_SHARE, n), int(_MOST_SHARE * tile.r.size)
         places = places_beyond(tile.r, floor)
         if len(places) > most:
             size = np.abs(tile.r.take(places))
@@ -149,10 +149,10 @@ class Shortlist:
         return cls._at(floor, places, tile)
 
     @classmethod
-    def _at(cls, floor: float, places: np.ndarray, tile: Tile) -> Shortlist:
+    def _at(cls, floor: float, places: np.ndarray, tile: Tile) -> StrongPairs:
         arrays = {name: array.take(places) if array.ndim else array for name, array in tile.arrays().items()}
         return cls(floor, places.astype(np.int32), Tile(**arrays))
 
-    def raised(self, floor: float) -> Shortlist:
+    def with_floor(self, floor: float) -> StrongPairs:
         kept = np.flatnonzero(np.abs(self.pairs.r) >= floor)
         return replace(self, floor=floor, places=self.places[kept], pairs=self.pairs[kept])

@@ -10,7 +10,7 @@ import numpy as np
 
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.pvalues import strips
-from fabdask._stats.sample_bands import Band, Reading, Samples, alone
+from fabdask._stats.sample_bands import Band, BandKernel, Samples, run_alone
 from fabdask._stats.standardise import testable
 
 _MOMENT_VALUES = 2**24
@@ -27,10 +27,10 @@ def correlate(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
 
     With covariates, r is the partial correlation on the pair's own shared samples.
     """
-    return alone(correlating(samples))
+    return run_alone(correlating(samples))
 
 
-def correlating(samples: Samples, rough: bool = False) -> Reading[tuple[np.ndarray, np.ndarray]]:
+def correlating(samples: Samples, rough: bool = False) -> BandKernel[tuple[np.ndarray, np.ndarray]]:
     """The same, for tiles that share their reads. If it may be `rough`, r may be in single precision."""
     if samples.has_gaps:
         dtype = np.float32 if rough and not samples.n_covariates else np.float64
@@ -50,7 +50,7 @@ def correlating(samples: Samples, rough: bool = False) -> Reading[tuple[np.ndarr
     return r, n
 
 
-def _complete(samples: Samples) -> Reading[np.ndarray]:
+def _complete(samples: Samples) -> BandKernel[np.ndarray]:
     sums: Moments = {}
     # NumPy takes the symmetric product, at half the cost, when both factors are the same array.
     yield samples, lambda band: _add(sums, (0, 0), band.a.values.T @ band.b.values)
@@ -63,7 +63,7 @@ def _add(sums: Moments, key: tuple[int, int], part: np.ndarray) -> None:
     sums[key] = np.add(sums[key], part, out=part) if key in sums else part
 
 
-def _pairwise(samples: Samples, dtype: Any, quick: bool) -> Reading[tuple[np.ndarray, np.ndarray] | None]:
+def _pairwise(samples: Samples, dtype: Any, quick: bool) -> BandKernel[tuple[np.ndarray, np.ndarray] | None]:
     """Sum the products of (1, covariates, a, b) over each pair's shared samples, then sweep out all but a and b.
 
     None if the quick sums are not accurate enough.
@@ -126,7 +126,7 @@ def sweep(matrix: Moments, pivot: int, size: int, tolerance: np.ndarray | float)
             matrix[i, j] -= slope * matrix[pivot, j]
 
 
-def unsupported(samples: Samples) -> Reading[np.ndarray]:
+def unsupported(samples: Samples) -> BandKernel[np.ndarray]:
     """Pairs of sparse genes whose correlation rests on the one or two samples in which both are raised.
 
     No t distribution describes such a pair: two genes that are non-zero in the same single cell have r = 1.

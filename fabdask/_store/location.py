@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from fabdask._errors import DiskFullError, InputError, StoreError
-from fabdask._store.retries import PatientFile, redact, retrying
+from fabdask._store.retries import RetryingFile, redact, retrying
 
 _REMOVALS_AT_ONCE = 16
 
@@ -111,7 +111,7 @@ class Location:
         """The file, to read. A remote one can seek, and waits out the faults that may pass."""
         if self.is_local:
             return retrying(lambda: open(self.url, "rb"), self)
-        return io.BufferedReader(PatientFile(self._remote("open", "rb"), self))
+        return io.BufferedReader(RetryingFile(self._remote("open", "rb"), self))
 
     def read(self) -> bytes:
         return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")

@@ -16,7 +16,7 @@ import numpy as np
 from fabdask._errors import StoreError
 from fabdask._stats import tile
 from fabdask._stats.differential import ChangeTile
-from fabdask._stats.tile import Shortlist, Tile
+from fabdask._stats.tile import StrongPairs, Tile
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store import output_files
 from fabdask._store import run_records as records
@@ -24,7 +24,7 @@ from fabdask._store.arrays import StoredArray, damaged, write_root
 from fabdask._store.location import Location
 from fabdask._store.locking import Claim, Folder, Format
 from fabdask._store.older_formats import upgraded
-from fabdask._store.run_records import GeneFacts, Memento, Recipe, Summary, TileRecord, present
+from fabdask._store.run_records import GeneRecord, Provenance, Recipe, Summary, TileRecord, present
 
 ARRAYS = {
     "r": (np.float64, "correlation; NaN where gene_a is not before gene_b, and for untestable pairs"),
@@ -107,7 +107,7 @@ class TileStore:
         index: TileIndex,
         tile: Tile | ChangeTile,
         record: TileRecord,
-        strong: Shortlist | None = None,
+        strong: StrongPairs | None = None,
     ) -> None:
         claim.check()
         if strong:
@@ -135,7 +135,7 @@ class TileStore:
             raise damaged(self.location, f"tile {index} is not the one that its run wrote")
         return tile
 
-    def read_shortlist(self, index: TileIndex, expected_seal: int) -> Shortlist | None:
+    def read_shortlist(self, index: TileIndex, expected_seal: int) -> StrongPairs | None:
         """None if there is none, or it is damaged: the tile holds all that it does."""
         try:
             arrays = records.load(self._shortlist(index), self.run_id)
@@ -143,7 +143,7 @@ class TileStore:
             return None
         if arrays.pop("seal") != expected_seal:
             return None
-        return Shortlist(float(arrays.pop("floor")), arrays.pop("places"), Tile(**arrays))
+        return StrongPairs(float(arrays.pop("floor")), arrays.pop("places"), Tile(**arrays))
 
     def finish(
         self,
@@ -153,7 +153,7 @@ class TileStore:
         position: np.ndarray,
         seals: np.ndarray,
         summary: Summary,
-        memento: Memento,
+        provenance: Provenance,
     ) -> None:
         """Write all that is not a tile, and last of all the root, which makes the store whole."""
         claim.check()
@@ -163,10 +163,10 @@ class TileStore:
         run = claim.folder.run
         records.save(run / "seals.npz", self.run_id, {"seals": seals, "labels": _label_seal(genes, position)})
         records.save(run / "summary.npz", self.run_id, summary.to_arrays())
-        records.save(run / "genes.npz", self.run_id, present(memento.genes))
-        records.save(run / "recipe.npz", self.run_id, present(memento.recipe))
-        if memento.recipe_b:
-            records.save(run / "recipe_b.npz", self.run_id, present(memento.recipe_b))
+        records.save(run / "genes.npz", self.run_id, present(provenance.genes))
+        records.save(run / "recipe.npz", self.run_id, present(provenance.recipe))
+        if provenance.recipe_b:
+            records.save(run / "recipe_b.npz", self.run_id, present(provenance.recipe_b))
         write_root(run, {})
         (run / "work").remove()
         claim.check()
@@ -193,19 +193,19 @@ class StoredResult:
 
     def tile(self, index: TileIndex) -> Tile:
         tile = self._tiles.read(index, int(self._seals["seals"][index]))
-        shapes = self.gene_facts().shapes_of(*self.layout.cells(index))
+        shapes = self.gene_record().shapes_of(*self.layout.cells(index))
         return tile if shapes is None else tile.shaped(shapes)
 
-    def strong(self, index: TileIndex, min_r: float) -> Shortlist:
+    def strong(self, index: TileIndex, min_r: float) -> StrongPairs:
         """The pairs of a tile with at least this |r|, without their genes' shapes."""
         if min_r and self.attributes["format_version"] > 1 and math.prod(self.layout.shape(index)) >= tile.FEWEST_CELLS:
             kept = self._tiles.read_shortlist(index, int(self._seals["seals"][index]))
             if kept and kept.floor <= min_r:
-                return kept.raised(min_r)
-        return Shortlist.above(min_r, self.tile(index))
+                return kept.with_floor(min_r)
+        return StrongPairs.above(min_r, self.tile(index))
 
-    def gene_facts(self) -> GeneFacts:
-        return _gene_facts(self._tiles) if self.attributes["format_version"] > 1 else GeneFacts()
+    def gene_record(self) -> GeneRecord:
+        return _gene_record(self._tiles) if self.attributes["format_version"] > 1 else GeneRecord()
 
     def recipe(self, second: bool = False) -> Recipe | None:
         """Of the tested cohort, or the `second` group of a comparison. None for format 1."""
@@ -223,8 +223,8 @@ def _summary(store: TileStore) -> Summary:
 
 
 @lru_cache(maxsize=4)
-def _gene_facts(store: TileStore) -> GeneFacts:
-    return GeneFacts(**records.load(store.location / "run" / "genes.npz", store.run_id))
+def _gene_record(store: TileStore) -> GeneRecord:
+    return GeneRecord(**records.load(store.location / "run" / "genes.npz", store.run_id))
 
 
 @dataclass
@@ -237,7 +237,7 @@ class HeldResult:
     position: np.ndarray
     tiles: dict[TileIndex, Tile]
     totals: Summary
-    memento: Memento
+    provenance: Provenance
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def labels(self) -> tuple[list[str], np.ndarray]:
@@ -246,17 +246,17 @@ class HeldResult:
     def tile(self, index: TileIndex) -> Tile:
         return self.tiles[index]
 
-    def strong(self, index: TileIndex, min_r: float) -> Shortlist:
-        return Shortlist.above(min_r, self.tiles[index])
+    def strong(self, index: TileIndex, min_r: float) -> StrongPairs:
+        return StrongPairs.above(min_r, self.tiles[index])
 
     def summary(self) -> Summary:
         return self.totals
 
-    def gene_facts(self) -> GeneFacts:
-        return self.memento.genes
+    def gene_record(self) -> GeneRecord:
+        return self.provenance.genes
 
     def recipe(self, second: bool = False) -> Recipe | None:
-        return self.memento.recipe_b if second else self.memento.recipe
+        return self.provenance.recipe_b if second else self.provenance.recipe
 
 
 Result = StoredResult | HeldResult

@@ -45,14 +45,14 @@ def retrying(action: Callable[[], T], where: object) -> T:
         try:
             return action()
         except Exception as error:
-            verdict = judge(error, where, failures)
+            verdict = pause_or_error(error, where, failures)
         if isinstance(verdict, Exception):
             raise verdict  # Out here it is not chained to the original, which may show credentials.
         time.sleep(verdict)
         failures += 1
 
 
-def judge(error: Exception, where: object, failures: int) -> float | Exception:
+def pause_or_error(error: Exception, where: object, failures: int) -> float | Exception:
     """The seconds to wait before another try, or else the error to raise."""
     if isinstance(error, DiskFullError | StorageError):
         return error
@@ -95,7 +95,7 @@ _uncollected = SharedChange(_pause_collection)
 wait for the lock, and both would wait for ever."""
 
 
-class PatientFile(io.RawIOBase):
+class RetryingFile(io.RawIOBase):
     def __init__(self, file: Any, where: object) -> None:
         self._file, self._where = file, where
 

@@ -101,7 +101,7 @@ class Summary:
 
 
 @dataclass(frozen=True)
-class GeneFacts:
+class GeneRecord:
     """In the stored order of genes. Every reader of p-values loads these."""
 
     shapes: np.ndarray | None = None
@@ -134,12 +134,12 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Memento:
-    genes: GeneFacts
+class Provenance:
+    genes: GeneRecord
     recipe: Recipe
     recipe_b: Recipe | None = None
     """Of the second group of a comparison."""
 
 
-def present(record: GeneFacts | Recipe) -> dict[str, np.ndarray]:
+def present(record: GeneRecord | Recipe) -> dict[str, np.ndarray]:
     return {name: array for name, array in vars(record).items() if array is not None}

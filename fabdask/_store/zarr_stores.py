@@ -11,7 +11,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from fabdask._store.location import Location
-from fabdask._store.retries import judge
+from fabdask._store.retries import pause_or_error
 
 
 class _Patient(WrapperStore):
@@ -29,7 +29,7 @@ class _Patient(WrapperStore):
             try:
                 return await super().get(key, prototype, byte_range)
             except Exception as error:
-                verdict = judge(error, self.location, failures)
+                verdict = pause_or_error(error, self.location, failures)
             if isinstance(verdict, Exception):
                 raise verdict
             await asyncio.sleep(verdict)

@@ -13,7 +13,7 @@ from fabdask._validation.error_rates import counted
 from fabdask._validation.scenarios import Change, changed, simulated, using, with_contrary_genes, without_external
 from fabdask._validation.trials import Bench, Scenario, Table, Trial
 
-KINDS = ("matrix", "pairs", "loadings", "sets", "modules")
+PRIOR_KINDS = ("matrix", "pairs", "loadings", "sets", "modules")
 
 
 def cohorts(bench: Bench) -> Table:
@@ -115,7 +115,7 @@ def _knowledge(kind: str, study: Any, names: np.ndarray, quality: str, rng: np.r
 
 def knowledge(bench: Bench) -> Table:
     cases = [("mixed", "", "none")]
-    cases += [("mixed", kind, quality) for kind in KINDS for quality in ("informative", "wrong")]
+    cases += [("mixed", kind, quality) for kind in PRIOR_KINDS for quality in ("informative", "wrong")]
     cases += [("mixed", "matrix", "opposite"), ("mixed", "pairs", "opposite"), ("mixed", "modules", "sign-blind")]
     cases += [("positive", "", "none"), ("positive", "modules", "informative"), ("positive", "modules", "wrong")]
     rows = []

@@ -18,7 +18,7 @@ import fabdask
 from fabdask._engine.run import run_in_memory
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.run_log import Silent
+from fabdask._prepare.run_log import SilentObserver
 from fabdask._result.outcome import Outcome
 from fabdask._stats.split_nulls import ratio_and_error
 
@@ -82,8 +82,8 @@ class Trial:
     def count(self, **settings: Any) -> Outcome:
         """The same run, for a study that needs only its counts of p-values and discoveries."""
         keywords = {"data": self.data, "external": self.external, **self.keywords, **settings}
-        plan = make_plan(*split_keywords(keywords), Silent())
-        plan.journal.explains = False
+        plan = make_plan(*split_keywords(keywords), SilentObserver())
+        plan.run_log.explains = False
         return run_in_memory(plan).outcome
 
 

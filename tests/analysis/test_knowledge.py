@@ -15,7 +15,7 @@ MODULE = np.arange(24) % 3
 SCORE = np.where((A + B) % 4 == 0, np.cos(A * B), 0)
 LOADINGS = np.random.default_rng(1).normal(size=(24, 2))
 LISTED = pd.DataFrame({"a": GENES[B], "b": GENES[A], "score": SCORE})[SCORE != 0]
-KINDS = {
+PRIOR_KINDS = {
     "pairs": ({"prior_pairs": LISTED}, SCORE),
     "unscored pairs": ({"prior_pairs": LISTED[["a", "b"]]}, SCORE != 0),
     "sets": ({"prior_sets": {"x": list(GENES[:9]), "y": [*GENES[6:14], "TP53"]}}, (B < 9) | ((A >= 6) & (B < 14))),
@@ -26,18 +26,18 @@ KINDS = {
 
 
 @pytest.mark.parametrize("cohort", [False, True])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PRIOR_KINDS)
 def test_each_kind_is_a_column_of_the_pooled_model(kind, cohort):
-    keywords, column = KINDS[kind]
+    keywords, column = PRIOR_KINDS[kind]
     other = related(n_genes=24, seed=9)[1] if cohort else None
     result = fabdask.correlation_test(DATA, other, details=True, **keywords)
     design = np.column_stack([np.ones(len(A)), column, *([literal.fisher_values(other.values)] if cohort else [])])
     np.testing.assert_allclose(upper(result.prior_mean), literal.pooled(DATA.values, design)[0], atol=3e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PRIOR_KINDS)
 def test_each_tile_gets_its_own_part(kind, tmp_path):
-    keywords, column = KINDS[kind]
+    keywords, column = PRIOR_KINDS[kind]
     result = fabdask.correlation_test(DATA, details=True, tile_size=12, store=tmp_path / "r.zarr", **keywords)
     tile = (A < 12) & (B >= 12)
     mean, _ = literal.pooled(DATA.values, np.column_stack([np.ones(144), column[tile]]), pairs=tile)
@@ -53,8 +53,10 @@ def test_a_published_matrix_stands_for_its_cohort(method, tmp_path):
 
 
 def test_bootstrap_groups_never_mix_labels():
-    result = fabdask.correlation_test(DATA, method="bootstrap", n_bootstrap=100, details=True, **KINDS["modules"][0])
-    groups = pd.Series(KINDS["modules"][1]).groupby(upper(result.group))
+    result = fabdask.correlation_test(
+        DATA, method="bootstrap", n_bootstrap=100, details=True, **PRIOR_KINDS["modules"][0]
+    )
+    groups = pd.Series(PRIOR_KINDS["modules"][1]).groupby(upper(result.group))
     assert (groups.nunique() == 1).all()
     assert groups.size().between(5, 6).all()
 

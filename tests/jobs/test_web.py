@@ -53,7 +53,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
         self.do_GET()
 
 
-KINDS = ["ranges", "no ranges", "no length", "compressing"]
+PRIOR_KINDS = ["ranges", "no ranges", "no length", "compressing"]
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ def test_an_overloaded_server_is_waited_for_with_or_without_ranges(server, table
 
 
 @pytest.mark.parametrize("size", [0, 1, 2**12, 50_001])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PRIOR_KINDS)
 def test_any_part_of_a_file_is_read_from_any_server_over_a_line_that_drops(server, tmp_path, kind, size):
     rng = np.random.default_rng(size)
     (tmp_path / "file").write_bytes(content := rng.bytes(size))

@@ -81,7 +81,7 @@ def test_cells_of_the_bootstrap_table(n, n_genes, count):
     assert_between(row["FAB size"], 0, 0.062, 0.004)
 
 
-@pytest.mark.parametrize("kind", priors.KINDS)
+@pytest.mark.parametrize("kind", priors.PRIOR_KINDS)
 def test_good_knowledge_gains_and_wrong_knowledge_costs_little(kind):
     good, wrong = (BENCH.rates(kind, 12, priors.with_knowledge(kind, quality)) for quality in ("informative", "wrong"))
     gain = good.powers()["gain"]

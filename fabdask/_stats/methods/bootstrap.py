@@ -17,7 +17,7 @@ from fabdask._stats.methods.bootstrap_posterior import posterior, variance_grid
 from fabdask._stats.methods.interface import Method, Pairs, Prior
 from fabdask._stats.methods.pair_groups import Groups, form_groups
 from fabdask._stats.pvalues import sampling_variance
-from fabdask._stats.sample_bands import BAND_HEIGHT, Reading, Samples
+from fabdask._stats.sample_bands import BAND_HEIGHT, BandKernel, Samples
 
 _STRIP_VALUES = 2**15
 _PRODUCT_PAIRS = 1024
@@ -173,7 +173,7 @@ def safe_group_size(n: int) -> int:
 
 
 class Bootstrap(Method):
-    def fit(self, pairs: Pairs) -> Reading[Prepared]:
+    def fit(self, pairs: Pairs) -> BandKernel[Prepared]:
         yield from ()  # Each part reads the samples for itself.
         settings = self.settings
         assert settings.group_size is not None

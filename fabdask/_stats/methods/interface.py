@@ -11,7 +11,7 @@ import numpy as np
 
 from fabdask._options.settings import Settings
 from fabdask._stats.pvalues import sampling_variance, single_fisher_z, strips
-from fabdask._stats.sample_bands import Reading, Samples
+from fabdask._stats.sample_bands import BandKernel, Samples
 from fabdask._threads import lazy
 
 MAX_FITTED_R = 0.999
@@ -28,7 +28,7 @@ def masked(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Clue:
+class PriorFeature:
     """What one source, independent of the tested samples, says of each pair of a tile. NaN where it is silent."""
 
     values: np.ndarray
@@ -41,7 +41,7 @@ class Clue:
         return not np.isnan(self.values.max(initial=0))
 
     @classmethod
-    def from_correlations(cls, r: np.ndarray, n: np.ndarray | int, rough: bool = False) -> Clue:
+    def from_correlations(cls, r: np.ndarray, n: np.ndarray | int, rough: bool = False) -> PriorFeature:
         """Fisher values clipped to +-3. If they may be `rough`, in single precision."""
         if rough:
             return cls(single_fisher_z(r, _MAX_EXTERNAL_R), sampling_variance(np.asarray(n, dtype=np.float32)))
@@ -59,7 +59,7 @@ class Pairs:
     """Their Fisher z, in single precision."""
     n: np.ndarray
     """Less the covariates; a scalar where all pairs have the same."""
-    clues: list[Clue]
+    prior_features: list[PriorFeature]
     samples: Samples
     excluded: np.ndarray | None = None
 
@@ -78,18 +78,22 @@ class Pairs:
         """Fisher's z in single precision, and 0 outside the fit."""
         return masked(self.fisher, self.usable)
 
-    def external(self, places: np.ndarray | None = None) -> Clue | None:
+    def external(self, places: np.ndarray | None = None) -> PriorFeature | None:
         """The Fisher values of all other cohorts, averaged by their precision: of all cells, or at flat places."""
-        cohorts = [(clue.values, clue.variance) for clue in self.clues if clue.variance is not None]
+        cohorts = [
+            (prior_feature.values, prior_feature.variance)
+            for prior_feature in self.prior_features
+            if prior_feature.variance is not None
+        ]
         if places is not None:
             cohorts = [(values.take(places), s2.take(places) if s2.ndim else s2) for values, s2 in cohorts]
         if len(cohorts) < 2:
-            return Clue(*cohorts[0]) if cohorts else None
+            return PriorFeature(*cohorts[0]) if cohorts else None
         precisions = [~np.isnan(values) / variance for values, variance in cohorts]
         total = np.sum(precisions, axis=0)
         total[total == 0] = np.nan
         weighted = [np.nan_to_num(values) * weight for (values, _), weight in zip(cohorts, precisions, strict=True)]
-        return Clue(np.sum(weighted, axis=0) / total, 1 / total)
+        return PriorFeature(np.sum(weighted, axis=0) / total, 1 / total)
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,7 @@ class Method(ABC):
     """
 
     @abstractmethod
-    def fit(self, pairs: Pairs) -> Reading[Prior | Parts]:
+    def fit(self, pairs: Pairs) -> BandKernel[Prior | Parts]:
         """Each pair's prior, which must be independent of its own z. `Parts` instead, if `count_parts` is not 0."""
 
     def count_parts(self, n_pairs: int, has_gaps: bool) -> int:

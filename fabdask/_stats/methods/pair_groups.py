@@ -38,9 +38,9 @@ def form_groups(pairs: Pairs, usable: np.ndarray, size: int) -> Groups:
     """
     members = np.flatnonzero(usable)
     key, label = np.zeros(len(members)), np.zeros(len(members), dtype=np.uint8)
-    for clue in pairs.clues:
-        if clue.variance is None:
-            score = np.nan_to_num(clue.values.reshape(-1)[members])
+    for prior_feature in pairs.prior_features:
+        if prior_feature.variance is None:
+            score = np.nan_to_num(prior_feature.values.reshape(-1)[members])
             key += score
             label = 3 * label + (np.sign(score) + 1).astype(np.uint8)
     if (external := pairs.external()) is not None:

@@ -18,7 +18,7 @@ import numpy as np
 from fabdask._options.settings import Settings
 from fabdask._stats.methods.interface import Method, Pairs, Prior, masked
 from fabdask._stats.pvalues import sampling_variance, strips
-from fabdask._stats.sample_bands import BAND_HEIGHT, Band, Reading
+from fabdask._stats.sample_bands import BAND_HEIGHT, Band, BandKernel
 
 MIN_PAIRS = 45
 MIN_COLUMN_PAIRS = 10
@@ -30,7 +30,7 @@ class Pooled(Method):
     unused = ("group_size",)
     regresses = True
 
-    def fit(self, pairs: Pairs) -> Reading[Prior]:
+    def fit(self, pairs: Pairs) -> BandKernel[Prior]:
         return _fit(pairs, self.settings)
 
 
@@ -45,7 +45,7 @@ class _Terms:
             np.divide(1, 1 - np.square(self.r[strip]), out=self.scale[strip])
 
 
-def _fit(pairs: Pairs, settings: Settings) -> Reading[Prior]:
+def _fit(pairs: Pairs, settings: Settings) -> BandKernel[Prior]:
     usable = pairs.usable
     count = int(np.count_nonzero(usable))
     # Tiles that go through many bands together would hold too much, so they derive the terms anew for each.
@@ -85,8 +85,10 @@ def _mean_variance(pairs: Pairs, count: int) -> float:
 
 def _by_coverage(pairs: Pairs, columns: list[np.ndarray], eta: np.ndarray, overall: float) -> np.ndarray:
     """The residual variance among the pairs that the same sources cover, since a source narrows only its own."""
-    partial_clues = (clue for clue in pairs.clues if not clue.is_whole)
-    silences = [silent for clue in partial_clues if (silent := np.isnan(clue.values) & pairs.usable).any()]
+    partial_features = (prior_feature for prior_feature in pairs.prior_features if not prior_feature.is_whole)
+    silences = [
+        silent for prior_feature in partial_features if (silent := np.isnan(prior_feature.values) & pairs.usable).any()
+    ]
     if not silences:
         return np.array(overall)
     kind = sum(silent << np.uint8(place) for place, silent in enumerate(silences[:8]))
@@ -100,13 +102,15 @@ def _columns(pairs: Pairs, usable: np.ndarray, settings: Settings) -> list[np.nd
     assert settings.degree is not None
     ones = np.broadcast_to(np.float32(1), usable.shape) if usable.all() else usable.astype(np.float32)
     columns = [ones] if settings.intercept else []
-    for clue in pairs.clues:
-        silent = None if clue.is_whole else np.isnan(clue.values) & usable
-        values = masked(clue.values, usable if silent is None else usable ^ silent)
-        if clue.variance is not None and (silent is None or not silent.any()):
+    for prior_feature in pairs.prior_features:
+        silent = None if prior_feature.is_whole else np.isnan(prior_feature.values) & usable
+        values = masked(prior_feature.values, usable if silent is None else usable ^ silent)
+        if prior_feature.variance is not None and (silent is None or not silent.any()):
             columns += [values**power if power > 1 else values for power in range(1, settings.degree + 1)]
             continue
-        found = [values] if clue.variance is None else [values**power for power in range(1, settings.degree + 1)]
+        found = (
+            [values] if prior_feature.variance is None else [values**power for power in range(1, settings.degree + 1)]
+        )
         if settings.intercept and silent is not None and np.count_nonzero(usable & ~silent) >= MIN_COLUMN_PAIRS:
             found.append(silent.astype(np.float32))
         columns += [column for column in found if _pairs_behind(column) >= MIN_COLUMN_PAIRS]
