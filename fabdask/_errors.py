@@ -3,7 +3,7 @@
 import pickle
 from typing import Any
 
-from fabdask._messages import for_user
+from fabdask._messages import as_flags, for_user
 
 
 class _PortableError(Exception):
@@ -13,8 +13,13 @@ class _PortableError(Exception):
     aiohttp's do not. So such a cause is left behind; the message holds what it said.
     """
 
+    def __init__(self, message: str) -> None:
+        super().__init__(as_flags(message))
+        self.message = message
+        """With its options marked, so that the process that shows it can spell them."""
+
     def __str__(self) -> str:
-        return for_user(super().__str__())
+        return for_user(self.message)
 
     def __reduce__(self) -> Any:
         for link in ("__cause__", "__context__"):

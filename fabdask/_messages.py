@@ -1,4 +1,9 @@
-"""The parts of messages: lists of names, and options spelled for Python or for the command line."""
+"""The parts of messages: lists of names, and options spelled for Python or for the command line.
+
+A message names an option with `flag("transform", "logcpm")`, which marks both spellings in the text. When the message
+is shown, `for_user` keeps the one that suits the interface in use. The rest of the text, which may hold the user's own
+file and gene names, is never rewritten.
+"""
 
 from __future__ import annotations
 
@@ -6,64 +11,69 @@ import contextlib
 import re
 from collections.abc import Iterator, Sequence
 
+# Unicode reserves these three code points for a program's internal use, so they occur in no name.
+_OPEN, _OR, _CLOSE = "\ufdd0", "\ufdd1", "\ufdd2"
+_MARKED = re.compile(f"{_OPEN}([^{_OR}]*){_OR}([^{_CLOSE}]*){_CLOSE}")
+_commands_running: list[None] = []
+
+
+def either(on_command_line: str, in_python: str) -> str:
+    """Text that reads differently in the two interfaces."""
+    return in_python if on_command_line == in_python else f"{_OPEN}{on_command_line}{_OR}{in_python}{_CLOSE}"
+
+
+def flag(name: str, value: object = None) -> str:
+    """An option in a message: `--transform logcpm` on the command line, and `transform="logcpm"` in Python."""
+    dashed = name.replace("_", "-")
+    if value is None:
+        return either(f"--{dashed}", name)
+    if isinstance(value, bool):
+        return either(f"--{dashed}" if value else f"--no-{dashed}", f"{name}={value}")
+    if isinstance(value, str) and re.fullmatch(r"\w+", value):
+        return either(f"--{dashed} {value}", f'{name}="{value}"')
+    return either(f"--{dashed} {value!r}", f"{name}={value!r}")
+
+
+def command(name: str) -> str:
+    """A command in a message, or the function that does the same in Python."""
+    return either(f"`fabdask {name}`", f"`fabdask.{'correlation_test' if name == 'run' else name}`")
+
+
+def as_flags(message: str) -> str:
+    return _MARKED.sub(r"\1", message)
+
+
+def as_keywords(message: str) -> str:
+    return _MARKED.sub(r"\2", message)
+
+
+def for_user(message: str) -> str:
+    """The message in the spelling of the interface that is in use."""
+    return as_flags(message) if _commands_running else as_keywords(message)
+
+
+@contextlib.contextmanager
+def on_command_line() -> Iterator[None]:
+    """Within this block, messages name options by their flags."""
+    _commands_running.append(None)
+    try:
+        yield
+    finally:
+        _commands_running.pop()
+
 
 def first_few(names: Sequence[str], most: int = 5) -> str:
-    """The first few names, for a message."""
+    """The first few names, and the number of the others."""
     shown = ", ".join(names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
 def printable(text: str) -> str:
-    """Names come from users' files, and must not drive the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+    """The text without control characters. Names come from users' files, and must not drive the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", for_user(text))
 
 
 def in_columns(facts: Sequence[tuple[str, str]]) -> str:
-    """Labels and values. Lines are never wrapped, so paths can be copied."""
+    """Labels and values in two columns. Lines are never wrapped, so that paths can be copied."""
     width = max(len(label) for label, _ in facts)
     return "\n".join(f"{label:<{width}}  {printable(value)}" for label, value in facts)
-
-
-_VALUES = "none|log|logcpm|residuals|pearson|spearman|auto|exact|guarded|fisher|pairwise|complete|rows|columns"
-_VALUES += "|pooled|external|bootstrap|bh|weighted_bh|raw"
-_FLAG = re.compile(
-    rf"""(?<![\w/'"-])--([a-z]+(?:-[a-z]+)*)(?![\w-]|\.\w)(?: (?:({_VALUES})\b|(\d+\b(?![.,]\d)|'[^']+'|"[^"]+")))?"""
-)
-_COMMAND = re.compile(r"`fabdask (run|calibrate|compare|ingest|modules|report|export)`")
-_SWITCHES = {"overwrite", "details", "adjust_depth", "intercept", "signed"}
-_commands: list[None] = []
-
-
-@contextlib.contextmanager
-def on_command_line() -> Iterator[None]:
-    """Within this, messages keep their flags."""
-    _commands.append(None)
-    try:
-        yield
-    finally:
-        _commands.pop()
-
-
-def spell(name: str, flag: bool = True) -> str:
-    """An option as messages write it. Without `flag`, it exists only in Python."""
-    return f"--{name.replace('_', '-')}" if flag else name
-
-
-def for_user(text: str) -> str:
-    """A message, in the spelling of the interface that is in use."""
-    return text if _commands else as_keywords(text)
-
-
-def as_keywords(text: str) -> str:
-    """`--transform logcpm` becomes `transform="logcpm"`."""
-
-    def respell(found: re.Match[str]) -> str:
-        name, word, literal = found[1].replace("-", "_"), found[2], found[3]
-        if name.removeprefix("no_") in _SWITCHES and not text.startswith(" is ", found.end(1)):
-            return f"{name.removeprefix('no_')}={not name.startswith('no_')}" + found[0][found.end(1) - found.start() :]
-        return f'{name}="{word}"' if word else f"{name}={literal}" if literal else name
-
-    def function(found: re.Match[str]) -> str:
-        return f"`fabdask.{'correlation_test' if found[1] == 'run' else found[1]}`"
-
-    return _COMMAND.sub(function, _FLAG.sub(respell, text))

@@ -16,7 +16,7 @@ from fabdask._checks import check_whole
 from fabdask._engine.calibration_runs import FEWEST_GENES, Splits
 from fabdask._engine.run import prepared
 from fabdask._errors import InputError
-from fabdask._messages import for_user
+from fabdask._messages import flag, for_user
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import Plan, make_plan
 from fabdask._prepare.run_log import Observer
@@ -158,7 +158,7 @@ def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer:
     if not any(totals):
         raise InputError(
             f"No split of {plan.cohorts.tested.name} left a pair that can be tested. Leave out the genes that are "
-            "mostly missing or constant, with --min-observed and --min-nonzero."
+            f"mostly missing or constant, with {flag('min_observed')} and {flag('min_nonzero')}."
         )
     runs = max(repeats // 2, _FEWEST_REPEATS)
     wide = n_genes if plan.settings.method == "bootstrap" else min(5 * max_genes, _MOST_GENES, len(splits.pool))
@@ -221,12 +221,12 @@ def _conclude(table: pd.DataFrame, false: list[int], plan: Plan) -> tuple[str, s
     held = fab.index[(fab["verdict"] == "calibrated").cummin()]
     if len(held) < _LEVELS_NEEDED:
         return "undecided", (
-            "These splits do not settle whether the p-values can be trusted: FAB's size is within chance of its limit. "
-            "Raise --repeats; four times as many halve the standard errors."
+            "These splits do not settle whether the p-values can be trusted: FAB's size is within chance of its "
+            f"limit. Raise {flag('repeats')}; four times as many halve the standard errors."
         )
     reach = "Smaller p-values were not checked"
     if len(held) < len(fab):
-        reach = "Smaller levels are undecided, and need more --repeats"
+        reach = f"Smaller levels are undecided, and need more {flag('repeats')}"
     return "calibrated", (
         f"The p-values can be trusted down to {held[-1]:g}: FAB's size is within its limit at each level that far. "
         f"{reach}. Split nulls cannot reveal unrecorded confounders, related samples, or a prior made from the "
@@ -245,19 +245,19 @@ def _remedies(fab: pd.DataFrame, umpu: pd.DataFrame, plan: Plan) -> list[str]:
     by_fit = ~by_data | (fab["size"] / umpu["size"] > fab["limit"] / fab.index)
     safe = safe_group_size(tested.n - tested.n_covariates)
     if settings.method == "bootstrap" and by_fit.any():
-        smaller = f", or --group-size {safe}" if (settings.group_size or 0) > safe else ""
-        remedies.append(f"The bootstrap adds to the error: use --method pooled{smaller}.")
+        smaller = f", or {flag('group_size', safe)}" if (settings.group_size or 0) > safe else ""
+        remedies.append(f"The bootstrap adds to the error: use {flag('method', 'pooled')}{smaller}.")
     elif settings.method == "pooled" and by_fit.get(max(LIMITS), False):
         remedies.append(
-            "The fitted prior adds to the error: use --method external, whose prior ignores the tested values, "
-            "or the UMPU p-values."
+            f"The fitted prior adds to the error: use {flag('method', 'external')}, whose prior ignores the tested "
+            "values, or the UMPU p-values."
         )
     if by_data.any() or not remedies:
-        options = [] if settings.null == "guarded" else ["--null guarded"]
+        options = [] if settings.null == "guarded" else [flag("null", "guarded")]
         if settings.correlation == "pearson":
-            options.append("--correlation spearman, for skew and outliers")
+            options.append(f"{flag('correlation', 'spearman')}, for skew and outliers")
         if tested.density < 0.9:
-            options.append("--min-nonzero, to leave out rarely expressed genes")
+            options.append(f"{flag('min_nonzero')}, to leave out rarely expressed genes")
         if tested.design is not None:
             options.append("scaling each gene within each batch, if batches differ in spread")
         cause = (
@@ -265,5 +265,6 @@ def _remedies(fab: pd.DataFrame, umpu: pd.DataFrame, plan: Plan) -> list[str]:
             if by_data.any()
             else "UMPU is within its limit, but skewed genes thicken one tail, and the prior may lean towards it."
         )
-        remedies.append(f"{cause} Try {'; or '.join(options) or '--min-observed, to leave out genes with few values'}.")
+        options = options or [f"{flag('min_observed')}, to leave out genes with few values"]
+        remedies.append(f"{cause} Try {'; or '.join(options)}.")
     return remedies

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
+from fabdask._messages import as_flags
 from fabdask._options.declaration import Group, Option, RepeatedFlag, declared
 from fabdask._options.inputs import ReadingOptions
 from fabdask._options.requests import Analysis
@@ -64,7 +65,7 @@ def flags_of(kind: Any, without: Sequence[str] = ()) -> list[Decorator]:
 
 def _flag_of(name: str, one: Option, default: Any) -> Decorator:
     word = name.replace("_", "-")
-    common: dict[str, Any] = {"group": one.group, "help": one.help, "metavar": one.metavar}
+    common: dict[str, Any] = {"group": one.group, "help": as_flags(one.help), "metavar": one.metavar}
     if one.kind is bool and default is False:
         return grouped_option(f"--{word}", is_flag=True, **common)
     if one.kind is bool:

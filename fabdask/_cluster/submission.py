@@ -24,6 +24,7 @@ from distributed.protocol.pickle import dumps
 
 from fabdask._cluster.graphs import fused, needed, renamed, unique
 from fabdask._errors import ClusterError
+from fabdask._messages import flag
 
 MOST_AHEAD = 1024
 """Graphs that wait on the scheduler, beyond those that keep the workers busy."""
@@ -135,7 +136,8 @@ def _cluster_fault(client: Client, error: BaseException) -> str | None:
     if isinstance(error, KilledWorker):
         return (
             "Every worker that takes up a certain task dies, most likely for lack of memory. Give each worker more "
-            "(--dry-run shows what it needs), or lower --tile-size. Finished tiles in a store are kept."
+            f"({flag('dry_run')} shows what it needs), or lower {flag('tile_size')}. Finished tiles in a store are "
+            "kept."
         )
     if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
         return (

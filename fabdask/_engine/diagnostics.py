@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fabdask._cluster.runner import one_blas_thread
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, probed_genes
 from fabdask._prepare.plan import Plan
@@ -43,8 +43,9 @@ def choose_null(plan: Plan, profile: np.ndarray) -> tuple[str, str]:
     if asked != "auto":
         if asked != "guarded" and len(alive) and tail_inflation(alive) > 2:
             plan.run_log.warn_of_validity(
-                f"The genes of {cohort.name} are so skewed or heavy-tailed that, with {cohort.n:,} samples and --null "
-                f"{asked}, p-values near 1e-5 are likely to be too small by a factor of 2 or more. Leave out --null."
+                f"The genes of {cohort.name} are so skewed or heavy-tailed that, with {cohort.n:,} samples and "
+                f"{flag('null', asked)}, p-values near 1e-5 are likely to be too small by a factor of 2 or more. "
+                f"Leave out {flag('null')}."
             )
         return asked, "it was asked for"
     if plan.settings.correlation == "spearman":
@@ -104,5 +105,5 @@ def warn_of_small_overlap(plan: Plan, probe: np.ndarray, profile: np.ndarray) ->
         plan.run_log.warn(
             f"Some genes of {cohort.name} overlap in under half of their samples. Each gene is ranked once, among all "
             "its values, so Spearman's r of such a pair can be far from that of pandas and R, which rank the shared "
-            "samples anew. Use --min-observed or --missing complete to make them agree."
+            f"samples anew. Use {flag('min_observed')} or {flag('missing', 'complete')} to make them agree."
         )

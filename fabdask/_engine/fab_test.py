@@ -19,6 +19,7 @@ from fabdask._engine.diagnostics import (
 from fabdask._engine.fab_tiles import Counting, TileJob, batch_graphs
 from fabdask._engine.panels import Panel, Workspace, prepare_cohort, prepare_matrix
 from fabdask._engine.tile_runner import TiledAnalysis, TileSink
+from fabdask._messages import flag
 from fabdask._prepare.plan import Plan, provenance_of
 from fabdask._stats.fdr import WEIGHTED
 from fabdask._stats.guarded_null import gene_shapes
@@ -101,7 +102,7 @@ class FabTest(TiledAnalysis):
         if flagged := sum(record.n_unsupported for record in records):
             self.plan.run_log.warn(
                 f"Pairs of sparse genes that are both raised in only one or two samples ({flagged:,}) are flagged as "
-                "unsupported and given p = 1. --min-nonzero leaves such genes out."
+                f"unsupported and given p = 1. {flag('min_nonzero')} leaves such genes out."
             )
         found = {
             "n_tested": summary.fab.total,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,8 +15,10 @@ from fabdask._engine.fab_test import FabTest
 from fabdask._engine.panels import SMALL
 from fabdask._engine.tile_runner import TiledAnalysis, TileRunner, TileSink
 from fabdask._errors import StoreError
-from fabdask._prepare.older import warn_if_outdated
+from fabdask._messages import flag
+from fabdask._prepare.outdated_results import warn_if_outdated
 from fabdask._prepare.plan import Plan
+from fabdask._prepare.run_log import stored_warnings
 from fabdask._result.comparison import outcome_for
 from fabdask._result.outcome import Outcome
 from fabdask._stats.tile_layout import TileIndex
@@ -109,8 +110,8 @@ def _obstacles(plan: Plan, stored: dict[str, Any]) -> list[str]:
 def _refuse(location: Location, differences: list[str]) -> None:
     if differences:
         raise StoreError(
-            f"{location} exists, and holds another run: {'; '.join(differences)}. "
-            "Choose another output, or add --overwrite to replace it."
+            f"{location} exists, and holds another run: {'; '.join(differences)}. Choose another output, or add "
+            f"{flag('overwrite', True)} to replace it."
         )
 
 
@@ -162,7 +163,7 @@ def _verified(plan: Plan, location: Location) -> Completed | None:
         _check_shared(Folder(location, FORMAT))
         observer.inform(f"{location} is damaged, and will be repaired")
         return None
-    plan.run_log.warn(*json.loads(result.attributes["warnings"]))
+    plan.run_log.warn(*stored_warnings(result.attributes))
     warn_if_outdated(result.attributes, plan.settings.null, plan.cohorts.tested, plan.run_log)
     observer.inform(f"{location} exists and holds this very result, so nothing is computed")
     return Completed(outcome_for(result), 0, len(tiles))

@@ -13,6 +13,7 @@ from fabdask._io.labels import listing, tidy
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.lines import printable
 from fabdask._io.text.numbers import MISSING
+from fabdask._messages import flag
 
 _MOST_ANNOTATIONS = 200
 
@@ -87,8 +88,8 @@ class Columns:
     def _check(self, name: str) -> None:
         if not self.values:
             raise InputError(
-                f"{name} has no column of numbers. Check that it is an expression table and, for text, "
-                "name the mark between its cells with --separator."
+                f"{name} has no column of numbers. Check that it is an expression table and, for text, name the mark "
+                f"between its cells with {flag('separator')}."
             )
         described = [self.title(self.label), *self.described]
         if (
@@ -191,7 +192,7 @@ def choose(name: str, options: ReadOptions, titles: Sequence[str], numeric: Coll
             found = places.get(item) or numeric.intersection(matching(item, titles))
             if not found:
                 raise InputError(
-                    f"{options.flag('columns')} '{item}' fits no column of numbers in {name}. Choose among: "
+                    f"{options.flag('columns', item)} fits no column of numbers in {name}. Choose among: "
                     f"{listing((printable(titles[place]) for place in sorted(numeric)), 12) or 'there is none'}."
                 )
             chosen.update(found)

@@ -11,6 +11,7 @@ from fabdask._io.formats import FILE_FORMATS, FOLDER_FORMATS
 from fabdask._io.labels import listing
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_object
+from fabdask._messages import flag
 from fabdask._store.location import Location
 from fabdask._store.source import Source
 
@@ -20,11 +21,11 @@ def read_expression(data: Any, options: ReadOptions) -> Source:
     source = _read_path(locate(data, options), options) if is_path(data) else read_object(data, options)
     # These are no errors: the layer may be meant for the other cohort, and a store was ingested with its columns.
     if options.layer and is_path(data) and "layer" not in source.choices:
-        source.notes.append(f"{source.name} has no layers, so --layer {options.layer} does not apply to it.")
+        source.notes.append(f"{source.name} has no layers, so {flag('layer', options.layer)} does not apply to it.")
     if options.columns and "columns" not in source.choices:
         source.notes.append(
-            f"{source.name} is no table, so {options.flag('columns')} does not apply, and all of it is read. "
-            "Choose genes with --gene-list, and samples with --subset."
+            f"{source.name} is no table, so {options.flag('columns')} does not apply, and all of it is read. Choose "
+            f"genes with {flag('gene_list')}, and samples with {flag('subset')}."
         )
     return source
 

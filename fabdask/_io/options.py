@@ -9,6 +9,7 @@ from numbers import Integral
 from typing import Any
 
 from fabdask._errors import InputError
+from fabdask._messages import flag
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "pipe": "|"}
 _DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
@@ -29,21 +30,21 @@ class ReadOptions:
     separator: str | None = None
     decimal: str | None = None
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
-    genes_flag: str = "--genes"
-    """The flag that sets `genes`, for messages."""
+    external: bool = False
+    """Whether the input is an external cohort, whose options have names of their own."""
     is_expression: bool = True
     """False for a table of loadings or traits, whose rows and columns need not be like each other."""
 
     def __post_init__(self) -> None:
         if not (self.genes is None or (isinstance(self.genes, str) and self.genes in ("rows", "columns"))):
             raise InputError(
-                f"{self.genes_flag} says where the genes are: 'rows' or 'columns', not {reprlib.repr(self.genes)}. "
-                "To test only some genes, use --gene-list."
+                f"{self.flag('genes')} says where the genes are: 'rows' or 'columns', not {reprlib.repr(self.genes)}. "
+                f"To test only some genes, use {flag('gene_list')}."
             )
         for name in ("layer", "sheet", "encoding", "separator", "decimal"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, str) and value):
-                raise InputError(f"--{name} takes a text that is not empty, not {value!r}.")
+                raise InputError(f"{flag(name)} takes a text that is not empty, not {value!r}.")
         if not (self.storage_options is None or isinstance(self.storage_options, Mapping)):
             raise InputError("storage_options must be a mapping of fsspec's options, such as {'anon': True}.")
         if self.columns is not None:
@@ -55,9 +56,9 @@ class ReadOptions:
         if self.decimal is not None:
             object.__setattr__(self, "decimal", _decimal(self.decimal))
 
-    def flag(self, name: str) -> str:
-        """The flag that sets the layer, the sheet or the columns of this cohort."""
-        return self.genes_flag.removesuffix("genes") + name
+    def flag(self, name: str, value: object = None) -> str:
+        """For messages: the option that sets the genes, the layer, the sheet or the columns of this cohort."""
+        return flag(f"external_{name}" if self.external else name, value)
 
 
 def _columns(given: object, flag: str) -> tuple[str, ...]:
@@ -71,18 +72,18 @@ def _check_encoding(encoding: str) -> None:
     try:
         "a".encode(encoding)
     except (LookupError, ValueError):
-        raise InputError(f"--encoding {encoding!r} is unknown. Give one such as utf-8, cp1252 or gbk.") from None
+        raise InputError(f"{flag('encoding', encoding)} is unknown. Give one such as utf-8, cp1252 or gbk.") from None
 
 
 def _separator(given: str) -> str:
     separator = _SEPARATOR_NAMES.get(given.lower(), given)
     if len(separator) != 1 or separator.isalnum() or separator in '"\r\n.+-' or not separator.isascii():
-        raise InputError(f"--separator takes one mark, or tab, comma, semicolon, space or pipe, not {given!r}.")
+        raise InputError(f"{flag('separator')} takes one mark, or tab, comma, semicolon, space or pipe, not {given!r}.")
     return separator
 
 
 def _decimal(given: str) -> str:
     decimal = _DECIMAL_NAMES.get(given.lower(), given)
     if decimal not in (".", ","):
-        raise InputError(f"--decimal takes '.' or ',', not {given!r}.")
+        raise InputError(f"{flag('decimal')} takes '.' or ',', not {given!r}.")
     return decimal

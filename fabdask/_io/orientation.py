@@ -58,7 +58,7 @@ def orient(
         down, across = (printable(listing(labels[:3])) if labels else "unnamed" for labels in (rows, columns))
         raise InputError(
             f"The labels of {name} do not show whether its genes are the rows ({down}) or the columns ({across}). "
-            f"Say which with {options.genes_flag} rows or {options.genes_flag} columns."
+            f"Say which with {options.flag('genes', 'rows')} or {options.flag('genes', 'columns')}."
         )
     return genes
 
@@ -71,7 +71,7 @@ def doubts(name: str, options: ReadOptions, genes: str, rows: Labels, columns: L
     return [
         CohortNote(
             f"{name} is read with genes in {genes}, but its labels suggest that they are in {shown}. "
-            f"If so, use {options.genes_flag} {shown} ({_keyword(options)}='{shown}' in Python)."
+            f"If so, use {options.flag('genes', shown)}."
         )
     ]
 
@@ -83,13 +83,9 @@ def orient_object(
     if options.genes or shown_by_labels(rows, columns, corner, others) != "rows":
         return options.genes or "columns", []
     return "rows", [
-        f"{name} is read with genes in rows, as its labels show. Give {_keyword(options)}='rows' to confirm that, "
-        f"or {_keyword(options)}='columns' if it is wrong."
+        f"{name} is read with genes in rows, as its labels show. Give {options.flag('genes', 'rows')} to confirm that, "
+        f"or {options.flag('genes', 'columns')} if it is wrong."
     ]
-
-
-def _keyword(options: ReadOptions) -> str:
-    return options.genes_flag.removeprefix("--").replace("-", "_")
 
 
 def check_shape(shape: Sequence[int], genes: str, name: str) -> None:

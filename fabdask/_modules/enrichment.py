@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 
 
 def enrichment(
@@ -77,7 +77,7 @@ def _incidence(groups: Sequence[Sequence[int] | np.ndarray], width: int) -> spar
 
 
 def _refuse(listed: list[str], genes: list[str]) -> None:
-    remedy = "Use sets with the same kind of name, or give the run --gene-labels."
+    remedy = f"Use sets with the same kind of name, or give the run {flag('gene_labels')}."
     if {gene.upper() for gene in listed} & {gene.upper() for gene in genes}:
         remedy = "They differ in case, as symbols of mouse and human do. Use sets of the same species."
     raise InputError(f"No gene of the gene sets ({first_few(listed, 3)}) was tested ({first_few(genes, 3)}). {remedy}")

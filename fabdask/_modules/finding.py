@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import json
-
 import numpy as np
 import xarray as xr
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from fabdask._errors import InputError
+from fabdask._messages import flag
 from fabdask._modules.broad_modules import Detector
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.found import Modules
 from fabdask._modules.strongest_links import strongest_links
 from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload import ReloadedCohort
-from fabdask._prepare.run_log import Observer
+from fabdask._prepare.run_log import Observer, stored_warnings
 from fabdask._result.comparison import is_comparison
 from fabdask._result.dataset import outcome_of
 from fabdask._store.result import DIMS
@@ -28,10 +27,15 @@ def obstacle(result: xr.Dataset) -> str | None:
         return "This result compares two groups. Test one of the groups, and find the modules of that result."
     layout = outcome_of(result).layout
     if layout.n_rows < layout.n_genes:
-        flag = "--against" if layout.cross else "--genes-of-interest"
-        return f"Modules need all pairs of genes, and a run with {flag} tests only some. Run the test without it."
+        option_name = flag("against") if layout.cross else flag("genes_of_interest")
+        return (
+            f"Modules need all pairs of genes, and a run with {option_name} tests only some. Run the test without it."
+        )
     if any(len(set(np.atleast_1d(result[dim].values))) < layout.n_genes for dim in DIMS):
-        return "Modules need a whole result, and this is a selection. Give all of it, or run the test with --gene-list."
+        return (
+            "Modules need a whole result, and this is a selection. Give all of it, or run the test with "
+            f"{flag('gene_list')}."
+        )
     return None
 
 
@@ -39,7 +43,7 @@ def find_modules(
     result: xr.Dataset, cohort: ReloadedCohort, fdr: float, settings: ModuleSettings, observer: Observer
 ) -> Modules:
     profiles = GeneVectors(cohort)
-    for doubt in json.loads(result.attrs.get("doubts", "[]")):
+    for doubt in stored_warnings(outcome_of(result).result.attributes, of_validity=True):
         observer.warn(f"The modules rest on a run with this warning: {doubt}")
     graph = strongest_links(outcome_of(result), fdr, settings.signed, observer)
     return from_graph(result, cohort, profiles, graph, fdr, settings, observer)

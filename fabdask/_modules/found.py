@@ -116,7 +116,7 @@ class Modules:
 
     def hubs(self, top: int = 10) -> pd.DataFrame:
         """The rows of `genes` for the `top` genes of each module, by the size of their membership."""
-        top = check_whole("top", top, 1, 10**9, flag=False)
+        top = check_whole("top", top, 1, 10**9, has_flag=False)
         return self.genes.iloc[[place for label in self.table.index for place in self._hubs(label, top)]]
 
     def traits(

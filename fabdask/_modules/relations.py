@@ -12,6 +12,7 @@ import pandas as pd
 from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
+from fabdask._messages import flag, for_user
 from fabdask._modules.found import Modules
 from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._store.location import Location
@@ -37,9 +38,9 @@ class RequestedTests:
     def checked(cls, traits: Any, columns: Any, sets: Any, storage_options: Mapping[str, Any] | None) -> RequestedTests:
         """A slip should show before the modules are sought."""
         if traits is None and columns is not None:
-            raise InputError("--trait-columns chooses columns of a table of traits. Add --traits.")
+            raise InputError(f"{flag('trait_columns')} chooses columns of a table of traits. Add {flag('traits')}.")
         if isinstance(traits, str | os.PathLike) and not Location.of(traits, storage_options).exists():
-            raise InputError(f"{Location.of(traits)} does not exist. Check the path of --traits.")
+            raise InputError(f"{Location.of(traits)} does not exist. Check the path of {flag('traits')}.")
         read = None if sets is None else read_gene_sets(sets, ReadOptions(storage_options=storage_options))
         return cls(traits, columns, read, storage_options)
 
@@ -50,4 +51,9 @@ class RequestedTests:
 
             given = self.traits, self.columns, self.storage_options
             traits = against_traits(found.eigengenes, found._cohort, *given, run_log.warn)
-        return ModuleTests(found, traits, None if self.sets is None else found.enrichment(self.sets), run_log.warnings)
+        return ModuleTests(
+            found,
+            traits,
+            None if self.sets is None else found.enrichment(self.sets),
+            list(map(for_user, run_log.warnings)),
+        )

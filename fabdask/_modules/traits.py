@@ -11,6 +11,7 @@ import xarray as xr
 
 from fabdask._engine.run import run_in_memory
 from fabdask._errors import InputError
+from fabdask._messages import flag
 from fabdask._modules.found import title
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
@@ -28,7 +29,9 @@ class _Relay(SilentObserver):
         self._warn, self._name = warn, name
 
     def reworded(self, message: str) -> str:
-        message = message.replace("--against-columns", "--trait-columns").replace("--against", "--traits")
+        message = message.replace(flag("against_columns"), flag("trait_columns")).replace(
+            flag("against"), flag("traits")
+        )
         return message.replace("the DataArray", self._name)
 
     def warn(self, message: str) -> None:
@@ -57,7 +60,7 @@ def against_traits(
     try:
         plan = make_plan(*split_keywords({**keywords, "storage_options": storage_options}), relay)
     except InputError as error:
-        raise InputError(relay.reworded(error.args[0])) from None
+        raise InputError(relay.reworded(error.message)) from None
     tests = as_table(as_dataset(run_in_memory(plan).outcome), "umpu")
     tests["module"] = tests["module"].map(dict(zip(names["gene"], eigengenes.columns, strict=True)))
     ordered = tests.dropna().astype(_COLUMNS).sort_values(["p", "module"], kind="stable", ignore_index=True)

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from fabdask._checks import check_choice, check_real, check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._messages import as_keywords, spell
+from fabdask._messages import as_keywords, flag
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -62,7 +62,7 @@ class Option:
         if self.kind is float:
             return check_real(name, value, self.low, self.high)
         if self.kind is str and not (isinstance(value, str) and value):
-            raise InputError(f"{spell(name)} is {value!r}. Give a name.")
+            raise InputError(f"{flag(name)} is {value!r}. Give a name.")
         return check_switch(name, value) if self.kind is bool else value
 
 

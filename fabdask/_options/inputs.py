@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fabdask._messages import flag
 from fabdask._options.declaration import Group, option
 
 PRIOR_KINDS = ("prior_matrix", "prior_pairs", "prior_sets", "prior_modules", "prior_loadings")
@@ -106,7 +107,7 @@ class Inputs(CohortInputs, _Cohorts):
     external_subset: Any = option(
         None,
         Group.EXTERNAL,
-        "The external samples, by annotation. Without --external, they come from the tested file.",
+        f"The external samples, by annotation. Without {flag('external')}, they come from the tested file.",
         "names",
         metavar="COLUMN=VALUE",
         python=_AS_MAPPING,
@@ -115,12 +116,20 @@ class Inputs(CohortInputs, _Cohorts):
         None, Group.EXTERNAL, "What to adjust them for: one table, or one for each cohort.", "path", repeats=True
     )
     external_against: Any = option(
-        None, Group.EXTERNAL, "Their second table, if that of --against lacks their samples.", "path", repeats=True
+        None,
+        Group.EXTERNAL,
+        f"Their second table, if that of {flag('against')} lacks their samples.",
+        "path",
+        repeats=True,
     )
-    external_genes: str | None = option(None, Group.EXTERNAL, "If not as --genes says.", _ORIENTATIONS)
-    external_columns: str | Sequence[str] | None = option(None, Group.EXTERNAL, "As --columns, for them.", "names")
-    external_layer: str | None = option(None, Group.EXTERNAL, "If not as --layer says. X is the main matrix.", str)
-    external_sheet: str | None = option(None, Group.EXTERNAL, "If not as --sheet says.", str)
+    external_genes: str | None = option(None, Group.EXTERNAL, f"If not as {flag('genes')} says.", _ORIENTATIONS)
+    external_columns: str | Sequence[str] | None = option(
+        None, Group.EXTERNAL, f"As {flag('columns')}, for them.", "names"
+    )
+    external_layer: str | None = option(
+        None, Group.EXTERNAL, f"If not as {flag('layer')} says. X is the main matrix.", str
+    )
+    external_sheet: str | None = option(None, Group.EXTERNAL, f"If not as {flag('sheet')} says.", str)
     prior_matrix: Any = option(None, Group.KNOWLEDGE, "A published correlation matrix.", "path")
     prior_matrix_n: int | None = option(None, Group.KNOWLEDGE, "The number of samples behind that matrix.", int)
     prior_pairs: Any = option(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fabdask._errors import InputError
+from fabdask._messages import flag
 from fabdask._options.declaration import Group, declared, option
 
 MIN_SAMPLES = 4
@@ -72,7 +73,7 @@ class Settings(CohortSettings):
         ("auto", "exact", "guarded", "fisher"),
     )
     adjust: str = option("bh", Group.VALUES, ADJUST_HELP, ADJUSTMENTS)
-    external_transform: str | None = option(None, Group.EXTERNAL, "If not as --transform says.", TRANSFORMS)
+    external_transform: str | None = option(None, Group.EXTERNAL, f"If not as {flag('transform')} says.", TRANSFORMS)
     method: str = option(
         "pooled",
         Group.METHOD,
@@ -110,7 +111,9 @@ class Settings(CohortSettings):
         values.setdefault("external_transform", self.transform)
         values.setdefault("group_size", GROUP_SIZES.get(self.method))
         if not self.intercept and values["degree"] == 0:
-            raise InputError("--degree 0 with --no-intercept leaves no linking model. Leave out one of them.")
+            raise InputError(
+                f"{flag('degree', 0)} with {flag('intercept', False)} leaves no linking model. Leave out one of them."
+            )
         return replace(self, **values)
 
     def transform_of(self, tested: bool) -> str:

@@ -11,7 +11,7 @@ from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import match_genes
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.inputs import Inputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import Cohort
@@ -71,7 +71,8 @@ def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog) -> Cohor
     known = {name for builder in (tested, *externals) for name in builder.covariates.columns}
     if unknown := [name for name in split_names(inputs.categorical, known) if name not in known]:
         raise InputError(
-            f"--categorical names {first_few(unknown)}, not among the covariates ({first_few(sorted(known), 20)})."
+            f"{flag('categorical')} names {first_few(unknown)}, not among the covariates "
+            f"({first_few(sorted(known), 20)})."
         )
 
     columns, interest = listed_genes(tested, inputs)
@@ -97,7 +98,7 @@ def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog) -> Cohor
         others.append(external.finish(matched))
         if tested.covariates.columns and not external.covariates.columns:
             run_log.observer.inform(
-                f"{external.name} is not adjusted; --external-covariates may make it a better prior"
+                f"{external.name} is not adjusted; {flag('external_covariates')} may make it a better prior"
             )
         if 2 * count < len(order):
             run_log.warn(
@@ -105,7 +106,7 @@ def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog) -> Cohor
                 "others. If you expected more, check that both use the same kind of gene name."
             )
     if len({other.fingerprint for other in others}) < len(others):
-        raise InputError("--external names the same cohort twice. Give each once.")
+        raise InputError(f"{flag('external')} names the same cohort twice. Give each once.")
     genes = [names[place] for place in order]
     n_rows, symbols = int(np.count_nonzero(wanted[keep])) or len(genes), symbols_of(genes, tested.labels)
     reading = reading_of(inputs, inputs.data, inputs.against)
@@ -138,12 +139,12 @@ def _external_builders(tested: Source, inputs: Inputs, settings: Settings, run_l
         replace(source, name=f"{source.name} {number}") if names.count(source.name) > 1 else source
         for number, source in enumerate(sources, 1)
     ]
-    if not sources and parse_subset(inputs.external_subset, "--external-subset"):
+    if not sources and parse_subset(inputs.external_subset, flag("external_subset")):
         sources, tables = [tested], tables or [inputs.covariates]
     if len(tables) not in (0, 1, len(sources)):
         raise InputError(
-            f"There are {len(tables)} tables of --external-covariates for {len(sources)} external cohorts. Give one "
-            "table of all their samples, or one for each cohort, in the same order."
+            f"There are {len(tables)} tables of {flag('external_covariates')} for {len(sources)} external cohorts. "
+            "Give one table of all their samples, or one for each cohort, in the same order."
         )
     roles = [
         Role(inputs.external_subset, tables[number % len(tables)] if tables else None, True, source is tested)

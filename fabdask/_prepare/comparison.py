@@ -12,6 +12,7 @@ import numpy as np
 from fabdask._checks import check_choice
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
+from fabdask._messages import flag
 from fabdask._options.requests import Comparison
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
 from fabdask._prepare.cohorts import Cohorts, signature_genes
@@ -78,7 +79,10 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
         a.variance = np.where(keep, (a.variance + b.variance[back]) / 2, -1)
     keep &= filter_genes(a, wanted, settings)
     if np.count_nonzero(keep) < 2:
-        raise InputError("No pair of genes passes the filters in both groups. Relax --min-observed and --min-nonzero.")
+        raise InputError(
+            f"No pair of genes passes the filters in both groups. Relax {flag('min_observed')} and "
+            f"{flag('min_nonzero')}."
+        )
     order = np.flatnonzero(keep)[np.argsort(~wanted[keep], kind="stable")]
     genes, n_rows = names[columns[order]].tolist(), int(np.count_nonzero(wanted[keep])) or len(order)
     first, second = a.finish(columns[order]), b.finish(theirs[order])
@@ -95,15 +99,17 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
 
 
 def _builders(asked: Comparison, settings: Settings, run_log: RunLog) -> tuple[CohortBuilder, CohortBuilder]:
-    common = parse_subset(asked.subset, "--subset")
-    subsets = [parse_subset(asked.subset_a, "--subset-a"), parse_subset(asked.subset_b, "--subset-b")]
+    common = parse_subset(asked.subset, flag("subset"))
+    subsets = [parse_subset(asked.subset_a, flag("subset_a")), parse_subset(asked.subset_b, flag("subset_b"))]
     if asked.b is None and not all(subsets):
         raise InputError(
             "A comparison needs two groups. Give a second input, or say which samples of this one form each group, "
-            "with --subset-a and --subset-b."
+            f"with {flag('subset_a')} and {flag('subset_b')}."
         )
     if both := sorted(set(common) & {*subsets[0], *subsets[1]}):
-        raise InputError(f"--subset and a group's own subset both choose by {both[0]}. Leave it out of --subset.")
+        raise InputError(
+            f"{flag('subset')} and a group's own subset both choose by {both[0]}. Leave it out of {flag('subset')}."
+        )
     sources = [read_expression(asked.a, cohort_options(asked))]
     sources.append(sources[0] if asked.b is None else read_expression(asked.b, cohort_options(asked)))
     if asked.b is not None and sources[0].name == sources[1].name:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.settings import CohortSettings
 from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows, read_columns
 from fabdask._prepare.run_log import RunLog
@@ -42,8 +42,8 @@ def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, teste
     if not by_totals and not (np.ptp(depths.detected) and (asked is True or cohort.density < _DENSE)):
         if asked is True and tested:
             raise InputError(
-                f"--adjust-depth finds no trace of depth in {cohort.name}, which has neither counts nor zeros. Give "
-                "raw counts, or each sample's log depth in --covariates."
+                f"{flag('adjust_depth', True)} finds no trace of depth in {cohort.name}, which has neither counts nor "
+                f"zeros. Give raw counts, or each sample's log depth in {flag('covariates')}."
             )
         return cohort
     if asked is not True:
@@ -68,7 +68,8 @@ def _check_residuals(cohort: Cohort, share: np.ndarray, spearman: bool, run_log:
     if spearman:
         raise InputError(
             "The residuals of zero counts differ only by depth, so their ranks would make unrelated genes correlate. "
-            "Leave out --correlation spearman, which residuals do not need, or use --transform logcpm."
+            f"Leave out {flag('correlation', 'spearman')}, which residuals do not need, or use "
+            f"{flag('transform', 'logcpm')}."
         )
     # Shares of one total correlate by about -sqrt(share_a share_b).
     order = cohort.columns[np.argsort(-share[cohort.columns])]
@@ -93,11 +94,13 @@ def _dependence(cohort: Cohort, depths: Depths, by_totals: bool, spearman: bool)
 
 
 def _warning(cohort: Cohort, strength: float, by_totals: bool) -> str:
-    remedy = "Add --adjust-depth; or better, give raw counts with --transform residuals."
+    remedy = f"Add {flag('adjust_depth', True)}; or better, give raw counts with {flag('transform', 'residuals')}."
     if cohort.transform.needs_totals:
-        remedy = "Leave out --no-adjust-depth."
+        remedy = f"Leave out {flag('adjust_depth', False)}."
     elif by_totals:
-        remedy = "Use --transform logcpm for bulk samples, or --transform residuals for single cells."
+        remedy = (
+            f"Use {flag('transform', 'logcpm')} for bulk samples, or {flag('transform', 'residuals')} for single cells."
+        )
     return (
         f"The genes of {cohort.name} depend on sequencing depth, {strength:,.0f} times as much as by chance. That "
         f"makes unrelated genes correlate, so many discoveries may be false. {remedy}"

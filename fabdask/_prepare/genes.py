@@ -11,7 +11,7 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_across, match_genes, suggest
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, CohortSettings
 from fabdask._prepare.read_options import side_options, values_of
@@ -33,23 +33,23 @@ def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarr
         return kept
 
     if inputs.genes_of_interest is not None:
-        interest = _find(inputs.genes_of_interest, builder, "--genes-of-interest", inputs)
+        interest = _find(inputs.genes_of_interest, builder, flag("genes_of_interest"), inputs)
     if inputs.gene_list is not None:
-        listed = _find(inputs.gene_list, builder, "--gene-list", inputs)
+        listed = _find(inputs.gene_list, builder, flag("gene_list"), inputs)
         columns = keep(np.union1d(listed, interest), "are not in the gene list")
     if inputs.exclude_genes is not None:
-        excluded = _find(inputs.exclude_genes, builder, "--exclude-genes", inputs)
+        excluded = _find(inputs.exclude_genes, builder, flag("exclude_genes"), inputs)
         if both := [source.genes[column] for column in np.intersect1d(excluded, interest)]:
             raise InputError(
-                f"--exclude-genes leaves out genes of interest: {first_few(both)}. Take them off one list."
+                f"{flag('exclude_genes')} leaves out genes of interest: {first_few(both)}. Take them off one list."
             )
         columns = keep(np.setdiff1d(columns, excluded), "are excluded")
         if len(columns) < 2:
-            raise InputError(f"--exclude-genes leaves no pair of genes in {source.name}. Exclude fewer.")
+            raise InputError(f"{flag('exclude_genes')} leaves no pair of genes in {source.name}. Exclude fewer.")
     return columns, interest
 
 
-def _find(lists: Any, builder: CohortBuilder, flag: str, inputs: CohortInputs) -> np.ndarray:
+def _find(lists: Any, builder: CohortBuilder, option_name: str, inputs: CohortInputs) -> np.ndarray:
     """The columns of the genes in some lists, in the source's order. Other names may be symbols, or patterns."""
     from fabdask._io.side_tables import read_gene_list
 
@@ -72,12 +72,12 @@ def _find(lists: Any, builder: CohortBuilder, flag: str, inputs: CohortInputs) -
     if len(unknown) == len(names):
         near = suggest(names[0], source.genes) if names else []
         raise InputError(
-            f"No gene of {flag} ({first_few(names, 3) or 'it is empty'}) is in {source.name} "
+            f"No gene of {option_name} ({first_few(names, 3) or 'it is empty'}) is in {source.name} "
             f"({first_few(source.genes, 3)}). "
             + (f"Did you mean {' or '.join(near[:3])}?" if near else "Use the same kind of gene name in both.")
         )
     if unknown:
-        run_log.warn(f"Genes of {flag} that are not in {source.name} ({len(unknown):,}): {first_few(unknown)}.")
+        run_log.warn(f"Genes of {option_name} that are not in {source.name} ({len(unknown):,}): {first_few(unknown)}.")
     return np.unique(np.concatenate(found))
 
 
@@ -95,7 +95,10 @@ def match_source(genes: list[str], tested: Source, other: Source, run_log: RunLo
             "names they can only be matched by position. Name the genes in both, as DataFrames do."
         )
     if np.count_nonzero(places >= 0) < 2:
-        remedy = "Use the same kind of gene name in both, and check each orientation (--genes, --external-genes)."
+        remedy = (
+            f"Use the same kind of gene name in both, and check each orientation ({flag('genes')}, "
+            f"{flag('external_genes')})."
+        )
         if len({gene.upper() for gene in genes} & {gene.upper() for gene in other.genes}) > 1:
             remedy = "Some differ only in case, as mouse and human symbols do. Translate one set of names to the other."
         raise InputError(
@@ -128,7 +131,7 @@ def filter_genes(builder: CohortBuilder, wanted: np.ndarray, settings: CohortSet
     if np.count_nonzero(usable) < fewest or (wanted.any() and not (usable & wanted).any()):
         raise InputError(
             f"{builder.name} has no pair to test: too few genes vary, have {MIN_SAMPLES} observed values and pass the "
-            "filters. Check the file, or relax --gene-list, --min-observed and --min-nonzero."
+            f"filters. Check the file, or relax {flag('gene_list')}, {flag('min_observed')} and {flag('min_nonzero')}."
         )
     return keep
 
@@ -143,8 +146,8 @@ def gene_labels(source: Source, inputs: CohortInputs) -> dict[str, str]:
         places, symbols = match_genes(source.genes, list(table)), list(table.values())
         if (places < 0).all():
             raise InputError(
-                f"--gene-labels has labels for {first_few(list(table), 3) or 'nothing'}, and none for the genes of "
-                f"{source.name} ({first_few(source.genes, 3)}). Give a table from these names to symbols."
+                f"{flag('gene_labels')} has labels for {first_few(list(table), 3) or 'nothing'}, and none for the "
+                f"genes of {source.name} ({first_few(source.genes, 3)}). Give a table from these names to symbols."
             )
         labels |= {gene: symbols[place] for gene, place in zip(source.genes, places, strict=True) if place >= 0}
     return labels

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._prepare.run_log import RunLog
 from fabdask._store.source import Source
 
@@ -45,7 +45,7 @@ def check_cohorts(
         if names := tested.samples(repeated):
             raise InputError(
                 f"The {role} ({external.name}) repeats {len(names):,} tested samples ({first_few(names)}), {_HARM}. "
-                "Give a --subset that leaves no shared samples or donors."
+                f"Give a {flag('subset')} that leaves no shared samples or donors."
             )
         return
     hashes = [cohort.signatures for cohort in (tested, external)]

@@ -15,11 +15,11 @@ import scipy
 
 from fabdask._checks import as_names
 from fabdask._errors import InputError
+from fabdask._messages import flag
 from fabdask._options.inputs import PRIOR_KINDS, Inputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts, choose_cohorts
-from fabdask._prepare.older import as_asked
 from fabdask._prepare.priors import Priors, read_priors
 from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.run_log import Observer, RunLog
@@ -27,6 +27,7 @@ from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
 from fabdask._stats.methods import method_of
 from fabdask._stats.tile_layout import Layout
+from fabdask._store.older_formats import as_requested
 from fabdask._store.result import FORMAT
 from fabdask._store.run_records import GeneRecord, Provenance, Recipe
 from fabdask._version import __version__
@@ -108,12 +109,12 @@ class Plan:
             "n_rows": self.layout.n_rows,
             "n_genes_matched": int(np.count_nonzero(matched.any(axis=0))),
             "n_pairs": self.layout.n_pairs,
-            **{name: json.dumps(getattr(self.run_log, name)) for name in ("warnings", "doubts", "dropped")},
+            **self.run_log.attributes(),
         }
 
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
         """How a stored run differs from this one, in words."""
-        stored = as_asked(stored, self.identity)
+        stored = as_requested(stored, self.identity)
         if (kind := stored.get("kind", "correlation")) != self.identity.get("kind", "correlation"):
             return [f"it is a {'comparison of two groups' if kind == 'comparison' else 'test of one cohort'}"]
         return [
@@ -149,29 +150,31 @@ def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
     n_rows, n_columns = layout.grid
     if (n_tiles := n_rows * n_columns - n_rows * (n_rows - 1) // 2) > MAX_TILES:
         raise InputError(
-            f"--tile-size {settings.tile_size} cuts {layout.n_genes:,} genes into {n_tiles:,} tiles, and the limit is "
-            f"{MAX_TILES:,}. Raise --tile-size."
+            f"{flag('tile_size', settings.tile_size)} cuts {layout.n_genes:,} genes into {n_tiles:,} tiles, and the "
+            f"limit is {MAX_TILES:,}. Raise {flag('tile_size')}."
         )
     return layout
 
 
 def _check_sources(inputs: Inputs, settings: Settings) -> None:
-    subsets = parse_subset(inputs.subset, "--subset"), parse_subset(inputs.external_subset, "--external-subset")
+    subsets = parse_subset(inputs.subset, flag("subset")), parse_subset(inputs.external_subset, flag("external_subset"))
     has_cohort = bool(tables_of(inputs.external)) or bool(subsets[1])
     has_any = has_cohort or any(getattr(inputs, kind) is not None for kind in PRIOR_KINDS)
     if method_of(settings).needs_cohort and not has_cohort and inputs.prior_matrix is None:
         raise InputError(
-            f'The method "{settings.method}" needs another cohort. Give one with --external or --prior-matrix, '
-            'or use the method "pooled".'
+            f'The method "{settings.method}" needs another cohort. Give one with {flag("external")} or '
+            f'{flag("prior_matrix")}, or use the method "pooled".'
         )
     if not settings.intercept and not has_any:
         raise InputError("Without an intercept and without prior information there is nothing to fit. Add either.")
     if inputs.external_covariates is not None and not has_cohort:
-        raise InputError("--external-covariates is given, but no external cohort. Add --external.")
+        raise InputError(f"{flag('external_covariates')} is given, but no external cohort. Add {flag('external')}.")
     if inputs.annotations is not None and not (
         any(subsets) or as_names(inputs.covariate_columns) or settings.pseudobulk
     ):
-        raise InputError("--annotations is given, but nothing uses it. Add --subset or --covariate-columns.")
+        raise InputError(
+            f"{flag('annotations')} is given, but nothing uses it. Add {flag('subset')} or {flag('covariate_columns')}."
+        )
 
 
 def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout: Layout, run_log: RunLog) -> None:
@@ -183,7 +186,7 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
     if settings.null == "fisher" and layout.n_pairs > 10**5 and n < 200:
         run_log.warn_of_validity(
             f'With {n} samples the null "fisher" gives p-values that are too small far in the tail, where '
-            f"{layout.n_pairs:,} tests are decided. Leave out --null."
+            f"{layout.n_pairs:,} tests are decided. Leave out {flag('null')}."
         )
     for doubt in method.doubts(n, max(layout.pairs_in(index) for index in layout.tiles()[:3])):
         run_log.warn_of_validity(doubt)

@@ -11,7 +11,7 @@ import numpy as np
 from fabdask._checks import check_whole
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.inputs import PRIOR_KINDS, Inputs
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import read_columns
@@ -58,7 +58,8 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, run_log: RunLog) -> Priors:
     priors = Priors()
     if (inputs.prior_matrix is None) != (inputs.prior_matrix_n is None):
         raise InputError(
-            "--prior-matrix and --prior-matrix-n, the number of samples behind that matrix, go together. Give both."
+            f"{flag('prior_matrix')} and {flag('prior_matrix_n')}, the number of samples behind that matrix, go "
+            "together. Give both."
         )
     if all(getattr(inputs, kind) is None for kind in PRIOR_KINDS):
         return priors
@@ -119,7 +120,7 @@ def _add_sets(priors: Priors, kind: str, given: Any, sets: Mapping[str, list[str
     cells = np.unique(np.stack([genes, np.broadcast_to(owners, genes.shape)])[:, genes >= 0], axis=1)
     useful = np.bincount(cells[1], minlength=len(sets)) > 1
     if not useful.any():
-        raise _unknown_genes(f"--{kind.replace('_', '-')}", names, cohorts)
+        raise _unknown_genes(flag(kind), names, cohorts)
     cells = cells[:, useful[cells[1]]]
     member = csr_array((np.ones(cells.shape[1], np.float32), tuple(cells)), shape=(len(cohorts.genes), len(sets)))
     priors.knowledge.append(GeneSets(member, member))
@@ -154,7 +155,7 @@ def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, run_lo
     if len(source.samples) != len(source.genes):
         raise InputError(
             f"{source.name} has {len(source.samples):,} rows and {len(source.genes):,} columns. A correlation matrix "
-            "is square, with the same genes on both sides; give a list of pairs with --prior-pairs instead."
+            f"is square, with the same genes on both sides; give a list of pairs with {flag('prior_pairs')} instead."
         )
     row_of = np.arange(len(source.genes))
     if source.named_samples and source.named_genes and source.samples != source.genes:

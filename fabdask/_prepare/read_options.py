@@ -22,7 +22,7 @@ def cohort_options(given: ReadingOptions, external: bool = False) -> ReadOptions
         **{name: chosen(name) for name in ("genes", "layer", "sheet")},
         **{name: getattr(given, name) for name in ("encoding", "separator", "decimal", "storage_options")},
         columns=columns,
-        genes_flag="--external-genes" if external else "--genes",
+        external=external,
     )
 
 

@@ -16,7 +16,7 @@ from fabdask._errors import DiskFullError, InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import match_genes
 from fabdask._io.options import ReadOptions
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import read_columns, row_runs
@@ -121,7 +121,9 @@ def reload_groups(result: xr.Dataset, data: Any, storage_options: Mapping[str, A
     """The one cohort of a test, or the two of a comparison, whose `data` is two tables or one that has both."""
     count, given = 1 + ("groups" in result.attrs), tables_of(data) or [None]
     if len(given) not in (1, count):
-        raise InputError(f"--data gives {len(given)} tables, and the run read {'at most two' if count > 1 else 'one'}.")
+        raise InputError(
+            f"{flag('data')} gives {len(given)} tables, and the run read {'at most two' if count > 1 else 'one'}."
+        )
     return [reload_cohort(result, given[group % len(given)], storage_options, bool(group)) for group in range(count)]
 
 
@@ -135,7 +137,7 @@ def reload_cohort(
     path, _ = reading.pop("path", None), reading.pop("against_path", None)
     if data is None and not (path and Location.of(path, storage_options).exists()):
         gone = f"{path} is no longer there" if path else "the result does not say where it is"
-        raise DataNeededError(f"This needs the data that the run tested, and {gone}. Give it with --data.")
+        raise DataNeededError(f"This needs the data that the run tested, and {gone}. Give it with {flag('data')}.")
     # The same values may come in another form than the run read.
     ways = [
         ReadOptions(**reading, storage_options=storage_options),

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from fabdask._messages import first_few
+from fabdask._messages import as_flags, as_keywords, either, first_few
 
 
 class Observer(Protocol):
@@ -47,6 +48,16 @@ class RunLog:
     explains: bool = True
     """Whether anyone will read it. If not, what serves only warnings is not computed."""
 
+    def attributes(self) -> dict[str, str]:
+        """As a result stores them. `stored_warnings` reads the warnings back."""
+        lists = {
+            "warnings": list(map(as_flags, self.warnings)),
+            "python_warnings": list(map(as_keywords, self.warnings)),
+            "doubts": list(map(as_flags, self.doubts)),
+            "dropped": self.dropped,
+        }
+        return {name: json.dumps(entries) for name, entries in lists.items()}
+
     def warn_of_validity(self, message: str) -> None:
         if message not in self.doubts:
             self.doubts.append(message)
@@ -54,7 +65,7 @@ class RunLog:
 
     def warn(self, *messages: str) -> None:
         for message in messages:
-            if message not in self.warnings:
+            if as_flags(message) not in map(as_flags, self.warnings):
                 self.warnings.append(message)
                 self.observer.warn(message)
 
@@ -69,3 +80,10 @@ class RunLog:
             self.warn(
                 f"{what.capitalize()} of {cohort} that {reason} are left out ({len(names):,}): {first_few(names)}."
             )
+
+
+def stored_warnings(attributes: Mapping[str, Any], of_validity: bool = False) -> list[str]:
+    """A result's warnings with their options marked: all, or only those that say that discoveries may be false."""
+    with_flags, with_keywords = (json.loads(attributes[name]) for name in ("warnings", "python_warnings"))
+    wanted = json.loads(attributes["doubts"]) if of_validity else with_flags
+    return [either(*both) for both in zip(with_flags, with_keywords, strict=True) if both[0] in wanted]

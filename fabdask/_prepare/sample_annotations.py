@@ -11,7 +11,7 @@ import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._prepare.read_options import side_options, values_of
 from fabdask._prepare.run_log import RunLog
@@ -117,28 +117,34 @@ class Annotations:
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self:
             known = [*self._table, *self._source.annotations]
-            remedy = f"Choose from: {first_few(known, 20)}." if known else "Give a table of them with --annotations."
+            remedy = (
+                f"Choose from: {first_few(known, 20)}."
+                if known
+                else f"Give a table of them with {flag('annotations')}."
+            )
             raise InputError(f"The samples of {self._source.name} have no annotation {name!r}. {remedy}")
         return self._table[name] if name in self._table else annotation_column(self._source.annotations[name]())
 
 
-def parse_subset(subset: Any, flag: str) -> dict[str, list[str]]:
+def parse_subset(subset: Any, option_name: str) -> dict[str, list[str]]:
     """A mapping, or "column=value" strings, as the values allowed in each column."""
     wanted: dict[str, list[str]] = {}
     if isinstance(subset, Mapping):
         for name, values in subset.items():
             many = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
             if not many:
-                raise InputError(f"{flag} allows no value of {name}. Give at least one.")
+                raise InputError(f"{option_name} allows no value of {name}. Give at least one.")
             wanted[str(name)] = sorted(f"{value:.15g}" if isinstance(value, float) else str(value) for value in many)
         return wanted
     given = [subset] if not isinstance(subset, list | tuple | None) else subset or ()
     if not all(isinstance(text, str) for text in given):
-        raise InputError(f'{flag} takes annotations, as in {{"cell_type": "B"}}. For a mask, index the data instead.')
+        raise InputError(
+            f'{option_name} takes annotations, as in {{"cell_type": "B"}}. For a mask, index the data instead.'
+        )
     for text in given:
         name, equals, value = text.partition("=")
         if not equals:
-            raise InputError(f"{flag} is {text!r}. Write it as column=value, such as cell_type=B.")
+            raise InputError(f"{option_name} is {text!r}. Write it as column=value, such as cell_type=B.")
         wanted.setdefault(name.strip(), []).append(value.strip())
     return wanted
 
@@ -205,14 +211,14 @@ class Covariates:
                 parts.append(ranks(column[rows, None]) if spearman else column[rows, None])
                 if 2 < len(levels) <= min(_FEW_LEVELS, len(rows) // 4) and (levels == np.rint(levels)).all():
                     run_log.warn(
-                        f"The covariate {name!r} has {len(levels)} whole-number values and is taken as a quantity. "
-                        f"If they are labels, such as batches, add --categorical {name}."
+                        f"The covariate {name!r} has {len(levels)} whole-number values and is taken as a quantity. If "
+                        f"they are labels, such as batches, add {flag('categorical', name)}."
                     )
             elif len(levels) > min(MAX_COVARIATES, len(rows) - 3):
                 raise InputError(
                     f"The covariate {name!r} has {len(levels):,} categories for {len(rows):,} samples, which is too "
                     f"many (the limit is {MAX_COVARIATES}, or 3 fewer than the samples). If it identifies samples, "
-                    "leave it out by naming the others with --covariate-columns."
+                    f"leave it out by naming the others with {flag('covariate_columns')}."
                 )
             else:
                 parts.append(codes[:, None] == np.arange(1, len(levels)))

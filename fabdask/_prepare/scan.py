@@ -12,6 +12,7 @@ import numpy as np
 
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
+from fabdask._messages import flag
 from fabdask._prepare.cohort import read_rows, row_runs, take_columns
 from fabdask._stats.counts import Transform, dispersion_sums, sample_totals
 from fabdask._stats.pvalues import strips
@@ -87,8 +88,8 @@ def scan(source: Source, rows: np.ndarray, request: ScanRequest) -> Scan:
             raise infinity(source.name, sample, gene) from None
         raise InputError(
             f"{source.name} has the negative value {value:g} for gene {gene!r} in sample {sample!r}, and transform "
-            f"{request.transform!r} is for counts. If the data are on a log scale already, use --transform none; for "
-            "the external cohort alone, --external-transform none."
+            f"{request.transform!r} is for counts. If the data are on a log scale already, use "
+            f"{flag('transform', 'none')}; for the external cohort alone, {flag('external_transform', 'none')}."
         ) from None
     return total
 

@@ -12,7 +12,7 @@ from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import match_across
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs, Inputs
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, read_columns
@@ -75,8 +75,9 @@ def _as_traits(
 ) -> SecondTable:
     if len(getattr(given, "shape", ())) == 2 and hasattr(given, "obs_names"):
         raise InputError(
-            f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of --against "
-            f"({first_few(list(given.obs_names), 3)}), or its names repeat. Give both the same sample names, once each."
+            f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of {flag('against')} "
+            f"({first_few(list(given.obs_names), 3)}), or its names repeat. Give both the same sample names, once "
+            "each."
         )
     notes = RunLog(SilentObserver())
     name, columns = aligned_table(given, None, cohort, inputs, notes)
@@ -138,13 +139,18 @@ class _SideBySide:
 def check_options(inputs: Inputs) -> None:
     if inputs.against is None:
         if inputs.external_against is not None or inputs.against_columns is not None:
-            raise InputError("--external-against and --against-columns describe a second table. Add --against.")
+            raise InputError(
+                f"{flag('external_against')} and {flag('against_columns')} describe a second table. Add "
+                f"{flag('against')}."
+            )
     elif inputs.genes_of_interest is not None:
-        raise InputError("With --against, every pair has one gene, so choose the genes with --gene-list.")
+        raise InputError(
+            f"With {flag('against')}, every pair has one gene, so choose the genes with {flag('gene_list')}."
+        )
     elif inputs.prior_matrix is not None:
         raise InputError(
-            "--prior-matrix holds pairs of genes, and --against tests none of those. Give an external cohort that has "
-            "both tables, or --prior-pairs."
+            f"{flag('prior_matrix')} holds pairs of genes, and {flag('against')} tests none of those. Give an "
+            f"external cohort that has both tables, or {flag('prior_pairs')}."
         )
 
 
@@ -165,7 +171,7 @@ class Against:
         tested.keep_rows(seen > 0, f"have no values in {self.name}", remedy)
         if tested.settings.missing == "complete":
             reason = f"have a missing value in {self.name}"
-            tested.keep_rows(seen[seen > 0] == len(self.features), reason, "Use --missing pairwise.")
+            tested.keep_rows(seen[seen > 0] == len(self.features), reason, f"Use {flag('missing', 'pairwise')}.")
 
     def _chosen(self, table: SecondTable) -> np.ndarray:
         titles = table.source.genes
@@ -175,8 +181,8 @@ class Against:
         wanted = split_names(self._inputs.against_columns, [*titles, *table.unusable])
         if not wanted or (unknown := [name for name in wanted if name not in titles]):
             raise InputError(
-                f"--against-columns names {first_few(unknown) if wanted else 'nothing'}, which {self.name} does not "
-                f"have as numbers or as text with two values. Choose from: {first_few(titles, 40)}."
+                f"{flag('against_columns')} names {first_few(unknown) if wanted else 'nothing'}, which {self.name} "
+                f"does not have as numbers or as text with two values. Choose from: {first_few(titles, 40)}."
             )
         return np.array([titles.index(name) for name in dict.fromkeys(wanted)])
 
@@ -188,15 +194,15 @@ class Against:
         given: list[Any] = tables_of(self._inputs.external_against)
         if len(given) not in (0, 1, count):
             raise InputError(
-                f"There are {len(given)} tables of --external-against for {count} external cohorts. Give one table of "
-                "all their samples, or one for each cohort, in the same order."
+                f"There are {len(given)} tables of {flag('external_against')} for {count} external cohorts. Give one "
+                "table of all their samples, or one for each cohort, in the same order."
             )
         table = self._external_table(cohort, given[number % len(given)] if given else None)
         columns = match_across(self.features, table.source.genes)
         if (columns < 0).all():
             raise InputError(
                 f"The external cohort ({cohort.name}) has none of the features of {self.name} "
-                f"({first_few(self.features, 3)}). Give them for its samples with --external-against."
+                f"({first_few(self.features, 3)}). Give them for its samples with {flag('external_against')}."
             )
         return self._join(cohort, genes, table, columns, tested=False)
 
@@ -223,7 +229,7 @@ class Against:
         if tested and found.whole_numbers and found.low.min() >= 0 and np.sum(found.high > 100) > _MANY_COUNTS:
             self._run_log.warn_of_validity(
                 f"{self.name} looks like raw counts, in which sequencing depth makes all features correlate, and "
-                "--transform applies only to the genes. Normalise it first."
+                f"{flag('transform')} applies only to the genes. Normalise it first."
             )
         matrix = _SideBySide(left, _Part(cohort.source.matrix, cohort.rows, cohort.columns, cohort.transform))
         source = Source(matrix, samples, [*self.features, *genes], cohort.source.name)

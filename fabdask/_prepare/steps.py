@@ -9,7 +9,7 @@ import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, CohortSettings
 from fabdask._prepare import subjects
@@ -36,8 +36,8 @@ class Role:
     own_file: bool = True
     """Whether it comes from the tested file."""
 
-    def flag(self, name: str) -> str:
-        return f"--external-{name}" if self.external else f"--{name}"
+    def flag(self, name: str, value: object = None) -> str:
+        return flag(f"external_{name}" if self.external else name, value)
 
 
 class CohortBuilder:
@@ -55,7 +55,9 @@ class CohortBuilder:
         run_log.observer.inform(f"{self.name}: {n:,} samples x {n_genes:,} genes")
         if n < MIN_SAMPLES or n_genes < (1 if getattr(inputs, "against", None) is not None else 2):
             remedy = (
-                "Give cells of more donors." if self.cells else "Check the orientation (--genes), or give more data."
+                "Give cells of more donors."
+                if self.cells
+                else f"Check the orientation ({flag('genes')}), or give more data."
             )
             raise InputError(
                 f"{self.name} has {n:,} samples x {n_genes:,} genes, and the test needs at least {MIN_SAMPLES} samples "
@@ -63,7 +65,7 @@ class CohortBuilder:
             )
         known = {column: has[self.rows] for column, has in self.covariates.known().items()}
         if gapped := {column: has for column, has in known.items() if not has.all()}:
-            remedy = "Complete the table, or name other columns with --covariate-columns."
+            remedy = f"Complete the table, or name other columns with {flag('covariate_columns')}."
             self.keep_rows(
                 np.logical_and.reduce([*gapped.values()]), f"lack a covariate ({first_few([*gapped], 3)})", remedy
             )
@@ -123,18 +125,19 @@ class CohortBuilder:
 
     def _check_scale(self) -> bool:
         """Say whether the values look like raw counts, and warn if the transform does not suit them."""
-        found, flag = self.found, self.role.flag("transform")
+        found, flag = self.found, self.role.flag
         low, high = np.fmin.reduce(found.low), np.fmax.reduce(found.high)
         counts = found.whole_numbers and low >= 0 and high > _COUNT_LIKE
         if self.transform.kind == "none" and counts:
             (self.run_log.warn if self.role.external else self.run_log.warn_of_validity)(
-                f"{self.name} looks like raw counts, in which sequencing depth makes all genes correlate. "
-                f"Use {flag} logcpm for bulk samples, or {flag} residuals for single cells."
+                f"{self.name} looks like raw counts, in which sequencing depth makes all genes correlate. Use "
+                f"{flag('transform', 'logcpm')} for bulk samples, or {flag('transform', 'residuals')} for single "
+                "cells."
             )
         elif self.transform.kind != "none" and not found.whole_numbers and high < _LOG_LIKE:
             self.run_log.warn(
                 f"{self.name} looks as if it is on a log scale already: its largest value is {high:.3g}. "
-                f"If so, use {flag} none."
+                f"If so, use {flag('transform', 'none')}."
             )
         return bool(counts)
 
@@ -145,7 +148,9 @@ class CohortBuilder:
             gaps = np.concatenate(scan(self.source, self.rows, replace(self.request, columns=present)).gaps)
         rules = [(gaps < len(present), "have no values", "Check the file.")]
         if self.settings.missing == "complete":
-            rules = [(gaps == 0, "have a missing value", "Use --missing pairwise, or --min-observed.")]
+            rules = [
+                (gaps == 0, "have a missing value", f"Use {flag('missing', 'pairwise')}, or {flag('min_observed')}.")
+            ]
         if self.transform.needs_totals:
             rules.append((np.concatenate(self.found.totals) > 0, "have no counts", "Check the file."))
         for keep, reason, remedy in rules:
@@ -196,5 +201,5 @@ def _check_shape(source: Source) -> None:
     if n > 2 and source.named_samples and source.named_genes and source.samples == source.genes:
         raise InputError(
             f"{source.name} has the same names for its samples and its genes, as a correlation matrix has. Give "
-            "expression values; a published correlation matrix goes in --prior-matrix."
+            f"expression values; a published correlation matrix goes in {flag('prior_matrix')}."
         )

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 
 from fabdask._errors import InputError
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, missing, texts
 from fabdask._prepare.scan import over_bands
@@ -28,7 +28,7 @@ class Sums:
         run_log.drop(name, "samples", [cells.samples[row] for row in rows[unknown]], f"have no {by}")
         self._rows, self._by = rows[~unknown], by
         if not len(self._rows):
-            raise InputError(f"No cell of {name} has a {by}. Give --pseudobulk another annotation.")
+            raise InputError(f"No cell of {name} has a {by}. Give {flag('pseudobulk')} another annotation.")
         donors, self._first, self._codes = np.unique(labels[self._rows], return_index=True, return_inverse=True)
         self.source = summed(cells, self._rows, self._codes, donors.tolist())
         self.cells = [cells.samples[row] for row in self._rows], self._rows, self._codes
@@ -36,7 +36,7 @@ class Sums:
         if np.median(sizes) >= _FEW_CELLS and (thin := donors[sizes < _FEW_CELLS].tolist()):
             run_log.warn(
                 f"Samples of {name} that sum fewer than {_FEW_CELLS} cells are far noisier than the rest "
-                f"({len(thin):,}): {first_few(thin)}. Consider leaving them out with --subset."
+                f"({len(thin):,}): {first_few(thin)}. Consider leaving them out with {flag('subset')}."
             )
 
     def of_donors(self, name: str, column: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class Sums:
             raise InputError(
                 f"The covariate {name!r} varies among the cells of {self._by} "
                 f"{self.source.samples[self._codes[varying[0]]]}, so their sum has no one value of it. Name other "
-                "columns with --covariate-columns, or give a table with a row for each sum."
+                f"columns with {flag('covariate_columns')}, or give a table with a row for each sum."
             )
         return column[self._rows][self._first]
 
@@ -56,8 +56,8 @@ def summed(cells: Source, rows: np.ndarray, codes: np.ndarray, names: list[str])
     shape = len(names), len(cells.genes)
     if (needed := 8 * shape[0] * shape[1]) > psutil.virtual_memory().available / 2:
         raise InputError(
-            f"--pseudobulk makes {shape[0]:,} samples, which need {format_bytes(needed)} of memory. Give an annotation "
-            "with fewer values, such as the donor."
+            f"{flag('pseudobulk')} makes {shape[0]:,} samples, which need {format_bytes(needed)} of memory. Give an "
+            "annotation with fewer values, such as the donor."
         )
     code_of = np.zeros(len(cells.samples), dtype=np.int32)
     code_of[rows] = codes
@@ -70,8 +70,8 @@ def summed(cells: Source, rows: np.ndarray, codes: np.ndarray, names: list[str])
 def _sum_band(code_of: np.ndarray, name: str, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if (low := np.fmin.reduce(values, None)) < 0:
         raise InputError(
-            f"{name} has the negative value {low:g}, and --pseudobulk sums counts. Give raw counts; an AnnData may "
-            "have them in a --layer."
+            f"{name} has the negative value {low:g}, and {flag('pseudobulk')} sums counts. Give raw counts; an "
+            f"AnnData may have them in a {flag('layer')}."
         )
     codes = code_of[rows]
     present = np.unique(codes)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from fabdask._checks import check_switch
 from fabdask._errors import InputError
+from fabdask._messages import flag
 from fabdask._modules.finding import obstacle
 from fabdask._modules.found import Modules
 from fabdask._modules.relations import RequestedTests
@@ -53,7 +54,10 @@ def gather(
     settings = modules if isinstance(modules, ModuleSettings) else ModuleSettings()
     asked = isinstance(modules, ModuleSettings) or (modules is not None and check_switch("modules", modules))
     if related and modules is not None and not asked:
-        raise InputError("--traits and --gene-sets are tested against modules. Leave them out, or allow the modules.")
+        raise InputError(
+            f"{flag('traits')} and {flag('gene_sets')} are tested against modules. Leave them out, or allow the "
+            "modules."
+        )
     if (reason := obstacle(result)) and (asked or related):
         raise InputError(reason)
     needed = asked or related or data is not None or wanted.traits is not None

@@ -130,8 +130,8 @@ def hubs(found: Modules, module: int = 0, *, top: int = 20, ax: Axes | None = No
     """
     if check_modules(found).table.empty:
         raise InputError("There are no modules, and so no hubs to draw.")
-    module = check_whole("module", module, 0, len(found.table) - 1, flag=False)
-    genes = found._hubs(module, check_whole("top", top, 3, _MOST_HUBS, flag=False))
+    module = check_whole("module", module, 0, len(found.table) - 1, has_flag=False)
+    genes = found._hubs(module, check_whole("top", top, 3, _MOST_HUBS, has_flag=False))
     ax = axes(ax, (HUBS_SIZE[0] * max(len(genes) / 20, 1) ** 0.5, HUBS_SIZE[1] * max(len(genes) / 20, 1) ** 0.5))
     r, labels = found._graph[genes][:, genes].toarray(), gene_labels(found._names(genes))
     linked, space = skeleton(np.abs(r)), np.array(room(ax))

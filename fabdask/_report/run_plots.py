@@ -15,7 +15,7 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from fabdask._checks import check_real, check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._messages import spell
+from fabdask._messages import flag
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, counted, note
 from fabdask._result.comparison import ChangeOutcome
@@ -42,8 +42,8 @@ def whole_run(result: xr.Dataset) -> Outcome:
 
 
 def check_level(name: str, value: Any) -> float:
-    if (level := check_real(name, value, 0, 1, flag=name == "fdr")) in (0, 1):
-        raise InputError(f"{spell(name)} is {value!r}. Give a level above 0 and below 1, such as 0.05.")
+    if (level := check_real(name, value, 0, 1, has_flag=name == "fdr")) in (0, 1):
+        raise InputError(f"{flag(name)} is {value!r}. Give a level above 0 and below 1, such as 0.05.")
     return level
 
 
@@ -217,7 +217,7 @@ def ranked_pvalues(result: ResultOrPath, *, max_p: float = 1.0, log: bool = Fals
     With `log`, -log10 p is drawn against the rank on a log scale, which shows the far tail, as far as 1e-346.
     """
     outcome, log = whole_run(as_result(result)), check_switch("log", log)
-    if not (max_p := check_real("max_p", max_p, 0, 1, flag=False)):
+    if not (max_p := check_real("max_p", max_p, 0, 1, has_flag=False)):
         raise InputError("max_p is 0, which leaves nothing to draw. Give a p-value above 0, such as 0.1.")
     ax, tests = axes(ax), rankings(outcome)
     counts = {test: int(ranking.at_most(max_p)) for test, ranking in tests.items()}
@@ -265,7 +265,10 @@ def pvalue_scatter(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
 
 def pvalue_histogram(result: ResultOrPath, *, bins: int = 20, ax: Axes | None = None) -> Axes:
     """Histograms of all p-values of both tests. Uncorrelated pairs spread evenly, and correlated ones pile up at 0."""
-    outcome, edges = whole_run(as_result(result)), np.linspace(0, 1, check_whole("bins", bins, 2, 1000, flag=False) + 1)
+    outcome, edges = (
+        whole_run(as_result(result)),
+        np.linspace(0, 1, check_whole("bins", bins, 2, 1000, has_flag=False) + 1),
+    )
     ax, tests = axes(ax), rankings(outcome)
     for test, ranking in tests.items():
         ax.stairs(np.diff(ranking.at_most(edges[1:]), prepend=0), edges, **lines(outcome)[test])

@@ -16,7 +16,7 @@ from fabdask._checks import as_names, check_choice, check_real, check_whole
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes, suggest
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._result.comparison import changes_of, is_comparison
 from fabdask._result.dataset import find_outcome, stored_places
 from fabdask._result.outcome import Outcome
@@ -109,7 +109,7 @@ class ChangeQuery(Query):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.which != Query.which:
-            raise InputError("A comparison has only one test. Leave out --which.")
+            raise InputError(f"A comparison has only one test. Leave out {flag('which')}.")
 
     @property
     def sort_keys(self) -> tuple[str, ...]:

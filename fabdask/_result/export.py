@@ -23,7 +23,7 @@ import xarray as xr
 
 from fabdask._checks import check_real, check_switch
 from fabdask._errors import InputError
-from fabdask._messages import first_few
+from fabdask._messages import command, first_few, flag
 from fabdask._result.dataset import as_result
 from fabdask._result.edge_search import Edges, Query, edge_columns, query_for
 from fabdask._store.location import Location
@@ -220,7 +220,7 @@ def export(
     if form not in WRITERS or name.endswith(".parquet.gz"):
         raise InputError(f"Cannot tell the format of {location.name}. End its name in .{', .'.join(WRITERS)}.")
     if modules is not None and form != "graphml":
-        raise InputError(f"--modules describes nodes, which a .{form} file lacks. End the name in .graphml.")
+        raise InputError(f"{flag('modules')} describes nodes, which a .{form} file lacks. End the name in .graphml.")
     check_new_file(location, overwrite)
     source = Edges(result)
     found = [source.collect(query, genes)] if top is not None and top <= RUN_EDGES else source.scan(query, genes)
@@ -249,11 +249,13 @@ def _of_modules(modules: Any, source: Edges, storage_options: Mapping[str, Any] 
             with location.open() as file, contextlib.suppress(ValueError):
                 table = pd.read_csv(file, index_col="gene", converters={"gene": str})
     if not isinstance(table, pd.DataFrame) or not {"module", "membership"} <= set(table.columns):
-        raise InputError("--modules holds no modules. Give the folder of `fabdask modules`, or what that returns.")
+        raise InputError(
+            f"{flag('modules')} holds no modules. Give the folder of {command('modules')}, or what that returns."
+        )
     rows = pd.Index([as_cell(str(gene)) for gene in table.index]).get_indexer(list(map(as_cell, source.genes)))
     if (rows[~source.is_feature] < 0).all():
         raise InputError(
-            f"No gene of the result ({first_few(source.genes, 3)}) is among those of --modules. Give its own."
+            f"No gene of the result ({first_few(source.genes, 3)}) is among those of {flag('modules')}. Give its own."
         )
     known = (rows >= 0) & ~source.is_feature
     return {

@@ -128,7 +128,7 @@ def adjacency(
     derived: tuple[str, ...] = ("p_umpu", "p_fab")
     if is_comparison(result.attrs):
         derived, values = ("difference", "p"), "difference" if values == "r" else values
-    check_choice("values", values, (*query.values, *derived), flag=False)
+    check_choice("values", values, (*query.values, *derived), has_flag=False)
     n_genes = int(np.count_nonzero(~source.is_feature))
     size, place = n_genes, np.arange(n_genes, dtype=np.int32)
     if order is not None:

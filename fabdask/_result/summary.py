@@ -13,6 +13,7 @@ from fabdask._options.declaration import declared
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._options.requests import Comparison
 from fabdask._options.settings import Settings
+from fabdask._prepare.run_log import stored_warnings
 from fabdask._result.comparison import ChangeOutcome, is_comparison
 from fabdask._result.outcome import TESTS, Outcome
 from fabdask._stats.prior_gain import FDR
@@ -193,8 +194,9 @@ def summary(result: ResultOrPath, fdr: float = 0.05) -> str:
     """
     from fabdask._result.dataset import as_result, outcome_of  # The command does without xarray and pandas.
 
-    described = of_result(outcome_of(as_result(result)), check_real("fdr", fdr, 0, 1))
-    facts = [*as_facts(described), *(("Warning", for_user(text)) for text in described["warnings"])]
+    outcome = outcome_of(as_result(result))
+    facts = [*as_facts(of_result(outcome, check_real("fdr", fdr, 0, 1)))]
+    facts += [("Warning", for_user(text)) for text in stored_warnings(outcome.result.attributes)]
     text = Summary(in_columns(facts))
     text.facts = facts
     return text

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fabdask._errors import InputError, StoreError
+from fabdask._messages import as_flags, flag
 from fabdask._store.arrays import StoredArray, write_root
 from fabdask._store.location import Location, check_room
 from fabdask._store.locking import Folder, Format
@@ -67,8 +68,8 @@ def check_finite(values: np.ndarray, samples: list[str], genes: list[str], name:
 
 def infinity(name: str, sample: str, gene: str) -> InputError:
     return InputError(
-        f"{name} has an infinite value for gene {gene!r} in sample {sample!r}. If it is the logarithm of 0, use "
-        "log(1 + x), as --transform log does; if it is unknown, leave the cell empty."
+        f"{name} has an infinite value for gene {gene!r} in sample {sample!r}. If it is the logarithm of 0, use log(1 "
+        f"+ x), as {flag('transform', 'log')} does; if it is unknown, leave the cell empty."
     )
 
 
@@ -76,7 +77,7 @@ def check_destination(location: Location, overwrite: bool) -> None:
     folder = Folder(location, FORMAT)
     folder.check_usable()
     if folder.finished() and not overwrite:
-        raise StoreError(f"{location} exists. Choose another output, or add --overwrite to replace it.")
+        raise StoreError(f"{location} exists. Choose another output, or add {flag('overwrite', True)} to replace it.")
 
 
 def write_expression(source: Source, location: Location, overwrite: bool) -> None:
@@ -97,7 +98,7 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
         "named_genes": source.named_genes,
         "annotations": list(source.annotations),
         "symbols": source.symbols is not None,
-        "warnings": source.notes,
+        "warnings": list(map(as_flags, source.notes)),
     }
 
     def checked(rows: slice) -> np.ndarray:

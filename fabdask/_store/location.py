@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from fabdask._errors import DiskFullError, InputError, StoreError
+from fabdask._messages import flag
 from fabdask._store.retries import RetryingFile, redact, retrying
 
 _REMOVALS_AT_ONCE = 16
@@ -222,8 +223,8 @@ def check_room(location: Location, needed: int) -> None:
     free = location.free_bytes()
     if free is not None and needed > free and needed > (free := free + location.size()):
         raise DiskFullError(
-            f"{location} needs about {format_bytes(needed)}, and its disk has {format_bytes(free)} free. "
-            "Choose another disk, free some space, or test fewer genes (--top-variable, --gene-list)."
+            f"{location} needs about {format_bytes(needed)}, and its disk has {format_bytes(free)} free. Choose "
+            f"another disk, free some space, or test fewer genes ({flag('top_variable')}, {flag('gene_list')})."
         )
 
 

@@ -21,6 +21,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fabdask._errors import BusyError, InputError, StoreError
+from fabdask._messages import flag
 from fabdask._store.location import Location, check_writable
 from fabdask._store.retries import retrying
 
@@ -105,7 +106,7 @@ class Folder:
         if not location.is_folder() or (children and not barely_begun):
             raise StoreError(
                 f"{location} exists and is not a fabdask {self.format.noun}, so it is left alone, even with "
-                "--overwrite. Choose another output, or move it away."
+                f"{flag('overwrite', True)}. Choose another output, or move it away."
             )
 
     def check_idle(self) -> None:

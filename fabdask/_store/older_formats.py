@@ -1,4 +1,9 @@
-"""The attributes of older results, as a new one would have them."""
+"""All that is known of the results of earlier releases. docs/reference/store-formats.md gives the same in words.
+
+A result keeps each setting as an attribute, so a result lacks the settings that were added after its release. Such a
+setting takes its default, since a new option must leave existing calls as they were. Where the default would not
+reproduce the earlier release, `_BEFORE_IT_EXISTED` gives the value that does.
+"""
 
 from __future__ import annotations
 
@@ -6,28 +11,55 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from fabdask._options.settings import Settings
+
+_BEFORE_IT_EXISTED: dict[str, Any] = {
+    # Added in 0.2.0.
+    "adjust_depth": 0,
+    "kind": "correlation",
+    "null_reason": "",
+    "depth": "unseen",
+    "worth": "[]",
+    "against": "",
+    "levels": "{}",
+}
+
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
-    if stored["format_version"] > 1:
-        return dict(stored)
+    """The attributes of a result of any release, as this release would have written them."""
+    derived = {"python_warnings": stored["warnings"], **(_of_format_1(stored) if is_format_1(stored) else {})}
+    return {**Settings().as_attributes(), **_BEFORE_IT_EXISTED, **derived, **stored}
+
+
+def is_format_1(stored: Mapping[str, Any]) -> bool:
+    """Format 1 has no records of its genes or samples, and no lists of strong pairs."""
+    return stored["format_version"] == 1
+
+
+def _of_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
     external = {
         "name": stored["external"],
         "n_samples": stored["n_external_samples"],
         "n_genes_matched": stored["n_genes_matched"],
     }
+    doubts = [text for text in json.loads(stored["warnings"]) if "too small" in text or "depth" in text]
     return {
-        **stored,
-        "kind": "correlation",
         "null_asked": stored["null"],
-        "null_reason": "",
-        "adjust_depth": 0,
-        "depth": "unseen",
-        "pseudobulk": "none",
         "externals": json.dumps([external] if stored["external"] else []),
-        "doubts": json.dumps(
-            [text for text in json.loads(stored["warnings"]) if "too small" in text or "depth" in text]
-        ),
-        "worth": "[]",
-        "against": "",
-        "levels": "{}",
+        "doubts": json.dumps(doubts),
     }
+
+
+def as_requested(stored: Mapping[str, Any], requested: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes to compare with those of a new request, so that a released command still finds its result.
+
+    Format 1 could not tell a default from a choice, and the defaults of `null` and `adjust_depth` have changed since.
+    """
+    attributes = upgraded(stored)
+    if is_format_1(stored):
+        attributes["labels_fingerprint"] = requested["labels_fingerprint"]
+        if stored["null"] == "exact" and requested["null_asked"] == "auto":
+            attributes["null_asked"] = "auto"
+        if requested["adjust_depth"] == "auto":
+            attributes["adjust_depth"] = "auto"
+    return attributes

@@ -19,6 +19,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from fabdask._errors import InputError, StoreError
+from fabdask._messages import flag
 from fabdask._store.location import Location, check_writable
 from fabdask._store.retries import FULL_CODES, disk_full, retrying
 
@@ -38,7 +39,7 @@ def check_new_file(location: Location, overwrite: bool) -> None:
     if is_stream(location):
         return
     if location.exists() and not overwrite:
-        raise StoreError(f"{location} exists. Choose another output, or add --overwrite to replace it.")
+        raise StoreError(f"{location} exists. Choose another output, or add {flag('overwrite', True)} to replace it.")
     check_writable(location)
 
 

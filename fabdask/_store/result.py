@@ -23,7 +23,7 @@ from fabdask._store import run_records as records
 from fabdask._store.arrays import StoredArray, damaged, write_root
 from fabdask._store.location import Location
 from fabdask._store.locking import Claim, Folder, Format
-from fabdask._store.older_formats import upgraded
+from fabdask._store.older_formats import is_format_1, upgraded
 from fabdask._store.run_records import GeneRecord, Provenance, Recipe, Summary, TileRecord, present
 
 ARRAYS = {
@@ -198,18 +198,18 @@ class StoredResult:
 
     def strong(self, index: TileIndex, min_r: float) -> StrongPairs:
         """The pairs of a tile with at least this |r|, without their genes' shapes."""
-        if min_r and self.attributes["format_version"] > 1 and math.prod(self.layout.shape(index)) >= tile.FEWEST_CELLS:
+        if min_r and not is_format_1(self.attributes) and math.prod(self.layout.shape(index)) >= tile.FEWEST_CELLS:
             kept = self._tiles.read_shortlist(index, int(self._seals["seals"][index]))
             if kept and kept.floor <= min_r:
                 return kept.with_floor(min_r)
         return StrongPairs.above(min_r, self.tile(index))
 
     def gene_record(self) -> GeneRecord:
-        return _gene_record(self._tiles) if self.attributes["format_version"] > 1 else GeneRecord()
+        return _gene_record(self._tiles) if not is_format_1(self.attributes) else GeneRecord()
 
     def recipe(self, second: bool = False) -> Recipe | None:
         """Of the tested cohort, or the `second` group of a comparison. None for format 1."""
-        if self.attributes["format_version"] == 1:
+        if is_format_1(self.attributes):
             return None
         return Recipe(**records.load(self.location / "run" / f"recipe{'_b' * second}.npz", self._tiles.run_id))
 

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from fabdask._errors import InputError
+from fabdask._messages import flag
 from fabdask._store.location import Location
 
 MAX_GENES = 500_000
@@ -87,8 +88,8 @@ def check_limits(n_samples: int, n_genes: int, name: str) -> None:
     for count, limit, what in ((n_genes, MAX_GENES, "genes"), (n_samples, MAX_SAMPLES, "samples")):
         if count > limit:
             raise InputError(
-                f"{name} has {count:,} {what}, and the limit is {limit:,}. "
-                f"Check its orientation (--genes), or give a file with fewer {what}."
+                f"{name} has {count:,} {what}, and the limit is {limit:,}. Check its orientation ({flag('genes')}), "
+                f"or give a file with fewer {what}."
             )
 
 

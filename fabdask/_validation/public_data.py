@@ -12,6 +12,7 @@ import pandas as pd
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.options import ReadOptions
+from fabdask._messages import flag
 from fabdask._stats.counts import Transform, sample_totals
 
 MOST_GENES = 2000
@@ -92,7 +93,7 @@ class Case:
 def check_folder(folder: Path) -> None:
     if absent := [name for name in FILES if not (folder / name).is_file()]:
         raise InputError(
-            f"{folder} lacks {', '.join(absent)}. Give --data the folder that holds the DepMap files; "
+            f"{folder} lacks {', '.join(absent)}. Give {flag('data')} the folder that holds the DepMap files; "
             "docs/validation.md says where to get them."
         )
 

@@ -1,5 +1,6 @@
 """What a caller in Python is shown: progress, and messages in Python's own spelling."""
 
+import ast
 import io
 import re
 import sys
@@ -15,7 +16,7 @@ from cohorts import frame, noted, related
 import fabdask
 from fabdask._api import progress
 from fabdask._cli.main import cli
-from fabdask._messages import as_keywords
+from fabdask._messages import as_flags, as_keywords, command, flag
 
 COUNTS = frame(np.random.default_rng(0).poisson(50, (20, 6)))
 
@@ -33,21 +34,37 @@ def test_each_interface_names_its_own_spelling(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("message", "respelled"),
+    ("marked", "on_command_line", "in_python"),
     [
-        ("Add --overwrite, or --no-intercept.", "Add overwrite=True, or intercept=False."),
-        ("Try --columns '*_TPM' or --min-nonzero 5.", "Try columns='*_TPM' or min_nonzero=5."),
-        ("`fabdask run` reads a--b.csv and '--x'.", "`fabdask.correlation_test` reads a--b.csv and '--x'."),
+        (flag("overwrite", True), "--overwrite", "overwrite=True"),
+        (flag("intercept", False), "--no-intercept", "intercept=False"),
+        (flag("columns", "*_TPM"), "--columns '*_TPM'", "columns='*_TPM'"),
+        (flag("min_nonzero", 5), "--min-nonzero 5", "min_nonzero=5"),
+        (command("run"), "`fabdask run`", "`fabdask.correlation_test`"),
     ],
 )
-def test_respelling_leaves_the_users_text_alone(message, respelled):
-    assert as_keywords(message) == respelled
+def test_an_option_has_two_spellings(marked, on_command_line, in_python):
+    assert (as_flags(marked), as_keywords(marked)) == (on_command_line, in_python)
 
 
-def test_no_flag_survives_in_any_message_of_the_library():
+def test_the_users_own_text_is_never_respelled(tmp_path):
+    with pytest.raises(fabdask.InputError, match=re.escape("old --seed 3.csv does not exist")):
+        fabdask.correlation_test(tmp_path / "old --seed 3.csv")
+    COUNTS.T.to_csv(counts := tmp_path / "my --null exact `fabdask run`.csv")
+    said = fabdask.summary(noted(counts, store=tmp_path / "r.zarr")[0]).splitlines()[-1]
+    assert f"{counts.name} looks like raw counts" in said
+    assert 'transform="logcpm"' in said
+    assert "--transform logcpm" in CliRunner().invoke(cli, ["info", str(tmp_path / "r.zarr")]).stdout
+
+
+def test_every_message_of_the_library_marks_its_options():
     package = Path(fabdask.__file__).parent
-    for path in [*package.glob("_prepare/*.py"), *package.glob("_io/**/*.py"), *package.glob("_engine/*.py")]:
-        assert not re.search(r"[ (]--[a-z]", as_keywords(path.read_text())), path
+    command_line = {*package.glob("_cli/*"), package / "_cluster" / "connect.py"}
+    for path in set(package.rglob("*.py")) - command_line - {package / "_messages.py"}:
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        texts = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings]
+        assert not [text for text in texts if re.search(r"(^|[ (])--[a-z]", str(text))], path
 
 
 class Terminal(io.StringIO):

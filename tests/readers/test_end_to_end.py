@@ -21,6 +21,7 @@ from click.testing import CliRunner
 
 import fabdask
 from fabdask._cli.run import ingest
+from fabdask._messages import as_flags
 
 GENES = ["TP53", "MYC", "NA", "EGFR", "IDS", "KRAS"]
 SAMPLES = [f"{number:05}" for number in range(1001, 1013)]
@@ -212,4 +213,4 @@ print(json.dumps(list(sys.modules)))
 
 @pytest.mark.parametrize("name", ["own.zarr", "columns.csv"])
 def test_a_layer_that_does_not_apply_is_noted(files, read, name):
-    assert "--layer counts does not apply" in read(files / name, layer="counts").notes[0]
+    assert "--layer counts does not apply" in as_flags(read(files / name, layer="counts").notes[0])

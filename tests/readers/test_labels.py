@@ -45,7 +45,7 @@ def test_labels_show_the_orientation(read_text, genes, samples):
 )
 def test_orientation_is_not_guessed(read_text, text):
     with pytest.raises(InputError, match='external_genes="rows" or external_genes="columns"'):
-        read_text(text, genes_flag="--external-genes")
+        read_text(text, external=True)
 
 
 def test_a_corner_that_says_gene(read_text):

@@ -8,6 +8,7 @@ import scipy.sparse
 import xarray as xr
 
 from fabdask._errors import InputError
+from fabdask._messages import as_keywords
 
 COUNTS = np.array([[1, 0, 3], [0, 5, 6]])
 FRAME = pd.DataFrame(COUNTS, index=["a", "b"], columns=["x", "y", "z"])
@@ -107,7 +108,7 @@ def test_other_columns_are_annotations(read, contents):
 def test_labels_that_show_genes_in_rows(read, wrap):
     data = wrap(pd.DataFrame(COUNTS, index=["TP53", "MYC"]))
     assert read(data).genes == ["TP53", "MYC"]
-    assert "external_genes='rows'" in read(data, genes_flag="--external-genes").notes[0]
+    assert 'external_genes="rows"' in as_keywords(read(data, external=True).notes[0])
     assert read(data, genes="rows").notes == []
     assert read(data, genes="columns").samples == ["TP53", "MYC"]
 

@@ -15,6 +15,7 @@ import zarr
 
 import fabdask
 from fabdask._errors import InputError
+from fabdask._messages import as_flags
 
 COUNTS = np.array([[1, 0, 3], [0, 5, 6]])
 NAMED = ["a", "b"], ["x", "y", "z"], COUNTS.tolist()
@@ -63,7 +64,7 @@ def test_anndata(read, contents, kept, layout):
     with pytest.raises(InputError, match=r"no layer 'log'.*X, double, raw"):
         read(data, layer="log")
     with pytest.raises(InputError, match="Give external_layer one of"):
-        read(data, layer="log", genes_flag="--external-genes")
+        read(data, layer="log", external=True)
 
 
 def test_anndata_without_x(read, kept):
@@ -206,4 +207,4 @@ def test_symbols_are_found_and_stored(read, kept, tmp_path):
 
 
 def test_columns_cannot_choose_among_the_genes_of_an_anndata(read):
-    assert "--columns does not apply" in read(cells(), columns="x").notes[0]
+    assert "--columns does not apply" in as_flags(read(cells(), columns="x").notes[0])

@@ -102,10 +102,10 @@ def _orientation(file: InputFile, shape: tuple[int, int], features: Sequence[obj
     ways = {"rows": shape, "columns": shape[::-1]}
     if not features and not cells:
         if file.options.genes is None:
-            flag = file.options.genes_flag
+            flag = file.options.flag
             raise InputError(
                 f"{file.name} has no features.tsv and barcodes.tsv beside it. Put them there, or say where its genes "
-                f"are with {flag} rows (as in Cell Ranger's) or {flag} columns."
+                f"are with {flag('genes', 'rows')} (as in Cell Ranger's) or {flag('genes', 'columns')}."
             )
         return file.options.genes
     for spare, where in product(((0,), (0, 1)), sorted(ways, key=lambda way: way != file.options.genes)):

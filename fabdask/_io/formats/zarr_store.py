@@ -114,7 +114,7 @@ def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
     genes = orientation.shown_by_dimensions(dimensions(array)) or options.genes
     if genes is None:
         notes.append(
-            f"{name} has no labels, and is read as samples x genes. If it is not, use {options.genes_flag} rows."
+            f"{name} has no labels, and is read as samples x genes. If it is not, use {options.flag('genes', 'rows')}."
         )
     return _shared(labelled(as_matrix(values, genes or "columns", name), None, None, name, notes=notes), values)
 

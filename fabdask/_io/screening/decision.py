@@ -74,7 +74,7 @@ class _Axis:
             return "Keep only their rows."
         found = (column_roles.suggest([self.names[place] for place in places], self.names) for places in choices)
         flag = self.options.flag("columns")
-        examples = " or ".join(f"{flag} '{pattern}'" for pattern in found if pattern)
+        examples = " or ".join(self.options.flag("columns", pattern) for pattern in found if pattern)
         return f"Choose the values with {examples or flag + ', by their names or a pattern'}."
 
     def notes(self) -> list[str]:

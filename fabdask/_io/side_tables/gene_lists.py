@@ -18,6 +18,7 @@ from fabdask._io.python_objects import is_instance
 from fabdask._io.side_tables.cells import Body, Grid, find_body, of_columns, of_frame, open_grid
 from fabdask._io.text.numbers import is_number, is_whole
 from fabdask._io.text.table import Row
+from fabdask._messages import flag
 
 _FILE_NAME = re.compile(r"[/\\]|\.[A-Za-z]\w*$")
 
@@ -104,7 +105,9 @@ def read_gene_labels(given: Any, options: ReadOptions) -> dict[str, str]:
         is_keyed = given.shape[1] == 1 or given.index.name is not None or given.index.dtype.kind not in "iu"
         return _read_labels(of_frame(given if is_keyed else given.reset_index(drop=True), "the table of gene labels"))
     if not isinstance(given, Mapping):
-        raise InputError("--gene-labels takes a table of ids and labels, or a mapping such as {'1000_at': 'MAPK3'}.")
+        raise InputError(
+            f"{flag('gene_labels')} takes a table of ids and labels, or a mapping such as {{'1000_at': 'MAPK3'}}."
+        )
     return _read_labels(of_columns("the mapping of gene labels", ["id", "label"], [list(given), list(given.values())]))
 
 

@@ -19,13 +19,14 @@ from fabdask._io.side_tables.gene_lists import gene_column, names_in, says_genes
 from fabdask._io.text.lines import quoted
 from fabdask._io.text.numbers import MISSING
 from fabdask._io.text.table import Row, Table
+from fabdask._messages import flag
 
 _MODULE_TITLE = re.compile(
     r"(module|cluster|community|group)s?(id|name|label|colou?r)?s?|(merged|dynamic)?colou?rs?|labels?"
 )
 _NO_MODULE = frozenset({"grey", "gray", "megrey", "-1", "not.correlated", "unassigned"})
 _WEIGHT = re.compile(r",[01]\.\d+$")  # Enrichr writes "TP53,1.0".
-_OTHER_FORM = "A table of genes and their sets goes to --prior-modules."
+_OTHER_FORM = f"A table of genes and their sets goes to {flag('prior_modules')}."
 
 
 def read_gene_sets(data: Any, options: ReadOptions) -> dict[str, list[str]]:

@@ -24,6 +24,7 @@ from fabdask._io.text.lines import Line, printable
 from fabdask._io.text.numbers import MISSING, Numbers, as_annotation, find_numbers, is_number, is_text
 from fabdask._io.text.parsing import parse_rows
 from fabdask._io.text.table import Row, Table
+from fabdask._messages import flag
 
 BLOCK_CHARACTERS = 2**20
 
@@ -117,7 +118,7 @@ def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: 
             where = table.where(row.line, column, columns.title(column))
             error = numbers.refusal(row.cells[column], where, has_flag=True)
             if is_text(row.cells[column]):
-                raise InputError(f"{error} If the column holds no values, choose those that do with --columns.")
+                raise InputError(f"{error} If the column holds no values, choose those that do with {flag('columns')}.")
             raise error
         values[place] = found
     return values

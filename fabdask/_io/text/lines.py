@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import IO
 
 from fabdask._errors import InputError
+from fabdask._messages import flag
 
 Line = tuple[int, str]
 
@@ -103,7 +104,7 @@ def _numbered(text: io.TextIOWrapper, name: str) -> Iterator[Line]:
                     yield number, line.removesuffix("\n")
     except UnicodeError:
         raise InputError(
-            f"{name} is not valid {text.encoding} after line {number}. Check --encoding, or save it as UTF-8."
+            f"{name} is not valid {text.encoding} after line {number}. Check {flag('encoding')}, or save it as UTF-8."
         ) from None
 
 

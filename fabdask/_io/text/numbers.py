@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from fabdask._errors import InputError
 from fabdask._io.text.lines import quoted
+from fabdask._messages import flag
 
 MISSING = frozenset(
     {
@@ -123,7 +124,7 @@ class Numbers:
         if other.value(cell) is not None:
             return InputError(
                 f"{where} holds {quoted(cell)}, but the table is read with the decimal mark '{self.decimal}'. "
-                f"Use one decimal mark throughout{', and name it with --decimal if need be' if has_flag else ''}."
+                f"Use one decimal mark throughout" + f", and name it with {flag('decimal')} if need be" * has_flag + "."
             )
         what = "is not a finite number" if is_number(cell) else "is not a number"
         return InputError(f"{where} holds {quoted(cell)}, which {what}. Correct it, or write NA if it is missing.")
@@ -162,5 +163,6 @@ def find_numbers(
     raise InputError(
         f"{where(line, column)} holds {quoted(cell)}, in which '{cell[-4]}' may mark decimals or thousands. "
         f"Save the table with commas between cells, decimal points and no thousands marks"
-        f"{', or name the decimal mark with --decimal' if has_flag else ''}."
+        + f", or name the decimal mark with {flag('decimal')}" * has_flag
+        + "."
     )

@@ -12,6 +12,7 @@ from fabdask._errors import InputError
 from fabdask._io.labels import tidy
 from fabdask._io.text.lines import Line, Lines, is_garbled, quoted
 from fabdask._io.text.numbers import is_number
+from fabdask._messages import flag
 
 _MOST_LINES_IN_A_CELL = 20
 
@@ -73,8 +74,8 @@ class Table:
         """The cell as a name."""
         if is_garbled(cell):
             raise InputError(
-                f"{self.where(line, column)} holds {quoted(cell)}, with bytes that are not text in the encoding "
-                "used (UTF-8 unless named). Name the file's with --encoding, such as cp1252, or save it as UTF-8."
+                f"{self.where(line, column)} holds {quoted(cell)}, with bytes that are not text in the encoding used "
+                f"(UTF-8 unless named). Name the file's with {flag('encoding')}, such as cp1252, or save it as UTF-8."
             )
         return tidy(cell)
 
@@ -83,7 +84,7 @@ class Table:
         remedy = (
             "Write NA for missing values, delete the line if it is not data, and check that the file is whole."
             if count < width
-            else "Put quotes around cells that hold the separator, or name the right one with --separator."
+            else f"Put quotes around cells that hold the separator, or name the right one with {flag('separator')}."
         )
         return InputError(
             f"{self.where(row.line, min(count, width))}: the {self.unit} has {count:,} "

@@ -12,6 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from fabdask._errors import InputError
+from fabdask._messages import command, flag
 from fabdask._options.settings import Settings
 from fabdask._stats.methods.bootstrap_posterior import posterior, variance_grid
 from fabdask._stats.methods.interface import Method, Pairs, Prior
@@ -202,23 +203,24 @@ class Bootstrap(Method):
         if size > MAX_GROUP:
             raise InputError(
                 f"Bootstrap groups of {size:,} pairs are too large: the limit is {MAX_GROUP:,}. Lower "
-                '--group-size, or use the method "pooled", which treats a whole tile as one group.'
+                f'{flag("group_size")}, or use the method "pooled", which treats a whole tile as one group.'
             )
         if size > safe_group_size(n):
             yield (
                 f"Bootstrap groups of {size:,} pairs on {n:,} samples do not hold the Type I error: p-values will be "
-                f'too small. Use --group-size {safe_group_size(n)} or less, or the method "pooled"; '
-                "`fabdask calibrate` measures the error on your data."
+                f'too small. Use {flag("group_size")} {safe_group_size(n)} or less, or the method "pooled"; '
+                f"{command('calibrate')} measures the error on your data."
             )
         elif size > 1 and n < FEW_SAMPLES:
             yield (
                 f"With {n} samples the bootstrap does not hold the Type I error, even in small groups: p-values will "
-                'be somewhat too small. Use the method "pooled"; `fabdask calibrate` measures the error on your data.'
+                f'be somewhat too small. Use the method "pooled"; {command("calibrate")} measures the error on your '
+                "data."
             )
         if settings.n_bootstrap < 20 * size:
             yield (
                 f"{settings.n_bootstrap} resamples are too few for groups of {size:,} pairs, and p-values may be too "
-                f"small. Raise --n-bootstrap to {20 * size:,} or more, or lower --group-size."
+                f"small. Raise {flag('n_bootstrap')} to {20 * size:,} or more, or lower {flag('group_size')}."
             )
 
 

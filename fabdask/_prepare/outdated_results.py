@@ -5,28 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from fabdask._messages import flag
 from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows, read_columns
 from fabdask._prepare.run_log import RunLog
 from fabdask._stats.normality import departure_from_normal
 from fabdask._stats.standardise import standardise, testable
-from fabdask._store.older_formats import upgraded
-
-
-def as_asked(stored: Mapping[str, Any], identity: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The stored attributes, with what format 1 could not tell from a default taken as it is asked for now."""
-    if stored["format_version"] > 1:
-        return stored
-    same = {"labels_fingerprint": identity["labels_fingerprint"]}
-    if stored["null"] == "exact" and identity["null_asked"] == "auto":
-        same["null_asked"] = "auto"
-    if identity["adjust_depth"] == "auto":
-        same["adjust_depth"] = "auto"
-    return {**upgraded(stored), **same}
+from fabdask._store.older_formats import is_format_1
 
 
 def warn_if_outdated(stored: Mapping[str, Any], null: str, cohort: Cohort, run_log: RunLog) -> None:
     """Say so if the same command would now give other p-values."""
-    if stored["format_version"] > 1:
+    if not is_format_1(stored):
         return
     lacks = ["is not adjusted for sequencing depth"] if cohort.depth == "adjusted" else []
     if null == "auto":
@@ -38,6 +27,6 @@ def warn_if_outdated(stored: Mapping[str, Any], null: str, cohort: Cohort, run_l
             lacks.append("does not allow for genes that are not normal")
     if lacks:
         run_log.warn_of_validity(
-            f"The stored result is from fabdask {stored['fabdask_version']}, and {' and '.join(lacks)}, so some of its "
-            "discoveries may be false. It is kept as it is: add --overwrite to compute it again."
+            f"The stored result is from fabdask {stored['fabdask_version']}, and {' and '.join(lacks)}, so some of "
+            f"its discoveries may be false. It is kept as it is: add {flag('overwrite', True)} to compute it again."
         )
