@@ -181,7 +181,7 @@ def validate(names: tuple[str, ...], data: Path | None, quick: bool, seed: int, 
 
     chosen = {name: STUDIES[name] for name in names or STUDIES}
     if real := [name for name, entry in chosen.items() if entry.real_data != "no"]:
-        remedy = "Give its folder with --data; docs/validation.md says where to get it."
+        remedy = "Give its folder with --data; docs/explanation/validation.md says where to get it."
         only_real = [name for name in real if chosen[name].real_data == "all"]
         if data:
             check_folder(data)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from fabdask._cluster.processes import set_environment, start_method
+from fabdask._compat import skip_forkserver_preload
 from fabdask._errors import ClusterError, InputError
 from fabdask._store.retries import redact
 
@@ -213,7 +214,6 @@ def _memory_limit(text: str | None) -> int | None:
 @contextlib.contextmanager
 def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int) -> Iterator[Client]:
     import dask
-    import distributed.utils
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
@@ -233,8 +233,7 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
         "distributed.worker.memory.monitor-interval": "250ms",
         "distributed.worker.multiprocessing-method": start_method(),
     }
-    # The fork server is running already, so Dask need not import pandas to choose what it should preload.
-    distributed.utils._forkserver_preload_set = True
+    skip_forkserver_preload()
     with (
         tempfile.TemporaryDirectory(prefix="fabdask-", ignore_cleanup_errors=True) as scratch,
         dask.config.set({**config, "temporary-directory": scratch}),

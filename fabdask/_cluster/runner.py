@@ -23,6 +23,7 @@ from threadpoolctl import ThreadpoolController
 from fabdask._cluster.graphs import fused, needed
 from fabdask._cluster.graphs import task as task
 from fabdask._cluster.graphs import unique as unique
+from fabdask._compat import adaptive_maximum
 from fabdask._store.location import Location
 from fabdask._threads import SharedChange
 
@@ -99,7 +100,7 @@ def threads_to_fill() -> int:
     if not (client := active_client()):
         return cores()
     threads = list(client.nthreads().values())
-    most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0)
+    most = adaptive_maximum(client)
     return int(max(sum(threads), min(most, _MOST_EXPECTED) * max(threads, default=1), 1))
 
 

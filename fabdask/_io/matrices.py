@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from fabdask._compat import chunk_prototype
 from fabdask._errors import DiskFullError, InputError
 from fabdask._io.orientation import check_shape
 from fabdask._store.source import DenseMatrix, Matrix, band_height
@@ -100,7 +101,7 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
         return _spool_columns(array)
     if type(array) is np.ndarray and array.dtype in (np.float32, np.float64):
         return DenseMatrix(array.T if genes == "rows" else array)
-    if is_dask and array.size <= MEMORY_VALUES and isinstance(array._meta, np.ndarray):
+    if is_dask and array.size <= MEMORY_VALUES and isinstance(chunk_prototype(array), np.ndarray):
         return as_matrix(array.compute(), genes, name)
     matrix = SlicedMatrix(array, genes)
     chunks = _chunk_shape(array, genes)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fabdask._compat import is_loaded
 from fabdask._errors import InputError
 from fabdask._io import dataframes, known_names, orientation
 from fabdask._io.dataframes import index_labels, read_frame, series_cells
@@ -172,7 +173,7 @@ def read_data_array(array: Any, options: ReadOptions, name: str, stored: Any = N
             genes, notes = orientation.orient_object(name, options, rows, columns)
         notes += orientation.doubts(name, options, genes, rows, columns)
     # Values that xarray reads lazily from a file are sliced through it, so that it never loads them all.
-    is_lazy = array.chunks is None and not array.variable._in_memory
+    is_lazy = array.chunks is None and not is_loaded(array.variable)
     matrix = as_matrix(stored or (array.variable if is_lazy else array.data), genes, name)
     of_rows, of_columns = (
         {

@@ -14,6 +14,7 @@ from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import Inputs
 from fabdask._options.settings import Settings
+from fabdask._prepare.against import Against, check_options
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, symbols_of
 from fabdask._prepare.independence import check_cohorts
@@ -21,7 +22,6 @@ from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import ScanRequest
-from fabdask._prepare.second_table import Against, check_options
 from fabdask._prepare.steps import CohortBuilder, Role
 from fabdask._store.source import Source
 

@@ -12,7 +12,7 @@ import numpy as np
 from fabdask._cluster.runner import run_graphs, task
 from fabdask._result.pvalue_totals import Subtotal, Totals
 from fabdask._stats.fdr import WEIGHT_ROOM, WEIGHTED, StepUp
-from fabdask._stats.pvalues import fisher_z, smallest_significant_r
+from fabdask._stats.pvalues import fisher_z
 from fabdask._stats.tile import PValueRules, Tile, count_pvalues
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.result import ARRAYS, HeldResult, Result
@@ -31,7 +31,7 @@ class Outcome:
         attributes = result.attributes
         self.result, self.layout = result, result.layout
         self.adjust: str = adjust or attributes["adjust"]
-        self.rules = PValueRules(attributes["null"], float(attributes["max_offset"]), attributes["n_covariates"])
+        self.rules = PValueRules.of(attributes)
         self.token = f"{self.adjust}-{result.token}"
         self._weighting = weighting
 
@@ -92,7 +92,7 @@ class Outcome:
         p = self.step_ups[test].threshold(fdr)
         if test == "fab" and (weighting := self.weighting):
             p *= WEIGHT_ROOM * weighting.counts.max_weight
-        return smallest_significant_r(p, self.result.attributes["n_samples"] - self.rules.n_covariates)
+        return self.rules.smallest_significant_r(p, self.result.attributes["n_samples"])
 
     def strong(self, index: TileIndex, min_r: float) -> Cells:
         """The tested pairs of a tile with at least this |r|. At a usual FDR, no tile is read."""

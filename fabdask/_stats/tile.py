@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,19 @@ class PValueRules:
     null: str
     max_offset: float
     n_covariates: int
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any]) -> PValueRules:
+        """The rules of a finished result."""
+        return cls(attributes["null"], float(attributes["max_offset"]), attributes["n_covariates"])
+
+    def effective_n(self, n: Any) -> Any:
+        """The number of independent samples that a pair with n shared samples is tested with."""
+        return n - self.n_covariates
+
+    def smallest_significant_r(self, p: float, n: int) -> float:
+        """No pair with a smaller |r|, on at most n samples, has a p-value of p or less."""
+        return smallest_significant_r(p, self.effective_n(n))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The result store: one triangle of tiles, their records, and the summary. docs/format.md specifies it."""
+"""The result store: one triangle of tiles, their records, and the summary. See docs/reference/store-formats.md."""
 
 from __future__ import annotations
 

@@ -14,6 +14,7 @@ import aiohttp
 from fsspec.asyn import sync
 from fsspec.implementations.http import HTTPFileSystem
 
+from fabdask._compat import AsyncFileHooks, byte_range
 from fabdask._errors import InputError
 from fabdask._store.retries import redact
 
@@ -27,7 +28,7 @@ class _BusyServerError(OSError):
     retry_after = 0
 
 
-class WebFiles(HTTPFileSystem):
+class WebFiles(AsyncFileHooks, HTTPFileSystem):
     """fsspec's own class reports any failure as a missing file, and takes a whole file for the range it asked for."""
 
     async def request(self, url: str, span: str | None = None) -> aiohttp.ClientResponse:
@@ -47,24 +48,24 @@ class WebFiles(HTTPFileSystem):
         answer.release()
         raise _failure(answer, redact(url))
 
-    async def _info(self, url: str, **_: Any) -> dict[str, Any]:
+    async def describe_file(self, url: str) -> dict[str, Any]:
         async with await self.request(url, "0-0") as answer:
             return {"name": url, "type": "file", "size": _size(answer)}
 
-    async def _exists(self, path: str, **_: Any) -> bool:
+    async def has_file(self, path: str) -> bool:
         with contextlib.suppress(FileNotFoundError):
-            return bool(await self._info(path))
+            return bool(await self.describe_file(path))
         return False
 
-    async def _cat_file(self, url: str, start: int | None = None, end: int | None = None, **_: Any) -> bytes:
+    async def read_range(self, url: str, start: int | None, end: int | None) -> bytes:
         if start is not None and start == end:
             return b""
-        span = None if start is None and end is None else await self._process_limits(url, start, end)
-        async with await self.request(url, span and span.removeprefix("bytes=")) as answer:
+        span = None if start is None and end is None else await byte_range(self, url, start, end)
+        async with await self.request(url, span) as answer:
             content = await answer.read()
         return {206: content, 416: b""}.get(answer.status, content[start:end])
 
-    def _open(self, path: str, mode: str = "rb", **_: Any) -> WebFile:
+    def open_for_reading(self, path: str) -> WebFile:
         return WebFile(self, path)
 
 

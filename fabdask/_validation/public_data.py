@@ -94,7 +94,7 @@ def check_folder(folder: Path) -> None:
     if absent := [name for name in FILES if not (folder / name).is_file()]:
         raise InputError(
             f"{folder} lacks {', '.join(absent)}. Give {flag('data')} the folder that holds the DepMap files; "
-            "docs/validation.md says where to get them."
+            "docs/explanation/validation.md says where to get them."
         )
 
 

@@ -15,8 +15,8 @@ import fabdask
 from fabdask._cli.main import cli
 
 ROOT = Path(__file__).parents[2]
-MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES = [*MANUAL, *sorted(ROOT.glob("deploy/**/*.md"))]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [*MANUAL, ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("deploy/**/*.md"))]
 REAL = "needs the public data"
 ENVIRONMENT = {
     **os.environ,
@@ -103,7 +103,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_api_page_has_every_name_and_default():
-    page = (ROOT / "docs/api.md").read_text()
+    page = (ROOT / "docs/reference/api.md").read_text()
     assert not [public for public in fabdask.__all__ if f"`{public}" not in page and public != "__version__"]
     for keyword in list(inspect.signature(fabdask.correlation_test).parameters.values())[2:]:
         default = "" if keyword.default is None else f"={keyword.default!r}".replace("'", '"')
@@ -111,5 +111,5 @@ def test_the_api_page_has_every_name_and_default():
 
 
 def test_the_command_page_has_every_command():
-    page = (ROOT / "docs/cli.md").read_text()
+    page = (ROOT / "docs/reference/cli.md").read_text()
     assert not [command for command in cli.list_commands(None) if f"| `fabdask {command}" not in page]

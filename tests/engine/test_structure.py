@@ -1,4 +1,4 @@
-"""The layout that docs/developing.md describes."""
+"""The layout that CONTRIBUTING.md describes."""
 
 import ast
 import re
@@ -14,7 +14,7 @@ from fabdask._options.settings import Settings
 from fabdask._stats.methods import METHODS
 
 PACKAGE = Path(fabdask.__file__).parent
-PAGE = (Path(__file__).parents[2] / "docs" / "developing.md").read_text()
+PAGE = (Path(__file__).parents[2] / "CONTRIBUTING.md").read_text()
 LAYERS = re.findall(r"^\| `(_\w+)/` \|", PAGE, re.MULTILINE)
 
 

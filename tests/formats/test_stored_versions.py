@@ -1,4 +1,4 @@
-"""Stores of every format version still open, whole, and are as docs/format.md says."""
+"""Stores of every format version still open, whole, and are as docs/reference/store-formats.md says."""
 
 import contextlib
 import json
@@ -53,7 +53,7 @@ def test_results_serve_every_command(store, tmp_path):
 
 
 def guard(score, n, a, b):
-    """The formula of docs/format.md, for one pair."""
+    """The formula of docs/reference/store-formats.md, for one pair."""
     s = max(np.sign(score) * a["skewness"] * b["skewness"] * (n - 2) / (n * np.sqrt(n - 1)), 0)
     k = a["kurtosis"] * b["kurtosis"] * (n - 2) * (n - 3) / (n * (n + 1) * (n - 1))
     c = np.clip((k - s**2) / 24, 0, 0.15)
@@ -99,7 +99,7 @@ def test_a_second_table_is_stored_before_the_genes():
 
 
 def test_the_specification_names_all_that_a_result_holds(tmp_path):
-    manual = (Path(__file__).parents[2] / "docs" / "format.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "store-formats.md").read_text()
     noted(*related(), store=(fresh := tmp_path / "new.zarr"), adjust="weighted_bh")
     names = set()
     for store in [fresh, *RESULTS]:

@@ -37,7 +37,7 @@ def test_a_job_file_runs_from_any_folder_with_a_summary_and_a_plain_log(shell, s
     assert (summary["status"], summary["exit_code"], summary["discoveries"]) == ("finished", 0, found)
     assert (summary["n_samples"], summary["n_tested"], summary["tiles_computed"]) == (50, 80 * 79 // 2, TILES)
     assert f"FAB {found['fab']:,}, UMPU {found['umpu']:,}" in job.stdout
-    manual = (ROOT / "docs" / "jobs.md").read_text()
+    manual = (ROOT / "docs" / "how-to" / "scheduled-jobs.md").read_text()
     assert [key for key in summary if f"`{key}`" not in manual] == []
 
     assert f"Testing: {TILES} of {TILES}" in job.stderr
@@ -185,7 +185,7 @@ def test_a_failure_has_its_status_and_one_message_in_log_and_summary(run, shell,
 
 
 def test_every_status_is_in_the_manual():
-    listed = re.findall(r"^\| (\d+) \|", (ROOT / "docs" / "jobs.md").read_text(), re.MULTILINE)
+    listed = re.findall(r"^\| (\d+) \|", (ROOT / "docs" / "how-to" / "scheduled-jobs.md").read_text(), re.MULTILINE)
     assert set(map(int, listed)) == {
         0,
         1,

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import IO
 
+from fabdask._compat import set_read_size
 from fabdask._errors import InputError
 from fabdask._messages import flag
 
@@ -84,7 +85,7 @@ def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None) -> 
         kind = kind or f"not text, nor in another format that fabdask reads. {_ANOTHER_FORMAT}"
         raise InputError(f"{name} is {kind}")
     text = io.TextIOWrapper(stream, encoding, "surrogateescape")
-    text._CHUNK_SIZE = 2**17  # type: ignore[attr-defined]  # The default is shorter than many a line.
+    set_read_size(text, 2**17)  # The default is shorter than many a line.
     return Lines(_numbered(text, name))
 
 

@@ -1,0 +1,54 @@
+"""Every use of another library's private names. tests/engine/test_compat.py fails if a library changes one of them."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+
+def adaptive_maximum(client: Any) -> float:
+    """The most workers to which a client's cluster may grow, or 0 if the cluster is not adaptive."""
+    return getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0)
+
+
+def skip_forkserver_preload() -> None:
+    """Tell distributed that the fork server is running, so that it does not import pandas to prepare one."""
+    import distributed.utils
+
+    distributed.utils._forkserver_preload_set = True
+
+
+def chunk_prototype(dask_array: Any) -> Any:
+    """An empty array of the same type as the chunks of a Dask array."""
+    return dask_array._meta
+
+
+def is_loaded(variable: Any) -> bool:
+    """Whether the values of an xarray Variable are in memory, and not still in its file."""
+    return bool(variable._in_memory)
+
+
+def set_read_size(text: io.TextIOWrapper, n_bytes: int) -> None:
+    """Set how many bytes a text stream reads at a time."""
+    text._CHUNK_SIZE = n_bytes  # type: ignore[attr-defined]
+
+
+async def byte_range(file_system: Any, url: str, start: int | None, end: int | None) -> str:
+    """The HTTP range, such as "0-9", that fsspec means by a slice of a file. Negative limits count from the end."""
+    return str(await file_system._process_limits(url, start, end)).removeprefix("bytes=")
+
+
+class AsyncFileHooks:
+    """For a subclass of fsspec's HTTP file system: passes the methods that fsspec calls on to plainly named ones."""
+
+    async def _info(self: Any, url: str, **_: Any) -> dict[str, Any]:
+        return await self.describe_file(url)
+
+    async def _exists(self: Any, path: str, **_: Any) -> bool:
+        return await self.has_file(path)
+
+    async def _cat_file(self: Any, url: str, start: int | None = None, end: int | None = None, **_: Any) -> bytes:
+        return await self.read_range(url, start, end)
+
+    def _open(self: Any, path: str, mode: str = "rb", **_: Any) -> Any:
+        return self.open_for_reading(path)

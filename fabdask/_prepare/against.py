@@ -1,0 +1,169 @@
+"""Puts the features of a second table in front of a cohort's genes, so that the pairs across can be tested."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fabdask._checks import split_names
+from fabdask._errors import InputError
+from fabdask._io.gene_names import match_across
+from fabdask._messages import first_few, flag
+from fabdask._options.inputs import Inputs
+from fabdask._options.settings import MIN_SAMPLES
+from fabdask._prepare.cohort import Cohort, read_columns
+from fabdask._prepare.read_options import tables_of
+from fabdask._prepare.scan import ScanRequest, fingerprint, scan
+from fabdask._prepare.second_table import SecondTable, read_second_table
+from fabdask._prepare.steps import CohortBuilder
+from fabdask._stats.counts import Transform
+from fabdask._store.source import Matrix, Source, bands
+
+_MANY_COUNTS = 50
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some rows, in any order, and some columns of a matrix. -1 stands for one that it lacks."""
+
+    matrix: Matrix
+    rows: np.ndarray
+    columns: np.ndarray
+    transform: Transform
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def read(self, rows: slice) -> np.ndarray:
+        wanted = self.rows[rows]
+        values = np.full((len(wanted), len(self.columns)), np.nan)
+        distinct, places = np.unique(wanted[wanted >= 0], return_inverse=True)
+        if len(distinct):
+            values[wanted >= 0] = read_columns(self.matrix, distinct, self.columns, self.transform)[places]
+        return values
+
+
+@dataclass(frozen=True)
+class _SideBySide:
+    left: _Part
+    right: _Part
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.left.shape[1] + self.right.shape[1]
+
+    def read(self, rows: slice) -> np.ndarray:
+        return np.hstack([self.left.read(rows), self.right.read(rows)])
+
+
+def check_options(inputs: Inputs) -> None:
+    if inputs.against is None:
+        if inputs.external_against is not None or inputs.against_columns is not None:
+            raise InputError(
+                f"{flag('external_against')} and {flag('against_columns')} describe a second table. Add "
+                f"{flag('against')}."
+            )
+    elif inputs.genes_of_interest is not None:
+        raise InputError(
+            f"With {flag('against')}, every pair has one gene, so choose the genes with {flag('gene_list')}."
+        )
+    elif inputs.prior_matrix is not None:
+        raise InputError(
+            f"{flag('prior_matrix')} holds pairs of genes, and {flag('against')} tests none of those. Give an "
+            f"external cohort that has both tables, or {flag('prior_pairs')}."
+        )
+
+
+class Against:
+    """Make one before the tested cohort's values are looked at, since it narrows down the samples."""
+
+    def __init__(self, inputs: Inputs, tested: CohortBuilder) -> None:
+        self._inputs, self._run_log = inputs, tested.run_log
+        self.table = table = read_second_table(inputs.against, tested.source, tested.rows, inputs)
+        self.name = "the second table" if table.source.name.startswith("the ") else table.source.name
+        self._run_log.warn(*table.source.notes)
+        self._columns = self._chosen(table)
+        self.features = [table.source.genes[column] for column in self._columns]
+        self.levels = {name: levels for name, levels in table.levels.items() if name in self.features}
+        part = _Part(table.source.matrix, table.rows[tested.rows], self._columns, Transform())
+        seen = np.concatenate([np.isfinite(part.read(rows)).sum(axis=1) for rows in bands(*part.shape)])
+        remedy = f"Check that {self.name} and {tested.name} name their samples alike."
+        tested.keep_rows(seen > 0, f"have no values in {self.name}", remedy)
+        if tested.settings.missing == "complete":
+            reason = f"have a missing value in {self.name}"
+            tested.keep_rows(seen[seen > 0] == len(self.features), reason, f"Use {flag('missing', 'pairwise')}.")
+
+    def _chosen(self, table: SecondTable) -> np.ndarray:
+        titles = table.source.genes
+        if self._inputs.against_columns is None:
+            self._run_log.drop(self.name, "columns", table.unusable, "hold text other than two levels")
+            return np.arange(len(titles))
+        wanted = split_names(self._inputs.against_columns, [*titles, *table.unusable])
+        if not wanted or (unknown := [name for name in wanted if name not in titles]):
+            raise InputError(
+                f"{flag('against_columns')} names {first_few(unknown) if wanted else 'nothing'}, which {self.name} "
+                f"does not have as numbers or as text with two values. Choose from: {first_few(titles, 40)}."
+            )
+        return np.array([titles.index(name) for name in dict.fromkeys(wanted)])
+
+    def join_tested(self, cohort: Cohort, genes: list[str]) -> Cohort:
+        return self._join(cohort, genes, self.table, self._columns, tested=True)
+
+    def join_external(self, cohort: Cohort, genes: list[str], number: int, count: int) -> Cohort:
+        """Its features are in its own second table, or else in the tested cohort's, or else among its columns."""
+        given: list[Any] = tables_of(self._inputs.external_against)
+        if len(given) not in (0, 1, count):
+            raise InputError(
+                f"There are {len(given)} tables of {flag('external_against')} for {count} external cohorts. Give one "
+                "table of all their samples, or one for each cohort, in the same order."
+            )
+        table = self._external_table(cohort, given[number % len(given)] if given else None)
+        columns = match_across(self.features, table.source.genes)
+        if (columns < 0).all():
+            raise InputError(
+                f"The external cohort ({cohort.name}) has none of the features of {self.name} "
+                f"({first_few(self.features, 3)}). Give them for its samples with {flag('external_against')}."
+            )
+        return self._join(cohort, genes, table, columns, tested=False)
+
+    def _external_table(self, cohort: Cohort, given: Any) -> SecondTable:
+        inputs, source, levels = self._inputs, cohort.source, self.table.levels
+        if given is not None:
+            table = read_second_table(given, source, cohort.rows, inputs, levels)
+            self._run_log.warn(*table.source.notes)
+            return table
+        own = SecondTable(source, np.arange(len(source.samples)))
+        if not source.named_samples:
+            return own
+        try:
+            table = read_second_table(inputs.against, source, cohort.rows, inputs, levels)
+        except InputError:  # It has none of these samples.
+            return own
+        return table if np.count_nonzero(table.rows[cohort.rows] >= 0) >= MIN_SAMPLES else own
+
+    def _join(self, cohort: Cohort, genes: list[str], table: SecondTable, columns: np.ndarray, tested: bool) -> Cohort:
+        transform = cohort.transform if table.source is cohort.source else Transform()
+        left = _Part(table.source.matrix, table.rows[cohort.rows], columns, transform)
+        rows, samples, present = np.arange(cohort.n), cohort.samples, np.flatnonzero(columns >= 0)
+        found = scan(Source(left, samples, self.features, self.name), rows, ScanRequest(present, "none", False, []))
+        if tested and found.whole_numbers and found.low.min() >= 0 and np.sum(found.high > 100) > _MANY_COUNTS:
+            self._run_log.warn_of_validity(
+                f"{self.name} looks like raw counts, in which sequencing depth makes all features correlate, and "
+                f"{flag('transform')} applies only to the genes. Normalise it first."
+            )
+        matrix = _SideBySide(left, _Part(cohort.source.matrix, cohort.rows, cohort.columns, cohort.transform))
+        source = Source(matrix, samples, [*self.features, *genes], cohort.source.name)
+        return replace(
+            cohort,
+            source=replace(source, named_genes=cohort.source.named_genes),
+            rows=rows,
+            columns=np.where(np.append(columns, cohort.columns) < 0, -1, np.arange(matrix.shape[1])),
+            transform=Transform(),
+            has_gaps=cohort.has_gaps or bool((found.observed < cohort.n).any()),
+            single=False,
+            fingerprint=fingerprint(cohort.fingerprint, found.digest, self.features, columns),
+            without_features=cohort,
+        )
