@@ -6,8 +6,8 @@ import os
 
 from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_real
-from fabdask._modules.finding import check_result, find_modules
-from fabdask._modules.found import Modules
+from fabdask._modules.detection import check_result, find_modules
+from fabdask._modules.modules import Modules
 from fabdask._options.declaration import narrowed, takes
 from fabdask._options.modules import ModuleRequest, ModuleSettings
 from fabdask._prepare.reload import reload_cohort

@@ -16,7 +16,7 @@ from fabdask._options.modules import ModuleSettings
 from fabdask._store.location import Location
 
 if TYPE_CHECKING:
-    from fabdask._modules.relations import ModuleTests
+    from fabdask._modules.requested_tests import ModuleTests
     from fabdask._modules.saving import Writer
 
 _common = partial(grouped_option, group=Group.COMMON)
@@ -64,8 +64,8 @@ def modules(
     """
     import fabdask
     from fabdask._checks import check_real
-    from fabdask._modules.finding import check_result, find_modules
-    from fabdask._modules.relations import RequestedTests
+    from fabdask._modules.detection import check_result, find_modules
+    from fabdask._modules.requested_tests import RequestedTests
     from fabdask._modules.saving import as_csv, check_folder, save
     from fabdask._prepare.reload import reload_cohort
 
@@ -112,7 +112,7 @@ def _files(related: ModuleTests, fdr: float) -> dict[str, Writer]:
 
 
 def as_facts(related: ModuleTests, fdr: float, listed: int = _LISTED) -> Iterator[tuple[str, str]]:
-    from fabdask._modules.found import title
+    from fabdask._modules.modules import title
     from fabdask._report.style import counted, short_q
 
     table = related.modules.table

@@ -62,7 +62,7 @@ def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, 
 
     import fabdask
     from fabdask._cluster.runner import cores
-    from fabdask._modules.relations import RequestedTests
+    from fabdask._modules.requested_tests import RequestedTests
     from fabdask._report.page import check_output, write
 
     location = check_output(output, overwrite)  # Readjusting can take a pass over the result.

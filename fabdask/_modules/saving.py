@@ -13,7 +13,7 @@ from scipy import sparse
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
-from fabdask._modules.found import Modules, title
+from fabdask._modules.modules import Modules, title
 from fabdask._result.dataset import outcome_of
 from fabdask._result.export import WRITERS, Batch, Network, as_cell
 from fabdask._store.location import Location

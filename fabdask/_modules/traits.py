@@ -12,7 +12,7 @@ import xarray as xr
 from fabdask._engine.run import run_in_memory
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._modules.found import title
+from fabdask._modules.modules import title
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
 from fabdask._prepare.reload import ReloadedCohort

@@ -12,9 +12,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from fabdask._errors import InputError
+from fabdask._modules.detection import from_graph
 from fabdask._modules.eigengenes import GeneVectors
-from fabdask._modules.finding import from_graph
-from fabdask._modules.relations import ModuleTests, RequestedTests
+from fabdask._modules.requested_tests import ModuleTests, RequestedTests
 from fabdask._modules.strongest_links import StrongestLinks
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._options.settings import Settings

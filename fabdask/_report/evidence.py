@@ -11,9 +11,9 @@ import xarray as xr
 from fabdask._checks import check_switch
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._modules.finding import obstacle
-from fabdask._modules.found import Modules
-from fabdask._modules.relations import RequestedTests
+from fabdask._modules.detection import obstacle
+from fabdask._modules.modules import Modules
+from fabdask._modules.requested_tests import RequestedTests
 from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload import ReloadedCohort, reload_groups
 

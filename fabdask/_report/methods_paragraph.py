@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fabdask._modules.relations import ModuleTests
+from fabdask._modules.requested_tests import ModuleTests
 from fabdask._modules.strongest_links import NEIGHBOURS
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._report.run_plots import has_prior_information

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from fabdask._checks import check_real, check_whole
 from fabdask._errors import InputError
-from fabdask._modules.found import Modules, title
+from fabdask._modules.modules import Modules, title
 from fabdask._report.chosen_genes import by_correlation
 from fabdask._report.style import (
     BLUE,

@@ -11,8 +11,8 @@ import jinja2
 from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._modules.found import title as module_title
-from fabdask._modules.relations import RequestedTests
+from fabdask._modules.modules import title as module_title
+from fabdask._modules.requested_tests import RequestedTests
 from fabdask._prepare.run_log import Observer
 from fabdask._report import style
 from fabdask._report.chosen_genes import choose

@@ -11,7 +11,7 @@ from fabdask._errors import InputError
 from fabdask._messages import flag
 from fabdask._modules.broad_modules import Detector
 from fabdask._modules.eigengenes import GeneVectors
-from fabdask._modules.found import Modules
+from fabdask._modules.modules import Modules
 from fabdask._modules.strongest_links import strongest_links
 from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload import ReloadedCohort

@@ -13,7 +13,7 @@ from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
 from fabdask._messages import flag, for_user
-from fabdask._modules.found import Modules
+from fabdask._modules.modules import Modules
 from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._store.location import Location
 
