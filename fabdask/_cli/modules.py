@@ -12,7 +12,7 @@ from fabdask._cli.display import Display, show_facts
 from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flags_of, grouped_option, with_options
 from fabdask._errors import InputError
 from fabdask._options.declaration import Group
-from fabdask._options.modules import ModuleSettings
+from fabdask._options.modules import ModuleSettings, module_name
 from fabdask._store.location import Location
 
 if TYPE_CHECKING:
@@ -65,6 +65,7 @@ def modules(
     import fabdask
     from fabdask._checks import check_real
     from fabdask._modules.detection import check_result, find_modules
+    from fabdask._modules.modules import files_of
     from fabdask._modules.requested_tests import RequestedTests
     from fabdask._modules.saving import as_csv, check_folder, save
     from fabdask._prepare.reload import reload_cohort
@@ -87,7 +88,7 @@ def modules(
             files["other_eigengenes.csv"] = as_csv(found._projected(samples, profiles).add_prefix("M"))
             kept = f"{(preserved['q'] <= fdr).sum():,} of {len(preserved):,} modules, at FDR {fdr:g}"
             facts.append(("Preserved", f"{kept}, in {Location.of(other).name}"))
-    names = save(found, folder, overwrite, files)
+    names = save({**files_of(found), **files}, folder, overwrite)
     show_facts([*as_facts(related, fdr), *facts, ("Written to", f"{folder}: {', '.join(names)}")])
 
 
@@ -112,13 +113,13 @@ def _files(related: ModuleTests, fdr: float) -> dict[str, Writer]:
 
 
 def as_facts(related: ModuleTests, fdr: float, listed: int = _LISTED) -> Iterator[tuple[str, str]]:
-    from fabdask._modules.modules import title
+    from fabdask._modules.modules import headline
     from fabdask._report.style import counted, short_q
 
     table = related.modules.table
-    yield "Modules", related.modules._headline()
+    yield "Modules", headline(related.modules)
     for row in table.head(listed).itertuples():
-        yield f"  {title(row.Index)}", f"{row.genes:,} genes, led by {row.hubs}"
+        yield f"  {module_name(row.Index)}", f"{row.genes:,} genes, led by {row.hubs}"
     if listed and len(table) > listed:
         yield "  ...", f"and {len(table) - listed:,} more"
     for heading, tests, noun, text in (
@@ -130,4 +131,4 @@ def as_facts(related: ModuleTests, fdr: float, listed: int = _LISTED) -> Iterato
             links = f"{counted(len(found), 'link')} between a module and a {noun}, at FDR {fdr:g}"
             yield heading, links + ". The clearest of each module:" * bool(len(found))
             for row in found.drop_duplicates("module").head(_LISTED).itertuples():
-                yield f"  {title(row.module)}", text.format(row, short_q(row.q))
+                yield f"  {module_name(row.module)}", text.format(row, short_q(row.q))

@@ -21,7 +21,7 @@ from fabdask._result.dataset import outcome_of
 from fabdask._store.result import DIMS
 
 
-def obstacle(result: xr.Dataset) -> str | None:
+def why_no_modules(result: xr.Dataset) -> str | None:
     """Why this result can have no modules, and what to do instead."""
     if is_comparison(result.attrs):
         return "This result compares two groups. Test one of the groups, and find the modules of that result."
@@ -46,10 +46,10 @@ def find_modules(
     for doubt in stored_warnings(outcome_of(result).result.attributes, of_validity=True):
         observer.warn(f"The modules rest on a run with this warning: {doubt}")
     graph = strongest_links(outcome_of(result), fdr, settings.signed, observer)
-    return from_graph(result, cohort, profiles, graph, fdr, settings, observer)
+    return modules_from_graph(result, cohort, profiles, graph, fdr, settings, observer)
 
 
-def from_graph(
+def modules_from_graph(
     result: xr.Dataset,
     cohort: ReloadedCohort,
     profiles: GeneVectors,
@@ -71,5 +71,5 @@ def from_graph(
 
 
 def check_result(result: xr.Dataset) -> None:
-    if reason := obstacle(result):
+    if reason := why_no_modules(result):
         raise InputError(reason)

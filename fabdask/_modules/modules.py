@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,14 @@ from scipy import sparse
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
+from fabdask._io.side_tables import read_gene_sets
 from fabdask._messages import printable
 from fabdask._modules.eigengenes import GeneVectors
-from fabdask._options.modules import ModuleSettings
+from fabdask._modules.enrichment import enrichment
+from fabdask._modules.preservation import preservation, projected
+from fabdask._modules.saving import Writer, annotate, as_csv, as_graphml, save
+from fabdask._modules.traits import against_traits
+from fabdask._options.modules import ModuleSettings, module_name
 from fabdask._prepare.reload import ReloadedCohort, load_other_cohort
 from fabdask._prepare.run_log import Observer
 from fabdask._store.location import Location
@@ -127,8 +133,6 @@ class Modules:
         The traits are adjusted for the run's covariates, as the genes were. ``p`` is the classical test's, with the
         guard against skew, and ``q`` is by Benjamini and Hochberg over all rows. The best come first.
         """
-        from fabdask._modules.traits import against_traits
-
         return against_traits(self.eigengenes, self._cohort, table, columns, storage_options, self._observer.warn)
 
     def enrichment(self, sets: Any, *, storage_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
@@ -137,9 +141,6 @@ class Modules:
         The test is Fisher's, one-sided, with the tested genes as the background. Sets may name genes by their symbols.
         There is a row for each module and set that share a gene, best first; ``q`` allows for the others too.
         """
-        from fabdask._io.side_tables import read_gene_sets
-        from fabdask._modules.enrichment import enrichment
-
         read, places = read_gene_sets(sets, ReadOptions(storage_options=storage_options)), np.flatnonzero(self._tested)
         genes, symbols = [self._cohort.genes[place] for place in places], self._symbols and self._names(places)
         return enrichment(self.labels.to_numpy()[places], genes, symbols, read)
@@ -166,14 +167,10 @@ class Modules:
         return cohort.samples, GeneVectors(cohort)
 
     def _projected(self, samples: list[str], other: GeneVectors) -> pd.DataFrame:
-        from fabdask._modules.preservation import projected
-
         scores = projected(other, self.labels.to_numpy(), self._weights)
         return pd.DataFrame(scores, pd.Index(samples, name="sample"), self.eigengenes.columns)
 
     def _preserved(self, other: GeneVectors) -> pd.DataFrame:
-        from fabdask._modules.preservation import preservation
-
         labels, own = self.labels.to_numpy(), self.genes["membership"].to_numpy()
         return preservation(other, labels, own, self._tested, self._settings.seed)
 
@@ -182,11 +179,9 @@ class Modules:
 
         Genes that were not tested get -1, and cells that were not get NaN. After `pseudobulk`, a cell gets its sum's.
         """
-        from fabdask._modules.saving import annotate
-
         if not all(hasattr(adata, name) for name in ("var", "obsm", "obs_names")):
             raise InputError(f"Expected an AnnData, not {type(adata).__name__}. Give the one that was tested.")
-        annotate(self, adata, key)
+        annotate(self.genes, self.eigengenes, self._cohort, self._result, adata, key)
 
     def save(
         self,
@@ -196,11 +191,34 @@ class Modules:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write the tables as CSV, and for Cytoscape the graph of each gene's strongest discoveries as GraphML."""
-        from fabdask._modules.saving import save
-
-        save(self, Location.of(folder, storage_options), check_switch("overwrite", overwrite), {})
+        save(files_of(self), Location.of(folder, storage_options), check_switch("overwrite", overwrite))
 
 
-def title(label: object) -> str:
-    """A module's name where a bare number would be taken for a position or a value."""
-    return f"M{label}"
+@dataclass(frozen=True)
+class ModuleOrigin:
+    """The run in which modules were found, and the settings that found them."""
+
+    run_id: str
+    fdr: float
+    settings: ModuleSettings
+    cohort: ReloadedCohort
+
+
+def origin_of(found: Modules) -> ModuleOrigin:
+    return ModuleOrigin(found._result.attrs["run_id"], found._fdr, found._settings, found._cohort)
+
+
+def headline(found: Modules) -> str:
+    """One sentence that says how many modules there are, and how many genes they hold."""
+    return found._headline()
+
+
+def files_of(found: Modules) -> dict[str, Writer]:
+    """The files that `Modules.save` writes."""
+    return {
+        "modules.csv": as_csv(found.table),
+        "genes.csv": as_csv(found.genes),
+        "eigengenes.csv": as_csv(found.eigengenes.rename(columns=module_name)),
+        "membership.csv": as_csv(found.membership.rename(columns=module_name)),
+        "network.graphml": as_graphml(found._graph, found.genes),
+    }

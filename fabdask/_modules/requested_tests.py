@@ -13,7 +13,8 @@ from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
 from fabdask._messages import flag, for_user
-from fabdask._modules.modules import Modules
+from fabdask._modules.modules import Modules, origin_of
+from fabdask._modules.traits import against_traits
 from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._store.location import Location
 
@@ -47,10 +48,8 @@ class RequestedTests:
     def of(self, found: Modules, observer: Observer) -> ModuleTests:
         run_log, traits = RunLog(observer), None
         if self.traits is not None:
-            from fabdask._modules.traits import against_traits
-
             given = self.traits, self.columns, self.storage_options
-            traits = against_traits(found.eigengenes, found._cohort, *given, run_log.warn)
+            traits = against_traits(found.eigengenes, origin_of(found).cohort, *given, run_log.warn)
         return ModuleTests(
             found,
             traits,

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
-from fabdask._modules.modules import Modules, title
+from fabdask._options.modules import module_name
+from fabdask._prepare.reload import ReloadedCohort
 from fabdask._result.dataset import outcome_of
 from fabdask._result.export import WRITERS, Batch, Network, as_cell
 from fabdask._store.location import Location
@@ -34,17 +35,9 @@ def check_folder(folder: Location, overwrite: bool) -> None:
         check_new_file(folder / name, overwrite)
 
 
-def save(found: Modules, folder: Location, overwrite: bool, more: Mapping[str, Writer]) -> list[str]:
+def save(writers: Mapping[str, Writer], folder: Location, overwrite: bool) -> list[str]:
     """Files about earlier modules go, since their numbers would mean other genes. Returns the names written."""
     check_folder(folder, overwrite)
-    writers: dict[str, Writer] = {
-        "modules.csv": as_csv(found.table),
-        "genes.csv": as_csv(found.genes),
-        "eigengenes.csv": as_csv(found.eigengenes.rename(columns=title)),
-        "membership.csv": as_csv(found.membership.rename(columns=title)),
-        "network.graphml": partial(_write_graph, found),
-        **more,
-    }
     for name, write in writers.items():
         with new_file(folder / name, overwrite) as file:
             write(file)
@@ -61,31 +54,34 @@ def as_csv(table: pd.DataFrame) -> Writer:
     return lambda file: safe.to_csv(file, index=False, float_format="%.8g", lineterminator="\n")
 
 
-def _write_graph(found: Modules, file: IO[bytes]) -> None:
-    pairs = sparse.triu(found._graph).tocoo()
-    nodes = {name: found.genes[name].to_numpy() for name in ("module", "membership")}
+def as_graphml(graph: sparse.csr_array, genes: pd.DataFrame) -> Writer:
+    pairs = sparse.triu(graph).tocoo()
+    nodes = {name: genes[name].to_numpy() for name in ("module", "membership")}
     edges = Batch(pairs.row, pairs.col, {"r": pairs.data})
-    WRITERS["graphml"](file, Network(found._cohort.genes, found._symbols, edges, iter([edges]), nodes))
+    symbols = genes["label"].tolist() if "label" in genes else None
+    return lambda file: WRITERS["graphml"](file, Network(genes.index.tolist(), symbols, edges, iter([edges]), nodes))
 
 
-def annotate(found: Modules, adata: Any, key: str) -> None:
+def annotate(
+    table: pd.DataFrame, eigengenes: pd.DataFrame, cohort: ReloadedCohort, result: xr.Dataset, adata: Any, key: str
+) -> None:
     """Nothing is changed unless both the genes and the cells can be matched."""
     genes, cells = [str(name) for name in adata.var_names], [str(name) for name in adata.obs_names]
-    places = match_genes(genes, found._cohort.genes)
+    places = match_genes(genes, cohort.genes)
     if (places < 0).all():
-        tested = first_few(found._cohort.genes, 3)
+        tested = first_few(cohort.genes, 3)
         raise InputError(
             f"No gene of the AnnData ({first_few(genes, 3)}) was tested ({tested}). Give the one that was."
         )
-    scores = np.vstack([found.eigengenes, np.full(found.eigengenes.shape[1], np.nan)])[_samples_of(found, cells)]
-    adata.var[key] = np.where(places < 0, -1, found.labels.to_numpy()[places])
-    adata.var[f"{key}_membership"] = np.where(places < 0, np.nan, found.genes["membership"].to_numpy()[places])
-    adata.obsm[f"{key}_eigengenes"] = pd.DataFrame(scores, adata.obs_names, list(map(title, found.eigengenes.columns)))
+    scores = np.vstack([eigengenes, np.full(eigengenes.shape[1], np.nan)])[_samples_of(cohort, result, cells)]
+    adata.var[key] = np.where(places < 0, -1, table["module"].to_numpy()[places])
+    adata.var[f"{key}_membership"] = np.where(places < 0, np.nan, table["membership"].to_numpy()[places])
+    adata.obsm[f"{key}_eigengenes"] = pd.DataFrame(scores, adata.obs_names, list(map(module_name, eigengenes.columns)))
 
 
-def _samples_of(found: Modules, cells: list[str]) -> np.ndarray:
+def _samples_of(cohort: ReloadedCohort, result: xr.Dataset, cells: list[str]) -> np.ndarray:
     """For each cell, its row of the eigengenes, or -1."""
-    cohort, recipe = found._cohort, outcome_of(found._result).result.recipe()
+    recipe = outcome_of(result).result.recipe()
     names, rows, samples = cohort.samples, cohort.rows, np.arange(len(cohort.samples))
     if recipe and recipe.cells is not None and recipe.cell_rows is not None and not set(cells) <= set(names):
         names, rows, samples = recipe.cells.tolist(), recipe.cell_rows, pd.Index(rows).get_indexer(recipe.cell_sums)

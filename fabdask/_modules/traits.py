@@ -12,7 +12,7 @@ import xarray as xr
 from fabdask._engine.run import run_in_memory
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._modules.modules import title
+from fabdask._options.modules import module_name
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
 from fabdask._prepare.reload import ReloadedCohort
@@ -50,7 +50,7 @@ def against_traits(
     if eigengenes.empty:
         return pd.DataFrame({name: np.empty(0, kind) for name, kind in _COLUMNS.items()})
     samples = {"sample": cohort.samples} if cohort.source.named_samples else {}
-    names = {"gene": list(map(title, eigengenes.columns)), **samples}
+    names = {"gene": list(map(module_name, eigengenes.columns)), **samples}
     data = xr.DataArray(eigengenes.to_numpy(), names, ("sample", "gene"))
     design = None
     if cohort.design is not None and cohort.design.shape[1] > 1:

@@ -38,3 +38,8 @@ class ModuleRequest(ProgressOptions, ModuleSettings, _Given):
 
     fdr: float = option(0.05, Group.COMMON, "Modules are built from the discoveries at this level.", float, high=1)
     storage_options: Any = option(None, Group.READING, "For fsspec, for every URL.", None)
+
+
+def module_name(number: object) -> str:
+    """A module's name, such as M0, for places where a bare number would be taken for a position or a value."""
+    return f"M{number}"

@@ -12,8 +12,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from fabdask._errors import InputError
-from fabdask._modules.detection import from_graph
+from fabdask._modules.detection import modules_from_graph
 from fabdask._modules.eigengenes import GeneVectors
+from fabdask._modules.modules import headline
 from fabdask._modules.requested_tests import ModuleTests, RequestedTests
 from fabdask._modules.strongest_links import StrongestLinks
 from fabdask._options.inputs import PRIOR_KINDS
@@ -71,7 +72,9 @@ def content(
     findings = find(result, outcome, fdr, max(top, ENOUGH_PAIRS), backbone, observer)
     found = evidence.given
     if evidence.cohort and evidence.settings and profiles and backbone:
-        found = from_graph(result, evidence.cohort, profiles, backbone.graph(), fdr, evidence.settings, observer)
+        found = modules_from_graph(
+            result, evidence.cohort, profiles, backbone.graph(), fdr, evidence.settings, observer
+        )
     related = wanted.of(found, observer) if found else None
     try:
         scatters, lack = _scatters(result, findings, evidence, wanted), evidence.lack
@@ -166,7 +169,7 @@ def _modules(related: ModuleTests, fdr: float) -> Content:
 
     return {
         "count": len(table),
-        "headline": found._headline(),
+        "headline": headline(found),
         "rows": [
             {**row, "module": label, **{kind: best.get(label) for kind, best in leading.items()}}
             for label, row in table.head(_ROWS).to_dict("index").items()

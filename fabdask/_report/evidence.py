@@ -11,8 +11,8 @@ import xarray as xr
 from fabdask._checks import check_switch
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._modules.detection import obstacle
-from fabdask._modules.modules import Modules
+from fabdask._modules.detection import why_no_modules
+from fabdask._modules.modules import Modules, origin_of
 from fabdask._modules.requested_tests import RequestedTests
 from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload import ReloadedCohort, reload_groups
@@ -48,9 +48,9 @@ def gather(
     """`modules` is None for "if they can be had"; True; False; their settings; or the modules themselves."""
     run, related = result.attrs, wanted.sets is not None or (wanted.traits is not None and not result.attrs["against"])
     if isinstance(modules, Modules):
-        if modules._result.attrs["run_id"] != run["run_id"]:
+        if origin_of(modules).run_id != run["run_id"]:
             raise InputError("These modules are of another run. Give those of this result, or leave them out.")
-        return Evidence(modules._cohort, modules, needed=True)
+        return Evidence(origin_of(modules).cohort, modules, needed=True)
     settings = modules if isinstance(modules, ModuleSettings) else ModuleSettings()
     asked = isinstance(modules, ModuleSettings) or (modules is not None and check_switch("modules", modules))
     if related and modules is not None and not asked:
@@ -58,7 +58,7 @@ def gather(
             f"{flag('traits')} and {flag('gene_sets')} are tested against modules. Leave them out, or allow the "
             "modules."
         )
-    if (reason := obstacle(result)) and (asked or related):
+    if (reason := why_no_modules(result)) and (asked or related):
         raise InputError(reason)
     needed = asked or related or data is not None or wanted.traits is not None
     n_samples = run["n_samples"] + run["n_external_samples"] * ("groups" in run)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fabdask._modules.modules import origin_of
 from fabdask._modules.requested_tests import ModuleTests
 from fabdask._modules.strongest_links import NEIGHBOURS
 from fabdask._options.inputs import PRIOR_KINDS
@@ -140,12 +141,12 @@ def _preparation(run: Attributes) -> Iterator[str]:
 
 
 def _modules(related: ModuleTests) -> Iterator[str]:
-    found = related.modules
-    settings = found._settings
+    origin = origin_of(related.modules)
+    settings = origin.settings
     yield (
         f"Modules were seeded by Louvain's method (resolution {settings.resolution:g}, seed {settings.seed}) on the "
         f"graph of each gene's {NEIGHBOURS} strongest {'positive ' * settings.signed}discoveries at FDR "
-        f"{found._fdr:g}. A module's eigengene was the first principal component of its standardised genes. Modules "
+        f"{origin.fdr:g}. A module's eigengene was the first principal component of its standardised genes. Modules "
         "whose eigengenes "
         f"correlated above {settings.merge:g} were merged, each gene joined the module with whose eigengene it had the "
         f"largest {'' if settings.signed else 'absolute '}correlation, if that was significant and at least "

@@ -14,7 +14,8 @@ from scipy.sparse import csgraph
 
 from fabdask._checks import check_real, check_whole
 from fabdask._errors import InputError
-from fabdask._modules.modules import Modules, title
+from fabdask._modules.modules import Modules
+from fabdask._options.modules import module_name
 from fabdask._report.chosen_genes import by_correlation
 from fabdask._report.style import (
     BLUE,
@@ -106,11 +107,11 @@ def modules(found: Modules, *, ax: Axes | None = None) -> Axes:
     colour_bar(ax, image, "Correlation r").set_ticks([-1, -0.5, 0, 0.5, 1])
     size, middles = min(9, 0.6 * min(room(ax)) / count), np.arange(count) + 0.5
     names = [
-        f"{', '.join(gene_labels(found._hub_names(label)[:3]))}   {title(label)} ({genes:,})"
+        f"{', '.join(gene_labels(found._hub_names(label)[:3]))}   {module_name(label)} ({genes:,})"
         for label, genes in table["genes"].items()
     ]
     ax.set_yticks(middles, names, fontsize=size, **LITERAL)
-    ax.set_xticks(middles, map(title, table.index), fontsize=size, rotation=90 * (count > 12))
+    ax.set_xticks(middles, map(module_name, table.index), fontsize=size, rotation=90 * (count > 12))
     ax.set_title("Hubs, module (genes)   ", x=0, ha="right", fontsize="small", color="0.35")
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -152,7 +153,7 @@ def hubs(found: Modules, module: int = 0, *, top: int = 20, ax: Axes | None = No
         ax.text(point[0], point[1], label, bbox={**box, "linewidth": 0.5}, **look)
     ax.set(xlim=(0, 1), ylim=(0, 1))
     ax.set_axis_off()
-    heading = f"{title(module)}: the {len(genes)} hubs of {counted(int(found.table['genes'][module]), 'gene')}"
+    heading = f"{module_name(module)}: the {len(genes)} hubs of {counted(int(found.table['genes'][module]), 'gene')}"
     ax.set_title(heading, loc="left", fontsize="medium")
     if (r[a, b] < 0).any():
         handles = [Line2D([], [], color=VERMILION, label="r > 0"), Line2D([], [], color=BLUE, label="r < 0")]
@@ -189,7 +190,7 @@ def traits(table: pd.DataFrame, *, fdr: float = 0.05, ax: Axes | None = None) ->
         ax.text(
             x, y, text, ha="center", va="center", size=size, linespacing=1, in_layout=False, c=colour, weight=weight
         )
-    ax.set_xticks(range(len(columns)), map(title, columns), fontsize=size + 1.5)
+    ax.set_xticks(range(len(columns)), map(module_name, columns), fontsize=size + 1.5)
     ax.set_yticks(range(len(rows)), gene_labels(list(map(str, rows))), fontsize=size + 1.5, **LITERAL)
     ax.tick_params(length=0, labeltop=True, labelbottom=len(rows) > 12)
     ax.spines[:].set_visible(False)

@@ -11,8 +11,8 @@ import jinja2
 from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._modules.modules import title as module_title
 from fabdask._modules.requested_tests import RequestedTests
+from fabdask._options.modules import module_name
 from fabdask._prepare.run_log import Observer
 from fabdask._report import style
 from fabdask._report.chosen_genes import choose
@@ -121,6 +121,6 @@ def _template(name: str) -> jinja2.Template:
         percent=style.percent,
         probability=style.probability,
         q_value=style.q_value,
-        module=module_title,
+        module=module_name,
     )
     return environment.get_template(name)
