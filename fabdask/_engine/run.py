@@ -1,4 +1,4 @@
-"""Carries out a plan, in memory or into a store, taking up whatever an earlier run finished."""
+"""Runs a plan, in memory or into a store. A run into a store resumes from the tiles that an earlier run finished."""
 
 from __future__ import annotations
 
@@ -33,6 +33,8 @@ W = TypeVar("W", bound=TiledAnalysis)
 
 @dataclass(frozen=True)
 class Completed:
+    """A finished run: its result, and how many of its tiles were computed or taken from an earlier run."""
+
     outcome: Outcome
     tiles_computed: int
     tiles_reused: int
@@ -43,16 +45,16 @@ def prepared(plan: Plan) -> contextlib.AbstractContextManager[FabTest]: ...
 @overload
 def prepared(plan: Plan, kind: type[W]) -> contextlib.AbstractContextManager[W]: ...
 def prepared(plan: Plan, kind: type[TiledAnalysis] = FabTest) -> contextlib.AbstractContextManager[TiledAnalysis]:
-    """A run that has no store, up to its first tile."""
+    """Prepare the cohorts of a run that has no store. Large cohorts go to a temporary folder for the block's length."""
     return _prepared(plan, kind)
 
 
 @contextlib.contextmanager
 def _prepared(plan: Plan, kind: type[TiledAnalysis]) -> Iterator[TiledAnalysis]:
-    longest = max(cohort.n for cohort in plan.cohorts.all)
+    n_samples = max(cohort.n for cohort in plan.cohorts.all)
     with contextlib.ExitStack() as stack:
-        work = None
-        large = max(longest, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL
+        scratch = None
+        large = max(n_samples, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL
         if large and (on_one_machine() or not travels_with_tasks(plan)):
             if not on_one_machine():
                 plan.run_log.observer.inform(
@@ -60,29 +62,31 @@ def _prepared(plan: Plan, kind: type[TiledAnalysis]) -> Iterator[TiledAnalysis]:
                     "To use the cluster, give a `store` that its workers can see."
                 )
                 stack.enter_context(without_cluster())
-            work = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="fabdask-")))
-            check_room(work, estimate(plan).scratch_bytes)
-        yield kind(plan, work)
+            scratch = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="fabdask-")))
+            check_room(scratch, estimate(plan).scratch_bytes)
+        yield kind(plan, scratch)
 
 
 def run_in_memory(plan: Plan, kind: type[TiledAnalysis] = FabTest) -> Completed:
+    """Run a plan, and keep its result in memory."""
     check_fits_in_memory(plan)
-    with prepared(plan, kind) as work:
-        runner = TileRunner(work)
+    with prepared(plan, kind) as analysis:
+        runner = TileRunner(analysis)
         computed = runner.compute(TileSink())
     attributes, summary = runner.conclude()
     held = HeldResult(
-        attributes, plan.layout, plan.cohorts.genes, plan.position, runner.tiles, summary, work.provenance
+        attributes, plan.layout, plan.cohorts.genes, plan.position, runner.tiles, summary, analysis.provenance
     )
     return Completed(outcome_for(held), computed, 0)
 
 
 def check_place(location: Location) -> None:
-    """The part of `check_output` that needs no plan, and so can come before the inputs are read."""
+    """Refuse an output that is not a result store. This needs no plan, so it can be called before inputs are read."""
     Folder(location, FORMAT).check_usable()
 
 
 def check_idle(location: Location) -> None:
+    """Refuse an output to which another run on this machine is writing."""
     Folder(location, FORMAT).check_idle()
 
 
@@ -92,22 +96,22 @@ def check_output(plan: Plan, location: Location, overwrite: bool) -> None:
     folder = Folder(location, FORMAT)
     if not overwrite and (stored := folder.started()):
         finished = folder.finished()
-        _refuse(location, plan.differences(stored) if finished else _obstacles(plan, stored))
+        _refuse_if_different(location, plan.differences(stored) if finished else _reasons_not_to_resume(plan, stored))
         if finished:
             return
     costs = estimate(plan)
     check_room(location, costs.result_bytes + costs.scratch_bytes)
 
 
-def _obstacles(plan: Plan, stored: dict[str, Any]) -> list[str]:
-    """Why this run cannot add its tiles to those of the stored one."""
+def _reasons_not_to_resume(plan: Plan, stored: dict[str, Any]) -> list[str]:
+    """The reasons why this run cannot add its tiles to those of the stored one."""
     found = plan.differences(stored)
     if stored["fabdask_version"] != __version__:
         found.append(f"it was begun by fabdask {stored['fabdask_version']}, and this is {__version__}")
     return found
 
 
-def _refuse(location: Location, differences: list[str]) -> None:
+def _refuse_if_different(location: Location, differences: list[str]) -> None:
     if differences:
         raise StoreError(
             f"{location} exists, and holds another run: {'; '.join(differences)}. Choose another output, or add "
@@ -116,30 +120,31 @@ def _refuse(location: Location, differences: list[str]) -> None:
 
 
 def run_into_store(plan: Plan, location: Location, overwrite: bool, kind: type[TiledAnalysis] = FabTest) -> Completed:
+    """Run a plan into a store. A finished store of the same plan is reused, and an unfinished one is resumed."""
     folder = Folder(location, FORMAT)
     check_output(plan, location, overwrite)
     with folder.locked():
         stored, finished = folder.started(), folder.finished()
         check_output(plan, location, overwrite)  # Another run may have come and gone before the lock was ours.
         if finished and not overwrite:
-            if whole := _verified(plan, location):
-                return whole
-            _refuse(location, _obstacles(plan, finished))
-        # A job that is pre-empted comes back with the same flags, so --overwrite spares its own unfinished work.
-        empty = bool(overwrite and stored and (finished or _obstacles(plan, stored)))
-        if empty:
-            _check_shared(folder)
-        with folder.claimed(plan.attributes(), stored, empty) as claim:
+            if reused := _reuse_if_intact(plan, location):
+                return reused
+            _refuse_if_different(location, _reasons_not_to_resume(plan, finished))
+        # A job that is pre-empted comes back with the same flags, so `overwrite` keeps its own unfinished work.
+        start_afresh = bool(overwrite and stored and (finished or _reasons_not_to_resume(plan, stored)))
+        if start_afresh:
+            _check_workers_see(folder)
+        with folder.claimed(plan.attributes(), stored, start_afresh) as claim:
             try:
-                return _fill(plan, claim, kind)
+                return _compute_into_store(plan, claim, kind)
             except (StoreError, FileNotFoundError):
                 claim.check()
-                _check_shared(folder)
+                _check_workers_see(folder)
                 raise
 
 
-def _check_shared(folder: Folder) -> None:
-    """Ask a worker whether it sees a store that this process does."""
+def _check_workers_see(folder: Folder) -> None:
+    """Raise an error if a worker cannot see the store that this process sees."""
     if active_client() and not all(list(run_graphs([task("look", folder.started)]))):
         raise StoreError(
             f"The workers cannot see {folder.location}. Write to a file system that they share with this command, "
@@ -147,8 +152,8 @@ def _check_shared(folder: Folder) -> None:
         )
 
 
-def _verified(plan: Plan, location: Location) -> Completed | None:
-    """A finished result of the same plan, if every part of it can be read."""
+def _reuse_if_intact(plan: Plan, location: Location) -> Completed | None:
+    """Return the finished result of the same plan, or None if any part of it cannot be read."""
     observer, tiles = plan.run_log.observer, plan.layout.tiles()
     try:
         result = StoredResult(location)
@@ -160,7 +165,7 @@ def _verified(plan: Plan, location: Location) -> Completed | None:
         for done, _ in enumerate(run_graphs(task("verify", _read_tile, result, index) for index in tiles), 1):
             observer.progress("Checking the existing result", done, len(tiles))
     except StoreError:
-        _check_shared(Folder(location, FORMAT))
+        _check_workers_see(Folder(location, FORMAT))
         observer.inform(f"{location} is damaged, and will be repaired")
         return None
     plan.run_log.warn(*stored_warnings(result.attributes))
@@ -173,27 +178,28 @@ def _read_tile(result: StoredResult, index: TileIndex) -> None:
     result.tile(index)
 
 
-def _fill(plan: Plan, claim: Claim, kind: type[TiledAnalysis]) -> Completed:
+def _compute_into_store(plan: Plan, claim: Claim, kind: type[TiledAnalysis]) -> Completed:
+    """Prepare the cohorts, compute the tiles that the store lacks, and write the summary."""
     folder = claim.folder
     folder.reopen()
     abandoned = (folder.run / "work").children()
-    claim.check()  # None of those is a newer run's.
+    claim.check()  # This run still owns the store, so none of these working folders belongs to a newer run.
     for name in abandoned:
         (folder.run / "work" / name).remove()
-    work = kind(plan, folder.run / "work" / claim.owner)
-    for held in *plan.cohorts.all, plan.priors.matrix:
-        if held:
-            held.source.release()
+    analysis = kind(plan, folder.run / "work" / claim.owner)
+    for prepared_input in *plan.cohorts.all, plan.priors.matrix:
+        if prepared_input:
+            prepared_input.source.release()
     if active_client():
         return_pages()
-    store, runner = TileStore(folder.location, plan.layout, plan.run_id, work.arrays), TileRunner(work)
+    store, runner = TileStore(folder.location, plan.layout, plan.run_id, analysis.arrays), TileRunner(analysis)
     claim.check()
     store.create()
-    runner.take_up(store)
+    runner.resume_from(store)
     computed = runner.compute(TileSink(store, claim))
     plan.run_log.observer.progress("Computing q-values", 0, 1)
     attributes, summary = runner.conclude()
-    store.finish(claim, attributes, plan.cohorts.genes, plan.position, runner.seals(), summary, work.provenance)
+    store.finish(claim, attributes, plan.cohorts.genes, plan.position, runner.seals(), summary, analysis.provenance)
     plan.run_log.observer.progress("Computing q-values", 1, 1)
     result = StoredResult(replace(folder.location, lease=None))
     return Completed(outcome_for(result), computed, len(runner.records) - computed)

@@ -125,7 +125,7 @@ class TileRunner:
         self.tiles: dict[TileIndex, Tile] = {}
         """Only of a run that has no store."""
 
-    def take_up(self, store: TileStore) -> None:
+    def resume_from(self, store: TileStore) -> None:
         """Count the tiles that an earlier run left, and that are whole."""
 
         def graphs(batch: list[TileIndex]) -> list[Delayed]:
@@ -155,9 +155,11 @@ class TileRunner:
         tile_cost: TileCost,
         graphs: Callable[[list[TileIndex]], list[Delayed]],
     ) -> None:
-        cut = batches(tiles, tile_cost.largest(bool(active_client())), threads_to_fill, tile_cost.shares_reads)
+        cut = batches(tiles, tile_cost.largest_batch(bool(active_client())), threads_to_fill, tile_cost.shares_reads)
         reports: Iterator[_Report] = run_graphs(
-            (then(name, _report, len(batch), *graphs(batch)) for batch in cut), tile_cost.width, tile_cost.ahead
+            (then(name, _report, len(batch), *graphs(batch)) for batch in cut),
+            tile_cost.parallel_tasks,
+            tile_cost.queued_batches,
         )
         self._observer.progress(stage, done := 0, len(tiles))
         with contextlib.closing(reports):  # type: ignore[type-var]

@@ -69,7 +69,7 @@ def test_workers_need_only_the_store(strangers, study, out, home, monkeypatch):
     assert tasks_done() > before
 
     before = tasks_done()
-    monkeypatch.setattr(costs, "_MOST_SENT", 0)  # Unless those are too many.
+    monkeypatch.setattr(costs, "_MAX_BYTES_SENT_WITH_TASK", 0)  # Unless those are too many.
     assert_same(fabdask.correlation_test(**study.keywords), study.expected)
     assert tasks_done() == before
 
