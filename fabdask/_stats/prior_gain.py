@@ -33,7 +33,7 @@ class AlternativePriors:
     def trial(self, tile: Tile, rules: PValueRules) -> np.ndarray:
         """A row for each pair: its weight, and log p under each prior. If no source has a fit, the tile's own."""
         picked = tile[np.divmod(self.places, tile.r.shape[1])]
-        s2 = float(np.mean(sampling_variance(picked.n - rules.n_covariates))) if len(self.places) else 1.0
+        s2 = float(np.mean(sampling_variance(rules.effective_n(picked.n)))) if len(self.places) else 1.0
         tiles = [replace(picked, prior_mean=mean, prior_var=np.maximum(left - s2, s2 / 4)) for mean, left in self.fits]
         tiles += [picked] * (len(tiles) == 1)
         return np.column_stack([self.weights, *(each.log_pvalues(rules)[1] for each in tiles)]).astype(np.float32)

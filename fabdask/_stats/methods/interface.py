@@ -58,10 +58,18 @@ class Pairs:
     fisher: np.ndarray
     """Their Fisher z, in single precision."""
     n: np.ndarray
-    """Less the covariates; a scalar where all pairs have the same."""
+    """The effective sample size, after covariates. A scalar if all pairs have the same."""
     prior_features: list[PriorFeature]
     samples: Samples
     excluded: np.ndarray | None = None
+    """Pairs that must stay out of the fit."""
+    shared: np.ndarray | None = None
+    """The number of samples in which both genes are observed. None if that is `n` plus the number of covariates."""
+
+    @property
+    def n_shared(self) -> np.ndarray:
+        """The number of samples in which both genes are observed."""
+        return self.n + self.samples.n_covariates if self.shared is None else self.shared
 
     @lazy
     def usable(self) -> np.ndarray:

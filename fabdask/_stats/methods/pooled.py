@@ -146,7 +146,7 @@ def _add_covariances(totals: list[np.ndarray], band: Band, pairs: Pairs, terms: 
     has_gaps = samples.has_gaps
     if has_gaps:  # A pair's mean is over its own samples, so each of them counts for more.
         scale = scale * samples.n
-        scale /= (pairs.n + samples.n_covariates).clip(1).astype(np.float32)
+        scale /= pairs.n_shared.clip(1).astype(np.float32)
     squares = band.a.single**2, band.b.single**2
     sums = np.stack([_sum_over_pairs(band, squares, column * scale, terms.r, has_gaps) for column in terms.columns])
     for place, influence in enumerate((inverse @ sums / samples.n).astype(np.float32)):
