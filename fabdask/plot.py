@@ -5,10 +5,10 @@ whole run, from the counts and the sample of pairs that it kept, so they read no
 number of pairs.
 """
 
+from fabdask._report.diagnostic_plots import discoveries, link, pvalue_histogram, pvalue_scatter, ranked_pvalues
 from fabdask._report.gene_plots import heatmap, network
 from fabdask._report.module_plots import hubs, modules, traits
 from fabdask._report.pair_plots import pair
-from fabdask._report.run_plots import discoveries, link, pvalue_histogram, pvalue_scatter, ranked_pvalues
 
 __all__ = [
     "discoveries",

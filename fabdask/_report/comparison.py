@@ -14,7 +14,9 @@ from fabdask._options.declaration import declared
 from fabdask._options.requests import Comparison
 from fabdask._report import methods_paragraph, pair_plots
 from fabdask._report.chosen_genes import ENOUGH_PAIRS, Chosen, genes_of, names_of, stored
-from fabdask._report.content import (
+from fabdask._report.data_and_modules import Evidence
+from fabdask._report.discovery_scan import CONFIDENCE
+from fabdask._report.overview import (
     FEW_TILES,
     SCATTER_BOX,
     SCATTER_SIZE,
@@ -24,8 +26,6 @@ from fabdask._report.content import (
     distinct,
     of_genes,
 )
-from fabdask._report.evidence import Evidence
-from fabdask._report.findings import CONFIDENCE
 from fabdask._report.style import Picture, picture
 from fabdask._result.comparison import changes_of
 from fabdask._result.edge_search import Edges, edge_columns

@@ -11,7 +11,7 @@ from fabdask._modules.modules import origin_of
 from fabdask._modules.requested_tests import ModuleTests
 from fabdask._modules.strongest_links import NEIGHBOURS
 from fabdask._options.inputs import PRIOR_KINDS
-from fabdask._report.run_plots import has_prior_information
+from fabdask._report.diagnostic_plots import has_prior_information
 from fabdask._report.style import counted, listed
 
 Attributes = Mapping[str, Any]

@@ -17,10 +17,10 @@ from fabdask._prepare.run_log import Observer
 from fabdask._report import style
 from fabdask._report.chosen_genes import choose
 from fabdask._report.comparison import comparison
-from fabdask._report.content import Content, content
-from fabdask._report.evidence import gather
+from fabdask._report.data_and_modules import gather
+from fabdask._report.diagnostic_plots import check_level, whole_run
 from fabdask._report.gene_plots import MOST_IN_NETWORK
-from fabdask._report.run_plots import check_level, whole_run
+from fabdask._report.overview import Content, content
 from fabdask._result.comparison import is_comparison
 from fabdask._result.dataset import as_result, open_result
 from fabdask._result.queries import ResultOrPath

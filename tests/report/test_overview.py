@@ -72,7 +72,7 @@ def test_without_its_data_it_says_what_is_missing(stored, files, write, change):
 
 
 def test_large_data_is_read_only_on_request(stored, write, monkeypatch):
-    monkeypatch.setattr("fabdask._report.evidence.MOST_VALUES", 100)
+    monkeypatch.setattr("fabdask._report.data_and_modules.MOST_VALUES", 100)
     assert "too large" in write(stored)["lack"]
     assert write(stored, modules=True, overwrite=True)["n-modules"] == "3"
 

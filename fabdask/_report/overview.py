@@ -20,11 +20,11 @@ from fabdask._modules.strongest_links import StrongestLinks
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._options.settings import Settings
 from fabdask._prepare.run_log import Observer
-from fabdask._report import gene_plots, methods_paragraph, module_plots, pair_plots, run_plots
+from fabdask._report import diagnostic_plots, gene_plots, methods_paragraph, module_plots, pair_plots
 from fabdask._report.chosen_genes import ENOUGH_PAIRS, Chosen, genes_of
-from fabdask._report.evidence import Evidence
-from fabdask._report.findings import CONFIDENCE, Findings, find
-from fabdask._report.run_plots import PriorFacts, has_prior_information
+from fabdask._report.data_and_modules import Evidence
+from fabdask._report.diagnostic_plots import PriorFacts, has_prior_information
+from fabdask._report.discovery_scan import CONFIDENCE, Findings, find
 from fabdask._report.style import GUIDE, Draw, Picture, picture
 from fabdask._result.outcome import Outcome
 from fabdask._result.summary import verdict
@@ -188,15 +188,15 @@ def _modules(related: ModuleTests, fdr: float) -> Content:
 
 def diagnostics(result: xr.Dataset, fdr: float, prior: bool = True) -> dict[str, Picture]:
     def discoveries(ax: Axes) -> None:
-        run_plots.discoveries(result, max_fdr=min(4 * fdr, (1 + fdr) / 2), ax=ax).axvline(fdr, **GUIDE)
+        diagnostic_plots.discoveries(result, max_fdr=min(4 * fdr, (1 + fdr) / 2), ax=ax).axvline(fdr, **GUIDE)
 
     plots: dict[str, Draw] = {
         "discoveries": discoveries,
-        "histogram": lambda ax: run_plots.pvalue_histogram(result, ax=ax),
+        "histogram": lambda ax: diagnostic_plots.pvalue_histogram(result, ax=ax),
     }
     if prior:
-        plots["link"] = lambda ax: run_plots.link(result, ax=ax)
-        plots["scatter"] = lambda ax: run_plots.pvalue_scatter(result, ax=ax)
+        plots["link"] = lambda ax: diagnostic_plots.link(result, ax=ax)
+        plots["scatter"] = lambda ax: diagnostic_plots.pvalue_scatter(result, ax=ax)
     return {name: picture(draw, _SMALL, _SMALL_BOX) for name, draw in plots.items()}
 
 
