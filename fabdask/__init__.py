@@ -6,25 +6,29 @@ Start with `correlation_test`. Each name is imported when it is first used, so t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fabdask._errors import FabdaskWarning, InputError
+from fabdask._errors import ClusterError, FabdaskWarning, InputError, StorageError
 from fabdask._version import __version__
 
 if TYPE_CHECKING:
-    from fabdask._api.calibrate import calibrate
+    from fabdask._api.calibrate import Calibration, calibrate
     from fabdask._api.compare import compare
     from fabdask._api.correlation_test import correlation_test
     from fabdask._api.fisher_z import fisher_z
     from fabdask._api.ingest import ingest
     from fabdask._api.modules import modules
+    from fabdask._modules.modules import Modules
     from fabdask._report.page import report
     from fabdask._result.dataset import open_result, readjust
     from fabdask._result.export import export
     from fabdask._result.queries import adjacency, degree, discoveries, partners
     from fabdask._result.summary import summary
     from fabdask._stats.pvalues import fab_pvalue
-    from fabdask._validation.simulation import simulate
+    from fabdask._validation.simulation import Study, simulate
 
 _HOMES = {
+    "Calibration": "_api.calibrate",
+    "Modules": "_modules.modules",
+    "Study": "_validation.simulation",
     "adjacency": "_result.queries",
     "calibrate": "_api.calibrate",
     "compare": "_api.compare",
@@ -44,8 +48,13 @@ _HOMES = {
     "summary": "_result.summary",
 }
 __all__ = [
+    "Calibration",
+    "ClusterError",
     "FabdaskWarning",
     "InputError",
+    "Modules",
+    "StorageError",
+    "Study",
     "__version__",
     "adjacency",
     "calibrate",

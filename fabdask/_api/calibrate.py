@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,16 @@ from fabdask._engine.calibration_runs import FEWEST_GENES, Splits
 from fabdask._engine.run import prepared
 from fabdask._errors import InputError
 from fabdask._messages import flag, for_user
+from fabdask._options.inputs import Orientation
 from fabdask._options.requests import split_keywords
+from fabdask._options.settings import (
+    Adjustment,
+    CorrelationName,
+    MethodName,
+    MissingRule,
+    NullName,
+    TransformName,
+)
 from fabdask._prepare.plan import Plan, make_plan
 from fabdask._prepare.run_log import Observer
 from fabdask._result.outcome import TESTS
@@ -99,7 +108,65 @@ class Calibration:
 
 
 def calibrate(
-    data: Any, external: Any = None, *, repeats: int = 100, max_genes: int = 200, **settings: Any
+    data: Any,
+    external: Any = None,
+    *,
+    covariates: Any = None,
+    against: Any = None,
+    transform: TransformName = "none",
+    top_variable: int | None = None,
+    repeats: int = 100,
+    max_genes: int = 200,
+    genes: Orientation | None = None,
+    columns: str | Sequence[str] | None = None,
+    layer: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    covariate_columns: str | Sequence[str] | None = None,
+    categorical: str | Sequence[str] | None = None,
+    subset: Any = None,
+    annotations: Any = None,
+    pseudobulk: str | None = None,
+    adjust_depth: bool | Literal["auto"] = "auto",
+    gene_list: Any = None,
+    exclude_genes: Any = None,
+    gene_labels: Any = None,
+    genes_of_interest: Any = None,
+    against_columns: str | Sequence[str] | None = None,
+    min_observed: int = 0,
+    min_nonzero: int = 0,
+    correlation: CorrelationName = "pearson",
+    missing: MissingRule = "pairwise",
+    null: NullName = "auto",
+    adjust: Adjustment = "bh",
+    external_subset: Any = None,
+    external_covariates: Any = None,
+    external_against: Any = None,
+    external_genes: Orientation | None = None,
+    external_columns: str | Sequence[str] | None = None,
+    external_layer: str | None = None,
+    external_sheet: str | None = None,
+    external_transform: TransformName | None = None,
+    prior_matrix: Any = None,
+    prior_matrix_n: int | None = None,
+    prior_pairs: Any = None,
+    prior_sets: Any = None,
+    prior_modules: Any = None,
+    prior_loadings: Any = None,
+    method: MethodName = "pooled",
+    degree: int | None = None,
+    intercept: bool = True,
+    ridge: float = 0.0,
+    group_size: int | None = None,
+    n_bootstrap: int = 2000,
+    max_offset: float = 2.0,
+    seed: int = 0,
+    tile_size: int = 1024,
+    details: bool = False,
+    progress: bool = True,
 ) -> Calibration:
     """Measure how often FAB and UMPU reject true null pairs in data like yours, with your settings.
 
@@ -116,13 +183,27 @@ def calibrate(
 
     Parameters
     ----------
-    data, external, **settings
-        As for `correlation_test`, without `store` and `overwrite`. `seed` also draws the splits.
+    data
+        The tested cohort, in any form that `correlation_test` takes. `seed` also draws the splits.
     repeats
-        The number of splits. Standard errors are taken across them. There are half as many shuffled runs.
+        The number of random splits. Standard errors are taken across them, and there are half as many shuffled runs.
     max_genes
-        Each split tests a random sample of at most this many of the genes that pass the filters; fewer if there
-        are so many samples that these would not fit in memory. A shuffled run has five times as many.
+        Each split tests a random sample of at most this many genes, or fewer if memory requires. A shuffled run has
+        five times as many.
+    external, covariates, against, transform, top_variable, genes, columns, layer, sheet, encoding, separator, decimal
+        These are as in `correlation_test`.
+    storage_options, covariate_columns, categorical, subset, annotations, pseudobulk, adjust_depth, gene_list
+        These are as in `correlation_test`.
+    exclude_genes, gene_labels, genes_of_interest, against_columns, min_observed, min_nonzero, correlation, missing
+        These are as in `correlation_test`.
+    null, adjust, external_subset, external_covariates, external_against, external_genes, external_columns
+        These are as in `correlation_test`.
+    external_layer, external_sheet, external_transform, prior_matrix, prior_matrix_n, prior_pairs, prior_sets
+        These are as in `correlation_test`.
+    prior_modules, prior_loadings, method, degree, intercept, ridge, group_size, n_bootstrap, max_offset, seed
+        These are as in `correlation_test`.
+    tile_size, details, progress
+        These are as in `correlation_test`.
 
     Returns
     -------
@@ -136,15 +217,14 @@ def calibrate(
     >>> calibrate(study.data, study.external, repeats=40).verdict
     'calibrated'
     """
-    observer = PythonObserver(settings.pop("progress", True))
-    return measure({"data": data, "external": external, **settings}, repeats, max_genes, observer)
+    keywords = dict(locals())
+    del keywords["repeats"], keywords["max_genes"], keywords["progress"]
+    return measure(keywords, repeats, max_genes, PythonObserver(progress))
 
 
 def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer: Observer) -> Calibration:
     repeats = check_whole("repeats", repeats, _FEWEST_REPEATS, 10**9)
     max_genes = check_whole("max_genes", max_genes, FEWEST_GENES, _MOST_GENES)
-    if unwanted := sorted({"store", "overwrite"} & set(keywords)):
-        raise InputError(f"calibrate writes nothing. Leave out {' and '.join(unwanted)}.")
     plan = make_plan(*split_keywords(keywords), observer)
     with prepared(plan) as run:
         splits = Splits(plan, run.rules.null)

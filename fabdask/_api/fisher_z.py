@@ -2,33 +2,58 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from fabdask._api.progress import PythonObserver
 from fabdask._engine.fisher_array import cached_panel, fisher_array
-from fabdask._options.declaration import narrowed, takes
-from fabdask._options.inputs import CohortInputs, Inputs
-from fabdask._options.settings import CohortSettings, Settings
+from fabdask._options.declaration import narrowed
+from fabdask._options.inputs import CohortInputs, Inputs, Orientation
+from fabdask._options.requests import FisherZRequest
+from fabdask._options.settings import (
+    CohortSettings,
+    CorrelationName,
+    MissingRule,
+    Settings,
+    TransformName,
+)
 from fabdask._prepare.plan import make_plan
 from fabdask._store.result import DIMS
 
 
-@dataclass(frozen=True)
-class _Data:
-    data: Any
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Request(CohortSettings, CohortInputs, _Data):
-    pass
-
-
-@takes(_Request)
-def fisher_z(request: _Request) -> xr.DataArray:
+def fisher_z(
+    data: Any,
+    *,
+    covariates: Any = None,
+    transform: TransformName = "none",
+    top_variable: int | None = None,
+    genes: Orientation | None = None,
+    columns: str | Sequence[str] | None = None,
+    layer: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    covariate_columns: str | Sequence[str] | None = None,
+    categorical: str | Sequence[str] | None = None,
+    subset: Any = None,
+    annotations: Any = None,
+    pseudobulk: str | None = None,
+    adjust_depth: bool | Literal["auto"] = "auto",
+    gene_list: Any = None,
+    exclude_genes: Any = None,
+    gene_labels: Any = None,
+    genes_of_interest: Any = None,
+    min_observed: int = 0,
+    min_nonzero: int = 0,
+    correlation: CorrelationName = "pearson",
+    missing: MissingRule = "pairwise",
+    tile_size: int = 1024,
+) -> xr.DataArray:
     """Fisher's z, ``atanh(r)``, of every pair of genes, as a Dask array in which a chunk is a tile.
 
     The genes are read and standardised at once, as `correlation_test` would; no pair is computed until it is asked for.
@@ -40,7 +65,12 @@ def fisher_z(request: _Request) -> xr.DataArray:
     ----------
     data
         A samples x genes DataFrame or array, a DataArray, an AnnData, or a file's path or URL.
-    {options}
+    covariates, transform, top_variable, genes, columns, layer, sheet, encoding, separator, decimal, storage_options
+        These are as in `correlation_test`.
+    covariate_columns, categorical, subset, annotations, pseudobulk, adjust_depth, gene_list, exclude_genes
+        These are as in `correlation_test`.
+    gene_labels, genes_of_interest, min_observed, min_nonzero, correlation, missing, tile_size
+        These are as in `correlation_test`.
 
     Returns
     -------
@@ -57,12 +87,13 @@ def fisher_z(request: _Request) -> xr.DataArray:
     >>> bool(np.isclose(np.tanh(z[0, 25]), np.corrcoef(data.T)[0, 25]))
     True
     """
+    request = FisherZRequest(**locals())
     inputs = Inputs(request.data, **vars(narrowed(request, CohortInputs)))
     plan = make_plan(inputs, Settings(**vars(narrowed(request, CohortSettings))), PythonObserver())
     layout, tested = plan.layout, plan.cohorts.tested
     z = fisher_array(cached_panel(plan), layout, range(layout.grid[0]), range(layout.grid[1]), np.float64).z
-    genes, rows = np.array(plan.cohorts.genes, dtype=object), slice(layout.n_rows)
-    coordinates: dict[str, Any] = {"gene_a": genes[rows], "gene_b": genes}
+    names, rows = np.array(plan.cohorts.genes, dtype=object), slice(layout.n_rows)
+    coordinates: dict[str, Any] = {"gene_a": names[rows], "gene_b": names}
     if plan.cohorts.symbols:
         symbols = np.array(plan.cohorts.symbols, dtype=object)
         coordinates |= {"label_a": ("gene_a", symbols[rows]), "label_b": ("gene_b", symbols)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fabdask._options.settings import Adjustment
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -30,7 +31,7 @@ _ALREADY_DONE: dict[str, Any] = {"correlation": "pearson", "transform": "none", 
 class Splits:
     """Filters, transforms and ranks are applied, and the null is chosen, once: no shuffle would change them."""
 
-    def __init__(self, plan: Plan, null: str) -> None:
+    def __init__(self, plan: Plan, null: Any) -> None:
         self._plan, self._null, self._rng = plan, null, np.random.default_rng(plan.settings.seed)
         room = max(HELD_VALUES // max(cohort.n for cohort in plan.cohorts.all), FEWEST_GENES)
         self.pool = self._draw(np.arange(plan.layout.n_genes), room)
@@ -68,7 +69,7 @@ class Splits:
                 values[rows] = self._rng.permuted(values[rows], axis=0)
             yield self._test(genes, values, self._plan.settings.adjust)
 
-    def _test(self, genes: np.ndarray, values: np.ndarray, adjust: str) -> Outcome:
+    def _test(self, genes: np.ndarray, values: np.ndarray, adjust: Adjustment) -> Outcome:
         plan, places = self._plan, np.searchsorted(self.pool, genes)
         names, n_rows = [plan.cohorts.genes[gene] for gene in genes], int(np.searchsorted(genes, plan.layout.n_rows))
         held = zip(plan.cohorts.all, [values, *(external[:, places] for external in self._externals)], strict=True)

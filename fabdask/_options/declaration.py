@@ -1,4 +1,4 @@
-"""What a declaration of an option holds, and the signatures and checks that follow from it. It needs no NumPy."""
+"""What a declaration of an option holds, and the checks that follow from it. It needs no NumPy."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field, fields
 from enum import Enum
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, get_args
 
 from fabdask._checks import check_choice, check_real, check_switch, check_whole
 from fabdask._errors import InputError
@@ -43,7 +43,7 @@ class RepeatedFlag(tuple[Any, ...]):
 class Option:
     group: Group
     help: str
-    """Other options are written as flags, and respelled for Python."""
+    """For the command line and the docstring alike. It names other options with `flag`."""
     kind: Any
     """A type; a tuple of choices; "path"; "names"; or None for what only Python can give."""
     low: float = 0
@@ -67,6 +67,8 @@ class Option:
 
 
 def option(default: Any, group: Group, help: str, kind: Any, **more: Any) -> Any:
+    """A dataclass field that declares an option. For a choice, `kind` is a Literal type."""
+    kind = get_args(kind) or kind
     return field(default=default, metadata={"option": Option(group, help, kind, **more)})
 
 

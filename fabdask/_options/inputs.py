@@ -4,69 +4,80 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from fabdask._messages import flag
 from fabdask._options.declaration import Group, option
 
 PRIOR_KINDS = ("prior_matrix", "prior_pairs", "prior_sets", "prior_modules", "prior_loadings")
-"""Of prior knowledge."""
-_ORIENTATIONS = ("rows", "columns")
-_GENES = "A file, or names as in TP53,MYC."
-_AS_MAPPING = 'Or a mapping, as in ``{"cell_type": "B"}``.'
+Orientation = Literal["rows", "columns"]
+SUBSET = {"metavar": "COLUMN=VALUE", "python": 'A mapping such as ``{"cell_type": "B"}`` also works.'}
+_GENES = "Give a file, or names as in TP53,MYC."
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadingOptions:
     """How to read a cohort's file."""
 
-    genes: str | None = option(
-        None, Group.READING, "Where a table has its genes, if its labels do not show it.", _ORIENTATIONS
+    genes: Orientation | None = option(
+        None,
+        Group.READING,
+        "Whether the genes of a table are its rows or columns, if its labels do not show that.",
+        Orientation,
     )
     columns: str | Sequence[str] | None = option(
-        None, Group.READING, "Which columns of a table are values: names, or a pattern such as '*_FPKM'.", "names"
+        None, Group.READING, "The columns of a table that hold values: names, or a pattern such as '*_FPKM'.", "names"
     )
     layer: str | None = option(None, Group.READING, "The AnnData layer to read, or raw.", str)
     sheet: str | None = option(None, Group.READING, "The worksheet to read.", str)
     encoding: str | None = option(None, Group.READING, "The encoding of text files, if it cannot be detected.", str)
     separator: str | None = option(None, Group.READING, "The separator of text tables, if it cannot be detected.", str)
     decimal: str | None = option(None, Group.READING, "The decimal mark of text tables, if it is ambiguous.", str)
-    storage_options: Mapping[str, Any] | None = option(None, Group.READING, "For fsspec, for every URL.", None)
+    storage_options: Mapping[str, Any] | None = option(
+        None, Group.READING, "Options that fsspec is given for every URL, such as credentials.", None
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class CohortInputs(ReadingOptions):
-    """What narrows down and describes a cohort."""
+    """The tables and lists that describe a cohort and choose among its samples and genes."""
 
     covariates: Any = option(
-        None, Group.COMMON, "A table, by sample, of what to adjust for. Text is categorical.", "path", repeats=True
-    )
-    covariate_columns: Sequence[str] | None = option(
-        None, Group.SAMPLES, "Adjust only for these columns of that table, or for these annotations.", "names"
-    )
-    categorical: Sequence[str] | None = option(None, Group.SAMPLES, "Covariates whose numbers are labels.", "names")
-    subset: Any = option(
         None,
-        Group.SAMPLES,
-        "Take only the samples with this annotation, as in cell_type=B.",
-        "names",
-        metavar="COLUMN=VALUE",
-        python=_AS_MAPPING,
+        Group.COMMON,
+        "A table of variables to adjust for, such as batch or age, with one row per sample. Text columns are treated "
+        "as categories.",
+        "path",
+        repeats=True,
+    )
+    covariate_columns: str | Sequence[str] | None = option(
+        None, Group.SAMPLES, "Adjust only for these columns of that table, or for these sample annotations.", "names"
+    )
+    categorical: str | Sequence[str] | None = option(
+        None, Group.SAMPLES, "Covariates whose numbers are labels, such as batch numbers, and not quantities.", "names"
+    )
+    subset: Any = option(
+        None, Group.SAMPLES, "Use only the samples with this annotation, as in cell_type=B.", "names", **SUBSET
     )
     annotations: Any = option(
         None, Group.SAMPLES, "A table of sample annotations, for data that carries none.", "path", repeats=True
     )
     gene_list: Any = option(None, Group.GENES, f"Test only these genes. {_GENES}", "path", repeats=True)
     exclude_genes: Any = option(
-        None, Group.GENES, "Leave out these genes. A file, or names and patterns such as 'AFFX*'.", "path", repeats=True
+        None,
+        Group.GENES,
+        "Leave out these genes. Give a file, names, or patterns such as 'AFFX*'.",
+        "path",
+        repeats=True,
     )
     gene_labels: Any = option(
         None,
         Group.GENES,
-        "A table from probe or id to symbol, for display. A column of symbols in the data is used unasked.",
+        "A table that gives the symbol to show for each probe or id. By default, a column of symbols in the data is "
+        "used.",
         "path",
         repeats=True,
-        python="Or a mapping.",
+        python="A mapping also works.",
     )
     genes_of_interest: Any = option(
         None,
@@ -74,7 +85,7 @@ class CohortInputs(ReadingOptions):
         f"Test only the pairs that include one of these genes. {_GENES}",
         "path",
         repeats=True,
-        python="They become the rows (``gene_a``) of the result.",
+        python="These genes become the rows (``gene_a``) of the result.",
     )
 
 
@@ -84,11 +95,15 @@ class _Cohorts:
     external: Any = option(
         None,
         Group.COMMON,
-        "A related cohort of other samples, to learn from. It is matched by gene name.",
+        "A related cohort of other samples, which serves as prior information. Its genes are matched by name.",
         "path",
         repeats=True,
-        python="Or a list of cohorts, each of which earns its own trust.",
+        python="Give a list to use several cohorts. The test learns how far to trust each.",
     )
+
+
+def _for_external(name: str) -> str:
+    return f"The value of {flag(name)} for the external cohorts, if it differs from the tested cohort's."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,53 +113,67 @@ class Inputs(CohortInputs, _Cohorts):
     against: Any = option(
         None,
         Group.COMMON,
-        "A second table on the same samples, such as traits. Only its columns against the genes are tested.",
+        "A second table on the same samples, such as traits. Each of its columns is tested against each gene, and "
+        "pairs of genes are not tested.",
         "path",
         repeats=True,
-        python="They become the rows (``gene_a``) of the result. Samples are matched by name.",
+        python="The columns become the rows (``gene_a``) of the result. Samples are matched by name.",
     )
-    against_columns: Sequence[str] | None = option(None, Group.GENES, "Test only these columns of that table.", "names")
+    against_columns: str | Sequence[str] | None = option(
+        None, Group.GENES, "Test only these columns of the second table.", "names"
+    )
     external_subset: Any = option(
         None,
         Group.EXTERNAL,
-        f"The external samples, by annotation. Without {flag('external')}, they come from the tested file.",
+        f"Use only the external samples with this annotation. Without {flag('external')}, they come from the tested "
+        "file.",
         "names",
-        metavar="COLUMN=VALUE",
-        python=_AS_MAPPING,
+        **SUBSET,
     )
     external_covariates: Any = option(
-        None, Group.EXTERNAL, "What to adjust them for: one table, or one for each cohort.", "path", repeats=True
+        None,
+        Group.EXTERNAL,
+        "The covariates of the external cohorts: one table for all, or one for each cohort.",
+        "path",
+        repeats=True,
     )
     external_against: Any = option(
         None,
         Group.EXTERNAL,
-        f"Their second table, if that of {flag('against')} lacks their samples.",
+        f"The second table of the external cohorts, if the table of {flag('against')} lacks their samples.",
         "path",
         repeats=True,
     )
-    external_genes: str | None = option(None, Group.EXTERNAL, f"If not as {flag('genes')} says.", _ORIENTATIONS)
+    external_genes: Orientation | None = option(None, Group.EXTERNAL, _for_external("genes"), Orientation)
     external_columns: str | Sequence[str] | None = option(
-        None, Group.EXTERNAL, f"As {flag('columns')}, for them.", "names"
+        None, Group.EXTERNAL, "The columns of the external tables that hold values: names, or a pattern.", "names"
     )
-    external_layer: str | None = option(
-        None, Group.EXTERNAL, f"If not as {flag('layer')} says. X is the main matrix.", str
-    )
-    external_sheet: str | None = option(None, Group.EXTERNAL, f"If not as {flag('sheet')} says.", str)
-    prior_matrix: Any = option(None, Group.KNOWLEDGE, "A published correlation matrix.", "path")
+    external_layer: str | None = option(None, Group.EXTERNAL, f"{_for_external('layer')} X is the main matrix.", str)
+    external_sheet: str | None = option(None, Group.EXTERNAL, _for_external("sheet"), str)
+    prior_matrix: Any = option(None, Group.KNOWLEDGE, "A published correlation matrix of genes x genes.", "path")
     prior_matrix_n: int | None = option(None, Group.KNOWLEDGE, "The number of samples behind that matrix.", int)
     prior_pairs: Any = option(
-        None, Group.KNOWLEDGE, "Gene pairs expected to correlate, with optional signed scores.", "path", repeats=True
+        None,
+        Group.KNOWLEDGE,
+        "Gene pairs that are expected to be co-expressed, with optional signed scores.",
+        "path",
+        repeats=True,
     )
     prior_sets: Any = option(
-        None, Group.KNOWLEDGE, "Gene sets, as GMT.", "path", repeats=True, python="Or a mapping from set to genes."
+        None,
+        Group.KNOWLEDGE,
+        "Gene sets, such as pathways, in a GMT file.",
+        "path",
+        repeats=True,
+        python="A mapping from each set to its genes also works.",
     )
     prior_modules: Any = option(
-        None, Group.KNOWLEDGE, "A module label for each gene, found in other samples.", "path", repeats=True
+        None, Group.KNOWLEDGE, "A table that gives each gene's module, as found in other samples.", "path", repeats=True
     )
     prior_loadings: Any = option(
         None,
         Group.KNOWLEDGE,
-        "Genes x factors, whose inner products are expected to resemble the correlations.",
+        "A table of genes x factors. Genes with similar loadings are expected to be co-expressed.",
         "path",
         repeats=True,
     )

@@ -9,8 +9,8 @@ from typing import Any
 
 from fabdask._errors import InputError
 from fabdask._options.declaration import Group, narrowed, option
-from fabdask._options.inputs import CohortInputs, Inputs
-from fabdask._options.settings import MAX_SEED, PLAIN_ADJUSTMENTS, CohortSettings, Settings
+from fabdask._options.inputs import SUBSET, CohortInputs, Inputs
+from fabdask._options.settings import MAX_SEED, CohortSettings, PlainAdjustment, Settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,10 +23,11 @@ class StoreOptions(ProgressOptions):
     store: str | os.PathLike[str] | None = option(
         None,
         Group.JOB,
-        "Write the result to this Zarr path or URL, and return it lazily. The same call again takes up a stopped run.",
+        "Write the result to this Zarr path or URL, and return it lazily. Repeating the call resumes a run that was "
+        "stopped.",
         None,
     )
-    overwrite: bool = option(False, Group.JOB, "Replace the output if it holds something else.", bool)
+    overwrite: bool = option(False, Group.JOB, "Replace the output if it holds another result.", bool)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,9 +49,6 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Inputs, Settings]:
     return Analysis(**keywords).split()
 
 
-_SUBSET = {"metavar": "COLUMN=VALUE", "python": 'Or a mapping, as in ``{"cell_type": "B"}``.'}
-
-
 @dataclass(frozen=True)
 class _Groups:
     a: Any
@@ -61,10 +59,18 @@ class _Groups:
 class Comparison(CohortSettings, CohortInputs, _Groups):
     """What decides a comparison."""
 
-    subset_a: Any = option(None, Group.COMMON, "The samples of the first group, by annotation.", "names", **_SUBSET)
-    subset_b: Any = option(None, Group.COMMON, "Those of the second group.", "names", **_SUBSET)
-    adjust: str = option("bh", Group.VALUES, "The FDR procedure.", PLAIN_ADJUSTMENTS)
-    seed: int = option(0, Group.VALUES, "Of the random regroupings that calibrate the test.", int, high=MAX_SEED)
+    subset_a: Any = option(
+        None, Group.COMMON, "The annotation that the samples of the first group have.", "names", **SUBSET
+    )
+    subset_b: Any = option(
+        None, Group.COMMON, "The annotation that the samples of the second group have.", "names", **SUBSET
+    )
+    adjust: PlainAdjustment = option(
+        "bh", Group.VALUES, "The procedure that controls the false discovery rate.", PlainAdjustment
+    )
+    seed: int = option(
+        0, Group.VALUES, "The seed for the random regroupings that calibrate the test.", int, high=MAX_SEED
+    )
 
     def settings(self) -> Settings:
         names = {each.name for each in fields(Settings)} & {each.name for each in fields(self)}
@@ -74,3 +80,32 @@ class Comparison(CohortSettings, CohortInputs, _Groups):
 @dataclass(frozen=True, kw_only=True)
 class ComparisonRequest(StoreOptions, Comparison):
     """The arguments of `compare`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrationRequest(ProgressOptions, Analysis):
+    """The arguments of `calibrate`."""
+
+    repeats: int = option(
+        100,
+        Group.COMMON,
+        "The number of random splits. Standard errors are taken across them, and there are half as many shuffled runs.",
+        int,
+    )
+    max_genes: int = option(
+        200,
+        Group.COMMON,
+        "Each split tests a random sample of at most this many genes, or fewer if memory requires. A shuffled run "
+        "has five times as many.",
+        int,
+    )
+
+
+@dataclass(frozen=True)
+class _Data:
+    data: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class FisherZRequest(CohortSettings, CohortInputs, _Data):
+    """The arguments of `fisher_z`."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 from fabdask._errors import InputError
 from fabdask._messages import flag
@@ -13,13 +13,21 @@ from fabdask._options.declaration import Group, declared, option
 
 MIN_SAMPLES = 4
 MAX_SEED = 2**63 - 1
-TRANSFORMS = ("none", "log", "logcpm", "residuals")
-ADJUSTMENTS = ("bh", "by", "weighted_bh", "storey", "weighted")
-PLAIN_ADJUSTMENTS = ("bh", "by", "storey")
-"""Those that need no prior."""
+TransformName = Literal["none", "log", "logcpm", "residuals"]
+CorrelationName = Literal["pearson", "spearman"]
+"""Each is the name of a file in `_stats/correlations/`."""
+NullName = Literal["auto", "exact", "guarded", "fisher"]
+"""Each but "auto" is the name of a file in `_stats/nulls/`."""
+MethodName = Literal["pooled", "external", "bootstrap"]
+MissingRule = Literal["pairwise", "complete"]
+Adjustment = Literal["bh", "by", "weighted_bh", "storey", "weighted"]
+PlainAdjustment = Literal["bh", "by", "storey"]
+"""The FDR procedures that need no prior."""
+ADJUSTMENTS: tuple[str, ...] = get_args(Adjustment)
+PLAIN_ADJUSTMENTS: tuple[str, ...] = get_args(PlainAdjustment)
 ADJUST_HELP = (
-    "The FDR procedure. weighted_bh favours the pairs that the prior makes easier to find. storey and weighted find "
-    "more still, but exceed their level if a few strong modules dominate."
+    "The procedure that controls the false discovery rate. weighted_bh favours the pairs that the prior makes easier "
+    "to find. storey and weighted find more still, but exceed their level if a few strong modules dominate."
 )
 GROUP_SIZES = {"external": 50, "bootstrap": 5}
 
@@ -28,36 +36,46 @@ GROUP_SIZES = {"external": 50, "bootstrap": 5}
 class CohortSettings:
     """How a cohort's values are prepared and cut into tiles."""
 
-    transform: str = option(
+    transform: TransformName = option(
         "none",
         Group.COMMON,
-        "For raw counts: logcpm, log2(1 + counts per million), for bulk samples; residuals for single cells. log is "
-        "log2(1 + x).",
-        TRANSFORMS,
+        "How to transform raw counts. Use logcpm, log2(1 + counts per million), for bulk samples, and residuals for "
+        "single cells. log is log2(1 + x).",
+        TransformName,
     )
-    top_variable: int | None = option(None, Group.COMMON, "Keep this many genes of the highest variance.", int, low=2)
+    top_variable: int | None = option(None, Group.COMMON, "Keep only this many of the most variable genes.", int, low=2)
     min_observed: int = option(0, Group.GENES, "Keep genes with at least this many observed values.", int)
     min_nonzero: int = option(0, Group.GENES, "Keep genes with at least this many non-zero values.", int)
     pseudobulk: str | None = option(
         None, Group.SAMPLES, "Sum the counts of the cells that share this annotation.", str, metavar="COLUMN"
     )
-    adjust_depth: bool | str = option(
+    adjust_depth: bool | Literal["auto"] = option(
         "auto",
         Group.SAMPLES,
-        "Adjust for sequencing depth always, or never. By default logcpm and residuals do so if genes depend on it.",
+        "Whether to adjust for sequencing depth. By default, logcpm and residuals do so if the genes depend on it.",
         bool,
     )
-    correlation: str = option(
+    correlation: CorrelationName = option(
         "pearson",
         Group.VALUES,
-        "For spearman, each gene is ranked once, among all its values.",
-        ("pearson", "spearman"),
+        "The correlation coefficient. The alternatives to pearson are less affected by outliers.",
+        CorrelationName,
     )
-    missing: str = option(
-        "pairwise", Group.VALUES, "Use each pair's own samples, or only complete samples.", ("pairwise", "complete")
+    missing: MissingRule = option(
+        "pairwise",
+        Group.VALUES,
+        "pairwise tests each pair on the samples that have both of its genes. complete leaves out every sample that "
+        "has a missing value.",
+        MissingRule,
     )
     tile_size: int = option(
-        1024, Group.JOB, "The most genes on a side of a tile. Priors are fitted within tiles.", int, low=2, high=8192
+        1024,
+        Group.JOB,
+        "Pairs are tested in square blocks, called tiles, with at most this many genes on a side. Priors are fitted "
+        "within tiles.",
+        int,
+        low=2,
+        high=8192,
     )
 
 
@@ -65,40 +83,60 @@ class CohortSettings:
 class Settings(CohortSettings):
     """Everything but the inputs that bears on a result."""
 
-    null: str = option(
+    null: NullName = option(
         "auto",
         Group.VALUES,
-        "exact is the t distribution; guarded allows for skewed and heavy-tailed genes; auto takes exact only if the "
-        "genes look normal. fisher is the paper's approximation, whose far tail is too thin.",
-        ("auto", "exact", "guarded", "fisher"),
+        "The null distribution. exact is the t distribution, and guarded widens it for skewed and heavy-tailed "
+        "genes. auto takes exact only if the genes look normal. fisher is the paper's approximation, whose far tail "
+        "is too thin.",
+        NullName,
     )
-    adjust: str = option("bh", Group.VALUES, ADJUST_HELP, ADJUSTMENTS)
-    external_transform: str | None = option(None, Group.EXTERNAL, f"If not as {flag('transform')} says.", TRANSFORMS)
-    method: str = option(
+    adjust: Adjustment = option("bh", Group.VALUES, ADJUST_HELP, Adjustment)
+    external_transform: TransformName | None = option(
+        None,
+        Group.EXTERNAL,
+        "The transform of the external cohorts, if it differs from the tested cohort's.",
+        TransformName,
+    )
+    method: MethodName = option(
         "pooled",
         Group.METHOD,
-        "pooled learns from all pairs how far to trust each source. external trusts the external cohort outright. "
-        "bootstrap is Algorithm 1 of Ding and Dunson.",
-        ("pooled", "external", "bootstrap"),
+        "How the prior is fitted. pooled learns from all pairs how far to trust each source. external trusts the "
+        "external cohort outright. bootstrap is Algorithm 1 of Ding and Dunson.",
+        MethodName,
     )
     degree: int | None = option(
-        None, Group.METHOD, "Of the polynomial in the external z: by default 1, or 0 for bootstrap.", int, high=5
+        None,
+        Group.METHOD,
+        "The degree of the polynomial that predicts a pair's Fisher z from the external cohort's. The default is 1, "
+        "or 0 for bootstrap.",
+        int,
+        high=5,
     )
-    intercept: bool = option(True, Group.METHOD, "Whether the linking model has an intercept.", bool)
-    ridge: float = option(0.0, Group.METHOD, "A penalty on the linking model's coefficients.", float, high=1e300)
+    intercept: bool = option(True, Group.METHOD, "Whether that regression has an intercept.", bool)
+    ridge: float = option(
+        0.0, Group.METHOD, "A ridge penalty on the coefficients of that regression.", float, high=1e300
+    )
     group_size: int | None = option(
-        None, Group.METHOD, "Pairs in a group: by default 50 for external and 5 for bootstrap.", int, low=1
+        None,
+        Group.METHOD,
+        "The number of pairs that are fitted together. The default is 50 for external and 5 for bootstrap.",
+        int,
+        low=1,
     )
-    n_bootstrap: int = option(2000, Group.METHOD, "Resamples of the bootstrap.", int, low=20, high=20_000)
+    n_bootstrap: int = option(2000, Group.METHOD, "The number of bootstrap resamples.", int, low=20, high=20_000)
     max_offset: float = option(
         2.0,
         Group.METHOD,
-        "The most that a prior can lean, in standard errors. The paper has inf.",
+        "The furthest that a prior may shift the test towards one sign, in standard errors. The paper sets no limit "
+        "(inf).",
         float,
         high=math.inf,
     )
-    seed: int = option(0, Group.METHOD, "Of everything random.", int, high=MAX_SEED)
-    details: bool = option(False, Group.JOB, "Also give each pair's prior_mean, prior_var and group.", bool)
+    seed: int = option(
+        0, Group.METHOD, "The seed for random numbers. The same seed gives the same result.", int, high=MAX_SEED
+    )
+    details: bool = option(False, Group.JOB, "Also store each pair's prior_mean, prior_var and group.", bool)
 
     def resolved(self) -> Settings:
         """Check every field, and fill in the defaults that depend on the method."""

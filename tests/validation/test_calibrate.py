@@ -171,7 +171,7 @@ def test_many_samples_mean_fewer_genes(monkeypatch):
 
 @pytest.mark.parametrize(
     ("keywords", "cause"),
-    [({"repeats": 1}, "repeats"), ({"max_genes": 1}, "max_genes"), ({"store": "x"}, "writes"), ({"metod": 1}, "metod")],
+    [({"repeats": 1}, "repeats"), ({"max_genes": 1}, "max_genes"), ({"metod": 1}, "metod")],
 )
 def test_bad_settings(keywords, cause):
     with pytest.raises(InputError, match=cause):
