@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from fabdask._options.settings import Adjustment
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fabdask._engine.run import run_in_memory
+from fabdask._options.settings import Adjustment
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.plan import Plan
@@ -17,8 +17,8 @@ from fabdask._prepare.priors import Priors
 from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._result.outcome import TESTS, Outcome
 from fabdask._stats import split_nulls
+from fabdask._stats.correlations import correlation_named
 from fabdask._stats.counts import Transform
-from fabdask._stats.standardise import ranks
 from fabdask._store.source import DenseMatrix, Source
 
 HELD_VALUES = 2**23
@@ -35,8 +35,10 @@ class Splits:
         self._plan, self._null, self._rng = plan, null, np.random.default_rng(plan.settings.seed)
         room = max(HELD_VALUES // max(cohort.n for cohort in plan.cohorts.all), FEWEST_GENES)
         self.pool = self._draw(np.arange(plan.layout.n_genes), room)
-        spearman, design = plan.settings.correlation == "spearman", plan.cohorts.tested.design
-        self._tested, *self._externals = (_read(cohort, self.pool, spearman) for cohort in plan.cohorts.all)
+        correlation, design = correlation_named(plan.settings.correlation), plan.cohorts.tested.design
+        self._tested, *self._externals = (
+            correlation.transform(cohort.read(self.pool).astype(np.float64, copy=False)) for cohort in plan.cohorts.all
+        )
         self._strata = split_nulls.find_strata(len(self._tested), design)
         self._loose = split_nulls.exchangeable(self._tested, design, self._strata)
 
@@ -84,12 +86,6 @@ class Splits:
             run_log=RunLog(SilentObserver(), explains=False),
         )
         return run_in_memory(changed).outcome
-
-
-def _read(cohort: Cohort, genes: np.ndarray, spearman: bool) -> np.ndarray:
-    """These genes, in the form whose Pearson correlation is the one asked for."""
-    values = cohort.read(genes).astype(np.float64, copy=False)
-    return ranks(values) if spearman else values
 
 
 def _holding(cohort: Cohort, values: np.ndarray, genes: np.ndarray, names: list[str]) -> Cohort:

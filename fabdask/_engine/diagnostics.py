@@ -10,9 +10,11 @@ from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, probed_genes
 from fabdask._prepare.plan import Plan
 from fabdask._stats import fdr
-from fabdask._stats.guarded_null import gene_shapes
+from fabdask._stats.correlations import correlation_named
 from fabdask._stats.influential_samples import influential_samples
 from fabdask._stats.normality import departure_from_normal, tail_inflation
+from fabdask._stats.nulls import null_named
+from fabdask._stats.nulls.guarded import gene_shapes
 from fabdask._stats.pvalues import smallest_significant_r
 from fabdask._stats.standardise import testable
 from fabdask._stats.tile import PValueRules, Tile
@@ -41,16 +43,16 @@ def choose_null(plan: Plan, profile: np.ndarray) -> tuple[str, str]:
     asked, cohort = plan.settings.null, plan.cohorts.tested
     alive = profile[testable(profile, cohort.n_covariates)]
     if asked != "auto":
-        if asked != "guarded" and len(alive) and tail_inflation(alive) > 2:
+        if not null_named(asked).allows_for_skew and len(alive) and tail_inflation(alive) > 2:
             plan.run_log.warn_of_validity(
                 f"The genes of {cohort.name} are so skewed or heavy-tailed that, with {cohort.n:,} samples and "
                 f"{flag('null', asked)}, p-values near 1e-5 are likely to be too small by a factor of 2 or more. "
                 f"Leave out {flag('null')}."
             )
         return asked, "it was asked for"
-    if plan.settings.correlation == "spearman":
-        return "guarded", "ranks are not normal"
-    reason = departure_from_normal(alive) if len(alive) else None
+    reason = correlation_named(plan.settings.correlation).reason_to_guard
+    if not reason and len(alive):
+        reason = departure_from_normal(alive)
     return ("guarded", reason) if reason else ("exact", "the genes look normal")
 
 
@@ -72,7 +74,7 @@ def warn_of_influential_samples(plan: Plan, probe: np.ndarray, profile: np.ndarr
     if not len(a):
         return
     pairs = Tile(r[a, b], n[a, b], np.array(0.0), np.array(np.inf))
-    if rules.null == "guarded":
+    if null_named(rules.null).allows_for_skew:
         shape = gene_shapes(profile, cohort.n_covariates)
         pairs = Tile(**pairs.arrays(), shape_a=shape[a], shape_b=shape[b])
     log_p = pairs.log_pvalues(rules)[0]
@@ -91,9 +93,10 @@ def warn_of_influential_samples(plan: Plan, probe: np.ndarray, profile: np.ndarr
 
 
 def warn_of_small_overlap(plan: Plan, probe: np.ndarray, profile: np.ndarray) -> None:
-    """Genes are ranked once, which is far from ranking each pair's own samples where those are few."""
+    """Each gene is transformed once, which is far from transforming a pair's shared samples where those are few."""
     cohort = plan.cohorts.tested
-    if plan.settings.correlation != "spearman" or not cohort.has_gaps:
+    correlation = correlation_named(plan.settings.correlation)
+    if correlation.is_linear or not cohort.has_gaps:
         return
     observed = profile["observed"][testable(profile, cohort.n_covariates)]
     thin = len(observed) > 1 and 2 * observed.min() < observed.max()
@@ -103,7 +106,8 @@ def warn_of_small_overlap(plan: Plan, probe: np.ndarray, profile: np.ndarray) ->
         thin = ((shared >= MIN_SAMPLES) & (2 * shared < shared.diagonal())).any()
     if thin:
         plan.run_log.warn(
-            f"Some genes of {cohort.name} overlap in under half of their samples. Each gene is ranked once, among all "
-            "its values, so Spearman's r of such a pair can be far from that of pandas and R, which rank the shared "
-            f"samples anew. Use {flag('min_observed')} or {flag('missing', 'complete')} to make them agree."
+            f"Some genes of {cohort.name} overlap in under half of their samples. Each gene is transformed once, "
+            f"using all its values, so the {correlation.title} correlation of such a pair can be far from that of "
+            f"pandas and R, which use only the shared samples. Use {flag('min_observed')} or "
+            f"{flag('missing', 'complete')} to make them agree."
         )

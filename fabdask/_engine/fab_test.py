@@ -22,8 +22,9 @@ from fabdask._engine.tile_runner import TiledAnalysis, TileSink
 from fabdask._messages import flag
 from fabdask._prepare.plan import Plan, provenance_of
 from fabdask._stats.fdr import WEIGHTED
-from fabdask._stats.guarded_null import gene_shapes
 from fabdask._stats.methods import method_of
+from fabdask._stats.nulls import null_named
+from fabdask._stats.nulls.guarded import gene_shapes
 from fabdask._stats.prior_gain import estimate_gains
 from fabdask._stats.tile import PValueRules
 from fabdask._stats.tile_layout import TileIndex
@@ -46,7 +47,7 @@ class FabTest(TiledAnalysis):
             warn_of_influential_samples(plan, probe, profile, self.rules)
             warn_of_small_overlap(plan, probe, profile)
         self.provenance = provenance_of(
-            plan, profile, gene_shapes(profile, self.rules.n_covariates) if null == "guarded" else None
+            plan, profile, gene_shapes(profile, self.rules.n_covariates) if null_named(null).allows_for_skew else None
         )
         self.matrix = prepare_matrix(plan.priors.matrix, plan.layout, space) if plan.priors.matrix else None
         self.has_sparse_genes = bool(np.count_nonzero(self.tested.profile["raised"] > 0) > 1)

@@ -18,6 +18,7 @@ from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import MOST_ROWS, Cohort, probed_genes, read_columns, take_columns
 from fabdask._prepare.priors import PublishedMatrix
 from fabdask._prepare.run_log import Observer
+from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.sample_bands import BAND_HEIGHT, Genes, Samples, has_gaps
 from fabdask._stats.standardise import PROFILE, standardise
@@ -231,11 +232,11 @@ def prepare_cohort(
     if cohort.design is not None:
         design = space.array(f"{name}-design", cohort.design.shape, (BAND_HEIGHT, 2**20), np.float64, sparse=False)
         design[:] = cohort.design
-    spearman = settings.correlation == "spearman"
+    correlation = correlation_named(settings.correlation)
     probed = np.zeros(layout.n_genes, dtype=bool)
     probed[probed_genes(cohort)] = tested and cohort.n <= MOST_ROWS
     calls: list[Callable[[], tuple[slice, np.ndarray, np.ndarray]]] = [
-        partial(_standardise_strip, staged, design, spearman, values, copy, raised, strip, probed[strip])
+        partial(_standardise_strip, staged, design, correlation, values, copy, raised, strip, probed[strip])
         for strip in _strips(layout.n_genes, width)
     ]
     profile, probe = np.empty(layout.n_genes, dtype=PROFILE), {}
@@ -251,14 +252,14 @@ def prepare_cohort(
 def _standardise_strip(
     staged: Array | _Chosen,
     design: Array | None,
-    spearman: bool,
+    correlation: Correlation,
     values: Array,
     single: Array | None,
     raised: Array | None,
     strip: slice,
     probed: np.ndarray,
 ) -> tuple[slice, np.ndarray, np.ndarray]:
-    done = standardise(staged[:, strip], None if design is None else design[:], spearman)
+    done = standardise(staged[:, strip], None if design is None else design[:], correlation)
     values[:, strip] = done.values
     if single is not None:
         single[:, strip] = done.values

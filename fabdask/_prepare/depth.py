@@ -11,8 +11,8 @@ from fabdask._messages import first_few, flag
 from fabdask._options.settings import CohortSettings
 from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows, read_columns
 from fabdask._prepare.run_log import RunLog
-from fabdask._stats import counts
-from fabdask._stats.counts import Transform
+from fabdask._stats.correlations import Correlation, correlation_named
+from fabdask._stats.counts import Transform, depth_covariates, depth_dependence
 from fabdask._stats.standardise import design_basis
 
 COVARIATE = "sequencing depth"
@@ -34,9 +34,9 @@ class Depths:
 def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, tested: bool, run_log: RunLog) -> Cohort:
     """The cohort, with depth among its covariates if it needs that."""
     asked, normalises = settings.adjust_depth, cohort.transform.needs_totals
-    spearman = settings.correlation == "spearman"
+    correlation = correlation_named(settings.correlation)
     if tested and cohort.transform.share is not None:
-        _check_residuals(cohort, cohort.transform.share, spearman, run_log)
+        _check_residuals(cohort, cohort.transform.share, correlation, run_log)
     # The totals of normalised values say nothing, so the number of genes that were seen stands in for them.
     by_totals = (normalises or depths.raw_counts) and np.ptp(depths.totals) > 0.01 * depths.totals.mean()
     if not by_totals and not (np.ptp(depths.detected) and (asked is True or cohort.density < _DENSE)):
@@ -49,7 +49,7 @@ def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, teste
     if asked is not True:
         if not (tested or (normalises and asked)):
             return cohort
-        strength, depends = _dependence(cohort, depths, by_totals, spearman)
+        strength, depends = _dependence(cohort, depths, by_totals, correlation)
         if not depends:
             return replace(cohort, depth="independent")
         if not (normalises and asked):
@@ -57,18 +57,18 @@ def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, teste
                 run_log.warn_of_validity(_warning(cohort, strength, by_totals))
             return replace(cohort, depth="depend")
     measure = np.log1p(np.maximum(depths.totals, 0) if by_totals else depths.detected)
-    columns = counts.covariates(measure, spearman)
+    columns = depth_covariates(measure, correlation)
     design = design_basis(columns if cohort.design is None else np.column_stack([cohort.design[:, 1:], columns]))
     if asked is not True:
         run_log.observer.inform(f"{cohort.name}: genes depend on sequencing depth, and are adjusted for it")
     return replace(cohort, depth="adjusted", design=design, covariates=[*cohort.covariates, COVARIATE])
 
 
-def _check_residuals(cohort: Cohort, share: np.ndarray, spearman: bool, run_log: RunLog) -> None:
-    if spearman:
+def _check_residuals(cohort: Cohort, share: np.ndarray, correlation: Correlation, run_log: RunLog) -> None:
+    if not correlation.is_linear:
         raise InputError(
-            "The residuals of zero counts differ only by depth, so their ranks would make unrelated genes correlate. "
-            f"Leave out {flag('correlation', 'spearman')}, which residuals do not need, or use "
+            f"The residuals of zero counts differ only by depth, so with {correlation.title} correlation unrelated "
+            f"genes would correlate. Leave out {flag('correlation')}, which residuals do not need, or use "
             f"{flag('transform', 'logcpm')}."
         )
     # Shares of one total correlate by about -sqrt(share_a share_b).
@@ -82,7 +82,7 @@ def _check_residuals(cohort: Cohort, share: np.ndarray, spearman: bool, run_log:
         )
 
 
-def _dependence(cohort: Cohort, depths: Depths, by_totals: bool, spearman: bool) -> tuple[float, bool]:
+def _dependence(cohort: Cohort, depths: Depths, by_totals: bool, correlation: Correlation) -> tuple[float, bool]:
     rows, columns = probed_rows(cohort.n), cohort.columns[probed_genes(cohort)]
     raw = read_columns(cohort.source.matrix, cohort.rows[rows], columns, Transform())
     measure = depths.totals[rows, None] if by_totals else depths.detected[rows, None]
@@ -90,7 +90,7 @@ def _dependence(cohort: Cohort, depths: Depths, by_totals: bool, spearman: bool)
         measure = measure - (np.nan_to_num(raw) if by_totals else raw > 0)
     design = cohort.design if cohort.design is None or len(rows) == cohort.n else design_basis(cohort.design[rows, 1:])
     log_depth = np.log1p(np.maximum(measure, 0))
-    return counts.dependence(cohort.transform(raw, depths.totals[rows], columns), log_depth, design, spearman)
+    return depth_dependence(cohort.transform(raw, depths.totals[rows], columns), log_depth, design, correlation)
 
 
 def _warning(cohort: Cohort, strength: float, by_totals: bool) -> str:

@@ -26,6 +26,7 @@ from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
 from fabdask._stats.methods import method_of
+from fabdask._stats.nulls import null_named
 from fabdask._stats.tile_layout import Layout
 from fabdask._store.older_formats import as_requested
 from fabdask._store.result import FORMAT
@@ -183,11 +184,9 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
         if getattr(given, name) != getattr(Settings, name):
             run_log.warn(f'{name} has no effect on the method "{settings.method}".')
     n = cohorts.tested.n - cohorts.tested.n_covariates
-    if settings.null == "fisher" and layout.n_pairs > 10**5 and n < 200:
-        run_log.warn_of_validity(
-            f'With {n} samples the null "fisher" gives p-values that are too small far in the tail, where '
-            f"{layout.n_pairs:,} tests are decided. Leave out {flag('null')}."
-        )
+    if settings.null != "auto":
+        for message in null_named(settings.null).validity_warnings(n, layout.n_pairs):
+            run_log.warn_of_validity(message)
     for doubt in method.doubts(n, max(layout.pairs_in(index) for index in layout.tiles()[:3])):
         run_log.warn_of_validity(doubt)
 

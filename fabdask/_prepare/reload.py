@@ -28,6 +28,7 @@ from fabdask._prepare.scan import ScanRequest, scan
 from fabdask._prepare.second_table import read_second_table
 from fabdask._prepare.steps import CohortBuilder, Role
 from fabdask._prepare.subjects import summed
+from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.standardise import Standardised, standardise
 from fabdask._store.location import Location, format_bytes
@@ -57,9 +58,13 @@ class ReloadedCohort:
     columns: np.ndarray
     transform: Transform
     design: np.ndarray | None
-    spearman: bool
+    correlation: Correlation
     sketch: np.ndarray | None = None
     """What the run noted of each gene. Whatever is standardised is checked against it."""
+
+    @property
+    def spearman(self) -> Correlation:
+        return self.correlation
 
     def values(self, genes: np.ndarray | slice) -> np.ndarray:
         """Samples x genes, transformed but not adjusted. NaN where missing."""
@@ -70,7 +75,7 @@ class ReloadedCohort:
     def standardised(self, genes: np.ndarray | slice, values: np.ndarray | None = None) -> Standardised:
         """The same as tested, from their `values` if those are at hand."""
         with np.errstate(all="ignore"):  # Other data may hold anything.
-            done = standardise(self.values(genes) if values is None else values, self.design, self.spearman)
+            done = standardise(self.values(genes) if values is None else values, self.design, self.correlation)
         if self.sketch is not None:
             agrees = np.abs(done.profile["sketch"] - self.sketch[genes]) <= _AGREEMENT
             if differing := [self.genes[gene] for gene in np.arange(len(self.genes))[genes][~agrees]]:
@@ -147,11 +152,11 @@ def reload_cohort(
     columns = match_genes(genes, source.genes)
     if lacking := [gene for gene, column in zip(genes, columns, strict=True) if column < 0]:
         raise _other_data(source, f"it lacks the genes {first_few(lacking)}")
-    transform, spearman = Transform(attributes["transform"]), attributes["correlation"] == "spearman"
+    transform, correlation = Transform(attributes["transform"]), correlation_named(attributes["correlation"])
     if recipe is None:
         rows = np.arange(len(source.samples))
         return _checked_by_r(
-            ReloadedCohort(source, source.samples, genes, rows, columns, transform, None, spearman), result
+            ReloadedCohort(source, source.samples, genes, rows, columns, transform, None, correlation), result
         )
     if recipe.share is not None and recipe.dispersion is not None:
         share, dispersion = np.zeros((2, len(source.genes)))
@@ -160,7 +165,7 @@ def reload_cohort(
     source = _as_summed(source, recipe)
     rows, samples = rows_of(source, recipe.samples, recipe.rows), recipe.samples.tolist()
     return ReloadedCohort(
-        source, samples, genes, rows, columns, transform, recipe.design, spearman, recipe.sketch[places]
+        source, samples, genes, rows, columns, transform, recipe.design, correlation, recipe.sketch[places]
     )
 
 
@@ -274,5 +279,5 @@ def load_other_cohort(
         check_cohorts(ours, builder.scanned_samples(0), len(shared), builder.run_log, "other cohort")
     cohort = builder.finish(columns)
     return ReloadedCohort(
-        cohort.source, cohort.samples, own.genes, cohort.rows, columns, cohort.transform, cohort.design, own.spearman
+        cohort.source, cohort.samples, own.genes, cohort.rows, columns, cohort.transform, cohort.design, own.correlation
     )

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabdask._stats.standardise import ranks, standardise
+from fabdask._stats.correlations import Correlation
+from fabdask._stats.standardise import standardise
 
 _WEIGHING_DISPERSION = 1 / 3
 _COMMON_DISPERSION = 0.01
@@ -74,16 +75,16 @@ _DEGREE = 3
 _SAMPLES_A_TERM = 10
 
 
-def dependence(
-    values: np.ndarray, log_depth: np.ndarray, design: np.ndarray | None, spearman: bool
+def depth_dependence(
+    values: np.ndarray, log_depth: np.ndarray, design: np.ndarray | None, correlation: Correlation
 ) -> tuple[float, bool]:
     """The mean over genes of n r^2, r being a gene's partial correlation with log depth; and whether that is too much.
 
     It is near 1 if genes are independent of depth, and up to about 3 if a strong module follows depth by chance.
     `log_depth` has one column, or one for each gene.
     """
-    genes = standardise(values, design, spearman)
-    depth = standardise(log_depth, design, spearman).values
+    genes = standardise(values, design, correlation)
+    depth = standardise(log_depth, design, correlation).values
     n = genes.profile["observed"] - (0 if design is None else design.shape[1] - 1)
     alive = np.nan_to_num(genes.values).any(axis=0)
     if not alive.any():
@@ -93,7 +94,7 @@ def dependence(
     return found, found > 3 + 3 * np.sqrt(2 / np.count_nonzero(alive))
 
 
-def covariates(log_depth: np.ndarray, spearman: bool) -> np.ndarray:
+def depth_covariates(log_depth: np.ndarray, correlation: Correlation) -> np.ndarray:
     """A cubic in log depth; fewer powers where there are few samples."""
-    x = ranks(log_depth[:, None]) if spearman else log_depth[:, None]
+    x = correlation.transform(log_depth[:, None])
     return (x - x.mean()) ** np.arange(1, np.clip(len(x) // _SAMPLES_A_TERM, 1, _DEGREE) + 1)

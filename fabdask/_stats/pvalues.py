@@ -11,8 +11,8 @@ from scipy import special
 
 from fabdask._errors import InputError
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._stats.guarded_null import guarded
-from fabdask._stats.tail_tables import R_MAX, NormalScore, log_add, log_normal_tail, mirror_above_one
+from fabdask._stats.nulls import null_named
+from fabdask._stats.tail_tables import R_MAX, log_add, log_normal_tail, mirror_above_one
 
 _STRIP = 2**16
 _SINGLE_MAX = 1 - 2.0**-23
@@ -107,7 +107,7 @@ class LogPValues:
         """`n` holds every sample size, less the covariates, that will be asked for."""
         sizes = np.flatnonzero(np.bincount(np.ravel(n).clip(0), minlength=1)) if np.size(n) > 1 else np.ravel(n)
         sizes = np.unique(np.maximum(sizes, MIN_SAMPLES)) if len(sizes) else np.array([MIN_SAMPLES])
-        self._score = NormalScore(sizes - 2) if null != "fisher" else None
+        self._null = null_named(null)(sizes)
 
     def __call__(
         self,
@@ -119,9 +119,9 @@ class LogPValues:
     ) -> tuple[np.ndarray, np.ndarray]:
         """With the genes' shapes, the null is guarded."""
         n = np.maximum(n, MIN_SAMPLES)
-        size = self._score.magnitude(r, n - 2) if self._score else np.abs(fisher_z(r)) * np.sqrt(n - 3)
+        size = self._null.score(r, n)
         if shape_a is not None and shape_b is not None:
-            size = guarded(size, r, n, shape_a, shape_b)
+            size = self._null.allow_for_shapes(size, r, n, shape_a, shape_b)
         tail = log_normal_tail(size)
         # With b taken in the direction of r, p is the sum of the tails beyond |Z| and |Z| + b, or 2 less that sum.
         far = np.copysign(1.0, r)

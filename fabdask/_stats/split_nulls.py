@@ -34,7 +34,7 @@ def exchangeable(values: np.ndarray, design: np.ndarray | None, strata: list[np.
     """
     if design is None:
         return values
-    done = standardise(values, design, spearman=False)
+    done = standardise(values, design)
     residuals = np.where(np.isnan(values), np.nan, done.values)
     for rows in strata:
         part = residuals[rows]

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import special
 
 from fabdask._options.settings import MIN_SAMPLES
+from fabdask._stats.correlations import Correlation
+from fabdask._stats.correlations.pearson import CORRELATION as PEARSON
 
 MOST_SUPPORT = 16
 _FEW = 3
@@ -101,21 +103,21 @@ def design_basis(columns: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(n), basis[:, singular > 1e-7] * np.sqrt(n)])
 
 
-def standardise(values: np.ndarray, design: np.ndarray | None, spearman: bool) -> Standardised:
-    """Rank if asked, take out the mean and the covariates, and scale. `values` holds whole genes."""
+def standardise(values: np.ndarray, design: np.ndarray | None, correlation: Correlation = PEARSON) -> Standardised:
+    """Transform whole genes as the correlation requires, take out their mean and the covariates, and scale them."""
     profile = np.zeros(values.shape[1], dtype=PROFILE)
     gaps = np.isnan(values)
     has_gaps = bool(gaps.any())
     observed = profile["observed"] = len(values) - (gaps.sum(axis=0) if has_gaps else 0)
-    low, high = (np.nan_to_num(extreme.reduce(values, axis=0)).astype(float) for extreme in (np.fmin, np.fmax))
+    low, high = _extremes(values)
     constant = profile["constant"] = high / 2 - low / 2 <= _ROUNDING * np.maximum(abs(low), abs(high))
     raised = _off_baseline(values, gaps, low, profile)
 
-    if spearman:
-        x = ranks(values)
-    else:
-        x = values - (low / 2 + high / 2)
-        x /= np.where(constant, 1, high / 2 - low / 2)
+    if not correlation.is_linear:
+        values = correlation.transform(values)
+        low, high = _extremes(values)
+    x = values - (low / 2 + high / 2)  # Scaling to [-1, 1] first keeps the squares of huge values finite.
+    x /= np.where(constant | (high == low), 1, high / 2 - low / 2)
     count = np.maximum(observed, 1)
     for _ in range(2):  # The second round takes out the rounding error of the first.
         if has_gaps:
@@ -128,7 +130,8 @@ def standardise(values: np.ndarray, design: np.ndarray | None, spearman: bool) -
         _remove_covariates(x, gaps, design)
         total, squares = squares, np.einsum("ij,ij->j", x, x)
         profile["explained"] = ~constant & (squares <= _EXPLAINED * total)
-    dead = constant | profile["explained"] | (observed < MIN_SAMPLES)
+    profile["constant"] |= high == low
+    dead = profile["constant"] | profile["explained"] | (observed < MIN_SAMPLES)
     x *= np.where(dead, 0, np.sqrt(count / np.where(dead, 1, squares)))
     square = x * x
     profile["skewness"] = np.einsum("ij,ij->j", square, x) / count
@@ -140,6 +143,11 @@ def standardise(values: np.ndarray, design: np.ndarray | None, spearman: bool) -
     if has_gaps:
         x[gaps & (observed > 0)] = np.nan
     return Standardised(x, raised, profile)
+
+
+def _extremes(values: np.ndarray) -> list[np.ndarray]:
+    """Each gene's lowest and highest value, or 0 if it has none."""
+    return [np.nan_to_num(extreme.reduce(values, axis=0)).astype(float) for extreme in (np.fmin, np.fmax)]
 
 
 def _off_baseline(values: np.ndarray, gaps: np.ndarray, low: np.ndarray, profile: np.ndarray) -> np.ndarray:

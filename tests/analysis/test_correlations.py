@@ -129,7 +129,7 @@ def test_spearman_ranks_numeric_covariates():
 def test_numbers_can_be_batches():
     (data, _), table = related(), covariates()
     numbered = table.assign(batch=table.batch.map({"x": 1, "y": 2, "z": 3}))
-    assert "categorical batch" in noted(data, covariates=numbered)[1]
+    assert 'categorical="batch"' in noted(data, covariates=numbered)[1]
     result = fabdask.correlation_test(data, covariates=numbered, categorical=["batch"])
     assert_same(result, fabdask.correlation_test(data, covariates=table))
 

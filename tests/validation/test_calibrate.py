@@ -171,11 +171,17 @@ def test_many_samples_mean_fewer_genes(monkeypatch):
 
 @pytest.mark.parametrize(
     ("keywords", "cause"),
-    [({"repeats": 1}, "repeats"), ({"max_genes": 1}, "max_genes"), ({"metod": 1}, "metod")],
+    [({"repeats": 1}, "repeats"), ({"max_genes": 1}, "max_genes")],
 )
 def test_bad_settings(keywords, cause):
     with pytest.raises(InputError, match=cause):
         calibrate(STUDY.data, **keywords)
+
+
+@pytest.mark.parametrize("keyword", ["store", "metod"])
+def test_an_unknown_keyword_is_refused(keyword):
+    with pytest.raises(TypeError, match=keyword):
+        calibrate(STUDY.data, **{keyword: 1})
 
 
 @pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")

@@ -18,6 +18,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from fabdask._stats.nulls.exact import Exact
 from fabdask._stats.standardise import log_choose
 
 SHAPE = np.dtype([("skewness", "f8"), ("kurtosis", "f8"), ("ceiling", "f8")])
@@ -25,6 +26,18 @@ _MOST_C = 0.15
 _ROUGH_STEPS = 3
 _CLOSE = 2e-5
 """After a step of Newton's method this small, the next would be below 1e-9."""
+
+
+class Guarded(Exact):
+    allows_for_skew = True
+
+    def allow_for_shapes(
+        self, score: np.ndarray, r: np.ndarray, n: np.ndarray, a: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        return guarded(score, r, n, a, b)
+
+
+NULL = Guarded
 
 
 def gene_shapes(profile: np.ndarray, n_covariates: int) -> np.ndarray:
