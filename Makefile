@@ -12,7 +12,7 @@ LOWEST = fabdask tests/formats tests/results tests/modules/test_modules.py tests
 	tests/jobs/test_scale.py tests/jobs/test_web.py tests/jobs/test_isolation.py \
 	--deselect tests/jobs/test_scale.py::test_a_cluster_holds_a_bounded_number_of_those_tiles # It takes minutes there.
 
-.PHONY: demo test test-slow test-all test-lowest lint install
+.PHONY: demo test test-slow test-all test-lowest lint hooks docs install
 
 demo: .venv/installed
 	.venv/bin/fabdask demo
@@ -36,6 +36,14 @@ lint: .venv/installed-ci
 	.venv/bin/mypy
 	.venv/bin/mypy --platform=win32 --cache-dir=.mypy_cache/win32
 
+# From then on, each commit runs the checks of .pre-commit-config.yaml.
+hooks: .venv/installed-ci
+	.venv/bin/pre-commit install
+
+# The manual as a site, in build/site. It needs no network, and any warning fails it.
+docs: .venv/installed-$(if $(filter ci,$(EXTRAS)),ci,docs)
+	.venv/bin/python docs/site/build.py build
+
 install: .venv/installed
 
 .venv/bin/python:
@@ -55,5 +63,5 @@ install: .venv/installed
 	.venv/bin/python .ci/lowest.py > .venv/lowest/pins.txt
 	.venv/bin/python -m pip install --quiet --disable-pip-version-check uv
 	.venv/bin/uv pip install --quiet --python .venv/lowest/bin/python \
-		--requirement .venv/lowest/pins.txt --editable . hypothesis mpmath networkx pytest pytest-xdist trustme
+		--requirement .venv/lowest/pins.txt --editable . hypothesis mpmath networkx pytest pytest-xdist trustme xlsxwriter
 	@touch $@
