@@ -14,7 +14,7 @@ import pytest
 import fabdask
 from fabdask._cli.main import cli
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).resolve().parents[2]
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = [*MANUAL, ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("deploy/**/*.md"))]
 REAL = "needs the public data"
@@ -31,7 +31,9 @@ def name(page):
 
 def blocks(page):
     """The mark, language and code of each example."""
-    found = re.findall(r"(?:<!-- ([^\n]*) -->\n+)?^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    found = re.findall(
+        r"(?:<!-- ([^\n]*) -->\n+)?^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
     return [block for block in found if block[1] in ("python", "sh", "console")]
 
 
@@ -44,7 +46,7 @@ def pages_with(mark):
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", re.sub(r"(?s)```.*?```", "", page.read_text()), re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", re.sub(r"(?s)```.*?```", "", page.read_text("utf-8")), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
@@ -91,19 +93,23 @@ def test_an_example_that_is_not_run_says_why(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    readme = (ROOT / "README.md").read_text()
-    assert not [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme]
+def test_the_index_lists_every_page_once():
+    index = ROOT / "docs/index.md"
+    listed = [
+        (index.parent / path).resolve() for path in re.findall(r"(?m)^\| \[.*?\]\((.*?)\)", index.read_text("utf-8"))
+    ]
+    expected = {*PAGES, *ROOT.glob("notebooks/*.ipynb")} - {index, ROOT / "README.md"}
+    assert sorted(map(name, listed)) == sorted(map(name, expected))
 
 
 def test_the_api_page_has_every_name_and_default():
-    page = (ROOT / "docs/reference/api.md").read_text()
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
     assert not [public for public in fabdask.__all__ if f"`{public}" not in page and public != "__version__"]
     for keyword in list(inspect.signature(fabdask.correlation_test).parameters.values())[2:]:
         default = "" if keyword.default is None else f"={keyword.default!r}".replace("'", '"')
@@ -111,5 +117,5 @@ def test_the_api_page_has_every_name_and_default():
 
 
 def test_the_command_page_has_every_command():
-    page = (ROOT / "docs/reference/cli.md").read_text()
+    page = (ROOT / "docs/reference/cli.md").read_text("utf-8")
     assert not [command for command in cli.list_commands(None) if f"| `fabdask {command}" not in page]
