@@ -14,7 +14,7 @@ from fabdask._io.column_roles import Columns
 from fabdask._io.labels import Annotations, as_texts, labelled
 from fabdask._io.matrices import select
 from fabdask._io.options import ReadOptions
-from fabdask._io.screening.decision import judge
+from fabdask._io.screening.decision import screen_table
 from fabdask._io.symbols import find_symbols
 from fabdask._io.text.lines import printable
 from fabdask._store.source import Matrix, Source, bands
@@ -47,23 +47,27 @@ class ReadTable:
             used = np.flatnonzero([column_roles.is_default_entry(cell) for cell in as_texts(marks())])
             if count := matrix.shape[0] - len(used):
                 notes.append(f"Rows of {name} that are not their model's default entry are left out: {count:,}.")
-                matrix, samples, of_samples = select(matrix, used, None), _some(samples, used), _each(of_samples, used)
+                matrix, samples, of_samples = (
+                    select(matrix, used, None),
+                    _take(samples, used),
+                    _take_from_each(of_samples, used),
+                )
 
-        verdict = judge(name, options, matrix, samples, genes, self.genes)
-        of_samples |= {genes[place]: partial(_gene, matrix, place) for place in verdict.not_genes if genes}
+        excluded = screen_table(name, options, matrix, samples, genes, self.genes)
+        of_samples |= {genes[place]: partial(_values_of_gene, matrix, place) for place in excluded.not_genes if genes}
         kept, measured = (
-            np.delete(np.arange(count), aside) if aside else None
-            for count, aside in zip(matrix.shape, (verdict.not_samples, verdict.not_genes), strict=True)
+            np.delete(np.arange(count), left_out) if left_out else None
+            for count, left_out in zip(matrix.shape, (excluded.not_samples, excluded.not_genes), strict=True)
         )
-        genes = _some(genes, measured)
+        genes = _take(genes, measured)
         source = labelled(
             select(matrix, kept, measured),
-            _some(samples, kept),
+            _take(samples, kept),
             genes,
             name,
-            _each(of_samples, kept),
-            notes + verdict.notes,
-            find_symbols(genes, _each(of_genes, measured)),
+            _take_from_each(of_samples, kept),
+            notes + excluded.notes,
+            find_symbols(genes, _take_from_each(of_genes, measured)),
         )
         source.choices = ("columns",)
         return source
@@ -75,16 +79,16 @@ class ReadTable:
         return [own or other for own, other in zip(self.rows or spare, spare, strict=True)]
 
 
-def _some(cells: Any, places: np.ndarray | None) -> Any:
+def _take(cells: Any, places: np.ndarray | None) -> Any:
     return cells if cells is None or places is None else [cells[place] for place in places]
 
 
-def _each(annotations: Annotations, places: np.ndarray | None) -> dict[str, Callable[[], Sequence[object]]]:
+def _take_from_each(annotations: Annotations, places: np.ndarray | None) -> dict[str, Callable[[], Sequence[object]]]:
     def some(read: Callable[[], Sequence[object]]) -> Sequence[object]:
-        return _some(read(), places)
+        return _take(read(), places)
 
     return {title: partial(some, read) for title, read in annotations.items()}
 
 
-def _gene(matrix: Matrix, place: int) -> list[float]:
+def _values_of_gene(matrix: Matrix, place: int) -> list[float]:
     return [value for rows in bands(*matrix.shape) for value in matrix.read(rows)[:, place].tolist()]

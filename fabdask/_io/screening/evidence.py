@@ -22,9 +22,9 @@ _MOST_NAMED = 12
 @dataclass(frozen=True)
 class Finding:
     reason: str
-    is_sure: bool
+    is_certain: bool
     """Whether it is enough to leave the row or column out."""
-    is_odd: bool = False
+    is_other_kind: bool = False
     """Whether its values are of another kind, and it is not one of a series."""
 
 
@@ -80,14 +80,14 @@ _CHANCE = 1e-3
 
 
 @dataclass(frozen=True)
-class Kinds:
+class ValueSummary:
     """Shares and sizes are of the values other than 0, which says nothing of a line's kind."""
 
     count: np.ndarray
-    fraction: np.ndarray
+    share_in_0_1: np.ndarray
     """The share between 0 and 1."""
-    negative: np.ndarray
-    whole: np.ndarray
+    share_negative: np.ndarray
+    share_whole: np.ndarray
     size: np.ndarray
     """The logarithm of the upper quartile of the magnitudes."""
     tail: np.ndarray
@@ -96,7 +96,7 @@ class Kinds:
     """The mean logarithm of its ratio to the other lines, cell by cell, so that gaps do not move it."""
 
     @classmethod
-    def of(cls, values: np.ndarray) -> Kinds:
+    def of(cls, values: np.ndarray) -> ValueSummary:
         used = np.isfinite(values) & (values != 0)
         count = used.sum(axis=1)
         traits = (values > 0) & (values <= 1), values < 0, values == np.rint(values)
@@ -111,13 +111,13 @@ class Kinds:
     @property
     def bounded(self) -> np.ndarray:
         """Like p-values or methylation, and unlike the 0s and 1s of a shallow cell."""
-        return (self.fraction == 1) & (self.whole < 1)
+        return (self.share_in_0_1 == 1) & (self.share_whole < 1)
 
     def scale_step(self, lines: np.ndarray) -> float:
         """The gap in `size` that sets a line apart from these. Depth moves counts much more than their logarithms."""
-        if np.median(self.negative[lines]) > 0.25:
+        if np.median(self.share_negative[lines]) > 0.25:
             return np.log(10)
-        is_logarithmic = np.median(self.whole[lines]) < 0.5 and 0 < np.median(self.size[lines]) < np.log(20)
+        is_logarithmic = np.median(self.share_whole[lines]) < 0.5 and 0 < np.median(self.size[lines]) < np.log(20)
         return np.log(3 if is_logarithmic and np.median(self.tail[lines]) < np.log(1.8) else 30)
 
     def beyond_chance(self, share: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -128,43 +128,49 @@ class Kinds:
         return self.count * divergence > np.log(len(share) / _CHANCE)
 
 
-def unlike_the_rest(kinds: Kinds, trusted: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def unlike_the_rest(summary: ValueSummary, trusted: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The lines that show each sign of another kind than most trusted ones: the strong signs, then the weak."""
-    judged = kinds.count >= FEWEST_VALUES
-    usual = judged & trusted
+    has_enough = summary.count >= FEWEST_VALUES
+    usual = has_enough & trusted
     signs: dict[str, np.ndarray] = {}
     if usual.sum() < 3:
         return {}, {}
 
     def note(sign: str, lines: np.ndarray) -> None:
-        signs[sign] = lines & judged
+        signs[sign] = lines & has_enough
         usual[lines] = False
 
     # A p-value for each sample, or two, must not outvote the samples.
-    are_fractions = kinds.bounded[usual].mean() > 0.7
+    are_fractions = summary.bounded[usual].mean() > 0.7
     if are_fractions:
-        note("not between 0 and 1, as the others are", kinds.fraction < 0.5)
-    elif np.quantile(kinds.fraction[others := usual & ~kinds.bounded], 0.9) < 0.9:
-        note(BOUNDED, kinds.bounded & kinds.beyond_chance(kinds.fraction, others))
-    unsigned = usual & (kinds.negative < 0.15)
-    if 2 * unsigned.sum() >= usual.sum() and kinds.negative[unsigned].max() < 0.03:
-        note("often negative", (kinds.negative > 0.25) & kinds.beyond_chance(kinds.negative, unsigned))
-    step = kinds.scale_step(usual)
-    sizes = np.sort(kinds.size[usual])
+        note("not between 0 and 1, as the others are", summary.share_in_0_1 < 0.5)
+    elif np.quantile(summary.share_in_0_1[others := usual & ~summary.bounded], 0.9) < 0.9:
+        note(BOUNDED, summary.bounded & summary.beyond_chance(summary.share_in_0_1, others))
+    unsigned = usual & (summary.share_negative < 0.15)
+    if 2 * unsigned.sum() >= usual.sum() and summary.share_negative[unsigned].max() < 0.03:
+        note(
+            "often negative", (summary.share_negative > 0.25) & summary.beyond_chance(summary.share_negative, unsigned)
+        )
+    step = summary.scale_step(usual)
+    sizes = np.sort(summary.size[usual])
     main = max(np.split(sizes, np.flatnonzero(np.diff(sizes) > step) + 1), key=len)
-    is_apart = (kinds.size < main[0] - step) | (kinds.size > main[-1] + step)
-    offset = np.abs(kinds.offset - np.median(kinds.offset[usual & ~is_apart]))
+    is_apart = (summary.size < main[0] - step) | (summary.size > main[-1] + step)
+    offset = np.abs(summary.offset - np.median(summary.offset[usual & ~is_apart]))
     is_apart = (is_apart & (offset > step / 2)) | (offset > max(step, _FAR * np.median(offset[usual])))
-    note("on another scale", is_apart & ~(are_fractions & kinds.bounded))
+    note("on another scale", is_apart & ~(are_fractions & summary.bounded))
 
-    whole = np.median(kinds.whole[usual])
+    whole = np.median(summary.share_whole[usual])
     # Where each gene is centred, a deep sample can be above 0 throughout. Then a shallow one is below.
-    is_signed = np.median(kinds.negative[usual]) > 0.25 and kinds.negative[usual].max() < 0.9
-    odd_whole = judged & kinds.beyond_chance(kinds.whole, usual & ((kinds.whole == 1) == (whole == 1)))
+    is_signed = np.median(summary.share_negative[usual]) > 0.25 and summary.share_negative[usual].max() < 0.9
+    odd_whole = has_enough & summary.beyond_chance(
+        summary.share_whole, usual & ((summary.share_whole == 1) == (whole == 1))
+    )
     return signs, {
-        "whole numbers among decimals": odd_whole & (kinds.whole == 1) & (whole < 0.5),
-        "decimals among whole numbers": odd_whole & (kinds.whole < 0.5) & (whole == 1),
-        "never negative": (kinds.negative == 0) & is_signed & kinds.beyond_chance(kinds.negative, usual),
+        "whole numbers among decimals": odd_whole & (summary.share_whole == 1) & (whole < 0.5),
+        "decimals among whole numbers": odd_whole & (summary.share_whole < 0.5) & (whole == 1),
+        "never negative": (summary.share_negative == 0)
+        & is_signed
+        & summary.beyond_chance(summary.share_negative, usual),
     }
 
 
@@ -177,24 +183,24 @@ _MOST_AVERAGES = 4
 
 
 @dataclass(frozen=True)
-class Profile:
+class ProfileAgreement:
     """Masks of samples."""
 
     is_shared: bool
-    off: np.ndarray
+    disagrees: np.ndarray
     """They do not follow the usual samples. A shallow sample follows little, and is not judged."""
-    alone: np.ndarray
+    isolated: np.ndarray
     """Nor do they follow any other. A tissue of its own has replicates that it follows."""
-    smooth: np.ndarray
+    too_smooth: np.ndarray
     """They follow more closely than a sample with noise of its own can, as any kind of average does."""
 
 
-def follow_profile(values: np.ndarray, usual: np.ndarray) -> Profile:
+def compare_with_profile(values: np.ndarray, usual: np.ndarray) -> ProfileAgreement:
     nothing = np.zeros(len(values), bool)
     if usual.sum() < 3:
-        return Profile(False, nothing, nothing, nothing)
-    scores = _unit(_centred_ranks(values))
-    others = _unit((scores[usual].sum(axis=0) - scores * usual[:, None]) * ~np.isnan(values))
+        return ProfileAgreement(False, nothing, nothing, nothing)
+    scores = _unit_length(_centred_ranks(values))
+    others = _unit_length((scores[usual].sum(axis=0) - scores * usual[:, None]) * ~np.isnan(values))
     agreement = np.clip((scores * others).sum(axis=1), -0.9999, 0.9999)
     count = (np.isfinite(values) & (values != 0)).sum(axis=1)
     z, margin = np.arctanh(agreement), _STANDARD_ERRORS / np.sqrt(np.maximum(count - 3, 1e-9))
@@ -202,12 +208,12 @@ def follow_profile(values: np.ndarray, usual: np.ndarray) -> Profile:
     smooth &= smooth[usual].sum() <= _MOST_AVERAGES
     typical = min(np.median(agreement[usual]), 0.99)
     if typical < _SHARED:
-        return Profile(False, nothing, nothing, smooth)
+        return ProfileAgreement(False, nothing, nothing, smooth)
     limit = min(typical / 2, np.quantile(agreement[usual], 0.4) - 0.4)
     off = (agreement < limit) & (np.arctanh(typical) - z > margin) & (2 * count >= np.median(count[usual]))
     alone = off.copy()
     alone[off] = ((scores[off] @ scores.T) > typical / 2).sum(axis=1) < 2
-    return Profile(True, off, alone, smooth)
+    return ProfileAgreement(True, off, alone, smooth)
 
 
 def _centred_ranks(values: np.ndarray) -> np.ndarray:
@@ -216,7 +222,7 @@ def _centred_ranks(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(ranks(values.T).T - middle)
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
+def _unit_length(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
 
 
@@ -254,8 +260,8 @@ def summaries_of_samples(values: np.ndarray, usual: np.ndarray, series: Sequence
     found, nearest = {}, distances.argmin(axis=0)
     errors = np.linalg.norm(values - results[nearest], axis=1)
     # Most samples are ruled out at once, by the first of the samples behind their nearest summary.
-    hopeful = errors < _CLOSE * np.linalg.norm(values - values[groups[nearest].argmax(axis=1)], axis=1)
-    for sample in np.flatnonzero(hopeful).tolist():
+    is_near = errors < _CLOSE * np.linalg.norm(values - values[groups[nearest].argmax(axis=1)], axis=1)
+    for sample in np.flatnonzero(is_near).tolist():
         own, best, error = values[sample], nearest[sample], errors[sample]
         # Gaps were filled with the mean, so a sample that is full of them looks like one.
         if groups[best, sample] or missing[sample, genes].mean() > 0.2:
@@ -265,7 +271,7 @@ def summaries_of_samples(values: np.ndarray, usual: np.ndarray, series: Sequence
         # Among many candidates and few genes, one comes close by chance.
         distinct = len(np.unique(compared[sample][own != 0]))
         close = min(_CLOSE, (1e-3 / distances.size) ** (1 / distinct)) if distinct >= FEWEST_VALUES else 0
-        if error < close * _distance_at_any_depth(own, values[groups[best]]):
+        if error < close * _distance_after_scaling(own, values[groups[best]]):
             found[sample] = str(names[best])
     return found
 
@@ -294,7 +300,7 @@ def _candidates(
     yield np.full(len(one), "difference"), one | other, means[0] - means[1]
 
 
-def _distance_at_any_depth(own: np.ndarray, members: np.ndarray) -> float:
+def _distance_after_scaling(own: np.ndarray, members: np.ndarray) -> float:
     """From the nearest member, scaled to fit. Where samples differ in depth alone, some run's mean fits any of them."""
     factors = members @ own / np.maximum((members**2).sum(axis=1), 1e-300)
     return float(np.linalg.norm(own - factors[:, None] * members, axis=1).min() - 1e-9 * np.linalg.norm(own))

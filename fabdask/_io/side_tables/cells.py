@@ -23,7 +23,7 @@ from fabdask._io.text.table import Row, Table, join_with_tabs
 
 
 @dataclass
-class Grid:
+class RawTable:
     """Where `header` is None, it is among the table's rows if it is anywhere."""
 
     table: Table
@@ -40,7 +40,7 @@ def side_options(options: ReadOptions) -> ReadOptions:
 
 
 @contextmanager
-def open_grid(path: Any, options: ReadOptions) -> Iterator[Grid]:
+def open_table(path: Any, options: ReadOptions) -> Iterator[RawTable]:
     location = locate(path, options)
     with reading(location):
         if is_folder(location) and (parts := find_parts(location)):
@@ -51,42 +51,42 @@ def open_grid(path: Any, options: ReadOptions) -> Iterator[Grid]:
             yield _of_parquet(file.name, [Part.of_file(file)])
         elif xlsx.recognises(file):
             with xlsx.open_sheet(file, "Save the one to use as a file of its own") as sheet:
-                yield Grid(sheet)
+                yield RawTable(sheet)
         else:
-            yield Grid(Table.of_text(file.name, file.lines))
+            yield RawTable(Table.of_text(file.name, file.lines))
 
 
-def _of_parquet(name: str, parts: list[Part]) -> Grid:
+def _of_parquet(name: str, parts: list[Part]) -> RawTable:
     with parquet.open_table(name, parts) as (_, _, table):
         columns = [table.cells(column) for column in range(len(table.header))]
-    return of_columns(name, table.header, columns, [kind != "number" for kind in table.kinds], table.index)
+    return table_of_columns(name, table.header, columns, [kind != "number" for kind in table.kinds], table.index)
 
 
-def of_frame(frame: Any, name: str) -> Grid:
+def table_of_frame(frame: Any, name: str) -> RawTable:
     series = [frame.iloc[:, column] for column in range(frame.shape[1])]
     columns = [series_cells(one) for one in series]
     categorical = [
         one.dtype.name == "category" or one.dtype.kind == "b" or all(isinstance(x, str | None) for x in cells)
         for one, cells in zip(series, columns, strict=True)
     ]
-    return of_columns(
+    return table_of_columns(
         name, [as_text(title) for title in frame.columns], columns, categorical, index_labels(frame.index)
     )
 
 
-def of_columns(
+def table_of_columns(
     name: str,
     header: list[str],
     columns: Sequence[Sequence[Any]],
     categorical: Sequence[bool] = (),
     index: Sequence[str] | None = None,
-) -> Grid:
+) -> RawTable:
     """Floats are written with all their digits, and so are read back exactly."""
     if index is not None:
         header, columns, categorical = ["", *header], [index, *columns], [True, *categorical]
     rows = (join_with_tabs(map(as_text, cells)) for cells in zip(*columns, strict=True))
     table = Table(name, Lines(enumerate(rows, 1)), "\t", unit="row")
-    return Grid(table, header, index is not None, {column for column, flag in enumerate(categorical) if flag})
+    return RawTable(table, header, index is not None, {column for column, flag in enumerate(categorical) if flag})
 
 
 HeaderTest = Callable[[Row, Sequence[Row]], bool]
@@ -96,7 +96,7 @@ _MOST_TITLE_ROWS = 12
 
 
 @dataclass
-class Body:
+class TableBody:
     table: Table
     header: list[str] | None
     head: list[Row]
@@ -137,11 +137,11 @@ class Body:
             yield row
 
 
-def find_body(grid: Grid, is_header: HeaderTest, needs_header: bool = False) -> Body:
-    table = grid.table
-    if grid.header is not None:
+def find_body(raw: RawTable, is_header: HeaderTest, needs_header: bool = False) -> TableBody:
+    table = raw.table
+    if raw.header is not None:
         head = [table.split(record) for record in table.records.head()]
-        body = Body(table, grid.header, head, len(grid.header), is_file=False)
+        body = TableBody(table, raw.header, head, len(raw.header), is_file=False)
     else:
         body = _find_in_file(table, is_header, needs_header)
     if not body.head:
@@ -149,18 +149,18 @@ def find_body(grid: Grid, is_header: HeaderTest, needs_header: bool = False) -> 
     return body
 
 
-def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Body:
+def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> TableBody:
     head = table.head()
     rows = [row for row in head if not row.is_comment]
     if not rows:
-        return Body(table, None, [], 0, is_file=True)
+        return TableBody(table, None, [], 0, is_file=True)
     rows = rows[_count_titles(rows, is_header) :]
     first, below = rows[0], rows[1:]
     width = usual_width(below or rows)
     comment = next((row for row in reversed(head) if row.line < first.line and row.is_comment), None)
     uncommented = comment and Row(comment.line, [comment.cells[0].lstrip("# "), *comment.cells[1:]])
     header: Row | None = None
-    if is_header(first, below) or _tops_numbers(first, below):
+    if is_header(first, below) or _titles_numbers(first, below):
         header = first
     elif uncommented and len(uncommented.cells) == width and is_header(uncommented, rows):
         header, below = uncommented, rows
@@ -169,16 +169,16 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Bo
     else:
         below = rows
     if not below:
-        return Body(table, None, [], 0, is_file=True)
+        return TableBody(table, None, [], 0, is_file=True)
     table.records.skip_to(below[0].line)
     extent = _extent(below)
     if header is None:
-        return Body(table, None, below, extent, is_file=True)
+        return TableBody(table, None, below, extent, is_file=True)
     names = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells)]
     if extent == len(names) + 1:  # as R writes them
         names.insert(0, "")
     names = names[: max(extent, header.extent)]
-    return Body(table, names, below, len(names), is_file=True)
+    return TableBody(table, names, below, len(names), is_file=True)
 
 
 def _extent(rows: Sequence[Row]) -> int:
@@ -191,7 +191,7 @@ def _is_numeric(rows: Sequence[Row], column: int) -> bool:
     return 2 * sum(map(is_number, cells)) > len(cells)
 
 
-def _tops_numbers(row: Row, below: Sequence[Row]) -> bool:
+def _titles_numbers(row: Row, below: Sequence[Row]) -> bool:
     """Whether the row has a word above every column of numbers, and no word that stands for a number."""
     numeric = [column for column in range(len(row.cells)) if _is_numeric(below, column) and row.cells[column]]
     words = [row.cells[column] for column in numeric]
@@ -203,20 +203,20 @@ def _tops_numbers(row: Row, below: Sequence[Row]) -> bool:
 def _count_titles(rows: Sequence[Row], is_header: HeaderTest) -> int:
     """How many rows come before the table: a title, details of the export, or names of groups of columns."""
     extent = _extent(rows[len(rows) // 2 :])
-    top = rows[: min(len(rows) - 1, _MOST_TITLE_ROWS)]
-    for place, row in enumerate(top):
+    leading = rows[: min(len(rows) - 1, _MOST_TITLE_ROWS)]
+    for place, row in enumerate(leading):
         if row.extent >= extent and is_header(row, rows[place + 1 :]):
-            above = top[:place]
+            above = leading[:place]
             apart = not above or row.line > above[-1].line + 1
-            if apart or (place == 1 and _tops_numbers(row, rows[2:]) and not any(map(is_number, top[0].cells))):
+            if apart or (place == 1 and _titles_numbers(row, rows[2:]) and not any(map(is_number, leading[0].cells))):
                 return place
             if all(one.extent < extent or len(set(one.cells[:extent]) - {""}) < extent for one in above):
                 return place
-    for place, row in enumerate(top):
+    for place, row in enumerate(leading):
         after = rows[place + 1]
         is_short_header = len(row.cells) == row.extent == extent - 1 and after.line == row.line + 1
         if row.extent >= extent or (
-            is_short_header and after.extent >= extent and not _tops_numbers(after, rows[place + 2 :])
+            is_short_header and after.extent >= extent and not _titles_numbers(after, rows[place + 2 :])
         ):
             return place
         if row.extent > 2 or any(map(is_known_name, row.cells)):

@@ -20,7 +20,7 @@ from fabdask._io.labels import CohortNote, listing, number_repeats
 from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import shown_by_labels
 from fabdask._io.python_objects import is_instance
-from fabdask._io.side_tables.cells import Body, Grid, find_body, of_columns, of_frame, open_grid
+from fabdask._io.side_tables.cells import RawTable, TableBody, find_body, open_table, table_of_columns, table_of_frame
 from fabdask._io.text.lines import quoted
 from fabdask._io.text.numbers import is_number, is_whole
 from fabdask._io.text.table import Row
@@ -49,15 +49,15 @@ class PairList:
 def read_pairs(data: Any, options: ReadOptions) -> PairList:
     """From a file, a DataFrame, or an iterable of (gene, gene) or (gene, gene, score)."""
     if is_path(data):
-        with open_grid(data, options) as grid:
-            return _read(grid)
+        with open_table(data, options) as raw:
+            return _read(raw)
     if is_instance(data, "pandas", "DataFrame"):
         named_index = data.index.nlevels == 2
-        return _read(of_frame(data.reset_index(drop=not named_index), "the DataFrame of pairs"))
+        return _read(table_of_frame(data.reset_index(drop=not named_index), "the DataFrame of pairs"))
     return _read(_of_tuples(data))
 
 
-def _of_tuples(data: Any) -> Grid:
+def _of_tuples(data: Any) -> RawTable:
     if isinstance(data, Mapping) or is_instance(data, "pandas", "Series"):
         data = [(*pair, score) if isinstance(pair, tuple) else None for pair, score in data.items()]
     items = list(data) if isinstance(data, Iterable) else [None]
@@ -68,7 +68,7 @@ def _of_tuples(data: Any) -> Grid:
                 f"Item {place} of the pairs does not fit. Give all as (gene, gene) or all as (gene, gene, score)."
             )
     columns = list(zip(*rows, strict=True))
-    return of_columns("the list of pairs", ["first", "second", "score"][: len(columns)], columns)
+    return table_of_columns("the list of pairs", ["first", "second", "score"][: len(columns)], columns)
 
 
 def _is_header(row: Row, below: Sequence[Row]) -> bool:
@@ -81,21 +81,21 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool:
     return not in_series or row.extent > 2
 
 
-def _read(grid: Grid) -> PairList:
-    body = find_body(grid, _is_header)
+def _read(raw: RawTable) -> PairList:
+    body = find_body(raw, _is_header)
     one, other, score = _choose_columns(body)
     numbers = body.numbers([] if score is None else [score])
-    pairs, scores = PairList(grid.table.name, [], [], None), array("d")
+    pairs, scores = PairList(raw.table.name, [], [], None), array("d")
     signs = set() if score is None else set(body.cells(score))
     for row in body.rows():
         for column, names in ((one, pairs.first), (other, pairs.second)):
             if not (name := body.name(row, column)):
-                raise InputError(f"{grid.table.where(row.line, column)} names no gene. Fill it in, or delete the row.")
+                raise InputError(f"{raw.table.where(row.line, column)} names no gene. Fill it in, or delete the row.")
             names.append(sys.intern(name))
         if score is not None and (row.cells[score] != _NO_SCORE or "+" in signs):
             value = numbers.value(row.cells[score])
             if value is None or math.isnan(value):
-                where = grid.table.where(row.line, score, body.title(score))
+                where = raw.table.where(row.line, score, body.title(score))
                 if value is None and is_number(row.cells[score]) and "," in row.cells[score] + numbers.decimal:
                     raise numbers.refusal(row.cells[score], where)
                 raise InputError(
@@ -113,7 +113,7 @@ def _read(grid: Grid) -> PairList:
     return pairs
 
 
-def _may_score(body: Body, column: int) -> bool:
+def _may_score(body: TableBody, column: int) -> bool:
     """A p-value is largest for the weakest pairs, and a PubMed id says nothing of strength."""
     title = body.title(column)
     is_id = known_names.key(title).endswith("id") or all(re.match(r"\d{7}", cell) for cell in body.cells(column))
@@ -125,7 +125,7 @@ def _may_score(body: Body, column: int) -> bool:
     )
 
 
-def _choose_columns(body: Body) -> tuple[int, int, int | None]:
+def _choose_columns(body: TableBody) -> tuple[int, int, int | None]:
     name, columns = body.table.name, body.columns()
     genes = [column for column in columns if _GENE_TITLE.fullmatch(known_names.key(body.title(column)))]
     words = [column for column in columns if not body.is_numeric(column) and any(body.cells(column))]

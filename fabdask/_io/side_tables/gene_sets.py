@@ -14,8 +14,16 @@ from fabdask._io.known_names import is_known_name
 from fabdask._io.labels import as_text, folded, listing
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
-from fabdask._io.side_tables.cells import Body, Grid, find_body, of_columns, of_frame, open_grid, side_options
-from fabdask._io.side_tables.gene_lists import gene_column, names_in, says_genes
+from fabdask._io.side_tables.cells import (
+    RawTable,
+    TableBody,
+    find_body,
+    open_table,
+    side_options,
+    table_of_columns,
+    table_of_frame,
+)
+from fabdask._io.side_tables.gene_lists import gene_column, is_gene_header, names_in
 from fabdask._io.text.lines import quoted
 from fabdask._io.text.numbers import MISSING
 from fabdask._io.text.table import Row, Table
@@ -40,13 +48,13 @@ def read_gene_sets(data: Any, options: ReadOptions) -> dict[str, list[str]]:
     if not isinstance(data, Mapping):
         raise InputError("Gene sets must be a GMT file or a mapping such as {'p53': ['TP53', 'MDM2']}.")
     sets = {as_text(name): names_in(genes, f"The gene set '{name}'") for name, genes in data.items()}
-    return _tidied(sets, "The mapping of gene sets holds no genes. Give each set a list of names.")
+    return _without_empty_sets(sets, "The mapping of gene sets holds no genes. Give each set a list of names.")
 
 
-def _tidied(sets: dict[str, list[str]], complaint: str) -> dict[str, list[str]]:
+def _without_empty_sets(sets: dict[str, list[str]], message_if_empty: str) -> dict[str, list[str]]:
     sets = {name: [gene for gene in dict.fromkeys(genes) if gene] for name, genes in sets.items() if any(genes)}
     if not sets:
-        raise InputError(complaint)
+        raise InputError(message_if_empty)
     return sets
 
 
@@ -71,7 +79,7 @@ def _read_gmt(table: Table) -> dict[str, list[str]]:
             raise InputError(
                 f"{table.where(line, 0)} names a second, different set {quoted(name)}. Rename one of them."
             )
-    return _tidied(
+    return _without_empty_sets(
         sets, f"{table.name} holds no gene set. A line of GMT is a name, a description and genes. {_OTHER_FORM}"
     )
 
@@ -98,42 +106,44 @@ def _spelling(name: str) -> tuple[bool, bool, frozenset[str]]:
 def read_modules(data: Any, options: ReadOptions) -> dict[str, list[str]]:
     """The genes of each label, from a table, a Series or a mapping of genes to labels."""
     if is_path(data):
-        with open_grid(data, options) as grid:
-            return _read_labels(grid)
+        with open_table(data, options) as raw:
+            return _read_module_labels(raw)
     if is_instance(data, "pandas", "DataFrame"):
-        return _read_labels(of_frame(data, "the DataFrame of modules"))
+        return _read_module_labels(table_of_frame(data, "the DataFrame of modules"))
     if not (isinstance(data, Mapping) or is_instance(data, "pandas", "Series")):
         raise InputError("Modules must be a table of genes and labels, or a mapping such as {'TP53': 'blue'}.")
     genes, labels = [gene for gene, _ in data.items()], [label for _, label in data.items()]
     if any(hasattr(label, "__len__") and not isinstance(label, str | bytes) for label in labels):
         raise InputError("Modules map each gene to one label. Give names with lists of genes as gene sets instead.")
-    return _read_labels(of_columns("the mapping of modules", ["gene", "module"], [genes, labels]))
+    return _read_module_labels(table_of_columns("the mapping of modules", ["gene", "module"], [genes, labels]))
 
 
-def _says_modules(row: Row, below: Sequence[Row]) -> bool:
+def _is_module_header(row: Row, below: Sequence[Row]) -> bool:
     seen = {cell for other in below for cell in other.cells}
-    return says_genes(row, below) or any(
+    return is_gene_header(row, below) or any(
         _MODULE_TITLE.fullmatch(known_names.key(c)) and c not in seen for c in row.cells
     )
 
 
-def _read_labels(grid: Grid) -> dict[str, list[str]]:
-    body = find_body(grid, _says_modules)
-    gene, label = _choose_columns(body)
+def _read_module_labels(raw: RawTable) -> dict[str, list[str]]:
+    body = find_body(raw, _is_module_header)
+    gene, label = _module_columns(body)
     modules: dict[str, list[str]] = {}
     spellings: dict[str, str] = {}
-    for row in body.rows(ragged=gene < label == body.width - 1 and grid.table.separator in "\t "):
+    for row in body.rows(ragged=gene < label == body.width - 1 and raw.table.separator in "\t "):
         if row.extent > body.width:
-            raise grid.table.wrong_width(row, body.width)
+            raise raw.table.wrong_width(row, body.width)
         name = re.sub(r"^(\d+)\.0$", r"\1", body.name(row, label))
         if name not in MISSING and folded(name) not in _NO_MODULE:
             # "Blue" is "blue", but the modules "A" and "a" may well be two.
             name = spellings.setdefault(folded(name), name) if len(name) > 2 or name.isdigit() else name
             modules.setdefault(name, []).append(body.name(row, gene))
-    return _tidied(modules, f"No gene has a module in {grid.table.name}. Give each gene a label other than 'grey'.")
+    return _without_empty_sets(
+        modules, f"No gene has a module in {raw.table.name}. Give each gene a label other than 'grey'."
+    )
 
 
-def _choose_columns(body: Body) -> tuple[int, int]:
+def _module_columns(body: TableBody) -> tuple[int, int]:
     columns = body.columns()
     if len(columns) == 1 and body.width == 2:
         columns = [0, 1]  # The row numbers were Entrez ids.

@@ -18,7 +18,7 @@ from fabdask._io.known_names import SAMPLE_IDS
 from fabdask._io.labels import folded, listing, repeated
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
-from fabdask._io.side_tables.cells import Body, Grid, find_body, of_columns, of_frame, open_grid
+from fabdask._io.side_tables.cells import RawTable, TableBody, find_body, open_table, table_of_columns, table_of_frame
 from fabdask._io.text.lines import Lines, printable, quoted
 from fabdask._io.text.numbers import MISSING, find_numbers, is_code, is_number, is_text, is_whole
 from fabdask._io.text.table import Row, Table, join_with_tabs
@@ -66,9 +66,9 @@ class SampleNames:
         return [fits.get(key, name) for key, name in zip(keys, names, strict=True)]
 
 
-def label_column(grid: Grid, body: Body, rows: Sequence[Row], cohort: SampleNames) -> int | None:
+def label_column(raw: RawTable, body: TableBody, rows: Sequence[Row], cohort: SampleNames) -> int | None:
     """The column that looks like sample names, unless it misses the cohort's samples and another holds them."""
-    likeliest = _likeliest_column(grid, body, rows)
+    likeliest = _likeliest_column(raw, body, rows)
     some = rows[:_ROWS_EXAMINED]
     if likeliest is not None and cohort.count(row.cell(likeliest) for row in rows):
         return likeliest
@@ -79,7 +79,7 @@ def label_column(grid: Grid, body: Body, rows: Sequence[Row], cohort: SampleName
     return best if best is not None and counts[best] >= _TOO_MANY_FOR_CHANCE else likeliest
 
 
-def lies_across(body: Body, rows: Sequence[Row], label: int | None, cohort: SampleNames) -> bool:
+def lies_across(body: TableBody, rows: Sequence[Row], label: int | None, cohort: SampleNames) -> bool:
     """Whether it is the header that names the samples."""
     names = [body.title(column) for column in range(1, body.width)]
     if label is None or all(name.isdigit() and int(name) <= len(names) for name in names):
@@ -87,7 +87,7 @@ def lies_across(body: Body, rows: Sequence[Row], label: int | None, cohort: Samp
     return cohort.count(names) >= _TOO_MANY_FOR_CHANCE and not cohort.count(row.cell(label) for row in rows)
 
 
-def lacks_header(body: Body, label: int | None, cohort: SampleNames) -> bool:
+def lacks_header(body: TableBody, label: int | None, cohort: SampleNames) -> bool:
     """Whether the row that was taken for the header looks like the rows below it."""
     first = body.title(0)
     if label == 0 and first in cohort:
@@ -102,7 +102,7 @@ def lacks_header(body: Body, label: int | None, cohort: SampleNames) -> bool:
     )
 
 
-def _likeliest_column(grid: Grid, body: Body, rows: Sequence[Row]) -> int | None:
+def _likeliest_column(raw: RawTable, body: TableBody, rows: Sequence[Row]) -> int | None:
     def cells(column: int) -> list[str]:
         return [row.cell(column) for row in rows]
 
@@ -116,7 +116,7 @@ def _likeliest_column(grid: Grid, body: Body, rows: Sequence[Row]) -> int | None
     named = [column for column in titled if is_distinct(column)]
     named.sort(key=lambda column: not known_names.key(body.title(column)).startswith("sample"))
     if not body.is_file:
-        return 0 if grid.indexed else next(iter(named), None)
+        return 0 if raw.indexed else next(iter(named), None)
     first = used[0]
     if (
         not body.title(first)
@@ -159,12 +159,12 @@ def read_sample_table(
     checked nor remarked on, and are left as text: a clinical table has many, and some are untidy.
     """
     if is_path(data):
-        with open_grid(data, options) as grid:
-            return _read(grid, samples or (), used)
+        with open_table(data, options) as raw:
+            return _read(raw, samples or (), used)
     return _read(_of_object(data), samples or (), used)
 
 
-def _of_object(data: Any) -> Grid:
+def _of_object(data: Any) -> RawTable:
     if isinstance(data, Mapping):
         import pandas as pd
 
@@ -173,16 +173,16 @@ def _of_object(data: Any) -> Grid:
         except ValueError as error:
             raise InputError(f"The mapping is not a table ({error}). Give each column one value a sample.") from None
     if is_instance(data, "pandas", "Series"):
-        return of_frame(data.to_frame("covariate" if data.name is None else data.name), "the Series")
+        return table_of_frame(data.to_frame("covariate" if data.name is None else data.name), "the Series")
     if is_instance(data, "pandas", "Categorical"):
-        return of_columns("the Categorical", ["covariate"], [list(data)], [True])
+        return table_of_columns("the Categorical", ["covariate"], [list(data)], [True])
     if is_instance(data, "pandas", "DataFrame"):
-        return of_frame(data, "the DataFrame of samples")
+        return table_of_frame(data, "the DataFrame of samples")
     array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
     if array.ndim not in (1, 2) or not array.size:
         raise InputError(f"A table of samples cannot have the shape {array.shape}. Give one row a sample.")
     columns = array.reshape(len(array), -1).T.tolist()
-    return of_columns("the array", [str(column) for column in range(len(columns))], columns)
+    return table_of_columns("the array", [str(column) for column in range(len(columns))], columns)
 
 
 def _is_header(row: Row, below: Sequence[Row]) -> bool:
@@ -191,10 +191,10 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool:
     )
 
 
-def _read(grid: Grid, samples: Sequence[str], used: Collection[str] | None) -> SampleTable:
-    body = find_body(grid, _is_header, needs_header=True)
-    name, rows, cohort = grid.table.name, list(body.rows()), SampleNames(samples)
-    label = label_column(grid, body, rows, cohort)
+def _read(raw: RawTable, samples: Sequence[str], used: Collection[str] | None) -> SampleTable:
+    body = find_body(raw, _is_header, needs_header=True)
+    name, rows, cohort = raw.table.name, list(body.rows()), SampleNames(samples)
+    label = label_column(raw, body, rows, cohort)
     if lies_across(body, rows, label, cohort):
         return _read(_transposed(body, rows), samples, used)
     if body.is_file and lacks_header(body, label, cohort):
@@ -212,16 +212,16 @@ def _read(grid: Grid, samples: Sequence[str], used: Collection[str] | None) -> S
     checked = [column for column in columns if used is None or names[column] in used]
     if repeats := repeated([names[column] for column in checked]):
         raise InputError(f"{name} has several columns called {listing(repeats)}. Give each its own name.")
-    numeric = [column for column in checked if _is_numeric(grid, body, rows, column, table.notes)]
+    numeric = [column for column in checked if _is_numeric(raw, body, rows, column, table.notes)]
     cells = ((row.line, column, row.cell(column)) for row in rows for column in numeric)
-    numbers = find_numbers(cells, grid.table.separator, None, grid.table.where)
+    numbers = find_numbers(cells, raw.table.separator, None, raw.table.where)
     absent = _NO_LEVEL if body.is_file else {""}
     for column, title in names.items():
         if column in numeric:
             values = [numbers.value(row.cell(column)) for row in rows]
             if None in values:
                 row = rows[values.index(None)]
-                raise numbers.refusal(row.cell(column), grid.table.where(row.line, column, title))
+                raise numbers.refusal(row.cell(column), raw.table.where(row.line, column, title))
             table.columns[title] = np.array(values, dtype=np.float64)
         elif column in checked:
             levels = [None if row.cell(column) in absent else body.name(row, column) for row in rows]
@@ -232,15 +232,15 @@ def _read(grid: Grid, samples: Sequence[str], used: Collection[str] | None) -> S
     return table
 
 
-def _transposed(body: Body, rows: Sequence[Row]) -> Grid:
+def _transposed(body: TableBody, rows: Sequence[Row]) -> RawTable:
     """A table with a column for each sample, as eQTL tools keep their covariates."""
     lines = [["sample", *(row.cell(0) for row in rows)]]
     lines += [[body.title(column), *(row.cell(column) for row in rows)] for column in range(1, body.width)]
     records = Lines(enumerate(map(join_with_tabs, lines), 1))
-    return Grid(Table(f"{body.table.name} (transposed)", records, "\t", unit="row"))
+    return RawTable(Table(f"{body.table.name} (transposed)", records, "\t", unit="row"))
 
 
-def _named_rows(body: Body, rows: Sequence[Row], label: int, cohort: SampleNames) -> list[Row]:
+def _named_rows(body: TableBody, rows: Sequence[Row], label: int, cohort: SampleNames) -> list[Row]:
     """Without rows that name no sample, and repeats that cannot matter: copies, and those of other samples."""
     named = [row for row in rows if row.cell(label)]
     if not named:
@@ -255,7 +255,7 @@ def _named_rows(body: Body, rows: Sequence[Row], label: int, cohort: SampleNames
     return list(kept.values())
 
 
-def _samples(body: Body, rows: Sequence[Row], label: int, cohort: SampleNames, notes: list[str]) -> list[str]:
+def _samples(body: TableBody, rows: Sequence[Row], label: int, cohort: SampleNames, notes: list[str]) -> list[str]:
     """The names of the rows, spelled as the cohort spells them."""
     name, written = body.table.name, [body.name(row, label) for row in rows]
     if repeats := repeated(written):
@@ -278,12 +278,12 @@ def _look_alikes(name: str, title: str, levels: Sequence[str | None]) -> list[st
     return [f"Column {quoted(title)} of {name} has levels that look alike but are kept apart: {listing(alike)}."]
 
 
-def _is_numeric(grid: Grid, body: Body, rows: Sequence[Row], column: int, notes: list[str]) -> bool:
+def _is_numeric(raw: RawTable, body: TableBody, rows: Sequence[Row], column: int, notes: list[str]) -> bool:
     """A column that is mostly numbers is numeric, so that a stray word in it is refused."""
     cells = [cell for row in rows if (cell := row.cell(column)) not in MISSING]
     words = [cell for cell in cells if is_text(cell)]
-    where = f"Column {quoted(body.title(column))} of {grid.table.name}"
-    if column in grid.categorical and (not words or 2 * len(words) > len(cells) or len(set(cells)) <= 10):
+    where = f"Column {quoted(body.title(column))} of {raw.table.name}"
+    if column in raw.categorical and (not words or 2 * len(words) > len(cells) or len(set(cells)) <= 10):
         if cells and len(words) < len(cells) and (words or not all(map(is_whole, cells))):
             notes.append(f"{where} holds numbers but its type is not numeric, so it is taken as categorical.")
         return not cells

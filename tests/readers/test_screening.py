@@ -35,7 +35,7 @@ def table(kind, n_genes=200, samples=NUMBERED, seed=0):
     return pd.DataFrame(values, [f"G{gene}" for gene in range(n_genes)], samples).round(3).rename_axis("gene")
 
 
-def stranger(kind, frame):
+def extra_column(kind, frame):
     rng, one, other = np.random.default_rng(1), frame.iloc[:, :4], frame.iloc[:, 4:]
     return {
         "p-value": stats.ttest_ind(one, other, axis=1).pvalue,
@@ -51,15 +51,15 @@ def stranger(kind, frame):
     }[kind].round(4)
 
 
-STRANGERS = ["p-value", "statistic", "change", "mean", "mean of a group", "sum", "median", "deviation", "largest"]
+EXTRA_COLUMNS = ["p-value", "statistic", "change", "mean", "mean of a group", "sum", "median", "deviation", "largest"]
 
 
-@pytest.mark.parametrize("what", [*STRANGERS, "position"])
+@pytest.mark.parametrize("what", [*EXTRA_COLUMNS, "position"])
 @pytest.mark.parametrize("kind", ["counts", "cpm", "logs", "flat"])
 @pytest.mark.parametrize("samples", [NUMBERED, TISSUES], ids=["numbered", "words"])
 def test_a_column_that_is_no_sample_is_left_out_and_named(read, kind, what, samples):
     frame = table(kind, samples=samples)
-    source = read(frame.assign(Zorg=stranger(what, frame)), genes="rows")
+    source = read(frame.assign(Zorg=extra_column(what, frame)), genes="rows")
     np.testing.assert_array_equal(source.matrix.read(slice(None)), frame.T)
     (note,) = source.notes
     assert "left out: Zorg (" in note
@@ -68,7 +68,7 @@ def test_a_column_that_is_no_sample_is_left_out_and_named(read, kind, what, samp
 @pytest.mark.parametrize("what", ["p-value", "statistic", "mean", "sum", "position"])
 def test_six_genes_are_enough_and_so_are_rows(read_text, what):
     frame = table("flat", 6)
-    longer = frame.assign(Zorg=stranger(what, frame))
+    longer = frame.assign(Zorg=extra_column(what, frame))
     for source in (read_text(longer.to_csv()), read_text(longer.T.to_csv(), genes="columns")):
         assert source.samples == NUMBERED
         assert "left out: Zorg (" in source.notes[0]
@@ -187,7 +187,7 @@ def test_cuffdiff(read_text):
     np.testing.assert_array_equal(read_text(wide.to_csv()).matrix.read(slice(None)), frame.T)
 
 
-def test_columns_by_name_overrule_the_judgement(read_text, write, tmp_path):
+def test_columns_by_name_overrule_the_screening(read_text, write, tmp_path):
     frame = table("logs")
     text = frame.assign(Total=frame.sum(axis=1), length=7).to_csv()
     for columns in ("ko_1,Total,length", ["length", "ko_1", "Total"]):
