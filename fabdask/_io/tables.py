@@ -11,11 +11,11 @@ import numpy as np
 
 from fabdask._io import column_roles, orientation
 from fabdask._io.column_roles import Columns
+from fabdask._io.gene_names import find_symbols
 from fabdask._io.labels import Annotations, as_texts, labelled
 from fabdask._io.matrices import select
 from fabdask._io.options import ReadOptions
-from fabdask._io.screening.decision import screen_table
-from fabdask._io.symbols import find_symbols
+from fabdask._io.screening import screen_table
 from fabdask._io.text.lines import printable
 from fabdask._store.source import Matrix, Source, bands
 

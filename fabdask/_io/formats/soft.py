@@ -15,14 +15,13 @@ from fabdask._io import matrices
 from fabdask._io.column_roles import Columns
 from fabdask._io.files import InputFile
 from fabdask._io.formats.geo import describe_samples, no_values, table_lines
+from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import Annotations, listing
 from fabdask._io.matrices import select
-from fabdask._io.symbols import may_hold_symbols
 from fabdask._io.tables import ReadTable
-from fabdask._io.text.body import read_body
+from fabdask._io.text.body import parse_rows, read_body
 from fabdask._io.text.lines import Lines, printable
 from fabdask._io.text.numbers import Numbers, as_annotation
-from fabdask._io.text.parsing import parse_rows
 from fabdask._io.text.table import Table
 from fabdask._store.source import Source
 

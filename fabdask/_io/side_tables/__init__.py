@@ -1,8 +1,7 @@
 """The readers of everything but expression data."""
 
-from fabdask._io.side_tables.gene_lists import read_gene_labels, read_gene_list
+from fabdask._io.side_tables.gene_lists import read_gene_labels, read_gene_list, read_gene_sets, read_modules
 from fabdask._io.side_tables.gene_pairs import PairList, read_correlations, read_loadings, read_pairs
-from fabdask._io.side_tables.gene_sets import read_gene_sets, read_modules
 from fabdask._io.side_tables.samples import SampleTable, read_sample_table
 
 __all__ = [

@@ -15,10 +15,10 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.column_roles import Columns
+from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.matrices import Collector
 from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import shown_by_labels
-from fabdask._io.symbols import may_hold_symbols
 from fabdask._io.tables import ReadTable
 from fabdask._io.text.lines import Line, printable
 from fabdask._io.text.numbers import MISSING, Numbers, as_annotation, find_numbers, is_number, is_text

@@ -1,0 +1,413 @@
+"""Find the rows and columns of an expression table that are not samples or genes, such as totals and p-values.
+
+`ctrl_1, ctrl_2, treated_1, treated_2` has titles of the same form, so the values must tell the two apart.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations, compress
+
+import numpy as np
+
+from fabdask._errors import InputError
+from fabdask._io import column_roles, known_names
+from fabdask._io.known_names import GENE_IDS, SAMPLE_IDS, is_known_name
+from fabdask._io.labels import listing
+from fabdask._io.options import ReadOptions
+from fabdask._io.screening_statistics import (
+    BOUNDED,
+    EDGE,
+    FEWEST_VALUES,
+    Finding,
+    ValueSummary,
+    compare_with_profile,
+    describe,
+    summaries_of_genes,
+    summaries_of_samples,
+    take_excerpt,
+    unlike_the_rest,
+)
+from fabdask._store.source import Matrix
+
+TEST = "titled as a test's result"
+_ENOUGH_TO_OVERRULE = 20
+
+
+def screen_sample_titles(names: Sequence[str]) -> dict[int, Finding]:
+    """These stand unless the values overrule them."""
+    series = Counter(map(known_names.series, names))
+    tests = {name for name in series if known_names.says_test(name)}
+    summaries = {name for name, count in series.items() if count == 1 and known_names.says_summary(name)} - tests
+    if 2 * len(summaries) > len(names) - sum(series[name] for name in tests):  # Each sample is some group's mean.
+        summaries = set()
+    return {
+        place: Finding(TEST if kind in tests else "titled as a summary", is_certain=True)
+        for place, (name, kind) in enumerate(zip(names, map(known_names.series, names), strict=True))
+        if kind in tests or kind in summaries or known_names.says_total(name)
+    }
+
+
+def screen_sample_values(names: Sequence[str], values: np.ndarray, titled: Mapping[int, Finding]) -> dict[int, Finding]:
+    """A finding is sure if two signs agree, or a strong one and a title that stands out. One of a series of titles
+    may be a sample that failed, or a batch of its own, which is for the user to judge."""
+    summary, trusted = ValueSummary.of(values), ~np.isin(np.arange(len(names)), list(titled))
+    strong, weak = unlike_the_rest(summary, trusted)
+    if not strong:
+        return dict(titled)
+    usual = trusted & ~np.any(list(strong.values()), axis=0)
+    profile = compare_with_profile(values, usual)
+    usual &= ~profile.isolated
+    # Real samples show these too, so they count only beside another sign or a title.
+    faint = {
+        "does not follow the other samples from gene to gene": profile.disagrees,
+        "has less noise than any sample, like an average": profile.too_smooth,
+    }
+    signs = strong | weak | faint
+
+    series = ["an accession" if SAMPLE_IDS.fullmatch(name) else known_names.series(name) for name in names]
+    sizes, members = Counter(series), defaultdict(list)
+    for place in np.flatnonzero(usual).tolist():
+        members[series[place]].append(place)
+    groups = [np.array(places) for places in members.values() if len(places) > 1]
+    are_in_series = 3 * sum(map(len, groups)) >= 2 * usual.sum()
+    has_p_values = np.any(strong.get(BOUNDED, False))
+
+    found = {}
+    for place in np.flatnonzero(np.any(list(signs.values()), axis=0) & trusted).tolist():
+        shown = [sign for sign, lines in signs.items() if lines[place]]
+        is_batch = sizes[series[place]] > 2 and not has_p_values and not profile.disagrees[place]
+        fits_in = is_batch or any(other != place for other in members.get(series[place], ()))
+        stands_out = not fits_in and (are_in_series or known_names.hints_at_place(names[place]))
+        is_certain = not fits_in and (len(shown) > 1 or (stands_out and not usual[place]))
+        is_lone_average = profile.too_smooth[place] and not fits_in
+        if is_certain or stands_out or is_lone_average or not usual[place] or not faint.keys() >= set(shown):
+            found[place] = Finding(", ".join(shown), is_certain, is_other_kind=not fits_in and not is_lone_average)
+    for place, finding in titled.items():
+        # A total or a bound follows the samples by its nature. A test's result cannot follow a profile.
+        is_plain = known_names.says_total(names[place]) or known_names.says_bound(names[place])
+        can_tell = summary.count[place] >= _ENOUGH_TO_OVERRULE and (profile.is_shared or finding.reason != TEST)
+        is_overruled = can_tell and not is_plain and not any(lines[place] for lines in signs.values())
+        found[place] = Finding(f"{finding.reason}, with the values of a sample", False) if is_overruled else finding
+    if usual.sum() > 2:
+        for place, kind in summaries_of_samples(values, usual, groups).items():
+            found[place] = Finding(f"the {kind} of other samples", is_certain=True)
+    return dict(sorted(found.items()))
+
+
+_MOST_FAMILIES = 12
+
+
+def find_families(names: Sequence[str], values: np.ndarray) -> list[np.ndarray]:
+    """The places of each measure's samples, if the table holds several measures of the same samples."""
+    for families in _title_families(names):
+        summary = ValueSummary.of(values)
+        if len(set(map(known_names.units, families))) > 1 or any(
+            _are_two_measures(values, summary, *pair) for pair in combinations(families.values(), 2)
+        ):
+            return list(families.values())
+    return []
+
+
+def _title_families(names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
+    """Each way to read most of the titles as every one of some stems with every one of some starts or ends."""
+    stems: dict[tuple[bool, str], dict[str, int]] = defaultdict(dict)
+    for place, name in enumerate(names):
+        for mark in re.finditer(r"[\W_]+", name):
+            start, end = name[: mark.start()], name[mark.end() :]
+            stems[True, start][end] = stems[False, end][start] = place
+    whole = {name: place for place, name in enumerate(names)}
+    by_stems: dict[frozenset[str], dict[str, np.ndarray]] = defaultdict(dict)
+    for (_, affix), places in stems.items():
+        if len(places) > 1 and 2 * _MOST_FAMILIES * len(places) >= len(names):
+            families = by_stems[frozenset(places)]
+            if places.keys() <= whole.keys():  # `A, A_pvalue`
+                families[""] = np.array([whole[stem] for stem in sorted(places)])
+            families[affix] = np.array([places[stem] for stem in sorted(places)])
+    for shared, families in sorted(by_stems.items(), key=lambda item: -len(item[0])):
+        is_numbered = len(set(map(known_names.series, families))) < len(families)
+        if 1 < len(families) <= _MOST_FAMILIES and 2 * len(families) * len(shared) > len(names) and not is_numbered:
+            yield families
+
+
+def _are_two_measures(values: np.ndarray, summary: ValueSummary, one: np.ndarray, other: np.ndarray) -> bool:
+    if min(summary.count[one].max(), summary.count[other].max()) < FEWEST_VALUES:
+        return False
+    for a, b in ((one, other), (other, one)):
+        if (
+            (summary.bounded[a].all() and summary.share_in_0_1[b].mean() < 0.6)
+            or (np.median(summary.share_whole[a]) == 1 and summary.share_whole[b].max() < 0.5)
+            or (summary.share_negative[a].max() == 0 and summary.share_negative[b].mean() > 0.3)
+        ) and summary.count[a].sum() >= 3 * FEWEST_VALUES:
+            return True
+    first, second = (np.nan_to_num(values[family]) for family in (one, other))
+    above, below = (first > second).sum(), (first < second).sum()
+    is_ordered = min(above, below) <= 0.01 * (above + below)  # as bounds and errors are, and paired samples are not
+    gap = abs(np.median(summary.size[one]) - np.median(summary.size[other]))
+    if is_ordered and gap > np.log(30 if summary.share_whole[np.r_[one, other]].min() == 1 else 4):
+        return not summary.bounded[np.r_[one, other]].all()
+    positive = ((first > 0) & (second > 0)).all(axis=0)
+    if positive.sum() >= FEWEST_VALUES:  # Then one measure is the other times a sample's depth and a gene's length.
+        first, second = _interactions(np.log(first[:, positive])), _interactions(np.log(second[:, positive]))
+    else:
+        first, second = _interactions(np.arcsinh(first)), _interactions(np.arcsinh(second))
+    likeness = first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-300)
+    return len(first) >= 6 * FEWEST_VALUES and likeness > (0.8 if is_ordered else 0.998)
+
+
+def _interactions(logs: np.ndarray) -> np.ndarray:
+    """What is left of the logarithms without each gene's level and each sample's depth."""
+    logs = logs - logs.mean(axis=0)
+    return (logs - logs.mean(axis=1, keepdims=True)).ravel()
+
+
+_WORDS = re.compile(r"[a-z]{3}"), re.compile(r"^[a-z]{3}|[A-Za-z]{2}[ _][A-Za-z]{2}")
+_SCALE = "on another scale"
+_MANY = 20
+_MOST_SKIPPED = 2
+
+
+def screen_gene_titles(names: Sequence[str]) -> dict[int, Finding]:
+    """Titles that no gene has. A counter such as `ambiguous` has values just like a gene's."""
+    found = {}
+    for place, name in enumerate(names):
+        if name[-1:].isdigit():  # as most genes do, and none of these
+            continue
+        if known_names.says_total(name):
+            found[place] = Finding("titled as a summary", is_certain=True)
+        elif known_names.says_covariate(name) or known_names.says_test(name) or name == "SD":
+            found[place] = Finding("titled as an annotation", is_certain=True)
+    return found
+
+
+def screen_gene_values(
+    names: Sequence[str], values: np.ndarray, totals: np.ndarray, n_genes: int
+) -> dict[int, Finding]:
+    """`names` and `values` are of an excerpt, and `totals` are its samples' sums over all `n_genes`."""
+    summary, is_word_named = ValueSummary.of(values.T), _words_near_ends(names)
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)  # The others are set aside later, for being constant.
+    usual, found = (summary.count >= FEWEST_VALUES) & ~is_word_named, {}
+    if usual.sum() >= FEWEST_VALUES:
+        signs, are_counts = _gene_signs(summary, usual, is_word_named), summary.share_whole[usual].min() == 1
+        is_shown = is_word_named & varies & np.any(list(signs.values()), axis=0)
+        # Counters come in a block, of which only the largest differs from a gene.
+        is_counter = is_word_named & are_counts & (is_shown & signs[_SCALE]).any()
+        is_suspect = is_word_named & varies & (are_counts or is_shown.any())
+        series = Counter(map(known_names.series, names))
+        for place in np.flatnonzero(is_counter | is_suspect | (signs[_SCALE] & varies)).tolist():
+            shown = [
+                sign for sign, lines in ({"named unlike the genes": is_word_named} | signs).items() if lines[place]
+            ]
+            is_gene = is_known_name(names[place]) or series[known_names.series(names[place])] > 1
+            if is_word_named[place] or (not is_gene and summary.count[place] > 0.9 * len(values)):
+                found[place] = Finding(", ".join(shown), is_certain=bool(is_shown[place] or is_counter[place]))
+    for place, kind in summaries_of_genes(values, totals, n_genes).items():
+        found[place] = Finding(f"the {kind} of the genes", is_certain=not is_known_name(names[place]))
+    return found
+
+
+def _gene_signs(summary: ValueSummary, usual: np.ndarray, is_word_named: np.ndarray) -> dict[str, np.ndarray]:
+    sizes = np.sort(summary.size[usual])
+    signs = {_SCALE: summary.size > np.where(is_word_named, sizes[-1] + np.log(2), _largest_size(sizes))}
+    for sign, (share, shows) in {
+        "between 0 and 1": (summary.share_in_0_1, summary.bounded),
+        "often negative": (summary.share_negative, summary.share_negative > 0.25),
+        "whole numbers among decimals": (summary.share_whole, summary.share_whole == 1),
+        "decimals among whole numbers": (1 - summary.share_whole, summary.share_whole < 0.5),
+    }.items():
+        if shows[usual].mean() < 0.01:
+            signs[sign] = shows & summary.beyond_chance(share, usual)
+    return signs
+
+
+def _largest_size(sizes: np.ndarray) -> float:
+    """The few largest are held against the next, by a gap that is wide beside the spread of the genes."""
+    top = sizes[-1 - np.clip(len(sizes) // _MANY, 1, FEWEST_VALUES)]
+    spread = 1.5 * (top - np.median(sizes)) if len(sizes) >= _MANY else 4 * (top - sizes[0])
+    return top + max(np.log(3), spread)
+
+
+def _words_near_ends(names: Sequence[str]) -> np.ndarray:
+    """Names near either end that are words, such as `purity` or `Library size`, where the genes' names are not."""
+    is_word_named = np.zeros(len(names), bool)
+    by_style = [[bool(pattern.search(name)) for name in names] for pattern in _WORDS]
+    for is_word in (*by_style, [not GENE_IDS.fullmatch(name) for name in names]):
+        ends = {*_leading(is_word, range(len(names))), *_leading(is_word, range(len(names))[::-1])}
+        if sum(is_word) - len(ends) <= len(names) // 50 and len(names) - len(ends) >= max(len(ends), FEWEST_VALUES):
+            is_word_named[[place for place in ends if not re.search(r"\d", names[place])]] = True
+    return is_word_named & ~np.array(
+        [flag and is_known_name(name) for flag, name in zip(is_word_named, names, strict=True)]
+    )
+
+
+def _leading(is_word: Sequence[bool], places: range) -> Iterator[int]:
+    """Among words, a few titles such as `BMI` look like genes."""
+    skipped = 0
+    for place in places[:EDGE]:
+        skipped = 0 if is_word[place] else skipped + 1
+        if skipped > _MOST_SKIPPED:
+            return
+        if is_word[place]:
+            yield place
+
+
+_FEWEST_BESIDE_TESTS = 4
+
+
+@dataclass
+class Exclusions:
+    """Positions of what to leave out."""
+
+    not_samples: list[int] = field(default_factory=list)
+    not_genes: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass
+class _Axis:
+    """The samples or the genes of a table, and what has been found against them."""
+
+    table: str
+    options: ReadOptions
+    what: str
+    lines: str
+    """ "rows" or "columns"."""
+    names: Sequence[str]
+    found: dict[int, Finding] = field(default_factory=dict)
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.lines == "columns" and bool(self.options.columns)
+
+    @property
+    def can_be_refused(self) -> bool:
+        """On their values alone. No option chooses rows, so there a refusal could not be overruled."""
+        return self.lines == "columns" and not self.is_chosen
+
+    @property
+    def left_out(self) -> list[int]:
+        return [place for place, finding in self.found.items() if finding.is_certain]
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.delete(np.arange(len(self.names)), self.left_out)
+
+    def add(self, findings: Mapping[int, Finding], places: Sequence[int] | np.ndarray | None = None) -> None:
+        """What the user chose stays. It is remarked on only if it came by a pattern."""
+        for index, finding in findings.items():
+            place = index if places is None else int(places[index])
+            if not self.is_chosen:
+                self.found[place] = finding
+            elif not any(self.names[place] in (given, *given.split(",")) for given in self.options.columns or ()):
+                self.found[place] = replace(finding, is_certain=False)
+
+    def how_to_choose(self, *choices: Sequence[int] | np.ndarray) -> str:
+        if self.lines == "rows":
+            return "Keep only their rows."
+        found = (column_roles.suggest([self.names[place] for place in places], self.names) for places in choices)
+        flag = self.options.flag("columns")
+        examples = " or ".join(self.options.flag("columns", pattern) for pattern in found if pattern)
+        return f"Choose the values with {examples or flag + ', by their names or a pattern'}."
+
+    def notes(self) -> list[str]:
+        certain = {place: finding for place, finding in self.found.items() if finding.is_certain}
+        uncertain = {place: finding for place, finding in self.found.items() if not finding.is_certain}
+        start, flag = f"These {self.lines} of {self.table}", self.options.flag("columns")
+        keep, drop = (f"choose the values with {flag}",) * 2 if self.lines == "columns" else ("rename it", "delete it")
+        harm = ", or it will distort every correlation" if self.what == "sample" else ""
+        notes = {
+            f"{start} are not {self.what}s, and are left out: {describe(certain, self.names)}. "
+            f"If one is a {self.what}, {keep}.": certain,
+            f"{start} are taken as {self.what}s, but are unlike the others: {describe(uncertain, self.names)}. "
+            f"If one is not a {self.what}, {drop}{harm}.": uncertain,
+        }
+        return [note for note, findings in notes.items() if findings]
+
+
+def screen_table(
+    name: str,
+    options: ReadOptions,
+    matrix: Matrix,
+    sample_names: Sequence[str] | None,
+    gene_names: Sequence[str] | None,
+    genes_in: str,
+) -> Exclusions:
+    """`matrix` is samples x genes, and `genes_in` says where the table has its genes."""
+    samples_in = "columns" if genes_in == "rows" else "rows"
+    samples = _Axis(name, options, "sample", samples_in, sample_names or [""] * matrix.shape[0])
+    genes = _Axis(name, options, "gene", genes_in, gene_names or [""] * matrix.shape[1])
+    if not options.is_expression:
+        for axis in (samples, genes):
+            totals = (place for place, title in enumerate(axis.names) if known_names.says_total(title))
+            axis.add(dict.fromkeys(totals, Finding("titled as a summary", is_certain=True)))
+    elif sample_names or gene_names:
+        genes.add(screen_gene_titles(genes.names))
+        found = screen_sample_titles(samples.names)
+        if len(found) < len(samples.names) and len(genes.kept):
+            with np.errstate(all="ignore"):  # Values may be as large or as small as floats can be.
+                found = _screen_values(matrix, samples, genes, found)
+        elif samples.is_chosen:
+            found = {}
+        samples.add(found if samples.is_chosen else _unless_refused(samples, found))
+    return Exclusions(samples.left_out, genes.left_out, samples.notes() + genes.notes())
+
+
+def _screen_values(matrix: Matrix, samples: _Axis, genes: _Axis, titled: dict[int, Finding]) -> dict[int, Finding]:
+    """What is found against the samples. Genes come first, so that a row of totals does not set their scale."""
+    excerpt = take_excerpt(matrix, genes.kept)
+    places = excerpt.samples.tolist()
+    trusted = ~np.isin(places, list(titled))
+    if not trusted.any():
+        return titled
+    gene_names = [genes.names[place] for place in excerpt.genes]
+    totals = excerpt.totals[trusted]
+    genes.add(screen_gene_values(gene_names, excerpt.values[trusted], totals, len(genes.kept)), excerpt.genes)
+    values, names = excerpt.values[:, ~np.isin(excerpt.genes, genes.left_out)], [samples.names[p] for p in places]
+    families = find_families(list(compress(names, trusted)), values[trusted])
+    if families := [excerpt.samples[trusted][family] for family in families]:
+        if samples.can_be_refused:
+            example = listing(samples.names[family[0]] for family in families)
+            raise InputError(
+                f"{samples.table} has several {samples.lines} for each sample, such as {example}. "
+                + samples.how_to_choose(*families)
+            )
+        return titled | {int(family[0]): Finding("measures of the same sample", False) for family in families}
+    suspects = {index: titled[place] for index, place in enumerate(places) if place in titled}
+    return titled | {places[index]: one for index, one in screen_sample_values(names, values, suspects).items()}
+
+
+def _unless_refused(samples: _Axis, found: dict[int, Finding]) -> dict[int, Finding]:
+    """A table is refused if too little of it is left to say which part holds the samples."""
+    tests = sum(finding.reason == TEST for finding in found.values())
+    left = len(samples.names) - sum(finding.is_certain for finding in found.values())
+    if tests and left < min(tests + 1, _FEWEST_BESIDE_TESTS):
+        changes = [place for place, title in enumerate(samples.names) if known_names.says_change(title)]
+        raise InputError(
+            f"{samples.table} holds test results, not expression: {listing(samples.names, 12)}. Give the table that "
+            "was tested, with a value for each gene in each sample."
+            + (
+                f" Or do you mean to correlate fold changes? {samples.how_to_choose(changes)}"
+                if len(changes) > 2
+                else ""
+            )
+        )
+    odd = {place: finding for place, finding in found.items() if finding.is_other_kind}
+    rest = [place for place in range(len(samples.names)) if place not in found]
+    certain = sum(finding.is_certain for finding in odd.values())
+    is_mixed = (certain and len(odd) >= len(rest)) or (tests and certain < len(odd))
+    if not is_mixed or _are_numbered([samples.names[place] for place in rest]):
+        return found
+    if not samples.can_be_refused:
+        return found | {place: replace(finding, is_certain=False) for place, finding in odd.items()}
+    raise InputError(
+        f"The columns of {samples.table} are not one kind of measurement, as in a table of test results. Beside "
+        f"{listing(samples.names[place] for place in rest)} it has {describe(found, samples.names)}. "
+        + samples.how_to_choose(rest)
+    )
+
+
+def _are_numbered(names: Sequence[str]) -> bool:
+    return len(names) >= _FEWEST_BESIDE_TESTS and min(Counter(map(known_names.series, names)).values()) > 1
