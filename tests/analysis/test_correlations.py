@@ -1,6 +1,5 @@
 """r, n and the classical p-value against SciPy, pandas and regression."""
 
-import literal
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +7,7 @@ from cohorts import assert_same, frame, noted, related, upper, with_gaps
 from scipy import stats
 
 import fabdask
+from fabdask._stats import plain_formulas
 
 METHODS = [{"method": "pooled"}, {"method": "external"}, {"method": "bootstrap", "n_bootstrap": 100}]
 PAIRS = list(zip(*np.triu_indices(14, 1), strict=True))
@@ -92,7 +92,9 @@ def test_adjusted_p_is_the_regression_t_test(method, gaps):
     shuffled = table.sample(frac=1, random_state=0)
     result = fabdask.correlation_test(data, external, covariates=shuffled, **method)
     design = pd.get_dummies(table, dtype=float).values
-    expected = np.array([literal.regression_test(data.values[:, a], data.values[:, b], design) for a, b in PAIRS])
+    expected = np.array(
+        [plain_formulas.regression_test(data.values[:, a], data.values[:, b], design) for a, b in PAIRS]
+    )
     assert result.attrs["n_covariates"] == 3
     np.testing.assert_allclose(upper(result.r), expected[:, 0], atol=1e-10)
     np.testing.assert_allclose(upper(result.p_umpu), expected[:, 1], rtol=1e-7)
@@ -102,7 +104,7 @@ def test_a_pair_that_lacks_a_whole_batch_is_tested_conservatively():
     (data, _), table = related(), covariates()
     data.loc[table.batch == "z", "G0"] = np.nan
     pair = fabdask.correlation_test(data, covariates=table).sel(gene_a="G0", gene_b="G1")
-    r, p = literal.regression_test(data.G0.values, data.G1.values, pd.get_dummies(table, dtype=float).values)
+    r, p = plain_formulas.regression_test(data.G0.values, data.G1.values, pd.get_dummies(table, dtype=float).values)
     assert pair.r == pytest.approx(r, abs=1e-10)
     assert p < pair.p_umpu == pytest.approx(2 * stats.t.sf(abs(r) * np.sqrt((pair.n - 5) / (1 - r**2)), pair.n - 5))
 

@@ -1,12 +1,12 @@
 """Prior knowledge becomes the columns and groups that it should."""
 
-import literal
 import numpy as np
 import pandas as pd
 import pytest
 from cohorts import assert_same, noted, related, upper
 
 import fabdask
+from fabdask._stats import plain_formulas
 
 DATA, EXTERNAL = related(n_genes=24)
 GENES = np.array(DATA.columns)
@@ -31,8 +31,10 @@ def test_each_kind_is_a_column_of_the_pooled_model(kind, cohort):
     keywords, column = PRIOR_KINDS[kind]
     other = related(n_genes=24, seed=9)[1] if cohort else None
     result = fabdask.correlation_test(DATA, other, details=True, **keywords)
-    design = np.column_stack([np.ones(len(A)), column, *([literal.fisher_values(other.values)] if cohort else [])])
-    np.testing.assert_allclose(upper(result.prior_mean), literal.pooled(DATA.values, design)[0], atol=3e-6)
+    design = np.column_stack(
+        [np.ones(len(A)), column, *([plain_formulas.fisher_values(other.values)] if cohort else [])]
+    )
+    np.testing.assert_allclose(upper(result.prior_mean), plain_formulas.pooled(DATA.values, design)[0], atol=3e-6)
 
 
 @pytest.mark.parametrize("kind", PRIOR_KINDS)
@@ -40,7 +42,7 @@ def test_each_tile_gets_its_own_part(kind, tmp_path):
     keywords, column = PRIOR_KINDS[kind]
     result = fabdask.correlation_test(DATA, details=True, tile_size=12, store=tmp_path / "r.zarr", **keywords)
     tile = (A < 12) & (B >= 12)
-    mean, _ = literal.pooled(DATA.values, np.column_stack([np.ones(144), column[tile]]), pairs=tile)
+    mean, _ = plain_formulas.pooled(DATA.values, np.column_stack([np.ones(144), column[tile]]), pairs=tile)
     np.testing.assert_allclose(upper(result.prior_mean)[tile], mean, atol=3e-6)
 
 

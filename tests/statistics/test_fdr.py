@@ -1,6 +1,5 @@
 """Out-of-core q-values against SciPy and plain in-memory versions."""
 
-import literal
 import numpy as np
 import pytest
 from cohorts import related, upper, with_gaps
@@ -9,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fabdask
-from fabdask._stats import fdr
+from fabdask._stats import fdr, plain_formulas
 
 
 def assert_rounded_up(q, expected):
@@ -47,7 +46,7 @@ def test_the_histogram_is_bounded_by_the_grid():
 def test_qvalues_of_a_result(test, adjust, tile_size):
     result = fabdask.correlation_test(*related(n_genes=200), adjust=adjust, tile_size=tile_size)
     p = upper(result[f"p_{test}"])
-    expected = literal.storey(p) if adjust == "storey" else stats.false_discovery_control(p, method=adjust)
+    expected = plain_formulas.storey(p) if adjust == "storey" else stats.false_discovery_control(p, method=adjust)
     assert_rounded_up(upper(result[f"q_{test}"]), expected)
 
 
@@ -61,10 +60,10 @@ def test_weighted(method, tile_size, gaps):
     a, b = np.triu_indices(60, 1)
     tile, weights = a // tile_size * 60 + b // tile_size, np.empty(len(a))
     for own in (tile == index for index in np.unique(tile)):
-        weights[own] = literal.weights(*(upper(result[name])[own] for name in ("prior_mean", "prior_var", "n")))
+        weights[own] = plain_formulas.weights(*(upper(result[name])[own] for name in ("prior_mean", "prior_var", "n")))
     assert weights.max() > 2 * weights.min()
-    assert_rounded_up(upper(result.q_fab), literal.storey(upper(result.p_fab), weights))
-    assert_rounded_up(upper(result.q_umpu), literal.storey(upper(result.p_umpu)))
+    assert_rounded_up(upper(result.q_fab), plain_formulas.storey(upper(result.p_fab), weights))
+    assert_rounded_up(upper(result.q_umpu), plain_formulas.storey(upper(result.p_umpu)))
 
 
 @pytest.mark.parametrize("first", ["bh", "weighted"])

@@ -1,12 +1,12 @@
 """Each method's priors and offsets against a literal version."""
 
-import literal
 import numpy as np
 import pytest
 from cohorts import frame, noted, related, upper, with_gaps
 from scipy import stats
 
 import fabdask
+from fabdask._stats import plain_formulas
 from fabdask._stats.methods import bootstrap
 from fabdask._stats.methods.bootstrap import resample_counts
 
@@ -25,19 +25,21 @@ def powers(e, degree, intercept=True):
 def test_pooled(degree, intercept, ridge):
     data, external = related()
     result = run(data, external, degree=degree, intercept=intercept, ridge=ridge)
-    design = powers(literal.fisher_values(external.values), degree, intercept)
-    mean, variance = literal.pooled(data.values, design, ridge)
+    design = powers(plain_formulas.fisher_values(external.values), degree, intercept)
+    mean, variance = plain_formulas.pooled(data.values, design, ridge)
     np.testing.assert_allclose(upper(result.prior_mean), mean, atol=2e-6)
     np.testing.assert_allclose(upper(result.prior_var), variance, rtol=1e-5)
-    np.testing.assert_allclose(upper(result.offset), literal.offset(mean, variance, 40, np.inf), rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(
+        upper(result.offset), plain_formulas.offset(mean, variance, 40, np.inf), rtol=1e-5, atol=1e-4
+    )
 
 
 def test_pooled_fits_each_tile_on_its_own():
     data, external = related(n_genes=24)
     result = run(data, external, tile_size=12)
-    e, (a, b) = literal.fisher_values(external.values), np.triu_indices(24, 1)
+    e, (a, b) = plain_formulas.fisher_values(external.values), np.triu_indices(24, 1)
     for tile in (b < 12, (a < 12) & (b >= 12), a >= 12):
-        mean, variance = literal.pooled(data.values, powers(e[tile], 1), pairs=tile)
+        mean, variance = plain_formulas.pooled(data.values, powers(e[tile], 1), pairs=tile)
         np.testing.assert_allclose(upper(result.prior_mean)[tile], mean, atol=2e-6)
         np.testing.assert_allclose(upper(result.prior_var)[tile], variance, rtol=1e-5)
         assert len(set(upper(result.group)[tile])) == 1
@@ -46,7 +48,7 @@ def test_pooled_fits_each_tile_on_its_own():
 
 def test_pooled_without_a_cohort_has_only_an_intercept():
     data, _ = related()
-    mean, _ = literal.pooled(data.values, np.ones((91, 1)))
+    mean, _ = plain_formulas.pooled(data.values, np.ones((91, 1)))
     np.testing.assert_allclose(upper(run(data).prior_mean), mean, atol=2e-6)
 
 
@@ -55,9 +57,9 @@ def test_pooled_with_covariates_works_on_residuals():
     covariates = frame(np.random.default_rng(5).normal(size=(40, 2)))
     x = np.column_stack([np.ones(40), covariates])
     residuals = data.values - x @ np.linalg.lstsq(x, data.values)[0]
-    mean, variance = literal.pooled(residuals, np.ones((91, 1)), lost=2)
+    mean, variance = plain_formulas.pooled(residuals, np.ones((91, 1)), lost=2)
     offset = upper(run(data, covariates=covariates).offset)
-    np.testing.assert_allclose(offset, literal.offset(mean, variance, 38, np.inf), atol=1e-4)
+    np.testing.assert_allclose(offset, plain_formulas.offset(mean, variance, 38, np.inf), atol=1e-4)
 
 
 def test_pooled_with_gaps_uses_each_pairs_own_samples():
@@ -81,8 +83,10 @@ def test_pooled_needs_45_pairs():
 def test_external(size):
     data, external = related(n_genes=20)
     result = run(data, external.iloc[:30], method="external", group_size=size)
-    mean, variance = literal.external(literal.fisher_values(external.values[:30]), 30, size)
-    np.testing.assert_allclose(upper(result.offset), literal.offset(mean, variance, 40, np.inf), rtol=1e-6, atol=1e-7)
+    mean, variance = plain_formulas.external(plain_formulas.fisher_values(external.values[:30]), 30, size)
+    np.testing.assert_allclose(
+        upper(result.offset), plain_formulas.offset(mean, variance, 40, np.inf), rtol=1e-6, atol=1e-7
+    )
 
 
 def test_external_offsets_do_not_depend_on_the_tested_values():
@@ -97,26 +101,28 @@ def test_offsets_are_capped_and_give_the_pvalues(null):
     assert np.abs(free.offset).max() > 2
     np.testing.assert_array_equal(capped.offset, free.offset.clip(-2, 2))
     statistic = np.sign(upper(capped.r)) * stats.norm.isf(upper(capped.p_umpu) / 2)
-    np.testing.assert_allclose(upper(capped.p_fab), literal.fab_pvalue(statistic, upper(capped.offset)), atol=1e-7)
+    np.testing.assert_allclose(
+        upper(capped.p_fab), plain_formulas.fab_pvalue(statistic, upper(capped.offset)), atol=1e-7
+    )
     none = fabdask.correlation_test(*cohorts, null=null, max_offset=0)
     np.testing.assert_allclose(none.p_fab, none.p_umpu, rtol=1e-12)
 
 
 def literal_bootstrap(data, e, size, degree=0, intercept=True, ridge=0.0, n_bootstrap=200, seed=0):
-    z = literal.fisher_values(data)
-    replicated = literal.replicates(data, resample_counts(len(data), n_bootstrap, seed, 0))
+    z = plain_formulas.fisher_values(data)
+    replicated = plain_formulas.replicates(data, resample_counts(len(data), n_bootstrap, seed, 0))
     offsets = np.empty(len(z))
-    for group in literal.rank_groups(e, size):
+    for group in plain_formulas.rank_groups(e, size):
         design = powers(e[group], degree, intercept)
-        prior = literal.algorithm_1(z[group], replicated[:, group], design, len(data), ridge)
-        offsets[group] = literal.offset(*prior, len(data), np.inf)
+        prior = plain_formulas.algorithm_1(z[group], replicated[:, group], design, len(data), ridge)
+        offsets[group] = plain_formulas.offset(*prior, len(data), np.inf)
     return offsets
 
 
 def check_bootstrap(data, external, size, **model):
     model = {"n_bootstrap": 200, **model}
     result, _ = noted(data, external, method="bootstrap", group_size=size, max_offset=np.inf, **model)
-    e = np.zeros(len(upper(result.r))) if external is None else literal.fisher_values(external.values)
+    e = np.zeros(len(upper(result.r))) if external is None else plain_formulas.fisher_values(external.values)
     expected = literal_bootstrap(data.values, e, size, **model)
     np.testing.assert_allclose(upper(result.offset), expected, rtol=1e-6, atol=1e-6)
 
@@ -150,7 +156,7 @@ def test_bootstrap_without_a_cohort_groups_by_position():
 def test_bootstrap_drops_replicates_with_a_constant_gene():
     data, external = related(n_genes=6)
     data["G2"] = np.where(np.arange(40) < 2, [1.0, 2.5] * 20, 0)
-    assert np.isnan(literal.replicates(data.values, resample_counts(40, 200, 0, 0))).any()
+    assert np.isnan(plain_formulas.replicates(data.values, resample_counts(40, 200, 0, 0))).any()
     check_bootstrap(data, external, size=5)
 
 
@@ -160,7 +166,7 @@ def test_bootstrap_with_gaps_resamples_each_pairs_own_samples():
     resamples = (data.iloc[np.repeat(np.arange(40), count)] for count in resample_counts(40, 150, 0, 0))
     replicated = np.arctanh([upper(resample.corr()) for resample in resamples])
     deviation = 1 / np.sqrt(upper(result.n) - 3)
-    mean, _ = literal.algorithm_1(np.arctanh(upper(data.corr())), replicated, np.ones((6, 1)), 40, 0, deviation)
+    mean, _ = plain_formulas.algorithm_1(np.arctanh(upper(data.corr())), replicated, np.ones((6, 1)), 40, 0, deviation)
     np.testing.assert_allclose(upper(result.prior_mean), mean, atol=1e-6)
 
 
@@ -198,11 +204,11 @@ def test_bootstrap_warns_where_it_does_not_hold_its_size(n, size, warned):
 
 def test_cohorts_of_several_bands():
     data, external = related(4500, n_genes=10, strength=0.2)
-    mean, _ = literal.pooled(data.values, powers(literal.fisher_values(external.values), 1))
+    mean, _ = plain_formulas.pooled(data.values, powers(plain_formulas.fisher_values(external.values), 1))
     np.testing.assert_allclose(upper(run(data, external).prior_mean), mean, atol=2e-6)
 
     few = data.iloc[:, :4]
     counts = np.concatenate([resample_counts(4500, 150, 0, band) for band in range(3)], axis=1)
-    z, replicated = literal.fisher_values(few.values), literal.replicates(few.values, counts)
-    mean, _ = literal.algorithm_1(z, replicated, np.ones((6, 1)), 4500)
+    z, replicated = plain_formulas.fisher_values(few.values), plain_formulas.replicates(few.values, counts)
+    mean, _ = plain_formulas.algorithm_1(z, replicated, np.ones((6, 1)), 4500)
     np.testing.assert_allclose(upper(run(few, method="bootstrap", n_bootstrap=150).prior_mean), mean, atol=1e-7)

@@ -1,6 +1,5 @@
 """P-values against arbitrary precision."""
 
-import literal
 import mpmath
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from fabdask import InputError, fab_pvalue
+from fabdask._stats import plain_formulas
 from fabdask._stats.pvalues import LogPValues
 
 
@@ -41,7 +41,7 @@ def test_fab_pvalue_far_in_the_tail(z, b):
 @settings(derandomize=True, deadline=None, database=None)
 @given(st.floats(-4, 4), st.floats(-6, 6))
 def test_fab_pvalue_is_the_papers_formula(z, b):
-    assert fab_pvalue(z, b) == pytest.approx(literal.fab_pvalue(z, b), abs=1e-14)
+    assert fab_pvalue(z, b) == pytest.approx(plain_formulas.fab_pvalue(z, b), abs=1e-14)
     assert fab_pvalue(-z, -b) == pytest.approx(fab_pvalue(z, b), rel=1e-14)
 
 
@@ -93,4 +93,4 @@ def test_the_fisher_null_is_the_papers():
     umpu, fab = LogPValues(30, "fisher")(r, 30, b)
     z = np.arctanh(r) * np.sqrt(27)
     np.testing.assert_allclose(np.exp(umpu), 2 * stats.norm.sf(abs(z)), rtol=1e-7)
-    np.testing.assert_allclose(np.exp(fab), literal.fab_pvalue(z, b), rtol=1e-7)
+    np.testing.assert_allclose(np.exp(fab), plain_formulas.fab_pvalue(z, b), rtol=1e-7)
