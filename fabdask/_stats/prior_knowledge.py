@@ -1,4 +1,4 @@
-"""Prior knowledge in compact forms, each of which gives one tile's scores at a time."""
+"""Prior knowledge about gene pairs. Each kind is kept in a compact form, and gives the scores of one tile at a time."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 
 class Knowledge(Protocol):
     def part(self, rows: slice, columns: slice) -> Knowledge:
-        """Only what one tile needs, to send to its task."""
+        """The part that one tile needs, which is sent with its task."""
 
     def prior_feature(self) -> PriorFeature:
-        """Scores between -1 and 1 for every cell."""
+        """A score between -1 and 1 for every cell."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
-"""Normal and t tails by piecewise quadratic interpolation: ten times faster than the special functions.
+"""Tails of the normal and t distributions by piecewise quadratic interpolation, which is faster than SciPy's functions.
 
 The tables behind a p-value hold smooth functions of the logarithm of a tail, so its relative error stays near 1e-8
-however small it is. A value never depends on the others that it is computed with.
+however small it is. A value never depends on the other values that are computed with it. tests/statistics/test_tails.py
+checks the tables against exact values.
 """
 
 from __future__ import annotations
@@ -20,17 +21,20 @@ R_MAX = 1 - 2.0**-53
 
 _TAIL_START, _TAIL_STOP = -9, 40
 _R_STOP = 0.75
-_GAP_STOP = 32
-_PLAIN_STOP = 8
+_DIFFERENCE_STOP = 32
+_NORMAL_TAIL_STOP = 8
 _EXACT_DEGREES = 1024
 
 
 @dataclass(frozen=True)
 class _Table:
-    """A function as parabolas, each of which serves the x nearest to one multiple of 1 / `steps`, a power of 2."""
+    """A function approximated by parabolas. Each serves the x that are nearest to one multiple of 1 / `steps`.
+
+    `steps` must be a power of 2.
+    """
 
     coefficients: np.ndarray
-    """Of 1, x and x^2, as rows. The first and the last parabola also serve all x beyond them."""
+    """Three rows: the coefficients of 1, x and x^2. The first and the last parabola also serve all x beyond them."""
     start: float
     steps: int
 
@@ -39,16 +43,18 @@ class _Table:
         nodes = start + np.arange(-1, 2 * round((stop - start) * steps) + 2) / (2 * steps)
         values, x = function(nodes), nodes[1::2]
         left, middle, right = values[:-1:2], values[1::2], values[2::2]
-        slope, bend = (right - left) * steps, (left + right - 2 * middle) * (2 * steps**2)
-        return cls(np.stack([middle - x * (slope - x * bend), slope - 2 * x * bend, bend]), start, steps)
+        slope, curvature = (right - left) * steps, (left + right - 2 * middle) * (2 * steps**2)
+        return cls(np.stack([middle - x * (slope - x * curvature), slope - 2 * x * curvature, curvature]), start, steps)
 
     @classmethod
     def joined(cls, tables: list[_Table]) -> _Table:
-        """Several on the same grid, end to end."""
+        """Join several tables with the same grid, end to end."""
         return replace(tables[0], coefficients=np.concatenate([table.coefficients for table in tables], axis=1))
 
     def __call__(self, x: np.ndarray, first: np.ndarray | None = None) -> np.ndarray:
-        """For x above -1e12, or NaN. In joined tables, `first` is where each value's own begins."""
+        """Evaluate at x, which must be above -1e12 or NaN. In joined tables, `first` is where each value's own table
+        starts.
+        """
         # A sum of this size is rounded to the grid, and its last bits count the steps. That beats a cast to integers.
         large = np.float64(1.5 * 2**52 / self.steps)
         index = (x + large).view(np.int64)
@@ -63,23 +69,23 @@ class _Table:
 
 
 @cache
-def _tail_table() -> _Table:
+def _log_tail_table() -> _Table:
     return _Table.of(lambda x: special.log_ndtr(-x), _TAIL_START, _TAIL_STOP, 256)
 
 
 def log_normal_tail(x: np.ndarray) -> np.ndarray:
     """log P(Z > x) for a standard normal Z."""
     if np.fmin.reduce(x, None) >= _TAIL_START and np.fmax.reduce(x, None) <= _TAIL_STOP:
-        return _tail_table()(x)
+        return _log_tail_table()(x)
     outside = (x < _TAIL_START) | (x > _TAIL_STOP)
-    value = _tail_table()(np.where(outside, 0, x))
+    value = _log_tail_table()(np.where(outside, 0, x))
     value[outside] = special.log_ndtr(-x[outside])
     return value
 
 
 @cache
-def _gap_table() -> _Table:
-    table = _Table.of(lambda gap: np.logaddexp(0, gap), -_GAP_STOP, _GAP_STOP, 128)
+def _log1p_exp_table() -> _Table:
+    table = _Table.of(lambda difference: np.logaddexp(0, difference), -_DIFFERENCE_STOP, _DIFFERENCE_STOP, 128)
     table.coefficients[:, 0], table.coefficients[:, -1] = (0, 0, 0), (0, 1, 0)
     return table
 
@@ -87,7 +93,7 @@ def _gap_table() -> _Table:
 def log_add(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """log(exp(first) + exp(second)), for finite values. `second` is overwritten."""
     second -= first
-    total = _gap_table()(np.maximum(second, -_GAP_STOP, out=second))
+    total = _log1p_exp_table()(np.maximum(second, -_DIFFERENCE_STOP, out=second))
     total += first
     return total
 
@@ -105,13 +111,13 @@ def mirror_above_one(log_p: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _plain_table() -> _Table:
-    return _Table.of(lambda x: special.ndtr(-x), -_PLAIN_STOP, _PLAIN_STOP, 1024)
+def _normal_tail_table() -> _Table:
+    return _Table.of(lambda x: special.ndtr(-x), -_NORMAL_TAIL_STOP, _NORMAL_TAIL_STOP, 1024)
 
 
 def normal_tail(x: np.ndarray) -> np.ndarray:
-    """P(Z > x) to within 1e-11, which will not do for a p-value. `x` is overwritten."""
-    return _plain_table()(np.clip(x, -_PLAIN_STOP, _PLAIN_STOP, out=x))
+    """P(Z > x) to within an absolute error of 1e-11, which is too coarse for a p-value. `x` is overwritten."""
+    return _normal_tail_table()(np.clip(x, -_NORMAL_TAIL_STOP, _NORMAL_TAIL_STOP, out=x))
 
 
 def _exact_score(u: np.ndarray, df: float) -> np.ndarray:
@@ -133,8 +139,8 @@ def _laguerre() -> tuple[np.ndarray, np.ndarray]:
 
 
 @lru_cache(maxsize=2 * _EXACT_DEGREES + 64)
-def _near_table(df: float) -> _Table:
-    """g(|r|) in: score = |r| sqrt(df - 1/2) g. It needs no logarithm, and tends to a limit as df grows."""
+def _moderate_r_table(df: float) -> _Table:
+    """The function g in score = |r| sqrt(df - 1/2) g(|r|). It needs no logarithm, and has a limit in df."""
 
     def g(r: np.ndarray) -> np.ndarray:
         values, away = np.full(len(r), np.sqrt(2) * special.poch(df / 2, 0.5)), r != 0
@@ -145,8 +151,8 @@ def _near_table(df: float) -> _Table:
 
 
 @lru_cache(maxsize=2 * _EXACT_DEGREES + 64)
-def _far_table(df: float) -> _Table:
-    """h(u) in: score = sqrt(df u) (1 + h / df). It is smooth in u up to |r| = 1, and also tends to a limit."""
+def _large_r_table(df: float) -> _Table:
+    """The function h in score = sqrt(df u) (1 + h(u) / df). It is smooth up to |r| = 1, and has a limit in df."""
     return _Table.of(lambda u: (_exact_score(u, df) / np.sqrt(df * u) - 1) * df, 0.75, 37, 16)
 
 
@@ -159,30 +165,30 @@ class NormalScore:
         # Large df share tables, evenly spaced in 1/df, so that there are never more than about two thousand.
         shared = _EXACT_DEGREES**2 / np.maximum(np.round(_EXACT_DEGREES**2 / degrees), 0.25)
         self._distinct, which = np.unique(np.where(degrees > _EXACT_DEGREES, shared, degrees), return_inverse=True)
-        self._near = _Table.joined([_near_table(float(df)) for df in self._distinct])
+        self._moderate_r = _Table.joined([_moderate_r_table(float(df)) for df in self._distinct])
         self._lowest = int(degrees.min())
         self._roots = np.sqrt(np.arange(self._lowest, int(degrees.max()) + 1) - 0.5)
         self._which = np.zeros(len(self._roots), dtype=np.intp)
         self._which[degrees - self._lowest] = which
-        self._firsts = self._firsts_in(self._near)
+        self._table_starts = self._table_starts_in(self._moderate_r)
 
-    def _firsts_in(self, joined: _Table) -> np.ndarray:
+    def _table_starts_in(self, joined: _Table) -> np.ndarray:
         return self._which * (joined.coefficients.shape[1] // len(self._distinct))
 
     @lazy
-    def _far(self) -> _Table:
-        return _Table.joined([_far_table(float(df)) for df in self._distinct])
+    def _large_r(self) -> _Table:
+        return _Table.joined([_large_r_table(float(df)) for df in self._distinct])
 
     def magnitude(self, r: np.ndarray, df: np.ndarray | int) -> np.ndarray:
-        """The absolute value of the score."""
+        """The absolute value of the normal score of r on df degrees of freedom."""
         size, place = np.abs(r, dtype=np.float64), np.subtract(df, self._lowest, dtype=np.intp)
-        score = self._near(size, self._firsts.take(place, mode="clip") if len(self._distinct) > 1 else None)
+        score = self._moderate_r(size, self._table_starts.take(place, mode="clip") if len(self._distinct) > 1 else None)
         score *= size
         score *= self._roots.take(place, mode="clip")
         if (far := size >= _R_STOP).any():
-            score[far] = self._far_magnitude(size[far], np.broadcast_to(place, far.shape)[far])
+            score[far] = self._large_r_magnitude(size[far], np.broadcast_to(place, far.shape)[far])
         return score
 
-    def _far_magnitude(self, size: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def _large_r_magnitude(self, size: np.ndarray, place: np.ndarray) -> np.ndarray:
         u, df = -np.log1p(-np.minimum(size * size, R_MAX)), place + self._lowest
-        return (self._far(u, self._firsts_in(self._far).take(place, mode="clip")) + df) * np.sqrt(u / df)
+        return (self._large_r(u, self._table_starts_in(self._large_r).take(place, mode="clip")) + df) * np.sqrt(u / df)

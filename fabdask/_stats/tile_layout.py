@@ -1,4 +1,4 @@
-"""How gene pairs are cut into tiles."""
+"""How the matrix of gene pairs is cut into tiles."""
 
 from __future__ import annotations
 
@@ -9,22 +9,27 @@ from typing import Any
 import numpy as np
 
 TileIndex = tuple[int, int]
+"""A tile's row and column in the grid of tiles."""
 
 _COLUMNS_TOGETHER = 4
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Cell (a, b) is a pair if a < b. Only the first `n_rows` genes have rows: all of them, or those of interest."""
+    """The grid of tiles. Cell (a, b) of the matrix is a pair if a < b.
+
+    Only the first `n_rows` genes have rows. Those are all the genes, or else the genes of interest.
+    """
 
     n_rows: int
     n_genes: int
     tile_size: int
     cross: bool = False
-    """Whether the rows are the features of a second table, which pair with the other genes alone."""
+    """Whether the rows are the features of a second table, which are paired with the genes but not with each other."""
 
     @classmethod
     def of(cls, attributes: Mapping[str, Any]) -> Layout:
+        """The layout of a result with these attributes."""
         n_rows, cross = attributes["n_rows"], bool(attributes["against"])
         return cls(n_rows, attributes["n_genes"] + n_rows * cross, attributes["tile_size"], cross)
 
@@ -38,11 +43,14 @@ class Layout:
 
     @property
     def block(self) -> int:
-        """Genes in a block: as few blocks as `tile_size` allows, as even as equal storage chunks allow."""
+        """The number of genes in a block. There are as few blocks as `tile_size` allows, and they are near-equal in
+        size.
+        """
         return -(-self.n_genes // -(-self.n_genes // self.tile_size))
 
     @property
     def grid(self) -> tuple[int, int]:
+        """The numbers of rows and of columns of tiles."""
         return -(-self.n_rows // self.block), -(-self.n_genes // self.block)
 
     @property
@@ -71,18 +79,18 @@ class Layout:
         return height * width - (height * (height + 1) // 2 if index[0] == index[1] else 0)
 
     def _features_in(self, index: TileIndex) -> int:
-        """Among the columns of a tile."""
+        """The number of a tile's columns that are features of the second table."""
         return min(max(self.first_column - index[1] * self.block, 0), self.shape(index)[1])
 
     def blank(self, index: TileIndex, values: np.ndarray) -> None:
-        """Put NaN in the cells of a tile that are no pair."""
+        """Put NaN in the cells of a tile that are not pairs."""
         if self.cross:
             values[:, : self._features_in(index)] = np.nan
         elif index[0] == index[1]:
             np.copyto(values, np.nan, where=np.tri(*values.shape, dtype=np.bool_))
 
     def tiles(self) -> list[TileIndex]:
-        """Those on or above the diagonal, in an order that lets a small cache of gene blocks serve most of them."""
+        """The tiles on or above the diagonal, in an order that lets a small cache of gene blocks serve most of them."""
         n_rows, n_columns = self.grid
         return [
             (i, j)

@@ -29,6 +29,9 @@ def test_any_pvalues_cut_in_any_way(log_p, n_parts, adjust):
     rule = fdr.StepUp.plain(total.histogram(), adjust)
     q = rule.qvalues(log_p)
     assert_rounded_up(q, stats.false_discovery_control(np.exp(log_p), method=adjust))
+    np.testing.assert_allclose(
+        getattr(plain_formulas, adjust)(np.exp(log_p)), stats.false_discovery_control(np.exp(log_p), method=adjust)
+    )
     assert rule.discoveries(0.05) == np.count_nonzero(q <= 0.05)
 
 
@@ -46,8 +49,7 @@ def test_the_histogram_is_bounded_by_the_grid():
 def test_qvalues_of_a_result(test, adjust, tile_size):
     result = fabdask.correlation_test(*related(n_genes=200), adjust=adjust, tile_size=tile_size)
     p = upper(result[f"p_{test}"])
-    expected = plain_formulas.storey(p) if adjust == "storey" else stats.false_discovery_control(p, method=adjust)
-    assert_rounded_up(upper(result[f"q_{test}"]), expected)
+    assert_rounded_up(upper(result[f"q_{test}"]), getattr(plain_formulas, adjust)(p))
 
 
 @pytest.mark.parametrize("gaps", [0, 0.1])
@@ -64,6 +66,8 @@ def test_weighted(method, tile_size, gaps):
     assert weights.max() > 2 * weights.min()
     assert_rounded_up(upper(result.q_fab), plain_formulas.storey(upper(result.p_fab), weights))
     assert_rounded_up(upper(result.q_umpu), plain_formulas.storey(upper(result.p_umpu)))
+    readjusted = fabdask.readjust(result, "weighted_bh")
+    assert_rounded_up(upper(readjusted.q_fab), plain_formulas.weighted_bh(upper(result.p_fab), weights))
 
 
 @pytest.mark.parametrize("first", ["bh", "weighted"])

@@ -1,4 +1,4 @@
-"""Each method's priors and offsets against a literal version."""
+"""Each method's priors and offsets against its plain formula."""
 
 import numpy as np
 import pytest
@@ -57,21 +57,17 @@ def test_pooled_with_covariates_works_on_residuals():
     covariates = frame(np.random.default_rng(5).normal(size=(40, 2)))
     x = np.column_stack([np.ones(40), covariates])
     residuals = data.values - x @ np.linalg.lstsq(x, data.values)[0]
-    mean, variance = plain_formulas.pooled(residuals, np.ones((91, 1)), lost=2)
+    mean, variance = plain_formulas.pooled(residuals, np.ones((91, 1)), n_covariates=2)
     offset = upper(run(data, covariates=covariates).offset)
     np.testing.assert_allclose(offset, plain_formulas.offset(mean, variance, 38, np.inf), atol=1e-4)
 
 
 def test_pooled_with_gaps_uses_each_pairs_own_samples():
-    data = with_gaps(related()[0])
-    x, (a, b) = ((data - data.mean()) / data.std(ddof=0)).values, np.triu_indices(14, 1)
-    r = upper(data.corr())
-    phi = (x[:, a] * x[:, b] - r * (x[:, a] ** 2 + x[:, b] ** 2) / 2) / (1 - r**2)
-    n = np.count_nonzero(~np.isnan(phi), axis=0)
-    part = np.nan_to_num(phi) / n
-    covariance_with_mean = part.mean(axis=1) @ part * (1 + np.mean(3 / (n - 3)))
-    z = np.arctanh(r)
-    np.testing.assert_allclose(upper(run(data).prior_mean), z.mean() - covariance_with_mean * n * z, atol=2e-6)
+    data, external = related()
+    result = run(data := with_gaps(data), external)
+    mean, variance = plain_formulas.pooled(data.values, powers(plain_formulas.fisher_values(external.values), 1))
+    np.testing.assert_allclose(upper(result.prior_mean), mean, atol=2e-6)
+    np.testing.assert_allclose(upper(result.prior_var), variance, rtol=1e-5)
 
 
 def test_pooled_needs_45_pairs():
@@ -108,7 +104,7 @@ def test_offsets_are_capped_and_give_the_pvalues(null):
     np.testing.assert_allclose(none.p_fab, none.p_umpu, rtol=1e-12)
 
 
-def literal_bootstrap(data, e, size, degree=0, intercept=True, ridge=0.0, n_bootstrap=200, seed=0):
+def plain_bootstrap(data, e, size, degree=0, intercept=True, ridge=0.0, n_bootstrap=200, seed=0):
     z = plain_formulas.fisher_values(data)
     replicated = plain_formulas.replicates(data, resample_counts(len(data), n_bootstrap, seed, 0))
     offsets = np.empty(len(z))
@@ -123,7 +119,7 @@ def check_bootstrap(data, external, size, **model):
     model = {"n_bootstrap": 200, **model}
     result, _ = noted(data, external, method="bootstrap", group_size=size, max_offset=np.inf, **model)
     e = np.zeros(len(upper(result.r))) if external is None else plain_formulas.fisher_values(external.values)
-    expected = literal_bootstrap(data.values, e, size, **model)
+    expected = plain_bootstrap(data.values, e, size, **model)
     np.testing.assert_allclose(upper(result.offset), expected, rtol=1e-6, atol=1e-6)
 
 
@@ -202,11 +198,8 @@ def test_bootstrap_warns_where_it_does_not_hold_its_size(n, size, warned):
     assert ("not hold the Type I error" in warnings) == warned
 
 
-def test_cohorts_of_several_bands():
-    data, external = related(4500, n_genes=10, strength=0.2)
-    mean, _ = plain_formulas.pooled(data.values, powers(plain_formulas.fisher_values(external.values), 1))
-    np.testing.assert_allclose(upper(run(data, external).prior_mean), mean, atol=2e-6)
-
+def test_bootstrap_on_several_bands():
+    data, _ = related(4500, n_genes=10, strength=0.2)
     few = data.iloc[:, :4]
     counts = np.concatenate([resample_counts(4500, 150, 0, band) for band in range(3)], axis=1)
     z, replicated = plain_formulas.fisher_values(few.values), plain_formulas.replicates(few.values, counts)

@@ -1,6 +1,8 @@
-"""The bootstrap method: pairs in a group lend each other a prior, once their shared noise is taken out.
+"""The bootstrap method, which is Algorithm 1 of Ding and Dunson.
 
-A tile's work is spread over parts, each a batch of whole groups.
+The pairs of a group give each other a prior, after the sampling error that they share has been removed. That error is
+estimated from bootstrap replicates of z. A tile's work is spread over several tasks, each with a batch of whole groups.
+The plain versions are `replicates` and `algorithm_1` in plain_formulas.py.
 """
 
 from __future__ import annotations
@@ -33,13 +35,17 @@ def resample_counts(n: int, n_bootstrap: int, seed: int, band: int) -> np.ndarra
 
 
 @lru_cache(maxsize=1)
-def _shares(n: int, n_bootstrap: int, seed: int, band: int, dtype: type) -> np.ndarray:
+def _resampling_weights(n: int, n_bootstrap: int, seed: int, band: int, dtype: type) -> np.ndarray:
+    """Samples x resamples: the weight of each sample of one band in each resample's means."""
     return np.ascontiguousarray(resample_counts(n, n_bootstrap, seed, band).T / n, dtype=dtype)
 
 
 @dataclass(frozen=True)
 class Resampler:
-    """The same resamples for every pair. A replicate in which a gene is constant is NaN."""
+    """Computes bootstrap replicates of z, with the same resamples for every pair.
+
+    A replicate in which a gene is constant is NaN.
+    """
 
     samples: Samples
     n_bootstrap: int
@@ -47,29 +53,35 @@ class Resampler:
     dtype: type
 
     def _bands(self) -> Iterator[tuple[np.ndarray, ...]]:
-        """For each band: the resamples' weights, then genes x samples of a and b, then where these are observed."""
+        """For each band, yield the resampling weights and the blocks a and b as genes x samples.
+
+        With gaps, two more arrays say where a and b are observed.
+        """
         for index, band in enumerate(self.samples.bands()):
             arrays = [band.a.values, band.b.values, *([band.a.seen, band.b.seen] if self.samples.has_gaps else [])]
-            shares = _shares(self.samples.n, self.n_bootstrap, self.seed, index, self.dtype)
-            yield shares, *(np.ascontiguousarray(array.T, dtype=self.dtype) for array in arrays)
+            weights = _resampling_weights(self.samples.n, self.n_bootstrap, self.seed, index, self.dtype)
+            yield weights, *(np.ascontiguousarray(array.T, dtype=self.dtype) for array in arrays)
 
     def _inverse_deviation(self, mean: np.ndarray, square: np.ndarray) -> np.ndarray:
         variance = square - mean * mean
         return 1 / np.sqrt(np.where(variance > 256 * np.finfo(self.dtype).eps * square, variance, np.nan))
 
     def gene_moments(self) -> list[np.ndarray]:
-        """Each gene's mean and 1 / deviation in each resample, for a then b. Pairs with gaps have their own."""
+        """Each gene's mean and inverse standard deviation in each resample, for block a and then for block b.
+
+        With gaps the list is empty, since each pair then has moments of its own.
+        """
         if self.samples.has_gaps:
             return []
         shapes = [(count, self.n_bootstrap) for count in self.samples.shape for _ in range(2)]
         sums: list[np.ndarray] = [np.zeros(shape, self.dtype) for shape in shapes]
-        for shares, a, b in self._bands():
+        for weights, a, b in self._bands():
             for total, values in zip(sums, (a, a * a, b, b * b), strict=True):
-                total += values @ shares
+                total += values @ weights
         return [sums[0], self._inverse_deviation(*sums[:2]), sums[2], self._inverse_deviation(*sums[2:])]
 
     def replicates(self, a: np.ndarray, b: np.ndarray, moments: list[np.ndarray]) -> np.ndarray:
-        """Pairs x resamples of z, for the pairs (a[j], b[j])."""
+        """The replicates of z for the pairs of genes (a[j], b[j]), as pairs x resamples."""
         sums = self._pair_means(a, b)
         limit = 1 - float(np.finfo(np.float32).eps)
         height = max(_STRIP_VALUES // self.n_bootstrap, 1)
@@ -81,9 +93,9 @@ class Resampler:
                     moment.take(gene[rows], axis=0) for moment, gene in zip(moments, (a, a, b, b), strict=True)
                 )
             else:
-                share = np.where(sums[1][rows] > 0, sums[1][rows], np.nan)
-                r /= share
-                mean_a, square_a, mean_b, square_b = (total[rows] / share for total in sums[2:])
+                observed = np.where(sums[1][rows] > 0, sums[1][rows], np.nan)
+                r /= observed
+                mean_a, square_a, mean_b, square_b = (total[rows] / observed for total in sums[2:])
                 scale_a, scale_b = self._inverse_deviation(mean_a, square_a), self._inverse_deviation(mean_b, square_b)
             mean_a *= mean_b
             r -= mean_a
@@ -96,7 +108,7 @@ class Resampler:
         """Resampled means of x_a x_b and, with gaps, of 1, x_a, x_a^2, x_b and x_b^2 on the shared samples."""
         count = 6 if self.samples.has_gaps else 1
         sums: list[np.ndarray] = [np.empty((len(a), self.n_bootstrap), self.dtype) for _ in range(count)]
-        for index, (shares, genes_a, genes_b, *seen) in enumerate(self._bands()):
+        for index, (weights, genes_a, genes_b, *seen) in enumerate(self._bands()):
             for start in range(0, len(a), _PRODUCT_PAIRS):
                 rows = slice(start, start + _PRODUCT_PAIRS)
                 x, y = genes_a[a[rows]], genes_b[b[rows]]
@@ -106,9 +118,9 @@ class Resampler:
                     terms += [shared, x * shared, x * x * shared, y * shared, y * y * shared]
                 for total, term in zip(sums, terms, strict=True):
                     if index:
-                        total[rows] += term @ shares
+                        total[rows] += term @ weights
                     else:
-                        np.matmul(term, shares, out=total[rows])
+                        np.matmul(term, weights, out=total[rows])
         return sums
 
 
@@ -118,12 +130,12 @@ FEW_SAMPLES = 30
 _BATCH_VALUES = 2**24
 _FIT_PAIRS = 512
 _SINGLE_FROM = 2**31
-"""Multiplications in a tile's replicates, past which they are done in single precision."""
+"""If a tile's replicates take more multiplications than this, they are computed in single precision."""
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """What all batches of a tile share. `z` and `deviation` follow the groups' members."""
+class BootstrapFit:
+    """What all batches of a tile share. `z` and its standard `deviation` are in the order of the groups' members."""
 
     groups: Groups
     z: np.ndarray
@@ -139,28 +151,28 @@ class Prepared:
         return slice(int(sizes[:first].sum()), int(sizes[:last].sum())), sizes[first:last]
 
     def replicates(self, index: int, count: int) -> np.ndarray:
-        """Members x resamples of z, for one batch."""
+        """The replicates of z for one batch, as members x resamples."""
         a, b = np.divmod(self.groups.members[self.batch(index, count)[0]], self.groups.shape[1])
         return self.resampler.replicates(a, b, self.moments)
 
     def fit(self, replicated: np.ndarray, index: int, count: int) -> np.ndarray:
-        """Two rows: the prior mean and variance of each member of one batch."""
+        """The prior means and the prior variances of the members of one batch, as two rows."""
         members, sizes = self.batch(index, count)
         settings, samples = self.settings, self.resampler.samples
         assert settings.degree is not None
         grid = variance_grid(float(sampling_variance(samples.n - samples.n_covariates)))
         powers = np.arange(0 if settings.intercept else 1, settings.degree + 1)
         fitted = np.repeat([[0.0], [np.inf]], len(replicated), axis=1)
-        for rows, size in _runs(sizes):
+        for rows, size in _equal_sized_groups(sizes):
             if size == 1:
                 continue
             z, deviation, key = (
                 part[members][rows].reshape(-1, size) for part in (self.z, self.deviation, self.groups.key)
             )
-            omega, known = _correlations(replicated[rows].reshape(len(z), size, -1))
+            omega, estimable = _replicate_correlations(replicated[rows].reshape(len(z), size, -1))
             covariance = omega * deviation[:, :, None] * deviation[:, None, :]
             mean, variance = posterior(z, covariance, key[..., None] ** powers, settings.ridge, grid)
-            mean[~known], variance[~known] = 0, np.inf
+            mean[~estimable], variance[~estimable] = 0, np.inf
             fitted[:, rows] = mean.ravel(), variance.ravel()
         return fitted
 
@@ -169,12 +181,16 @@ class Prepared:
 
 
 def safe_group_size(n: int) -> int:
-    """Noise in Omega leaks a pair's z into its own offset, roughly in proportion to group size over n."""
+    """The largest group that holds the Type I error on n samples.
+
+    The error in the estimate of Omega makes a pair's offset depend on its own z, roughly in proportion to the group's
+    size over n.
+    """
     return max(5, n // 20)
 
 
 class Bootstrap(Method):
-    def fit(self, pairs: Pairs) -> BandKernel[Prepared]:
+    def fit(self, pairs: Pairs) -> BandKernel[BootstrapFit]:
         yield from ()  # Each part reads the samples for itself.
         settings = self.settings
         assert settings.group_size is not None
@@ -184,7 +200,7 @@ class Bootstrap(Method):
         small = len(groups.members) * settings.n_bootstrap * pairs.samples.n < _SINGLE_FROM
         resampler = Resampler(pairs.samples, settings.n_bootstrap, settings.seed, np.float64 if small else np.float32)
         z = np.arctanh(pairs.r.reshape(-1)[groups.members])
-        return Prepared(groups, z, deviation, resampler, resampler.gene_moments(), settings)
+        return BootstrapFit(groups, z, deviation, resampler, resampler.gene_moments(), settings)
 
     def count_parts(self, n_pairs: int, has_gaps: bool) -> int:
         """Enough batches to bound the memory of each, but no more than there can be groups."""
@@ -208,7 +224,7 @@ class Bootstrap(Method):
         if size > safe_group_size(n):
             yield (
                 f"Bootstrap groups of {size:,} pairs on {n:,} samples do not hold the Type I error: p-values will be "
-                f'too small. Use {flag("group_size")} {safe_group_size(n)} or less, or the method "pooled"; '
+                f'too small. Use {flag("group_size", safe_group_size(n))} or less, or the method "pooled"; '
                 f"{command('calibrate')} measures the error on your data."
             )
         elif size > 1 and n < FEW_SAMPLES:
@@ -224,8 +240,8 @@ class Bootstrap(Method):
             )
 
 
-def _runs(sizes: np.ndarray) -> Iterator[tuple[slice, int]]:
-    """Short runs of members whose groups all have one size, and that size."""
+def _equal_sized_groups(sizes: np.ndarray) -> Iterator[tuple[slice, int]]:
+    """Yield short slices of the members whose groups all have one size, each with that size."""
     starts = np.append(0, np.cumsum(sizes))
     changes = np.flatnonzero(np.diff(sizes, prepend=0, append=0))
     for first, last in zip(changes[:-1], changes[1:], strict=True):  # noqa: RUF007
@@ -235,22 +251,25 @@ def _runs(sizes: np.ndarray) -> Iterator[tuple[slice, int]]:
             yield slice(starts[group], starts[min(group + step, last)]), size
 
 
-def _correlations(replicated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Omega for each group, from the replicates that all its pairs have, and whether there were enough of them."""
+def _replicate_correlations(replicated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Omega for each group, and whether there were enough replicates to estimate it.
+
+    Only the replicates that are defined for all pairs of the group are used.
+    """
     centre = replicated.mean(axis=2, keepdims=True)
-    known = np.ones(len(replicated), dtype=bool)
+    estimable = np.ones(len(replicated), dtype=bool)
     if np.isnan(centre).any():
         kept = ~np.isnan(replicated).any(axis=1, keepdims=True)
         count = kept.sum(axis=2, keepdims=True)
-        known = count.ravel() >= MIN_REPLICATES
+        estimable = count.ravel() >= MIN_REPLICATES
         replicated = np.where(kept, replicated, 0)
         centred = (replicated - replicated.sum(axis=2, keepdims=True) / np.maximum(count, 1)) * kept
     else:
         centred = replicated - centre
     omega = (centred @ centred.mT).astype(np.float64)
     norms = np.sqrt(np.diagonal(omega, axis1=1, axis2=2))
-    known &= (norms > 0).all(axis=1)
-    norms = np.where(known[:, None], norms, 1)
+    estimable &= (norms > 0).all(axis=1)
+    norms = np.where(estimable[:, None], norms, 1)
     omega /= norms[:, :, None] * norms[:, None, :]
-    omega[~known] = np.eye(omega.shape[1])
-    return omega, known
+    omega[~estimable] = np.eye(omega.shape[1])
+    return omega, estimable

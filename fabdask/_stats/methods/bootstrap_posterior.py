@@ -1,12 +1,14 @@
 """The fit of Algorithm 1 of Ding and Dunson, for all pairs of many groups at once.
 
-Pair j's prior comes from G'z, where G spans the complement of column o of the covariance of z. With
-S = covariance + psi2 I, the likelihood needs only
+This is the tuned version of `algorithm_1` in plain_formulas.py. Pair j's prior comes from G'z, where G spans the
+complement of o, which is column j of the sampling covariance of z. With S = covariance + psi2 I, the likelihood needs
+only
 
     P = G (G'SG)^-1 G' = S^-1 - S^-1 o o' S^-1 / (o' S^-1 o)
     log|G'SG| = log|S| + log(o' S^-1 o) - log(o'o)
 
-and in the covariance's eigenbasis S is diagonal, for every psi2.
+In the eigenbasis of the covariance, S is diagonal for every psi2. So one eigendecomposition serves all pairs of a group
+and the whole grid of psi2.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ import numpy as np
 
 from fabdask._stats.tile_correlations import sweep
 
-_IDENTIFIED = 1e-9
+_COLLINEARITY_TOLERANCE = 1e-9
 
 
 def variance_grid(s2: float) -> np.ndarray:
@@ -35,34 +37,35 @@ def posterior(
     """
     eigenvalues, vectors = np.linalg.eigh(covariance)
     eigenvalues = np.maximum(eigenvalues, 0)[:, None, :]
-    basis, penalty = _orthonormal(design, ridge)
+    basis, penalty = _orthonormal_basis(design, ridge)
     rotated = np.concatenate([basis, z[..., None]], axis=-1).mT @ vectors
-    own = vectors * eigenvalues
+    o = vectors * eigenvalues
     k = basis.shape[-1]
 
-    psi2 = grid[_deviance(eigenvalues, rotated, own, penalty, grid).argmin(axis=1)]
+    psi2 = grid[_deviance(eigenvalues, rotated, o, penalty, grid).argmin(axis=1)]
 
     precision = 1 / (eigenvalues + psi2[..., None])
-    own_own = np.vecdot(precision * own, own)
-    own_data = (precision * own) @ rotated.mT
+    # A name such as o_data stands for the product o' S^-1 data, where the data are the columns of W and then z.
+    o_o = np.vecdot(precision * o, o)
+    o_data = (precision * o) @ rotated.mT
     products = (rotated[:, :, None, :] * rotated[:, None, :, :]).reshape(len(z), -1, z.shape[1])
     full = (precision @ products.mT).reshape(*z.shape, k + 1, k + 1)
-    gram = full - own_data[..., :, None] * own_data[..., None, :] / own_own[..., None, None]
+    gram = full - o_data[..., :, None] * o_data[..., None, :] / o_o[..., None, None]
     normal = gram[..., :k, :k] + penalty[:, None, :, None] * np.eye(k)
     smallest = np.linalg.eigvalsh(normal)[..., 0] if k > 1 else normal[..., 0, 0]
-    identified = smallest > _IDENTIFIED * np.trace(full[..., :k, :k], axis1=-2, axis2=-1)
+    identified = smallest > _COLLINEARITY_TOLERANCE * np.trace(full[..., :k, :k], axis1=-2, axis2=-1)
     normal[~identified] = np.eye(k)
     eta = np.linalg.solve(normal, gram[..., :k, k:])[..., 0] if k > 1 else gram[..., 0, 1:] / normal[..., 0]
 
-    unit = precision * vectors
-    unit_own = np.vecdot(unit, own) / own_own
-    projected = unit @ rotated.mT - unit_own[..., None] * own_data
+    unit = precision * vectors  # Row j is S^-1 times the unit vector that picks out pair j.
+    unit_o = np.vecdot(unit, o) / o_o
+    projected = unit @ rotated.mT - unit_o[..., None] * o_data
     mean = np.vecdot(basis, eta) + psi2 * (projected[..., k] - np.vecdot(projected[..., :k], eta))
-    variance = psi2 - psi2**2 * (np.vecdot(unit, vectors) - unit_own**2 * own_own)
+    variance = psi2 - psi2**2 * (np.vecdot(unit, vectors) - unit_o**2 * o_o)
     return np.where(identified, mean, 0), np.where(identified, variance, np.inf)
 
 
-def _orthonormal(design: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+def _orthonormal_basis(design: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
     """An orthonormal basis of each group's columns, and the same ridge in terms of it.
 
     Ranked groups have nearly constant e, so powers of e are nearly collinear. A direction that vanishes is set to 0.
@@ -77,20 +80,20 @@ def _orthonormal(design: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _deviance(
-    eigenvalues: np.ndarray, rotated: np.ndarray, own: np.ndarray, penalty: np.ndarray, grid: np.ndarray
+    eigenvalues: np.ndarray, rotated: np.ndarray, o: np.ndarray, penalty: np.ndarray, grid: np.ndarray
 ) -> np.ndarray:
-    """Groups x grid x pairs: the objective at the best eta, up to a constant."""
+    """The objective at the best eta, up to a constant, as groups x values of psi2 x pairs."""
     k = rotated.shape[1] - 1
     total = eigenvalues + grid[:, None]
     precision = 1 / total
-    own_own = precision @ (own * own).mT
-    own_data = [precision @ (own * rotated[:, None, i]).mT for i in range(k + 1)]
+    o_o = precision @ (o * o).mT
+    o_data = [precision @ (o * rotated[:, None, i]).mT for i in range(k + 1)]
     full = {
         (i, j): precision @ (rotated[:, i] * rotated[:, j])[..., None]
         for i, j in combinations_with_replacement(range(k + 1), 2)
     }
-    gram = {(i, j): value - own_data[i] * own_data[j] / own_own for (i, j), value in full.items()}
+    gram = {(i, j): value - o_data[i] * o_data[j] / o_o for (i, j), value in full.items()}
     for i in range(k):
         gram[i, i] += penalty[:, i, None, None]
-        sweep(gram, i, k + 1, tolerance=_IDENTIFIED * full[i, i])
-    return gram[k, k] + np.log(total).sum(axis=-1, keepdims=True) + np.log(own_own)
+        sweep(gram, i, k + 1, tolerance=_COLLINEARITY_TOLERANCE * full[i, i])
+    return gram[k, k] + np.log(total).sum(axis=-1, keepdims=True) + np.log(o_o)

@@ -1,4 +1,7 @@
-"""The external method: each pair's prior is the spread of its neighbours in another cohort."""
+"""The external method: a pair's prior has the mean and variance of the pairs that rank next to it in another cohort.
+
+This is the tuned version of `external` in plain_formulas.py.
+"""
 
 from __future__ import annotations
 
@@ -32,11 +35,13 @@ def _fit(pairs: Pairs, settings: Settings) -> Prior:
     def group_sum(values: np.ndarray) -> np.ndarray:
         return np.repeat(np.add.reduceat(values, np.cumsum(groups.sizes) - groups.sizes), groups.sizes)
 
+    # The mean and variance of the other pairs of a group follow from the group's sums, less the pair's own term.
     size = np.repeat(groups.sizes, groups.sizes)
-    others = np.maximum(size - 1, 1)
+    n_others = np.maximum(size - 1, 1)
     centre = group_sum(groups.key) / size
-    own = groups.key - centre
-    spread = (group_sum(own**2) - own**2) / others - (own / others) ** 2
+    deviation = groups.key - centre
+    variance = (group_sum(deviation**2) - deviation**2) / n_others - (deviation / n_others) ** 2
     floor = external.variance.reshape(-1)[groups.members] if external.variance.ndim else external.variance
     alone = size == 1
-    return groups.prior(np.where(alone, 0, centre - own / others), np.where(alone, np.inf, np.maximum(spread, floor)))
+    mean = centre - deviation / n_others
+    return groups.prior(np.where(alone, 0, mean), np.where(alone, np.inf, np.maximum(variance, floor)))

@@ -1,4 +1,4 @@
-"""What a prior method is given for a tile, what it returns, and what else the engine asks of it."""
+"""The interface of a prior method: what it is given for a tile, what it returns, and what the engine asks of it."""
 
 from __future__ import annotations
 
@@ -15,11 +15,12 @@ from fabdask._stats.sample_bands import BandKernel, Samples
 from fabdask._threads import lazy
 
 MAX_FITTED_R = 0.999
+"""Pairs with a larger |r| stay out of the fit, since their z and their influence values are unstable."""
 _MAX_EXTERNAL_R = float(np.tanh(3))
 
 
 def masked(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """In single precision, with 0 outside `keep`."""
+    """Return the values in single precision, with 0 wherever `keep` is False."""
     if keep.all():
         return values.astype(np.float32, copy=False)
     single = values.astype(np.float32)
@@ -29,20 +30,23 @@ def masked(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class PriorFeature:
-    """What one source, independent of the tested samples, says of each pair of a tile. NaN where it is silent."""
+    """What one source of prior information says about each pair of a tile.
+
+    The source must be independent of the tested samples. `values` is NaN for the pairs that it does not cover.
+    """
 
     values: np.ndarray
     variance: np.ndarray | None = None
     """The sampling variance, if `values` are Fisher values from another cohort. Otherwise they are scores."""
 
     @lazy
-    def is_whole(self) -> bool:
-        """Whether it is silent nowhere."""
+    def covers_all(self) -> bool:
+        """Whether the source covers every pair."""
         return not np.isnan(self.values.max(initial=0))
 
     @classmethod
     def from_correlations(cls, r: np.ndarray, n: np.ndarray | int, rough: bool = False) -> PriorFeature:
-        """Fisher values clipped to +-3. If they may be `rough`, in single precision."""
+        """The Fisher values of another cohort's correlations, clipped to +-3. With `rough`, in single precision."""
         if rough:
             return cls(single_fisher_z(r, _MAX_EXTERNAL_R), sampling_variance(np.asarray(n, dtype=np.float32)))
         e = np.clip(r, -_MAX_EXTERNAL_R, _MAX_EXTERNAL_R)
@@ -87,11 +91,13 @@ class Pairs:
         return masked(self.fisher, self.usable)
 
     def external(self, places: np.ndarray | None = None) -> PriorFeature | None:
-        """The Fisher values of all other cohorts, averaged by their precision: of all cells, or at flat places."""
+        """The Fisher values of all external cohorts, averaged with their precisions as weights. None if there is no
+        cohort.
+
+        If `places` is given, only the cells at those flat indices are returned.
+        """
         cohorts = [
-            (prior_feature.values, prior_feature.variance)
-            for prior_feature in self.prior_features
-            if prior_feature.variance is not None
+            (feature.values, feature.variance) for feature in self.prior_features if feature.variance is not None
         ]
         if places is not None:
             cohorts = [(values.take(places), s2.take(places) if s2.ndim else s2) for values, s2 in cohorts]
@@ -111,18 +117,19 @@ class Prior:
     mean: np.ndarray
     variance: np.ndarray
     group: np.ndarray | None = None
-    """Which pairs were fitted together, or -1. None if all pairs with a prior form one group."""
+    """The number of the group in which each pair was fitted, or -1. None if all pairs with a prior form one group."""
 
     @classmethod
     def flat(cls, shape: tuple[int, ...]) -> Prior:
+        """No prior for any pair, which gives the classical test."""
         return cls(np.zeros(shape, np.float32), np.full(shape, np.inf, np.float32))
 
 
 class Parts(Protocol):
-    """A fit that goes on in `count` parts, each a task of its own."""
+    """A fit that continues in `count` parts, each of which is a task of its own."""
 
     def replicates(self, index: int, count: int) -> np.ndarray:
-        """Pairs x resamples of z, for one part."""
+        """The bootstrap replicates of z for one part, as pairs x resamples."""
 
     def fit(self, replicated: np.ndarray, index: int, count: int) -> np.ndarray: ...
 
@@ -131,29 +138,36 @@ class Parts(Protocol):
 
 @dataclass(frozen=True)
 class Method(ABC):
+    """A way to fit the priors of a tile."""
+
     settings: Settings
 
     unused: ClassVar[tuple[str, ...]] = ()
-    """The options that have no effect on it."""
+    """The options that have no effect on this method."""
     needs_cohort: ClassVar[bool] = False
-    """Whether it cannot do without external correlations."""
+    """Whether the method requires correlations from another cohort."""
     regresses: ClassVar[bool] = False
-    """Whether it fits one regression to a tile, and so weighs each source and gives most pairs one prior variance.
+    """Whether the method fits one regression to a tile, and so learns how far to trust each source.
 
-    If not, it ranks pairs by their sources, which must then be in double precision, or rounding could be seen.
+    Any other method ranks the pairs by their sources. Those must then be in double precision, or rounding would change
+    the ranks.
     """
 
     @abstractmethod
     def fit(self, pairs: Pairs) -> BandKernel[Prior | Parts]:
-        """Each pair's prior, which must be independent of its own z. `Parts` instead, if `count_parts` is not 0."""
+        """Return each pair's prior, which must be independent of its own z; or `Parts`, if `count_parts` is not 0."""
 
     def count_parts(self, n_pairs: int, has_gaps: bool) -> int:
+        """The number of tasks over which a tile's fit is spread, or 0 if it is done at once."""
         return 0
 
     def extra_bytes(self, cells: int, block: int) -> int:
-        """What a worker needs for a tile, beyond what it needs with every method."""
+        """The memory that a worker needs for a tile, beyond what it needs with every method."""
         return 0
 
     def doubts(self, n: int, tile_pairs: int) -> Iterator[str]:
-        """Why p-values may be too small on n samples. Raises InputError for settings that cannot be run."""
+        """Yield a warning for each reason why p-values may be too small on n samples.
+
+        Raises InputError for settings that cannot be run.
+        """
         return iter(())

@@ -1,4 +1,4 @@
-"""Groups of pairs that are alike in prior information. The tested values play no part in their order."""
+"""Groups of pairs that have similar prior information. The tested values play no part in forming them."""
 
 from __future__ import annotations
 
@@ -14,15 +14,17 @@ _KEY_SCALE = 2.0**33
 
 @dataclass(frozen=True)
 class Groups:
+    """The pairs of a tile, in groups."""
+
     shape: tuple[int, int]
     members: np.ndarray
-    """Flat positions in the tile, group after group."""
+    """The flat indices of the pairs in the tile, group after group."""
     sizes: np.ndarray
     key: np.ndarray
-    """What each member was ranked by."""
+    """The value by which each member was ranked."""
 
     def prior(self, mean: np.ndarray, variance: np.ndarray) -> Prior:
-        """Lay the members' priors out as a tile."""
+        """Arrange the members' prior means and variances in the shape of the tile."""
         flat, group = Prior.flat(self.shape), np.full(self.shape, -1, np.int32)
         flat.mean.reshape(-1)[self.members] = mean
         flat.variance.reshape(-1)[self.members] = np.maximum(variance, 1e-30)
@@ -38,9 +40,9 @@ def form_groups(pairs: Pairs, usable: np.ndarray, size: int) -> Groups:
     """
     members = np.flatnonzero(usable)
     key, label = np.zeros(len(members)), np.zeros(len(members), dtype=np.uint8)
-    for prior_feature in pairs.prior_features:
-        if prior_feature.variance is None:
-            score = np.nan_to_num(prior_feature.values.reshape(-1)[members])
+    for feature in pairs.prior_features:
+        if feature.variance is None:
+            score = np.nan_to_num(feature.values.reshape(-1)[members])
             key += score
             label = 3 * label + (np.sign(score) + 1).astype(np.uint8)
     if (external := pairs.external()) is not None:
@@ -54,11 +56,11 @@ def form_groups(pairs: Pairs, usable: np.ndarray, size: int) -> Groups:
     counts = [int(count) for count in np.bincount(label) if count]
     if len(counts) > 1:
         order = order[np.argsort(label[order], kind="stable")]
-    sizes = np.concatenate([np.zeros(0, dtype=np.intp), *(_cut(count, size) for count in counts)])
+    sizes = np.concatenate([np.zeros(0, dtype=np.intp), *(_group_sizes(count, size) for count in counts)])
     return Groups(usable.shape, members[order], sizes, key[order])
 
 
-def _cut(count: int, size: int) -> np.ndarray:
+def _group_sizes(count: int, size: int) -> np.ndarray:
     """Group sizes of at least `size`, if there are that many, with the remainder spread over the first groups."""
     n_groups = max(count // size, 1)
     return count // n_groups + (np.arange(n_groups) < count % n_groups)
