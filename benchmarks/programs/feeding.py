@@ -50,9 +50,9 @@ def stand_in(seconds: float, n_tiles: int) -> None:
     record = real[0].record
     record = replace(record, sample=record.sample[: fab_tiles.SAMPLED_PAIRS // n_tiles], trial=record.trial[:120])
 
-    def report(size: int, *parts: list) -> tile_runner._Report:
+    def report(size: int, *parts: list) -> tile_runner._BatchResult:
         time.sleep(size * seconds)
-        return tile_runner._Report(
+        return tile_runner._BatchResult(
             size,
             subtotals[size],
             {index: replace(record, sample=record.sample.copy(), trial=record.trial.copy()) for index in chain(*parts)},
@@ -60,9 +60,9 @@ def stand_in(seconds: float, n_tiles: int) -> None:
         )
 
     fisher_array._correlate = lambda *_: [None]
-    fisher_array._z = lambda *_: None
+    fisher_array._z_chunk = lambda *_: None
     fab_tiles.fit_tiles = lambda jobs, *_: [job.index for job in jobs]
-    tile_runner._report = report
+    tile_runner._batch_result = report
 
 
 def work(address: str, count: int, seconds: float, n_tiles: int) -> None:

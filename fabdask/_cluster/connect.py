@@ -1,4 +1,4 @@
-"""The cluster that the command line starts or joins. Nothing heavy is imported until it is needed."""
+"""Starts or joins the cluster of a command. Nothing that is slow to import is imported until it is needed."""
 
 from __future__ import annotations
 
@@ -24,13 +24,15 @@ if TYPE_CHECKING:
 LOOPBACK = "127.0.0.1"
 _WATCH_SECONDS = 2
 _SMALL_JOB_SECONDS = 10
-_MOST_THREADS = 4
-"""More would mostly wait for Python's lock."""
+_MAX_THREADS = 4
+"""The most threads for a job without a cluster. More would mostly wait for Python's global interpreter lock."""
 _LARGE_FILE = 2**26
 
 
 @dataclass(frozen=True)
 class ClusterOptions:
+    """The flags that choose a cluster."""
+
     workers: int | None = None
     memory_limit: str | None = None
     dashboard: str | None = None
@@ -41,7 +43,7 @@ class ClusterOptions:
 
     @property
     def describes_one(self) -> bool:
-        """Whether a new cluster is asked for."""
+        """Whether any flag asks for a new local cluster."""
         return bool(self.workers or self.memory_limit or self.dashboard)
 
     def __post_init__(self) -> None:
@@ -58,15 +60,12 @@ class ClusterOptions:
         for path in files:
             if not os.path.isfile(path):
                 raise InputError(f"The TLS file {path} does not exist. Check the path.")
-        _dashboard(self.dashboard)
-        _memory_limit(self.memory_limit)
+        _dashboard_options(self.dashboard)
+        _parse_memory_limit(self.memory_limit)
 
 
 def warm_up(options: ClusterOptions, data: str) -> None:
-    """If there are likely to be local workers, start the process that they are forked from.
-
-    It then imports its modules while this one does.
-    """
+    """Start the fork server early if local workers are likely, so that its imports overlap with the command's."""
     set_environment()
     if not options.scheduler and (
         options.describes_one or not os.path.isfile(data) or os.path.getsize(data) > _LARGE_FILE
@@ -78,7 +77,9 @@ def warm_up(options: ClusterOptions, data: str) -> None:
 def workers_for(
     options: ClusterOptions, seconds: float, most_workers: int, worker_bytes: int, inform: Callable[[str], None]
 ) -> Iterator[object]:
-    """A local cluster; or, unless one is asked for, threads for a job that one core would finish in a few `seconds`."""
+    """Provide a cluster for a job that takes one core `seconds`. A short job gets threads, unless a flag says
+    otherwise.
+    """
     if options.describes_one or seconds > _SMALL_JOB_SECONDS:
         with connect(options, most_workers, worker_bytes, inform) as client:
             yield client
@@ -86,7 +87,7 @@ def workers_for(
     import dask
     from dask.system import CPU_COUNT
 
-    with dask.config.set(scheduler="threads", num_workers=min(CPU_COUNT, _MOST_THREADS)):
+    with dask.config.set(scheduler="threads", num_workers=min(CPU_COUNT, _MAX_THREADS)):
         yield None
 
 
@@ -97,11 +98,11 @@ def connect(
     worker_bytes: int = 1,
     inform: Callable[[str], None] = lambda message: None,
 ) -> Iterator[Client]:
-    """A client, which is the active scheduler for as long as the block lasts."""
+    """Provide a client, which is the active scheduler for as long as the block lasts."""
     with (
         _quiet_dask(),
         _join(options) if options.scheduler else _start(options, most_workers, worker_bytes) as client,
-        _watched(client, inform, announce=bool(options.scheduler)),
+        _logging_workers(client, inform, announce=bool(options.scheduler)),
     ):
         if options.dashboard:
             inform(f"Dashboard: {client.dashboard_link}")
@@ -110,7 +111,7 @@ def connect(
 
 @contextlib.contextmanager
 def _quiet_dask() -> Iterator[None]:
-    """Dask logs a traceback for each fault that it recovers from. What it cannot recover from is raised."""
+    """Silence Dask's log, which has a traceback for every fault that Dask recovers from. Other faults are raised."""
     before = logging.root.manager.disable
     if not os.environ.get("FABDASK_DEBUG"):
         logging.disable(logging.CRITICAL)
@@ -121,28 +122,28 @@ def _quiet_dask() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _watched(client: Client, inform: Callable[[str], None], announce: bool) -> Iterator[None]:
-    """Tell of workers that come and go, so that a log explains why a run waits."""
-    over = threading.Event()
+def _logging_workers(client: Client, inform: Callable[[str], None], announce: bool) -> Iterator[None]:
+    """Report workers that join and leave, so that the log explains why a run is waiting."""
+    stopped = threading.Event()
 
-    def look(known: set[str] | None) -> set[str]:
+    def report_changes(known: set[str] | None) -> set[str]:
         now = set(client.nthreads())
-        if now != known and (announce or known) and not over.is_set():
+        if now != known and (announce or known) and not stopped.is_set():
             lost = f" ({len(gone):,} lost; their work is done again)" if (gone := (known or now) - now) else ""
             inform(f"Workers: {len(now):,}{lost}" + ("" if now else ". Waiting for some to join"))
         return now
 
     def watch() -> None:
         with contextlib.suppress(Exception):  # The run itself reports a lost scheduler.
-            known = look(None)
-            while not over.wait(_WATCH_SECONDS):
-                known = look(known)
+            known = report_changes(None)
+            while not stopped.wait(_WATCH_SECONDS):
+                known = report_changes(known)
 
     threading.Thread(target=watch, daemon=True).start()
     try:
         yield
     finally:
-        over.set()
+        stopped.set()
 
 
 @contextlib.contextmanager
@@ -174,7 +175,7 @@ def _join(options: ClusterOptions) -> Iterator[Client]:
 
 
 def _check_versions(client: Client) -> None:
-    """Tasks name fabdask's private functions, which the scheduler and the workers import."""
+    """Refuse a cluster with another version of fabdask. Tasks refer to private functions, which may differ there."""
     try:
         found: Any = client.get_versions(packages=["fabdask"])
     except OSError:  # A worker is just leaving.
@@ -189,7 +190,7 @@ def _check_versions(client: Client) -> None:
             )
 
 
-def _dashboard(address: str | None) -> dict[str, Any]:
+def _dashboard_options(address: str | None) -> dict[str, Any]:
     if address is None:
         return {"dashboard_address": f"{LOOPBACK}:0", "scheduler_kwargs": {"dashboard": False}}
     host, _, port = address.rpartition(":")
@@ -200,7 +201,7 @@ def _dashboard(address: str | None) -> dict[str, Any]:
     return {"dashboard_address": f"{host or LOOPBACK}:{port}"}
 
 
-def _memory_limit(text: str | None) -> int | None:
+def _parse_memory_limit(text: str | None) -> int | None:
     if text is None:
         return None
     from dask.utils import parse_bytes
@@ -218,7 +219,7 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
 
-    limit = _memory_limit(options.memory_limit)
+    limit = _parse_memory_limit(options.memory_limit)
     workers = options.workers or max(min(CPU_COUNT, most_workers or CPU_COUNT, MEMORY_LIMIT // worker_bytes), 1)
     config = {
         "distributed.worker.profile.enabled": False,
@@ -245,7 +246,7 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
                 memory_limit=limit or MEMORY_LIMIT // workers,
                 host=LOOPBACK,
                 silence_logs=logging.WARNING if os.environ.get("FABDASK_DEBUG") else logging.CRITICAL,
-                **_dashboard(options.dashboard),
+                **_dashboard_options(options.dashboard),
             )
         except (RuntimeError, OSError) as error:
             raise ClusterError(
@@ -256,22 +257,23 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
             with Client(cluster) as client:
                 yield client
         finally:
-            _dismiss(cluster)
+            _shut_down(cluster)
 
 
-def _dismiss(cluster: LocalCluster) -> None:
-    """Workers hold nothing of value and write whole files or none, so they are killed in mid-task, not awaited."""
+def _shut_down(cluster: LocalCluster) -> None:
+    """Kill the workers without waiting for their tasks. That is safe, since a file is written whole or not at all."""
     import asyncio
 
     async def kill_workers() -> None:
         for nanny in cluster.workers.values():
-            nanny.close_gracefully()  # Or it would start another.
+            nanny.close_gracefully()  # Otherwise the nanny would start a new worker.
             if pid := nanny.pid:
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
-        nannies = [cluster.workers.pop(name) for name in list(cluster.workers)]  # The cluster would try to call them.
+        # They are taken out of the cluster, which would otherwise wait for the killed workers to answer.
+        nannies = [cluster.workers.pop(name) for name in list(cluster.workers)]
         await asyncio.gather(*(nanny.close() for nanny in nannies), return_exceptions=True)
 
-    with contextlib.suppress(Exception):  # The outcome of the run is what counts.
+    with contextlib.suppress(Exception):  # A failure here must not hide the outcome of the run.
         cluster.sync(kill_workers)
         cluster.close()

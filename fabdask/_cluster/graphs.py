@@ -16,24 +16,24 @@ _COUNTDOWN = itertools.count(2**48 - 1, -1)
 
 
 def unique(name: str) -> str:
-    """Dask starts independent tasks in falling order of their keys, which is then the order of their making."""
+    """A new key. Dask starts independent tasks in falling order of their keys, and these fall as they are made."""
     return f"{name}-{next(_COUNTDOWN):012x}{secrets.token_hex(10)}"
 
 
 def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
-    """One task. Dask does not look inside its arguments."""
+    """A single task. Dask does not look inside its arguments."""
     return then(name, partial(function, *args))
 
 
 def then(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
-    """A task that is given the results of those of its arguments that are delayed."""
+    """A task that depends on those of its arguments that are Delayed, and is given their results."""
     key = unique(name)
     node = Task(key, function, *(TaskRef(arg.key) if isinstance(arg, Delayed) else arg for arg in args))
     return Delayed(key, on_top_of([arg for arg in args if isinstance(arg, Delayed)], key, {key: node}))
 
 
 def on_top_of(before: list[Delayed], name: str, layer: dict[Any, Any]) -> HighLevelGraph:
-    """As `HighLevelGraph.from_collections`, which takes longer to inspect a Delayed than all else here."""
+    """Add a layer to the graphs in `before`. `HighLevelGraph.from_collections` does the same, but far more slowly."""
     layers: dict[str, Any] = {name: layer}
     dependencies = {name: {below for each in before for below in each.__dask_layers__()}}
     for each in before:
@@ -43,7 +43,7 @@ def on_top_of(before: list[Delayed], name: str, layer: dict[Any, Any]) -> HighLe
 
 
 def needed(graph: Delayed) -> dict[Any, Any]:
-    """The tasks on which the result depends."""
+    """The tasks on which the graph's result depends, by key."""
     tasks, found, keys = dict(graph.__dask_graph__()), {}, [graph.key]
     while keys:
         if (key := keys.pop()) not in found:
@@ -53,12 +53,12 @@ def needed(graph: Delayed) -> dict[Any, Any]:
 
 
 def fused(graph: Delayed) -> Callable[[], Any]:
-    """The whole graph as one task, whose steps one thread takes in Dask's order, and no scheduler hears of."""
+    """The whole graph as one function, which runs its tasks in turn without a scheduler."""
     return partial(Task.fuse(*needed(graph).values()), {})
 
 
 def renamed(graph: Delayed) -> Delayed:
-    """The same work under new keys. Dask's `clone` would leave its tasks depending on the old ones."""
+    """The same graph under new keys. Dask's `clone` would leave its tasks depending on the old ones."""
     tasks = needed(graph)
     keys = {key: (unique(key[0]), *key[1:]) if isinstance(key, tuple) else unique(key) for key in tasks}
     return Delayed(keys[graph.key], {keys[key]: node.substitute(keys, key=keys[key]) for key, node in tasks.items()})

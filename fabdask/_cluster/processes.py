@@ -1,4 +1,4 @@
-"""The process that local workers are forked from. It imports its modules while the command reads its inputs."""
+"""Starts and ends the process from which local workers are forked, and tunes how these processes allocate memory."""
 
 from __future__ import annotations
 
@@ -23,19 +23,19 @@ _MALLOPT = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_
 
 
 def set_environment() -> None:
-    """For the workers; and for the BLAS of this process, if NumPy is yet to be imported."""
+    """Set the workers' environment. This also limits the BLAS of this process, if NumPy is not yet imported."""
     os.environ.update({name: value for name, value in _WORKER_ENVIRONMENT.items() if name not in os.environ})
 
 
 def keep_pages() -> None:
-    """Have this process allocate as a worker does, if its C library can be told to."""
+    """Make this process reuse freed memory as a worker does, if its C library allows that."""
     with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
         for name, parameter in _MALLOPT.items():
             ctypes.CDLL(None).mallopt(parameter, int(os.environ.get(name, _WORKER_ENVIRONMENT[name])))
 
 
 def return_pages() -> None:
-    """Give the system what this process has freed: after reading its inputs, several times their size."""
+    """Return freed memory to the system. After the inputs are read, that can be several times their size."""
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()
     with contextlib.suppress(AttributeError, OSError, TypeError):
@@ -44,14 +44,15 @@ def return_pages() -> None:
 
 @cache
 def start_method() -> str:
-    """Start the fork server, if there can be one, and name the way in which workers are to be started."""
+    """Start the fork server if possible, and return the multiprocessing start method for the workers."""
     set_environment()
     if sys.platform == "win32" or "forkserver" not in multiprocessing.get_all_start_methods():
         return "spawn"
     from multiprocessing import forkserver, resource_tracker
 
     forkserver.set_forkserver_preload(["fabdask._cluster.worker_imports"])
-    # The tracker removes the semaphores of killed workers, and need not say so. It resets the mask, so it comes first.
+    # The resource tracker removes the semaphores of killed workers, and should not warn of them. Starting it resets
+    # the signal mask, so that is done before the mask is set below.
     sys.warnoptions.append("ignore:resource_tracker")
     try:
         resource_tracker.ensure_running()
@@ -70,7 +71,7 @@ def start_method() -> str:
 
 
 def kill_children() -> None:
-    """End the workers and their fork server now, which would otherwise outlive this process by a moment."""
+    """End the workers and their fork server now. They would otherwise outlive this process by a moment."""
     import psutil
 
     for child in psutil.Process().children(recursive=True):

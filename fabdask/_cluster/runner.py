@@ -29,35 +29,38 @@ from fabdask._threads import SharedChange
 
 
 @cache
-def _libraries() -> tuple[Any, Any]:
-    """Those with a pool of threads of their own, as in NumPy's wheels, and the others."""
+def _blas_libraries() -> tuple[Any, Any]:
+    """The loaded BLAS libraries: those with a thread pool of their own, as in NumPy's wheels, and the others."""
     blas = ThreadpoolController().select(user_api="blas")
     others = [each["filepath"] for each in blas.info() if each.get("threading_layer") != "pthreads"]
     return blas.select(threading_layer="pthreads"), blas.select(filepath=others)
 
 
-def _aside(call: Callable[[], Any]) -> Any:
-    """From version 3.8, threadpoolctl heeds only the first thread that set such a pool's size, for as long as that
-    lives. Here one task sets the limit and another lifts it, so each does so from a thread that then ends.
+def _in_short_lived_thread(call: Callable[[], Any]) -> Any:
+    """Make a call from a thread that ends with it.
+
+    From version 3.8, threadpoolctl obeys only the first thread that set a pool's size, for as long as that thread
+    lives. Here one task sets the limit and another restores it, so neither may do so from its own thread.
     """
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(call).result()
 
 
-def _limit() -> Callable[[], None]:
-    pooled, others = _libraries()
+def _limit_blas_threads() -> Callable[[], None]:
+    pooled, others = _blas_libraries()
     several = any(library.num_threads != 1 for library in pooled.lib_controllers)
-    first, second = _aside(lambda: pooled.limit(limits=1)) if several else None, others.limit(limits=1)
+    first, second = _in_short_lived_thread(lambda: pooled.limit(limits=1)) if several else None, others.limit(limits=1)
 
-    def lift() -> None:
+    def restore() -> None:
         second.restore_original_limits()
         if first:
-            _aside(first.restore_original_limits)
+            _in_short_lived_thread(first.restore_original_limits)
 
-    return lift
+    return restore
 
 
-one_blas_thread = SharedChange(_limit)
+one_blas_thread = SharedChange(_limit_blas_threads)
+"""A decorator or context manager. Tiles already run in parallel, so the threads of BLAS would only compete."""
 
 
 if TYPE_CHECKING:
@@ -65,8 +68,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_MOST_EXPECTED = 128
-"""Workers of an adaptive cluster that has a higher maximum, or none."""
+_MAX_EXPECTED_WORKERS = 128
+"""The size that is assumed for an adaptive cluster whose maximum is higher than this, or unlimited."""
 _WITHOUT_CLUSTER = ContextVar("without_cluster", default=False)
 _THREAD = threading.local()
 
@@ -81,7 +84,7 @@ def active_client() -> Client | None:
 
 @contextlib.contextmanager
 def without_cluster() -> Iterator[None]:
-    """Keep the work that this thread asks for in this process."""
+    """Within this block, the work that this thread asks for is done in this process, even if a client is active."""
     token = _WITHOUT_CLUSTER.set(True)
     try:
         yield
@@ -90,65 +93,67 @@ def without_cluster() -> Iterator[None]:
 
 
 def cores() -> int:
+    """The number of threads to use without a cluster."""
     from dask.system import CPU_COUNT
 
     return dask.config.get("num_workers", None) or CPU_COUNT or os.cpu_count() or 1
 
 
 def threads_to_fill() -> int:
-    """How many tasks can run at once: on an adaptive cluster, once it has grown."""
+    """The number of tasks that can run at once. For an adaptive cluster, this is the number once it has grown."""
     if not (client := active_client()):
         return cores()
     threads = list(client.nthreads().values())
     most = adaptive_maximum(client)
-    return int(max(sum(threads), min(most, _MOST_EXPECTED) * max(threads, default=1), 1))
+    return int(max(sum(threads), min(most, _MAX_EXPECTED_WORKERS) * max(threads, default=1), 1))
 
 
 def bytes_a_thread(idle: float) -> float:
-    """The memory of the thread that has least, where a worker needs `idle` bytes for itself."""
+    """The least memory that any thread has, given that each worker needs `idle` bytes for itself."""
     if not (client := active_client()):
         return psutil.virtual_memory().available / cores()
     if not client.nthreads():
-        list(run_graphs([task("look", int)]))  # This waits for a first worker, and has an adaptive cluster start one.
-    workers = client.scheduler_info()["workers"].values()
+        list(run_graphs([task("probe", int)]))  # This waits for a first worker, and has an adaptive cluster start one.
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()  # Some versions list only five by default.
     return min((((each["memory_limit"] or math.inf) - idle) / each["nthreads"] for each in workers), default=math.inf)
 
 
-def run_graphs(graphs: Iterable[Delayed], width: int = 1, ahead: float = 0) -> Iterator[Any]:
-    """Each graph's result, in any order. Graphs are drawn only as there is room.
+def run_graphs(graphs: Iterable[Delayed], parallel_tasks: int = 1, queued: float = 0) -> Iterator[Any]:
+    """Yield each graph's result, in any order. A graph is taken from `graphs` only when there is room for it.
 
-    Each keeps `width` threads busy. A cluster is shown `ahead` more for each thread, so that it can tell how to grow.
+    Each graph keeps `parallel_tasks` threads busy. On a cluster, `queued` further graphs for each thread wait on the
+    scheduler, so that an adaptive cluster can tell how far to grow.
     """
     graphs = iter(graphs)
     if client := active_client():
         from fabdask._cluster.submission import Feeder
 
-        yield from Feeder(client, graphs, width, ahead).results()
+        yield from Feeder(client, graphs, parallel_tasks, queued).results()
         return
     scheduler = _local_scheduler()
-    if scheduler is dask.threaded.get and width == 1 and not dask.config.get("pool", None):
+    if scheduler is dask.threaded.get and parallel_tasks == 1 and not dask.config.get("pool", None):
         yield from run_here(map(fused, graphs), cores())  # `dask.compute` would idle until the last of each window.
         return
-    while window := list(islice(graphs, max(4 * cores() // width, 1))):
+    while window := list(islice(graphs, max(4 * cores() // parallel_tasks, 1))):
         culled = [Delayed(graph.key, needed(graph)) for graph in window]
         yield from dask.compute(*culled, scheduler=scheduler, chunksize=1)
 
 
 def _local_scheduler() -> Any:
-    """The one that is configured, or else threads. Dask's own look-up imports `distributed`, which is slow."""
+    """The configured scheduler, or else threads. Dask's own function for this imports `distributed`, which is slow."""
     chosen = "threads" if _WITHOUT_CLUSTER.get() else dask.config.get("scheduler", None) or "threads"
     return dask.base.named_schedulers.get(chosen.lower(), chosen) if isinstance(chosen, str) else chosen
 
 
 def run_here(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
-    """Each call's result, in any order, from threads of this process."""
+    """Yield each call's result, in any order, from a pool of threads in this process."""
     calls = iter(calls)
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_THREAD, "abandoned", abandoned))
-    flying: set[Future[T]] = set()
+    running: set[Future[T]] = set()
     try:
-        while flying := flying | {pool.submit(call) for call in islice(calls, threads + 1 - len(flying))}:
-            done, flying = wait(flying, return_when=FIRST_COMPLETED)
+        while running := running | {pool.submit(call) for call in islice(calls, threads + 1 - len(running))}:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
             for future in done:
                 yield future.result()
     finally:
@@ -157,13 +162,13 @@ def run_here(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
 
 
 def stop_if_abandoned() -> None:
-    """A long task calls this now and then, so that an error or Ctrl-C need not wait for its end."""
+    """Raise CancelledError if the run has failed. Long tasks call this, so that an error or Ctrl-C need not wait."""
     if (abandoned := getattr(_THREAD, "abandoned", None)) and abandoned.is_set():
         raise CancelledError
 
 
 def run_calls(name: str, calls: Iterable[Callable[[], T]], portable: bool) -> Iterator[T]:
-    """On the active scheduler if the calls work anywhere. If only this process can read their input, two at a time."""
+    """Run `portable` calls on the active scheduler. Others, whose input only this process can read, run here."""
     return run_graphs(task(name, call) for call in calls) if portable else run_here(calls, min(cores(), 2))
 
 
@@ -177,17 +182,20 @@ def on_one_machine() -> bool:
 
 
 def workers_see(array: Location) -> bool:
-    """Whether the workers find this very Zarr input under its path, and not nothing or another of that name."""
+    """Whether every worker finds this same Zarr array at its path, and neither nothing nor another of that name."""
     if not array.is_local or on_one_machine():
         return True
-    client, ours = active_client(), _stamps(array.url)
+    client, ours = active_client(), _metadata_stamps(array.url)
     assert client
-    if not ours or list(run_graphs([task("look", _stamps, array.url)])) != [ours]:  # This waits for a first worker.
+    if not ours or list(run_graphs([task("probe", _metadata_stamps, array.url)])) != [
+        ours
+    ]:  # This waits for a first worker.
         return False
-    return all(theirs == ours for theirs in client.run(_stamps, array.url, on_error="return").values())
+    return all(theirs == ours for theirs in client.run(_metadata_stamps, array.url, on_error="return").values())
 
 
-def _stamps(folder: str) -> list[int]:
+def _metadata_stamps(folder: str) -> list[int]:
+    """The size and the modification time of a Zarr array's metadata file."""
     stamps = []
     for name in ("zarr.json", ".zarray"):
         with contextlib.suppress(OSError), open(os.path.join(folder, name), "rb") as file:

@@ -1,4 +1,4 @@
-"""Keeps a distributed scheduler supplied with graphs: enough to fill every worker and to ask for more, but not all."""
+"""Submits graphs to a distributed scheduler a few at a time: enough to keep every worker busy, but not all at once."""
 
 from __future__ import annotations
 
@@ -26,93 +26,98 @@ from fabdask._cluster.graphs import fused, needed, renamed, unique
 from fabdask._errors import ClusterError
 from fabdask._messages import flag
 
-MOST_AHEAD = 1024
-"""Graphs that wait on the scheduler, beyond those that keep the workers busy."""
-MOST_BYTES_AHEAD = 2**26
+MAX_QUEUED = 1024
+"""The most graphs that wait on the scheduler, beyond those that keep the workers busy."""
+MAX_QUEUED_BYTES = 2**26
 _RETRIES = 3
-"""After the scheduler itself has given up on a task whose workers died."""
-_LOOK_SECONDS = 0.5
-_AT_ONCE = 16
-"""Graphs in one message, and results in one."""
-_SUBMIT_CONFIG = {"distributed.admin.large-graph-warning-threshold": "10 GB"}  # A held cohort travels with its tasks.
+"""How often a graph is submitted again after the scheduler has given up on it because its workers died."""
+_POLL_SECONDS = 0.5
+_PER_MESSAGE = 16
+"""The most graphs that are submitted, or results that are gathered, in one message."""
+_SUBMIT_CONFIG = {"distributed.admin.large-graph-warning-threshold": "10 GB"}  # Tasks may carry their genes.
 _SUBMITTING = threading.Lock()
 """Dask's settings are global, and two threads that changed them at once would leave them changed."""
 
 
 @dataclass(frozen=True)
-class _Parcel:
+class _Submission:
+    """A graph, with its size in bytes and the number of times that it has been submitted again."""
+
     graph: Delayed
     size: int
     tries: int = 0
 
 
-def _packed(graph: Delayed, width: int) -> _Parcel:
-    """A graph for one thread travels as one task of bytes, which the scheduler passes on unopened."""
-    if width > 1:
-        return _Parcel(Delayed(graph.key, needed(graph)), 0)
+def _serialised(graph: Delayed, parallel_tasks: int) -> _Submission:
+    """Turn a graph for one thread into a single pickled task, which the scheduler passes on without unpickling it."""
+    if parallel_tasks > 1:
+        return _Submission(Delayed(graph.key, needed(graph)), 0)
     key, content = unique(key_split(graph.key)), np.frombuffer(dumps(fused(graph)), np.uint8)
-    # A producer of data waits on the scheduler until a thread is free, even one of a worker that joins later.
+    # As a producer of data, the task waits on the scheduler until a thread is free, even on a worker that joins later.
     node = Task(key, operator.call, Task(None, pickle.loads, content), _data_producer=True)
-    return _Parcel(Delayed(key, {key: node}), content.size)
+    return _Submission(Delayed(key, {key: node}), content.size)
 
 
 class Feeder:
-    """An adaptive cluster grows by the work that its scheduler holds, so `ahead` more graphs a thread wait there."""
+    """Keeps a scheduler supplied. An adaptive cluster grows with its queue, so `queued` graphs a thread wait there."""
 
-    def __init__(self, client: Client, graphs: Iterator[Delayed], width: int, ahead: float) -> None:
-        self._client, self._graphs, self._width, self._ahead = client, graphs, width, ahead
-        self._flying: dict[Future, _Parcel] = {}
-        self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        self._threads, self._looked = 0, -np.inf
+    def __init__(self, client: Client, graphs: Iterator[Delayed], parallel_tasks: int, queued: float) -> None:
+        self._client, self._graphs, self._parallel_tasks, self._queued = client, graphs, parallel_tasks, queued
+        self._pending: dict[Future, _Submission] = {}
+        self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._threads, self._threads_counted_at = 0, -np.inf
 
     def results(self) -> Iterator[Any]:
+        """Yield each graph's result, in any order."""
         try:
             while True:
-                more = self._top_up()
-                if not self._flying:
+                more = self._submit_more()
+                if not self._pending:
                     return
-                yield from self._fetch(self._arrived(wait=not more))
+                yield from self._gather(self._take_finished(wait=not more))
         except Exception as error:
-            if message := _cluster_fault(self._client, error):
+            if message := _explain_cluster_error(self._client, error):
                 raise ClusterError(message) from error
             raise
         finally:
-            for future in self._flying:
+            for future in self._pending:
                 future.release()
 
-    def _top_up(self) -> bool:
-        """Submit some graphs, and say whether there is room for more."""
-        if time.monotonic() - self._looked > _LOOK_SECONDS:  # Workers come and go.
-            self._threads, self._looked = sum(self._client.nthreads().values()), time.monotonic()
-        busy = 2 * self._threads // self._width + 2
-        most = busy + min(self._ahead * (self._threads + 1), MOST_AHEAD)
-        count, size, parcels = len(self._flying), sum(parcel.size for parcel in self._flying.values()), []
-        for _ in range(_AT_ONCE):
-            has_room = count < busy or (count + 1 <= most and size < MOST_BYTES_AHEAD)
+    def _submit_more(self) -> bool:
+        """Submit some graphs, and return whether there is room for more."""
+        if time.monotonic() - self._threads_counted_at > _POLL_SECONDS:  # Workers come and go.
+            self._threads, self._threads_counted_at = sum(self._client.nthreads().values()), time.monotonic()
+        busy = 2 * self._threads // self._parallel_tasks + 2
+        most = busy + min(self._queued * (self._threads + 1), MAX_QUEUED)
+        count, size, submissions = len(self._pending), sum(submission.size for submission in self._pending.values()), []
+        for _ in range(_PER_MESSAGE):
+            has_room = count < busy or (count + 1 <= most and size < MAX_QUEUED_BYTES)
             if not has_room or (graph := next(self._graphs, None)) is None:
                 break
-            parcels.append(_packed(graph, self._width))
-            count, size = count + 1, size + parcels[-1].size
-        self._submit(parcels)
-        return len(parcels) == _AT_ONCE
+            submissions.append(_serialised(graph, self._parallel_tasks))
+            count, size = count + 1, size + submissions[-1].size
+        self._submit(submissions)
+        return len(submissions) == _PER_MESSAGE
 
-    def _submit(self, parcels: list[_Parcel]) -> None:
-        if not parcels:
+    def _submit(self, submissions: list[_Submission]) -> None:
+        if not submissions:
             return
         with _SUBMITTING, dask.config.set(_SUBMIT_CONFIG):
-            futures = self._client.compute([parcel.graph for parcel in parcels], optimize_graph=False, fifo_timeout=0)
-        for future, parcel in zip(futures, parcels, strict=True):
-            self._flying[future] = parcel
-            future.add_done_callback(self._ended.put)
+            futures = self._client.compute(
+                [submission.graph for submission in submissions], optimize_graph=False, fifo_timeout=0
+            )
+        for future, submission in zip(futures, submissions, strict=True):
+            self._pending[future] = submission
+            future.add_done_callback(self._finished.put)
 
-    def _arrived(self, wait: bool) -> list[Future]:
+    def _take_finished(self, wait: bool) -> list[Future]:
         futures: list[Future] = []
         with contextlib.suppress(queue.Empty):
-            while wait and len(futures) < _AT_ONCE:
-                futures.append(self._ended.get(block=not futures, timeout=_LOOK_SECONDS))
+            while wait and len(futures) < _PER_MESSAGE:
+                futures.append(self._finished.get(block=not futures, timeout=_POLL_SECONDS))
         return futures
 
-    def _fetch(self, futures: list[Future]) -> list[Any]:
+    def _gather(self, futures: list[Future]) -> list[Any]:
         try:
             results = self._client.gather(futures) if futures else []
         except KilledWorker:
@@ -121,21 +126,21 @@ class Feeder:
                 try:
                     results.append(future.result())
                 except KilledWorker:
-                    if (parcel := self._flying[future]).tries == _RETRIES:
+                    if (submission := self._pending[future]).tries == _RETRIES:
                         raise
-                    # The scheduler holds the old keys as failed.
-                    self._submit([replace(parcel, graph=renamed(parcel.graph), tries=parcel.tries + 1)])
+                    # The scheduler remembers that the old keys failed, so the graph needs new ones.
+                    self._submit([replace(submission, graph=renamed(submission.graph), tries=submission.tries + 1)])
         for future in futures:
-            del self._flying[future]
+            del self._pending[future]
             future.release()
         return results
 
 
-def _cluster_fault(client: Client, error: BaseException) -> str | None:
-    """What to say of an error that is the cluster's and not the task's."""
+def _explain_cluster_error(client: Client, error: BaseException) -> str | None:
+    """The message for an error that the cluster caused, or None if the task itself failed."""
     if isinstance(error, KilledWorker):
         return (
-            "Every worker that takes up a certain task dies, most likely for lack of memory. Give each worker more "
+            "Every worker that starts one of the tasks dies, most likely for lack of memory. Give each worker more "
             f"({flag('dry_run')} shows what it needs), or lower {flag('tile_size')}. Finished tiles in a store are "
             "kept."
         )

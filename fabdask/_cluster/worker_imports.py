@@ -3,7 +3,8 @@
 import gc
 import importlib
 
-# Imports make no garbage to speak of, and a worker that collected among their objects would copy their pages.
+# Imports make little garbage. Their objects are frozen, or each worker's garbage collector would touch them, and so
+# copy the memory that the workers share.
 gc.disable()
 try:
     for _name in ("distributed.nanny", "fabdask._engine.tile_runner", "fabdask._engine.fab_tiles"):

@@ -43,27 +43,32 @@ Correlated = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class FisherArray:
+    """A rectangle of tiles of Fisher's z, as a Dask array."""
+
     z: da.Array
-    """Symmetric, with NaN on the diagonal and for untestable pairs."""
+    """The values are symmetric, with NaN on the diagonal and for untestable pairs."""
     rows: range
     columns: range
-    """Of the layout's tiles."""
-    _source: str
+    """The rows and columns of the grid of tiles that the array spans."""
+    _correlations_name: str
 
     def chunk(self, index: TileIndex) -> Delayed:
-        """As `z.to_delayed()` holds it."""
+        """One tile of z, as `z.to_delayed()` would give it."""
         key = self.z.name, self.rows.index(index[0]), self.columns.index(index[1])
         return Delayed(key, self.z.dask, layer=self.z.name)
 
     def correlated(self, index: TileIndex) -> Delayed:
-        """What that chunk was made from. A result keeps r itself, which z would round."""
-        return Delayed((self._source, *index), self.z.dask, layer=self.z.name)
+        """The r and n from which that tile of z was made. A result stores r itself, since z is rounded."""
+        return Delayed((self._correlations_name, *index), self.z.dask, layer=self.z.name)
 
 
 def fisher_array(
     panel: Panel, layout: Layout, rows: range, columns: range, dtype: type, shared: list[TileIndex] | None = None
 ) -> FisherArray:
-    """These rows and columns of tiles. The `shared` ones are correlated in one task, which reads each block once."""
+    """Build the array for these rows and columns of tiles.
+
+    The tiles in `shared` are correlated in one task, which reads each block of genes once.
+    """
     name, source, blocks = unique("fisher-z"), unique("correlate"), unique("block")
     layer: dict[Any, Any] = {}
 
@@ -82,7 +87,9 @@ def fisher_array(
         index = min(i, j), max(i, j)
         if (key := (source, *index)) not in layer:
             layer[key] = Task(key, _correlate_one, layout, index, samples(index))
-        layer[name, down, across] = Task((name, down, across), _z, TaskRef(key), dtype, j - i, layout.shape((i, j))[0])
+        layer[name, down, across] = Task(
+            (name, down, across), _z_chunk, TaskRef(key), dtype, j - i, layout.shape((i, j))[0]
+        )
     heights, widths = [layout.shape((i, i))[0] for i in rows], [layout.shape((0, j))[1] for j in columns]
     z = da.Array(on_top_of([], name, layer), name, (tuple(heights), tuple(widths)), meta=np.empty((0, 0), dtype))
     return FisherArray(z, rows, columns, source)
@@ -100,40 +107,41 @@ def _correlate_one(layout: Layout, index: TileIndex, samples: Samples) -> Correl
     return _correlate(layout, (index,), [samples])[0]
 
 
-def _z(correlated: Correlated, dtype: type, side: int, height: int) -> np.ndarray:
-    """A tile holds each pair once, so the chunks on and below the diagonal mirror it."""
+def _z_chunk(correlated: Correlated, dtype: type, distance_above_diagonal: int, height: int) -> np.ndarray:
+    """One chunk of z. A tile holds each pair once, so the chunks on and below the diagonal are mirror images."""
     z = (single_fisher_z if dtype is np.float32 else fisher_z)(correlated[0])
-    if side == 0:
+    if distance_above_diagonal == 0:
         square = z[:, : len(z)]
         np.copyto(square, square.T, where=np.tri(len(z), k=-1, dtype=np.bool_))
-    return z.T[:height] if side < 0 else z
+    return z.T[:height] if distance_above_diagonal < 0 else z
 
 
 _ON_DISK: dict[tuple[str, str], Panel] = {}
-"""Tasks may need these long after their array is dropped, so they stay; and a call that is repeated adds none."""
+"""The cohorts that were standardised into files, by folder and run. Tasks may outlive their array, so these stay."""
 
 
 def cached_panel(plan: Plan) -> Panel:
+    """The standardised tested cohort. A large one is written to a temporary folder, once for each set of inputs."""
     tested = plan.cohorts.tested
     place = _shared_folder(plan) if tested.n * plan.layout.n_genes > panels.SMALL else None
     if place is None:
-        panel = _prepared(plan, None)
+        panel = _standardised(plan, None)
     elif (key := (place.url, plan.run_id)) in _ON_DISK:
         panel = _ON_DISK[key]
     else:
         check_room(place, estimate(plan).scratch_bytes)
-        panel = _ON_DISK[key] = _prepared(plan, place / plan.run_id)
+        panel = _ON_DISK[key] = _standardised(plan, place / plan.run_id)
     log_untestable_genes(plan, tested, panel.profile)
     return panel
 
 
-def _prepared(plan: Plan, scratch: Location | None) -> Panel:
+def _standardised(plan: Plan, scratch: Location | None) -> Panel:
     space = panels.Workspace(scratch, plan.run_log.observer)
     return panels.prepare_cohort(plan.cohorts.tested, 0, plan.settings, plan.layout, space)[0]
 
 
 def _shared_folder(plan: Plan) -> Location | None:
-    """None if the workers cannot see it, and the genes can be sent to them instead."""
+    """The temporary folder, or None if the workers cannot see it and the genes can be sent with their tasks instead."""
     folder = _folder(dask.config.get("temporary-directory", None))
     if workers_see(folder):
         return folder

@@ -1,4 +1,4 @@
-"""What every analysis provides for its tiles, and the runner that computes them in batches."""
+"""The interface of an analysis that works tile by tile, and the runner that computes its tiles in batches."""
 
 from __future__ import annotations
 
@@ -27,20 +27,24 @@ from fabdask._store.result import TileStore
 from fabdask._store.run_records import Provenance, Summary, TileRecord
 
 Counter = Callable[[Any], PValueCounts]
+"""A function that counts the p-values of a tile, for the q-values."""
 
 
 @dataclass(frozen=True)
 class FinishedTile:
+    """What a task returns for each of its tiles."""
+
     index: TileIndex
     tally: PValueCounts
+    """The counts of the tile's p-values."""
     record: TileRecord
     tile: Tile | None
-    """Sent back only if there is no store."""
+    """The tile's arrays, if the run has no store."""
 
 
 @dataclass(frozen=True)
 class TileSink:
-    """Where a task puts its finished tiles: into a store that the run has claimed, or else into its own result."""
+    """Where a task puts its finished tiles: into the store that the run has claimed, or else into the task's result."""
 
     store: TileStore | None = None
     claim: Claim | None = None
@@ -48,24 +52,25 @@ class TileSink:
     def put(
         self, index: TileIndex, tile: Any, record: TileRecord, counter: Counter, strong: StrongPairs | None = None
     ) -> FinishedTile:
+        """Store a tile if there is a store, and count its p-values."""
         if self.store and self.claim:
             self.store.write(self.claim, index, tile, record, strong)
         return FinishedTile(index, counter(tile), record, None if self.store else tile)
 
 
 class TiledAnalysis(ABC):
-    """A plan whose cohorts are prepared. It stays in the process that started the run, and its graphs travel."""
+    """An analysis whose cohorts are prepared. It stays in the process that started the run, and sends out graphs."""
 
     provenance: Provenance
 
     def __init__(self, plan: Plan, scratch: Location | None) -> None:
-        """A subclass prepares its cohorts here: below `scratch`, which the workers share, or else in memory."""
+        """A subclass prepares its cohorts here: in the folder `scratch`, which the workers share, or else in memory."""
         self.plan = plan
 
     @property
     @abstractmethod
     def arrays(self) -> tuple[str, ...]:
-        """The names of a tile's arrays that are stored."""
+        """The names of the arrays that are stored for each tile."""
 
     @property
     @abstractmethod
@@ -73,11 +78,11 @@ class TiledAnalysis(ABC):
 
     @abstractmethod
     def graphs(self, batch: list[TileIndex], sink: TileSink) -> list[Delayed]:
-        """For some neighbouring tiles. Each gives a list of what `sink.put` returned, and all give every tile once."""
+        """The graphs for a batch of tiles. Each gives a list of results of `sink.put`, and each tile is in one list."""
 
     @abstractmethod
     def counter(self, index: TileIndex) -> Counter:
-        """What counts this tile's p-values, when it is computed or is read back from a store. It must pickle."""
+        """The function that counts this tile's p-values, whether it is new or read from a store. It must pickle."""
 
     @abstractmethod
     def conclude(self, records: list[TileRecord], summary: Summary) -> dict[str, Any]:
@@ -88,8 +93,8 @@ _RECHECKING = TileCost(seconds=0.1)
 
 
 @dataclass(frozen=True)
-class _Report:
-    """What a batch sends back."""
+class _BatchResult:
+    """What a batch of tiles sends back to the runner."""
 
     size: int
     subtotal: Subtotal
@@ -97,9 +102,9 @@ class _Report:
     tiles: dict[TileIndex, Tile]
 
 
-def _report(size: int, *parts: list[FinishedTile]) -> _Report:
+def _batch_result(size: int, *parts: list[FinishedTile]) -> _BatchResult:
     finished = list(chain(*parts))
-    return _Report(
+    return _BatchResult(
         size,
         Subtotal.of({each.index: each.tally for each in finished}),
         {each.index: each.record for each in finished},
@@ -108,7 +113,7 @@ def _report(size: int, *parts: list[FinishedTile]) -> _Report:
 
 
 def _recheck(store: TileStore, index: TileIndex, counter: Counter) -> list[FinishedTile]:
-    """Read back a tile of an earlier run. Nothing if it is damaged."""
+    """Read back and count a tile of an earlier run. The list is empty if the tile is damaged."""
     try:
         record = store.read_record(index)
         tile = store.read(index, record.seal)
@@ -118,18 +123,20 @@ def _recheck(store: TileStore, index: TileIndex, counter: Counter) -> list[Finis
 
 
 class TileRunner:
-    def __init__(self, work: TiledAnalysis) -> None:
-        self._work, self._observer = work, work.plan.run_log.observer
-        self._totals = Totals(work.plan.layout)
+    """Computes the tiles of an analysis, and adds up the counts of their p-values."""
+
+    def __init__(self, analysis: TiledAnalysis) -> None:
+        self._analysis, self._observer = analysis, analysis.plan.run_log.observer
+        self._totals = Totals(analysis.plan.layout)
         self.records: dict[TileIndex, TileRecord] = {}
         self.tiles: dict[TileIndex, Tile] = {}
-        """Only of a run that has no store."""
+        """The tiles themselves, if the run has no store."""
 
     def resume_from(self, store: TileStore) -> None:
-        """Count the tiles that an earlier run left, and that are whole."""
+        """Take over the undamaged tiles that an earlier run left in the store."""
 
         def graphs(batch: list[TileIndex]) -> list[Delayed]:
-            return [task("recheck", _recheck, store, index, self._work.counter(index)) for index in batch]
+            return [task("recheck", _recheck, store, index, self._analysis.counter(index)) for index in batch]
 
         if recorded := sorted(store.recorded()):
             self._run("Checking finished tiles", "recheck", recorded, _RECHECKING, graphs)
@@ -137,15 +144,19 @@ class TileRunner:
                 self._observer.inform(f"Damaged tiles, to be computed again: {lost:,}")
 
     def compute(self, sink: TileSink) -> int:
-        """Compute the tiles that are still lacking, and say how many those were."""
-        if lacking := [index for index in self._work.plan.layout.tiles() if index not in self.records]:
+        """Compute the tiles that are still missing, and return their number."""
+        if missing := [index for index in self._analysis.plan.layout.tiles() if index not in self.records]:
             try:
                 self._run(
-                    "Testing", "tiles", lacking, self._work.tile_cost, lambda batch: self._work.graphs(batch, sink)
+                    "Testing",
+                    "tiles",
+                    missing,
+                    self._analysis.tile_cost,
+                    lambda batch: self._analysis.graphs(batch, sink),
                 )
             finally:
                 panels.CACHE.clear()
-        return len(lacking)
+        return len(missing)
 
     def _run(
         self,
@@ -155,28 +166,31 @@ class TileRunner:
         tile_cost: TileCost,
         graphs: Callable[[list[TileIndex]], list[Delayed]],
     ) -> None:
-        cut = batches(tiles, tile_cost.largest_batch(bool(active_client())), threads_to_fill, tile_cost.shares_reads)
-        reports: Iterator[_Report] = run_graphs(
-            (then(name, _report, len(batch), *graphs(batch)) for batch in cut),
+        tile_batches = batches(
+            tiles, tile_cost.largest_batch(bool(active_client())), threads_to_fill, tile_cost.shares_reads
+        )
+        batch_results: Iterator[_BatchResult] = run_graphs(
+            (then(name, _batch_result, len(batch), *graphs(batch)) for batch in tile_batches),
             tile_cost.parallel_tasks,
             tile_cost.queued_batches,
         )
         self._observer.progress(stage, done := 0, len(tiles))
-        with contextlib.closing(reports):  # type: ignore[type-var]
-            for report in reports:
-                self._totals.add(report.subtotal)
-                self.records.update(report.records)
-                self.tiles.update(report.tiles)
-                self._observer.progress(stage, done := done + report.size, len(tiles))
+        with contextlib.closing(batch_results):  # type: ignore[type-var]
+            for batch_result in batch_results:
+                self._totals.add(batch_result.subtotal)
+                self.records.update(batch_result.records)
+                self.tiles.update(batch_result.tiles)
+                self._observer.progress(stage, done := done + batch_result.size, len(tiles))
 
     def conclude(self) -> tuple[dict[str, Any], Summary]:
         """The attributes and the summary of the finished result."""
         records = [self.records[index] for index in sorted(self.records)]
         summary = self._totals.summary(np.concatenate([record.sample for record in records]))
-        return self._work.conclude(records, summary), summary
+        return self._analysis.conclude(records, summary), summary
 
     def seals(self) -> np.ndarray:
-        seals = np.zeros(self._work.plan.layout.grid, dtype=np.int64)
+        """The checksum of each tile, in the shape of the grid of tiles."""
+        seals = np.zeros(self._analysis.plan.layout.grid, dtype=np.int64)
         for index, record in self.records.items():
             seals[index] = record.seal
         return seals

@@ -1,6 +1,8 @@
-"""The Zarr arrays that fabdask writes. They pickle small.
+"""The Zarr arrays that fabdask writes, as handles that are small to pickle.
 
-Tiles are read and written whole. Through Zarr that takes a sixth of a large run, and its import a tenth of a small one.
+Whole chunks are encoded and decoded here, and tests/engine/test_shortcuts.py checks them against Zarr's. The zarr
+package would add about a sixth to a large run, and its import a tenth to a small one. It is used only for other
+selections.
 """
 
 from __future__ import annotations
@@ -20,21 +22,23 @@ from fabdask._errors import InputError, StoreError
 from fabdask._store.location import Location
 from fabdask._store.retries import redact, retrying
 
-_KINDS = {"string": "", "bool": False, "int32": 0, "int64": 0, "float32": "NaN", "float64": "NaN"}
-"""Zarr's data types, and their fill values."""
+_FILL_VALUES = {"string": "", "bool": False, "int32": 0, "int64": 0, "float32": "NaN", "float64": "NaN"}
+"""The fill value of each Zarr data type that fabdask writes."""
 
 
 @dataclass(frozen=True)
 class Chunking:
+    """The shape, data type and codecs of an array."""
+
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     kind: str
     shuffle: bool | None
-    """None if the chunks are not compressed."""
+    """Whether Blosc shuffles the bytes before it compresses them. None if the chunks are not compressed."""
 
     @classmethod
     def of(cls, document: Any) -> Chunking | None:
-        """None unless an array's `zarr.json` is what `metadata` gives."""
+        """Read an array's `zarr.json`. Returns None if it is not as `metadata` writes it, as after a rechunking."""
         try:
             blosc = [codec["configuration"] for codec in document["codecs"] if codec["name"] == "blosc"]
             shape, chunks = tuple(document["shape"]), tuple(document["chunk_grid"]["configuration"]["chunk_shape"])
@@ -48,6 +52,7 @@ class Chunking:
         return np.dtype(object) if self.kind == "string" else np.dtype(self.kind).newbyteorder("<")
 
     def metadata(self) -> dict[str, Any]:
+        """The content of the array's `zarr.json`."""
         size = 1 if self.kind == "string" else self._dtype.itemsize
         codecs: list[dict[str, Any]] = [
             {"name": "bytes", **({"configuration": {"endian": "little"}} if size > 1 else {})}
@@ -65,7 +70,7 @@ class Chunking:
             "data_type": self.kind,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "fill_value": _KINDS[self.kind],
+            "fill_value": _FILL_VALUES[self.kind],
             "codecs": [*codecs, {"name": "crc32c"}],
             "storage_transformers": [],
         }
@@ -85,16 +90,16 @@ class Chunking:
         return name, tuple(shape)
 
     def encode(self, values: np.ndarray) -> list[memoryview]:
-        """The chunk and its checksum."""
+        """The bytes of a chunk, followed by its checksum."""
         if values.ndim > 1 and not any(values.strides):
-            return _constant(self, values.shape, values.flat[0].item())
+            return _encoded_constant(self, values.shape, values.flat[0].item())
         return self._encode(values)
 
     def _encode(self, values: np.ndarray) -> list[memoryview]:
         if values.shape == self.chunks:
             packed = np.ascontiguousarray(values, self._dtype)
         else:
-            packed = np.full(self.chunks, _KINDS[self.kind], self._dtype)
+            packed = np.full(self.chunks, _FILL_VALUES[self.kind], self._dtype)
             packed[tuple(map(slice, values.shape))] = values
         if self.kind == "string":
             packed = VLenUTF8().encode(packed)
@@ -104,7 +109,7 @@ class Chunking:
         return [body.data, memoryview(google_crc32c.value(body).to_bytes(4, "little"))]
 
     def decode(self, content: bytes, shape: tuple[int, ...]) -> np.ndarray:
-        """The values, which cannot be changed. Raises ValueError if they are damaged."""
+        """The values of a chunk, as a read-only array. Raises ValueError if the chunk is damaged."""
         body = np.frombuffer(content, np.uint8)[:-4]
         if len(content) <= 4 or google_crc32c.value(body).to_bytes(4, "little") != content[-4:]:
             raise ValueError("a chunk's checksum is wrong")
@@ -114,13 +119,14 @@ class Chunking:
 
 
 @lru_cache(maxsize=8)
-def _constant(chunking: Chunking, shape: tuple[int, ...], value: float) -> list[memoryview]:
+def _encoded_constant(chunking: Chunking, shape: tuple[int, ...], value: float) -> list[memoryview]:
+    """A chunk in which all values are the same. Most tiles have one n and one prior variance."""
     return chunking._encode(np.full(shape, value, chunking._dtype))
 
 
 @lru_cache(maxsize=32)
 def _open(array: StoredArray, writable: bool) -> Any:
-    """Zarr is slow to import, and needed only for what is not one whole chunk."""
+    """Open the array with the zarr package, for a selection that is not one whole chunk."""
     from fabdask._store.zarr_stores import open_array
 
     return open_array(array.location, writable)
@@ -133,11 +139,11 @@ def _chunking(array: StoredArray) -> Chunking | None:
 
 @dataclass(frozen=True)
 class StoredArray:
-    """An array that fabdask wrote. Only one task may write any one chunk, and it writes all of it."""
+    """An array that fabdask wrote. Each chunk must be written whole, and by one task only."""
 
     location: Location
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    """Tells this array from an earlier one in the same place, for caches."""
+    """Distinguishes this array from an earlier one in the same place, so that caches do not confuse them."""
 
     @classmethod
     def create(
@@ -188,6 +194,7 @@ class StoredArray:
 
 
 def damaged(location: Location, cause: object) -> StoreError:
+    """The error for a store that cannot be read."""
     return StoreError(
         f"{location} is damaged or incomplete ({redact(str(cause))[:200]}). Run the command that made it again, "
         "which repairs it, or copy it again from its source."

@@ -1,12 +1,13 @@
-"""A store's folder: whether it is finished, which run owns it, and what may be removed from it.
+"""The folder of a store: whether it is finished, which run owns it, and what may be removed from it.
 
-The root `zarr.json` is written last, so no Zarr reader opens an unfinished store. `run/plan.json` is written first,
-and names the run that owns the folder. A lock, which dies with its process, turns a second run on the same machine
-away. Otherwise the newer run takes over.
+The root `zarr.json` is written last, so no Zarr reader opens an unfinished store. `run/plan.json` is written first, and
+names the run that owns the folder. A second run on the same machine is refused by a lock, which ends with its process.
+Where the lock does not reach, the newer run takes over.
 
-On a file system that needs no lock to be safe. A run drafts every file in a folder of its own, its lease, and renames
-it into place; and it begins by removing all other leases. A rename from a folder that is gone fails, on whichever
-node it is tried and however late. An object store has no rename, so there a run checks the owner before each tile.
+On a file system, that is safe without any lock. A run writes every file into a folder of its own, its lease, and then
+renames the file into place. Each run begins by removing all other leases. A rename from a folder that is gone fails, on
+whichever node it is tried and however late. An object store cannot rename, so there a run checks that it is still the
+owner before each tile.
 """
 
 from __future__ import annotations
@@ -30,19 +31,25 @@ _LEASE = "lease-"
 
 @dataclass(frozen=True)
 class Format:
+    """A kind of store, such as a result or an expression matrix."""
+
     name: str
     version: int
     noun: str
+    """What messages call such a store."""
     members: tuple[str, ...]
     """Every array or group that such a store may hold."""
 
     @property
     def stamp(self) -> dict[str, Any]:
+        """The attributes that mark a store as being of this format."""
         return {"format": self.name, "format_version": self.version}
 
 
 @dataclass(frozen=True)
 class Folder:
+    """The place where a store of some format is, or is to be."""
+
     location: Location
     format: Format
 
@@ -51,7 +58,7 @@ class Folder:
         return self.location / "run"
 
     def _document(self, location: Location) -> dict[str, Any] | None:
-        """A JSON file, if it is there and describes a store of this format."""
+        """The content of a JSON file, if the file exists and describes a store of this format."""
         try:
             document = json.loads(location.read())
             found = document["attributes"]["format"], document["attributes"]["format_version"]
@@ -69,17 +76,17 @@ class Folder:
         return document
 
     def finished(self) -> dict[str, Any] | None:
-        """The attributes of the store, if it is whole."""
+        """The attributes of the store, or None unless it is finished."""
         document = self._document(self.location / "zarr.json")
         return document and document["attributes"]
 
     def started(self) -> dict[str, Any] | None:
-        """The attributes of the store, whole or not."""
+        """The attributes of the store, finished or not. None if there is no store."""
         document = self._document(self.location / "zarr.json") or self._document(self.run / "plan.json")
         return document and document["attributes"]
 
     def attributes(self) -> dict[str, Any]:
-        """The attributes of a store that is to be read."""
+        """The attributes of a store that is to be read. Raises an error unless it is finished."""
         if attributes := self.finished():
             return attributes
         if self.started():
@@ -102,22 +109,24 @@ class Folder:
         if location.is_local and not os.path.exists(location.url):
             check_writable(location)
         children = location.children()
-        barely_begun = children == ["run"] and all(n.startswith(("plan.json", _LEASE)) for n in self.run.children())
-        if not location.is_folder() or (children and not barely_begun):
+        only_just_created = children == ["run"] and all(
+            n.startswith(("plan.json", _LEASE)) for n in self.run.children()
+        )
+        if not location.is_folder() or (children and not only_just_created):
             raise StoreError(
                 f"{location} exists and is not a fabdask {self.format.noun}, so it is left alone, even with "
                 f"{flag('overwrite', True)}. Choose another output, or move it away."
             )
 
     def check_idle(self) -> None:
-        """Turn a second run away before it reads its inputs."""
+        """Raise BusyError if another run on this machine is writing here."""
         if self.location.is_local and self.location.is_folder():
             with self.locked():
                 pass
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs on this machine out, where it has locks."""
+        """Keep other runs on this machine out for the length of the block, if the file system has locks."""
         if self.location.is_local:
             try:
                 retrying(lambda: os.makedirs(self.location.url, exist_ok=True), self.location)
@@ -144,7 +153,11 @@ class Folder:
 
     @contextlib.contextmanager
     def claimed(self, attributes: Mapping[str, Any], found: Mapping[str, Any] | None, empty: bool) -> Iterator[Claim]:
-        """Be the owner, of a store that was `found` to be this. With `empty`, first remove what belongs to it."""
+        """Own the store for the length of the block, and record the new run's `attributes` in it.
+
+        `found` is what `started` gave when the run checked the store. With `empty`, the store's contents are removed
+        first.
+        """
         owner = uuid.uuid4().hex
         with self._leased(owner) as folder:
             claim = Claim(folder, owner)
@@ -153,7 +166,7 @@ class Folder:
             try:
                 if empty and found:
                     claim.record(found)
-                    folder._empty()
+                    folder._remove_contents()
                 claim.record(attributes)
                 yield claim
             except (StoreError, FileNotFoundError):
@@ -162,7 +175,7 @@ class Folder:
 
     @contextlib.contextmanager
     def _leased(self, owner: str) -> Iterator[Folder]:
-        """Each run makes its lease before it looks for others, so of two that start at once, one sees the other."""
+        """Make this run's lease, and then remove the others. So of two runs that start at once, one sees the other."""
         if not self.location.is_local:
             yield self
             return
@@ -181,7 +194,7 @@ class Folder:
             with contextlib.suppress(OSError):  # The next run would remove it.
                 lease.remove()
 
-    def _empty(self) -> None:
+    def _remove_contents(self) -> None:
         self.reopen()
         for name in self.format.members:
             (self.location / name).remove()
@@ -196,17 +209,19 @@ class Folder:
 
 @dataclass(frozen=True)
 class Claim:
+    """A run's ownership of a store."""
+
     folder: Folder
-    """Its location carries the lease, so all writing goes through this."""
+    """The store. Its location carries the lease, so every write must go through it."""
     owner: str
 
     def record(self, attributes: Mapping[str, Any]) -> None:
-        """All else in a store can be computed again, but without this file nothing shows that it is one."""
+        """Write `run/plan.json` durably. Without this file, nothing would show that the folder is a store."""
         document = json.dumps({"owner": self.owner, "attributes": attributes})
         (self.folder.run / "plan.json").write(document.encode(), durable=True)
 
     def check(self) -> None:
-        """Call this before a write."""
+        """Raise an error unless this run still owns the store. Call this before a write."""
         location = self.folder.location
         try:
             owner = json.loads((self.folder.run / "plan.json").read())["owner"]

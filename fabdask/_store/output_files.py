@@ -1,8 +1,4 @@
-"""Writing one output file, whole or not at all.
-
-There it would crowd out other files and count against a job's memory. And a virtual machine may take several times
-longer to find fresh pages than to fill them, so writing is fastest when the same few pages go round.
-"""
+"""Writes an output file so that it appears whole or not at all, and keeps large outputs out of the page cache."""
 
 from __future__ import annotations
 
@@ -33,7 +29,7 @@ def is_stream(location: Location) -> bool:
 
 
 def check_new_file(location: Location, overwrite: bool) -> None:
-    """Refuse, before any work, an output that would destroy something."""
+    """Refuse an output that would destroy something or cannot be created. Call this before any work."""
     if location.is_folder():
         raise InputError(f"{location} is a folder. Give the name of a file.")
     if is_stream(location):
@@ -45,7 +41,7 @@ def check_new_file(location: Location, overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def new_file(location: Location, overwrite: bool) -> Iterator[IO[bytes]]:
-    """A file to write, which takes its place only if the block ends without an error."""
+    """Provide a file to write, which replaces `location` only if the block ends without an error."""
     check_new_file(location, overwrite)
     try:
         with _local(location) if location.is_local else _remote(location) as file:
@@ -72,7 +68,7 @@ def _local(location: Location) -> Iterator[IO[bytes]]:
     try:
         with file:
             yield file
-        with open(draft, "r+b") as written:  # Or a power cut could leave an empty file in place of the earlier one.
+        with open(draft, "r+b") as written:  # Without this, a power cut could leave an empty file.
             os.fsync(written.fileno())
         os.replace(draft, target)
     finally:
@@ -87,7 +83,8 @@ def _remote(location: Location) -> Iterator[IO[bytes]]:
 
         def upload() -> None:
             draft.seek(0)
-            # Closing a file would commit even a part of it. A transaction belongs to its whole file system object.
+            # Outside a transaction, closing the file after an error would commit a part of it. A transaction belongs
+            # to a file system object, so this upload gets an object of its own.
             system, path = location.filesystem(skip_instance_cache=True)
             with system.transaction, system.open(path, "wb") as file:
                 shutil.copyfileobj(draft, file, 2**23)
@@ -104,7 +101,11 @@ _lock = threading.Lock()
 
 
 def release(path: str) -> None:
-    """Start writing a new file to its disk, and drop the pages of an earlier one, which has got there by now."""
+    """Start writing a new file to its disk, and drop from the page cache an earlier one that has been written by now.
+
+    A large result would otherwise push other files out of the cache, and count against a job's memory. A virtual
+    machine can also take several times longer to find fresh pages than to fill them, so reusing a few pages is faster.
+    """
     if sys.platform != "linux" or not hasattr(os, "posix_fadvise"):
         return
     with _lock:

@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 from fabdask._cluster import submission
-from fabdask._cluster.runner import run_graphs, task
+from fabdask._cluster.runner import bytes_a_thread, run_graphs, task
 from fabdask._engine.costs import estimate
 from fabdask._engine.run import run_into_store
 from fabdask._errors import ClusterError
@@ -20,6 +20,13 @@ from fabdask._store.location import Location
 
 THREADS = 2
 WINDOW = 2 * THREADS + 2
+IN_PROCESS = {
+    "processes": False,
+    "protocol": "tcp",
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
 
 
 class Peak(SchedulerPlugin):
@@ -34,13 +41,7 @@ class Peak(SchedulerPlugin):
 
 @pytest.fixture
 def cluster():
-    where = {
-        "protocol": "tcp",
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard": False},
-    }
-    with LocalCluster(n_workers=1, threads_per_worker=THREADS, processes=False, **where) as cluster, Client(cluster):
+    with LocalCluster(n_workers=1, threads_per_worker=THREADS, **IN_PROCESS) as cluster, Client(cluster):
         cluster.peak = Peak()
         cluster.scheduler.add_plugin(cluster.peak)
         yield cluster
@@ -80,7 +81,7 @@ def test_work_on_60000_genes_begins_without_a_graph_of_the_whole(method, store):
 
 
 def test_a_cluster_holds_a_bounded_number_of_those_tiles(cluster, store, monkeypatch):
-    monkeypatch.setattr(submission, "MOST_AHEAD", 10)
+    monkeypatch.setattr(submission, "MAX_QUEUED", 10)
     monkeypatch.setattr("fabdask._engine.costs._BATCH_SECONDS", 0)
 
     class StopAfterADozen(SilentObserver):
@@ -109,3 +110,11 @@ def test_graphs_are_drawn_only_as_results_arrive(cluster, width, window):
 def test_a_package_that_the_workers_lack_is_the_clusters_fault(cluster):
     with pytest.raises(ClusterError, match="lacks a package: No module named 'nowhere'"):
         list(run_graphs([task("import", __import__, "nowhere")]))
+
+
+def test_batches_fit_the_worker_with_the_least_memory_among_many():
+    with LocalCluster(n_workers=7, threads_per_worker=1, memory_limit=9e10, **IN_PROCESS) as cluster, Client(cluster):
+        for worker in cluster.scheduler.workers.values():  # Some versions of distributed list only five by default.
+            worker.memory_limit = 10**9
+            assert bytes_a_thread(idle=2e8) == 8e8
+            worker.memory_limit = 9 * 10**10
