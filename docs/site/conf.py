@@ -1,5 +1,7 @@
 """Sphinx's settings for the site. build.py prepares the pages, and runs Sphinx with these."""
 
+import re
+
 from docutils import nodes
 from docutils.utils.math import MathError
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -27,7 +29,6 @@ nb_merge_streams = True
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 default_role = "py:obj"
-maximum_signature_line_length = 100
 napoleon_google_docstring = False
 napoleon_use_ivar = True
 napoleon_use_rtype = False
@@ -38,6 +39,7 @@ html_static_path = ["style.css"]
 html_css_files = ["style.css"]
 html_copy_source = False
 html_show_copyright = False
+html_show_search_summary = False  # A browser may not fetch the excerpts when the site is opened from a disk.
 html_math_renderer = "mathml"
 
 
@@ -53,5 +55,13 @@ def write_equation(translator: HTML5Translator, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
+def patterns_as_code(app: Sphinx, what: str, name: str, value: object, options: object, lines: list[str]) -> None:
+    """Options' descriptions also serve `--help`, and quote patterns such as 'AFFX*'. Their star is no emphasis."""
+    for number, line in enumerate(lines):
+        if ">>>" not in line and "``" not in line:
+            lines[number] = re.sub(r"""(['"])[\w.-]*\*[\w.*-]*\1""", r"``\g<0>``", line)
+
+
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
+    app.connect("autodoc-process-docstring", patterns_as_code)
