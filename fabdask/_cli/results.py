@@ -48,7 +48,7 @@ def export(
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
     """Describe a result or an expression store."""
-    from fabdask._result.comparison import outcome_for
+    from fabdask._result.kinds import outcome_for
     from fabdask._result.summary import as_facts, of_result
     from fabdask._store.expression import open_expression
     from fabdask._store.result import StoredResult

@@ -1,33 +1,35 @@
-"""A result as a labelled xarray Dataset: square, symmetric, and derived from the stored triangle on demand."""
+"""A result as a labelled xarray Dataset, and the way back from a Dataset to the run that made it."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import dask.array as da
+import google_crc32c
 import numpy as np
 import xarray as xr
 
-from fabdask._checks import check_choice
 from fabdask._errors import InputError
-from fabdask._options.settings import ADJUSTMENTS
-from fabdask._result.comparison import outcome_for
-from fabdask._result.outcome import Outcome
+from fabdask._result.kinds import outcome_for
+from fabdask._result.outcome import Outcome, by_block
 from fabdask._store.location import Location
 from fabdask._store.result import DIMS, HeldResult, StoredResult
 from fabdask._threads import Cache
 
+ResultOrPath = xr.Dataset | str | os.PathLike[str]
+
 _HANDLE = "fabdask"
+"""The key under which a Dataset's encoding holds its `Outcome`."""
 _CELLS = Cache(128 * 2**20)
 
 
 @dataclass(frozen=True)
 class _Variable:
-    """One variable, as something that Dask can slice. Dask hands it the final slice, so a row costs a row."""
+    """One variable of a stored result, as an array that Dask can slice. Only the cells of the slice are computed."""
 
     outcome: Outcome
     name: str
@@ -58,10 +60,9 @@ def _lazy_name(outcome: Outcome, variable: str) -> str:
 
 
 def as_dataset(outcome: Outcome) -> xr.Dataset:
-    """Lazy if the result is stored, and in memory otherwise."""
+    """The run's variables, with both triangles filled in. They are lazy if the result is stored."""
     attributes, layout = {**outcome.result.attributes, "adjust": outcome.adjust}, outcome.layout
-    genes, position = outcome.result.labels()
-    rows, columns = np.arange(layout.n_rows), np.argsort(position)[layout.first_column :]
+    genes, (rows, columns) = outcome.result.labels()[0], _all_places(outcome)
     sources = [_Variable(outcome, name, rows, columns) for name in outcome.variables]
     data: dict[str, Any]
     if isinstance(outcome.result, HeldResult):
@@ -93,13 +94,19 @@ def as_dataset(outcome: Outcome) -> xr.Dataset:
         attrs={name: value for name, value in attributes.items() if name not in ("format", "arrays")},
     )
     dataset.encoding[_HANDLE] = outcome
+    outcome.verified.update(_fingerprint(dataset, name, [rows, columns]) for name in data)
     return dataset
 
 
-def as_result(result: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
-    """Every function that takes a result also takes its path."""
+def _all_places(outcome: Outcome) -> list[np.ndarray]:
+    """The positions in the store of the rows and of the columns of a whole result."""
+    return [np.arange(outcome.layout.n_rows), np.argsort(outcome.result.labels()[1])[outcome.layout.first_column :]]
+
+
+def as_result(result: ResultOrPath, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """The Dataset for an argument that may be a result or its path."""
     if isinstance(result, str | os.PathLike):
-        return open_result(result)
+        return open_result(result, storage_options=storage_options)
     if not isinstance(result, xr.Dataset) or not all(dim in result.coords for dim in DIMS):
         raise InputError(
             f"Expected a result, not {type(result).__name__}. Give what correlation_test or open_result returned."
@@ -107,60 +114,184 @@ def as_result(result: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
     return result
 
 
-def find_outcome(result: xr.Dataset) -> Outcome | None:
-    return result.encoding.get(_HANDLE)
+def outcome_of(result: xr.Dataset) -> Outcome:
+    """The whole run behind a Dataset, or behind a selection from one.
+
+    Summaries, modules, plots and reports read the run and not the Dataset, and they all reach it through this
+    function. So it refuses a Dataset whose values are no longer the run's. For a result in memory, that check takes a
+    checksum of every variable: call this once and pass the outcome on.
+    """
+    return _checked_run(result)[0]
 
 
-def stored_places(result: xr.Dataset, names: list[str]) -> list[np.ndarray] | None:
-    """Where the rows and columns of a lazy result are in its store, if indexing is all that these variables met."""
-    if (outcome := find_outcome(result)) is None:
+def _checked_run(result: xr.Dataset) -> tuple[Outcome, list[np.ndarray]]:
+    """The run, and the positions in its store of the Dataset's rows and columns."""
+    remedy = (
+        "Give the result as correlation_test, compare or open_result returned it, or a selection of its genes. "
+        "For the q-values of another FDR procedure, use `fabdask.readjust`."
+    )
+    if (outcome := result.encoding.get(_HANDLE)) is None:
+        raise InputError(
+            "This Dataset is no longer linked to the run that made it, as happens with arithmetic, `where` or saving. "
+            f"{remedy}"
+        )
+    names = [name for name in outcome.variables if name in result]
+    if stored := unchanged_in_store(result, names):
+        return stored
+    places = _places_by_name(result, outcome) or _places_if_whole(result, outcome)
+    if places is None:
+        raise InputError(f"The genes of this Dataset are not those of its run: some were renamed or added. {remedy}")
+    fingerprints = {name: _fingerprint(result, name, places) for name in names}
+    unknown = [name for name in names if fingerprints[name] not in outcome.verified]
+    if changed := _first_changed(result, unknown, outcome, places):
+        raise InputError(
+            f"The values of {changed} in this Dataset were changed, and this function would use the run's original "
+            f"values. Only discoveries, partners, degree, adjacency and export can use changed values. {remedy}"
+        )
+    outcome.verified.update(fingerprints.values())
+    return outcome, places
+
+
+def unchanged_in_store(result: xr.Dataset, names: Sequence[str]) -> tuple[Outcome, list[np.ndarray]] | None:
+    """The run and the positions of the rows and columns, if these variables are lazy and were at most selected from.
+
+    This looks only at the variables' Dask graphs, and computes nothing.
+    """
+    if (outcome := result.encoding.get(_HANDLE)) is None:
         return None
-    selected = False
+    n_selections = set()
     for name in names:
         layers = set(getattr(getattr(result[name].data, "dask", None), "layers", ()))
         own = _lazy_name(outcome, name)
         later = layers - {own, f"original-{own}"}
         if own not in layers or not all(layer.startswith("getitem-") for layer in later):
             return None
-        selected |= bool(later)
-    genes, position = outcome.result.labels()
-    sides = [np.arange(outcome.layout.n_rows), np.argsort(position)[outcome.layout.first_column :]]
-    if not selected:  # The genes may have been given new names.
-        return sides
-    places = []
-    for dim, side in zip(DIMS, sides, strict=True):
-        place = {genes[index]: index for index in side}
-        places.append(np.array([place.get(gene, -1) for gene in np.atleast_1d(result[dim].values)], dtype=int))
+        if [dim for dim in DIMS if dim in result.dims] != list(result[name].dims):
+            return None
+        n_selections.add(len(later))
+    if len(n_selections) > 1:  # A selection of genes indexes all variables alike.
+        return None
+    places = _places_by_name(result, outcome) if any(n_selections) else _all_places(outcome)
+    return None if places is None else (outcome, places)
+
+
+def _places_by_name(result: xr.Dataset, outcome: Outcome) -> list[np.ndarray] | None:
+    """The positions in the store of the Dataset's rows and columns. None if the run lacks one of their names."""
+    genes, places = outcome.result.labels()[0], []
+    for dim, side in zip(DIMS, _all_places(outcome), strict=True):
+        place = {genes[index]: index for index in side.tolist()}
+        places.append(np.array([place.get(gene, -1) for gene in np.atleast_1d(result[dim].values)], dtype=np.intp))
     return None if any((side < 0).any() for side in places) else places
 
 
-def outcome_of(result: xr.Dataset) -> Outcome:
-    """The whole run behind a Dataset, or behind a selection of one."""
-    if (outcome := find_outcome(result)) is None:
-        raise InputError(
-            "This Dataset has lost its tie to the run that made it, as happens with arithmetic, `where` or saving. "
-            "Give what correlation_test or open_result returned, or a selection of it."
-        )
-    return outcome
+def _places_if_whole(result: xr.Dataset, outcome: Outcome) -> list[np.ndarray] | None:
+    """The genes of a whole result may have been given new names."""
+    places = _all_places(outcome)
+    return places if [result[dim].size for dim in DIMS] == [len(side) for side in places] else None
+
+
+def _fingerprint(result: xr.Dataset, name: str, places: list[np.ndarray]) -> Hashable:
+    """A value that changes whenever a variable or its genes do, even if the change is made in place."""
+    variable = result[name].variable
+    genes = tuple(_checksum(side) for side in places)
+    if isinstance(variable.data, da.Array):
+        return name, genes, variable.dims, variable.data.name
+    return name, genes, variable.dims, variable.shape, variable.dtype, _checksum(variable.values)
+
+
+def _checksum(values: np.ndarray) -> int:
+    return int(google_crc32c.value(values.ravel()))
+
+
+def _first_changed(result: xr.Dataset, names: list[str], outcome: Outcome, places: list[np.ndarray]) -> str | None:
+    """The first of these variables that differs from the run's in some pair. The diagonal holds no pair."""
+    dims = {dim for dim in DIMS if dim in result.dims}
+    for name in names:
+        if set(result[name].dims) != dims or result[name].dtype.kind not in "fiub":
+            return name
+    if not names:
+        return None
+    if any(result[dim].dims not in ((), (dim,)) for dim in DIMS):
+        return names[0]
+    square = result[names].expand_dims([dim for dim in DIMS if dim not in dims]).transpose(*DIMS)
+    for (_, down), (_, across) in product(*(by_block(side, outcome.layout.block) for side in places)):
+        rows, columns = places[0][down], places[1][across]
+        given, cells = square.isel(gene_a=down, gene_b=across).compute(), outcome.cells(rows, columns)
+        for name in names:
+            same = np.isclose(given[name].values, cells[name], rtol=1e-9, atol=0, equal_nan=True)
+            if not (same | (rows[:, None] == columns)).all():
+                return name
+    return None
 
 
 def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """Open a stored result, lazily: ``result.sel(gene_a="TP53")`` reads only that gene's tiles.
+    """Open a stored result without loading it.
 
-    `path` is a local path or an fsspec URL, to which `storage_options` belong. An unfinished or damaged store
-    raises `InputError`.
+    Values are read when they are used, so ``result.sel(gene_a="TP53")`` reads only the tiles of that gene.
+
+    Parameters
+    ----------
+    path : str or path
+        The folder or fsspec URL that was given as `store`, or as the output of the command.
+    storage_options : mapping, optional
+        Passed to fsspec, for a URL that needs credentials or other settings.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result, with the dimensions ``gene_a`` and ``gene_b``, as `correlation_test` or `compare` returned it.
+
+    Raises
+    ------
+    InputError
+        If the store is unfinished or damaged, or is not a result.
+
+    Examples
+    --------
+    >>> import fabdask, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "result.zarr")
+    ...     _ = fabdask.correlation_test(fabdask.simulate(n_genes=20).data, store=path)
+    ...     fabdask.open_result(path)["r"].sel(gene_a="gene01").values.shape
+    (20,)
     """
     return as_dataset(outcome_for(StoredResult(Location.of(path, storage_options))))
 
 
-def readjust(result: xr.Dataset | str | os.PathLike[str], adjust: str) -> xr.Dataset:
-    """The same result with the q-values of another FDR procedure: "bh", "by", "weighted_bh", "storey" or "weighted".
+def readjust(result: ResultOrPath, adjust: str) -> xr.Dataset:
+    """Give a result the q-values of another false discovery rate (FDR) procedure.
 
     No correlation is computed again, and the store is not changed. The adjustment is over all pairs of the run, even
-    if `result` is a selection. "storey" and "weighted" estimate the share of true nulls: they find more pairs, but
-    they exceed their level when a few strong modules dominate the data.
+    if `result` is a selection.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        A result, a selection from one, or the path of a stored one. A result whose values were changed is refused.
+    adjust : {"bh", "by", "weighted_bh", "storey", "weighted"}
+        The procedure, as in `correlation_test`. "storey" and "weighted" estimate the share of true null hypotheses.
+        They find more pairs, but exceed their level when a few strong modules dominate the data. A comparison has no
+        prior, and so cannot take the two weighted procedures.
+
+    Returns
+    -------
+    xarray.Dataset
+        The same genes and p-values, with new q-values.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> result = fabdask.correlation_test(fabdask.simulate(n_genes=20).data)
+    >>> stricter = fabdask.readjust(result, "by")
+    >>> len(fabdask.discoveries(stricter)) < len(fabdask.discoveries(result))
+    True
     """
     result = as_result(result)
-    adjusted = as_dataset(outcome_of(result).readjusted(check_choice("adjust", adjust, ADJUSTMENTS)))
-    changed = [dim for dim in DIMS if not np.array_equal(result[dim].values, adjusted[dim].values)]
-    return adjusted.sel({dim: result[dim].values for dim in changed})
+    outcome, places = _checked_run(result)
+    adjusted = as_dataset(outcome.readjusted(adjust))
+    for dim, side, chosen in zip(DIMS, _all_places(outcome), places, strict=True):
+        if result[dim].shape != side.shape or not np.array_equal(chosen, side):
+            order = np.argsort(side)
+            indices = order[np.searchsorted(side, chosen, sorter=order)]
+            adjusted = adjusted.isel({dim: indices.reshape(result[dim].shape)})
+    return adjusted.assign_coords(result.coords)

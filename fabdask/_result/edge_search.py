@@ -6,40 +6,40 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from fabdask._checks import as_names, check_choice, check_real, check_whole
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes, suggest
 from fabdask._messages import first_few, flag
-from fabdask._result.comparison import changes_of, is_comparison
-from fabdask._result.dataset import find_outcome, stored_places
+from fabdask._result.dataset import unchanged_in_store
+from fabdask._result.kinds import SQUARE, Kind, kind_of
 from fabdask._result.outcome import Outcome
-from fabdask._stats.pvalues import sampling_variance
 from fabdask._store.result import DIMS
 
 WHICH = ("fab", "umpu", "fab_only", "umpu_only")
-VALUES = ("r", "n", "offset", "log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab")
-EDGE = np.dtype([("a", "i4"), ("b", "i4"), *((name, "f8") for name in VALUES), ("unsupported", "?")])
-_CHANGE_VALUES = ("r_a", "r_b", "n_a", "n_b", "log10_p", "q")
 
 
 @dataclass(frozen=True)
 class Query:
+    """Which pairs are wanted, in which order, and what is kept of each.
+
+    A pair that is found is called an edge. Edges are held in a NumPy array of records, whose type is `dtype`.
+    """
+
     fdr: float = 0.05
     which: str = "fab"
     min_r: float = 0.0
     top: int | None = None
+    kind: Kind = SQUARE
+    also_kept: tuple[str, ...] = ("unsupported",)
+    """The variables to keep besides the kind's `edge_values`."""
     floor: float = 0.0
-    """Weaker pairs are known not to pass, and need not be looked at."""
-
-    values: ClassVar[tuple[str, ...]] = VALUES
-    dtype: ClassVar[np.dtype] = EDGE
+    """A pair whose statistic is smaller than this cannot pass, so its p-values need not be computed."""
 
     def __post_init__(self) -> None:
         check_real("fdr", self.fdr, 0, 1)
@@ -47,30 +47,48 @@ class Query:
         check_real("min_r", self.min_r, 0, 1)
         if self.top is not None:
             check_whole("top", self.top, 1, 10**12)
+        if len(self.kind.tests) == 1 and self.which != Query.which:
+            raise InputError(f"A comparison has only one test. Leave out {flag('which')}.")
 
     @property
     def test(self) -> str:
-        return self.which.removesuffix("_only")
+        """The test whose discoveries are wanted."""
+        return self.kind.main_test if self.which == Query.which else self.which.removesuffix("_only")
+
+    @property
+    def is_exclusive(self) -> bool:
+        """Whether the pairs that the other test finds too are left out."""
+        return self.which.endswith("_only")
+
+    @property
+    def variables(self) -> list[str]:
+        return [*self.kind.edge_values, *self.also_kept]
+
+    @property
+    def dtype(self) -> np.dtype:
+        values = [(name, "?" if name == "unsupported" else "f8") for name in self.variables]
+        return np.dtype([("a", "i4"), ("b", "i4"), *values])
 
     @property
     def sort_keys(self) -> tuple[str, ...]:
-        return f"q_{self.test}", f"log10_p_{self.test}", "a", "b"
+        return self.kind.variable("q", self.test), self.kind.variable("log10_p", self.test), "a", "b"
 
     def best_first(self, edges: np.ndarray) -> np.ndarray:
-        """Sorted, and cut to `top`."""
+        """The edges in the order of `sort_keys`, and at most `top` of them."""
         if self.top is not None and len(edges) > self.top:
             q = edges[self.sort_keys[0]]
             edges = edges[q <= np.partition(q, self.top - 1)[self.top - 1]]
         return edges.take(self.order(edges))
 
     def order(self, edges: np.ndarray) -> np.ndarray:
-        """The places of the first `top` edges by `sort_keys`.
+        """The indices of the first `top` edges in the order of `sort_keys`.
 
-        Sorting the leading bits of p, with the place in the others, is many times faster than sorting by four keys.
+        This is `np.lexsort` made many times faster. Each edge becomes one integer, with the leading bits of log p in
+        its high bits and its index in the low bits. Only edges that tie in the high bits are sorted by all the keys.
         """
         q, p, a, b = (edges[key] for key in self.sort_keys)
         mask, packed = 2 ** len(edges).bit_length() - 1, (p + 0.0).view(np.int64)
-        packed ^= packed >> 63 & 2**63 - 1  # These integers are in the order of the numbers.
+        packed ^= packed >> 63 & 2**63 - 1  # Now the integers sort as the floating-point numbers do.
         packed &= ~mask
         packed |= np.arange(len(edges))
         packed.sort()
@@ -80,96 +98,34 @@ class Query:
         places = order[tied := np.union1d(tied, tied + 1)]
         order[tied] = places[np.lexsort([b[places], a[places], p[places]])]
         q = np.ascontiguousarray(q).take(order)
-        if (q[1:] < q[:-1]).any():  # Only weights do that.
+        if (q[1:] < q[:-1]).any():  # Only under a weighted procedure does q not rise with p.
             order = order[np.argsort(q, kind="stable")]
         return order[: self.top]
 
-    def narrowed(self, outcome: Any, level: float) -> Query:
-        """With the floor that the run's histogram gives for q <= level."""
-        return replace(self, floor=max(self.min_r, outcome.smallest_significant_r(self.test, level)))
-
-    def worth_a_look(self, block: xr.Dataset) -> np.ndarray:
-        return np.abs(block["r"].values) >= self.min_r
-
-    def passes(self, cells: Any) -> np.ndarray:
-        """Whether the q-values are those asked for."""
-        keep = cells[f"q_{self.test}"] <= self.fdr
-        if self.test != self.which:
-            keep &= cells["q_umpu" if self.test == "fab" else "q_fab"] > self.fdr
+    def passes(self, pairs: Any) -> np.ndarray:
+        """Which of these pairs are wanted. `pairs` gives the values of a variable when it is indexed by its name."""
+        keep = pairs[self.kind.variable("q", self.test)] <= self.fdr
+        keep &= self.kind.strength(pairs) >= self.min_r
+        if self.is_exclusive:
+            (other,) = set(self.kind.tests) - {self.test}
+            keep &= pairs[self.kind.variable("q", other)] > self.fdr
         return keep
 
 
-@dataclass(frozen=True)
-class ChangeQuery(Query):
-    """Of a comparison. `min_r` is asked of the stronger correlation, and `floor` is a score."""
-
-    values: ClassVar[tuple[str, ...]] = _CHANGE_VALUES
-    dtype: ClassVar[np.dtype] = np.dtype([("a", "i4"), ("b", "i4"), *((name, "f8") for name in _CHANGE_VALUES)])
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.which != Query.which:
-            raise InputError(f"A comparison has only one test. Leave out {flag('which')}.")
-
-    @property
-    def sort_keys(self) -> tuple[str, ...]:
-        return "q", "log10_p", "a", "b"
-
-    def narrowed(self, outcome: Any, level: float) -> Query:
-        return replace(self, floor=outcome.smallest_significant_score(level))
-
-    def worth_a_look(self, block: xr.Dataset) -> np.ndarray:
-        return block["q"].values <= self.fdr
-
-    def passes(self, cells: Any) -> np.ndarray:
-        return (cells["q"] <= self.fdr) & (np.maximum(np.abs(cells["r_a"]), np.abs(cells["r_b"])) >= self.min_r)
-
-
-def query_for(result: xr.Dataset) -> type[Query]:
-    return ChangeQuery if is_comparison(result.attrs) else Query
+VALUES, EDGE = SQUARE.edge_values, Query().dtype
+"""The variables that are kept for an edge of a FAB run, and the type of its record."""
 
 
 def edge_columns(edges: np.ndarray, result: xr.Dataset, confidence: float) -> dict[str, np.ndarray]:
-    """The columns of the edge table, but for the genes' names."""
-    if is_comparison(result.attrs):
-        return _change_columns(edges, result)
-    r, n = np.ascontiguousarray(edges["r"]), edges["n"]
-    variance = sampling_variance((n[:1] if (n == n[:1]).all() else n) - result.attrs.get("n_covariates", 0))
-    if result.attrs.get("correlation") == "spearman":
-        variance = variance * (1 + r**2 / 2)  # Bonett and Wright (2000)
-    # tanh(atanh(r) +- margin), by the rule for the tanh of a sum.
-    margin = np.tanh(ndtri(0.5 + confidence / 2) * np.sqrt(variance))
-    with np.errstate(invalid="ignore"):
-        low, high = np.fmax((r - margin) / (1 - r * margin), -1), np.fmin((r + margin) / (1 + r * margin), 1)
-    return {
-        "r": r,
-        "r_low": low,
-        "r_high": high,
-        "n": edges["n"].astype(np.int64),
-        "offset": edges["offset"],
-        **{f"p_{test}": np.exp(edges[f"log10_p_{test}"] * np.log(10)) for test in ("umpu", "fab")},
-        **{name: edges[name] for name in VALUES[3:]},
-        **({"unsupported": edges["unsupported"]} if "unsupported" in result else {}),
-    }
-
-
-def _change_columns(edges: np.ndarray, result: xr.Dataset) -> dict[str, np.ndarray]:
-    r_a, r_b = edges["r_a"], edges["r_b"]
-    return {
-        "change": changes_of(edges, result.attrs),
-        "r_a": r_a,
-        "r_b": r_b,
-        **{name: edges[name].astype(np.int64) for name in ("n_a", "n_b")},
-        "difference": r_a - r_b,
-        "p": 10 ** edges["log10_p"],
-        **{name: edges[name] for name in ("log10_p", "q")},
-    }
+    """The columns of the edge table, other than the names of the genes."""
+    columns = kind_of(result.attrs).edge_columns(edges, result.attrs, confidence)
+    return columns | ({"unsupported": edges["unsupported"]} if "unsupported" in result else {})
 
 
 _BLOCK = 1024
 
 _Found = tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], Any]]
-"""Cells of a block, by row and column, and what gives the variables of some of them."""
+"""The rows and columns of the candidate pairs in a block, and a function that gives the variables of some of them."""
 
 
 def locate(wanted: str | Sequence[str], genes: Sequence[str]) -> np.ndarray:
@@ -185,24 +141,31 @@ def locate(wanted: str | Sequence[str], genes: Sequence[str]) -> np.ndarray:
 
 
 class Edges:
-    """The pairs of a result, or of any selection from one. Each unordered pair counts once.
+    """Searches the pairs of a result, or of any selection from one. Each unordered pair counts once.
 
-    An edge's `a` and `b` are places in `genes`.
+    An edge's `a` and `b` are indices into `genes`. The values are always those of the Dataset. As long as it is an
+    unchanged view of a store, they are computed straight from the tiles, which is much faster.
     """
 
     def __init__(self, result: xr.Dataset) -> None:
-        self._kind = query_for(result)
-        if lacking := [name for name in self._kind.values if name not in result]:
+        self.kind = kind = kind_of(result.attrs)
+        if lacking := [name for name in kind.edge_values if name not in result]:
             raise InputError(
                 f"The result lacks {first_few(lacking)}. Select genes from it, but keep all its variables."
             )
-        self.flags = "unsupported" in result
-        self._names = [*self._kind.values, *(["unsupported"] if self.flags else [])]
+        flags, derived = (
+            [name for name in names if name in result] for names in (["unsupported"], kind.derived_values)
+        )
+        stored = unchanged_in_store(result, [*kind.edge_values, *flags, *derived])
+        self._outcome: Outcome | None = stored[0] if stored else None
+        self._stored = stored[1] if stored else []
+        # Where the user may have changed a derived variable, it is read from the Dataset too.
+        self._also_kept = tuple(flags if self._outcome else flags + derived)
         self._result = result.expand_dims([dim for dim in DIMS if dim not in result.dims])
         labels = [[str(label) for label in self._result[dim].values] for dim in DIMS]
-        self.cross = bool(result.attrs.get("against"))
+        self.cross = kind.has_features  # TRANSITIONAL
         # A feature of a second table is not the gene of the same name.
-        nodes = [[(self.cross and not side, gene) for gene in genes] for side, genes in enumerate(labels)]
+        nodes = [[(kind.has_features and not side, gene) for gene in genes] for side, genes in enumerate(labels)]
         place = {node: index for index, node in enumerate(dict.fromkeys([*nodes[1], *nodes[0]]))}
         self.genes = [gene for _, gene in place]
         self.is_feature = np.array([feature for feature, _ in place], dtype=bool)
@@ -214,13 +177,10 @@ class Edges:
             for ids, name in zip(self._ids, ("label_a", "label_b"), strict=True):
                 symbols[ids] = result[name].values
             self.labels = symbols.tolist()
-        # Variables that were at most selected from are derived together, straight from the tiles.
-        self._stored = stored_places(result, self._names) or []
-        self._outcome = find_outcome(result) if self._stored else None
 
-    def query(self, *args: Any, **keywords: Any) -> Query:
-        """Of the kind that suits the result."""
-        return self._kind(*args, **keywords)
+    def query(self, fdr: float = 0.05, which: str = "fab", min_r: float = 0.0, top: int | None = None) -> Query:
+        """A query that suits this result."""
+        return Query(fdr, which, min_r, top, self.kind, self._also_kept)
 
     def locate(self, wanted: str | Sequence[str]) -> np.ndarray:
         """The places of all that go by these names or symbols."""
@@ -247,16 +207,16 @@ class Edges:
     def _narrowed(self, query: Query, outcome: Outcome, every_gene: bool) -> Query:
         """The same query, with a `floor` that the run's histogram shows to exclude nothing that is asked for."""
         level, whole = query.fdr, every_gene and self._is_whole(outcome)
-        if whole and query.top is not None and query.which == query.test and not query.min_r:
+        if whole and query.top is not None and not query.is_exclusive and not query.min_r:
             level = min(level, outcome.step_ups[query.test].level(query.top))
-        return query.narrowed(outcome, level)
+        return replace(query, floor=self.kind.floor(outcome, query.test, level, query.min_r))
 
     def _is_whole(self, outcome: Outcome) -> bool:
         return [len(np.unique(side)) for side in self._stored] == [outcome.layout.n_rows, outcome.layout.n_columns]
 
     def _expected(self, query: Query) -> int:
         """How many edges there will be, if the run's histogram tells; else 0."""
-        plain = query.top is None and query.which == query.test and not query.min_r and query.fdr < 1
+        plain = query.top is None and not query.is_exclusive and not query.min_r and query.fdr < 1
         outcome = self._outcome
         return outcome.discoveries(query.test, query.fdr) if outcome and plain and self._is_whole(outcome) else 0
 
@@ -280,13 +240,18 @@ class Edges:
                 find = partial(_stored_cells, self._outcome, self._stored[0][down], self._stored[1][across])
             else:
                 find = partial(self._load, down, across)
-            yield partial(_block_edges, find, a, b, mirrored, query, self._names)
+            yield partial(_block_edges, find, a, b, mirrored, query, self._present(query))
 
     def _load(self, rows: np.ndarray, columns: np.ndarray, query: Query) -> _Found:
         picks = [slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part for part in (rows, columns)]
-        block = self._result[self._names].isel(dict(zip(DIMS, picks, strict=True))).transpose(*DIMS).compute()
-        down, across = np.nonzero(query.worth_a_look(block))
-        return down, across, lambda kept: {name: block[name].values[down[kept], across[kept]] for name in self._names}
+        names = self._present(query)
+        (block,) = xr.broadcast(self._result[names].isel(dict(zip(DIMS, picks, strict=True))).compute())
+        values = {name: block[name].transpose(*DIMS).values for name in names}
+        down, across = np.nonzero(query.passes(values))
+        return down, across, lambda kept: {name: values[name][down[kept], across[kept]] for name in names}
+
+    def _present(self, query: Query) -> list[str]:
+        return [name for name in query.variables if name in self._result]
 
     def gather(self, query: Query, genes: str | Sequence[str] | None = None) -> np.ndarray:
         """The edges in no order: all, or if the query has a `top`, those and perhaps some more."""

@@ -25,7 +25,7 @@ from fabdask._checks import check_real, check_switch
 from fabdask._errors import InputError
 from fabdask._messages import command, first_few, flag
 from fabdask._result.dataset import as_result
-from fabdask._result.edge_search import Edges, Query, edge_columns, query_for
+from fabdask._result.edge_search import Edges, Query, edge_columns
 from fabdask._store.location import Location
 from fabdask._store.output_files import check_new_file, new_file
 
@@ -212,7 +212,8 @@ def export(
     returned or saved, they have their module and membership too.
     """
     result = as_result(result)
-    query = query_for(result)(fdr, which, min_r, top)
+    source = Edges(result)
+    query = source.query(fdr, which, min_r, top)
     confidence = check_real("confidence", confidence, 0, 1)
     location, overwrite = Location.of(path, storage_options), check_switch("overwrite", overwrite)
     name = location.name.lower()
@@ -222,7 +223,6 @@ def export(
     if modules is not None and form != "graphml":
         raise InputError(f"{flag('modules')} describes nodes, which a .{form} file lacks. End the name in .graphml.")
     check_new_file(location, overwrite)
-    source = Edges(result)
     found = [source.collect(query, genes)] if top is not None and top <= RUN_EDGES else source.scan(query, genes)
     count, nodes = 0, {} if modules is None else _of_modules(modules, source, storage_options)
 

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
 from fabdask._checks import as_names, check_choice, check_real
@@ -16,11 +14,8 @@ from fabdask._cluster.runner import cores, run_here
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
-from fabdask._result.comparison import is_comparison
-from fabdask._result.dataset import as_result
-from fabdask._result.edge_search import Edges, edge_columns, query_for
-
-ResultOrPath = xr.Dataset | str | os.PathLike[str]
+from fabdask._result.dataset import ResultOrPath, as_result
+from fabdask._result.edge_search import Edges, edge_columns
 
 _ROWS_AT_ONCE = 2**15
 
@@ -47,9 +42,8 @@ def discoveries(
     Of a comparison, ``change`` says whether the second group has "gained" or "lost" the correlation, or "reversed" it.
     """
     result = as_result(result)
-    query = query_for(result)(fdr, which, min_r, top)
-    confidence = check_real("confidence", confidence, 0, 1)
     source = Edges(result)
+    query, confidence = source.query(fdr, which, min_r, top), check_real("confidence", confidence, 0, 1)
     edges = source.gather(query, genes)
     order = query.order(edges)
     columns = {name: np.empty(len(order), part.dtype) for name, part in edge_columns(edges[:0], result, 0.95).items()}
@@ -124,11 +118,10 @@ def adjacency(
     values are the differences.
     """
     result = as_result(result)
-    source, query = Edges(result), query_for(result)(fdr, which, min_r)
-    derived: tuple[str, ...] = ("p_umpu", "p_fab")
-    if is_comparison(result.attrs):
-        derived, values = ("difference", "p"), "difference" if values == "r" else values
-    check_choice("values", values, (*query.values, *derived), has_flag=False)
+    source = Edges(result)
+    query, kind = source.query(fdr, which, min_r), source.kind
+    values = kind.effect if values == "r" else values
+    check_choice("values", values, (*kind.edge_values, *kind.derived_values), has_flag=False)
     n_genes = int(np.count_nonzero(~source.is_feature))
     size, place = n_genes, np.arange(n_genes, dtype=np.int32)
     if order is not None:
@@ -144,7 +137,7 @@ def adjacency(
     for edges in source.scan(query):
         pairs = np.stack([place[edges["a"]], place[edges["b"]]])
         known = (pairs >= 0).all(axis=0)
-        sides = [pairs[:, known]] if source.cross else [pairs[:, known], pairs[::-1, known]]
+        sides = [pairs[:, known]] if kind.has_features else [pairs[:, known], pairs[::-1, known]]
         ends += sides
         weights += [edge_columns(edges[known], result, 0.95)[values]] * len(sides)
     shape = n_features or size, size

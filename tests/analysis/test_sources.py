@@ -22,7 +22,7 @@ def noise_like(cohort):
 
 
 def verdicts(result):
-    return [line for line in fabdask.summary(result).splitlines() if line.startswith("Its worth")]
+    return [line for line in fabdask.summary(result).splitlines() if line.startswith("Prior gain")]
 
 
 def test_each_cohort_earns_its_own_trust_and_gets_its_own_verdict(study):
