@@ -119,3 +119,7 @@ def test_the_api_page_has_every_name_and_default():
 def test_the_command_page_has_every_command():
     page = (ROOT / "docs/reference/cli.md").read_text("utf-8")
     assert not [command for command in cli.list_commands(None) if f"| `fabdask {command}" not in page]
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {fabdask.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
