@@ -14,7 +14,7 @@ from fabdask._options.declaration import Group, declared, option
 MIN_SAMPLES = 4
 MAX_SEED = 2**63 - 1
 TransformName = Literal["none", "log", "logcpm", "residuals"]
-CorrelationName = Literal["pearson", "spearman"]
+CorrelationName = Literal["pearson", "spearman", "biweight"]
 """Each is the name of a file in `_stats/correlations/`."""
 NullName = Literal["auto", "exact", "guarded", "fisher"]
 """Each but "auto" is the name of a file in `_stats/nulls/`."""
