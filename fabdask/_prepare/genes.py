@@ -1,16 +1,17 @@
-"""Which genes take part: lists, filters, and their places in other sources."""
+"""Choose the genes of a run by lists and filters, and find them in other inputs."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
 from fnmatch import translate
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._io.gene_names import match_across, match_genes, suggest
+from fabdask._io.gene_names import find_genes, match_genes, pair_genes, repeated_genes, suggest
+from fabdask._io.labels import number_repeats
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, CohortSettings
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarray, np.ndarray]:
-    """The source's columns that the lists leave, and those of the genes of interest."""
+    """The columns that remain after the gene lists are applied, and the columns of the genes of interest."""
     source, run_log = builder.source, builder.run_log
     columns, interest = np.arange(len(source.genes)), np.zeros(0, dtype=int)
 
@@ -33,12 +34,12 @@ def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarr
         return kept
 
     if inputs.genes_of_interest is not None:
-        interest = _find(inputs.genes_of_interest, builder, flag("genes_of_interest"), inputs)
+        interest = _listed_columns("genes_of_interest", builder, inputs)
     if inputs.gene_list is not None:
-        listed = _find(inputs.gene_list, builder, flag("gene_list"), inputs)
+        listed = _listed_columns("gene_list", builder, inputs)
         columns = keep(np.union1d(listed, interest), "are not in the gene list")
     if inputs.exclude_genes is not None:
-        excluded = _find(inputs.exclude_genes, builder, flag("exclude_genes"), inputs)
+        excluded = _listed_columns("exclude_genes", builder, inputs)
         if both := [source.genes[column] for column in np.intersect1d(excluded, interest)]:
             raise InputError(
                 f"{flag('exclude_genes')} leaves out genes of interest: {first_few(both)}. Take them off one list."
@@ -49,67 +50,73 @@ def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarr
     return columns, interest
 
 
-def _find(lists: Any, builder: CohortBuilder, option_name: str, inputs: CohortInputs) -> np.ndarray:
-    """The columns of the genes in some lists, in the source's order. Other names may be symbols, or patterns."""
+def _listed_columns(option: str, builder: CohortBuilder, inputs: CohortInputs) -> np.ndarray:
+    """The columns of the genes that an option lists by name, by symbol or by a pattern, in the source's order."""
     from fabdask._io.side_tables import read_gene_list
 
     source, run_log = builder.source, builder.run_log
-    by_symbol: dict[str, list[int]] = {}
-    for column, gene in enumerate(source.genes):
-        by_symbol.setdefault(builder.labels.get(gene, gene), []).append(column)
-    names = [name for listed in values_of(lists) for name in read_gene_list(listed, side_options(inputs))]
-    places = match_genes(names, source.genes)
-    found, unknown = [places[places >= 0]], []
-    for name in np.array(names, dtype=object)[places < 0]:
-        columns = by_symbol.get(name, [])
-        if not columns and re.search(r"[*?]", name):
-            matches = re.compile(translate(name)).match
-            columns = [column for column, gene in enumerate(source.genes) if matches(gene)]
-            columns += [column for symbol, some in by_symbol.items() if matches(symbol) for column in some]
-        found.append(np.array(columns, dtype=int))
-        if not len(found[-1]):
-            unknown.append(name)
-    if len(unknown) == len(names):
-        near = suggest(names[0], source.genes) if names else []
+    names = [name for one in values_of(getattr(inputs, option)) for name in read_gene_list(one, side_options(inputs))]
+    symbols = [builder.labels.get(gene, gene) for gene in source.genes]
+    matches = find_genes(names, source.genes, symbols)
+    found = matches.positions
+    for name in (name for name in names if name not in found and re.search(r"[*?]", name)):
+        fits = re.compile(translate(name)).match
+        if columns := [column for column, gene in enumerate(source.genes) if fits(gene) or fits(symbols[column])]:
+            found[name] = columns
+    if not found:
+        near = suggest(names[0], [*source.genes, *builder.labels.values()])
         raise InputError(
-            f"No gene of {option_name} ({first_few(names, 3) or 'it is empty'}) is in {source.name} "
-            f"({first_few(source.genes, 3)}). "
-            + (f"Did you mean {' or '.join(near[:3])}?" if near else "Use the same kind of gene name in both.")
+            f"No gene of {flag(option)} ({first_few(names, 3)}) is in {source.name} ({first_few(source.genes, 3)}). "
+            + (f"Did you mean {' or '.join(near)}?" if near else "Use the same kind of gene name in both.")
         )
-    if unknown:
-        run_log.warn(f"Genes of {option_name} that are not in {source.name} ({len(unknown):,}): {first_few(unknown)}.")
-    return np.unique(np.concatenate(found))
+    # A general list of genes to exclude may rightly share few with a panel, and a pattern stands for many genes.
+    if not matches.are_almost_none or (option != "exclude_genes" and len(found) == len(matches.links)):
+        matches.report(flag(option), source.name, run_log.observer.inform, run_log.warn)
+    if unknown := [name for name in names if name not in found]:
+        run_log.warn(f"Genes of {flag(option)} that are not in {source.name} ({len(unknown):,}): {first_few(unknown)}.")
+    return np.unique(np.concatenate(list(found.values())))
 
 
 def match_source(genes: list[str], tested: Source, other: Source, run_log: RunLog) -> np.ndarray:
-    """For each of these tested genes its column in another source, or -1."""
-    if tested.named_genes and other.named_genes:
-        places = match_across(genes, other.genes)
-    elif len(tested.genes) == len(other.genes):
-        if tested.named_genes or other.named_genes:
+    """For each of these tested genes, its column in another source, or -1."""
+    if tested.genes is other.genes or not (tested.named_genes and other.named_genes):
+        if len(tested.genes) != len(other.genes):
+            raise InputError(
+                f"{tested.name} has {len(tested.genes):,} genes and {other.name} has {len(other.genes):,}. Without "
+                "gene names they can only be matched by position. Name the genes in both, as DataFrames do."
+            )
+        if tested.named_genes != other.named_genes:
             run_log.warn(f"{other.name} is matched to {tested.name} by position, as one of them has no gene names.")
-        places = match_genes(genes, tested.genes)
-    else:
-        raise InputError(
-            f"{tested.name} has {len(tested.genes):,} genes and {other.name} has {len(other.genes):,}. Without gene "
-            "names they can only be matched by position. Name the genes in both, as DataFrames do."
-        )
+        return match_genes(genes, tested.genes)
+    matches = pair_genes(tested.genes, other.genes)
+    if matches.are_almost_none and (tested.symbols or other.symbols):  # They may be from two platforms.
+        matches = pair_genes(_symbols_as_names(tested), _symbols_as_names(other))
+    places = matches.paired_positions(matches.names)[match_genes(genes, tested.genes)]
     if np.count_nonzero(places >= 0) < 2:
-        remedy = (
-            f"Use the same kind of gene name in both, and check each orientation ({flag('genes')}, "
-            f"{flag('external_genes')})."
-        )
-        if len({gene.upper() for gene in genes} & {gene.upper() for gene in other.genes}) > 1:
-            remedy = "Some differ only in case, as mouse and human symbols do. Translate one set of names to the other."
         raise InputError(
             f"{tested.name} ({first_few(genes, 3)}) and {other.name} ({first_few(other.genes, 3)}) have no shared "
-            f"genes, or only one. {remedy}"
+            "genes, or only one. Use the same kind of gene name in both, without repeats, and check each orientation "
+            f"({flag('genes')}, {flag('external_genes')})."
+        )
+    matches.report(tested.name, other.name, run_log.observer.inform, run_log.warn)
+    repeated = repeated_genes(matches.names) | repeated_genes(matches.genes)
+    if unpaired := [name for name in matches.names if name in repeated]:
+        run_log.warn(
+            f"Genes whose name repeats in {tested.name} or {other.name} are not matched between them, since their "
+            f"order does not show which is which ({len(unpaired):,}): {first_few(unpaired)}. To match them, name them "
+            "by unique ids."
         )
     return places
 
 
+def _symbols_as_names(source: Source) -> list[str]:
+    return number_repeats(
+        [symbol or gene for symbol, gene in zip(source.symbols or source.genes, source.genes, strict=True)]
+    )
+
+
 def filter_genes(builder: CohortBuilder, wanted: np.ndarray, settings: CohortSettings, fewest: int = 2) -> np.ndarray:
-    """Which of the surveyed columns pass the filters. Genes of interest need not be among the most variable."""
+    """Which of the scanned columns pass the filters. Genes of interest need not be among the most variable."""
     columns, found = builder.request.columns, builder.found
     keep = np.ones(len(columns), dtype=bool)
 
@@ -137,7 +144,7 @@ def filter_genes(builder: CohortBuilder, wanted: np.ndarray, settings: CohortSet
 
 
 def gene_labels(source: Source, inputs: CohortInputs) -> dict[str, str]:
-    """By gene: the symbols in the cohort's own file, and over them those that the user gives."""
+    """The symbol of each gene that has one. Those that the user gives replace those in the cohort's own file."""
     labels = {gene: symbol for gene, symbol in zip(source.genes, source.symbols or (), strict=False) if symbol}
     for given in values_of(inputs.gene_labels):
         from fabdask._io.side_tables import read_gene_labels
@@ -154,6 +161,6 @@ def gene_labels(source: Source, inputs: CohortInputs) -> dict[str, str]:
 
 
 def symbols_of(genes: list[str], labels: Mapping[str, str]) -> list[str] | None:
-    """A gene without a symbol goes by its name."""
+    """The symbol of each gene, or its name if it has none. The result is None if no gene has a symbol."""
     symbols = [labels.get(gene, gene) for gene in genes]
     return symbols if symbols != genes else None

@@ -10,7 +10,7 @@ import numpy as np
 
 from fabdask._checks import check_whole
 from fabdask._errors import InputError
-from fabdask._io.gene_names import match_genes
+from fabdask._io.gene_names import find_genes, match_genes
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import PRIOR_KINDS, Inputs
 from fabdask._options.settings import MIN_SAMPLES
@@ -45,7 +45,7 @@ class Priors:
     descriptions: dict[str, str] = field(default_factory=dict)
     fingerprints: dict[str, str] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
-    """Of each source: the matrix, and then the knowledge."""
+    """The name of each source: first the matrix, and then each entry of `knowledge`."""
 
     def add(self, kind: str, name: str, description: str, *content: object) -> None:
         self.names.append(name)
@@ -70,13 +70,11 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, run_log: RunLog) -> Priors:
         n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)
         _add_matrix(priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, run_log)
     for given in values_of(inputs.prior_pairs):
-        listed = side_tables.read_pairs(given, options)
-        run_log.warn(*listed.notes)
-        _add_pairs(priors, listed, cohorts)
+        _add_pairs(priors, side_tables.read_pairs(given, options), cohorts, run_log)
     for given in values_of(inputs.prior_sets):
-        _add_sets(priors, "prior_sets", given, side_tables.read_gene_sets(given, options), cohorts)
+        _add_sets(priors, "prior_sets", given, side_tables.read_gene_sets(given, options), cohorts, run_log)
     for given in values_of(inputs.prior_modules):
-        _add_sets(priors, "prior_modules", given, side_tables.read_modules(given, options), cohorts)
+        _add_sets(priors, "prior_modules", given, side_tables.read_modules(given, options), cohorts, run_log)
     for given in values_of(inputs.prior_loadings):
         _add_loadings(priors, side_tables.read_loadings(given, options), cohorts, run_log)
     for kind, description in priors.descriptions.items():
@@ -91,18 +89,39 @@ def _unknown_genes(what: str, names: list[str], cohorts: Cohorts) -> InputError:
     )
 
 
-def _add_pairs(priors: Priors, listed: Any, cohorts: Cohorts) -> None:
+def _incidence(what: str, names: list[str], cohorts: Cohorts, run_log: RunLog) -> Any:
+    """A sparse matrix with a row for each name, which marks the tested genes that bear it."""
+    from scipy.sparse import csr_array
+
+    # The features of a second table come first, and may have the same names as the genes.
+    split, source = cohorts.n_rows if cohorts.against else 0, (cohorts.tested.without_features or cohorts.tested).source
+    features = find_genes(names, cohorts.genes[:split])
+    genes = find_genes(names, cohorts.genes[split:], cohorts.symbols and cohorts.symbols[split:])
+    # Filters may leave few of the named genes, which is no sign of another kind of name.
+    unfiltered = find_genes(names, source.genes, source.symbols) if genes.are_almost_none else genes
+    best = max(genes, unfiltered, features, key=lambda matches: len(matches.links))
+    if not best.links:
+        raise _unknown_genes(what, names, cohorts)
+    best.report(what, source.name, run_log.observer.inform, run_log.warn)
+    found = [[*features.links.get(name, ()), *(split + place for place in genes.links.get(name, ()))] for name in names]
+    columns, starts = [place for places in found for place in places], np.cumsum([0, *map(len, found)])
+    return csr_array((np.ones(len(columns), bool), columns, starts), shape=(len(names), len(cohorts.genes)))
+
+
+def _add_pairs(priors: Priors, listed: Any, cohorts: Cohorts, run_log: RunLog) -> None:
     """A pair listed several times, in either direction, gets its mean score."""
     from scipy.sparse import csr_array
 
-    size = len(cohorts.genes)
-    first, second = cohorts.find(listed.first), cohorts.find(listed.second)
-    ends = np.sort([first.ravel(), second[::-1].ravel()], axis=0)
-    known = (ends[0] >= 0) & (ends[0] != ends[1])
+    run_log.warn(*listed.notes)
+    size, bears = len(cohorts.genes), _incidence(listed.name, listed.first + listed.second, cohorts, run_log)
+    pair, first = bears[: len(listed.first)].nonzero()
+    choice, second = bears[len(listed.first) + pair].nonzero()
+    pair, ends = pair[choice], np.sort([first[choice], second], axis=0)
+    known = (ends[0] < cohorts.n_rows) & (ends[1] >= cohorts.n_rows) if cohorts.against else ends[0] != ends[1]
     if not known.any():
         raise _unknown_genes(listed.name, listed.first, cohorts)
     cells, which = np.unique(ends[0, known].astype(np.int64) * size + ends[1, known], return_inverse=True)
-    given = np.ones(len(which)) if listed.score is None else np.tile(listed.score, len(first))[known]
+    given = np.ones(len(which)) if listed.score is None else listed.score[pair[known]]
     scores = np.bincount(which, given) / np.bincount(which)
     if not scores.any():
         raise InputError(f"Every score in {listed.name} is 0. Give signed scores, or leave the column out.")
@@ -111,13 +130,15 @@ def _add_pairs(priors: Priors, listed: Any, cohorts: Cohorts) -> None:
     priors.add("prior_pairs", listed.name, f"{len(cells):,} pairs of tested genes, from {listed.name}", cells, scores)
 
 
-def _add_sets(priors: Priors, kind: str, given: Any, sets: Mapping[str, list[str]], cohorts: Cohorts) -> None:
+def _add_sets(
+    priors: Priors, kind: str, given: Any, sets: Mapping[str, list[str]], cohorts: Cohorts, run_log: RunLog
+) -> None:
     from scipy.sparse import csr_array
 
     names = [gene for members in sets.values() for gene in members]
-    genes = cohorts.find(names)
+    entries, genes = _incidence(file_name(given) or flag(kind), names, cohorts, run_log).nonzero()
     owners = np.repeat(np.arange(len(sets)), [len(members) for members in sets.values()])
-    cells = np.unique(np.stack([genes, np.broadcast_to(owners, genes.shape)])[:, genes >= 0], axis=1)
+    cells = np.unique(np.stack([genes, owners[entries]]).astype(np.int64), axis=1)
     useful = np.bincount(cells[1], minlength=len(sets)) > 1
     if not useful.any():
         raise _unknown_genes(flag(kind), names, cohorts)

@@ -202,13 +202,14 @@ class Covariates:
         """For each covariate, which samples have it."""
         return {name: ~missing(column) for name, column in self.columns.items()}
 
-    def design(self, rows: np.ndarray, spearman: bool, run_log: RunLog) -> np.ndarray | None:
+    def design(self, rows: np.ndarray, correlation: Any, run_log: RunLog) -> np.ndarray | None:
         """The basis of the covariates on these samples, or None if they do not vary."""
         parts = []
         for name, column in self.columns.items():
             levels, codes = np.unique(column[rows], return_inverse=True)
             if column.dtype.kind == "f":
-                parts.append(ranks(column[rows, None]) if spearman else column[rows, None])
+                transform = {True: ranks, False: np.asarray}.get(correlation) or correlation.transform
+                parts.append(transform(column[rows, None]))
                 if 2 < len(levels) <= min(_FEW_LEVELS, len(rows) // 4) and (levels == np.rint(levels)).all():
                     run_log.warn(
                         f"The covariate {name!r} has {len(levels)} whole-number values and is taken as a quantity. If "

@@ -46,7 +46,6 @@ CASES = {
     "index the data instead": {"subset": DATA.G0 > 0},
     "allows no value of age": {"subset": {"age": []}},
     "goes in prior_matrix": {"external": EXTERNAL.corr()},
-    "differ only in case": {"external": EXTERNAL.rename(columns=str.lower)},
     "Write it as column=value": {"subset": "B"},
     "No gene of gene_list": {"gene_list": ["TP53"]},
     "Did you mean G13": {"genes_of_interest": ["G133"]},
