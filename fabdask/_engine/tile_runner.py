@@ -6,6 +6,7 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -21,6 +22,7 @@ from fabdask._prepare.plan import Plan
 from fabdask._result.pvalue_totals import Subtotal, Totals
 from fabdask._stats.tile import PValueCounts, StrongPairs, Tile
 from fabdask._stats.tile_layout import TileIndex
+from fabdask._store.arrays import concurrently
 from fabdask._store.location import Location
 from fabdask._store.locking import Claim
 from fabdask._store.result import TileStore
@@ -52,10 +54,12 @@ class TileSink:
     def put(
         self, index: TileIndex, tile: Any, record: TileRecord, counter: Counter, strong: StrongPairs | None = None
     ) -> FinishedTile:
-        """Store a tile if there is a store, and count its p-values."""
-        if self.store and self.claim:
-            self.store.write(self.claim, index, tile, record, strong)
-        return FinishedTile(index, counter(tile), record, None if self.store else tile)
+        """Count a tile's p-values, and write it to the store if there is one. An upload goes on during the counting."""
+        if not (self.store and self.claim):
+            return FinishedTile(index, counter(tile), record, tile)
+        write = partial(self.store.write, self.claim, index, tile, record, strong)
+        steps: list[Callable[[], Any]] = [partial(counter, tile), write]
+        return FinishedTile(index, concurrently(self.store.location, steps)[0], record, None)
 
 
 class TiledAnalysis(ABC):

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import json
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, TypeVar
 
 import google_crc32c
 import numpy as np
@@ -21,6 +22,8 @@ from numcodecs import Blosc, VLenUTF8
 from fabdask._errors import InputError, StoreError
 from fabdask._store.location import Location
 from fabdask._store.retries import redact, retrying
+
+T = TypeVar("T")
 
 _FILL_VALUES = {"string": "", "bool": False, "int32": 0, "int64": 0, "float32": "NaN", "float64": "NaN"}
 """The fill value of each Zarr data type that fabdask writes."""
@@ -133,8 +136,12 @@ def _open(array: StoredArray, writable: bool) -> Any:
 
 
 @lru_cache(maxsize=32)
-def _chunking(array: StoredArray) -> Chunking | None:
-    return Chunking.of(json.loads((array.location / "zarr.json").read()))
+def _read_chunking(array: StoredArray) -> Chunking | None:
+    return Chunking.of(_metadata(array.location))
+
+
+def _metadata(location: Location) -> Any:
+    return json.loads((location / "zarr.json").read())
 
 
 @dataclass(frozen=True)
@@ -144,6 +151,8 @@ class StoredArray:
     location: Location
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Distinguishes this array from an earlier one in the same place, so that caches do not confuse them."""
+    chunking: Chunking | None = None
+    """Known if this run created the array, which saves each worker a request for its metadata."""
 
     @classmethod
     def create(
@@ -158,10 +167,11 @@ class StoredArray:
     ) -> StoredArray:
         """Write the metadata, leaving any chunks as they are. `shuffle=None` turns compression off."""
         chunks = tuple(max(min(chunk, size), 1) for chunk, size in zip(chunks, shape, strict=True))
-        document = Chunking(shape, chunks, "string" if dtype is str else np.dtype(dtype).name, shuffle).metadata()
-        document |= {"attributes": dict(attributes or {}), **({"dimension_names": list(dims)} if dims else {})}
+        chunking = Chunking(shape, chunks, "string" if dtype is str else np.dtype(dtype).name, shuffle)
+        document = chunking.metadata() | {"attributes": dict(attributes or {})}
+        document |= {"dimension_names": list(dims)} if dims else {}
         (location / "zarr.json").write(json.dumps(document, indent=2).encode())
-        return cls(location)
+        return cls(location, chunking=chunking)
 
     @classmethod
     def write(cls, location: Location, values: np.ndarray | Sequence[str], dim: str) -> None:
@@ -173,7 +183,7 @@ class StoredArray:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
-            if (chunking := _chunking(self)) and (chunk := chunking.locate(key)):
+            if (chunking := self.chunking or _read_chunking(self)) and (chunk := chunking.locate(key)):
                 return chunking.decode((self.location / chunk[0]).read(), chunk[1])
             return _open(self, False)[key]
         except InputError:
@@ -183,7 +193,7 @@ class StoredArray:
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         try:
-            if (chunking := _chunking(self)) and (chunk := chunking.locate(key)):
+            if (chunking := self.chunking or _read_chunking(self)) and (chunk := chunking.locate(key)):
                 (self.location / chunk[0]).write(chunking.encode(np.broadcast_to(values, chunk[1])))
             else:
                 retrying(lambda: _open(self, True).__setitem__(key, values), self.location)
@@ -191,6 +201,18 @@ class StoredArray:
             raise StoreError(
                 f"{self.location} is gone, or a worker cannot see it. Write to a place that all workers share."
             ) from error
+
+
+def concurrently(location: Location, calls: Sequence[Callable[[], T]]) -> list[T]:
+    """The results of a few calls that use `location`. If it is remote they overlap, since they mostly wait.
+
+    If any call fails, its error is raised once no other call is running.
+    """
+    if location.is_local or len(calls) < 2:
+        return [call() for call in calls]
+    with ThreadPoolExecutor(len(calls) - 1) as pool:
+        others = [pool.submit(call) for call in calls[1:]]
+        return [calls[0](), *(other.result() for other in others)]
 
 
 def damaged(location: Location, cause: object) -> StoreError:
@@ -205,6 +227,7 @@ def write_root(location: Location, attributes: Mapping[str, Any], members: Seque
     """Make a folder a Zarr group, with its members' metadata consolidated so that it opens in one request."""
     document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
     if members:
-        metadata = {name: json.loads((location / name / "zarr.json").read()) for name in members}
+        found = concurrently(location, [partial(_metadata, location / name) for name in members])
+        metadata = dict(zip(members, found, strict=True))
         document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": metadata}
     (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode())
