@@ -115,6 +115,8 @@ def calibrate(
     against: Any = None,
     transform: TransformName = "none",
     top_variable: int | None = None,
+    adjust_hidden: bool = False,
+    least_r: float = 0.0,
     repeats: int = 100,
     max_genes: int = 200,
     genes: Orientation | None = None,
@@ -190,19 +192,19 @@ def calibrate(
     max_genes
         Each split tests a random sample of at most this many genes, or fewer if memory requires. A shuffled run has
         five times as many.
-    external, covariates, against, transform, top_variable, genes, columns, layer, sheet, encoding, separator, decimal
+    external, covariates, against, transform, top_variable, adjust_hidden, least_r, genes, columns, layer, sheet
         These are as in `correlation_test`.
-    storage_options, covariate_columns, categorical, subset, annotations, pseudobulk, adjust_depth, gene_list
+    encoding, separator, decimal, storage_options, covariate_columns, categorical, subset, annotations, pseudobulk
         These are as in `correlation_test`.
-    exclude_genes, gene_labels, genes_of_interest, against_columns, min_observed, min_nonzero, correlation, missing
+    adjust_depth, gene_list, exclude_genes, gene_labels, genes_of_interest, against_columns, min_observed, min_nonzero
         These are as in `correlation_test`.
-    null, adjust, external_subset, external_covariates, external_against, external_genes, external_columns
+    correlation, missing, null, adjust, external_subset, external_covariates, external_against, external_genes
         These are as in `correlation_test`.
-    external_layer, external_sheet, external_transform, prior_matrix, prior_matrix_n, prior_pairs, prior_sets
+    external_columns, external_layer, external_sheet, external_transform, prior_matrix, prior_matrix_n, prior_pairs
         These are as in `correlation_test`.
-    prior_modules, prior_loadings, method, degree, intercept, ridge, group_size, n_bootstrap, max_offset, seed
+    prior_sets, prior_modules, prior_loadings, method, degree, intercept, ridge, group_size, n_bootstrap, max_offset
         These are as in `correlation_test`.
-    tile_size, details, progress
+    seed, tile_size, details, progress
         These are as in `correlation_test`.
 
     Returns

@@ -28,6 +28,7 @@ def compare(
     covariates: Any = None,
     transform: TransformName = "none",
     top_variable: int | None = None,
+    adjust_hidden: bool = False,
     subset_a: Any = None,
     subset_b: Any = None,
     genes: Orientation | None = None,
@@ -80,6 +81,9 @@ def compare(
         single cells. log is log2(1 + x).
     top_variable
         Keep only this many of the most variable genes.
+    adjust_hidden
+        Damp the broad factors, such as batch or cell composition, that make most genes correlate. This finds specific
+        co-expression, and also weakens broad biology. It needs at least 200 genes.
     subset_a
         The annotation that the samples of the first group have. A mapping such as ``{"cell_type": "B"}`` also works.
     subset_b

@@ -37,6 +37,8 @@ def correlation_test(
     against: Any = None,
     transform: TransformName = "none",
     top_variable: int | None = None,
+    adjust_hidden: bool = False,
+    least_r: float = 0.0,
     genes: Orientation | None = None,
     columns: str | Sequence[str] | None = None,
     layer: str | None = None,
@@ -117,6 +119,12 @@ def correlation_test(
         single cells. log is log2(1 + x).
     top_variable
         Keep only this many of the most variable genes.
+    adjust_hidden
+        Damp the broad factors, such as batch or cell composition, that make most genes correlate. This finds specific
+        co-expression, and also weakens broad biology. It needs at least 200 genes.
+    least_r
+        Test whether the true correlation is stronger than this in either direction, and not merely whether it differs
+        from 0.
     genes
         Whether the genes of a table are its rows or columns, if its labels do not show that.
     columns

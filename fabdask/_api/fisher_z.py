@@ -30,6 +30,7 @@ def fisher_z(
     covariates: Any = None,
     transform: TransformName = "none",
     top_variable: int | None = None,
+    adjust_hidden: bool = False,
     genes: Orientation | None = None,
     columns: str | Sequence[str] | None = None,
     layer: str | None = None,
@@ -65,11 +66,11 @@ def fisher_z(
     ----------
     data
         A samples x genes DataFrame or array, a DataArray, an AnnData, or a file's path or URL.
-    covariates, transform, top_variable, genes, columns, layer, sheet, encoding, separator, decimal, storage_options
+    covariates, transform, top_variable, adjust_hidden, genes, columns, layer, sheet, encoding, separator, decimal
         These are as in `correlation_test`.
-    covariate_columns, categorical, subset, annotations, pseudobulk, adjust_depth, gene_list, exclude_genes
+    storage_options, covariate_columns, categorical, subset, annotations, pseudobulk, adjust_depth, gene_list
         These are as in `correlation_test`.
-    gene_labels, genes_of_interest, min_observed, min_nonzero, correlation, missing, tile_size
+    exclude_genes, gene_labels, genes_of_interest, min_observed, min_nonzero, correlation, missing, tile_size
         These are as in `correlation_test`.
 
     Returns

@@ -1,8 +1,9 @@
-"""A comparison of two groups as `TiledAnalysis`."""
+"""The test of differential co-expression between two groups: its prepared groups, and the work of one tile."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from fabdask._engine.costs import TileCost, tile_seconds
 from fabdask._engine.diagnostics import log_untestable_genes
 from fabdask._engine.panels import Panel, Workspace, prepare_cohort
 from fabdask._engine.tile_runner import Counter, FinishedTile, TiledAnalysis, TileSink
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.comparison import ComparisonPlan
 from fabdask._prepare.plan import Plan, provenance_of, recipe_of
 from fabdask._stats import differential, fdr
-from fabdask._stats.differential import ChangeTile, Part, Spread, raw_score, spread
-from fabdask._stats.sample_bands import Genes, Samples
+from fabdask._stats.differential import ChangeTile, Spread, raw_score, spread_of
+from fabdask._stats.pvalues import share_of
+from fabdask._stats.sample_bands import Samples
 from fabdask._stats.standardise import testable
 from fabdask._stats.tile import PValueCounts
 from fabdask._stats.tile_correlations import correlate
@@ -38,14 +41,21 @@ class ComparisonTest(TiledAnalysis):
             self.panels.append(prepare_cohort(cohort, number, plan.settings, plan.layout, space)[0])
             log_untestable_genes(plan, cohort, self.panels[-1].profile)
         a, b = self.panels
-        second = recipe_of(plan.cohorts.externals[0], plan.reading_b, b.profile)
-        self.provenance = replace(provenance_of(plan, a.profile, None), recipe_b=second)
+        second = recipe_of(plan.cohorts.all[1], plan.reading_b, b.profile, b.hidden)
+        self.provenance = replace(provenance_of(plan, a.profile, None, a.hidden), recipe_b=second)
+        self._attributes = partial(plan.attributes, [a.hidden, b.hidden])
+        self._shares = [
+            group.description(panel.hidden)["n_effective"] / (group.n - group.n_covariates)
+            for group, panel in zip(plan.cohorts.all, self.panels, strict=True)
+        ]
         kurtosis, self.classes = differential.classes(a.profile, b.profile)
         alive = testable(a.profile, a.n_covariates) & testable(b.profile, b.n_covariates)
         genes = differential.choose_genes(kurtosis, self.classes, alive, min(a.n + b.n, 2 * differential.MOST_ROWS))
         space.observer.progress("Calibrating the test", 0, 1)
-        probe_a, probe_b = (_probe(panel, genes) for panel in self.panels)
-        self.curves = one_blas_thread(differential.curves)(probe_a, probe_b, self.classes[genes], plan.settings.seed)
+        probe_a, probe_b = map(partial(_calibration_values, genes), self.panels, plan.cohorts.all)
+        self.curves = one_blas_thread(differential.curves)(
+            probe_a, probe_b, self.classes[genes], plan.settings.seed, min(a.effective_share, b.effective_share)
+        )
         space.observer.progress("Calibrating the test", 1, 1)
 
     @property
@@ -64,20 +74,23 @@ class ComparisonTest(TiledAnalysis):
     def _job(self, index: TileIndex) -> _Job:
         rows, columns = self.plan.layout.cells(index)
         groups = [panel.samples(rows, columns) for panel in self.panels]
-        return _Job(index, self.plan.layout, groups, self.classes[rows], self.classes[columns], self.curves)
+        return _Job(
+            index, self.plan.layout, groups, self._shares, self.classes[rows], self.classes[columns], self.curves
+        )
 
     def counter(self, index: TileIndex) -> Counter:
         return _count
 
     def conclude(self, records: list[TileRecord], summary: Summary) -> dict[str, Any]:
         found = {"n_tested": summary.fab.total, "n_unsupported": 0, "arrays": " ".join(self.arrays), "worth": "[]"}
-        return {**self.plan.attributes(), **found}
+        return {**self._attributes(), **found}
 
 
-def _probe(panel: Panel, genes: np.ndarray) -> np.ndarray:
-    """These genes, in evenly spaced samples."""
+def _calibration_values(genes: np.ndarray, panel: Panel, group: Cohort) -> np.ndarray:
+    """These genes, in evenly spaced samples. Regrouping would part replicates, so only one of each is taken."""
+    rows = np.setdiff1d(np.arange(panel.n), [row for replicates in group.replicates for row in replicates[1:]])
     wanted = np.zeros(panel.n, dtype=bool)
-    wanted[np.linspace(0, panel.n - 1, min(panel.n, differential.MOST_ROWS)).round().astype(int)] = True
+    wanted[rows[np.linspace(0, len(rows) - 1, min(len(rows), differential.MOST_ROWS)).round().astype(int)]] = True
     strips, width = [np.empty((np.count_nonzero(wanted), 0))], panel.strip_width
     for start in np.unique(genes // width) * width:
         own, columns = (
@@ -93,6 +106,8 @@ class _Job:
     index: TileIndex
     layout: Layout
     groups: list[Samples]
+    shares: list[float]
+    """Each group's effective sample size, as a share of its samples less the covariates."""
     classes_a: np.ndarray
     classes_b: np.ndarray
     curves: dict[int, differential.Curve]
@@ -100,7 +115,7 @@ class _Job:
 
 @one_blas_thread
 def _compare(job: _Job, sink: TileSink) -> list[FinishedTile]:
-    (a, n_a), (b, n_b) = map(_group, job.groups)
+    (a, n_a), (b, n_b) = map(_group, job.groups, job.shares)
     for group in a, b:
         job.layout.blank(job.index, group.r)
     score = differential.calibrated(raw_score(a, b), job.classes_a, job.classes_b, job.curves)
@@ -108,15 +123,10 @@ def _compare(job: _Job, sink: TileSink) -> list[FinishedTile]:
     return [sink.put(job.index, tile, TileRecord(seal(tile), 0, np.zeros(0, SAMPLE), np.zeros(0)), _count)]
 
 
-def _group(samples: Samples) -> tuple[Spread, np.ndarray]:
-    """With the exact r, which under gaps is centred and adjusted on each pair's own samples; and its n."""
-
-    def part(genes: Genes) -> Part:
-        return genes.values, genes.seen.astype(np.float64) if samples.has_gaps else None
-
+def _group(samples: Samples, share: float) -> tuple[Spread, np.ndarray]:
+    """A group's spread and each pair's n. Under gaps, r is centred and adjusted on each pair's own samples."""
     r, n = correlate(samples)
-    found = spread((part(band.a), part(band.b)) for band in samples.bands())
-    return replace(found, r=r, n=n - samples.n_covariates), n.astype(np.int32)
+    return replace(spread_of(samples), r=r, n=np.asarray(share_of(n - samples.n_covariates, share))), n.astype(np.int32)
 
 
 def _count(tile: ChangeTile) -> PValueCounts:

@@ -155,7 +155,7 @@ def _n_prior_columns(plan: Plan) -> int:
 def tile_seconds(plan: Plan) -> float:
     """The time for one tile on one current core, to within a factor of about two."""
     layout, tested, method = plan.layout, plan.cohorts.tested, method_of(plan.settings)
-    products = tested.n * (2.5 + 2 * _n_prior_columns(plan)) + sum(cohort.n for cohort in plan.cohorts.externals)
+    products = tested.n * (2.5 + 2 * _n_prior_columns(plan)) + sum(cohort.n for cohort in plan.cohorts.all[1:])
     if method.count_parts(1, False):
         products += (tested.n + 1000) * plan.settings.n_bootstrap
     products *= (3 + tested.n_covariates**2 / 4) if tested.has_gaps else 1

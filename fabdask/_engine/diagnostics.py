@@ -15,11 +15,11 @@ from fabdask._stats.influential_samples import influential_samples
 from fabdask._stats.normality import departure_from_normal, tail_inflation
 from fabdask._stats.nulls import null_named
 from fabdask._stats.nulls.guarded import gene_shapes
-from fabdask._stats.pvalues import smallest_significant_r
 from fabdask._stats.standardise import testable
 from fabdask._stats.tile import PValueRules, Tile
 
 _FDR = 0.05
+_INFLUENCE = "influential samples"
 
 
 def log_untestable_genes(plan: Plan, cohort: Cohort, profile: np.ndarray) -> None:
@@ -68,20 +68,27 @@ def warn_of_influential_samples(plan: Plan, probe: np.ndarray, profile: np.ndarr
     seen = (~np.isnan(probe)).astype(np.float32)
     n = (seen.T @ seen).astype(np.int32) if cohort.has_gaps else np.full((x.shape[1],) * 2, cohort.n)
     r = np.clip(x.T @ x / np.sqrt(np.maximum(np.outer(profile["observed"], profile["observed"]), 1)), -1, 1)
-    a, b = np.nonzero(
-        paired & (np.abs(r) > smallest_significant_r(_FDR, max(cohort.n - cohort.n_covariates, MIN_SAMPLES)))
-    )
+    a, b = np.nonzero(paired & (np.abs(r) > rules.smallest_significant_r(_FDR, cohort.n)))
     if not len(a):
+        plan.run_log.record_check(
+            _INFLUENCE, True, "A sample of the genes gave no discoveries that single samples could carry."
+        )
         return
     pairs = Tile(r[a, b], n[a, b], np.array(0.0), np.array(np.inf))
     if null_named(rules.null).allows_for_skew:
-        shape = gene_shapes(profile, cohort.n_covariates)
+        shape = gene_shapes(profile, cohort.n_covariates, rules.independent_share)
         pairs = Tile(**pairs.arrays(), shape_a=shape[a], shape_b=shape[b])
     log_p = pairs.log_pvalues(rules)[0]
     rule = fdr.StepUp(fdr.Histogram.of(fdr.to_bins(log_p)), float(paired.sum()))
     found = np.zeros_like(r)
     found[a, b] = np.where(rule.qvalues(log_p) <= _FDR, pairs.r, 0)
     rows, share = influential_samples(x, found)
+    finding = (
+        f"A few samples carry {share:.0%} of the discoveries."
+        if len(rows)
+        else "No few samples carry many of the discoveries."
+    )
+    plan.run_log.record_check(_INFLUENCE, not len(rows), finding)
     if len(rows):
         names, one = [cohort.samples[row] for row in rows], len(rows) == 1
         plan.run_log.warn_of_validity(

@@ -1,4 +1,4 @@
-"""The FAB test as `TiledAnalysis`: its prepared cohorts, the graphs of its tiles, and what is concluded from them."""
+"""The FAB test of one cohort: its prepared cohorts, the graphs of its tiles, and what is concluded from them."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from fabdask._engine.fab_tiles import Counting, TileJob, batch_graphs
 from fabdask._engine.panels import Panel, Workspace, prepare_cohort, prepare_matrix
 from fabdask._engine.tile_runner import TiledAnalysis, TileSink
 from fabdask._messages import flag
-from fabdask._prepare.plan import Plan, provenance_of
+from fabdask._prepare.plan import Plan, as_attributes, provenance_of
 from fabdask._stats.fdr import WEIGHTED
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
@@ -41,14 +41,21 @@ class FabTest(TiledAnalysis):
         self.tested, probe = self._prepare(0, space)
         self.externals = [self._prepare(number + 1, space)[0] for number in range(len(plan.cohorts.externals))]
         profile = self.tested.profile
-        null, self.null_reason = choose_null(plan, profile)
-        self.rules = PValueRules(null, plan.settings.max_offset, self.tested.n_covariates)
+        null, reason = choose_null(plan, profile)
+        self._decided = {
+            "null": null,
+            "null_reason": reason,
+            **as_attributes(plan.cohorts.tested.description(self.tested.hidden)),
+        }
+        self.rules = PValueRules.of({**plan.settings.as_attributes(), **self._decided})
         if plan.run_log.explains:
             warn_of_influential_samples(plan, probe, profile, self.rules)
             warn_of_small_overlap(plan, probe, profile)
-        self.provenance = provenance_of(
-            plan, profile, gene_shapes(profile, self.rules.n_covariates) if null_named(null).allows_for_skew else None
-        )
+        shapes = None
+        if null_named(null).allows_for_skew:
+            shapes = gene_shapes(profile, self.rules.n_covariates, self.rules.independent_share)
+        self.provenance = provenance_of(plan, profile, shapes, self.tested.hidden)
+        self._uses_welch = bool(profile["two_valued"][: plan.layout.first_column].any())
         self.matrix = prepare_matrix(plan.priors.matrix, plan.layout, space) if plan.priors.matrix else None
         self.has_sparse_genes = bool(np.count_nonzero(self.tested.profile["raised"] > 0) > 1)
 
@@ -60,7 +67,11 @@ class FabTest(TiledAnalysis):
 
     @property
     def arrays(self) -> tuple[str, ...]:
-        optional = {"unsupported": self.has_sparse_genes, "group": self.plan.settings.details}
+        optional = {
+            "unsupported": self.has_sparse_genes,
+            "group": self.plan.settings.details,
+            "max_score": self._uses_welch or self.rules.least_r > 0,
+        }
         return "r", "n", "prior_mean", "prior_var", *(name for name, wanted in optional.items() if wanted)
 
     @lazy
@@ -92,10 +103,11 @@ class FabTest(TiledAnalysis):
             self.method,
             self.counter(index),
             self.tested.samples(*cells),
-            [external.samples(*cells) for external in self.externals],
+            [(external.samples(*cells), external.effective_share) for external in self.externals],
             matrix,
             [knowledge.part(*cells) for knowledge in plan.priors.knowledge],
             self.has_sparse_genes,
+            self._uses_welch,
             sink,
         )
 
@@ -109,15 +121,14 @@ class FabTest(TiledAnalysis):
             "n_tested": summary.fab.total,
             "n_unsupported": flagged,
             "arrays": " ".join(self.arrays),
-            "null": self.rules.null,
-            "null_reason": self.null_reason,
+            **self._decided,
             "worth": json.dumps(self._prior_gains(records, summary.fab.total)),
         }
         return {**self.plan.attributes(), **found}
 
     def _prior_gains(self, records: list[TileRecord], n_tested: int) -> list[dict[str, Any]]:
-        """What each source added. Only a regression tells them apart."""
-        if not (names := self.plan.sources):
+        """What each source's offsets added, if the test has offsets. Only a regression tells the sources apart."""
+        if not (names := self.plan.sources) or self.rules.least_r:
             return []
         names = names if self.method.regresses else [" and ".join(names)]
         gains = estimate_gains(np.concatenate([record.trial for record in records]), n_tested)

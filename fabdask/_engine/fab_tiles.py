@@ -22,14 +22,18 @@ from fabdask._cluster.runner import one_blas_thread
 from fabdask._engine.fisher_array import Correlated, fisher_array
 from fabdask._engine.panels import Array, Panel
 from fabdask._engine.tile_runner import FinishedTile, TileSink
+from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats import prior_gain
+from fabdask._stats.correlations import correlation_named
+from fabdask._stats.least_correlation import score_beyond
 from fabdask._stats.methods.interface import Method, Pairs, Parts, Prior, PriorFeature
 from fabdask._stats.prior_knowledge import Knowledge
-from fabdask._stats.pvalues import fisher_z
+from fabdask._stats.pvalues import fisher_z, share_of
 from fabdask._stats.sample_bands import BandKernel, Samples, run_alone, run_together
 from fabdask._stats.tile import PValueCounts, PValueRules, StrongPairs, Tile, count_pvalues
 from fabdask._stats.tile_correlations import correlating, unsupported
 from fabdask._stats.tile_layout import Layout, TileIndex
+from fabdask._stats.welch import welch_scores
 from fabdask._store.result import seal
 from fabdask._store.run_records import SAMPLE, TileRecord
 
@@ -64,11 +68,13 @@ class TileJob:
     method: Method
     counting: Counting
     tested: Samples
-    externals: list[Samples]
+    externals: list[tuple[Samples, float]]
+    """Each external cohort, and its effective sample size as a share of its samples."""
     matrix: tuple[Array, int] | None
     """Published correlations, whole if stored and this tile's if in memory, and their sample size."""
     knowledge: list[Knowledge]
     has_sparse_genes: bool
+    uses_welch: bool
     sink: TileSink
 
     def count_parts(self) -> int:
@@ -88,17 +94,17 @@ class TileJob:
 
     def _begin(self, z: np.ndarray, correlated: Correlated) -> BandKernel[tuple[Prior | Parts, _Outline]]:
         (r, n), prior_features = correlated, []
-        for cohort in self.externals:
-            prior_features.append((yield from _prior_feature(cohort, self.method.regresses)))
+        for cohort, share in self.externals:
+            prior_features.append((yield from _prior_feature(cohort, share, self.method.regresses)))
         if self.matrix:
             published, size = self.matrix
             values = published if isinstance(published, np.ndarray) else published[self.layout.cells(self.index)]
             prior_features.append(PriorFeature.from_correlations(values, size, self.method.regresses))
         prior_features += [knowledge.prior_feature() for knowledge in self.knowledge]
         excluded = (yield from unsupported(self.tested)) & ~np.isnan(r) if self.has_sparse_genes else None
-        n = np.asarray(n - self.tested.n_covariates) if self.tested.n_covariates else n
-        pairs = Pairs(r, z, n, prior_features, self.tested, excluded)
-        outline = self._outline(pairs, correlated[1])
+        n_effective = np.asarray(self.counting.rules.effective_n(n))
+        pairs = Pairs(r, z, n_effective, prior_features, self.tested, excluded, shared=n)
+        outline = self._outline(pairs, n)
         return (yield from self.method.fit(pairs)), outline
 
     def _outline(self, pairs: Pairs, n: np.ndarray) -> _Outline:
@@ -113,24 +119,38 @@ class TileJob:
             if pairs.prior_features
             else None
         )
-        return _Outline(pairs.r, n, pairs.excluded, drawn, e, tried)
+        return _Outline(pairs.r, n, pairs.excluded, self._max_score(pairs), drawn, e, tried)
+
+    def _max_score(self, pairs: Pairs) -> np.ndarray | None:
+        """The lowest score among the further tests that each pair must pass, if there are any."""
+        rules, scores = self.counting.rules, []
+        if rules.least_r:
+            correlation = correlation_named(self.method.settings.correlation)
+            scores.append(score_beyond(rules.least_r, pairs.r, pairs.n, self.tested, correlation))
+        if self.uses_welch:
+            scores.append(welch_scores(self.tested, rules.effective_share))
+        return np.fmin.reduce(scores) if scores else None
 
     def _finish(self, outline: _Outline, prior: Prior) -> FinishedTile:
         rules, group = self.counting.rules, None
         if self.method.settings.details:
             group = np.isfinite(prior.variance).astype(np.int32) - 1 if prior.group is None else prior.group
-        tile = Tile(outline.r, outline.n, prior.mean, prior.variance, outline.unsupported, group)
+        tile = Tile(outline.r, outline.n, prior.mean, prior.variance, outline.unsupported, group, outline.max_score)
         tile = tile.shaped(self.counting.shapes)
         flagged = 0 if tile.unsupported is None else int(np.count_nonzero(tile.unsupported))
         sample = _sample(tile[np.divmod(outline.drawn, tile.r.shape[1])], outline.external_z, rules)
         trial = outline.alternatives.trial(tile, rules) if outline.alternatives else np.zeros((0, 0), np.float32)
-        strong = StrongPairs.to_keep(tile, self.tested.n - rules.n_covariates) if self.sink.store else None
+        strong = (
+            StrongPairs.to_keep(tile, max(int(rules.effective_n(self.tested.n)), MIN_SAMPLES))
+            if self.sink.store
+            else None
+        )
         return self.sink.put(self.index, tile, TileRecord(seal(tile), flagged, sample, trial), self.counting, strong)
 
 
-def _prior_feature(cohort: Samples, rough: bool) -> BandKernel[PriorFeature]:
+def _prior_feature(cohort: Samples, share: float, rough: bool) -> BandKernel[PriorFeature]:
     r, n = yield from correlating(cohort, rough)
-    return PriorFeature.from_correlations(r, n - cohort.n_covariates, rough)
+    return PriorFeature.from_correlations(r, share_of(n - cohort.n_covariates, share), rough)
 
 
 @dataclass(frozen=True)
@@ -140,6 +160,7 @@ class _Outline:
     r: np.ndarray
     n: np.ndarray
     unsupported: np.ndarray | None
+    max_score: np.ndarray | None
     drawn: np.ndarray
     external_z: np.ndarray
     alternatives: prior_gain.AlternativePriors | None

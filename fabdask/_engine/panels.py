@@ -14,14 +14,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fabdask._cluster.runner import one_blas_thread, run_calls, stop_if_abandoned, unique, workers_see
-from fabdask._options.settings import Settings
+from fabdask._errors import InputError
+from fabdask._messages import flag
+from fabdask._options.settings import MIN_SAMPLES, Settings
 from fabdask._prepare.cohort import MOST_ROWS, Cohort, probed_genes, read_columns, take_columns
 from fabdask._prepare.priors import PublishedMatrix
 from fabdask._prepare.run_log import Observer
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
+from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes
 from fabdask._stats.sample_bands import BAND_HEIGHT, Genes, Samples, has_gaps
-from fabdask._stats.standardise import PROFILE, standardise
+from fabdask._stats.standardise import PROFILE, standardise, testable
 from fabdask._stats.tile_layout import Layout
 from fabdask._store.arrays import StoredArray
 from fabdask._store.location import Location
@@ -31,7 +34,7 @@ from fabdask._threads import Cache
 Array = StoredArray | np.ndarray
 
 CACHE = Cache(56 * 2**20)
-_NEEDED = np.dtype([("observed", "i4"), ("raised", "i4"), ("constant", "?"), ("explained", "?")])
+_NEEDED = np.dtype([("observed", "i4"), ("raised", "i4"), ("constant", "?"), ("explained", "?"), ("two_valued", "?")])
 """What tiles need of a gene's profile."""
 
 
@@ -47,10 +50,17 @@ class Panel:
     single: Array | None
     """A copy in single precision, which halves what a second pass over many samples reads."""
     raised: Array | None
-    """Written only for strips that hold a sparse gene."""
+    """Written only for strips that hold a sparse gene or one with two values."""
     design: Array | None
     strip_width: int
+    hidden: HiddenFactors | None = None
+    """The factors that were damped in `values`."""
     _blocks: dict[tuple[int, int], Block] = field(default_factory=dict)
+
+    @property
+    def effective_share(self) -> float:
+        """The effective sample size that the hidden factors leave, as a share of the samples less the covariates."""
+        return self.hidden.n_effective / (self.n - self.n_covariates) if self.hidden else 1.0
 
     def samples(self, rows: slice, columns: slice) -> Samples:
         """For one tile. It pickles with no more data than the tile needs."""
@@ -64,7 +74,7 @@ class Panel:
 
     def _cut(self, genes: slice) -> Block:
         profile = self.profile[genes][list(_NEEDED.names or ())].astype(_NEEDED)
-        sparse = np.flatnonzero(profile["raised"] > 0) + genes.start
+        sparse = np.flatnonzero(_has_indicator(profile)) + genes.start
         strips = (np.unique(sparse // self.strip_width) * self.strip_width).tolist()
         spans = [slice(max(start, genes.start), min(start + self.strip_width, genes.stop)) for start in strips]
         raised = [
@@ -78,6 +88,10 @@ class Panel:
         if self.design is not None and has_gaps(self.profile, self.n):  # Only tiles with gaps need it.
             arrays["design"] = _Columns(self.design, slice(None))
         return Block((self.token, genes.start, genes.stop), self.n, self.n_covariates, profile, arrays, raised)
+
+
+def _has_indicator(profile: np.ndarray) -> np.ndarray:
+    return (profile["raised"] > 0) | profile["two_valued"]
 
 
 @dataclass(frozen=True)
@@ -221,22 +235,26 @@ def prepare_cohort(
     sparse &= cohort.transform.kind != "residuals"
     form = cohort.transform, np.float32 if cohort.single else np.float64, sparse
     staged = _stage(cohort.source, cohort.rows, cohort.columns, width, space, form)
+    compress = sparse and cohort.design is None and not settings.adjust_hidden
     single = not tested and regresses and not cohort.has_gaps
     chunks = BAND_HEIGHT, width
-    values = space.array(name, shape, chunks, np.float32 if single else np.float64, sparse and cohort.design is None)
+    values = space.array(name, shape, chunks, np.float32 if single else np.float64, compress)
     copy = None
     if tested and space.location and keeps_single(cohort, regresses):
-        copy = space.array(f"{name}-single", shape, chunks, np.float32, sparse and cohort.design is None)
+        copy = space.array(f"{name}-single", shape, chunks, np.float32, compress)
     raised = space.array(f"{name}-raised", shape, chunks, np.bool_, sparse=True) if tested else None
     design = None
     if cohort.design is not None:
         design = space.array(f"{name}-design", cohort.design.shape, (BAND_HEIGHT, 2**20), np.float64, sparse=False)
         design[:] = cohort.design
     correlation = correlation_named(settings.correlation)
+    hidden = None
+    if settings.adjust_hidden:
+        hidden = _estimate_factors(cohort, staged, design, correlation, layout, space)
     probed = np.zeros(layout.n_genes, dtype=bool)
     probed[probed_genes(cohort)] = tested and cohort.n <= MOST_ROWS
     calls: list[Callable[[], tuple[slice, np.ndarray, np.ndarray]]] = [
-        partial(_standardise_strip, staged, design, correlation, values, copy, raised, strip, probed[strip])
+        partial(_standardise_strip, staged, design, correlation, hidden, values, copy, raised, strip, probed[strip])
         for strip in _strips(layout.n_genes, width)
     ]
     profile, probe = np.empty(layout.n_genes, dtype=PROFILE), {}
@@ -244,8 +262,44 @@ def prepare_cohort(
         profile[strip], probe[strip.start] = part, kept
     if isinstance(staged, StoredArray):
         space.discard("staged")
-    panel = Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, copy, raised, design, width)
+    panel = Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, copy, raised, design, width, hidden)
     return panel, np.hstack([probe[start] for start in sorted(probe)])
+
+
+def _estimate_factors(
+    cohort: Cohort,
+    staged: Array | _Chosen,
+    design: Array | None,
+    correlation: Correlation,
+    layout: Layout,
+    space: Workspace,
+) -> HiddenFactors:
+    """The hidden factors of a cohort's genes. The features of a second table are damped too, but do not define them."""
+    width, first = _strip_width(cohort.n, layout), layout.first_column
+    plain = space.array("undamped", (cohort.n, layout.n_genes), (BAND_HEIGHT, width), np.float32, sparse=False)
+    strips = _strips(layout.n_genes, width)
+    calls: list[Callable[[], tuple[slice, np.ndarray, np.ndarray]]] = [
+        partial(_standardise_strip, staged, design, correlation, None, plain, None, None, strip, np.zeros(0, int))
+        for strip in strips
+    ]
+    done = space.run(f"Finding the hidden factors of {cohort.name}", calls, portable=isinstance(staged, StoredArray))
+    n_genes = sum(
+        np.count_nonzero(testable(part, cohort.n_covariates)[max(first - strip.start, 0) :]) for strip, part, _ in done
+    )
+    if n_genes < FEWEST_GENES:
+        raise InputError(too_few_genes(cohort.name, int(n_genes)))
+
+    def genes() -> Iterator[np.ndarray]:
+        return (plain[:, strip][:, max(first - strip.start, 0) :] for strip in strips if strip.stop > first)
+
+    hidden = estimate_hidden_factors(genes, cohort.n, layout.n_columns, cohort.n_covariates)
+    space.discard("undamped")
+    if hidden.n_effective < MIN_SAMPLES:
+        raise InputError(
+            f"Once its hidden factors are damped, {cohort.name} has an effective sample size of {hidden.n_effective}, "
+            f"and the test needs {MIN_SAMPLES}. Give more samples, or leave out {flag('adjust_hidden')}."
+        )
+    return hidden
 
 
 @one_blas_thread
@@ -253,17 +307,21 @@ def _standardise_strip(
     staged: Array | _Chosen,
     design: Array | None,
     correlation: Correlation,
+    hidden: HiddenFactors | None,
     values: Array,
     single: Array | None,
     raised: Array | None,
     strip: slice,
     probed: np.ndarray,
 ) -> tuple[slice, np.ndarray, np.ndarray]:
-    done = standardise(staged[:, strip], None if design is None else design[:], correlation)
+    basis = None if design is None else design[:]
+    done = standardise(staged[:, strip], basis, correlation)
+    if hidden:
+        done = hidden.adjust(done, basis)
     values[:, strip] = done.values
     if single is not None:
         single[:, strip] = done.values
-    if raised is not None and (done.profile["raised"] > 0).any():
+    if raised is not None and _has_indicator(done.profile).any():
         raised[:, strip] = done.raised
     return strip, done.profile, done.values[:, probed]
 

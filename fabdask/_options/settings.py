@@ -55,6 +55,13 @@ class CohortSettings:
         "Whether to adjust for sequencing depth. By default, logcpm and residuals do so if the genes depend on it.",
         bool,
     )
+    adjust_hidden: bool = option(
+        False,
+        Group.COMMON,
+        "Damp the broad factors, such as batch or cell composition, that make most genes correlate. This finds "
+        "specific co-expression, and also weakens broad biology. It needs at least 200 genes.",
+        bool,
+    )
     correlation: CorrelationName = option(
         "pearson",
         Group.VALUES,
@@ -90,6 +97,14 @@ class Settings(CohortSettings):
         "genes. auto takes exact only if the genes look normal. fisher is the paper's approximation, whose far tail "
         "is too thin.",
         NullName,
+    )
+    least_r: float = option(
+        0.0,
+        Group.COMMON,
+        "Test whether the true correlation is stronger than this in either direction, and not merely whether it "
+        "differs from 0.",
+        float,
+        high=0.99,
     )
     adjust: Adjustment = option("bh", Group.VALUES, ADJUST_HELP, Adjustment)
     external_transform: TransformName | None = option(

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fabdask._stats.counts import Transform, sample_totals
+from fabdask._stats.hidden_factors import HiddenFactors
+from fabdask._stats.related_samples import independent_samples
 from fabdask._store.source import Matrix, Source, band_height
 
 
@@ -29,6 +32,10 @@ class Cohort:
     """Whether genes are "independent" of depth, are "adjusted" for it, or "depend" on it still."""
     cells: tuple[list[str], np.ndarray, np.ndarray] | None = None
     """For pseudobulk: the names and the rows of the cells that were summed, and each one's sum."""
+    combined: str = "none"
+    """Whether each sample is the "sum" or the "mean" of a subject's samples."""
+    replicates: tuple[np.ndarray, ...] = ()
+    """The groups of samples that were found to be replicates and are allowed for, by their places among `rows`."""
     without_features: Cohort | None = None
     """Where the features of a second table come first: the cohort without them."""
 
@@ -39,6 +46,24 @@ class Cohort:
     @property
     def n_covariates(self) -> int:
         return 0 if self.design is None else self.design.shape[1] - 1
+
+    @property
+    def n_independent(self) -> int:
+        """The number of independent samples, less the covariates."""
+        return int(independent_samples(self.n, self.replicates)) - self.n_covariates
+
+    def description(self, hidden: HiddenFactors | None = None) -> dict[str, Any]:
+        """What a result records of the cohort's samples. The size that `hidden` gives allows for replicates already."""
+        return {
+            "n_samples": self.n,
+            "n_covariates": self.n_covariates,
+            "n_independent": self.n_independent,
+            "n_effective": hidden.n_effective if hidden else self.n_independent,
+            "size_factors": self.transform.size_factors,
+            "combined": self.combined,
+            "factor_strengths": hidden.strengths.round(6).tolist() if hidden else [],
+            "replicates": [[self.source.samples[row] for row in self.rows[group]] for group in self.replicates[:100]],
+        }
 
     @property
     def samples(self) -> list[str]:

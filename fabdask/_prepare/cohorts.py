@@ -44,6 +44,9 @@ class Cohorts:
     levels: dict[str, list[str]] = field(default_factory=dict)
     """Of its features that are text: what stands for 0, and what for 1."""
 
+    second_group: Cohort | None = None
+    """In a comparison, the group that `tested` is compared with."""
+
     def find(self, names: list[str]) -> np.ndarray:
         """The places of these names, or -1: in one row, or in one for the features and one for the genes."""
         if not self.against:
@@ -53,7 +56,7 @@ class Cohorts:
 
     @property
     def all(self) -> list[Cohort]:
-        return [self.tested, *self.externals]
+        return [self.tested, *([self.second_group] if self.second_group else []), *self.externals]
 
 
 def signature_genes(count: int) -> np.ndarray:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,31 +25,27 @@ from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import ScanRequest
 from fabdask._prepare.steps import CohortBuilder, Role
+from fabdask._stats.hidden_factors import HiddenFactors
 
 SMALL_GROUP = 20
 
 
 @dataclass(frozen=True)
 class ComparisonPlan(Plan):
-    """The first group stands as the tested cohort, and the second as its one external cohort."""
+    """A comparison has two groups of samples, and no prior information."""
 
     reading_b: dict[str, Any]
+    """How the second group's file was read."""
 
-    @cached_property
-    def identity(self) -> dict[str, Any]:
-        return {**super().identity, "kind": "comparison"}
+    kind = "comparison"
+    cohort_names = "the first group", "the second group"
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self, hidden: Sequence[HiddenFactors | None] = (None, None)) -> dict[str, Any]:
         groups = [
-            {"name": one.name, "n_samples": one.n, "n_covariates": one.n_covariates, "covariates": one.covariates}
-            for one in self.cohorts.all
+            {"name": group.name, "covariates": group.covariates, **group.description(factors)}
+            for group, factors in zip(self.cohorts.all, hidden, strict=True)
         ]
         return {**super().attributes(), "groups": json.dumps(groups), "null": "regrouped", "null_reason": ""}
-
-    def differences(self, stored: Any) -> list[str]:
-        words = {"the tested data": "the first group", "the external cohort": "the second group"}
-        found = super().differences(stored)
-        return [f"{words[key]} changed" if (key := text.removesuffix(" changed")) in words else text for text in found]
 
 
 def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
@@ -93,7 +89,7 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
                 f"With fewer than {SMALL_GROUP}, only very large changes can be found, and p-values are rough."
             )
     symbols = symbols_of(genes, {**b.labels, **a.labels})
-    cohorts = Cohorts(first, [second], genes, n_rows, symbols, reading_of(asked, asked.a))
+    cohorts = Cohorts(first, [], genes, n_rows, symbols, reading_of(asked, asked.a), second_group=second)
     reading_b = cohorts.reading if asked.b is None else reading_of(asked, asked.b)
     return ComparisonPlan(settings, cohorts, Priors(), checked_layout(cohorts, settings), run_log, reading_b)
 

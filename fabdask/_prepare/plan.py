@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib import metadata
-from typing import Any
+from typing import Any, ClassVar
 
 import dask
 import numpy as np
@@ -25,6 +25,7 @@ from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
+from fabdask._stats.hidden_factors import HiddenFactors
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
 from fabdask._stats.tile_layout import Layout
@@ -45,6 +46,10 @@ class Plan:
     layout: Layout
     run_log: RunLog
 
+    kind: ClassVar[str] = "correlation"
+    cohort_names: ClassVar[tuple[str, str]] = "the tested data", "the external cohort"
+    """How messages speak of the first cohort and of the others."""
+
     @property
     def position(self) -> np.ndarray:
         """Each gene's place among the tested genes, in the input's order."""
@@ -58,12 +63,12 @@ class Plan:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What must be the same for one run to carry on another's work, in types that any file format can hold."""
-        tested, externals = self.cohorts.tested, self.cohorts.externals
+        tested, *others = self.cohorts.all
         prints = {
             "data": tested.fingerprint,
-            "external": " ".join(cohort.fingerprint for cohort in externals),
+            "external": " ".join(cohort.fingerprint for cohort in others),
             "covariates": tested.covariates_fingerprint,
-            "external_covariates": " ".join(cohort.covariates_fingerprint for cohort in externals),
+            "external_covariates": " ".join(cohort.covariates_fingerprint for cohort in others),
             "genes": fingerprint(self.cohorts.genes, self.cohorts.n_rows),
             "labels": fingerprint(self.cohorts.symbols) if self.cohorts.symbols else "",
             **self.priors.fingerprints,
@@ -77,18 +82,18 @@ class Plan:
         return fingerprint(self.identity)
 
     def attributes(self) -> dict[str, Any]:
-        """All that is known of the run so far."""
-        tested, externals = self.cohorts.tested, self.cohorts.externals
+        """All that is known of the run so far. The format keeps every cohort but the first under "external"."""
+        tested, *others = self.cohorts.all
         versions = {module.__name__: module.__version__ for module in (np, scipy, dask)} | {"zarr": _zarr_version()}
-        matched = np.array([(cohort.without_features or cohort).columns >= 0 for cohort in externals], dtype=bool)
+        matched = np.array([(cohort.without_features or cohort).columns >= 0 for cohort in others], dtype=bool)
         described = [
             {"name": cohort.name, "n_samples": cohort.n, "n_genes_matched": int(np.count_nonzero(has))}
-            for cohort, has in zip(externals, matched, strict=True)
+            for cohort, has in zip(others, matched, strict=True)
         ]
         return {
             **FORMAT.stamp,
             **self.identity,
-            "kind": self.identity.get("kind", "correlation"),
+            "kind": self.kind,
             "run_id": self.run_id,
             "fabdask_version": __version__,
             "versions": json.dumps(versions),
@@ -97,14 +102,13 @@ class Plan:
             "against": self.cohorts.against,
             "levels": json.dumps(self.cohorts.levels),
             "depth": tested.depth,
-            "external": ", ".join(cohort.name for cohort in externals),
+            "external": ", ".join(cohort.name for cohort in others),
             "externals": json.dumps(described),
             "covariates": json.dumps(tested.covariates),
-            "external_covariates": json.dumps([*{name: 0 for cohort in externals for name in cohort.covariates}]),
+            "external_covariates": json.dumps([*{name: 0 for cohort in others for name in cohort.covariates}]),
             **{kind: self.priors.descriptions.get(kind, "") for kind in PRIOR_KINDS},
-            "n_samples": tested.n,
-            "n_covariates": tested.n_covariates,
-            "n_external_samples": sum(cohort.n for cohort in externals),
+            **as_attributes(tested.description()),
+            "n_external_samples": sum(cohort.n for cohort in others),
             "n_input_genes": len((tested.without_features or tested).source.genes),
             "n_genes": self.layout.n_columns,
             "n_rows": self.layout.n_rows,
@@ -116,23 +120,22 @@ class Plan:
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
         """How a stored run differs from this one, in words."""
         stored = as_requested(stored, self.identity)
-        if (kind := stored.get("kind", "correlation")) != self.identity.get("kind", "correlation"):
-            return [f"it is a {'comparison of two groups' if kind == 'comparison' else 'test of one cohort'}"]
+        if stored["kind"] != self.kind:
+            return [f"it is a {'comparison of two groups' if stored['kind'] == 'comparison' else 'test of one cohort'}"]
+        inputs = dict(zip(("data", "external"), self.cohort_names, strict=True))
+        inputs |= {"genes": "the choice of genes", "labels": "the genes' labels"}
         return [
-            f"{_INPUT_WORDS.get(name, name.removesuffix('_fingerprint'))} changed"
-            if name.endswith("_fingerprint")
+            f"{inputs.get(what, what)} changed"
+            if (what := name.removesuffix("_fingerprint")) != name
             else f"{name.removesuffix('_asked')} was {stored.get(name)} and is now {value}"
             for name, value in self.identity.items()
             if stored.get(name) != value
         ]
 
 
-_INPUT_WORDS = {
-    "data_fingerprint": "the tested data",
-    "external_fingerprint": "the external cohort",
-    "genes_fingerprint": "the choice of genes",
-    "labels_fingerprint": "the genes' labels",
-}
+def as_attributes(facts: Mapping[str, Any]) -> dict[str, Any]:
+    """Lists become JSON text, which any file format can hold."""
+    return {name: json.dumps(value) if isinstance(value, list) else value for name, value in facts.items()}
 
 
 def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
@@ -197,13 +200,15 @@ def _zarr_version() -> str:
     return metadata.version("zarr")
 
 
-def provenance_of(plan: Plan, profile: np.ndarray, shapes: np.ndarray | None) -> Provenance:
+def provenance_of(
+    plan: Plan, profile: np.ndarray, shapes: np.ndarray | None, hidden: HiddenFactors | None
+) -> Provenance:
     cohort, symbols = plan.cohorts.tested.without_features or plan.cohorts.tested, plan.cohorts.symbols
-    recipe = recipe_of(cohort, plan.cohorts.reading, profile[plan.layout.first_column :])
+    recipe = recipe_of(cohort, plan.cohorts.reading, profile[plan.layout.first_column :], hidden)
     return Provenance(GeneRecord(shapes, np.array(symbols) if symbols else None), recipe)
 
 
-def recipe_of(cohort: Cohort, reading: dict[str, Any], profile: np.ndarray) -> Recipe:
+def recipe_of(cohort: Cohort, reading: dict[str, Any], profile: np.ndarray, hidden: HiddenFactors | None) -> Recipe:
     more: dict[str, np.ndarray] = {}
     if cohort.transform.share is not None and cohort.transform.dispersion is not None:
         more.update(
@@ -212,5 +217,7 @@ def recipe_of(cohort: Cohort, reading: dict[str, Any], profile: np.ndarray) -> R
     if cohort.cells:
         names, rows, codes = cohort.cells
         more.update(cells=np.array(names), cell_rows=rows, cell_sums=codes, sums=np.array(cohort.source.samples))
+    if hidden:
+        more.update(factor_vectors=hidden.vectors, factor_ratios=hidden.ratios, factor_strengths=hidden.strengths)
     sketch = profile["sketch"].copy()
     return Recipe(np.array(json.dumps(reading)), np.array(cohort.samples), cohort.rows, sketch, cohort.design, **more)

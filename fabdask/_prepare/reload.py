@@ -30,6 +30,7 @@ from fabdask._prepare.steps import CohortBuilder, Role
 from fabdask._prepare.subjects import summed
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
+from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes
 from fabdask._stats.standardise import Standardised, standardise
 from fabdask._store.location import Location, format_bytes
 from fabdask._store.result import Result
@@ -62,6 +63,15 @@ class ReloadedCohort:
     sketch: np.ndarray | None = None
     """What the run noted of each gene. Whatever is standardised is checked against it."""
 
+    hidden: HiddenFactors | None = None
+    """The factors that the run damped."""
+    n_effective: int = 0
+    """The run's effective sample size, after covariates."""
+
+    def unadjusted(self) -> ReloadedCohort:
+        """The same cohort, with its hidden factors left in."""
+        return replace(self, hidden=None)
+
     @property
     def spearman(self) -> Correlation:
         return self.correlation
@@ -80,7 +90,7 @@ class ReloadedCohort:
             agrees = np.abs(done.profile["sketch"] - self.sketch[genes]) <= _AGREEMENT
             if differing := [self.genes[gene] for gene in np.arange(len(self.genes))[genes][~agrees]]:
                 raise _other_data(self.source, f"the values of {first_few(differing)} differ")
-        return done
+        return self.hidden.adjust(done, self.design) if self.hidden else done
 
     def strips(self) -> Iterator[tuple[slice, Standardised]]:
         """All genes, in bounded memory. The source is read once, through a temporary file if it is large."""
@@ -153,19 +163,36 @@ def reload_cohort(
     if lacking := [gene for gene, column in zip(genes, columns, strict=True) if column < 0]:
         raise _other_data(source, f"it lacks the genes {first_few(lacking)}")
     transform, correlation = Transform(attributes["transform"]), correlation_named(attributes["correlation"])
+    described = json.loads(attributes["groups"])[second] if "groups" in attributes else attributes
+    n_effective, hidden = described["n_effective"], None
     if recipe is None:
         rows = np.arange(len(source.samples))
         return _checked_by_r(
-            ReloadedCohort(source, source.samples, genes, rows, columns, transform, None, correlation), result
+            ReloadedCohort(
+                source, source.samples, genes, rows, columns, transform, None, correlation, n_effective=n_effective
+            ),
+            result,
         )
     if recipe.share is not None and recipe.dispersion is not None:
         share, dispersion = np.zeros((2, len(source.genes)))
         share[columns], dispersion[columns] = recipe.share[places], recipe.dispersion[places]
         transform = replace(transform, share=share, dispersion=dispersion)
+    if recipe.factor_vectors is not None and recipe.factor_ratios is not None and recipe.factor_strengths is not None:
+        hidden = HiddenFactors(recipe.factor_vectors, recipe.factor_ratios, recipe.factor_strengths, n_effective)
     source = _as_summed(source, recipe)
     rows, samples = rows_of(source, recipe.samples, recipe.rows), recipe.samples.tolist()
     return ReloadedCohort(
-        source, samples, genes, rows, columns, transform, recipe.design, correlation, recipe.sketch[places]
+        source,
+        samples,
+        genes,
+        rows,
+        columns,
+        transform,
+        recipe.design,
+        correlation,
+        recipe.sketch[places],
+        hidden,
+        n_effective,
     )
 
 
@@ -278,6 +305,27 @@ def load_other_cohort(
         ours = ScannedSamples(own.source, own.source.name, rows, signatures, seen.whole_numbers, own.source)
         check_cohorts(ours, builder.scanned_samples(0), len(shared), builder.run_log, "other cohort")
     cohort = builder.finish(columns)
-    return ReloadedCohort(
-        cohort.source, cohort.samples, own.genes, cohort.rows, columns, cohort.transform, cohort.design, own.correlation
+    other = ReloadedCohort(
+        cohort.source,
+        cohort.samples,
+        own.genes,
+        cohort.rows,
+        columns,
+        cohort.transform,
+        cohort.design,
+        own.correlation,
+        n_effective=cohort.n_independent,
     )
+    if not own.hidden:
+        return other
+    if (count := np.count_nonzero(columns >= 0)) < FEWEST_GENES:
+        raise InputError(too_few_genes(source.name, int(count)))
+    genes = scratch_array((len(columns), cohort.n), np.float32)
+    spans = []
+    for span, done in other.strips():
+        genes[span] = done.values.T
+        spans.append(span)
+    hidden = estimate_hidden_factors(
+        lambda: (genes[span].T for span in spans), cohort.n, len(columns), cohort.n_covariates
+    )
+    return replace(other, hidden=hidden, n_effective=hidden.n_effective)

@@ -45,6 +45,7 @@ class RunLog:
     dropped: list[dict[str, Any]] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     """Those of the warnings that say that discoveries may be false."""
+    checks: list[dict[str, Any]] = field(default_factory=list)
     explains: bool = True
     """Whether anyone will read it. If not, what serves only warnings is not computed."""
 
@@ -55,8 +56,13 @@ class RunLog:
             "python_warnings": list(map(as_keywords, self.warnings)),
             "doubts": list(map(as_flags, self.doubts)),
             "dropped": self.dropped,
+            "checks": self.checks,
         }
         return {name: json.dumps(entries) for name, entries in lists.items()}
+
+    def record_check(self, name: str, passed: bool, finding: str) -> None:
+        """Record that the data was checked for a cause of false discoveries, so that a report claims no more."""
+        self.checks.append({"name": name, "passed": passed, "finding": as_flags(finding)})
 
     def warn_of_validity(self, message: str) -> None:
         if message not in self.doubts:

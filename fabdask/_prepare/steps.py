@@ -20,6 +20,7 @@ from fabdask._prepare.independence import ScannedSamples
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned_columns, parse_subset, subset_rows
 from fabdask._prepare.scan import ScanRequest, fingerprint, fit_transform, scan
+from fabdask._stats.correlations import correlation_named
 from fabdask._store.source import Source, check_limits
 
 _COUNT_LIKE = 10
@@ -172,7 +173,7 @@ class CohortBuilder:
             columns,
             self.transform,
             covariates=list(used),
-            design=self.covariates.design(self.rows, self.settings.correlation == "spearman", self.run_log),
+            design=self.covariates.design(self.rows, correlation_named(self.settings.correlation), self.run_log),
             has_gaps=has_gaps,
             density=float(found.nonzero.sum() / max(found.observed.sum(), 1)),
             single=found.single and self.transform.kind == "none",

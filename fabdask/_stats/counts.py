@@ -28,6 +28,11 @@ class Transform:
     def needs_totals(self) -> bool:
         return self.kind in ("logcpm", "residuals")
 
+    @property
+    def size_factors(self) -> str:
+        """What the counts are divided by."""
+        return "totals" if self.needs_totals else "none"
+
     def __call__(self, values: np.ndarray, totals: np.ndarray | None, genes: np.ndarray) -> np.ndarray:
         """Transform the values of these genes of the source, in samples with these totals over all genes."""
         if self.kind == "none":

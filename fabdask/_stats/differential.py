@@ -17,7 +17,7 @@ kurtosis, and each score is lowered to the normal score of its share there. It i
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from scipy import special
 
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.pvalues import sampling_variance
+from fabdask._stats.sample_bands import Genes, Samples
 from fabdask._stats.tail_tables import log_normal_tail
 
 CHANGES = ("gained", "lost", "reversed")
@@ -65,6 +66,15 @@ def spread(bands: Iterable[tuple[Part, Part]]) -> Spread:
         return Spread(r, np.asarray(n), kappa, product / (1 + 2 * square))
 
 
+def spread_of(samples: Samples) -> Spread:
+    """The same for a tile."""
+
+    def part(genes: Genes) -> Part:
+        return genes.values, genes.seen.astype(np.float64) if samples.has_gaps else None
+
+    return spread((part(band.a), part(band.b)) for band in samples.bands())
+
+
 def _sums(a: Part, b: Part) -> dict[tuple[int, int], Any]:
     (x, seen_x), (y, seen_y) = a, b
     x2, y2 = x * x, y * y
@@ -78,7 +88,7 @@ def _sums(a: Part, b: Part) -> dict[tuple[int, int], Any]:
 
 
 def raw_score(a: Spread, b: Spread) -> np.ndarray:
-    """S. Each `n` is less the group's covariates."""
+    """S. Each group's `n` is its effective sample size."""
     v_a, v_b = (sampling_variance(group.n).astype(group.r.dtype) for group in (a, b))
     by_size, by_variance = (a.n / np.maximum(a.n + b.n, 1)).astype(a.r.dtype), v_a / (v_a + v_b)
     factor = np.ones_like(a.r)
@@ -181,10 +191,11 @@ class Curve:
         return np.interp(scores, self.raw, self.calibrated) + self.slope * np.maximum(scores - self.raw[-1], 0)
 
 
-def curves(a: np.ndarray, b: np.ndarray, kind: np.ndarray, seed: int) -> dict[int, Curve]:
+def curves(a: np.ndarray, b: np.ndarray, kind: np.ndarray, seed: int, share: float = 1.0) -> dict[int, Curve]:
     """For each class of pairs, which is the lower of the genes' classes. `a` and `b` are standardised, with NaN gaps.
 
     The result depends neither on the order of samples and genes, nor on which group is the first.
+    The effective sample size is `share` of the number of samples.
     """
     # The median puts the baseline of a sparse gene at the same place in both groups.
     pool = np.vstack([group - _median(group) for group in (a, b)])
@@ -199,7 +210,7 @@ def curves(a: np.ndarray, b: np.ndarray, kind: np.ndarray, seed: int) -> dict[in
     totals = dict.fromkeys(places, 0)
     for _ in range(DEALS if places else 0):
         groups = [_centred(group) for group in np.split(rng.permutation(pool), [size])]
-        parts = (raw_score(*(_spread_of(group, *strip) for group in groups)).ravel() for strip in strips)
+        parts = (raw_score(*(_strip_spread(group, *strip, share) for group in groups)).ravel() for strip in strips)
         scores = np.concatenate(list(parts))
         for each, cells in places.items():
             own = scores.take(cells)
@@ -237,10 +248,10 @@ def _centred(values: np.ndarray) -> Part:
     return x, (~gaps).astype(np.float32) if gaps.any() else None
 
 
-def _spread_of(group: Part, rows: slice, columns: slice) -> Spread:
+def _strip_spread(group: Part, rows: slice, columns: slice, share: float) -> Spread:
     x, seen = group
     a, b = ((x[:, genes], None if seen is None else seen[:, genes]) for genes in (rows, columns))
     found = spread([(a, b)])
     if seen is not None:
         found.r[found.n < MIN_SAMPLES] = np.nan
-    return found
+    return replace(found, n=found.n * share)

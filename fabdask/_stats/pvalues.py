@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,8 +28,22 @@ def fab_pvalue(statistic: ArrayLike, offset: ArrayLike) -> np.ndarray:
 
     It is uniform under the null hypothesis if the statistic Z is then standard normal and the offset b is
     independent of it. An offset of 0 gives the classical two-sided test, and an infinite one a one-sided test.
-    It is computed as a sum of two tails, so it stays accurate down to 1e-300. Arguments broadcast; NaN gives NaN.
+    It is computed as a sum of two tails, so it stays accurate down to 1e-300.
 
+    Parameters
+    ----------
+    statistic
+        The test statistics Z.
+    offset
+        The offsets b. A positive offset favours positive statistics. It is broadcast against `statistic`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The p-values, with NaN where an argument is NaN.
+
+    Examples
+    --------
     >>> fab_pvalue(1.8, [0.0, 2.0, -2.0]).round(4)
     array([0.0719, 0.036 , 0.6152])
     """
@@ -72,6 +87,11 @@ def sampling_variance(n: np.ndarray | int) -> np.ndarray:
     return 1 / (np.maximum(n, MIN_SAMPLES) - 3)
 
 
+def share_of(n: Any, share: float) -> Any:
+    """This share of a number of samples, rounded down to a whole number."""
+    return n if share == 1 else (np.asarray(n) * share + 1e-6).astype(np.int32)
+
+
 def offsets(mean: np.ndarray, variance: np.ndarray, n: np.ndarray | int, max_offset: float) -> np.ndarray:
     """The offset that is best for z ~ N(mean, variance), capped. An infinite variance gives 0."""
     offset = mean.astype(np.float64)
@@ -104,7 +124,7 @@ class LogPValues:
     """Natural logarithms of the UMPU and FAB p-values, for one strip of pairs at a time."""
 
     def __init__(self, n: np.ndarray | int, null: str) -> None:
-        """`n` holds every sample size, less the covariates, that will be asked for."""
+        """`n` holds every effective sample size that will be asked for."""
         sizes = np.flatnonzero(np.bincount(np.ravel(n).clip(0), minlength=1)) if np.size(n) > 1 else np.ravel(n)
         sizes = np.unique(np.maximum(sizes, MIN_SAMPLES)) if len(sizes) else np.array([MIN_SAMPLES])
         self._null = null_named(null)(sizes)
@@ -114,14 +134,15 @@ class LogPValues:
         r: np.ndarray,
         n: np.ndarray | int,
         offset: np.ndarray,
-        shape_a: np.ndarray | None = None,
-        shape_b: np.ndarray | None = None,
+        shapes: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
+        max_score: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """With the genes' shapes, the null is guarded."""
-        n = np.maximum(n, MIN_SAMPLES)
-        size = self._null.score(r, n)
-        if shape_a is not None and shape_b is not None:
-            size = self._null.allow_for_shapes(size, r, n, shape_a, shape_b)
+        """`shapes` holds the number of independent samples and the shapes of each pair's two genes."""
+        size = self._null.score(r, np.maximum(n, MIN_SAMPLES))
+        if shapes is not None:
+            size = self._null.allow_for_shapes(size, r, np.maximum(shapes[0], MIN_SAMPLES), shapes[1], shapes[2])
+        if max_score is not None:
+            np.minimum(size, max_score, out=size, where=~np.isnan(max_score))
         tail = log_normal_tail(size)
         # With b taken in the direction of r, p is the sum of the tails beyond |Z| and |Z| + b, or 2 less that sum.
         far = np.copysign(1.0, r)

@@ -53,6 +53,7 @@ PROFILE = np.dtype(
         ("observed", "i8"),
         ("raised", "i8"),  # samples off the gene's baseline, if most are on it; else -1
         ("support", "i8"),  # samples that hold nearly all the variance, if they are few; else 0
+        ("two_valued", "?"),
         ("constant", "?"),
         ("explained", "?"),  # nothing is left once the covariates are taken out
         ("skewness", "f8"),
@@ -68,7 +69,7 @@ class Standardised:
     values: np.ndarray
     """Samples x genes, with mean 0 and mean square 1 where observed, and NaN elsewhere. 0 if untestable or absent."""
     raised: np.ndarray
-    """Where a sparse gene is off its baseline."""
+    """Where a sparse gene is off its baseline, and where a gene with two values has the second."""
     profile: np.ndarray
 
 
@@ -111,7 +112,7 @@ def standardise(values: np.ndarray, design: np.ndarray | None, correlation: Corr
     observed = profile["observed"] = len(values) - (gaps.sum(axis=0) if has_gaps else 0)
     low, high = _extremes(values)
     constant = profile["constant"] = high / 2 - low / 2 <= _ROUNDING * np.maximum(abs(low), abs(high))
-    raised = _off_baseline(values, gaps, low, profile)
+    raised = _off_baseline(values, gaps, low, high, profile)
 
     if not correlation.is_linear:
         values = correlation.transform(values)
@@ -150,7 +151,9 @@ def _extremes(values: np.ndarray) -> list[np.ndarray]:
     return [np.nan_to_num(extreme.reduce(values, axis=0)).astype(float) for extreme in (np.fmin, np.fmax)]
 
 
-def _off_baseline(values: np.ndarray, gaps: np.ndarray, low: np.ndarray, profile: np.ndarray) -> np.ndarray:
+def _off_baseline(
+    values: np.ndarray, gaps: np.ndarray, low: np.ndarray, high: np.ndarray, profile: np.ndarray
+) -> np.ndarray:
     """A gene is sparse if most of its values are 0, or most are its minimum."""
     observed = profile["observed"]
     baseline = np.where(2 * np.count_nonzero(values == 0, axis=0) > observed, 0, low).astype(values.dtype)
@@ -158,7 +161,12 @@ def _off_baseline(values: np.ndarray, gaps: np.ndarray, low: np.ndarray, profile
     count = np.count_nonzero(raised, axis=0)
     sparse = 2 * count < observed
     profile["raised"] = np.where(sparse, count, -1)
-    return raised & sparse
+    genes = np.arange(len(low))
+    for rows in slice(8), slice(None):  # The first few samples rule out nearly every gene.
+        some = values[rows][:, genes]
+        genes = genes[~((some > low[genes]) & (some < high[genes])).any(axis=0)]
+    profile["two_valued"][genes] = low[genes] < high[genes]
+    return raised & (sparse | profile["two_valued"])
 
 
 def _remove_covariates(x: np.ndarray, gaps: np.ndarray, design: np.ndarray) -> None:

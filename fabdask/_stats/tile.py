@@ -8,9 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats import fdr
 from fabdask._stats.fdr import Weights
-from fabdask._stats.pvalues import LogPValues, offsets, places_beyond, sampling_variance, smallest_significant_r, strips
+from fabdask._stats.pvalues import (
+    LogPValues,
+    offsets,
+    places_beyond,
+    sampling_variance,
+    share_of,
+    smallest_significant_r,
+    strips,
+)
 
 _SHAPES = ("shape_a", "shape_b")
 
@@ -22,19 +31,50 @@ class PValueRules:
     null: str
     max_offset: float
     n_covariates: int
+    independent_share: float = 1.0
+    """The share of the samples, less the covariates, that count as independent. It is below 1 with replicates."""
+    effective_share: float = 1.0
+    """The share that gives the degrees of freedom. It differs from that where hidden factors were damped."""
+    least_r: float = 0.0
 
     @classmethod
     def of(cls, attributes: Mapping[str, Any]) -> PValueRules:
-        """The rules of a finished result."""
-        return cls(attributes["null"], float(attributes["max_offset"]), attributes["n_covariates"])
+        """The rules of a result. The test of a least correlation is nearly one-sided already, and takes no offset."""
+        n_covariates, least_r = attributes["n_covariates"], float(attributes["least_r"])
+        shares = (
+            attributes[name] / (attributes["n_samples"] - n_covariates) for name in ("n_independent", "n_effective")
+        )
+        max_offset = 0.0 if least_r else float(attributes["max_offset"])
+        return cls(attributes["null"], max_offset, n_covariates, next(shares), next(shares), least_r)
 
     def effective_n(self, n: Any) -> Any:
-        """The number of independent samples that a pair with n shared samples is tested with."""
-        return n - self.n_covariates
+        """The effective sample size of a pair with n shared samples."""
+        return share_of(n - self.n_covariates, self.effective_share)
+
+    def independent_n(self, n: Any) -> Any:
+        return share_of(n - self.n_covariates, self.independent_share)
 
     def smallest_significant_r(self, p: float, n: int) -> float:
         """No pair with a smaller |r|, on at most n samples, has a p-value of p or less."""
-        return smallest_significant_r(p, self.effective_n(n))
+        return max(smallest_significant_r(p, max(int(self.effective_n(n)), MIN_SAMPLES)), self.least_r * (p < 0.5))
+
+    def step_up(self, pvalues: fdr.Histogram, adjust: str, weighted: fdr.WeightedCounts | None = None) -> fdr.StepUp:
+        """The rule that gives q-values. A weighted procedure uses equal weights unless `weighted` is given.
+
+        With `least_r`, most null pairs are far weaker than that, and have p-values near 1. So the pairs with
+        p > 0.5 are dropped, and the other p-values are doubled (Zhao, Small and Su, 2019), where that leaves fewer
+        than half of the pairs.
+        """
+        total = pvalues.total
+        if weighted is None:
+            usual, scale, kept = fdr.StepUp.plain(pvalues, adjust), 1, float(pvalues.at_most(0.5))
+            small = fdr.Histogram(*(part[pvalues.bins >= fdr.STEPS] for part in (pvalues.bins, pvalues.counts)))
+        else:
+            usual, scale = fdr.StepUp.weighted(weighted, total, adjust), fdr.WEIGHT_ROOM
+            kept, small = total - weighted.null_weight, weighted.histogram
+        if self.least_r and adjust != "by" and 2 * scale * kept < usual.factor:
+            return fdr.StepUp(small, 2 * scale * kept, censored=True)
+        return usual
 
 
 @dataclass(frozen=True)
@@ -47,6 +87,8 @@ class Tile:
     prior_var: np.ndarray
     unsupported: np.ndarray | None = None
     group: np.ndarray | None = None
+    max_score: np.ndarray | None = None
+    """The score of a second test that a pair must also pass: that of `least_r`, or Welch's. |Z| is lowered to it."""
     shape_a: np.ndarray | None = None
     shape_b: np.ndarray | None = None
     """For the guarded null, the shapes of each pair's genes. They broadcast to `r`, and are kept by gene."""
@@ -65,18 +107,23 @@ class Tile:
 
     def offset(self, rules: PValueRules) -> np.ndarray:
         mean = np.broadcast_to(self.prior_mean, self.r.shape)
-        return offsets(mean, self.prior_var, self.n - rules.n_covariates, rules.max_offset)
+        return offsets(mean, self.prior_var, rules.effective_n(self.n), rules.max_offset)
 
     def log_pvalue_strips(self, rules: PValueRules) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
         """For strips that cover all tested pairs: their index, and log p of UMPU and of FAB. Unsupported, p is 1."""
-        compute = LogPValues(self.n - rules.n_covariates, rules.null)
+        compute = LogPValues(rules.effective_n(self.n), rules.null)
         for rows in strips(self.r.shape):
             strip: Any = rows
             if self.r.ndim == 2 and self.r.size:  # Half of a tile on the diagonal is empty.
                 first = int(np.isnan(self.r[rows]).all(axis=0).argmin()) if np.isnan(self.r[rows.start, 0]) else 0
                 strip = rows, slice(first, None)
             part = self[strip]
-            umpu, fab = compute(part.r, part.n - rules.n_covariates, part.offset(rules), part.shape_a, part.shape_b)
+            shapes = (
+                None
+                if part.shape_a is None or part.shape_b is None
+                else (rules.independent_n(part.n), part.shape_a, part.shape_b)
+            )
+            umpu, fab = compute(part.r, rules.effective_n(part.n), part.offset(rules), shapes, part.max_score)
             if part.unsupported is not None:
                 umpu[part.unsupported] = fab[part.unsupported] = 0
             yield strip, umpu, fab
@@ -89,7 +136,7 @@ class Tile:
 
     def weights(self, rules: PValueRules) -> Weights:
         mean = np.broadcast_to(self.prior_mean, self.r.shape)
-        return Weights(mean, self.prior_var, sampling_variance(self.n - rules.n_covariates))
+        return Weights(mean, self.prior_var, sampling_variance(rules.effective_n(self.n)))
 
 
 def _picked(array: np.ndarray, shape: tuple[int, ...], key: Any) -> np.ndarray:

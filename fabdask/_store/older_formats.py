@@ -22,13 +22,19 @@ _BEFORE_IT_EXISTED: dict[str, Any] = {
     "worth": "[]",
     "against": "",
     "levels": "{}",
+    # Added in 0.3.0.
+    "checks": "[]",
 }
 
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes of a result of any release, as this release would have written them."""
-    derived = {"python_warnings": stored["warnings"], **(_of_format_1(stored) if is_format_1(stored) else {})}
-    return {**Settings().as_attributes(), **_BEFORE_IT_EXISTED, **derived, **stored}
+    attributes = {**Settings().as_attributes(), **_BEFORE_IT_EXISTED, **stored}
+    if is_format_1(stored):
+        attributes |= _lacking_in_format_1(attributes)
+    if stored["format_version"] <= 2:
+        attributes |= _lacking_in_format_2(attributes)
+    return attributes
 
 
 def is_format_1(stored: Mapping[str, Any]) -> bool:
@@ -36,7 +42,26 @@ def is_format_1(stored: Mapping[str, Any]) -> bool:
     return stored["format_version"] == 1
 
 
-def _of_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
+def _lacking_in_format_2(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Its samples all counted as independent, pseudobulk always summed, and logcpm always divided by the totals."""
+    subject = [] if stored["pseudobulk"] == "none" else [stored["pseudobulk"]]
+
+    def of_samples(cohort: Mapping[str, Any]) -> dict[str, Any]:
+        return dict.fromkeys(("n_independent", "n_effective"), cohort["n_samples"] - cohort["n_covariates"]) | {
+            "size_factors": "totals" if stored["transform"] in ("logcpm", "residuals") else "none",
+            "combined": "sum" if subject else "none",
+        }
+
+    lacking = {**of_samples(stored), "factor_strengths": "[]", "replicates": "[]", "subject": json.dumps(subject)}
+    if "groups" in stored:
+        groups = json.loads(stored["groups"])
+        lacking["groups"] = json.dumps(
+            [{**one, **of_samples(one), "factor_strengths": [], "replicates": []} for one in groups]
+        )
+    return {"python_warnings": stored["warnings"], **lacking}
+
+
+def _lacking_in_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
     external = {
         "name": stored["external"],
         "n_samples": stored["n_external_samples"],

@@ -33,6 +33,7 @@ ARRAYS = {
     "prior_var": (np.float32, "prior variance of z; infinite where there is no prior"),
     "unsupported": (np.bool_, "the correlation rests on one or two samples"),
     "group": (np.int32, "the pair's group within its tile, or -1"),
+    "max_score": (np.float32, "size of the normal score of a second test, to which |Z| is lowered"),
     "r_a": (np.float64, "correlation in the first group"),
     "r_b": (np.float64, "correlation in the second group"),
     "n_a": (np.int32, "samples that the pair shares in the first group"),
@@ -45,7 +46,7 @@ ARRAYS = {
 CHANGE_ARRAYS = ("r_a", "r_b", "n_a", "n_b", "score")
 """Those of a comparison."""
 LABELS = ("gene_a", "gene_b", "position")
-FORMAT = Format("fabdask-result", 2, "result", (*ARRAYS, *LABELS))
+FORMAT = Format("fabdask-result", 3, "result", (*ARRAYS, *LABELS))
 DIMS = ("gene_a", "gene_b")
 _NOISY = ("r", "prior_mean", "r_a", "r_b", "score")
 """Compression would save a twentieth of these, and make them three times slower to read."""
@@ -58,6 +59,7 @@ def seal(tile: Tile | ChangeTile) -> int:
         summed, sampled = [tile.r_a, tile.r_b, tile.score], [tile.n_a, tile.n_b]
     else:
         summed, sampled = [tile.r, tile.prior_mean], [tile.n, tile.prior_var]
+        summed += [] if tile.max_score is None else [tile.max_score]
     total = sum(int(np.ascontiguousarray(part).view(f"u{part.itemsize}").sum(dtype=np.uint64)) for part in summed)
     for part in sampled:
         total += int(part.reshape(-1)[-1:].view(np.uint32)[0])

@@ -131,6 +131,12 @@ class Recipe:
     """For pseudobulk: the cells' names, their places in the data, and the sum that each is part of."""
     sums: np.ndarray | None = None
     """The names of all sums."""
+    library_sizes: np.ndarray | None = None
+    """For logcpm with size factors: each sample's effective library size."""
+    factor_vectors: np.ndarray | None = None
+    factor_ratios: np.ndarray | None = None
+    factor_strengths: np.ndarray | None = None
+    """The hidden factors that were damped, as in `HiddenFactors`."""
 
 
 @dataclass(frozen=True)

@@ -40,18 +40,18 @@ class Guarded(Exact):
 NULL = Guarded
 
 
-def gene_shapes(profile: np.ndarray, n_covariates: int) -> np.ndarray:
+def gene_shapes(profile: np.ndarray, n_covariates: int, independent_share: float = 1.0) -> np.ndarray:
     """Each gene's G1 and G2, corrected for bias, and its ceiling.
 
     Covariates mix the samples' errors, so residuals look more normal than the errors that decide the tail of r. Both
-    moments of r come right if each gene's are scaled by sqrt(n / (n - covariates)).
+    moments of r come right if each gene's are scaled by sqrt(n / (n - covariates)). Replicates count as one sample.
     """
-    n = np.maximum(profile["observed"], 4).astype(np.float64)
+    n = np.maximum(profile["observed"] * independent_share, 4)
     mixing = np.sqrt(n / np.maximum(n - n_covariates, 4))
     shape = np.empty(len(profile), SHAPE)
     shape["skewness"] = mixing * profile["skewness"] * np.sqrt(n * (n - 1)) / (n - 2)
     shape["kurtosis"] = mixing * ((n + 1) * profile["kurtosis"] + 6) * (n - 1) / ((n - 2) * (n - 3))
-    k = profile["support"]
+    k = np.ceil(profile["support"] * independent_share)
     shape["ceiling"] = np.where(k > 0, -special.ndtri_exp(-log_choose(n, k)), np.inf)
     return shape
 
