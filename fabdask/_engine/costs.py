@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import psutil
 
 from fabdask._cluster.runner import bytes_a_thread
-from fabdask._engine.panels import SMALL, keeps_single
+from fabdask._engine.panels import SMALL
 from fabdask._errors import InputError
 from fabdask._prepare.plan import Plan
 from fabdask._stats.methods import method_of
@@ -132,11 +132,10 @@ def estimate(plan: Plan) -> Costs:
 
     scratch = [8 * layout.n_rows * layout.n_genes * bool(plan.priors.matrix)]
     for cohort in cohorts:
-        size = 12 if cohort is tested and keeps_single(cohort, method.regresses) else 8
         compression = (
             min(1, 0.05 + 3 * cohort.density) if cohort.design is None and cohort.transform.kind != "residuals" else 1
         )
-        scratch.append(int(size * cohort.n * layout.n_genes * compression))
+        scratch.append(int(8 * cohort.n * layout.n_genes * compression))
         if cohort.n * layout.n_genes > SMALL:
             memory = max(memory, 350 * 2**20)
     bytes_per_pair = 14 + 4 * (not method.regresses) + 2 * tested.has_gaps + 3 * settings.details
@@ -155,7 +154,8 @@ def _n_prior_columns(plan: Plan) -> int:
 def tile_seconds(plan: Plan) -> float:
     """The time for one tile on one current core, to within a factor of about two."""
     layout, tested, method = plan.layout, plan.cohorts.tested, method_of(plan.settings)
-    products = tested.n * (2.5 + 2 * _n_prior_columns(plan)) + sum(cohort.n for cohort in plan.cohorts.all[1:])
+    products = 2.5 * tested.n + 2 * _n_prior_columns(plan) * min(tested.n, BAND_HEIGHT)
+    products += sum(cohort.n for cohort in plan.cohorts.all[1:])
     if method.count_parts(1, False):
         products += (tested.n + 1000) * plan.settings.n_bootstrap
     products *= (3 + tested.n_covariates**2 / 4) if tested.has_gaps else 1

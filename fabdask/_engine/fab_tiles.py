@@ -105,7 +105,7 @@ class TileJob:
         n_effective = np.asarray(self.counting.rules.effective_n(n))
         pairs = Pairs(r, z, n_effective, prior_features, self.tested, excluded, shared=n)
         outline = self._outline(pairs, n)
-        return (yield from self.method.fit(pairs)), outline
+        return self.method.fit(pairs), outline
 
     def _outline(self, pairs: Pairs, n: np.ndarray) -> _Outline:
         size = pairs.r.size

@@ -23,7 +23,7 @@ from fabdask._prepare.run_log import Observer
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes
-from fabdask._stats.sample_bands import BAND_HEIGHT, Genes, Samples, has_gaps
+from fabdask._stats.sample_bands import BAND_HEIGHT, Genes, Samples, has_gaps, subsample_rows
 from fabdask._stats.standardise import PROFILE, standardise, testable
 from fabdask._stats.tile_layout import Layout
 from fabdask._store.arrays import StoredArray
@@ -47,8 +47,8 @@ class Panel:
     n_covariates: int
     profile: np.ndarray
     values: Array
-    single: Array | None
-    """A copy in single precision, which halves what a second pass over many samples reads."""
+    subsample: Array | None
+    """The values of the samples in `subsample_rows`, in single precision, if `keeps_subsample` says so."""
     raised: Array | None
     """Written only for strips that hold a sparse gene or one with two values."""
     design: Array | None
@@ -83,8 +83,8 @@ class Panel:
             if self.raised is not None
         ]
         arrays = {"values": _Columns.of(self.values, genes)}
-        if self.single is not None:
-            arrays["single"] = _Columns.of(self.single, genes)
+        if self.subsample is not None:
+            arrays["subsample"] = _Columns.of(self.subsample, genes)
         if self.design is not None and has_gaps(self.profile, self.n):  # Only tiles with gaps need it.
             arrays["design"] = _Columns(self.design, slice(None))
         return Block((self.token, genes.start, genes.stop), self.n, self.n_covariates, profile, arrays, raised)
@@ -125,6 +125,13 @@ class Block:
         if self.n > BAND_HEIGHT:
             return genes
         return CACHE.get(self.key, self.n * len(self.profile) * (13 if gaps else 10), lambda: genes)
+
+    def subsample(self) -> Genes:
+        if self.n <= BAND_HEIGHT:
+            return self.band(slice(0, self.n))
+        gaps, shape = has_gaps(self.profile, self.n), (BAND_HEIGHT, len(self.profile))
+        genes = Genes(lambda _: self.arrays["subsample"].read(slice(None)), shape, gaps)
+        return CACHE.get((*self.key, "subsample"), shape[0] * shape[1] * (5 if gaps else 4), lambda: genes)
 
     def _read(self, rows: slice, name: str) -> np.ndarray | None:
         if name != "raised":
@@ -218,8 +225,8 @@ def _copy_band(
     out[band] = read_columns(matrix, rows, columns, transform)
 
 
-def keeps_single(tested: Cohort, regresses: bool) -> bool:
-    """Whether a second pass over the samples has to read them again, so that a copy in single precision pays."""
+def keeps_subsample(tested: Cohort, regresses: bool) -> bool:
+    """Whether the prior is fitted on a subsample, which is then stored apart so that tiles need not search for it."""
     return tested.n > BAND_HEIGHT and regresses
 
 
@@ -239,9 +246,9 @@ def prepare_cohort(
     single = not tested and regresses and not cohort.has_gaps
     chunks = BAND_HEIGHT, width
     values = space.array(name, shape, chunks, np.float32 if single else np.float64, compress)
-    copy = None
-    if tested and space.location and keeps_single(cohort, regresses):
-        copy = space.array(f"{name}-single", shape, chunks, np.float32, compress)
+    subsample = None
+    if tested and keeps_subsample(cohort, regresses):
+        subsample = space.array(f"{name}-subsample", (BAND_HEIGHT, layout.n_genes), chunks, np.float32, sparse=False)
     raised = space.array(f"{name}-raised", shape, chunks, np.bool_, sparse=True) if tested else None
     design = None
     if cohort.design is not None:
@@ -254,7 +261,7 @@ def prepare_cohort(
     probed = np.zeros(layout.n_genes, dtype=bool)
     probed[probed_genes(cohort)] = tested and cohort.n <= MOST_ROWS
     calls: list[Callable[[], tuple[slice, np.ndarray, np.ndarray]]] = [
-        partial(_standardise_strip, staged, design, correlation, hidden, values, copy, raised, strip, probed[strip])
+        partial(_standardise_strip, staged, design, correlation, hidden, values, subsample, raised, strip, probed[strip])
         for strip in _strips(layout.n_genes, width)
     ]
     profile, probe = np.empty(layout.n_genes, dtype=PROFILE), {}
@@ -262,7 +269,7 @@ def prepare_cohort(
         profile[strip], probe[strip.start] = part, kept
     if isinstance(staged, StoredArray):
         space.discard("staged")
-    panel = Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, copy, raised, design, width, hidden)
+    panel = Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, subsample, raised, design, width, hidden)
     return panel, np.hstack([probe[start] for start in sorted(probe)])
 
 
@@ -309,7 +316,7 @@ def _standardise_strip(
     correlation: Correlation,
     hidden: HiddenFactors | None,
     values: Array,
-    single: Array | None,
+    subsample: Array | None,
     raised: Array | None,
     strip: slice,
     probed: np.ndarray,
@@ -319,8 +326,8 @@ def _standardise_strip(
     if hidden:
         done = hidden.adjust(done, basis)
     values[:, strip] = done.values
-    if single is not None:
-        single[:, strip] = done.values
+    if subsample is not None:
+        subsample[:, strip] = done.values[subsample_rows(len(done.values))]
     if raised is not None and _has_indicator(done.profile).any():
         raised[:, strip] = done.raised
     return strip, done.profile, done.values[:, probed]

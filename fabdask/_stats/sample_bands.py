@@ -32,10 +32,7 @@ class Genes:
     """One band of one block of genes, in the forms that kernels need. Each is read or made when first asked for."""
 
     def __init__(self, read: Callable[[str], np.ndarray | None], shape: tuple[int, int], has_gaps: bool) -> None:
-        """`read(name)` gives the array of that name: "values", "single", "raised" or "design".
-
-        It gives None for "single" if no copy in single precision is stored.
-        """
+        """`read(name)` gives the array of that name: "values", "raised" or "design"."""
         self._read, self._shape, self._has_gaps = read, shape, has_gaps
         self._gaps: np.ndarray | None = None
 
@@ -54,8 +51,7 @@ class Genes:
     @lazy
     def single(self) -> np.ndarray:
         """The same values in single precision."""
-        copy = self._read("single")
-        return self.values.astype(np.float32, copy=False) if copy is None else self._zero_filled(copy)
+        return self.values.astype(np.float32, copy=False)
 
     @lazy
     def gaps(self) -> np.ndarray:
@@ -129,6 +125,8 @@ class Block(Protocol):
 
     def band(self, rows: slice) -> Genes: ...
 
+    def subsample(self) -> Genes: ...
+
 
 @dataclass(frozen=True)
 class Band:
@@ -175,9 +173,7 @@ class Samples:
 
     def subsample(self) -> Band:
         """The samples of `subsample_rows`, as one band."""
-        if self.n <= BAND_HEIGHT:
-            return next(self.bands())
-        return Band(_gathered(self.a), _gathered(self.b))
+        return Band(self.a.subsample(), self.b.subsample())
 
     def _band(self, rows: slice, shared: dict[Hashable, Genes]) -> Band:
         for block in self.a, self.b:
@@ -230,15 +226,6 @@ def subsample_rows(n: int) -> np.ndarray:
     It depends on n alone. NumPy promises the same raw stream from PCG64 in every version, unlike `Generator.choice`.
     """
     return np.sort(np.argsort(np.random.PCG64(0).random_raw(n), kind="stable")[:BAND_HEIGHT])
-
-
-def _gathered(block: Block) -> Genes:
-    chosen, parts = subsample_rows(block.n), []
-    for rows in _band_rows(block.n):
-        genes, own = block.band(rows), chosen[(chosen >= rows.start) & (chosen < rows.stop)] - rows.start
-        parts.append(np.where(genes.gaps[own], np.nan, genes.single[own]))
-    values = np.concatenate(parts)
-    return Genes(lambda name: values, values.shape, has_gaps(block.profile, block.n))
 
 
 def _band_rows(n: int) -> Iterator[slice]:

@@ -51,7 +51,7 @@ def test_they_read_each_block_once_a_pass_and_give_the_same_result(kind, method,
     with dask.config.set(scheduler="synchronous"):
         shared = fabdask.correlation_test(*data, store=tmp_path / "a.zarr", **keywords)
         assert read["tested"] == read["external-1"] == N * GENES
-        assert read["tested-single"] == N * GENES * (method == "pooled")
+        assert read["tested-subsample"] == BAND_HEIGHT * GENES * (method == "pooled")
         read.clear()
         monkeypatch.setattr(costs, "_SHARING_BYTES", 0)
         apart = fabdask.correlation_test(*data, store=tmp_path / "b.zarr", **keywords)

@@ -20,7 +20,7 @@ from fabdask._options.settings import Settings
 from fabdask._stats.methods.interface import Method, Pairs, Prior
 from fabdask._stats.methods.pair_groups import Groups, form_groups
 from fabdask._stats.pvalues import sampling_variance
-from fabdask._stats.sample_bands import BAND_HEIGHT, BandKernel, Samples
+from fabdask._stats.sample_bands import BAND_HEIGHT, Samples
 from fabdask._stats.tile_correlations import sweep
 
 _STRIP_VALUES = 2**15
@@ -191,8 +191,7 @@ def safe_group_size(n: int) -> int:
 
 
 class Bootstrap(Method):
-    def fit(self, pairs: Pairs) -> BandKernel[BootstrapFit]:
-        yield from ()  # Each part reads the samples for itself.
+    def fit(self, pairs: Pairs) -> BootstrapFit:
         settings = self.settings
         assert settings.group_size is not None
         groups = form_groups(pairs, pairs.usable, settings.group_size)

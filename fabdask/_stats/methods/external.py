@@ -10,15 +10,13 @@ import numpy as np
 from fabdask._options.settings import Settings
 from fabdask._stats.methods.interface import Method, Pairs, Prior
 from fabdask._stats.methods.pair_groups import form_groups
-from fabdask._stats.sample_bands import BandKernel
 
 
 class External(Method):
     unused = "degree", "intercept", "ridge"
     needs_cohort = True
 
-    def fit(self, pairs: Pairs) -> BandKernel[Prior]:
-        yield from ()  # It reads no samples.
+    def fit(self, pairs: Pairs) -> Prior:
         return _fit(pairs, self.settings)
 
 

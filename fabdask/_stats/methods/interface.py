@@ -11,7 +11,7 @@ import numpy as np
 
 from fabdask._options.settings import Settings
 from fabdask._stats.pvalues import sampling_variance, single_fisher_z, strips
-from fabdask._stats.sample_bands import BandKernel, Samples
+from fabdask._stats.sample_bands import Samples
 from fabdask._threads import lazy
 
 MAX_FITTED_R = 0.999
@@ -154,7 +154,7 @@ class Method(ABC):
     """
 
     @abstractmethod
-    def fit(self, pairs: Pairs) -> BandKernel[Prior | Parts]:
+    def fit(self, pairs: Pairs) -> Prior | Parts:
         """Return each pair's prior, which must be independent of its own z; or `Parts`, if `count_parts` is not 0."""
 
     def count_parts(self, n_pairs: int, has_gaps: bool) -> int:

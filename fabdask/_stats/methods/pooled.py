@@ -23,7 +23,6 @@ import numpy as np
 from fabdask._options.settings import Settings
 from fabdask._stats.methods.interface import Method, Pairs, Prior, masked
 from fabdask._stats.pvalues import sampling_variance, strips
-from fabdask._stats.sample_bands import BandKernel
 
 MIN_PAIRS = 45
 """A tile with fewer usable pairs gets no prior."""
@@ -35,8 +34,7 @@ class Pooled(Method):
     unused = ("group_size",)
     regresses = True
 
-    def fit(self, pairs: Pairs) -> BandKernel[Prior]:
-        yield from ()
+    def fit(self, pairs: Pairs) -> Prior:
         return _fit(pairs, self.settings)
 
 
