@@ -36,10 +36,18 @@ class ComparisonTest(TiledAnalysis):
     def __init__(self, plan: Plan, scratch: Location | None) -> None:
         super().__init__(plan, scratch)
         assert isinstance(plan, ComparisonPlan)
-        space, self.panels = Workspace(scratch, plan.run_log.observer), []
-        for number, cohort in enumerate(plan.cohorts.all):
-            self.panels.append(prepare_cohort(cohort, number, plan.settings, plan.layout, space)[0])
-            log_untestable_genes(plan, cohort, self.panels[-1].profile)
+        space, panels, level = Workspace(scratch, plan.run_log.observer), {}, 0.0
+        # Hidden factors must be damped alike in both groups. The smaller group has the higher level, and comes first.
+        for number, group in sorted(
+            enumerate(plan.cohorts.all), key=lambda pair: (pair[1].n_independent, pair[1].fingerprint)
+        ):
+            panel = panels[number] = prepare_cohort(
+                group, number, plan.settings, plan.layout, space, least_level=level
+            )[0]
+            level = panel.hidden.level(int(testable(panel.profile, group.n_covariates).sum())) if panel.hidden else 0
+        self.panels = [panels[0], panels[1]]
+        for group, panel in zip(plan.cohorts.all, self.panels, strict=True):
+            log_untestable_genes(plan, group, panel.profile)
         a, b = self.panels
         second = recipe_of(plan.cohorts.all[1], plan.reading_b, b.profile, b.hidden)
         self.provenance = replace(provenance_of(plan, a.profile, None, a.hidden), recipe_b=second)

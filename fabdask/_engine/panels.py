@@ -231,7 +231,13 @@ def keeps_subsample(tested: Cohort, regresses: bool) -> bool:
 
 
 def prepare_cohort(
-    cohort: Cohort, number: int, settings: Settings, layout: Layout, space: Workspace, regresses: bool = False
+    cohort: Cohort,
+    number: int,
+    settings: Settings,
+    layout: Layout,
+    space: Workspace,
+    regresses: bool = False,
+    least_level: float = 0,
 ) -> tuple[Panel, np.ndarray]:
     """Standardise the tested cohort, number 0, or another. Also gives the probed genes of a small tested one.
 
@@ -257,11 +263,13 @@ def prepare_cohort(
     correlation = correlation_named(settings.correlation)
     hidden = None
     if settings.adjust_hidden:
-        hidden = _estimate_factors(cohort, staged, design, correlation, layout, space)
+        hidden = _estimate_factors(cohort, staged, design, correlation, layout, space, least_level)
     probed = np.zeros(layout.n_genes, dtype=bool)
     probed[probed_genes(cohort)] = tested and cohort.n <= MOST_ROWS
     calls: list[Callable[[], tuple[slice, np.ndarray, np.ndarray]]] = [
-        partial(_standardise_strip, staged, design, correlation, hidden, values, subsample, raised, strip, probed[strip])
+        partial(
+            _standardise_strip, staged, design, correlation, hidden, values, subsample, raised, strip, probed[strip]
+        )
         for strip in _strips(layout.n_genes, width)
     ]
     profile, probe = np.empty(layout.n_genes, dtype=PROFILE), {}
@@ -269,7 +277,9 @@ def prepare_cohort(
         profile[strip], probe[strip.start] = part, kept
     if isinstance(staged, StoredArray):
         space.discard("staged")
-    panel = Panel(unique(name), cohort.n, cohort.n_covariates, profile, values, subsample, raised, design, width, hidden)
+    panel = Panel(
+        unique(name), cohort.n, cohort.n_covariates, profile, values, subsample, raised, design, width, hidden
+    )
     return panel, np.hstack([probe[start] for start in sorted(probe)])
 
 
@@ -280,6 +290,7 @@ def _estimate_factors(
     correlation: Correlation,
     layout: Layout,
     space: Workspace,
+    least_level: float,
 ) -> HiddenFactors:
     """The hidden factors of a cohort's genes. The features of a second table are damped too, but do not define them."""
     width, first = _strip_width(cohort.n, layout), layout.first_column
@@ -299,7 +310,7 @@ def _estimate_factors(
     def genes() -> Iterator[np.ndarray]:
         return (plain[:, strip][:, max(first - strip.start, 0) :] for strip in strips if strip.stop > first)
 
-    hidden = estimate_hidden_factors(genes, cohort.n, layout.n_columns, cohort.n_covariates)
+    hidden = estimate_hidden_factors(genes, cohort.n, layout.n_columns, cohort.n_covariates, least_level)
     space.discard("undamped")
     if hidden.n_effective < MIN_SAMPLES:
         raise InputError(

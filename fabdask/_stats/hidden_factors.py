@@ -3,7 +3,7 @@
 Let Z be the samples x genes matrix of the q standardised genes, each of unit length, and let ZZ' have eigenvalues w and
 eigenvectors u. Every factor that is stronger than the average one is shrunk, the strongest ones most:
 
-    level = max(q / min(n - 1, q), the 201st eigenvalue)
+    level = max(least_level, q / min(n - 1, q), the 201st eigenvalue)
     Y = Z - sum over the k with w_k > level of (1 - (level / w_k)^0.75) u_k u_k' Z
     n_effective = min(n, 1 + 1 / (mean of r^2 over the pairs of Y))
 
@@ -45,6 +45,10 @@ class HiddenFactors:
     """Each factor's share of the genes' variance, w / q."""
     n_effective: int
 
+    def level(self, n_genes: int) -> float:
+        """The eigenvalue above which factors were damped, among this many genes. 0 if none was."""
+        return float((self.ratios * self.strengths).max(initial=0)) * n_genes
+
     def damp(self, values: np.ndarray) -> np.ndarray:
         """Y, for some samples x genes of Z on any scale. The genes are not scaled again, and NaN stays NaN."""
         vectors, gaps = self.vectors.astype(values.dtype, copy=False), np.isnan(values)
@@ -80,11 +84,15 @@ class HiddenFactors:
         return replace(genes, values=adjusted.values, profile=profile)
 
 
-def estimate_hidden_factors(strips: Strips, n: int, n_genes: int, n_covariates: int = 0) -> HiddenFactors:
+def estimate_hidden_factors(
+    strips: Strips, n: int, n_genes: int, n_covariates: int = 0, least_level: float = 0
+) -> HiddenFactors:
     """The factors of the `n_genes` genes that `strips` gives. Genes that are 0 throughout do not count."""
     eigenvalues, vectors, q = _all_factors(strips, n) if n <= EXACT_SAMPLES else _leading_factors(strips, n)
     n_free = n - n_covariates
-    level = max(q / max(min(n_free - 1, q), 1), eigenvalues[MOST_FACTORS] if len(eigenvalues) > MOST_FACTORS else 0)
+    level = max(
+        least_level, q / max(min(n_free - 1, q), 1), eigenvalues[MOST_FACTORS] if len(eigenvalues) > MOST_FACTORS else 0
+    )
     strong = eigenvalues > level
     factors = HiddenFactors(
         np.ascontiguousarray(vectors[:, strong], np.float32),
