@@ -1,10 +1,10 @@
-"""Converting a cohort to an expression store."""
+"""The public function `ingest`, which copies expression data into a Zarr store."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch
@@ -18,7 +18,7 @@ def ingest(
     data: Any,
     store: str | os.PathLike[str],
     *,
-    genes: str | None = None,
+    genes: Literal["rows", "columns"] | None = None,
     layer: str | None = None,
     sheet: str | None = None,
     columns: str | Sequence[str] | None = None,
@@ -28,10 +28,55 @@ def ingest(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> tuple[int, int]:
-    """Copy a cohort, with its sample annotations, into a chunked Zarr store that later runs read without parsing.
+    """Copy expression data into a Zarr store, which later runs read without parsing.
 
-    `data` and the keywords are those of `correlation_test`. Values are stored as they are. Returns the numbers of
-    samples and of genes.
+    The store keeps the values as they are, with the sample annotations and gene symbols. Transforms and filters are
+    chosen when a test is run. Ingest a large file once if you will analyse it several times, or on a cluster.
+
+    Parameters
+    ----------
+    data : path, URL, DataFrame, array, DataArray or AnnData
+        The expression data, in any format that `correlation_test` reads.
+    store : path or URL
+        Where to write the store, such as ``"cohort.zarr"``.
+    genes : {"rows", "columns"}, optional
+        Where the genes are. By default this is detected from the format and the labels.
+    layer : str, optional
+        The layer of an AnnData (``"raw"`` for ``.raw``), or the variable of a Zarr group, that holds the values.
+    sheet : str, optional
+        The sheet of an Excel workbook that holds the table.
+    columns : str or list of str, optional
+        The columns of a table that hold expression values, as names or as patterns such as ``"*_FPKM"``.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1252"``. UTF-8, UTF-16 and UTF-32 are detected.
+    separator : str, optional
+        The character between the cells of a text file. By default it is detected.
+    decimal : {".", ","}, optional
+        The decimal mark of a text file. By default it is detected.
+    overwrite : bool, default False
+        Whether to replace an expression store that is already there.
+    storage_options : dict, optional
+        Options that fsspec uses to reach URLs, such as ``{"anon": True}`` for a public S3 bucket.
+
+    Returns
+    -------
+    n_samples, n_genes : int
+        The size of the stored matrix. Check it to confirm that the genes were found on the right axis.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be read, or if the store exists and `overwrite` is False.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import pandas as pd
+    >>> import fabdask
+    >>> table = pd.DataFrame({"TP53": [5.1, 4.8, 6.0], "MYC": [7.2, 7.9, 6.5]}, index=["S1", "S2", "S3"])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fabdask.ingest(table, f"{folder}/cohort.zarr")
+    (3, 2)
     """
     options = ReadOptions(
         genes=genes,

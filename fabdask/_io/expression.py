@@ -17,15 +17,15 @@ from fabdask._store.source import Source
 
 
 def read_expression(data: Any, options: ReadOptions) -> Source:
-    """The cohort in `data`, as samples x genes. Bad input raises InputError; warnings are in the Source's notes."""
+    """Read `data` as samples x genes. Bad input raises InputError, and warnings go to the Source's notes."""
     source = _read_path(locate(data, options), options) if is_path(data) else read_object(data, options)
-    # These are no errors: the layer may be meant for the other cohort, and a store was ingested with its columns.
+    # These only warn: the layer may be meant for the other cohort, and a store's columns were chosen at ingestion.
     if options.layer and is_path(data) and "layer" not in source.choices:
         source.notes.append(f"{source.name} has no layers, so {flag('layer', options.layer)} does not apply to it.")
     if options.columns and "columns" not in source.choices:
         source.notes.append(
-            f"{source.name} is no table, so {options.flag('columns')} does not apply, and all of it is read. Choose "
-            f"genes with {flag('gene_list')}, and samples with {flag('subset')}."
+            f"{source.name} is not a table, so {options.flag('columns')} does not apply, and all of it is read. "
+            f"Choose genes with {flag('gene_list')}, and samples with {flag('subset')}."
         )
     return source
 

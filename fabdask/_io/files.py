@@ -1,4 +1,4 @@
-"""Open an input once, unpack it, and tell what it is from its first bytes."""
+"""Open and decompress input files, and turn the failures of reading them into clear errors."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ from fabdask._store.location import Location
 from fabdask._store.retries import redact
 
 _BUFFER_BYTES = 2**18
-_PACKINGS: dict[bytes, Callable[[Any], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
-_MOST_PACKINGS = 3
-ZIP_MARK = b"PK\x03\x04"
+_MAX_COMPRESSION_LAYERS = 3
+ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 @dataclass
@@ -41,8 +41,8 @@ class InputFile:
     options: ReadOptions
     stream: io.BufferedReader
     start: bytes
-    """The first bytes, after unpacking."""
-    packed: bool
+    """The first bytes after decompression, from which the format is recognised."""
+    is_compressed: bool
 
     @property
     def name(self) -> str:
@@ -69,24 +69,26 @@ def is_folder(location: Location) -> bool:
 
 @contextmanager
 def open_input(location: Location, options: ReadOptions) -> Iterator[InputFile]:
-    """Open a file that is not empty. Failures to read it, here or in the caller's block, become InputError."""
+    """Open and decompress a file. Failures to read it, here or in the caller's block, become InputError."""
     with reading(location), ExitStack() as stack:
         stream = outermost = _buffered(stack, location.open())
-        for _ in range(_MOST_PACKINGS):
-            if (inner := _unpack(stream, location.name)) is None:
+        for _ in range(_MAX_COMPRESSION_LAYERS):
+            if (inner := _decompress(stream, location.name)) is None:
                 break
             stream = _buffered(stack, inner)
         start = stream.peek(4096)[:4096]
         if not start:
             raise InputError(f"{location.name} is empty. Export or download it again.")
-        yield InputFile(location, options, stream, start, packed=stream is not outermost)
+        yield InputFile(location, options, stream, start, is_compressed=stream is not outermost)
 
 
-def _unpack(stream: io.BufferedReader, name: str) -> Any:
-    """The stream inside a packed one, or None. A workbook is a zip archive too, and stays as it is."""
+def _decompress(stream: io.BufferedReader, name: str) -> Any:
+    """Return the decompressed stream, or None if there is no compression. Workbooks are left as zip archives."""
     start = stream.peek(10)
-    if not start.startswith(ZIP_MARK):
-        return next((unpack(stream) for mark, unpack in _PACKINGS.items() if re.match(mark, start)), None)
+    if not start.startswith(ZIP_SIGNATURE):
+        return next(
+            (decompress(stream) for signature, decompress in _DECOMPRESSORS.items() if re.match(signature, start)), None
+        )
     if not stream.seekable():
         raise InputError(f"{name} is a zip archive or a workbook, which cannot be read from a pipe. Give its path.")
     archive = zipfile.ZipFile(stream)
@@ -112,7 +114,7 @@ def _buffered(stack: ExitStack, stream: Any) -> io.BufferedReader:
 
 @contextmanager
 def reading(location: Location) -> Iterator[None]:
-    """Turn the ways in which reading a file fails into messages."""
+    """Turn the errors of reading a file, within this block, into an InputError that names the cause."""
     try:
         yield
     except (DiskFullError, StorageError):  # The input is not at fault.

@@ -19,7 +19,7 @@ from fabdask._store.source import DenseMatrix, Matrix, band_height
 
 
 def as_floats(values: Any) -> np.ndarray:
-    """A piece of any array as dense float32 or float64, with NaN where it is masked."""
+    """Convert a slice of any array to dense float32 or float64, with NaN where it is masked."""
     if hasattr(values, "compute"):
         values = values.compute()
     if hasattr(values, "toarray"):
@@ -35,7 +35,7 @@ def _float_type(dtype: np.dtype) -> type:
 
 
 class SlicedMatrix:
-    """Anything that can be sliced like an array. One thread slices at a time: files seldom allow more."""
+    """A Matrix over any array that can be sliced. One thread reads at a time, since files seldom allow more."""
 
     def __init__(self, array: Any, genes: str) -> None:
         self._array, self.transposed = array, genes == "rows"
@@ -70,7 +70,7 @@ class _Selection:
 
 
 def select(matrix: Matrix, samples: np.ndarray | None, genes: np.ndarray | None) -> Matrix:
-    """Some samples and genes, by their rising positions. None stands for all."""
+    """Select samples and genes by their positions, in ascending order. None selects all."""
     if samples is None and genes is None:
         return matrix
     n_samples, n_genes = matrix.shape
@@ -111,7 +111,7 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
 
 
 def _chunk_shape(array: Any, genes: str) -> tuple[int, int] | None:
-    """The samples and genes in a chunk."""
+    """Return the numbers of samples and genes in one chunk, or None if the array is not chunked."""
     chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
     chunks = chunks or getattr(array, "encoding", {}).get("chunks")
     if not chunks:
@@ -120,7 +120,7 @@ def _chunk_shape(array: Any, genes: str) -> tuple[int, int] | None:
 
 
 def _spool_chunks(array: Any, genes: str, shape: tuple[int, int], chunks: tuple[int, int]) -> Matrix:
-    """Copy an array whose chunks span many bands, which would each decode or compute them again."""
+    """Copy an array with tall chunks to a temporary file, so that a chunk is not decoded again for every band."""
     matrix = SpooledMatrix()
     height = chunks[0]
     width = chunks[1] * max(TILE_VALUES // (height * chunks[1]), 1)
@@ -134,7 +134,7 @@ def _spool_chunks(array: Any, genes: str, shape: tuple[int, int], chunks: tuple[
 
 
 def _spool_columns(dataset: Any) -> Matrix:
-    """Read a CSC matrix on disk once, in runs of genes, and keep each run by samples."""
+    """Read a stored CSC matrix once, a block of genes at a time, and keep the blocks as CSR in a temporary file."""
     matrix = SpooledMatrix()
     indptr = np.asarray(dataset.group["indptr"][:], dtype=np.int64)
     start = 0
@@ -155,13 +155,13 @@ TILE_VALUES = 2**22
 
 
 @dataclass(frozen=True)
-class _Stored:
+class _ArrayOnDisk:
     offset: int
     dtype: np.dtype
 
 
-class _Scratch:
-    """Arrays one after another. Reads do not map the file, so they leave nothing in the process's memory."""
+class _TemporaryArrays:
+    """Arrays appended to a temporary file. It is not memory-mapped, so reading does not grow the process."""
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
@@ -169,8 +169,8 @@ class _Scratch:
         self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
 
-    def append(self, array: np.ndarray) -> _Stored:
-        stored = _Stored(self._size, array.dtype)
+    def append(self, array: np.ndarray) -> _ArrayOnDisk:
+        stored = _ArrayOnDisk(self._size, array.dtype)
         rest = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         self._size += len(rest)
         try:
@@ -185,7 +185,7 @@ class _Scratch:
             ) from None
         return stored
 
-    def read(self, stored: _Stored, start: int, stop: int) -> np.ndarray:
+    def read(self, stored: _ArrayOnDisk, start: int, stop: int) -> np.ndarray:
         values = np.empty(stop - start, stored.dtype)
         rest = values.view(np.uint8)
         with self._lock:
@@ -201,16 +201,16 @@ class _Scratch:
 class _Tile:
     samples: range
     genes: slice
-    data: _Stored
-    sparse: tuple[_Stored, _Stored] | None = None
+    data: _ArrayOnDisk
+    sparse: tuple[_ArrayOnDisk, _ArrayOnDisk] | None = None
     """The `indptr` and `indices` of a CSR tile."""
 
 
 class SpooledMatrix:
-    """Samples x genes. Tiles are added in any order. Sparse ones may overlap, and add up; the rest is 0."""
+    """Samples x genes in a temporary file, built from tiles in any order. Overlapping sparse tiles add up."""
 
     def __init__(self, shape: tuple[int, int] = (0, 0)) -> None:
-        self._scratch = _Scratch()
+        self._arrays = _TemporaryArrays()
         self._tiles: list[_Tile] = []
         self._shape = shape
         self._dtype = np.dtype(np.float32)
@@ -220,9 +220,9 @@ class SpooledMatrix:
         return self._shape
 
     def add(self, sample: int, gene: int, values: Any) -> None:
-        """Keep a tile of floats, dense or CSR, whose corner is at this sample and this gene."""
+        """Store a dense or CSR tile of floats that starts at this sample and gene. Cells in no tile are 0."""
         samples, genes = range(sample, sample + values.shape[0]), slice(gene, gene + values.shape[1])
-        append = self._scratch.append
+        append = self._arrays.append
         if isinstance(values, np.ndarray):
             self._tiles.append(_Tile(samples, genes, append(values)))
         else:
@@ -242,7 +242,7 @@ class SpooledMatrix:
         return band
 
     def _fill(self, part: np.ndarray, tile: _Tile, first: int) -> None:
-        read, (height, width) = self._scratch.read, part.shape
+        read, (height, width) = self._arrays.read, part.shape
         if tile.sparse is None:
             part[:] = read(tile.data, first * width, (first + height) * width).reshape(height, width)
             return
@@ -254,14 +254,14 @@ class SpooledMatrix:
 MEMORY_VALUES = 2**25
 
 
-class Collector:
-    """`genes` says where the genes are. If it is a function, it is called as late as can be, to see most labels."""
+class RowCollector:
+    """Collects rows in memory, and on disk once they are many. A callable `genes` is asked as late as possible."""
 
     def __init__(self, name: str, width: int, genes: str | Callable[[], str]) -> None:
         self._name, self._width, self._genes = name, width, genes
-        # The system gives pages only as they are written to.
+        # The operating system allocates this buffer's pages only as they are written to.
         self._buffer = np.empty((max(MEMORY_VALUES // width, 1), width))
-        self._held = self._spooled = 0
+        self._n_buffered = self._n_spooled = 0
         self._spool: SpooledMatrix | None = None
         self._check_limits()
 
@@ -271,35 +271,35 @@ class Collector:
 
     def add(self, rows: np.ndarray) -> None:
         while len(rows):
-            if self._held == len(self._buffer):
+            if self._n_buffered == len(self._buffer):
                 self._spill()
-            count = min(len(rows), len(self._buffer) - self._held)
-            self._buffer[self._held : self._held + count] = rows[:count]
-            self._held += count
+            count = min(len(rows), len(self._buffer) - self._n_buffered)
+            self._buffer[self._n_buffered : self._n_buffered + count] = rows[:count]
+            self._n_buffered += count
             rows = rows[count:]
         self._check_limits()
 
     def finish(self) -> Matrix:
         if self._spool is not None:
             return self._spill()
-        self._buffer.resize((self._held, self._width), refcheck=False)
+        self._buffer.resize((self._n_buffered, self._width), refcheck=False)
         return DenseMatrix(self._buffer.T if self.genes == "rows" else self._buffer)
 
     def _check_limits(self) -> None:
         if isinstance(self._genes, str) or self._spool is not None:
-            check_shape((self._held + self._spooled, self._width), self.genes, self._name)
+            check_shape((self._n_buffered + self._n_spooled, self._width), self.genes, self._name)
 
     def _spill(self) -> SpooledMatrix:
         self._spool = self._spool or SpooledMatrix()
         height = max(TILE_VALUES // self._width, 1)
-        for start in range(0, self._held, height):
-            tile = self._buffer[start : min(start + height, self._held)]
+        for start in range(0, self._n_buffered, height):
+            tile = self._buffer[start : min(start + height, self._n_buffered)]
             if self.genes == "rows":
-                self._spool.add(0, self._spooled + start, tile.T)
+                self._spool.add(0, self._n_spooled + start, tile.T)
             else:
-                self._spool.add(self._spooled + start, 0, tile)
-        self._spooled += self._held
-        self._held = 0
+                self._spool.add(self._n_spooled + start, 0, tile)
+        self._n_spooled += self._n_buffered
+        self._n_buffered = 0
         if len(self._buffer) > height:
             self._buffer = np.empty((height, self._width))
         return self._spool

@@ -19,22 +19,22 @@ _LABELS_EXAMINED = 2000
 
 
 def kind_of(labels: Labels) -> str | None:
-    """ "genes" or "samples" where the labels show it, else None."""
+    """Return "genes" or "samples" if the labels are recognisably one or the other, and otherwise None."""
     labels = labels or []
-    some = set(labels[:: len(labels) // _LABELS_EXAMINED + 1]) - {""}
-    if not some:
+    examined = set(labels[:: len(labels) // _LABELS_EXAMINED + 1]) - {""}
+    if not examined:
         return None
-    if 2 * sum(bool(SAMPLE_IDS.fullmatch(label)) for label in some) > len(some):
+    if 2 * sum(bool(SAMPLE_IDS.fullmatch(label)) for label in examined) > len(examined):
         return "samples"
-    symbols = sum(map(is_known_symbol, some))
-    ids = sum(bool(GENE_IDS.fullmatch(label)) for label in some)
-    return "genes" if 2 * (ids + symbols) > len(some) or symbols >= max(3, len(some) / 25) else None
+    symbols = sum(map(is_known_symbol, examined))
+    ids = sum(bool(GENE_IDS.fullmatch(label)) for label in examined)
+    return "genes" if 2 * (ids + symbols) > len(examined) or symbols >= max(3, len(examined) / 25) else None
 
 
 def shown_by_labels(rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()) -> str | None:
-    """Where the genes are, if some evidence says so and none says otherwise.
+    """Return "rows" or "columns" if the labels show where the genes are, and None if they are silent or conflict.
 
-    `others` are the titles of the rows' annotations. They count only where the labels show nothing.
+    `corner` is the top left cell. `others`, the titles of the annotation columns, count only if nothing else does.
     """
     votes = [
         {"genes": "rows", "samples": "columns"}.get(kind_of(rows) or ""),
@@ -43,16 +43,16 @@ def shown_by_labels(rows: Labels, columns: Labels, corner: str = "", others: Seq
     # A table transposed in a spreadsheet keeps its corner cell, so both sets of labels together overrule it.
     if known_names.says_gene(corner) and votes != ["columns", "columns"]:
         votes.append("rows")
-    said = set(votes) - {None}
-    if not said:
-        said = {"rows" if kind == "genes" else "columns" for kind in map(known_names.describes, others) if kind}
-    return said.pop() if len(said) == 1 else None
+    answers = set(votes) - {None}
+    if not answers:
+        answers = {"rows" if kind == "genes" else "columns" for kind in map(known_names.describes, others) if kind}
+    return answers.pop() if len(answers) == 1 else None
 
 
 def orient(
     name: str, options: ReadOptions, rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()
 ) -> str:
-    """Where the genes of a plain table are. If neither the user nor the labels say, stop."""
+    """Return where the genes of a table in a file are. Raise InputError if neither the user nor the labels say."""
     genes = options.genes or shown_by_labels(rows, columns, corner, others)
     if genes is None:
         down, across = (printable(listing(labels[:3])) if labels else "unnamed" for labels in (rows, columns))
@@ -64,7 +64,7 @@ def orient(
 
 
 def doubts(name: str, options: ReadOptions, genes: str, rows: Labels, columns: Labels) -> list[str]:
-    """A note if the labels speak against the orientation that is used."""
+    """Return a warning if the labels contradict the orientation in use."""
     shown = shown_by_labels(rows, columns)
     if shown in (None, genes):
         return []
@@ -79,7 +79,7 @@ def doubts(name: str, options: ReadOptions, genes: str, rows: Labels, columns: L
 def orient_object(
     name: str, options: ReadOptions, rows: Labels, columns: Labels, corner: str = "", others: Sequence[str] = ()
 ) -> tuple[str, list[str]]:
-    """Where the genes of a DataFrame or a DataArray are, and a note if the labels alone overrule the custom."""
+    """Return where the genes of a DataFrame or DataArray are, with a warning if the labels overrule the default."""
     if options.genes or shown_by_labels(rows, columns, corner, others) != "rows":
         return options.genes or "columns", []
     return "rows", [
@@ -89,18 +89,18 @@ def orient_object(
 
 
 def check_shape(shape: Sequence[int], genes: str, name: str) -> None:
-    """Refuse a table of this many rows and columns if it is past the limits."""
+    """Refuse a table of this shape if it has more genes or samples than fabdask supports."""
     n_samples, n_genes = shape[::-1] if genes == "rows" else shape
     check_limits(n_samples, n_genes, name)
 
 
 def shown_by_dimensions(dimensions: Sequence[object]) -> str | None:
-    """Where the genes are, if the names of an array's two dimensions say so."""
-    said = set()
-    for dimension, own, other in zip(dimensions, ("rows", "columns"), ("columns", "rows"), strict=False):
+    """Return "rows" or "columns" if the names of an array's dimensions show where the genes are."""
+    answers = set()
+    for dimension, first, second in zip(dimensions, ("rows", "columns"), ("columns", "rows"), strict=False):
         word = known_names.key(str(dimension))
         if known_names.says_gene(word) or re.fullmatch(r"var(names)?|variables?|features?", word):
-            said.add(own)
+            answers.add(first)
         elif known_names.says_sample(word) or word in ("obs", "observation", "observations", "cells"):
-            said.add(other)
-    return said.pop() if len(said) == 1 else None
+            answers.add(second)
+    return answers.pop() if len(answers) == 1 else None

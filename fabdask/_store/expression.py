@@ -31,7 +31,7 @@ class StoredMatrix:
 
 
 def open_expression(location: Location) -> Source | None:
-    """The cohort in an expression store, or None if this is not one."""
+    """Open the cohort in an expression store. Return None if the location is not an expression store."""
     folder = Folder(location, FORMAT)
     if not folder.started():
         return None
@@ -60,7 +60,7 @@ def _read_annotation(location: Location) -> Any:
 
 
 def check_finite(values: np.ndarray, samples: list[str], genes: list[str], name: str) -> None:
-    """Refuse infinities, naming the first."""
+    """Refuse infinite values, naming the gene and sample of the first."""
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise infinity(name, samples[row], genes[column])
@@ -107,7 +107,7 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
         return values
 
     check_room(location, int(n * n_genes * first.itemsize * min(1, 0.05 + 2 * density)))
-    if folder.finished():  # Nothing is removed for the sake of a cohort that would be refused.
+    if folder.finished():  # Check every value first, so that a refused input does not destroy the existing store.
         for rows in bands(n, n_genes):
             checked(rows)
     with folder.locked(), folder.claimed(attributes, found, empty=True) as claim:

@@ -18,21 +18,21 @@ from fabdask._errors import DiskFullError, InputError, StoreError
 from fabdask._messages import flag
 from fabdask._store.retries import RetryingFile, redact, retrying
 
-_REMOVALS_AT_ONCE = 16
+_CONCURRENT_REMOVALS = 16
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """Where a file or a store is, never a pattern. It pickles to workers, and prints without its credentials."""
+    """The address of a file or a store, never a glob pattern. It can be pickled, and prints without credentials."""
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict, compare=False)
     lease: str | None = field(default=None, compare=False)
-    """A local folder through which every write and removal here passes. Once that is removed, they all fail."""
+    """A local folder in which writes and removals are staged. Deleting it stops a stale worker from writing."""
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Location:
-        """Local paths become absolute, since workers may start in another folder."""
+        """Parse a user's path or URL. Local paths become absolute, since workers may start in another folder."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Expected a path or a URL, not {type(path).__name__}.")
         text = os.fspath(path).removeprefix("file://")
@@ -65,7 +65,7 @@ class Location:
         return replace(self, url=f"{path}/{part}{mark}{query}")
 
     def filesystem(self, **options: Any) -> tuple[Any, str]:
-        """The fsspec file system and the path within it. Listings are never cached: others write here too."""
+        """Return the fsspec file system and the path in it. Listings are not cached, since workers write here too."""
         import fsspec
 
         options = {"use_listings_cache": False, **self.options, **options}
@@ -85,7 +85,7 @@ class Location:
         return retrying(lambda: getattr(system, method)(path, *args, **kwargs), self)
 
     def _kind(self) -> str | None:
-        """fsspec's own `exists` and `isdir` answer "no" when a server fails."""
+        """Return "file", "directory" or None. fsspec's own `exists` and `isdir` return False when a server fails."""
         try:
             return self._remote("info")["type"]
         except (FileNotFoundError, NotADirectoryError):
@@ -98,7 +98,7 @@ class Location:
         return os.path.isdir(self.url) if self.is_local else self._kind() == "directory"
 
     def children(self) -> list[str]:
-        """The names directly inside this folder; none if there is no folder."""
+        """Return the names directly inside this folder, or an empty list if there is no folder."""
         try:
             if self.is_local:
                 return retrying(lambda: os.listdir(self.url), self)
@@ -109,7 +109,7 @@ class Location:
             return []
 
     def open(self) -> IO[bytes]:
-        """The file, to read. A remote one can seek, and waits out the faults that may pass."""
+        """Open the file for reading. A remote file can seek, and retries after transient failures."""
         if self.is_local:
             return retrying(lambda: open(self.url, "rb"), self)
         return io.BufferedReader(RetryingFile(self._remote("open", "rb"), self))
@@ -118,7 +118,7 @@ class Location:
         return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")
 
     def write(self, content: bytes | list[memoryview], durable: bool = False) -> None:
-        """Write a whole file, so that a reader finds all of it or none; if `durable`, even after a power cut."""
+        """Write a whole file atomically. With `durable`, it is also flushed to disk, to survive a power cut."""
         pieces = content if isinstance(content, list) else [memoryview(content)]
         if self.is_local:
             retrying(lambda: self._replace(pieces, durable), self)
@@ -130,25 +130,25 @@ class Location:
 
     def _replace(self, pieces: list[memoryview], durable: bool) -> None:
         target, name = Path(self.url), f"{uuid.uuid4().hex}.partial"
-        draft = Path(self.lease, name) if self.lease else Path(f"{target}.{name}")
+        partial_file = Path(self.lease, name) if self.lease else Path(f"{target}.{name}")
         try:
             self._check_lease()
             if not target.parent.is_dir():
                 target.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
+            with partial_file.open("wb") as file:
                 file.writelines(pieces)
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
-            draft.replace(target)
+            partial_file.replace(target)
         except BaseException:
             with contextlib.suppress(OSError):
-                draft.unlink()
+                partial_file.unlink()
             self._check_lease()
             raise
 
     def _check_lease(self) -> None:
-        """This only gives the reason. What keeps a late write out is that its draft has gone with the lease."""
+        """Explain a lost lease. A stale write fails anyway, because its partial file was deleted with the lease."""
         if self.lease and not os.path.isdir(self.lease):
             raise StoreError(f"{self} is gone, or a worker cannot see it. Write to a place that all workers share.")
 
@@ -171,16 +171,16 @@ class Location:
                 shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
 
     def _remove_remote(self) -> None:
-        """File by file, since fsspec's `rm` reads [, * and ? in a name as a pattern."""
+        """Remove files one by one, since fsspec's `rm` reads [, * and ? in a name as a pattern."""
         system = self.filesystem()[0]
         found = self._remote("find", withdirs=True, detail=True)
-        folders = {path for path, facts in found.items() if facts["type"] == "directory" and not path.endswith("/")}
+        folders = {path for path, details in found.items() if details["type"] == "directory" and not path.endswith("/")}
 
         def remove(path: str) -> None:
             with contextlib.suppress(FileNotFoundError):
                 retrying(lambda: system.rm_file(path), self)
 
-        with ThreadPoolExecutor(_REMOVALS_AT_ONCE if system.async_impl else 1) as pool:
+        with ThreadPoolExecutor(_CONCURRENT_REMOVALS if system.async_impl else 1) as pool:
             list(pool.map(remove, found.keys() - folders))
         if not system.async_impl:  # An object store has no folders to remove.
             for path in sorted(folders, reverse=True):
@@ -188,14 +188,14 @@ class Location:
                     system.rmdir(path)
 
     def size(self) -> int:
-        """The bytes in this file, or in all files below this folder."""
+        """Return the number of bytes in this file, or in all files below this folder."""
         if not self.is_local:
-            return sum(facts["size"] or 0 for facts in self._remote("find", detail=True).values())
+            return sum(details["size"] or 0 for details in self._remote("find", detail=True).values())
         path = Path(self.url)
         return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
 
     def free_bytes(self) -> int | None:
-        """The room left on the disk, where that can be known."""
+        """Return the free space on the disk, or None for remote storage."""
         if not self.is_local:
             return None
         path = Path(self.url)
@@ -203,7 +203,7 @@ class Location:
 
 
 def check_writable(location: Location) -> None:
-    """Refuse, without writing, a place where nothing can be created."""
+    """Refuse an output location that cannot be created, without writing to it."""
     if location.is_web:
         raise InputError(f"Cannot create {location}: a web address can only be read. Choose another output.")
     if not location.is_local:

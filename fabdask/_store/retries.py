@@ -1,4 +1,4 @@
-"""Which failures of storage are waited out, and what is said of the others."""
+"""Retry transient storage failures, and explain the permanent ones without showing credentials."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ T = TypeVar("T")
 RETRY_PAUSES = (0.2, 1.0, 3.0, 10.0)
 FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _LONGEST_PAUSE = 60
-_LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
-_LASTING_CODES = (errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL, errno.EXDEV)
+_PERMANENT_ERRORS = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
+_PERMANENT_CODES = (errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL, errno.EXDEV)
 
 
 def redact(text: str) -> str:
@@ -31,7 +31,7 @@ def redact(text: str) -> str:
 
 
 def disk_full(where: object) -> DiskFullError:
-    """The error for a write to `where` that found no room."""
+    """Return the error for a write to `where` that ran out of space."""
     return DiskFullError(
         f"The disk or quota that holds {where} is full. Free some space and run the same command again: "
         "finished work is kept."
@@ -39,33 +39,33 @@ def disk_full(where: object) -> DiskFullError:
 
 
 def retrying(action: Callable[[], T], where: object) -> T:
-    """Run `action`, and again after a pause for as long as it fails in a way that may pass."""
+    """Run `action`, and retry it after growing pauses while it fails with a transient error."""
     failures = 0
     while True:
         try:
             return action()
         except Exception as error:
-            verdict = pause_or_error(error, where, failures)
-        if isinstance(verdict, Exception):
-            raise verdict  # Out here it is not chained to the original, which may show credentials.
-        time.sleep(verdict)
+            outcome = pause_or_error(error, where, failures)
+        if isinstance(outcome, Exception):
+            raise outcome  # Out here it is not chained to the original, which may show credentials.
+        time.sleep(outcome)
         failures += 1
 
 
 def pause_or_error(error: Exception, where: object, failures: int) -> float | Exception:
-    """The seconds to wait before another try, or else the error to raise."""
+    """Return the seconds to wait before another try, or else the error to raise."""
     if isinstance(error, DiskFullError | StorageError):
         return error
     if getattr(error, "errno", None) in FULL_CODES:
         return disk_full(where)
-    if isinstance(error, PermissionError) and not error.filename:  # Object stores do not say what for.
+    if isinstance(error, PermissionError) and not error.filename:  # Object stores do not name the file.
         return PermissionError(errno.EACCES, redact(str(error)), str(where))
     if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
         return InputError(
             f"There are no credentials for {where}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
             "AWS_PROFILE, for this command and for every worker."
         )
-    if not _may_pass(error):
+    if not _is_transient(error):
         return error
     if failures >= len(RETRY_PAUSES):
         cause = redact(str(error)).rstrip(".") or type(error).__name__
@@ -76,9 +76,9 @@ def pause_or_error(error: Exception, where: object, failures: int) -> float | Ex
     return max(RETRY_PAUSES[failures], min(getattr(error, "retry_after", 0), _LONGEST_PAUSE))
 
 
-def _may_pass(error: Exception) -> bool:
+def _is_transient(error: Exception) -> bool:
     if isinstance(error, OSError):
-        return not isinstance(error, _LASTING) and error.errno not in _LASTING_CODES
+        return not isinstance(error, _PERMANENT_ERRORS) and error.errno not in _PERMANENT_CODES
     # The HTTP clients under s3fs and gcsfs report lost connections with classes of their own.
     names = {kind.__name__ for kind in type(error).__mro__}
     return bool(names & {"ConnectionError", "HTTPClientError", "ClientConnectionError", "ClientPayloadError"})
@@ -90,12 +90,14 @@ def _pause_collection() -> Callable[[], None]:
     return gc.enable if was_on else lambda: None
 
 
-_uncollected = SharedChange(_pause_collection)
+_without_garbage_collection = SharedChange(_pause_collection)
 """h5py holds its lock while it waits for fsspec's thread. If that thread then freed an object of h5py's, it would
 wait for the lock, and both would wait for ever."""
 
 
 class RetryingFile(io.RawIOBase):
+    """A remote file whose reads are retried after transient failures."""
+
     def __init__(self, file: Any, where: object) -> None:
         self._file, self._where = file, where
 
@@ -105,11 +107,11 @@ class RetryingFile(io.RawIOBase):
     def seekable(self) -> bool:
         return True
 
-    @_uncollected
+    @_without_garbage_collection
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         return retrying(lambda: self._file.seek(offset, whence), self._where)
 
-    @_uncollected
+    @_without_garbage_collection
     def readinto(self, buffer: Any) -> int:
         start = self._file.tell()
 

@@ -19,7 +19,7 @@ from fabdask._errors import InputError
 from fabdask._store.retries import redact
 
 _BLOCK_BYTES = 2**22
-_PASSING = (408, 425, 429, 500, 502, 503, 504)
+_TRANSIENT_STATUSES = (408, 425, 429, 500, 502, 503, 504)
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=120)
 """aiohttp's own would end any download after five minutes."""
 
@@ -31,26 +31,26 @@ class _BusyServerError(OSError):
 class WebFiles(AsyncFileHooks, HTTPFileSystem):
     """fsspec's own class reports any failure as a missing file, and takes a whole file for the range it asked for."""
 
-    async def request(self, url: str, span: str | None = None) -> aiohttp.ClientResponse:
+    async def request(self, url: str, byte_span: str | None = None) -> aiohttp.ClientResponse:
         """The start of a successful answer, which the caller must release."""
         options = {"timeout": _TIMEOUT} if "timeout" not in self.client_kwargs else {}
         options.update(self.kwargs)
         headers: dict[str, str] = dict(self.kwargs.get("headers", {}))
-        if span:  # Ranges of a body that is compressed on the way would not be ranges of the file.
-            headers.update({"Range": f"bytes={span}", "Accept-Encoding": "identity"})
+        if byte_span:  # Ranges of a body that is compressed on the way would not be ranges of the file.
+            headers.update({"Range": f"bytes={byte_span}", "Accept-Encoding": "identity"})
         session = await self.set_session()
         try:
-            answer = await session.get(self.encode_url(url), **{**options, "headers": headers})
+            response = await session.get(self.encode_url(url), **{**options, "headers": headers})
         except (aiohttp.ClientSSLError, aiohttp.InvalidURL, aiohttp.ClientResponseError) as error:
             raise InputError(f"Cannot read {redact(url)}: {redact(str(error))}. Check the address.") from None
-        if answer.status < 300 or (span and answer.status == 416):  # A range of an empty file.
-            return answer
-        answer.release()
-        raise _failure(answer, redact(url))
+        if response.status < 300 or (byte_span and response.status == 416):  # A range of an empty file.
+            return response
+        response.release()
+        raise _failure(response, redact(url))
 
     async def describe_file(self, url: str) -> dict[str, Any]:
-        async with await self.request(url, "0-0") as answer:
-            return {"name": url, "type": "file", "size": _size(answer)}
+        async with await self.request(url, "0-0") as response:
+            return {"name": url, "type": "file", "size": _size(response)}
 
     async def has_file(self, path: str) -> bool:
         with contextlib.suppress(FileNotFoundError):
@@ -60,33 +60,35 @@ class WebFiles(AsyncFileHooks, HTTPFileSystem):
     async def read_range(self, url: str, start: int | None, end: int | None) -> bytes:
         if start is not None and start == end:
             return b""
-        span = None if start is None and end is None else await byte_range(self, url, start, end)
-        async with await self.request(url, span) as answer:
-            content = await answer.read()
-        return {206: content, 416: b""}.get(answer.status, content[start:end])
+        byte_span = None if start is None and end is None else await byte_range(self, url, start, end)
+        async with await self.request(url, byte_span) as response:
+            content = await response.read()
+        return {206: content, 416: b""}.get(response.status, content[start:end])
 
     def open_for_reading(self, path: str) -> WebFile:
         return WebFile(self, path)
 
 
-def _failure(answer: aiohttp.ClientResponse, url: str) -> Exception:
-    said = f"the server answers {answer.status} {answer.reason or ''}".strip()
-    if answer.status in (404, 410):
-        return FileNotFoundError(errno.ENOENT, said, url)
-    if answer.status in (401, 403, 407):
-        return PermissionError(errno.EACCES, said, url)
-    if answer.status not in _PASSING and answer.status < 520:  # Proxies have codes of their own from there on.
-        return InputError(f"Cannot read {url}: {said}. Check the address, or download the file and give its path.")
-    error, asked = _BusyServerError(said), answer.headers.get("Retry-After", "")
+def _failure(response: aiohttp.ClientResponse, url: str) -> Exception:
+    status = f"the server answers {response.status} {response.reason or ''}".strip()
+    if response.status in (404, 410):
+        return FileNotFoundError(errno.ENOENT, status, url)
+    if response.status in (401, 403, 407):
+        return PermissionError(errno.EACCES, status, url)
+    if (
+        response.status not in _TRANSIENT_STATUSES and response.status < 520
+    ):  # Proxies have codes of their own from there on.
+        return InputError(f"Cannot read {url}: {status}. Check the address, or download the file and give its path.")
+    error, asked = _BusyServerError(status), response.headers.get("Retry-After", "")
     error.retry_after = int(asked) if asked.isdecimal() else 0
     return error
 
 
-def _size(answer: aiohttp.ClientResponse) -> int | None:
+def _size(response: aiohttp.ClientResponse) -> int | None:
     """The length of the whole file, if the answer gives it."""
-    if answer.status == 200:
-        return None if answer.headers.get("Content-Encoding", "identity") != "identity" else answer.content_length
-    found = re.search(r"/(\d+)$", answer.headers.get("Content-Range", ""))
+    if response.status == 200:
+        return None if response.headers.get("Content-Encoding", "identity") != "identity" else response.content_length
+    found = re.search(r"/(\d+)$", response.headers.get("Content-Range", ""))
     return int(found[1]) if found else None
 
 
@@ -105,38 +107,38 @@ class WebFile(io.RawIOBase):
         self._size: int | None = None
         sync(files.loop, self._begin)
 
-    async def _request(self, span: str | None) -> aiohttp.ClientResponse:
-        answer = await self._files.request(self._url, span)
-        version = _size(answer), answer.headers.get("ETag") or answer.headers.get("Last-Modified")
+    async def _request(self, byte_span: str | None) -> aiohttp.ClientResponse:
+        response = await self._files.request(self._url, byte_span)
+        version = _size(response), response.headers.get("ETag") or response.headers.get("Last-Modified")
         if any(None not in pair and pair[0] != pair[1] for pair in zip(version, self._version or (), strict=False)):
-            answer.close()
+            response.close()
             raise InputError(f"{redact(self._url)} changed while it was read. Run the same command again.")
         self._version = version
-        return answer
+        return response
 
     async def _begin(self) -> None:
-        answer = await self._request(f"0-{_BLOCK_BYTES - 1}")
-        if answer.status == 200:
-            self._start_copy(answer)
+        response = await self._request(f"0-{_BLOCK_BYTES - 1}")
+        if response.status == 200:
+            self._start_copy(response)
             return
-        async with answer:
-            self._size = 0 if answer.status == 416 else _size(answer)
+        async with response:
+            self._size = 0 if response.status == 416 else _size(response)
             if self._size is None:
                 self._start_copy(None)
             elif self._size:
-                self._block = 0, await answer.read()
+                self._block = 0, await response.read()
 
     def _start_copy(self, download: aiohttp.ClientResponse | None) -> None:
         self._copy, self._download, self._size = tempfile.TemporaryFile(), download, None  # noqa: SIM115
 
     async def _fetch(self, start: int) -> None:
-        answer = await self._request(f"{start}-{start + _BLOCK_BYTES - 1}")
-        if answer.status == 200:  # Caches serve ranges only of what they hold.
-            self._start_copy(answer)
+        response = await self._request(f"{start}-{start + _BLOCK_BYTES - 1}")
+        if response.status == 200:  # Caches serve ranges only of what they hold.
+            self._start_copy(response)
             return
-        async with answer:
-            content = await answer.read()
-        if not content or not answer.headers.get("Content-Range", "").startswith(f"bytes {start}-"):
+        async with response:
+            content = await response.read()
+        if not content or not response.headers.get("Content-Range", "").startswith(f"bytes {start}-"):
             raise OSError("the server sends another range than the one asked for")
         self._block = start, content
 
@@ -151,10 +153,10 @@ class WebFile(io.RawIOBase):
                 if not self._copy.write(await self._download.content.read(_BLOCK_BYTES)):
                     self._size = self._copy.tell()
             except BaseException:
-                await self._hang_up()
+                await self._close_download()
                 raise
 
-    async def _hang_up(self) -> None:
+    async def _close_download(self) -> None:
         if self._download:
             self._download.close()
         self._download = None

@@ -1,4 +1,4 @@
-"""Zarr's view of a location: it retries passing faults, and never mistakes a lost chunk for empty cells."""
+"""Zarr stores over a Location, which retry transient failures and never mistake a lost chunk for empty cells."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from fabdask._store.location import Location
 from fabdask._store.retries import pause_or_error
 
 
-class _Patient(WrapperStore):
-    """Waits out the faults that may pass, whoever reads through it."""
+class _RetryingStore(WrapperStore):
+    """Retries reads after transient failures."""
 
     def __init__(self, store: Store, location: Location) -> None:
         super().__init__(store)
@@ -29,14 +29,14 @@ class _Patient(WrapperStore):
             try:
                 return await super().get(key, prototype, byte_range)
             except Exception as error:
-                verdict = pause_or_error(error, self.location, failures)
-            if isinstance(verdict, Exception):
-                raise verdict
-            await asyncio.sleep(verdict)
+                outcome = pause_or_error(error, self.location, failures)
+            if isinstance(outcome, Exception):
+                raise outcome
+            await asyncio.sleep(outcome)
 
 
-class _EveryChunk(_Patient):
-    """fabdask writes every chunk that it will read, so an absent one is a fault."""
+class _CompleteStore(_RetryingStore):
+    """fabdask writes every chunk that it will read, so an absent chunk is an error."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         value = await super().get(key, prototype, byte_range)
@@ -45,14 +45,14 @@ class _EveryChunk(_Patient):
         return value
 
 
-class _Writing(_Patient):
-    """Chunks are written as all other files are: whole, and under the lease of their run."""
+class _WritingStore(_RetryingStore):
+    """Writes chunks through Location.write, so that each is atomic and needs its run's lease."""
 
     async def set(self, key: str, value: Any) -> None:
         await asyncio.to_thread((self.location / key).write, value.to_bytes())
 
 
-def _store(location: Location, read_only: bool) -> Store:
+def _base_store(location: Location, read_only: bool) -> Store:
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
     if location.is_web:
@@ -63,13 +63,13 @@ def _store(location: Location, read_only: bool) -> Store:
 
 
 def open_store(location: Location) -> Store:
-    """A Zarr store that another program wrote, to read."""
-    return _Patient(_store(location, read_only=True), location)
+    """Open a Zarr store that another program wrote, for reading."""
+    return _RetryingStore(_base_store(location, read_only=True), location)
 
 
 def open_array(location: Location, writable: bool) -> Any:
-    """One that fabdask made."""
-    store = (_Writing if writable else _EveryChunk)(_store(location, not writable), location)
+    """Open an array that fabdask created."""
+    store = (_WritingStore if writable else _CompleteStore)(_base_store(location, not writable), location)
     if not writable:
         return zarr.open_array(store, mode="r", zarr_format=3)
     return zarr.open_array(store, mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})

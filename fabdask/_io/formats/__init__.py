@@ -13,8 +13,8 @@ class FileFormat(Protocol):
     def read(self, file: InputFile) -> Source: ...
 
 
-# The first to recognise a file reads it. Binary formats come before those that look at lines.
+# The first format that recognises a file reads it. Binary formats come before text formats.
 FILE_FORMATS: tuple[FileFormat, ...] = (hdf5, parquet, xlsx, matrix_market, gct, soft, geo, delimited)
 
-# Each has a `read_folder` that gives None for a folder of another kind. They are named, since Zarr is slow to import.
+# Each has a `read_folder` that returns None for other folders. They are imported late, since Zarr is slow to import.
 FOLDER_FORMATS = ("zarr_store", "matrix_market", "parquet")

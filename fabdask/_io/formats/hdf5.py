@@ -12,7 +12,7 @@ from fabdask._io.formats import cell_ranger
 from fabdask._io.python_objects import read_anndata_group
 from fabdask._store.source import Source
 
-_OTHERS = {
+_UNSUPPORTED_FORMATS = {
     "row_attrs": "a loom file. In Python, install loompy and convert it with "
     "anndata.io.read_loom(path).write_h5ad('data.h5ad').",
     "assays": "an h5Seurat file. In R, convert it with SeuratDisk::Convert(path, dest = 'h5ad').",
@@ -27,8 +27,8 @@ def recognises(file: InputFile) -> bool:
 def read(file: InputFile) -> Source:
     import h5py
 
-    if file.packed:
-        raise InputError(f"{file.name} is a packed HDF5 file, which cannot be read in parts. Unpack it first.")
+    if file.is_compressed:
+        raise InputError(f"{file.name} is a compressed HDF5 file, which cannot be read in parts. Unpack it first.")
     location = file.location
     with ExitStack() as stack:
         # A local file stays open for as long as anything refers to a part of it.
@@ -42,7 +42,7 @@ def read(file: InputFile) -> Source:
 
 
 def _read_group(group: Any, file: InputFile) -> Source:
-    if kind := next((kind for member, kind in _OTHERS.items() if member in group), None):
+    if kind := next((kind for member, kind in _UNSUPPORTED_FORMATS.items() if member in group), None):
         raise InputError(f"{file.name} is {kind}")
     if "obs" in group and "var" in group:
         return read_anndata_group(group, file.name, file.options)

@@ -24,7 +24,7 @@ from fabdask._store.source import Matrix, Source, check_limits
 _ENDING = re.compile(r"(matrix|counts?)?\.mtx(\.gz|\.bz2|\.xz)?(?=$|\?)")
 _BANNER = re.compile(rb"%%matrixmarket\s+matrix\s+coordinate\s+(integer|real|double)\s+general\s*")
 _ENTRY = np.dtype([("row", np.int64), ("column", np.int64), ("value", np.float64)])
-_BYTES_AN_ENTRY = 4
+_BYTES_PER_ENTRY = 4
 
 
 def recognises(file: InputFile) -> bool:
@@ -43,30 +43,32 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 def read(file: InputFile, name: str | None = None) -> Source:
     name = name or file.name
-    n_rows, n_columns, n_entries = _declared(file)
+    n_rows, n_columns, n_entries = _read_size_line(file)
     features, cells = _beside(file, "features", "genes"), _beside(file, "barcodes", "cells", "samples")
-    where = _orientation(file, (n_rows, n_columns), features, cells)
-    n_features, n_cells = (n_rows, n_columns) if where == "rows" else (n_columns, n_rows)
+    genes_in = _orientation(file, (n_rows, n_columns), features, cells)
+    n_features, n_cells = (n_rows, n_columns) if genes_in == "rows" else (n_columns, n_rows)
     names, notes = None, []
     if features:
         ids, symbols, kinds = _fields(features[-n_features:])
-        genes = genes_among(name, ids, symbols, kinds if any(map(is_expression, kinds)) or _is_ours(file) else ())
+        genes = genes_among(
+            name, ids, symbols, kinds if any(map(is_expression, kinds)) or _is_from_cell_ranger(file) else ()
+        )
         names, notes = genes.names, genes.notes
     else:
         notes.append(f"{file.name} has no features.tsv beside it, so its genes are named by their positions.")
     check_limits(n_cells, len(names) if names else n_features, name)
     kept = genes.places if features else np.arange(n_features)
-    matrix = _gather(_entries(file, n_rows, n_columns, n_entries), where, n_cells, n_features, kept)
+    matrix = _collect_entries(_read_entries(file, n_rows, n_columns, n_entries), genes_in, n_cells, n_features, kept)
     return labelled(matrix, [row[0] for row in cells[-n_cells:]] or None, names, name, notes=notes)
 
 
-def _is_ours(file: InputFile) -> bool:
+def _is_from_cell_ranger(file: InputFile) -> bool:
     """Whether Cell Ranger wrote it. Other programs put other things in the third column of the features."""
     return b"%metadata_json" in file.start
 
 
-def _declared(file: InputFile) -> tuple[int, int, int]:
-    """The numbers of rows, columns and entries."""
+def _read_size_line(file: InputFile) -> tuple[int, int, int]:
+    """Check the banner, and return the declared numbers of rows, columns and entries."""
     if not _BANNER.search(file.stream.readline().lower()):
         raise InputError(
             f"{file.name} is not a Matrix Market file of the kind 'coordinate integer general' or 'coordinate real "
@@ -108,20 +110,20 @@ def _orientation(file: InputFile, shape: tuple[int, int], features: Sequence[obj
                 f"are with {flag('genes', 'rows')} (as in Cell Ranger's) or {flag('genes', 'columns')}."
             )
         return file.options.genes
-    for spare, where in product(((0,), (0, 1)), sorted(ways, key=lambda way: way != file.options.genes)):
-        counts = zip((features, cells), ways[where], strict=True)
+    for spare, genes_in in product(((0,), (0, 1)), sorted(ways, key=lambda way: way != file.options.genes)):
+        counts = zip((features, cells), ways[genes_in], strict=True)
         if all(not labels or len(labels) - count in spare for labels, count in counts):
-            return where
+            return genes_in
     raise InputError(
         f"{file.name} has {shape[0]:,} rows and {shape[1]:,} columns, but the files beside it name {len(features):,} "
         f"features and {len(cells):,} barcodes. Keep the three files of one matrix together, and whole."
     )
 
 
-def _entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -> Iterator[np.ndarray]:
-    """Blocks of entries, with rows and columns counted from 0."""
+def _read_entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -> Iterator[np.ndarray]:
+    """Yield blocks of checked entries, with rows and columns counted from 0."""
     count = 0
-    while text := file.stream.read(matrices.TILE_VALUES * _BYTES_AN_ENTRY) + file.stream.readline():
+    while text := file.stream.read(matrices.TILE_VALUES * _BYTES_PER_ENTRY) + file.stream.readline():
         if text.isspace():
             continue
         try:
@@ -138,15 +140,17 @@ def _entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -> Ite
         raise damaged(file.name, ValueError(f"it declares {declared:,} entries and holds {count:,}"))
 
 
-def _gather(blocks: Iterator[np.ndarray], where: str, n_cells: int, n_features: int, kept: np.ndarray) -> Matrix:
+def _collect_entries(
+    blocks: Iterator[np.ndarray], genes_in: str, n_cells: int, n_features: int, kept: np.ndarray
+) -> Matrix:
     from scipy.sparse import csr_array
 
     matrix, gene_of = matrices.SpooledMatrix((n_cells, len(kept))), np.full(n_features, -1)
     gene_of[kept] = np.arange(len(kept))
-    of_genes, of_cells = ("row", "column") if where == "rows" else ("column", "row")
+    gene_axis, cell_axis = ("row", "column") if genes_in == "rows" else ("column", "row")
     for entries in blocks:
-        if len(entries := entries[gene_of[entries[of_genes]] >= 0]):
-            cells, first = entries[of_cells], int(entries[of_cells].min())
-            places = (cells - first).astype(np.int32), gene_of[entries[of_genes]].astype(np.int32)
+        if len(entries := entries[gene_of[entries[gene_axis]] >= 0]):
+            cells, first = entries[cell_axis], int(entries[cell_axis].min())
+            places = (cells - first).astype(np.int32), gene_of[entries[gene_axis]].astype(np.int32)
             matrix.add(first, 0, csr_array((entries["value"], places), shape=(cells.max() - first + 1, len(kept))))
     return matrix

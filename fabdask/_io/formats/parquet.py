@@ -27,7 +27,7 @@ from fabdask._store.location import Location
 from fabdask._store.source import DenseMatrix, Matrix, Source, check_limits
 
 _PART = re.compile(r".*\.(parquet|parq|pq)|part-\d[^.]*", re.IGNORECASE)
-_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Part:
     name: str
     open: Callable[[], AbstractContextManager[IO[bytes]]]
     keys: Mapping[str, str | None] = field(default_factory=dict)
-    """The columns that its folders stand for, as `tissue=lung/` does."""
+    """The values of the partition columns, from folders such as `tissue=lung/`."""
 
     @classmethod
     def of_file(cls, file: InputFile) -> Part:
@@ -50,14 +50,14 @@ def find_parts(folder: Location, keys: Mapping[str, str | None] | None = None) -
         if name.startswith(("_", ".")):
             continue
         if is_key and (folder / name).is_folder():
-            parts += find_parts(folder / name, {**(keys or {}), key: None if value == _NO_KEY else value})
+            parts += find_parts(folder / name, {**(keys or {}), key: None if value == _MISSING_PARTITION else value})
         elif _PART.fullmatch(name) and not (folder / name).is_folder():
             parts.append(Part(name, (folder / name).open, keys or {}))
     return parts
 
 
 class Parts:
-    """Fields are known by their positions, since their names may repeat. One file is open at a time."""
+    """The files of one table, opened one at a time. Columns are addressed by position, since names may repeat."""
 
     def __init__(self, name: str, parts: Sequence[Part]) -> None:
         import pyarrow.parquet
@@ -68,21 +68,21 @@ class Parts:
                 file = pyarrow.parquet.ParquetFile(stream)
                 self._metadata.append(file.metadata)
                 schemas.append(file.schema_arrow)
-            if odd := {*schemas[-1].names, *part.keys} ^ {*schemas[0].names, *parts[0].keys}:
+            if unshared := {*schemas[-1].names, *part.keys} ^ {*schemas[0].names, *parts[0].keys}:
                 raise InputError(
                     f"The parts of {name} are not one table: {parts[0].name} and {part.name} differ in the columns "
-                    f"{listing(sorted(odd))}. Give one file, or a folder that holds only its parts."
+                    f"{listing(sorted(unshared))}. Give one file, or a folder that holds only its parts."
                 )
-        is_one = all(schema.equals(schemas[0]) for schema in schemas)
-        self.schema = schemas[0] if is_one else pa.unify_schemas(schemas, promote_options="permissive")
+        is_uniform = all(schema.equals(schemas[0]) for schema in schemas)
+        self.schema = schemas[0] if is_uniform else pa.unify_schemas(schemas, promote_options="permissive")
         self._stored: list[str] = self.schema.names
         for key in parts[0].keys:
             if key not in self._stored:
                 self.schema = self.schema.append(pa.field(key, pa.dictionary(pa.int32(), pa.string())))
         self.n_rows: int = sum(metadata.num_rows for metadata in self._metadata)
 
-    def groups(self) -> Iterator[tuple[int, Callable[[Sequence[int]], list[Any]]]]:
-        """Each row group's height, and a function that reads some of its fields until the next is asked for."""
+    def row_groups(self) -> Iterator[tuple[int, Callable[[Sequence[int]], list[Any]]]]:
+        """Yield each row group's length, and a function that reads its columns until the next group is yielded."""
         import pyarrow.parquet
 
         for part, metadata in zip(self._parts, self._metadata, strict=True):
@@ -100,13 +100,13 @@ class Parts:
         if place >= len(self._stored):
             key, parts = self.schema.field(place).name, zip(self._parts, self._metadata, strict=True)
             return [part.keys[key] for part, metadata in parts for _ in range(metadata.num_rows)]
-        pieces = (read([place])[0] for _, read in self.groups())
+        pieces = (read([place])[0] for _, read in self.row_groups())
         texts = (piece.cast(pa.string()) if pa.types.is_temporal(piece.type) else piece for piece in pieces)
         return [cell for piece in texts for cell in piece.to_pylist()]
 
 
 def recognises(file: InputFile) -> bool:
-    # The mark is followed by binary metadata. In text, PAR1 is a gene.
+    # Parquet's signature is followed by binary data. In a text file, PAR1 is a gene.
     return file.start.startswith(b"PAR1") and file.start[4:5] < b" " and not file.start[4:5].isspace()
 
 
@@ -120,7 +120,7 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 @contextmanager
 def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int], dataframes.TypedTable]]:
-    """The parts, the places of the fields that are not pandas' index, and those as a table."""
+    """Yield the files, the positions of the columns that are not pandas' index, and those columns as a table."""
     try:
         parts = Parts(name, files)
         schema = parts.schema
@@ -128,17 +128,17 @@ def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int],
         levels = [place for key in stored if isinstance(key, str) for place in schema.get_all_field_indices(key)]
         places = [place for place in range(len(schema)) if place not in levels]
         header = [tidy(schema.field(place).name) for place in places]
-        kinds = [_kind(schema.field(place).type) for place in places]
-        index = _index(parts, stored, levels)
+        kinds = [_column_kind(schema.field(place).type) for place in places]
+        index = _row_names(parts, stored, levels)
         yield parts, places, dataframes.TypedTable(name, header, kinds, lambda c: parts.cells(places[c]), index)
     except pa.ArrowException as error:
         raise damaged(name, error) from None
 
 
-def _index(parts: Parts, stored: list[Any], levels: list[int]) -> list[str] | None:
+def _row_names(parts: Parts, stored: list[Any], levels: list[int]) -> list[str] | None:
     if levels:
         cells = list(map(parts.cells, levels))
-        # Dask stores an index that has no name too. It counts rows, and may start again in each part.
+        # Dask also stores an unnamed index, which only counts rows and may restart in each part.
         is_unnamed = len(levels) == 1 and parts.schema.field(levels[0]).name.startswith("__")
         if is_unnamed and all(this in (0, last + 1) for last, this in pairwise([-1, *cells[0]])):
             return None
@@ -150,7 +150,7 @@ def _index(parts: Parts, stored: list[Any], levels: list[int]) -> list[str] | No
     return None
 
 
-def _kind(kind: Any) -> str:
+def _column_kind(kind: Any) -> str:
     if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
         return "number"
     return "text" if pa.types.is_string(kind) or pa.types.is_large_string(kind) else "other"
@@ -158,25 +158,24 @@ def _kind(kind: Any) -> str:
 
 def _read(name: str, files: list[Part], options: ReadOptions) -> Source:
     with open_table(name, files) as (parts, places, table):
-        check_limits(parts.n_rows, 0, name)  # before so many names are read
+        check_limits(parts.n_rows, 0, name)  # Refuse too many rows before their names are read.
         columns, rows = table.lay_out(options)
         genes, shape = columns.orient(name, options, rows), (parts.n_rows, len(columns.values))
         check_shape(shape, genes, name)
-        is_single = all(parts.schema.field(places[column]).type == pa.float32() for column in columns.values)
-        dtype = np.float32 if is_single else np.float64
-        matrix = _gather(_tiles(parts, places, table, columns.values, dtype), shape, dtype, genes)
-        # They are read now, since the file is about to be closed.
+        is_float32 = all(parts.schema.field(places[column]).type == pa.float32() for column in columns.values)
+        dtype = np.float32 if is_float32 else np.float64
+        matrix = _collect_tiles(_read_tiles(parts, places, table, columns.values, dtype), shape, dtype, genes)
+        # The annotations are read now, since the file is about to be closed.
         others = {column: table.cells(column).copy for column in columns.annotations}
         return ReadTable(name, options, columns, genes, matrix, rows, others).source()
 
 
-def _tiles(
+def _read_tiles(
     parts: Parts, places: list[int], table: dataframes.TypedTable, values: list[int], dtype: type
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Pieces of the table, each with its first row and column. A row group may be the whole file, so it is
-    read a few columns at a time."""
+    """Yield (first row, first column, values). A row group may be huge, so a few columns are read at a time."""
     first_row = 0
-    for height, read_fields in parts.groups():
+    for height, read_fields in parts.row_groups():
         width = max(matrices.TILE_VALUES // 2 // max(height, 1), 1)
         for start in range(0, len(values), width):
             chosen = values[start : start + width]
@@ -193,7 +192,9 @@ def _tiles(
         first_row += height
 
 
-def _gather(tiles: Iterator[tuple[int, int, np.ndarray]], shape: tuple[int, int], dtype: type, genes: str) -> Matrix:
+def _collect_tiles(
+    tiles: Iterator[tuple[int, int, np.ndarray]], shape: tuple[int, int], dtype: type, genes: str
+) -> Matrix:
     if shape[0] * shape[1] <= matrices.MEMORY_VALUES:
         values: np.ndarray = np.empty(shape, dtype, order="F")
         for row, column, tile in tiles:

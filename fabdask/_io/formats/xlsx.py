@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any
 
 from fabdask._errors import InputError
-from fabdask._io.files import ZIP_MARK, InputFile, damaged
+from fabdask._io.files import ZIP_SIGNATURE, InputFile, damaged
 from fabdask._io.text.body import read_body
 from fabdask._io.text.header import find_layout
 from fabdask._io.text.lines import Line, Lines
@@ -23,7 +23,7 @@ _ROWS_EXAMINED = 50
 
 
 def recognises(file: InputFile) -> bool:
-    return file.start.startswith(ZIP_MARK)
+    return file.start.startswith(ZIP_SIGNATURE)
 
 
 def read(file: InputFile) -> Source:
@@ -35,21 +35,21 @@ def read(file: InputFile) -> Source:
 
 @contextmanager
 def open_sheet(file: InputFile, remedy: str) -> Iterator[Table]:
-    """The sheet that the options name, or else the only one that holds a table."""
+    """Open the sheet that the options name, or else the only sheet that holds a table."""
     with ExitStack() as stack, warnings.catch_warnings():
         # openpyxl warns of the styles and extensions that it does not keep.
         warnings.filterwarnings("ignore", module="openpyxl")
         try:
-            book = _load(file, stack, data_only=False)
-            title = _choose(book, file, remedy)
+            book = _load_workbook(file, stack, data_only=False)
+            title = _choose_sheet(book, file, remedy)
             name = file.name if len(book.worksheets) == 1 else f"{file.name} (sheet '{title}')"
-            results = cache(lambda: enumerate(_rows(_load(file, stack, data_only=True)[title]), 1))
+            results = cache(lambda: enumerate(_rows(_load_workbook(file, stack, data_only=True)[title]), 1))
             yield Table(name, Lines(_lines(name, book[title], results, file.options.decimal)), "\t", unit="row")
         except (zipfile.BadZipFile, SyntaxError) as error:  # SyntaxError is the base of the XML parsers' errors
             raise damaged(file.name, error) from None
 
 
-def _load(file: InputFile, stack: ExitStack, data_only: bool) -> Any:
+def _load_workbook(file: InputFile, stack: ExitStack, data_only: bool) -> Any:
     import openpyxl
 
     try:
@@ -65,7 +65,7 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     return sheet.iter_rows(values_only=True)
 
 
-def _choose(book: Any, file: InputFile, remedy: str) -> str:
+def _choose_sheet(book: Any, file: InputFile, remedy: str) -> str:
     names, wanted = [sheet.title for sheet in book.worksheets], file.options.sheet
     if wanted is not None:
         if wanted not in names:
@@ -73,15 +73,15 @@ def _choose(book: Any, file: InputFile, remedy: str) -> str:
                 f"{file.name} has no sheet '{wanted}'. Give {file.options.flag('sheet')} one of: {', '.join(names)}."
             )
         return wanted
-    ranks = {sheet.title: _rank(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+    ranks = {sheet.title: _content_rank(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())] or names
     if len(best) > 1 and any(ranks.values()):
         raise InputError(f"{file.name} has tables on several sheets. {remedy}: {', '.join(best)}.")
     return best[0]
 
 
-def _rank(sheet: Any) -> int:
-    """0 for an empty sheet, 1 for one column of notes or names, 2 for a table."""
+def _content_rank(sheet: Any) -> int:
+    """Return 0 for an empty sheet, 1 for one column of notes or names, and 2 for a table."""
     rows = [[cell for cell in row if cell is not None] for row in islice(_rows(sheet), _ROWS_EXAMINED)]
     return 2 if sum(len(row) > 1 for row in rows) > 1 else int(any(rows))
 
@@ -97,7 +97,7 @@ def _lines(name: str, sheet: Any, results: Callable[[], Iterator[Any]], decimal:
             computed = next(cells for place, cells in results() if place == number)
             _check_computed(name, number, row, computed)
             row = computed
-        cells = [_text(cell, decimal) for cell in row]
+        cells = [_cell_text(cell, decimal) for cell in row]
         width = max(width, len(cells))
         if any(cells):
             yield number, join_with_tabs(cells + [""] * (width - len(cells)))
@@ -113,7 +113,7 @@ def _check_computed(name: str, number: int, formulas: tuple[Any, ...], computed:
             )
 
 
-def _text(cell: Any, decimal: str | None) -> str:
+def _cell_text(cell: Any, decimal: str | None) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0").replace(".", decimal or ".")
     if isinstance(cell, datetime.datetime):

@@ -29,23 +29,23 @@ def dimensions(array: Any) -> tuple[str, ...]:
     return tuple(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ())
 
 
-def missing_mark(array: Any) -> Any:
+def fill_value(array: Any) -> Any:
     """The value that stands for a missing one, or None.
 
     In format 2, xarray keeps that mark as the array's fill value. But every other writer leaves a 0 there, and
     zeros are counts.
     """
-    mark = array.attrs.get("_FillValue")
-    if isinstance(mark, str) and array.dtype.kind == "f":
-        return struct.unpack("<d", base64.b64decode(mark))[0] if mark.endswith("=") else float(mark)
-    if mark is None and array.metadata.zarr_format == 2 and dimensions(array):
+    fill = array.attrs.get("_FillValue")
+    if isinstance(fill, str) and array.dtype.kind == "f":
+        return struct.unpack("<d", base64.b64decode(fill))[0] if fill.endswith("=") else float(fill)
+    if fill is None and array.metadata.zarr_format == 2 and dimensions(array):
         return array.fill_value or None
-    return mark
+    return fill
 
 
 @dataclass(frozen=True)
 class ZarrValues:
-    """An array that another program wrote. It pickles small, and is a Matrix too if its rows are samples."""
+    """A Zarr array from another program, decoded as xarray does. Only its location is pickled for workers."""
 
     location: Location
 
@@ -76,9 +76,9 @@ class ZarrValues:
         except (ValueError, RuntimeError) as error:
             raise StoreError(f"{self.location} is damaged ({error}). Copy or write it again.") from error
         attributes, values = self._array.attrs, as_floats(stored)
-        for mark in (missing_mark(self._array), *np.ravel(attributes.get("missing_value", [])).tolist()):
-            if mark is not None:
-                values = np.where(stored == mark, np.nan, values)
+        for fill in (fill_value(self._array), *np.ravel(attributes.get("missing_value", [])).tolist()):
+            if fill is not None:
+                values = np.where(stored == fill, np.nan, values)
         if "scale_factor" in attributes or "add_offset" in attributes:
             values = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
         return values
@@ -90,8 +90,8 @@ _METADATA = ("zarr.json", ".zgroup", ".zarray")
 
 
 def read_folder(location: Location, options: ReadOptions) -> Source | None:
-    if own := open_expression(location):
-        return own
+    if ingested := open_expression(location):
+        return ingested
     if not any((location / name).exists() for name in _METADATA):
         return None
     try:
@@ -116,11 +116,12 @@ def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
         notes.append(
             f"{name} has no labels, and is read as samples x genes. If it is not, use {options.flag('genes', 'rows')}."
         )
-    return _shared(labelled(as_matrix(values, genes or "columns", name), None, None, name, notes=notes), values)
+    source = labelled(as_matrix(values, genes or "columns", name), None, None, name, notes=notes)
+    return _let_workers_read(source, values)
 
 
 def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
-    """xarray reads the labels and the annotations. The values are read as those of a bare array are."""
+    """Read an xarray Dataset. xarray reads the labels and annotations, and ZarrValues reads the values."""
     import xarray as xr
 
     name = location.name
@@ -129,11 +130,8 @@ def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
             warnings.simplefilter("ignore")
             dataset = xr.open_zarr(group.store, chunks=None, consolidated=None, decode_cf=False)
             for key, variable in dataset.variables.items():
-                if (
-                    variable.attrs.pop("_FillValue", None) is not None
-                    and (mark := missing_mark(group[key])) is not None
-                ):
-                    variable.attrs["_FillValue"] = mark
+                if variable.attrs.pop("_FillValue", None) is not None and (fill := fill_value(group[key])) is not None:
+                    variable.attrs["_FillValue"] = fill
             dataset = xr.decode_cf(dataset)
     except InputError:
         raise
@@ -143,14 +141,14 @@ def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
             f"{', '.join(sorted(group.array_keys())) or 'there is none at its top level'}."
         ) from None
     chosen = python_objects.choose_variable(dataset, options, name)
-    along = [key for key, one in dataset.data_vars.items() if one.ndim == 1]
+    annotations = [key for key, one in dataset.data_vars.items() if one.ndim == 1]
     values = ZarrValues(location / str(chosen))
-    source = python_objects.read_data_array(dataset.set_coords(along)[chosen], options, name, values)
+    source = python_objects.read_data_array(dataset.set_coords(annotations)[chosen], options, name, values)
     source.choices = ("layer",)
-    return _shared(source, values)
+    return _let_workers_read(source, values)
 
 
-def _shared(source: Source, values: ZarrValues) -> Source:
+def _let_workers_read(source: Source, values: ZarrValues) -> Source:
     """Let workers read the array themselves, unless it is transposed, or was copied for its unsuitable chunks."""
     if isinstance(source.matrix, SlicedMatrix) and not source.matrix.transposed:
         source.matrix, source.location = values, values.location

@@ -1,1 +1,1 @@
-"""The one layer that decodes text, splits it into cells and reads numbers."""
+"""Decode text, split it into cells and parse its numbers. Every text format is read through this package."""

@@ -16,7 +16,7 @@ from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.column_roles import Columns
 from fabdask._io.gene_names import may_hold_symbols
-from fabdask._io.matrices import Collector
+from fabdask._io.matrices import RowCollector
 from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import shown_by_labels
 from fabdask._io.tables import ReadTable
@@ -33,11 +33,11 @@ BLOCK_CHARACTERS = 2**20
 class Block:
     records: list[Line] = field(default_factory=list)
     numbers: list[str] = field(default_factory=list)
-    """For each record, its cells of values alone."""
+    """Each record without its labels and annotations."""
 
 
-class Cutter:
-    """Yields blocks, and gathers the cells that are not values on the way."""
+class RowSplitter:
+    """Yields blocks of values to parse, and collects the rows' labels and annotations as it goes."""
 
     def __init__(self, table: Table, columns: Columns, genes: str | None) -> None:
         self.table, self.columns = table, columns
@@ -49,17 +49,17 @@ class Cutter:
             if genes != "rows" or column == columns.fallback or may_hold_symbols(columns.title(column))
         }
         self._width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)
-        self._lead = columns.values[0]
-        self._values_come_last = self._lead + len(columns.values) == self._width
+        self._n_leading = columns.values[0]
+        self._values_come_last = self._n_leading + len(columns.values) == self._width
         mark = re.escape(table.separator)
-        self._leading = re.compile(rf'(?:(?:"[^"]*"|[^"{mark}]*){mark}){{{self._lead}}}')
+        self._leading = re.compile(rf'(?:(?:"[^"]*"|[^"{mark}]*){mark}){{{self._n_leading}}}')
 
     def __iter__(self) -> Iterator[Block]:
         block, size = Block(), 0
         for record in self.table.records:
-            row, numbers = self._cut_quickly(record) or self._cut(record)
+            row, numbers = self._split_leading_cells(record) or self._split_all_cells(record)
             if numbers is not None:
-                self._gather(row)
+                self._keep_labels(row)
                 block.records.append(record)
                 block.numbers.append(numbers)
                 size += len(record[1]) + 50
@@ -69,8 +69,8 @@ class Cutter:
         if block.records:
             yield block
 
-    def _cut_quickly(self, record: Line) -> tuple[Row, str] | None:
-        """Split off the leading cells, and leave the rest as it is."""
+    def _split_leading_cells(self, record: Line) -> tuple[Row, str] | None:
+        """The fast path: split off the labels, and leave the values as one string. Return None if it cannot apply."""
         (line, text), separator = record, self.table.separator
         if not self._values_come_last or text[0] == "#":
             return None
@@ -84,7 +84,7 @@ class Cutter:
             return None
         return self.table.split((line, leading[0])), numbers
 
-    def _cut(self, record: Line) -> tuple[Row, str | None]:
+    def _split_all_cells(self, record: Line) -> tuple[Row, str | None]:
         row = self.table.split(record)
         if row.is_comment and not any(is_number(row.cell(column)) for column in self.columns.values[:50]):
             return row, None
@@ -92,12 +92,12 @@ class Cutter:
             return row, None
         if len(row.cells) < self._width or row.extent > self._width:
             raise self.table.wrong_width(row, self._width)
-        # A cell that holds the separator is made one that Arrow refuses, and so is read on its own.
+        # A cell that holds the separator becomes "?", which Arrow refuses, so that it is parsed cell by cell.
         separator = self.table.separator
         cells = (row.cells[column] for column in self.columns.values)
         return row, separator.join("?" if separator in cell or '"' in cell else cell for cell in cells)
 
-    def _gather(self, row: Row) -> None:
+    def _keep_labels(self, row: Row) -> None:
         label = self.columns.label
         self.labels.append("" if label is None else self.table.label(row.cell(label), row.line, label))
         for column, cells in self.others.items():
@@ -106,7 +106,7 @@ class Cutter:
 
 
 def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: Block) -> np.ndarray:
-    """Read the rarer spellings of numbers, or find the cell that is none."""
+    """Parse a block that Arrow refused: read rarer number formats, or name the cell that is not a number."""
     values = np.empty((len(block.records), len(columns.values)))
     for place, record in enumerate(block.records):
         row = table.split(record)
@@ -129,38 +129,40 @@ _CELLS_EXAMINED = 5000
 
 
 def read_body(table: Table, columns: Columns, options: ReadOptions) -> ReadTable:
-    """Read the rest of the table, whose columns are known."""
-    cutter = Cutter(table, columns, columns.genes or options.genes or shown_by_labels(None, columns.names))
+    """Read the rows below the header, once the roles of the columns are known."""
+    splitter = RowSplitter(table, columns, columns.genes or options.genes or shown_by_labels(None, columns.names))
 
     def row_labels() -> list[str] | None:
         untitled = known_names.key(columns.title(columns.label)) in ("", "unnamed0")
         return (
-            None if not any(cutter.labels) or (untitled and known_names.is_positions(cutter.labels)) else cutter.labels
+            None
+            if not any(splitter.labels) or (untitled and known_names.is_positions(splitter.labels))
+            else splitter.labels
         )
 
-    collector = Collector(
+    collector = RowCollector(
         table.name,
         len(columns.values),
         columns.genes or options.genes or (lambda: columns.orient(table.name, options, row_labels())),
     )
-    for values in _parse(table, columns, _spelling(table, columns, options), cutter):
+    for values in _parse_blocks(table, columns, _number_format(table, columns, options), splitter):
         collector.add(values)
-    if not cutter.labels:
+    if not splitter.labels:
         raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
     matrix = collector.finish()
-    others = {column: partial(as_annotation, cells) for column, cells in cutter.others.items()}
+    others = {column: partial(as_annotation, cells) for column, cells in splitter.others.items()}
     return ReadTable(table.name, options, columns, collector.genes, matrix, row_labels(), others)
 
 
-def _spelling(table: Table, columns: Columns, options: ReadOptions) -> Numbers:
+def _number_format(table: Table, columns: Columns, options: ReadOptions) -> Numbers:
     rows = map(table.split, table.records.head())
     cells = ((row.line, column, row.cell(column)) for row in rows for column in columns.values)
-    telling = islice((cell for cell in cells if len(cell[2]) > 1), _CELLS_EXAMINED)
-    return find_numbers(telling, table.separator, options.decimal, table.where, has_flag=True)
+    informative = islice((cell for cell in cells if len(cell[2]) > 1), _CELLS_EXAMINED)
+    return find_numbers(informative, table.separator, options.decimal, table.where, has_flag=True)
 
 
-def _parse(table: Table, columns: Columns, numbers: Numbers, blocks: Iterable[Block]) -> Iterator[np.ndarray]:
-    """The values of each block, in order. Arrow parses a few blocks while the next is being cut."""
+def _parse_blocks(table: Table, columns: Columns, numbers: Numbers, blocks: Iterable[Block]) -> Iterator[np.ndarray]:
+    """Yield the values of each block, in order. Arrow parses a few blocks while the next is being split."""
     pending: deque[tuple[Block, Future[np.ndarray | None]]] = deque()
 
     def oldest() -> np.ndarray:

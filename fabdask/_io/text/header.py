@@ -19,17 +19,17 @@ from fabdask._io.text.numbers import MISSING, is_code, is_no_value, is_number, i
 from fabdask._io.text.table import Row, Table
 
 _COLUMNS_EXAMINED = 60
-_MOST_TITLE_ROWS = 40
+_MAX_TITLE_ROWS = 40
 
 
 @dataclass
-class Top:
-    """The top of a table."""
+class TableStart:
+    """The first rows of a table, by their roles."""
 
     header: Row | None
     body: list[Row]
     skipped: list[Row]
-    """Rows that are neither of these, nor comments."""
+    """Titles and extra header rows, which are left out."""
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -37,22 +37,22 @@ def usual_width(rows: Sequence[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def find_top(table: Table) -> Top:
+def _find_start(table: Table) -> TableStart:
     head = table.head()
     rows = [row for row in head if not row.is_comment] or head
     numeric = _numeric_columns(rows[len(rows) // 2 :]) or _numeric_columns(rows[1:])
     if not numeric:
-        return Top(rows[0], rows[1:], [])
+        return TableStart(rows[0], rows[1:], [])
     start = _first_full_row(rows, numeric)
     first, below, above = rows[start], rows[start + 1 :], rows[:start]
-    if _is_words(first, numeric) or _is_header_of_numbers(table, first, below, numeric):
+    if _is_text_row(first, numeric) or _is_header_of_numbers(table, first, below, numeric):
         while len(below) > 1 and (_is_second_header(below[0], numeric) or _describes_samples(below[0], numeric)):
             above.append(below.pop(0))
-            first = _joined(first, above[-1], numeric)
-        return Top(first, below, above)
+            first = _join_headers(first, above[-1], numeric)
+        return TableStart(first, below, above)
     before = [row for row in head if row.line < first.line]
     if before and (header := _as_header(before[-1], first)):
-        return Top(header, rows[start:], [row for row in above if row.line != header.line])
+        return TableStart(header, rows[start:], [row for row in above if row.line != header.line])
     if any(is_number(row.cell(column)) for row in above for column in numeric):
         raise table.wrong_width(above[-1], len(first.cells))
     if (
@@ -61,11 +61,11 @@ def find_top(table: Table) -> Top:
         and above[-1].extent > (1 if known_names.says_names(above[-1].cell(0)) else 2)
     ):
         raise table.wrong_width(first, above[-1].extent)  # A header that does not fit is no title.
-    return Top(None, rows[start:], above)
+    return TableStart(None, rows[start:], above)
 
 
 def _numeric_columns(rows: Sequence[Row]) -> list[int]:
-    """Some of the columns that mostly hold numbers. The first counts only if it is alone."""
+    """Return the leading columns that mostly hold numbers. Column 0 counts only if there is no other."""
     if not rows:
         return []
     width = usual_width(rows)
@@ -81,52 +81,64 @@ def _cells(row: Row, numeric: Sequence[int]) -> list[str]:
     return [cell for column in numeric if (cell := row.cell(column))]
 
 
-def _is_words(row: Row, numeric: Sequence[int]) -> bool:
+def _is_text_row(row: Row, numeric: Sequence[int]) -> bool:
     cells = [cell for cell in _cells(row, numeric) if cell not in MISSING]
     return bool(cells) and 2 * sum(map(is_number, cells)) < len(cells)
 
 
 def _first_full_row(rows: Sequence[Row], numeric: Sequence[int]) -> int:
-    """Pass over titles, details of the export and a row of group names."""
+    """Return the position of the first row after any titles, export details and row of group names."""
     width = usual_width(rows[len(rows) // 2 :])
-    for place, row in enumerate(rows[: min(len(rows) - 1, _MOST_TITLE_ROWS)]):
+    for place, row in enumerate(rows[: min(len(rows) - 1, _MAX_TITLE_ROWS)]):
         after = rows[place + 1]
         if _header_follows(rows, place, numeric):
             continue
         # R's header is one cell short.
-        short = len(row.cells) == width - 1 and row.extent == width - 1 and not _is_words(after, numeric)
+        short = len(row.cells) == width - 1 and row.extent == width - 1 and not _is_text_row(after, numeric)
         if short or (2 * len(_cells(row, numeric)) > len(numeric) and row.extent >= min(width - 1, 3)):
             return place
-        if _is_words(row, numeric) and len(row.cells) == width and not _is_words(after, numeric) and row.extent > 2:
+        if (
+            _is_text_row(row, numeric)
+            and len(row.cells) == width
+            and not _is_text_row(after, numeric)
+            and row.extent > 2
+        ):
             return place
     return 0
 
 
 def _header_follows(rows: Sequence[Row], place: int, numeric: Sequence[int]) -> bool:
+    """Whether a row below the one at `place` is more likely to be the header."""
     row, after = rows[place], rows[place + 1]
-    is_cycle = _is_second_header(after, numeric) and len(set(_cells(row, numeric))) > 1
-    if _is_words(after, numeric) and len(set(_cells(after, numeric))) > len(set(_cells(row, numeric))) and not is_cycle:
+    is_subheader = _is_second_header(after, numeric) and len(set(_cells(row, numeric))) > 1
+    if (
+        _is_text_row(after, numeric)
+        and len(set(_cells(after, numeric))) > len(set(_cells(row, numeric)))
+        and not is_subheader
+    ):
         return True
     if (
-        _is_words(after, numeric)
+        _is_text_row(after, numeric)
         and after.cell(0)
         and known_names.says_names(after.cell(0)) > known_names.says_names(row.cell(0))
     ):
         return len(set(_cells(after, numeric))) == len(_cells(after, numeric))
     # Pairs of a key and a value can be as wide as a narrow table. An empty line and a header come after them.
-    for last, header in zip(rows[place:_MOST_TITLE_ROWS], rows[place + 1 :], strict=False):
+    for last, header in zip(rows[place:_MAX_TITLE_ROWS], rows[place + 1 :], strict=False):
         if last.extent > 2:
             break
-        if header.line > last.line + 1 and _is_words(header, numeric) and known_names.says_names(header.cell(0)):
+        if header.line > last.line + 1 and _is_text_row(header, numeric) and known_names.says_names(header.cell(0)):
             return True
     return False
 
 
 def _is_second_header(row: Row, numeric: Sequence[int]) -> bool:
-    """Units or groups below the titles, as in `Composite Element REF, Signal, Signal`."""
+    """Whether the row holds units or groups below the titles, as in `Composite Element REF, Signal, Signal`."""
     words = _cells(row, numeric)
     repeats = 2 * len(set(words)) <= len(words) or (len(words) == 1 and known_names.says_names(row.cell(0)))
-    return repeats and _is_words(row, numeric) and not any(map(is_no_value, words)) and not is_known_name(row.cell(0))
+    return (
+        repeats and _is_text_row(row, numeric) and not any(map(is_no_value, words)) and not is_known_name(row.cell(0))
+    )
 
 
 def _describes_samples(row: Row, numeric: Sequence[int]) -> bool:
@@ -134,8 +146,8 @@ def _describes_samples(row: Row, numeric: Sequence[int]) -> bool:
     return len(cells) > 2 and all(is_text(c) and not is_no_value(c) for c in cells) and not is_known_name(row.cell(0))
 
 
-def _joined(header: Row, units: Row, numeric: Sequence[int]) -> Row:
-    """Where a sample's title stands over several columns, the second header tells them apart."""
+def _join_headers(header: Row, units: Row, numeric: Sequence[int]) -> Row:
+    """Append the second header to titles that repeat, so that a sample's several columns can be told apart."""
     own = _cells(header, numeric)
     if len(set(own)) == len(own) or len(set(_cells(units, numeric))) == 1 or len(header.cells) != len(units.cells):
         return header
@@ -143,7 +155,7 @@ def _joined(header: Row, units: Row, numeric: Sequence[int]) -> Row:
     return Row(header.line, [header.cells[0], *(f"{title} {unit}".strip() for title, unit in pairs)])
 
 
-def _titles_words(row: Row, below: Sequence[Row]) -> bool:
+def _repeats_a_title(row: Row, below: Sequence[Row]) -> bool:
     """Whether the row has a word several times, above columns that never hold it: `1, call, 2, call`."""
     words = Counter(cell for cell in row.cells if is_text(cell) and not is_no_value(cell))
     seen = {cell for other in below for cell in other.cells}
@@ -155,7 +167,7 @@ def _is_header_of_numbers(table: Table, row: Row, below: Sequence[Row], numeric:
     corner, cells = row.cell(0), _cells(row, numeric)
     if not below or row.extent == usual_width(below) - 1 == len(row.cells):
         return True
-    if (corner and known_names.says_names(corner)) or _titles_words(row, below):
+    if (corner and known_names.says_names(corner)) or _repeats_a_title(row, below):
         return True
     if not corner and any(other.cell(0) for other in below):
         return True
@@ -185,30 +197,30 @@ def _is_header_of_numbers(table: Table, row: Row, below: Sequence[Row], numeric:
 
 
 def _as_header(row: Row, first: Row) -> Row | None:
-    """A comment such as `#gene S1 S2`, or a row with many blanks, that is the only header there is."""
+    """Return a comment such as `#gene S1 S2`, or a row with many blanks, as the header if it fits the table."""
     cells = list(row.cells)
     if row.is_comment:
         cells = cells[1:] if cells[0] == "#" and len(cells) > len(first.cells) else [cells[0].lstrip("# "), *cells[1:]]
     return Row(row.line, cells) if len(cells) == len(first.cells) and sum(map(bool, cells)) > 1 else None
 
 
-_TOO_MANY_FOR_CHANCE = 8
-_EDGE = 30
-"""Annotations stand within this many columns of either side."""
+_MIN_DISTINCT_IDS = 8
+_EDGE_COLUMNS = 30
+"""Annotation columns are looked for within this many columns of either side of the table."""
 
 
 def find_layout(table: Table, options: ReadOptions) -> Columns:
-    """Leave the table at its first row of values."""
-    top = find_top(table)
+    """Find the header and the role of each column, and advance the table to its first row of values."""
+    top = _find_start(table)
     body = top.body
     if not body:
         raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
     table.records.skip_to(body[0].line)
-    header = None if top.header is None else _titles(table, top.header, body)
+    header = None if top.header is None else _column_titles(table, top.header, body)
     width = _body_width(body) if header is None else len(header)
     body = [row for row in body if len(row.cells) >= width >= row.extent] or body
-    numeric = [not _holds_words(body, column) for column in range(width)]
-    for column in {*range(width)[:_EDGE], *range(width)[-_EDGE:]}:
+    numeric = [not _is_text_column(body, column) for column in range(width)]
+    for column in {*range(width)[:_EDGE_COLUMNS], *range(width)[-_EDGE_COLUMNS:]}:
         numeric[column] &= not mixes_codes(row.cell(column) for row in body)
     margin = next((c for c in range(width) if (header and header[c]) or any(row.cell(c) for row in body)), 0)
     label = _label_column(table, header, body, numeric, margin)
@@ -228,8 +240,8 @@ def _body_width(body: Sequence[Row]) -> int:
     return max(row.extent for row in body if len(row.cells) == width)
 
 
-def _titles(table: Table, header: Row, body: Sequence[Row]) -> list[str]:
-    """One title for each column."""
+def _column_titles(table: Table, header: Row, body: Sequence[Row]) -> list[str]:
+    """Return one title for each column. R writes no title above the row names, so one may be added."""
     cells = [tidy(cell) for cell in header.cells]
     width = _body_width(body)
     if width <= len(cells):
@@ -244,8 +256,8 @@ def _titles(table: Table, header: Row, body: Sequence[Row]) -> list[str]:
     return ["", *cells]
 
 
-def _holds_words(body: Sequence[Row], column: int) -> bool:
-    """Among names, a number such as the cell line 697 is a name. Among numbers, a stray word is an error."""
+def _is_text_column(body: Sequence[Row], column: int) -> bool:
+    """Whether words outnumber numbers. A column of names may hold a number, such as the cell line 697."""
     words, numbers = set(), 0
     for row in body:
         cell = row.cell(column)
@@ -260,7 +272,7 @@ def _holds_words(body: Sequence[Row], column: int) -> bool:
 
 
 def _is_row_counter(header: list[str] | None, body: Sequence[Row], column: int) -> bool:
-    """R's row numbers and the index of a DataFrame, which have gaps once rows are filtered out."""
+    """Whether the column holds R's row numbers or a DataFrame's index, which may have gaps after filtering."""
     untitled = header is not None and known_names.key(header[column]) in ("", "unnamed0", "x", "index")
     return untitled and all(re.fullmatch(r"0|[1-9]\d*", row.cell(column)) for row in body)
 
@@ -268,6 +280,8 @@ def _is_row_counter(header: list[str] | None, body: Sequence[Row], column: int) 
 def _label_column(
     table: Table, header: list[str] | None, body: Sequence[Row], numeric: Sequence[bool], first: int
 ) -> int | None:
+    """Return the column that names the rows, or None. `first` is the first column that is not empty."""
+
     def cells(column: int) -> list[str]:
         return [row.cell(column) for row in body]
 
@@ -307,8 +321,8 @@ def _numbers_are_names(table: Table, header: list[str] | None, body: Sequence[Ro
     if header and kind_of(header[column : column + 1]):
         return False
     stands_out = any(is_number(cell) and not is_whole(cell) for row in body for cell in row.cells)
-    in_series = header and _shape(header[column]) in map(_shape, header[column + 1 :])
-    if len(own) >= _TOO_MANY_FOR_CHANCE and (stands_out or known_names.is_counter(own)):
+    in_series = header and _title_pattern(header[column]) in map(_title_pattern, header[column + 1 :])
+    if len(own) >= _MIN_DISTINCT_IDS and (stands_out or known_names.is_counter(own)):
         return True
     if in_series or stands_out:
         return not in_series
@@ -318,6 +332,6 @@ def _numbers_are_names(table: Table, header: list[str] | None, body: Sequence[Ro
     )
 
 
-def _shape(title: str) -> str:
-    """Equal for titles of one series, and for two symbols in capitals."""
+def _title_pattern(title: str) -> str:
+    """Return a key that is equal for titles of one series, such as ctrl_1 and ctrl_2, and for any two symbols."""
     return "SYMBOL" if re.fullmatch(r"[A-Z][A-Z\d-]*", title) else known_names.series(title)

@@ -1,4 +1,4 @@
-"""Bytes to numbered lines, whatever the encoding and the line ends."""
+"""Decode a file into numbered lines, whatever its encoding and line endings."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from fabdask._messages import flag
 
 Line = tuple[int, str]
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -30,18 +30,18 @@ _NOT_TEXT = {
     "'data.csv'), and a Seurat or SingleCellExperiment object with anndataR::write_h5ad.",
     rb"RD[XA][23]\n": "an R workspace (.RData). In R, load() it and save the matrix with write.csv(x, 'data.csv').",
     rb"(?s).{257}ustar": "a tar archive. Unpack it, and give the table or its folder.",
-    rb"\x28\xb5\x2f\xfd": "packed with Zstandard. Unpack it with unzstd.",
+    rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it with unzstd.",
     rb"\x93NUMPY": "a NumPy file. In Python, give numpy.load(path) in its place.",
     rb"ARROW1": f"a Feather file. {_ANOTHER_FORMAT}",
     rb"%PDF|<\?xml": f"a PDF or XML document. {_ANOTHER_FORMAT}",
     rb"(?i)<!doctype|<html": "a web page. Download the file that it links to.",
     rb"version https://git-lfs": "a Git LFS pointer, without the data. Fetch that with git lfs pull.",
 }
-_HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_CHARACTERS = 200, 12, 2**20
+_HEAD_LINES, _MIN_HEAD_LINES, _HEAD_CHARACTERS = 200, 12, 2**20
 
 
 class Lines:
-    """Numbered lines without their ends. One can look ahead without using them up."""
+    """An iterator of (line number, text) that can look ahead without consuming lines."""
 
     def __init__(self, lines: Iterable[Line]) -> None:
         self._rest = iter(lines)
@@ -54,10 +54,10 @@ class Lines:
         return self._ahead.popleft() if self._ahead else next(self._rest)
 
     def head(self) -> list[Line]:
-        """The next lines: enough, besides comments, to tell a table's layout from."""
+        """Return enough of the next lines to detect a table's layout, without consuming them."""
         size = sum(len(text) for _, text in self._ahead)
         count = sum(not text.startswith("#") for _, text in self._ahead)
-        while count < (_HEAD_LINES if size < _HEAD_CHARACTERS else _LEAST_HEAD_LINES):
+        while count < (_HEAD_LINES if size < _HEAD_CHARACTERS else _MIN_HEAD_LINES):
             line = next(self._rest, None)
             if line is None:
                 break
@@ -73,12 +73,14 @@ class Lines:
 
 
 def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None) -> Lines:
-    """The lines that hold anything.
+    """Return the lines that are not blank.
 
     A code page is never guessed. Bytes that do not decode are kept as surrogates, so that they matter only in
     cells that are used: see `is_garbled`.
     """
-    encoding = next((marked for mark, marked in _MARKS if start.startswith(mark)), encoding) or _unmarked(start)
+    encoding = next(
+        (marked for mark, marked in _BYTE_ORDER_MARKS if start.startswith(mark)), encoding
+    ) or _encoding_without_bom(start)
     kind = next((kind for mark, kind in _NOT_TEXT.items() if re.match(mark, start)), None)
     sample = start.decode(encoding, "replace")
     if kind or sum(letter < "\t" for letter in sample) > max(len(sample) // 20, 4):
@@ -86,17 +88,17 @@ def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None) -> 
         raise InputError(f"{name} is {kind}")
     text = io.TextIOWrapper(stream, encoding, "surrogateescape")
     set_read_size(text, 2**17)  # The default is shorter than many a line.
-    return Lines(_numbered(text, name))
+    return Lines(_numbered_lines(text, name))
 
 
-def _unmarked(start: bytes) -> str:
+def _encoding_without_bom(start: bytes) -> str:
     for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
         if zeros.count(0) > 0.8 * len(zeros) > 0:
             return encoding
     return "utf-8"
 
 
-def _numbered(text: io.TextIOWrapper, name: str) -> Iterator[Line]:
+def _numbered_lines(text: io.TextIOWrapper, name: str) -> Iterator[Line]:
     number = 0
     try:
         with text:
@@ -115,10 +117,10 @@ def is_garbled(text: str) -> bool:
 
 
 def printable(text: str) -> str:
-    """The text with such bytes spelled out, as in `caf\\xe9`."""
+    """Return the text with undecoded bytes spelled out, as in `caf\\xe9`."""
     return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
 
 
 def quoted(text: str) -> str:
-    """A cell as messages show it."""
+    """Quote and shorten a cell for a message."""
     return f"'{printable(text[:60])}{'...' if len(text) > 60 else ''}'"

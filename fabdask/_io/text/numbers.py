@@ -1,4 +1,4 @@
-"""How a table spells its numbers and its missing cells."""
+"""Recognise and parse numbers and missing values, with decimal points or commas and thousands marks."""
 
 from __future__ import annotations
 
@@ -37,15 +37,19 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}' ])\d{{3}}(\1\d{{3}})*([{mark}]\d+)?", re.ASCII)
     for mark, other in (".,", ",.")
 }
-_ANY = re.compile("|".join(f"(?:{pattern.pattern})" for pattern in _PLAIN.values()) + r"|(?i:[+-]?inf(inity)?)")
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_DRESSED = re.compile(r"[<>=~\u2264\u2265$\u20ac\u00a3(+\- ]*[\d.,' ]*\d[.,]? ?[%)*\-]*|#[A-Z/0]+[!?]|#{3,}")
-_NO_VALUE = re.compile(r"[-.?x]+|n\.?[ad]\.?|missing|unknown|undetermined|failed|error", re.IGNORECASE)
+_ANY_UNGROUPED = re.compile(
+    "|".join(f"(?:{pattern.pattern})" for pattern in _PLAIN.values()) + r"|(?i:[+-]?inf(inity)?)"
+)
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER_WITH_SYMBOLS = re.compile(
+    r"[<>=~\u2264\u2265$\u20ac\u00a3(+\- ]*[\d.,' ]*\d[.,]? ?[%)*\-]*|#[A-Z/0]+[!?]|#{3,}"
+)
+_PLACEHOLDER = re.compile(r"[-.?x]+|n\.?[ad]\.?|missing|unknown|undetermined|failed|error", re.IGNORECASE)
 _WHOLE = re.compile(r"[+-]?\d+")
 
 
-def _normal(cell: str) -> str:
-    """Full-width digits, narrow spaces and the typographic minus in their plain forms."""
+def _to_ascii(cell: str) -> str:
+    """Replace full-width digits, narrow spaces and the typographic minus by their ASCII forms."""
     if cell.isascii():
         return cell
     plain = (unicodedata.normalize("NFKC", x) if x.isspace() or "\uff00" < x < "\uff5f" else x for x in cell)
@@ -54,8 +58,8 @@ def _normal(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number in any of the spellings that are read."""
-    cell = _normal(cell)
-    return bool(_ANY.fullmatch(cell)) or any(pattern.fullmatch(cell) for pattern in _GROUPED.values())
+    cell = _to_ascii(cell)
+    return bool(_ANY_UNGROUPED.fullmatch(cell)) or any(pattern.fullmatch(cell) for pattern in _GROUPED.values())
 
 
 def is_whole(cell: str) -> bool:
@@ -63,17 +67,17 @@ def is_whole(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    """Whether the cell is a word: not missing, nor a number, nor a spoiled one such as `<0.1` or `#DIV/0!`."""
-    return cell not in MISSING and not is_number(cell) and not _DRESSED.fullmatch(_normal(cell))
+    """Whether the cell is a word: not missing, nor a number, nor a near-number such as `<0.1` or `#DIV/0!`."""
+    return cell not in MISSING and not is_number(cell) and not _NUMBER_WITH_SYMBOLS.fullmatch(_to_ascii(cell))
 
 
 def is_no_value(cell: str) -> bool:
-    """Whether people type this word in place of a number. It is refused, but shows a column of numbers."""
-    return bool(_NO_VALUE.fullmatch(cell))
+    """Whether this is a placeholder such as `n.d.`. It is refused, but suggests that its column holds numbers."""
+    return bool(_PLACEHOLDER.fullmatch(cell))
 
 
 def mixes_codes(cells: Iterable[str]) -> bool:
-    """Whether whole numbers stand among too many different words for slips of the pen, as in `0, 0, 10q22, 4p16`."""
+    """Whether whole numbers are mixed with too many different words to be typos, as in `0, 0, 10q22, 4p16`."""
     words = set()
     for cell in cells:
         if is_text(cell) and not is_no_value(cell):
@@ -89,7 +93,7 @@ def is_code(cell: str) -> bool:
 
 
 def as_annotation(cells: Sequence[str | None]) -> Sequence[object]:
-    """Cells of text as numbers if all of them are, so that an age is a quantity wherever it is read from."""
+    """Convert the cells to numbers if all of them are numbers, so that an age is numeric in every format."""
     if not any(cell and is_code(cell) for cell in cells):
         for numbers in (Numbers("."), Numbers(",")):
             if all(numbers.value(cell or "") is not None for cell in set(cells)):
@@ -99,27 +103,27 @@ def as_annotation(cells: Sequence[str | None]) -> Sequence[object]:
 
 @dataclass(frozen=True)
 class Numbers:
-    """One table's spelling of numbers."""
+    """The number format of one table."""
 
     decimal: str = "."
     grouped: bool = False
     """Whether the other mark is known to group thousands, so that `1,234` is not in doubt."""
 
     def value(self, cell: str) -> float | None:
-        """The finite number in the cell; NaN if it is missing; None if it holds anything else."""
+        """Return the finite number in the cell, NaN if it is missing, or None if it holds anything else."""
         if cell in MISSING:
             return math.nan
-        cell = _normal(cell)
+        cell = _to_ascii(cell)
         if not _PLAIN[self.decimal].fullmatch(cell):
             groups = _GROUPED[self.decimal].fullmatch(cell)
-            if not groups or (_EITHER_WAY.fullmatch(cell) and not self.grouped):
+            if not groups or (_AMBIGUOUS.fullmatch(cell) and not self.grouped):
                 return None
             cell = cell.replace(groups[1], "")
         value = float(cell.replace(",", "."))
         return value if math.isfinite(value) else None
 
     def refusal(self, cell: str, where: str, has_flag: bool = False) -> InputError:
-        """The error for a cell that has no `value`."""
+        """Return the error for a cell that `value` cannot parse."""
         other = Numbers("," if self.decimal == "." else ".")
         if other.value(cell) is not None:
             return InputError(
@@ -137,17 +141,17 @@ def find_numbers(
     where: Callable[[int, int], str],
     has_flag: bool = False,
 ) -> Numbers:
-    """Tell the decimal mark from cells given as (line, column, text). Where they leave it open, refuse."""
+    """Detect the number format from cells given as (line, column, text). Raise InputError if it is ambiguous."""
     if decimal:
         return Numbers(decimal, grouped=True)
     votes = {".": 0, ",": 0}
-    doubtful: dict[str, tuple[int, int, str]] = {}
-    grouped = hundreds = False
+    ambiguous: dict[str, tuple[int, int, str]] = {}
+    grouped = has_small_integers = False
     for line, column, cell in cells:
         if "." not in cell and "," not in cell:
-            hundreds = hundreds or (len(cell) in (2, 3) and cell.isdigit())
-        elif _EITHER_WAY.fullmatch(cell):
-            doubtful.setdefault(cell[-4], (line, column, cell))
+            has_small_integers = has_small_integers or (len(cell) in (2, 3) and cell.isdigit())
+        elif _AMBIGUOUS.fullmatch(cell):
+            ambiguous.setdefault(cell[-4], (line, column, cell))
         elif mark := next((mark for mark in ".," if _PLAIN[mark].fullmatch(cell)), None):
             votes[mark] += 1
         elif mark := next((mark for mark in ".," if _GROUPED[mark].fullmatch(cell)), None):
@@ -155,11 +159,11 @@ def find_numbers(
             grouped = grouped or ("," if mark == "." else ".") in cell
     if any(votes.values()):
         return Numbers(max(votes, key=votes.__getitem__), grouped)
-    if not doubtful:
+    if not ambiguous:
         return Numbers("," if separator == ";" else ".")
-    if len(doubtful) == 1 and (separator == ";" or "." in doubtful) and (separator == "," or not hundreds):
-        return Numbers(next(iter(doubtful)))
-    line, column, cell = doubtful.get(",") or doubtful["."]
+    if len(ambiguous) == 1 and (separator == ";" or "." in ambiguous) and (separator == "," or not has_small_integers):
+        return Numbers(next(iter(ambiguous)))
+    line, column, cell = ambiguous.get(",") or ambiguous["."]
     raise InputError(
         f"{where(line, column)} holds {quoted(cell)}, in which '{cell[-4]}' may mark decimals or thousands. "
         f"Save the table with commas between cells, decimal points and no thousands marks"

@@ -15,7 +15,7 @@ _NULLS = sorted(MISSING | {f" {word}" for word in MISSING})
 
 
 def parse_rows(rows: Sequence[str], width: int, separator: str, decimal: str) -> np.ndarray | None:
-    """The numbers of rows that hold `width` cells each, or None if any cell needs a closer look.
+    """Parse rows of `width` numbers each. Return None if any cell is not a plain number or a missing value.
 
     All cells are parsed as one column, since Arrow pays for each column of each block.
     """

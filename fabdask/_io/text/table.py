@@ -14,7 +14,7 @@ from fabdask._io.text.lines import Line, Lines, is_garbled, quoted
 from fabdask._io.text.numbers import is_number
 from fabdask._messages import flag
 
-_MOST_LINES_IN_A_CELL = 20
+_MAX_LINES_IN_A_CELL = 20
 
 
 class Row(NamedTuple):
@@ -36,7 +36,7 @@ class Row(NamedTuple):
 
 @dataclass
 class Table:
-    """Records, none of them empty, and the mark between their cells."""
+    """The non-empty records of a table, and their separator. A record is a line, unless a quoted cell spans lines."""
 
     name: str
     records: Lines
@@ -66,12 +66,12 @@ class Table:
         return rows
 
     def where(self, line: int, column: int | None = None, title: str = "") -> str:
-        """A place in the file, for messages. `column` counts from 0."""
+        """Describe a position in the file for a message. `column` counts from 0."""
         place = f"{self.name}, {self.unit} {line}" + ("" if column is None else f", column {column + 1}")
         return f"{place} ({quoted(title)})" if title else place
 
     def label(self, cell: str, line: int, column: int) -> str:
-        """The cell as a name."""
+        """Return the cell as a gene or sample name, refusing bytes that did not decode."""
         if is_garbled(cell):
             raise InputError(
                 f"{self.where(line, column)} holds {quoted(cell)}, with bytes that are not text in the encoding used "
@@ -104,7 +104,7 @@ def _records(name: str, lines: Lines, separator: str) -> Iterator[Line]:
 
 def _close_quotes(where: str, text: str, lines: Lines, separator: str) -> str:
     try:
-        for _ in range(_MOST_LINES_IN_A_CELL):
+        for _ in range(_MAX_LINES_IN_A_CELL):
             if not ends_in_quotes(text, separator):
                 return text
             text += "\n" + next(lines)[1]
@@ -118,13 +118,13 @@ _SAMPLE_CHARACTERS = 2000
 
 
 def find_separator(lines: Sequence[str]) -> str:
-    """A space stands for any run of white space. A file of one column gets a tab."""
+    """Detect the separator. A space stands for any run of white space, and a file of one column gets a tab."""
     lines = [line for line in lines if not line.startswith("#")] or lines
-    bare = [_sample(line) for line in lines]
-    found = {mark: [_separates(mark, line) for line in bare] for mark in "\t;,| "}
-    # Titles come first, so the later lines have the say.
-    half = len(bare) // 2
-    common = [mark for mark, seen in found.items() if 2 * sum(seen[half:]) >= len(bare) - half > 0]
+    starts = [_start_without_quotes(line) for line in lines]
+    found = {mark: [_separates(mark, line) for line in starts] for mark in "\t;,| "}
+    # The first lines may be titles, so the later half decides.
+    half = len(starts) // 2
+    common = [mark for mark, seen in found.items() if 2 * sum(seen[half:]) >= len(starts) - half > 0]
     if "\t" in common:
         return "\t"
     marks = [mark for mark in common if mark != " "]
@@ -132,28 +132,28 @@ def find_separator(lines: Sequence[str]) -> str:
         best = max(marks, key=lambda mark: sum(found[mark]))
         # Names such as "TP53|7157" in a table of spaces: the header has no such mark.
         header_lacks = found[" "][0] and not found[best][0] and all(found[" "])
-        return " " if header_lacks and all(is_number(line.split()[-1]) for line in bare[1:]) else best
+        return " " if header_lacks and all(is_number(line.split()[-1]) for line in starts[1:]) else best
     if common:
         return " "
-    best = max("\t;,", key=lambda mark: sum(mark in line for line in bare[half:]))
-    return best if any(best in line for line in bare[half:]) else "\t"
+    best = max("\t;,", key=lambda mark: sum(mark in line for line in starts[half:]))
+    return best if any(best in line for line in starts[half:]) else "\t"
 
 
-def _sample(line: str) -> str:
-    """The start of a line, with no quoted text and no number cut in two."""
+def _start_without_quotes(line: str) -> str:
+    """Return the start of a line, with quoted text masked and no number cut in two."""
     start = line[:_SAMPLE_CHARACTERS]
     return _QUOTED.sub("q", re.sub(r"[,.eE+-]+$", "", start) if len(line) > len(start) else start).strip(" ")
 
 
 def _separates(mark: str, line: str) -> bool:
-    """A comma inside a number, in a line that has other marks, is a decimal comma."""
+    """Whether `mark` separates cells. A comma in a number, in a line with other separators, is a decimal comma."""
     if mark == "," and mark in line and len(words := re.split(r"[\t; ]", line)) > 1:
         return any("," in word and not is_number(word) for word in words)
     return mark in line
 
 
 def split(line: str, separator: str) -> list[str]:
-    """The cells of one record, without their quotes and the white space around them."""
+    """Split one record into cells, without their quotes and the white space around them."""
     if '"' not in line:
         return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
     if separator == " ":
@@ -171,5 +171,5 @@ def ends_in_quotes(line: str, separator: str) -> bool:
 
 
 def join_with_tabs(cells: Iterable[str]) -> str:
-    """The record that `split` takes apart into these cells."""
+    """Join cells into a tab-separated record, quoting them where needed. This is the inverse of `split`."""
     return "\t".join('"' + cell.replace('"', '""') + '"' if re.search(r'[\t\r\n"]', cell) else cell for cell in cells)
