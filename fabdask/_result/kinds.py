@@ -25,10 +25,11 @@ from fabdask._options.settings import ADJUSTMENTS, PLAIN_ADJUSTMENTS, Settings
 from fabdask._result import summary_lines as lines
 from fabdask._result.outcome import CHANGE_VARIABLES, TESTS, VARIABLES, Cells, ChangeCells, Outcome
 from fabdask._result.summary_lines import Facts
+from fabdask._stats.correlations import correlation_named
 from fabdask._stats.differential import CHANGES, ChangeTile, how_changed
 from fabdask._stats.fdr import Histogram
-from fabdask._stats.pvalues import sampling_variance
-from fabdask._stats.tile import PValueRules, Tile
+from fabdask._stats.pvalues import sampling_variance, share_of
+from fabdask._stats.tile import Tile
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.result import Result, StoredResult
 from fabdask._store.run_records import Summary
@@ -52,6 +53,8 @@ class Kind(ABC):
     """The variables that a search keeps for each pair."""
     derived_values: tuple[str, ...]
     """The variables of the edge table that follow from `edge_values`."""
+    main_columns: tuple[str, ...]
+    """The columns of the edge table that a table in a terminal shows, before the q-value."""
     has_prior = False
     """Whether the pairs have priors and offsets."""
     has_features = False
@@ -95,6 +98,10 @@ class Kind(ABC):
     def why_no_modules(self, attributes: Attributes) -> str | None:
         """Why modules cannot be found in such a result, and what to do instead. None if they can."""
 
+    def advice(self, attributes: Attributes, n_discoveries: int, fdr: float) -> str | None:
+        """A sentence on how to get a more specific answer, if the discoveries are too many to be specific."""
+        return None
+
     @abstractmethod
     def describe(self, attributes: Attributes) -> dict[str, Any]:
         """The part of the JSON summary that a plan has too: the inputs and the settings."""
@@ -111,9 +118,14 @@ class Kind(ABC):
 class SquareKind(Kind):
     """Genes tested for correlation with each other. If the run had genes of interest, only those have rows."""
 
-    tests, main_test, effect, adjustments, has_prior = TESTS, "fab", "r", ADJUSTMENTS, True
+    tests = TESTS
+    main_test = "fab"
+    effect = "r"
+    adjustments = ADJUSTMENTS
+    has_prior = True
     edge_values = ("r", "n", "offset", "log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab")
     derived_values = ("p_umpu", "p_fab")
+    main_columns = ("r", "r_low", "r_high", "n")
 
     def variables(self, attributes: Attributes) -> dict[str, str]:
         absent = [] if attributes["details"] else ["prior_mean", "prior_var", "group"]
@@ -147,30 +159,34 @@ class SquareKind(Kind):
         return np.abs(pairs["r"])
 
     def edge_columns(self, edges: np.ndarray, attributes: Attributes, confidence: float) -> Columns:
-        r, kept = np.ascontiguousarray(edges["r"]), edges.dtype.names or ()
+        r = np.ascontiguousarray(edges["r"])
         low, high = _fisher_interval(r, edges["n"], attributes, confidence)
         columns = {"r": r, "r_low": low, "r_high": high, "n": edges["n"].astype(np.int64), "offset": edges["offset"]}
         for name in self.derived_values:
-            columns[name] = edges[name] if name in kept else np.exp(edges[f"log10_{name}"] * np.log(10))
+            columns[name] = _unless_changed(edges, name, np.exp(edges[f"log10_{name}"] * np.log(10)))
         return columns | {name: edges[name] for name in ("log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab")}
 
     def why_no_modules(self, attributes: Attributes) -> str | None:
         return _too_few_pairs("genes_of_interest") if attributes["n_rows"] < attributes["n_genes"] else None
 
+    def advice(self, attributes: Attributes, n_discoveries: int, fdr: float) -> str | None:
+        return lines.broad_factor_advice(attributes, n_discoveries, fdr)
+
     def describe(self, attributes: Attributes) -> dict[str, Any]:
         inputs = ("fabdask_version", "data", "external", "depth", "n_samples", "n_external_samples", "n_covariates")
         sizes = ("n_genes", "n_rows", "n_genes_matched", "n_pairs", "against")
         return {
-            **{name: attributes[name] for name in (*inputs, *sizes)},
+            **{name: attributes[name] for name in (*inputs, *sizes, "size_factors", "combined", "n_independent")},
             "priors": {kind: attributes[kind] for kind in PRIOR_KINDS if attributes[kind]},
             "settings": _settings(attributes),
-            **_decoded(attributes, "externals", "levels", "covariates", "warnings", "dropped"),
+            **_decoded(attributes, "externals", "levels", "covariates", "subject", "replicates", "warnings", "dropped"),
         }
 
     def findings(self, outcome: Outcome, fdr: float) -> dict[str, Any]:
         attributes = outcome.result.attributes
         return {
-            **{name: attributes[name] for name in ("n_unsupported", "null_reason")},
+            **{name: attributes[name] for name in ("n_unsupported", "null_reason", "n_effective")},
+            **_decoded(attributes, "factor_strengths"),
             "sources": [{**gain, "verdict": lines.verdict(gain)} for gain in json.loads(attributes["worth"])],
             "discoveries": {test: outcome.discoveries(test, fdr) for test in self.tests},
         }
@@ -178,7 +194,12 @@ class SquareKind(Kind):
     def facts(self, summary: Attributes) -> Facts:
         yield "Tested", f"{summary['data']}: {summary['n_samples']:,} samples x {summary['n_genes']:,} genes"
         yield from self._rows(summary)
-        yield from lines.costs(summary) if "estimates" in summary else lines.correlated_pairs(summary)
+        if "estimates" in summary:
+            yield from lines.costs(summary)
+        else:
+            yield from lines.correlated_pairs(summary)
+            if advice := self.advice({**summary, **summary["settings"]}, summary["discoveries"]["fab"], summary["fdr"]):
+                yield "Advice", advice
         yield from lines.prior_information(summary)
         yield from lines.adjustments(summary)
         yield from lines.exclusions(summary)
@@ -197,6 +218,10 @@ class TwoTablesKind(SquareKind):
     def why_no_modules(self, attributes: Attributes) -> str | None:
         return _too_few_pairs("against")
 
+    def advice(self, attributes: Attributes, n_discoveries: int, fdr: float) -> str | None:
+        """A trait that goes with many genes is itself a broad factor, and damping those would hide the finding."""
+        return None
+
     def _rows(self, summary: Attributes) -> Facts:
         size = f"{summary['n_rows']:,} columns, on {summary['n_samples']:,} matched samples"
         yield "Against", f"{summary['against']}: {size}"
@@ -207,10 +232,14 @@ class TwoTablesKind(SquareKind):
 class ComparisonKind(Kind):
     """Differential co-expression: each pair's correlation in one group of samples against that in another."""
 
-    tests, main_test, effect, adjustments = ("change",), "change", "difference", PLAIN_ADJUSTMENTS
+    tests = ("change",)
+    main_test = "change"
+    effect = "difference"
+    adjustments = PLAIN_ADJUSTMENTS
     compares_groups = True
     edge_values = ("r_a", "r_b", "n_a", "n_b", "log10_p", "q")
     derived_values = ("difference", "p")
+    main_columns = ("change", "r_a", "r_b", "difference")
 
     def variables(self, attributes: Attributes) -> dict[str, str]:
         return {name: description for name, (description, _) in CHANGE_VARIABLES.items()}
@@ -240,17 +269,16 @@ class ComparisonKind(Kind):
     @staticmethod
     def changes(pairs: Any, attributes: Attributes) -> np.ndarray:
         """For each pair, whether the second group has "gained", "lost" or "reversed" the correlation."""
-        a, b = (group["n_covariates"] for group in json.loads(attributes["groups"]))
-        return how_changed(pairs["r_a"], pairs["r_b"], pairs["n_a"] - a, pairs["n_b"] - b)
+        a, b = json.loads(attributes["groups"])
+        return how_changed(pairs["r_a"], pairs["r_b"], _effective_n(pairs["n_a"], a), _effective_n(pairs["n_b"], b))
 
     def edge_columns(self, edges: np.ndarray, attributes: Attributes, confidence: float) -> Columns:
-        kept = edges.dtype.names or ()
         return {
             "change": self.changes(edges, attributes),
             **{name: edges[name] for name in ("r_a", "r_b")},
             **{name: edges[name].astype(np.int64) for name in ("n_a", "n_b")},
-            "difference": edges["difference"] if "difference" in kept else edges["r_a"] - edges["r_b"],
-            "p": edges["p"] if "p" in kept else 10 ** edges["log10_p"],
+            "difference": _unless_changed(edges, "difference", edges["r_a"] - edges["r_b"]),
+            "p": _unless_changed(edges, "p", 10 ** edges["log10_p"]),
             **{name: edges[name] for name in ("log10_p", "q")},
         }
 
@@ -261,7 +289,7 @@ class ComparisonKind(Kind):
         return {
             **{name: attributes[name] for name in ("fabdask_version", "kind", "n_genes", "n_rows", "n_pairs")},
             "settings": {name: value for name, value in _settings(attributes).items() if name in declared(Comparison)},
-            **_decoded(attributes, "groups", "warnings", "dropped"),
+            **_decoded(attributes, "groups", "subject", "warnings", "dropped"),
         }
 
     def findings(self, outcome: Outcome, fdr: float) -> dict[str, Any]:
@@ -290,6 +318,8 @@ class ComparisonKind(Kind):
     def facts(self, summary: Attributes) -> Facts:
         yield from lines.groups(summary)
         yield from lines.costs(summary) if "estimates" in summary else lines.changed_pairs(summary)
+        for letter, group in zip("ab", summary["groups"], strict=True):
+            yield from ((label, f"group {letter}: {text}") for label, text in lines.samples(group, summary))
         yield from lines.exclusions(summary)
         yield from lines.comparison_method(summary)
 
@@ -314,14 +344,30 @@ def outcome_for(result: Result) -> Outcome:
     return (ChangeOutcome if kind.compares_groups else Outcome)(result, kind)
 
 
+def _unless_changed(edges: np.ndarray, name: str, derived: np.ndarray) -> np.ndarray:
+    """The values that follow from other variables, but the Dataset's own wherever the user has changed those."""
+    if name not in (edges.dtype.names or ()):
+        return derived
+    return np.where(np.isclose(edges[name], derived, rtol=1e-9, atol=1e-320), derived, edges[name])
+
+
+def _effective_n(n: np.ndarray, cohort: Attributes) -> np.ndarray:
+    """The effective sample size of pairs that share n samples of a cohort.
+
+    A Dataset that a user saved with xarray under an earlier release has no "n_effective", and all its samples count.
+    """
+    n_covariates = cohort.get("n_covariates", 0)
+    share = cohort["n_effective"] / (cohort["n_samples"] - n_covariates) if "n_effective" in cohort else 1
+    return share_of(np.nan_to_num(n) - n_covariates, share)
+
+
 def _fisher_interval(
     r: np.ndarray, n: np.ndarray, attributes: Attributes, confidence: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The limits tanh(atanh(r) -+ margin), computed by the addition formula of tanh, which also holds at r = +-1."""
     n = n[:1] if (n == n[:1]).all() else n
-    variance = sampling_variance(PValueRules.of(attributes).effective_n(n))
-    if attributes.get("correlation") == "spearman":
-        variance = variance * (1 + r**2 / 2)  # Bonett and Wright (2000)
+    variance = sampling_variance(_effective_n(n, attributes))
+    variance = variance * correlation_named(attributes.get("correlation", "pearson")).variance_factor(r)
     margin = np.tanh(ndtri(0.5 + confidence / 2) * np.sqrt(variance))
     with np.errstate(invalid="ignore"):
         return np.fmax((r - margin) / (1 - r * margin), -1), np.fmin((r + margin) / (1 + r * margin), 1)
@@ -337,4 +383,4 @@ def _settings(attributes: Attributes) -> dict[str, Any]:
 
 def _decoded(attributes: Attributes, *names: str) -> dict[str, Any]:
     """These attributes, which are stored as JSON."""
-    return {name: json.loads(attributes[name]) for name in names}
+    return {name: json.loads(attributes.get(name, "[]")) for name in names}

@@ -78,7 +78,7 @@ class Outcome:
 
     @lazy
     def rules(self) -> PValueRules:
-        """How the correlations of a FAB run become p-values."""
+        """How the run's correlations become p-values, and its p-values q-values."""
         return PValueRules.of(self.result.attributes)
 
     @property
@@ -97,9 +97,9 @@ class Outcome:
 
     def _step_ups(self) -> dict[str, StepUp]:
         histograms, main = self.histograms, self.kind.main_test
-        step_ups = {test: StepUp.plain(histogram, self.adjust) for test, histogram in histograms.items()}
+        step_ups = {test: self.rules.step_up(histogram, self.adjust) for test, histogram in histograms.items()}
         if weighting := self.weighting:
-            step_ups[main] = StepUp.weighted(weighting.counts, histograms[main].total, self.adjust)
+            step_ups[main] = self.rules.step_up(histograms[main], self.adjust, weighting.counts)
         return {"fab": step_ups[main], **step_ups}  # TRANSITIONAL
 
     def discoveries(self, test: str, fdr: float) -> int:

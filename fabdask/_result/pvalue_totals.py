@@ -1,4 +1,7 @@
-"""Adds up what finished tiles report: those of a batch on its worker, and the batches where the run was started."""
+"""Adds up the p-value histograms of finished tiles, from which the q-values follow.
+
+A worker sums the tiles of its batch into a `Subtotal`, and the process that started the run sums those into `Totals`.
+"""
 
 from __future__ import annotations
 
@@ -17,28 +20,31 @@ from fabdask._store.run_records import Summary, Weighting
 
 @dataclass(frozen=True)
 class Subtotal:
-    """The tallies of some tiles."""
+    """The summed histograms of some tiles."""
 
     histograms: dict[str, Packed]
     weights: Mapping[TileIndex, tuple[float, ...]]
-    """The level, scale, null weight and greatest weight. Sums of these would depend on how tiles were batched."""
+    """For each tile, the level and scale of its weights, its null weight and its greatest weight.
+
+    They are kept by tile because the rounding of their sums would depend on how the tiles were batched.
+    """
 
     @classmethod
-    def of(cls, tallies: Mapping[TileIndex, PValueCounts]) -> Subtotal:
+    def of(cls, tiles: Mapping[TileIndex, PValueCounts]) -> Subtotal:
         parts, weights = defaultdict(list), {}
-        for index, tally in tallies.items():
-            parts["umpu"].append(tally.umpu)
-            parts["fab"].append(tally.fab)
-            if counts := tally.weighted:
+        for index, tile in tiles.items():
+            parts["umpu"].append(tile.umpu)
+            parts["fab"].append(tile.fab)
+            if counts := tile.weighted:
                 assert counts.large is not None
                 parts["weighted"].append(counts.histogram)
                 parts["large"].append(counts.large)
-                weights[index] = *tally.balance, counts.null_weight, counts.max_weight
+                weights[index] = *tile.balance, counts.null_weight, counts.max_weight
         return cls({name: Packed.of(Histogram.sum(each)) for name, each in parts.items()}, weights)
 
 
 class Totals:
-    """The sums depend neither on the order of the tiles nor on their batches."""
+    """The summed histograms of a run. They depend neither on the order of the tiles nor on their batches."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout

@@ -3,15 +3,27 @@
 from __future__ import annotations
 
 import decimal
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fabdask._messages import first_few, flag
+from fabdask._stats.correlations import correlation_named
+from fabdask._stats.fdr import WEIGHTED
+from fabdask._stats.hidden_factors import FEWEST_GENES
 from fabdask._stats.prior_gain import FDR
 from fabdask._store.location import format_bytes
 
 Facts = Iterator[tuple[str, str]]
 """Lines of a summary, each a label and its text."""
 
+_LARGE_SHARE = 0.05
+"""From this share of all pairs, discoveries mostly reflect broad factors."""
+_HIGHEST_USUAL_FDR = 0.2
+_SIZE_FACTORS = {
+    "median_of_ratios": "counts are divided by median-of-ratios size factors",
+    "totals": "counts are scaled by each sample's total",
+}
 _METHODS = {
     "pooled": "FAB leans towards the sign that the other pairs and any prior information suggest",
     "external": "FAB leans towards the sign that the external cohort shows",
@@ -48,24 +60,46 @@ def costs(summary: Mapping[str, Any]) -> Facts:
 
 
 def correlated_pairs(summary: Mapping[str, Any]) -> Facts:
-    fab, umpu = summary["discoveries"]["fab"], summary["discoveries"]["umpu"]
-    yield from _pairs_found(summary, fab, "correlated")
-    gain = f"finds {fab / umpu:.2f} times as many as" if umpu else "is shown beside"
-    yield "Discoveries", f"FAB {fab:,}, UMPU {umpu:,}: this test (FAB) {gain} the classical one (UMPU)"
+    fab, umpu, least_r = summary["discoveries"]["fab"], summary["discoveries"]["umpu"], summary["settings"]["least_r"]
+    pairs = "pair" if fab == 1 else "pairs"
+    if least_r:
+        yield from _pairs_found(
+            summary, fab, f"{pairs} whose true correlation is above {least_r:g} or below -{least_r:g}"
+        )
+    else:
+        yield from _pairs_found(summary, fab, f"correlated {pairs}")
+    if not least_r or summary["settings"]["adjust"] in WEIGHTED:  # Otherwise the two tests are the same.
+        gain = f"finds {fab / umpu:.2f} times as many as" if umpu else "is shown beside"
+        yield "Discoveries", f"FAB {fab:,}, UMPU {umpu:,}: this test (FAB) {gain} the classical one (UMPU)"
+
+
+def broad_factor_advice(attributes: Mapping[str, Any], n_discoveries: int, fdr: float = 0.05) -> str | None:
+    """A sentence that names `adjust_hidden`, if a large share of all pairs are discoveries and it could help."""
+    share = n_discoveries / max(attributes["n_tested"], 1)
+    if attributes["adjust_hidden"] or attributes["n_genes"] < FEWEST_GENES:
+        return None
+    if share < _LARGE_SHARE or fdr > _HIGHEST_USUAL_FDR:
+        return None
+    return (
+        f"{math.floor(100 * share)}% of all tested pairs are discoveries, which usually means that a few broad "
+        "factors, such as batch or cell composition, affect most genes; to find the pairs that are more alike than "
+        f"those factors explain, run the test again with {flag('adjust_hidden', True)}."
+    )
 
 
 def changed_pairs(summary: Mapping[str, Any]) -> Facts:
-    yield from _pairs_found(summary, summary["discoveries"], "changed")
-    if summary["discoveries"]:
+    count = summary["discoveries"]
+    yield from _pairs_found(summary, count, "changed pair" if count == 1 else "changed pairs")
+    if count:
         yield "In group b", ", ".join(f"{count:,} {change}" for change, count in summary["changes"].items())
         most = (f"{gene} ({count:,})" for gene, count in summary["most_changed"])
         yield "Most changed", f"{', '.join(most)}, by their number of changed pairs"
 
 
-def _pairs_found(summary: Mapping[str, Any], count: int, adjective: str) -> Facts:
+def _pairs_found(summary: Mapping[str, Any], count: int, what: str) -> Facts:
     untestable, fdr, adjust = summary["n_pairs"] - summary["n_tested"], summary["fdr"], summary["settings"]["adjust"]
     yield "Pairs tested", f"{summary['n_tested']:,}" + (f" ({untestable:,} more are untestable)" if untestable else "")
-    text = f"{count:,} {adjective} {'pair' if count == 1 else 'pairs'}, at a false discovery rate (FDR) of {fdr:g}"
+    text = f"{count:,} {what}, at a false discovery rate (FDR) of {fdr:g}"
     if adjust != "bh":
         text += f", by the procedure {adjust}"
     if count and fdr < 1:
@@ -108,11 +142,36 @@ def verdict(gain: Mapping[str, Any]) -> str:
 
 def adjustments(summary: Mapping[str, Any]) -> Facts:
     """What was done to the tested values before they were correlated."""
+    yield from samples(summary, summary)
     if summary["covariates"]:
         yield "Covariates", f"{', '.join(summary['covariates'])} (rank {summary['n_covariates']})"
     if summary["depth"] == "adjusted":
         why = "as was asked for" if summary["settings"]["adjust_depth"] is True else "since the genes depend on it"
         yield "Depth", f"adjusted for sequencing depth, {why}"
+
+
+def samples(cohort: Mapping[str, Any], summary: Mapping[str, Any]) -> Facts:
+    """How the samples of the tested cohort, or of one group of a comparison, were combined, scaled and counted."""
+    n, beyond = cohort["n_samples"], " beyond the covariates" if cohort["n_covariates"] else ""
+    if cohort["combined"] != "none":
+        subject = " and ".join(summary["subject"]) or "subject"
+        yield "Subjects", f"each of the {n:,} samples is the {cohort['combined']} of those with the same {subject}"
+    if cohort["size_factors"] != "none":
+        yield "Library size", _SIZE_FACTORS[cohort["size_factors"]]
+    if cohort["replicates"]:
+        alike = f"some samples look like replicates of each other (such as {first_few(cohort['replicates'][0], 3)})"
+        yield "Replicates", f"{alike}, so the {n:,} count as {cohort['n_independent']:,} independent samples{beyond}"
+    if not summary["settings"]["adjust_hidden"]:
+        return
+    if "estimates" in summary:
+        yield "Hidden factors", "they will be estimated and damped, which lowers the effective sample size"
+    elif strengths := cohort["factor_strengths"]:
+        damped = "1 was damped, which held" if len(strengths) == 1 else f"{len(strengths):,} were damped, which held"
+        strongest = f" (the strongest {max(strengths):.0%})" if len(strengths) > 1 else ""
+        size = f"the effective sample size is {cohort['n_effective']:,} of {n:,}"
+        yield "Hidden factors", f"{damped} {sum(strengths):.0%} of the variance{strongest}; {size}"
+    else:
+        yield "Hidden factors", "none was strong enough to be damped"
 
 
 def exclusions(summary: Mapping[str, Any]) -> Facts:
@@ -122,11 +181,21 @@ def exclusions(summary: Mapping[str, Any]) -> Facts:
 
 def fab_method(summary: Mapping[str, Any]) -> Facts:
     settings = summary["settings"]
-    method = settings["method"]
-    yield "Method", f"{settings['correlation'].capitalize()} correlation; {_METHODS[method]} (the {method} prior)"
-    yield "Null", ", as ".join(filter(None, [_NULLS[settings["null"]], summary.get("null_reason")]))
+    method, correlation = settings["method"], correlation_named(settings["correlation"]).title
+    if least_r := settings["least_r"]:
+        weighted = settings["adjust"] in WEIGHTED
+        prior = (
+            f"the {method} prior weights the pairs"
+            if weighted
+            else f"a prior helps only with {flag('adjust', 'weighted_bh')}"
+        )
+        yield "Method", f"{correlation} correlation, tested for being further than {least_r:g} from 0; {prior}"
+        yield "Null", f"the true correlation is from -{least_r:g} to {least_r:g} (p-values allow for skew and outliers)"
+    else:
+        yield "Method", f"{correlation} correlation; {_METHODS[method]} (the {method} prior)"
+        yield "Null", ", as ".join(filter(None, [_NULLS[settings["null"]], summary.get("null_reason")]))
 
 
 def comparison_method(summary: Mapping[str, Any]) -> Facts:
-    correlation = summary["settings"]["correlation"].capitalize()
+    correlation = correlation_named(summary["settings"]["correlation"]).title
     yield "Method", f"the difference in {correlation} correlation, judged against random regroupings of the samples"
