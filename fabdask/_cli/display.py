@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import click
@@ -17,13 +18,13 @@ _LOG_SECONDS = 10
 
 
 def log(message: str) -> None:
-    """A line on stderr, with the time where that is a log file."""
+    """Write a line to stderr. Unless that is a terminal, the line starts with the time."""
     stamp = "" if sys.stderr.isatty() else time.strftime("%Y-%m-%d %H:%M:%S ")
     say(stamp + message)
 
 
 def say(text: str) -> None:
-    """A line on stderr. A log that is full or closed changes neither the work nor the exit status."""
+    """Write a line to stderr. If the log is full or closed, the work goes on and the exit status is unchanged."""
     try:
         sys.stderr.write(printable(text) + "\n")
         sys.stderr.flush()
@@ -40,8 +41,19 @@ def show_facts(facts: Iterable[tuple[str, str]]) -> None:
     click.echo(in_columns(list(facts)))
 
 
+def show_table(columns: Mapping[str, Sequence[str]]) -> None:
+    """Print a table with a header. Columns of numbers are aligned to the right, and lines are never wrapped."""
+    padded = []
+    for title, cells in columns.items():
+        texts = [re.sub(r"\s", " ", printable(text)) for text in (title, *cells)]
+        pad = str.rjust if all(re.fullmatch(r"[<\d.e+-]+", text) for text in cells) else str.ljust
+        width = max(map(len, texts))
+        padded.append([pad(text, width) for text in texts])
+    click.echo("\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True)))
+
+
 class Display:
-    """An observer of a run: bars on a terminal, and a plain line now and then anywhere else."""
+    """Shows the progress of a command: as bars on a terminal, and otherwise as a line every few seconds."""
 
     def __init__(self, quiet: bool = False) -> None:
         self._quiet = quiet

@@ -40,7 +40,7 @@ class Stopped(BaseException):
 
 
 def _stop(number: int, _: object) -> None:
-    """Unwind, so that drafts are removed. If that stalls, or Ctrl-C is pressed again, exit without it."""
+    """Raise `Stopped`, so that unfinished files are removed. If that stalls, or Ctrl-C comes again, exit at once."""
     _received.append(number)
     if len(_received) == 1:
         deadline = threading.Timer(_GRACE_SECONDS, _exit_now)
@@ -62,21 +62,25 @@ def _exit_now() -> None:
 
 @contextlib.contextmanager
 def _signals_watched() -> Iterator[None]:
-    """Python runs a handler only when the main thread wakes, and a signal that lands elsewhere does not wake it."""
-    heard, told = socket.socketpair()
+    """Exit if a signal arrives and its handler has not run after some seconds.
+
+    Python runs a handler only when the main thread wakes, and a signal that is delivered to another thread does not
+    wake it.
+    """
+    reader, writer = socket.socketpair()
 
     def watch() -> None:
-        with heard:
-            while number := heard.recv(1):
+        with reader:
+            while number := reader.recv(1):
                 if number[0] in (signal.SIGINT, signal.SIGTERM):
                     time.sleep(_GRACE_SECONDS)
                     if not _received:
                         _received.append(number[0])
                         _exit_now()
 
-    with told:
-        told.setblocking(False)
-        earlier = signal.set_wakeup_fd(told.fileno(), warn_on_full_buffer=False)
+    with writer:
+        writer.setblocking(False)
+        earlier = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
         threading.Thread(target=watch, daemon=True).start()
         try:
             yield
@@ -105,6 +109,7 @@ def describe(error: BaseException) -> tuple[int, str]:
 
 @contextlib.contextmanager
 def exits_cleanly() -> Iterator[None]:
+    """Within this block, an error or a signal ends the command with one message and the status that fits it."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     for number, handler in handlers.items():
         if handler != signal.SIG_IGN:

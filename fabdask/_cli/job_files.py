@@ -23,6 +23,7 @@ _GENE_LISTS = ("gene_list", "exclude_genes", "genes_of_interest")
 
 
 def _load(context: click.Context, own: click.Parameter, path: str | None) -> None:
+    """Make the values of the job file the defaults of the command's flags."""
     if path is None:
         return
     location = Location.of(path)
@@ -43,7 +44,7 @@ def _load(context: click.Context, own: click.Parameter, path: str | None) -> Non
             hint = (
                 f"Did you mean {near[0]}?"
                 if near
-                else f"Keys are the flags of `fabdask {context.info_name} --help`, in no table."
+                else f"Use the flags of `fabdask {context.info_name} --help` as keys, outside any [section]."
             )
             raise InputError(f"The job file {location} has the unknown key {key!r}. {hint}")
         if name in values:
@@ -54,7 +55,7 @@ def _load(context: click.Context, own: click.Parameter, path: str | None) -> Non
 
 
 def _checked(parameter: click.Parameter, value: Any, job: Location) -> Any:
-    """Click would turn 2.5 into 2, and "no" into a switch; a job file must say what it means."""
+    """Refuse a value of the wrong type. Click would silently turn 2.5 into 2, for example."""
     kinds: tuple[type, ...] = (str,)
     if isinstance(parameter.type, click.types.BoolParamType):
         kinds = (bool,)
@@ -67,12 +68,12 @@ def _checked(parameter: click.Parameter, value: Any, job: Location) -> Any:
         wanted = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number"}[kinds[0]]
         raise InputError(f"{parameter.name} in the job file {job} is {value!r}. Give {wanted}.")
     if isinstance(parameter.type, PathOrUrl) and job.is_local and not is_stream(job):
-        items = [_beside(job, item, names=parameter.name in _GENE_LISTS) for item in items]
+        items = [_relative_to(job, item, names=parameter.name in _GENE_LISTS) for item in items]
     return items if parameter.multiple else items[0]
 
 
-def _beside(job: Location, value: str, names: bool) -> str:
-    """A path as seen from the job file. Where `names` may stand in place of a file, they stay as they are."""
+def _relative_to(job: Location, value: str, names: bool) -> str:
+    """Resolve a path relative to the job file. If `names` is true, a list of genes such as "a,b" is left as it is."""
     path = os.path.join(os.path.dirname(job.url), os.path.expanduser(value))
     is_names = names and not os.path.exists(path) and not re.search(r"[/\\]|\.[A-Za-z]\w*$", value)
     return value if not value or "://" in value or is_names else path
@@ -85,21 +86,21 @@ JOB = click.option(
     callback=_load,
     is_eager=True,
     expose_value=False,
-    help="A TOML file of these settings. Flags override it.",
+    help="Read these flags from a TOML file. A flag on the command line overrides the same key in the file.",
 )
 
 
 @contextlib.contextmanager
 def summarised(path: str | None, output: str) -> Iterator[dict[str, Any]]:
-    """Write what the block puts into the dictionary, or else the error that ends it."""
+    """Yield a dictionary, and write it to `path` as JSON when the block ends. After an error, write the error."""
     facts: dict[str, Any] = {}
     if path is None:
         yield facts
         return
     location = Location.of(path)
     if not is_stream(location):
-        _check(location, Location.of(output))
-        _write(location, {"status": "running"})  # A killed run must not leave an earlier run's success standing.
+        _check_summary_path(location, Location.of(output))
+        _write(location, {"status": "running"})  # If the run is killed, an earlier success must not remain.
     try:
         yield facts
     except BaseException as error:
@@ -110,10 +111,12 @@ def summarised(path: str | None, output: str) -> Iterator[dict[str, Any]]:
     _write(location, {"status": facts["status"], "exit_code": 0, **facts})
 
 
-def _check(location: Location, output: Location) -> None:
-    """Only an earlier summary may be replaced."""
+def _check_summary_path(location: Location, output: Location) -> None:
+    """The summary may replace an earlier summary, but no other file."""
     if f"{location}/".startswith(f"{output}/"):
-        raise InputError(f"--summary {location} lies in the result, which holds nothing else. Put it beside that.")
+        raise InputError(
+            f"--summary {location} lies in the result's folder, which may hold no other file. Put it outside."
+        )
     if not location.exists() or location.is_folder():
         return
     with location.open() as file, contextlib.suppress(ValueError, TypeError, KeyError):

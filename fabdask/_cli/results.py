@@ -1,53 +1,195 @@
-"""The commands that read a result: `export` and `info`."""
+"""The commands that read a result: `partners`, `export` and `info`."""
 
 from __future__ import annotations
 
 import json
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from fabdask._cli.display import show_facts
-from fabdask._cli.options import FDR, OVERWRITE, PATH, READJUST, named_genes, with_options
+from fabdask._cli.display import Display, show_facts, show_table
+from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, named_genes, with_options
 from fabdask._store.location import Location, format_bytes
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from fabdask._result.edge_search import Query
+
+CHOOSING_PAIRS = [
+    FDR,
+    READJUST,
+    click.option(
+        "--which",
+        type=click.Choice(["fab", "umpu", "fab_only", "umpu_only"]),
+        default="fab",
+        show_default=True,
+        help="Take the discoveries of FAB, those of the classical test (umpu), or those that only one of them makes.",
+    ),
+    click.option(
+        "--min-r",
+        type=click.FloatRange(0, 1),
+        default=0.0,
+        help="Keep only the pairs whose observed correlation is at least this far from 0.",
+    ),
+]
+
+
+def _opened(result: str, adjust: str | None) -> xr.Dataset:
+    import fabdask
+
+    return fabdask.readjust(result, adjust) if adjust else fabdask.open_result(result)
 
 
 @click.command()
 @click.argument("result", type=PATH)
-@click.option("-o", "--output", type=PATH, required=True, help="A .csv, .tsv, .parquet or .graphml file; or .csv.gz.")
-@with_options([FDR, READJUST])
+@click.argument("gene")
 @click.option(
-    "--which",
-    type=click.Choice(["fab", "umpu", "fab_only", "umpu_only"]),
-    default="fab",
-    show_default=True,
-    help="Whose discoveries.",
+    "--top", type=click.IntRange(min=1), default=20, show_default=True, help="Show at most this many partners."
 )
-@click.option("--min-r", type=click.FloatRange(0, 1), default=0.0, help="Only pairs with at least this |r|.")
-@click.option("--top", type=click.IntRange(min=1), help="Only this many of the best pairs.")
-@click.option("--gene", multiple=True, help="Only pairs that include this gene. May be repeated.")
-@click.option("--gene-list", type=PATH, multiple=True, help="Only pairs that include a gene of this file.")
-@click.option("--confidence", type=click.FloatRange(0, 1), default=0.95, show_default=True, help="Of r's interval.")
-@click.option("--modules", type=PATH, help="For GraphML: a folder of `fabdask modules`, to mark each gene's module.")
-@OVERWRITE
-def export(
-    result: str, output: str, adjust: str | None, gene: tuple[str, ...], gene_list: tuple[str, ...], **keywords: Any
+@click.option("--modules", type=PATH, help="A folder that `fabdask modules` wrote. Each gene's module is then shown.")
+@with_options(CHOOSING_PAIRS)
+def partners(
+    result: str, gene: str, top: int, modules: str | None, fdr: float, adjust: str | None, which: str, min_r: float
 ) -> None:
-    """Write the discoveries of RESULT as a table or a network, best first."""
-    import fabdask
+    """List the genes that are co-expressed with GENE.
 
-    genes = named_genes(gene, gene_list)
-    opened = fabdask.readjust(result, adjust) if adjust else fabdask.open_result(result)
-    count = fabdask.export(opened, output, genes=genes, **keywords)
-    show_facts([("Pairs", f"{count:,}"), ("Written to", str(Location.of(output)))])
+    GENE is a name or a symbol, in any letter case. A symbol with several probes gets a table for each. The partners
+    with the smallest q-values come first. r is the correlation, r_low and r_high bound its 95% confidence interval,
+    and n is the number of samples.
+
+    \b
+      fabdask partners result.zarr TP53
+      fabdask partners result.zarr TP53 --modules modules --top 50
+
+    To write them to a file, use `fabdask export RESULT --gene GENE -o partners.xlsx`.
+    """
+    import fabdask
+    from fabdask._result.edge_search import Edges
+    from fabdask._result.export import modules_of_genes
+
+    opened = _opened(result, adjust)
+    source = Edges(opened)
+    query, asked = source.query(fdr, which, min_r, top), source.split(gene)
+    source.locate(asked)  # This refuses an unknown name, and suggests near ones.
+    places = {source.genes[place]: place for found in source.matches(asked).values() for place in found}
+    module_of = None
+    if modules is not None:
+        numbers = modules_of_genes(modules, source)["module"]
+        module_of = {name: f"M{number}" for name, number in zip(source.genes, numbers, strict=True) if number >= 0}
+    for order, (name, place) in enumerate(places.items()):
+        table = fabdask.partners(opened, name, fdr, which=which, min_r=min_r)
+        symbol = source.labels[place] if source.labels else name
+        facts = [("Feature" if source.is_feature[place] else "Gene", name if symbol == name else f"{symbol} ({name})")]
+        if module_of is not None and not source.is_feature[place]:
+            facts.append(("Module", module_of.get(name, "none")))
+        if order:
+            click.echo()
+        show_facts([*facts, ("Partners", _how_many_partners(len(table), query))])
+        if len(table):
+            are_genes = source.is_feature[place] or not source.kind.has_features
+            click.echo()
+            show_table(_partner_columns(table.head(top), query, module_of if are_genes else None))
+
+
+def _how_many_partners(count: int, query: Query) -> str:
+    text = f"{count:,} at a false discovery rate of {query.fdr:g}" if query.fdr < 1 else f"{count:,} tested"
+    if query.min_r:
+        text += f", with a correlation at least {query.min_r:g} from 0"
+    if not count and query.fdr < 1:
+        return f"{text}. --fdr 1 shows the best candidates, though they are not discoveries."
+    return f"{text}. These are the first {query.top:,}; --top shows more." if count > (query.top or count) else text
+
+
+def _partner_columns(
+    table: pd.DataFrame, query: Query, module_of: Mapping[str, str] | None
+) -> dict[str, Sequence[str]]:
+    from fabdask._result.summary_lines import q_value
+
+    columns: dict[str, Sequence[str]] = {"symbol": list(table["label"])} if "label" in table else {}
+    columns["partner"] = list(table.index)
+    if module_of is not None:
+        columns["module"] = [module_of.get(name, "none") for name in table.index]
+    for name in query.kind.main_columns:
+        columns[name] = [f"{value:.3f}" if isinstance(value, float) else str(value) for value in table[name]]
+    return columns | {"q": [q_value(q) for q in table[query.kind.variable("q", query.test)]]}
+
+
+@click.command()
+@click.argument("result", type=PATH)
+@click.option(
+    "-o",
+    "--output",
+    type=PATH,
+    required=True,
+    help="The file to write. Its ending gives the format: .csv, .tsv, .parquet, .xlsx for Excel, or .graphml for "
+    "Cytoscape. Add .gz to compress a text format.",
+)
+@with_options(CHOOSING_PAIRS)
+@click.option("--top", type=click.IntRange(min=1), help="Keep only this many pairs, those with the smallest q-values.")
+@click.option(
+    "--gene",
+    multiple=True,
+    metavar="NAMES",
+    help="Keep only the pairs that include one of these genes, given as a,b by name or by symbol.",
+)
+@click.option(
+    "--gene-list",
+    type=PATH,
+    multiple=True,
+    help="Keep only the pairs that include one of the genes in this file. Their partners may be any genes.",
+)
+@click.option(
+    "--modules", type=PATH, help="A folder that `fabdask modules` wrote. The output then gives each gene's module."
+)
+@click.option(
+    "--module", metavar="NAME", help="Keep only the pairs whose genes are both in this one of --modules, such as M0."
+)
+@click.option(
+    "--confidence",
+    type=click.FloatRange(0, 1),
+    default=0.95,
+    show_default=True,
+    help="The confidence level of the interval for each correlation.",
+)
+@with_options([OVERWRITE, QUIET])
+def export(result: str, output: str, overwrite: bool, quiet: bool, **flags: Any) -> None:
+    """Write the discoveries of RESULT as a table or as a network.
+
+    The pairs with the smallest q-values come first.
+
+    \b
+      fabdask export result.zarr -o pairs.csv
+      fabdask export result.zarr --gene TP53,MYC -o pairs.xlsx
+      fabdask export result.zarr --modules modules --module M0 -o network.graphml
+    """
+    from fabdask._result.edge_search import Edges
+    from fabdask._result.export import EdgeFile, write_edges
+
+    file = EdgeFile(output, overwrite)
+    opened = _opened(result, flags["adjust"])
+    source = Edges(opened)
+    query = source.query(flags["fdr"], flags["which"], flags["min_r"], flags["top"])
+    genes = named_genes(flags["gene"], flags["gene_list"], opened)
+    with Display(quiet) as display:
+        n_pairs, n_genes = write_edges(
+            opened, source, query, file, genes, flags["confidence"], flags["modules"], flags["module"], display
+        )
+    what = "Genes and features" if source.kind.has_features else "Genes"
+    show_facts([("Pairs", f"{n_pairs:,}"), (what, f"{n_genes:,}"), ("Written to", str(file.location))])
 
 
 @click.command()
 @click.argument("path", type=PATH)
 @with_options([FDR, READJUST])
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--json", "as_json", is_flag=True, help="Print the description as JSON, for other programs to read.")
 def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
-    """Describe a result or an expression store."""
+    """Describe a result or an expression store.
+
+    For a result, it prints the summary of the run, with its settings and its warnings.
+    """
     from fabdask._result.kinds import outcome_for
     from fabdask._result.summary import as_facts, of_result
     from fabdask._store.expression import open_expression

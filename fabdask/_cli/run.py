@@ -31,11 +31,16 @@ from fabdask._cli.options import (
 from fabdask._cluster.connect import ClusterOptions, connect, warm_up, workers_for
 from fabdask._errors import InputError
 from fabdask._options.declaration import Group
-from fabdask._options.requests import Comparison
+from fabdask._options.requests import CalibrationRequest, Comparison
 from fabdask._store.location import Location
 
 OUTPUT = grouped_option(
-    "-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The result: a Zarr folder or URL."
+    "-o",
+    "--output",
+    group=Group.COMMON,
+    type=PATH,
+    required=True,
+    help="The folder or URL in which to store the result, such as result.zarr.",
 )
 JOB_FLAGS = [
     FDR,
@@ -44,18 +49,20 @@ JOB_FLAGS = [
     QUIET,
     grouped_option("--summary", type=PATH, help="Also write the summary, or the error, to this JSON file."),
     grouped_option(
-        "--dry-run", is_flag=True, help="Check the inputs and show what the run would need; write no result."
+        "--dry-run",
+        is_flag=True,
+        help="Check the inputs and show the memory and disk space that the run would need, without running it.",
     ),
 ]
 Planner = tuple[Callable[[Any], Any], Any]
-"""What makes the plan, given an observer; and the kind of work."""
+"""A function that makes the plan when it is given an observer, and the class of the analysis that carries it out."""
 
 
 @click.command(cls=Grouped)
 @click.argument("data", type=PATH)
 @with_options([OUTPUT], ANALYSIS, CLUSTER, JOB_FLAGS)
 def run(summary: str | None, **keywords: Any) -> None:
-    """Test every pair of genes in DATA.
+    """Test every pair of genes in DATA for co-expression.
 
     \b
       fabdask run expression.csv -o result.zarr
@@ -63,13 +70,13 @@ def run(summary: str | None, **keywords: Any) -> None:
       fabdask run counts.tsv --transform logcpm --covariates samples.csv -o result.zarr
       fabdask run cells.h5ad --transform residuals --subset cell_type=B -o result.zarr
 
-    A list is written as a,b or by giving its flag again. The same command again takes up a run that was stopped.
+    Where a flag takes a list, write it as a,b or repeat the flag. If a run is stopped, the same command resumes it.
     """
     with summarised(summary, keywords["output"]) as facts:
         facts.update(analyse(**keywords))
 
 
-def _testing(keywords: dict[str, Any]) -> Planner:
+def _plan_test(keywords: dict[str, Any]) -> Planner:
     from fabdask._engine.fab_test import FabTest
     from fabdask._options.requests import split_keywords
     from fabdask._prepare.plan import make_plan
@@ -85,10 +92,10 @@ def analyse(
     overwrite: bool = False,
     quiet: bool = False,
     dry_run: bool = False,
-    planner: Callable[[dict[str, Any]], Planner] = _testing,
+    planner: Callable[[dict[str, Any]], Planner] = _plan_test,
     **keywords: Any,
 ) -> dict[str, Any]:
-    """Plan and carry out a run, print its summary, and return that."""
+    """Plan and carry out a run, print its summary, and return the summary's JSON."""
     began, location = time.monotonic(), Location.of(output)
     cluster = ClusterOptions(**{field.name: keywords.pop(field.name, None) for field in fields(ClusterOptions)})
     if math.isnan(fdr):
@@ -132,7 +139,9 @@ def analyse(
 @click.argument("b", type=PATH, required=False)
 @with_options([OUTPUT], flags_of(Comparison), CLUSTER, JOB_FLAGS)
 def compare(summary: str | None, a: str, **keywords: Any) -> None:
-    """Find the pairs whose correlation differs between two groups of samples.
+    """Find the gene pairs whose correlation differs between two groups of samples.
+
+    This is known as differential co-expression. The groups are the files A and B, or two subsets of A.
 
     \b
       fabdask compare healthy.csv tumours.csv -o changes.zarr
@@ -141,10 +150,10 @@ def compare(summary: str | None, a: str, **keywords: Any) -> None:
     `fabdask export` lists the pairs that B gained, lost or reversed, and `fabdask report` draws them.
     """
     with summarised(summary, keywords["output"]) as facts:
-        facts.update(analyse(planner=_comparing, data=a, **keywords))
+        facts.update(analyse(planner=_plan_comparison, data=a, **keywords))
 
 
-def _comparing(keywords: dict[str, Any]) -> Planner:
+def _plan_comparison(keywords: dict[str, Any]) -> Planner:
     from fabdask._engine.comparison import ComparisonTest
     from fabdask._prepare.comparison import plan_comparison
 
@@ -155,27 +164,20 @@ def _comparing(keywords: dict[str, Any]) -> Planner:
 
 @click.command(cls=Grouped)
 @click.argument("data", type=PATH)
-@grouped_option(
-    "--repeats",
-    group=Group.COMMON,
-    default=100,
-    show_default=True,
-    help="Splits. Standard errors are taken across them.",
-)
-@grouped_option("--max-genes", group=Group.COMMON, default=200, show_default=True, help="Genes drawn for each split.")
+@with_options(flags_of(CalibrationRequest))
 @grouped_option(
     "--strict",
     group=Group.COMMON,
     is_flag=True,
-    help=f"Exit with status {NOT_CALIBRATED} unless the verdict is calibrated.",
+    help=f"Exit with status {NOT_CALIBRATED} unless the p-values are found to be calibrated.",
 )
-@with_options(ANALYSIS, [QUIET])
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@QUIET
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON, for other programs to read.")
 def calibrate(repeats: int, max_genes: int, quiet: bool, as_json: bool, strict: bool, **keywords: Any) -> None:
     """Check that the p-values can be trusted on DATA.
 
-    Give the flags that chose and prepared the data of your `fabdask run`, and its method; not those of its output
-    or workers. Shuffles make pairs null, and it counts how many of them each test rejects.
+    It shuffles the samples so that gene pairs have no true correlation, and counts how often each test still rejects.
+    Give it the same flags for the data and the method as your `fabdask run`, but not those for output or workers.
     """
     from fabdask._api.calibrate import measure
 
@@ -188,10 +190,10 @@ def calibrate(repeats: int, max_genes: int, quiet: bool, as_json: bool, strict: 
 
 @click.command()
 @click.argument("data", type=PATH)
-@click.option("-o", "--output", type=PATH, required=True, help="The expression store: a Zarr folder or URL.")
+@click.option("-o", "--output", type=PATH, required=True, help="The folder or URL to write, such as data.zarr.")
 @with_options(READING, [OVERWRITE])
 def ingest(data: str, output: str, **keywords: Any) -> None:
-    """Convert DATA to an expression store, which later runs read without parsing."""
+    """Convert DATA to an expression store, which later runs read faster."""
     import fabdask
 
     n, n_genes = fabdask.ingest(data, output, **keywords)

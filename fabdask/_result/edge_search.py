@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,11 +13,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fabdask._checks import as_names, check_choice, check_real, check_whole
+from fabdask._checks import as_names, check_choice, check_real, check_whole, split_names
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
-from fabdask._io.gene_names import match_genes, suggest
+from fabdask._io.gene_names import find_genes, match_genes, suggest
 from fabdask._messages import first_few, flag
+from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.dataset import unchanged_in_store
 from fabdask._result.kinds import SQUARE, Kind, kind_of
 from fabdask._result.outcome import Outcome
@@ -123,21 +126,25 @@ def edge_columns(edges: np.ndarray, result: xr.Dataset, confidence: float) -> di
 
 
 _BLOCK = 1024
+"""The number of rows and of columns that are searched at a time, if the values are read from the Dataset."""
 
-_Found = tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], Any]]
+_Candidates = tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], Any]]
 """The rows and columns of the candidate pairs in a block, and a function that gives the variables of some of them."""
 
 
 def locate(wanted: str | Sequence[str], genes: Sequence[str]) -> np.ndarray:
-    """The places of these genes. An unknown one is an error that suggests near names."""
-    if not (names := as_names(wanted)):
-        raise InputError("The list of genes is empty. Name at least one, or leave it out.")
+    """The index in `genes` of each of these names, one to one. An unknown name is an error."""
+    names = as_names(wanted)
     places = match_genes(names, genes)
     if unknown := [name for name, place in zip(names, places, strict=True) if place < 0]:
-        near = suggest(unknown[0], genes)
-        hint = f"Did you mean {' or '.join(near[:3])}?" if near else f"Its genes look like {first_few(genes, 3)}."
-        raise InputError(f"The result has no gene {first_few(unknown)}. {hint}")
+        raise InputError(_no_such_genes(unknown, genes))
     return places
+
+
+def _no_such_genes(unknown: Sequence[str], known: Sequence[str]) -> str:
+    near = suggest(unknown[0], known)
+    hint = f"Did you mean {' or '.join(near)}?" if near else f"Its genes have names such as {', '.join(known[:3])}."
+    return f"The result has no gene {first_few(unknown)}. {hint}"
 
 
 class Edges:
@@ -153,12 +160,12 @@ class Edges:
             raise InputError(
                 f"The result lacks {first_few(lacking)}. Select genes from it, but keep all its variables."
             )
-        flags, derived = (
-            [name for name in names if name in result] for names in (["unsupported"], kind.derived_values)
-        )
+        flags = ["unsupported"] if "unsupported" in result else []
+        derived = [name for name in kind.derived_values if name in result]
         stored = unchanged_in_store(result, [*kind.edge_values, *flags, *derived])
         self._outcome: Outcome | None = stored[0] if stored else None
         self._stored = stored[1] if stored else []
+        """The positions in the store of the Dataset's rows and of its columns."""
         # Where the user may have changed a derived variable, it is read from the Dataset too.
         self._also_kept = tuple(flags if self._outcome else flags + derived)
         self._result = result.expand_dims([dim for dim in DIMS if dim not in result.dims])
@@ -170,8 +177,10 @@ class Edges:
         self.genes = [gene for _, gene in place]
         self.is_feature = np.array([feature for feature, _ in place], dtype=bool)
         self._ids = [np.array([place[node] for node in side], dtype=np.int32) for side in nodes]
+        """The indices in `genes` of the Dataset's rows and of its columns."""
+        self._included = np.ones(len(self.genes), dtype=bool)
         self.labels: list[str] | None = None
-        """Each gene's symbol, where the run knew any."""
+        """Each gene's symbol, or its name if it has none. None if the run knew no symbols."""
         if "label_a" in result.coords and "label_b" in result.coords:
             symbols = np.array(self.genes, dtype=object)
             for ids, name in zip(self._ids, ("label_a", "label_b"), strict=True):
@@ -182,17 +191,49 @@ class Edges:
         """A query that suits this result."""
         return Query(fdr, which, min_r, top, self.kind, self._also_kept)
 
-    def locate(self, wanted: str | Sequence[str]) -> np.ndarray:
-        """The places of all that go by these names or symbols."""
-        names, genes = as_names(wanted), np.array(self.genes, dtype=object)
-        symbols = set(self.labels or ()) - set(self.genes)
-        others = [name for name in names if name not in symbols]
-        found = np.isin(genes, genes[locate(others, self.genes)] if others or not names else [])
-        return np.flatnonzero(found | np.isin(np.array(self.labels or genes, dtype=object), [*symbols & {*names}]))
+    def within(self, included: np.ndarray) -> Edges:
+        """The same search, but only among the genes for which `included` is True."""
+        narrower = copy.copy(self)
+        narrower._included = self._included & included
+        return narrower
 
-    def scan(self, query: Query, genes: str | Sequence[str] | None = None) -> Iterator[np.ndarray]:
-        """Batches of edges in no order. With `genes`, only their pairs, and with them as `a` where they have rows."""
-        down, across = (np.sort(np.unique(ids, return_index=True)[1]) for ids in self._ids)
+    def matches(self, names: Sequence[str]) -> dict[str, list[int]]:
+        """For each name or symbol, in any letter case, the indices of all its probes. Unknown names are left out."""
+        return find_genes(names, self.genes, self.labels, any_case=True).positions
+
+    def split(self, wanted: str | Sequence[str]) -> list[str]:
+        """The names that are meant: "a,b" is two genes, unless a gene has that very name."""
+        return [name for name in split_names(wanted, {*self.genes, *(self.labels or ())}) if name]
+
+    def locate(self, wanted: str | Sequence[str]) -> np.ndarray:
+        """The indices of the genes that a user asks for. A name gives one gene, and a symbol all its probes."""
+        if not (names := self.split(wanted)):
+            raise InputError("The list of genes is empty. Name at least one, or leave it out.")
+        matches, found = self.matches(names), set()
+        if unknown := [name for name in names if name not in matches]:
+            raise InputError(self.explain_unknown(unknown))
+        for name, places in matches.items():
+            found.update([place for place in places if self.genes[place] == name] or places)
+        return np.array(sorted(found), dtype=np.intp)
+
+    def explain_unknown(self, unknown: Sequence[str]) -> str:
+        """A message that suggests near names, and recalls that the run did not test every gene, if that is so."""
+        message = _no_such_genes(unknown, list(dict.fromkeys([*(self.labels or ()), *self.genes])))
+        attributes = self._result.attrs
+        for entry in json.loads(attributes.get("dropped", "[]")):
+            if entry["what"] == "genes" and (self.kind.compares_groups or entry["cohort"] == attributes["data"]):
+                message += f" Genes of {entry['cohort']} that {entry['reason']} were not tested ({entry['count']:,})."
+        return message
+
+    def scan(
+        self, query: Query, genes: str | Sequence[str] | None = None, observer: Observer | None = None
+    ) -> Iterator[np.ndarray]:
+        """Batches of edges, in no order.
+
+        With `genes`, only the pairs that include one of them are searched, and that gene is `a` if it has a row.
+        """
+        once = (np.sort(np.unique(ids, return_index=True)[1]) for ids in self._ids)
+        down, across = (side[self._included[ids[side]]] for side, ids in zip(once, self._ids, strict=True))
         rectangles = [(down, across)]
         if genes is not None:
             wanted = self.locate(genes)
@@ -200,27 +241,32 @@ class Edges:
             rowless = np.isin(self._ids[1][across], np.setdiff1d(wanted, self._ids[0]))
             rectangles = [(down[own], across), (down[~own], across[rowless])]
         if self._outcome:
-            query = self._narrowed(query, self._outcome, every_gene=genes is None)
-        calls = (call for rows, columns in rectangles for call in self._calls(rows, columns, query))
-        return run_calls("edges", calls, portable=self._outcome is not None)
+            query = self._with_floor(query, self._outcome, every_gene=genes is None)
+        calls = [call for rows, columns in rectangles for call in self._calls(rows, columns, query)]
+        batches = run_calls("edges", calls, portable=self._outcome is not None)
+        return _with_progress(batches, len(calls), observer or SilentObserver())
 
-    def _narrowed(self, query: Query, outcome: Outcome, every_gene: bool) -> Query:
-        """The same query, with a `floor` that the run's histogram shows to exclude nothing that is asked for."""
+    def _with_floor(self, query: Query, outcome: Outcome, every_gene: bool) -> Query:
+        """The same query with the highest `floor` that, by the run's histogram, excludes no pair that is wanted."""
         level, whole = query.fdr, every_gene and self._is_whole(outcome)
         if whole and query.top is not None and not query.is_exclusive and not query.min_r:
             level = min(level, outcome.step_ups[query.test].level(query.top))
         return replace(query, floor=self.kind.floor(outcome, query.test, level, query.min_r))
 
     def _is_whole(self, outcome: Outcome) -> bool:
-        return [len(np.unique(side)) for side in self._stored] == [outcome.layout.n_rows, outcome.layout.n_columns]
+        sizes = [len(np.unique(side)) for side in self._stored]
+        return bool(self._included.all()) and sizes == [outcome.layout.n_rows, outcome.layout.n_columns]
 
-    def _expected(self, query: Query) -> int:
-        """How many edges there will be, if the run's histogram tells; else 0."""
-        plain = query.top is None and not query.is_exclusive and not query.min_r and query.fdr < 1
+    def count_in_advance(self, query: Query, genes: str | Sequence[str] | None = None) -> int | None:
+        """The number of edges, if the run's histogram gives it without a search."""
         outcome = self._outcome
-        return outcome.discoveries(query.test, query.fdr) if outcome and plain and self._is_whole(outcome) else 0
+        if outcome is None or genes is not None or query.is_exclusive or query.min_r or not self._is_whole(outcome):
+            return None
+        count = outcome.discoveries(query.test, query.fdr)
+        return min(count, query.top or count)
 
     def _blocks(self, side: int, places: np.ndarray) -> list[np.ndarray]:
+        """Some of the Dataset's rows (side 0) or columns (side 1), in groups that are searched together."""
         if self._outcome:
             block = self._stored[side][places] // self._outcome.layout.block
         else:
@@ -228,6 +274,7 @@ class Edges:
         return [places[block == index] for index in np.unique(block)]
 
     def _calls(self, rows: np.ndarray, columns: np.ndarray, query: Query) -> Iterator[Callable[[], np.ndarray]]:
+        """A call for each block of these rows by these columns, except blocks that only mirror others."""
         has_row, has_column = np.zeros((2, len(self.genes)), dtype=bool)
         has_row[self._ids[0][rows]] = has_column[self._ids[1][columns]] = True
         for down, across in product(self._blocks(0, rows), self._blocks(1, columns)):
@@ -235,14 +282,14 @@ class Edges:
             mirrored = has_column[a], has_row[b]
             if mirrored[0].all() and mirrored[1].all() and a.min() >= b.max():
                 continue
-            find: Callable[[Query], _Found]
+            find: Callable[[Query], _Candidates]
             if self._outcome:
-                find = partial(_stored_cells, self._outcome, self._stored[0][down], self._stored[1][across])
+                find = partial(_stored_candidates, self._outcome, self._stored[0][down], self._stored[1][across])
             else:
-                find = partial(self._load, down, across)
+                find = partial(self._dataset_candidates, down, across)
             yield partial(_block_edges, find, a, b, mirrored, query, self._present(query))
 
-    def _load(self, rows: np.ndarray, columns: np.ndarray, query: Query) -> _Found:
+    def _dataset_candidates(self, rows: np.ndarray, columns: np.ndarray, query: Query) -> _Candidates:
         picks = [slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part for part in (rows, columns)]
         names = self._present(query)
         (block,) = xr.broadcast(self._result[names].isel(dict(zip(DIMS, picks, strict=True))).compute())
@@ -254,10 +301,10 @@ class Edges:
         return [name for name in query.variables if name in self._result]
 
     def gather(self, query: Query, genes: str | Sequence[str] | None = None) -> np.ndarray:
-        """The edges in no order: all, or if the query has a `top`, those and perhaps some more."""
-        edges, count = np.empty(self._expected(query) if genes is None else 0, query.dtype), 0
+        """The edges, in no order. If the query has a `top`, there may be some more than that."""
+        edges, count = np.empty(self.count_in_advance(query, genes) or 0, query.dtype), 0
         for batch in self.scan(query, genes):
-            if count + len(batch) > len(edges):  # Where it can, this moves the pages and copies nothing.
+            if count + len(batch) > len(edges):  # Resizing in place usually avoids a copy.
                 edges.resize(count + count // 16 + len(batch), refcheck=False)
             edges[count : count + len(batch)].view(np.uint8)[:] = batch.view(np.uint8)
             count += len(batch)
@@ -270,8 +317,14 @@ class Edges:
         return query.best_first(self.gather(query, genes))
 
 
-def _stored_cells(outcome: Outcome, rows: np.ndarray, columns: np.ndarray, query: Query) -> _Found:
-    """For genes of one block against those of one block, by their stored places."""
+def _with_progress(batches: Iterator[np.ndarray], total: int, observer: Observer) -> Iterator[np.ndarray]:
+    for done, batch in enumerate(batches, 1):
+        observer.progress("Finding the pairs", done, total)
+        yield batch
+
+
+def _stored_candidates(outcome: Outcome, rows: np.ndarray, columns: np.ndarray, query: Query) -> _Candidates:
+    """The candidates in one tile. `rows` and `columns` are positions in the store, each from one block of genes."""
     block = outcome.layout.block
     i, j = int(rows[0]) // block, int(columns[0]) // block
     cells = outcome.strong((min(i, j), max(i, j)), query.floor)
@@ -287,7 +340,7 @@ def _stored_cells(outcome: Outcome, rows: np.ndarray, columns: np.ndarray, query
 
 
 class _Variables(dict[str, np.ndarray]):
-    """Derives each variable once."""
+    """The variables of some pairs, each computed when it is first used."""
 
     def __init__(self, source: Any) -> None:
         self._source = source
@@ -297,13 +350,18 @@ class _Variables(dict[str, np.ndarray]):
 
 
 def _block_edges(
-    find: Callable[[Query], _Found],
+    find: Callable[[Query], _Candidates],
     a: np.ndarray,
     b: np.ndarray,
     mirrored: tuple[np.ndarray, np.ndarray],
     query: Query,
     names: list[str],
 ) -> np.ndarray:
+    """The edges of one block, whose rows and columns are the genes `a` and `b`.
+
+    `mirrored` marks the rows whose genes are also columns of the search, and the columns whose genes are also rows.
+    A pair of two such genes is met twice, and is kept only where a < b.
+    """
     rows, columns, variables = find(query)
     a, b = a.take(rows), b.take(columns)
     once = np.flatnonzero(~(mirrored[0].take(rows) & mirrored[1].take(columns) & (a > b)))

@@ -1,4 +1,4 @@
-"""Questions put to a result. Each reads a tile at a time, and holds only its answer."""
+"""Queries on a result. Each reads one tile at a time, and keeps only its answer in memory."""
 
 from __future__ import annotations
 
@@ -30,16 +30,47 @@ def discoveries(
     genes: str | Sequence[str] | None = None,
     confidence: float = 0.95,
 ) -> pd.DataFrame:
-    """The pairs with q <= `fdr`, one row each, best first. ``fdr=1`` admits every tested pair.
+    """List the gene pairs that are discoveries, with the smallest q-values first.
 
-    `which` is "fab", "umpu", or the pairs that one test finds alone: "fab_only" or "umpu_only". `top` keeps the first
-    rows, `min_r` the pairs with at least this absolute r, and `genes` the pairs that include one of these genes. The
-    q-values are always those of the whole run; the FDR holds for all discoveries, not for a part of them.
+    The q-values are always those of the whole run. The false discovery rate holds for all discoveries together, and
+    not for a part of them that is chosen afterwards.
 
-    ``r_low`` and ``r_high`` bound Fisher's interval for r at this `confidence`, which makes no allowance for selection.
-    Where the run knew the genes' symbols, ``label_a`` and ``label_b`` give them, and `genes` may name them.
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        What `correlation_test`, `compare` or `open_result` returned, a selection from it, or a stored result's path.
+    fdr : float
+        The false discovery rate. Pairs with a q-value of at most this are discoveries, and 1 admits every tested pair.
+    which : {"fab", "umpu", "fab_only", "umpu_only"}
+        Whose discoveries to take: FAB's, the classical test's, or those that only one of the two makes.
+    top : int, optional
+        Keep only this many pairs, those with the smallest q-values.
+    min_r : float
+        Keep only pairs whose observed correlation is at least this far from 0. For a comparison, one of the two
+        groups must reach it. This filter is no test: for that, give `least_r` to `correlation_test`.
+    genes : str or list of str, optional
+        Keep only pairs that include at least one of these genes, given by name or by symbol, in any letter case.
+    confidence : float
+        The confidence level of the interval for r.
 
-    Of a comparison, ``change`` says whether the second group has "gained" or "lost" the correlation, or "reversed" it.
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each pair: ``gene_a``, ``gene_b``, ``r``, its interval from ``r_low`` to ``r_high``, ``n``,
+        ``offset``, and the p-values and q-values of both tests. If the run knew the genes' symbols, they are in
+        ``label_a`` and ``label_b``. The interval is Fisher's, and does not allow for the selection of discoveries.
+
+        For a comparison, ``r_a`` and ``r_b`` are the correlations in the two groups, and ``change`` says whether the
+        second group has "gained", "lost" or "reversed" the correlation.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> result = fabdask.correlation_test(fabdask.simulate(n_genes=20).data)
+    >>> fabdask.discoveries(result, top=3).loc[:, :"n"].columns.tolist()
+    ['gene_a', 'gene_b', 'r', 'r_low', 'r_high', 'n']
+    >>> len(fabdask.discoveries(result, fdr=1, genes="gene01"))
+    19
     """
     result = as_result(result)
     source = Edges(result)
@@ -76,24 +107,82 @@ def partners(
     top: int | None = None,
     min_r: float = 0.0,
 ) -> pd.DataFrame:
-    """One gene's discoveries, best first, indexed by partner. Only that gene's tiles are read."""
+    """List the genes that are co-expressed with one gene, with the smallest q-values first.
+
+    Only the tiles of that gene are read.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        What `correlation_test`, `compare` or `open_result` returned, a selection from it, or a stored result's path.
+    gene : str
+        The gene's name or symbol, in any letter case. If a symbol has several probes, the error lists them.
+    fdr : float
+        The false discovery rate. Pairs with a q-value of at most this are discoveries, and 1 admits every tested pair.
+    which : {"fab", "umpu", "fab_only", "umpu_only"}
+        Whose discoveries to take: FAB's, the classical test's, or those that only one of the two makes.
+    top : int, optional
+        Keep only this many pairs, those with the smallest q-values.
+    min_r : float
+        Keep only pairs whose observed correlation is at least this far from 0. For a comparison, one of the two
+        groups must reach it. This filter is no test: for that, give `least_r` to `correlation_test`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of `discoveries`, indexed by the partner's name. If the run knew symbols, they are in ``label``.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> result = fabdask.correlation_test(fabdask.simulate(n_genes=20).data)
+    >>> table = fabdask.partners(result, "GENE01", fdr=1, top=5)
+    >>> table.index.name, len(table)
+    ('partner', 5)
+    """
     result = as_result(result)
-    if len(names := as_names(gene)) != 1:
-        raise InputError("partners takes one gene. For several, use discoveries(result, genes=[...]).")
-    table = discoveries(result, fdr, which=which, top=top, min_r=min_r, genes=names)
     source = Edges(result)
+    if len(names := source.split(gene)) != 1:
+        raise InputError("partners takes one gene. For several, use discoveries(result, genes=[...]).")
     if len(found := list(dict.fromkeys(source.genes[place] for place in source.locate(names)))) > 1:
         raise InputError(
-            f"{names[0]} stands for several genes: {first_few(found)}. Choose one, or use discoveries(result, "
-            "genes=...)."
+            f"{names[0]} stands for several genes: {first_few(found)}. Choose one, or list the pairs of them all with "
+            f"discoveries(result, genes={names[0]!r})."
         )
-    own, other = "ab" if found[0] in np.atleast_1d(result["gene_a"].values) else "ba"
+    table = discoveries(result, fdr, which=which, top=top, min_r=min_r, genes=found)
+    own, other = "ab" if found[0] in map(str, np.atleast_1d(result["gene_a"].values)) else "ba"
     table = table[table[f"gene_{own}"] == found[0]].drop(columns=[f"gene_{own}", f"label_{own}"], errors="ignore")
     return table.set_index(f"gene_{other}").rename_axis("partner").rename(columns={f"label_{other}": "label"})
 
 
 def degree(result: ResultOrPath, fdr: float = 0.05, *, which: str = "fab", min_r: float = 0.0) -> pd.Series:
-    """How many discoveries each gene is part of, in the result's order of genes, and then of features."""
+    """Count the discoveries that each gene takes part in: its degree in the co-expression network.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        What `correlation_test`, `compare` or `open_result` returned, a selection from it, or a stored result's path.
+    fdr : float
+        The false discovery rate. Pairs with a q-value of at most this are discoveries, and 1 admits every tested pair.
+    which : {"fab", "umpu", "fab_only", "umpu_only"}
+        Whose discoveries to take: FAB's, the classical test's, or those that only one of the two makes.
+    min_r : float
+        Keep only pairs whose observed correlation is at least this far from 0. For a comparison, one of the two
+        groups must reach it. This filter is no test: for that, give `least_r` to `correlation_test`.
+
+    Returns
+    -------
+    pandas.Series
+        The counts, indexed by the genes' names in the order of ``result.gene_b``. The features of a second table
+        come after the genes.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> result = fabdask.correlation_test(fabdask.simulate(n_genes=20).data)
+    >>> int(fabdask.degree(result).sum()) == 2 * len(fabdask.discoveries(result))
+    True
+    """
     source = Edges(as_result(result))
     counts = np.zeros(len(source.genes), dtype=np.int64)
     for edges in source.scan(source.query(fdr, which, min_r)):
@@ -110,12 +199,39 @@ def adjacency(
     values: str = "r",
     order: Sequence[str] | None = None,
 ) -> sparse.csr_array:
-    """The discoveries as a symmetric sparse matrix of `values`, on the genes of ``result.gene_b``.
+    """Give the co-expression network as a sparse matrix, with a value for each discovery.
 
-    With `order`, rows and columns are those genes instead, and empty for any that were not tested. So
     ``adata.varp["fabdask"] = adjacency(result, order=adata.var_names)`` puts the network into an AnnData.
-    For a result of `against`, the rows are the features and only the columns are genes. Of a comparison, the default
-    values are the differences.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        What `correlation_test`, `compare` or `open_result` returned, a selection from it, or a stored result's path.
+    fdr : float
+        The false discovery rate. Pairs with a q-value of at most this are discoveries, and 1 admits every tested pair.
+    which : {"fab", "umpu", "fab_only", "umpu_only"}
+        Whose discoveries to take: FAB's, the classical test's, or those that only one of the two makes.
+    min_r : float
+        Keep only pairs whose observed correlation is at least this far from 0. For a comparison, one of the two
+        groups must reach it. This filter is no test: for that, give `least_r` to `correlation_test`.
+    values : str
+        The variable that fills the matrix, such as "r" or "q_fab". For a comparison, "r" stands for "difference".
+    order : list of str, optional
+        The genes of the rows and columns, by name or by symbol. Genes that were not tested get empty rows, and so do
+        symbols that have several probes. By default, the genes are those of ``result.gene_b``.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        A symmetric matrix of genes x genes. For a result of `against`, it is features x genes.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> result = fabdask.correlation_test(fabdask.simulate(n_genes=20).data)
+    >>> network = fabdask.adjacency(result)
+    >>> network.shape, network.nnz == 2 * len(fabdask.discoveries(result))
+    ((20, 20), True)
     """
     result = as_result(result)
     source = Edges(result)
@@ -126,10 +242,11 @@ def adjacency(
     size, place = n_genes, np.arange(n_genes, dtype=np.int32)
     if order is not None:
         names = as_names(order)
-        size, place = len(names), match_genes(source.genes[:n_genes], names).astype(np.int32)
+        size, place = len(names), _places_in_order(source, names)
         if (place < 0).all():
             raise InputError(
-                f"No gene of order ({first_few(names, 3)}) is in the result ({first_few(source.genes, 3)})."
+                f"No gene of order ({first_few(names, 3)}) is in the result ({first_few(source.genes, 3)}). "
+                "Give the names or the symbols of the genes that were tested."
             )
     n_features = len(source.genes) - n_genes
     place = np.append(place, np.arange(n_features, dtype=np.int32))
@@ -142,3 +259,14 @@ def adjacency(
         weights += [edge_columns(edges[known], result, 0.95)[values]] * len(sides)
     shape = n_features or size, size
     return sparse.csr_array((np.concatenate(weights), tuple(np.concatenate(ends, axis=1))), shape=shape)
+
+
+def _places_in_order(source: Edges, order: list[str]) -> np.ndarray:
+    """For each gene of the result, its index in `order`, or -1. Names match first, and then symbols of one probe."""
+    places = match_genes(source.genes[: np.count_nonzero(~source.is_feature)], order).astype(np.int32)
+    left = {order[index]: index for index in np.setdiff1d(np.arange(len(order)), places)[::-1].tolist()}
+    for name, matches in source.matches(list(left)).items():
+        genes = [gene for gene in matches if not source.is_feature[gene]]
+        if len(genes) == 1 and places[genes[0]] < 0:
+            places[genes[0]] = left[name]
+    return places
