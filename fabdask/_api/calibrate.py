@@ -30,6 +30,7 @@ from fabdask._options.settings import (
 from fabdask._prepare.plan import Plan, make_plan
 from fabdask._prepare.run_log import Observer
 from fabdask._result.outcome import TESTS
+from fabdask._stats import hidden_factors
 from fabdask._stats.methods.bootstrap import safe_group_size
 from fabdask._stats.split_nulls import ratio_and_error
 
@@ -131,7 +132,8 @@ def calibrate(
     categorical: str | Sequence[str] | None = None,
     subset: Any = None,
     annotations: Any = None,
-    pseudobulk: str | None = None,
+    subject: str | Sequence[str] | None = None,
+    pseudobulk: str | Sequence[str] | None = None,
     adjust_depth: bool | Literal["auto"] = "auto",
     gene_list: Any = None,
     exclude_genes: Any = None,
@@ -194,17 +196,17 @@ def calibrate(
         five times as many.
     external, covariates, against, transform, top_variable, adjust_hidden, least_r, genes, columns, layer, sheet
         These are as in `correlation_test`.
-    encoding, separator, decimal, storage_options, covariate_columns, categorical, subset, annotations, pseudobulk
+    encoding, separator, decimal, storage_options, covariate_columns, categorical, subset, annotations, subject
         These are as in `correlation_test`.
-    adjust_depth, gene_list, exclude_genes, gene_labels, genes_of_interest, against_columns, min_observed, min_nonzero
+    pseudobulk, adjust_depth, gene_list, exclude_genes, gene_labels, genes_of_interest, against_columns, min_observed
         These are as in `correlation_test`.
-    correlation, missing, null, adjust, external_subset, external_covariates, external_against, external_genes
+    min_nonzero, correlation, missing, null, adjust, external_subset, external_covariates, external_against
         These are as in `correlation_test`.
-    external_columns, external_layer, external_sheet, external_transform, prior_matrix, prior_matrix_n, prior_pairs
+    external_genes, external_columns, external_layer, external_sheet, external_transform, prior_matrix, prior_matrix_n
         These are as in `correlation_test`.
-    prior_sets, prior_modules, prior_loadings, method, degree, intercept, ridge, group_size, n_bootstrap, max_offset
+    prior_pairs, prior_sets, prior_modules, prior_loadings, method, degree, intercept, ridge, group_size, n_bootstrap
         These are as in `correlation_test`.
-    seed, tile_size, details, progress
+    max_offset, seed, tile_size, details, progress
         These are as in `correlation_test`.
 
     Returns
@@ -230,6 +232,8 @@ def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer:
     plan = make_plan(*split_keywords(keywords), observer)
     with prepared(plan) as run:
         splits = Splits(plan, run.rules.null)
+    if plan.settings.adjust_hidden:  # Some of the genes that are drawn may be untestable.
+        max_genes = max(max_genes, 2 * hidden_factors.FEWEST_GENES)
     n_genes = min(max_genes, len(splits.pool))
     totals, counts = [], []
     observer.progress("Split nulls", 0, repeats)

@@ -43,7 +43,8 @@ def compare(
     categorical: str | Sequence[str] | None = None,
     subset: Any = None,
     annotations: Any = None,
-    pseudobulk: str | None = None,
+    subject: str | Sequence[str] | None = None,
+    pseudobulk: str | Sequence[str] | None = None,
     adjust_depth: bool | Literal["auto"] = "auto",
     gene_list: Any = None,
     exclude_genes: Any = None,
@@ -113,8 +114,11 @@ def compare(
         works.
     annotations
         A table of sample annotations, for data that carries none.
+    subject
+        One or more annotations, such as the donor, whose samples belong together. The samples of each subject are
+        combined into one: counts are summed, and other values are averaged.
     pseudobulk
-        Sum the counts of the cells that share this annotation.
+        Another name for subject.
     adjust_depth
         Whether to adjust for sequencing depth. By default, logcpm and residuals do so if the genes depend on it.
     gene_list

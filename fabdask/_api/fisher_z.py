@@ -43,7 +43,8 @@ def fisher_z(
     categorical: str | Sequence[str] | None = None,
     subset: Any = None,
     annotations: Any = None,
-    pseudobulk: str | None = None,
+    subject: str | Sequence[str] | None = None,
+    pseudobulk: str | Sequence[str] | None = None,
     adjust_depth: bool | Literal["auto"] = "auto",
     gene_list: Any = None,
     exclude_genes: Any = None,
@@ -68,7 +69,7 @@ def fisher_z(
         A samples x genes DataFrame or array, a DataArray, an AnnData, or a file's path or URL.
     covariates, transform, top_variable, adjust_hidden, genes, columns, layer, sheet, encoding, separator, decimal
         These are as in `correlation_test`.
-    storage_options, covariate_columns, categorical, subset, annotations, pseudobulk, adjust_depth, gene_list
+    storage_options, covariate_columns, categorical, subset, annotations, subject, pseudobulk, adjust_depth, gene_list
         These are as in `correlation_test`.
     exclude_genes, gene_labels, genes_of_interest, min_observed, min_nonzero, correlation, missing, tile_size
         These are as in `correlation_test`.

@@ -89,7 +89,7 @@ class Splits:
 
 
 def _holding(cohort: Cohort, values: np.ndarray, genes: np.ndarray, names: list[str]) -> Cohort:
-    """The same cohort, with these values of these genes."""
+    """The same cohort, with these values of these genes. Shuffling has parted any replicates."""
     source = Source(DenseMatrix(values), cohort.samples, names, cohort.source.name)
     columns, rows = np.where(cohort.columns[genes] < 0, -1, np.arange(len(genes))), np.arange(len(values))
     return replace(
@@ -100,6 +100,8 @@ def _holding(cohort: Cohort, values: np.ndarray, genes: np.ndarray, names: list[
         transform=Transform(),
         single=False,
         cells=None,
+        replicates=(),
+        independent_share=1.0,
         without_features=None,
     )
 

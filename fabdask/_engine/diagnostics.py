@@ -11,10 +11,10 @@ from fabdask._prepare.cohort import Cohort, probed_genes
 from fabdask._prepare.plan import Plan
 from fabdask._stats import fdr
 from fabdask._stats.correlations import correlation_named
-from fabdask._stats.influential_samples import influential_samples
 from fabdask._stats.normality import departure_from_normal, tail_inflation
 from fabdask._stats.nulls import null_named
 from fabdask._stats.nulls.guarded import gene_shapes
+from fabdask._stats.sample_structure import influential_samples
 from fabdask._stats.standardise import testable
 from fabdask._stats.tile import PValueRules, Tile
 

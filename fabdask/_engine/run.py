@@ -169,7 +169,7 @@ def _reuse_if_intact(plan: Plan, location: Location) -> Completed | None:
         observer.inform(f"{location} is damaged, and will be repaired")
         return None
     plan.run_log.warn(*stored_warnings(result.attributes))
-    warn_if_outdated(result.attributes, plan.settings.null, plan.cohorts.tested, plan.run_log)
+    warn_if_outdated(result.attributes, plan)
     observer.inform(f"{location} exists and holds this very result, so nothing is computed")
     return Completed(outcome_for(result), 0, len(tiles))
 

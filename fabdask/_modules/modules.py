@@ -163,7 +163,9 @@ class Modules:
         return self._preserved(self._other(other, True, keywords)[1])
 
     def _other(self, other: Any, apart: bool, keywords: dict[str, Any]) -> tuple[list[str], GeneVectors]:
-        cohort = load_other_cohort(self._result, self._cohort, other, self._observer, apart, keywords)
+        cohort = load_other_cohort(
+            self._result.attrs, self._cohort.genes, other, self._observer, keywords, self._cohort if apart else None
+        )
         return cohort.samples, GeneVectors(cohort)
 
     def _projected(self, samples: list[str], other: GeneVectors) -> pd.DataFrame:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
+from fabdask._checks import as_names
 from fabdask._errors import InputError
 from fabdask._messages import flag
 from fabdask._options.declaration import Group, declared, option
@@ -46,8 +48,16 @@ class CohortSettings:
     top_variable: int | None = option(None, Group.COMMON, "Keep only this many of the most variable genes.", int, low=2)
     min_observed: int = option(0, Group.GENES, "Keep genes with at least this many observed values.", int)
     min_nonzero: int = option(0, Group.GENES, "Keep genes with at least this many non-zero values.", int)
-    pseudobulk: str | None = option(
-        None, Group.SAMPLES, "Sum the counts of the cells that share this annotation.", str, metavar="COLUMN"
+    subject: str | Sequence[str] | None = option(
+        None,
+        Group.SAMPLES,
+        "One or more annotations, such as the donor, whose samples belong together. The samples of each subject are "
+        "combined into one: counts are summed, and other values are averaged.",
+        "names",
+        metavar="COLUMNS",
+    )
+    pseudobulk: str | Sequence[str] | None = option(
+        None, Group.SAMPLES, f"Another name for {flag('subject')}.", "names", metavar="COLUMNS"
     )
     adjust_depth: bool | Literal["auto"] = option(
         "auto",
@@ -155,7 +165,7 @@ class Settings(CohortSettings):
 
     def resolved(self) -> Settings:
         """Check every field, and fill in the defaults that depend on the method."""
-        values = {}
+        values: dict[str, Any] = {}
         for name, (declaration, default) in declared(Settings).items():
             value = getattr(self, name)
             if not (value is default or (isinstance(value, str) and value == default)):
@@ -167,6 +177,10 @@ class Settings(CohortSettings):
             raise InputError(
                 f"{flag('degree', 0)} with {flag('intercept', False)} leaves no linking model. Leave out one of them."
             )
+        subject = tuple(as_names(self.subject) or as_names(self.pseudobulk))
+        if self.pseudobulk is not None and ",".join(as_names(self.pseudobulk)) != ",".join(subject):
+            raise InputError(f"{flag('pseudobulk')} is another name for {flag('subject')}. Give only one of them.")
+        values.update(subject=subject or None, pseudobulk=",".join(subject) or None)
         return replace(self, **values)
 
     def transform_of(self, tested: bool) -> str:
@@ -174,11 +188,12 @@ class Settings(CohortSettings):
 
     def as_attributes(self) -> dict[str, Any]:
         """In types that any file format can hold."""
-        return {name: _plain(getattr(self, name)) for name in declared(Settings)}
+        plain = {name: _plain(getattr(self, name)) for name in declared(Settings)}
+        return {**plain, "subject": json.dumps(as_names(self.subject))}
 
     @classmethod
     def from_attributes(cls, attributes: Mapping[str, Any]) -> Settings:
-        values = {}
+        values: dict[str, Any] = {}
         for name, (declaration, default) in declared(cls).items():
             value = attributes[name]
             if value == "none" and default is None and not isinstance(declaration.kind, tuple):
@@ -186,7 +201,7 @@ class Settings(CohortSettings):
             elif declaration.kind in (bool, float) and value != "auto":
                 value = declaration.kind(value)
             values[name] = value
-        return cls(**values)
+        return cls(**{**values, "subject": tuple(json.loads(attributes["subject"])) or None})
 
 
 def _plain(value: Any) -> Any:

@@ -18,6 +18,7 @@ from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.scan import ScanRequest, fingerprint, scan
 from fabdask._prepare.second_table import SecondTable, read_second_table
 from fabdask._prepare.steps import CohortBuilder
+from fabdask._prepare.subjects import combine
 from fabdask._stats.counts import Transform
 from fabdask._store.source import Matrix, Source, bands
 
@@ -77,12 +78,26 @@ def check_options(inputs: Inputs) -> None:
         )
 
 
+def _read_for(tested: CohortBuilder, inputs: Inputs) -> SecondTable:
+    """With subjects, the table may describe either them or their samples, whose values are then averaged."""
+    try:
+        return read_second_table(inputs.against, tested.source, tested.rows, inputs)
+    except InputError:
+        if not (subjects := tested.subjects):
+            raise
+    table = read_second_table(inputs.against, tested.origin, subjects.rows, inputs)
+    part = _Part(table.source.matrix, table.rows[subjects.rows], np.arange(len(table.source.genes)), Transform())
+    source = replace(table.source, matrix=part, samples=[""] * len(subjects.rows), location=None)
+    means, _ = combine(source, np.arange(len(subjects.rows)), subjects.codes, subjects.names, "mean")
+    return replace(table, source=means, rows=np.arange(len(subjects.names)))
+
+
 class Against:
     """Make one before the tested cohort's values are looked at, since it narrows down the samples."""
 
     def __init__(self, inputs: Inputs, tested: CohortBuilder) -> None:
         self._inputs, self._run_log = inputs, tested.run_log
-        self.table = table = read_second_table(inputs.against, tested.source, tested.rows, inputs)
+        self.table = table = _read_for(tested, inputs)
         self.name = "the second table" if table.source.name.startswith("the ") else table.source.name
         self._run_log.warn(*table.source.notes)
         self._columns = self._chosen(table)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from fabdask._stats.counts import Transform, sample_totals
+from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import HiddenFactors
-from fabdask._stats.related_samples import independent_samples
+from fabdask._stats.pvalues import share_of
 from fabdask._store.source import Matrix, Source, band_height
 
 
@@ -21,21 +21,26 @@ class Cohort:
     columns: np.ndarray
     """For each tested gene, its column in the source, or -1."""
     transform: Transform
-    covariates: list[str]
-    design: np.ndarray | None
     has_gaps: bool
     density: float
+    """The share of the observed values that are not 0."""
     single: bool
+    """Whether the values are in single precision."""
     fingerprint: str
-    covariates_fingerprint: str
+    covariates: list[str] = field(default_factory=list)
+    design: np.ndarray | None = None
+    """With covariates: a column of ones, then orthogonal columns that span them."""
+    covariates_fingerprint: str = ""
     depth: str = "unseen"
     """Whether genes are "independent" of depth, are "adjusted" for it, or "depend" on it still."""
     cells: tuple[list[str], np.ndarray, np.ndarray] | None = None
-    """For pseudobulk: the names and the rows of the cells that were summed, and each one's sum."""
+    """With subjects: the names and the rows of the samples that were combined, and each one's subject."""
     combined: str = "none"
     """Whether each sample is the "sum" or the "mean" of a subject's samples."""
     replicates: tuple[np.ndarray, ...] = ()
     """The groups of samples that were found to be replicates and are allowed for, by their places among `rows`."""
+    independent_share: float = 1.0
+    """The effective number of samples that the replicates leave, as a share of their number."""
     without_features: Cohort | None = None
     """Where the features of a second table come first: the cohort without them."""
 
@@ -50,7 +55,7 @@ class Cohort:
     @property
     def n_independent(self) -> int:
         """The number of independent samples, less the covariates."""
-        return int(independent_samples(self.n, self.replicates)) - self.n_covariates
+        return int(share_of(self.n, self.independent_share)) - self.n_covariates
 
     def description(self, hidden: HiddenFactors | None = None) -> dict[str, Any]:
         """What a result records of the cohort's samples. The size that `hidden` gives allows for replicates already."""
@@ -102,9 +107,7 @@ def read_columns(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transfor
     parts = []
     for run in row_runs(rows, matrix.shape[1]):
         band = read_rows(matrix, run)
-        parts.append(
-            transform(take_columns(band, columns), sample_totals(band) if transform.needs_totals else None, columns)
-        )
+        parts.append(transform(take_columns(band, columns), transform.sizes_of(run, band), columns))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 

@@ -17,15 +17,12 @@ from fabdask._options.settings import Settings
 from fabdask._prepare.against import Against, check_options
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, symbols_of
-from fabdask._prepare.independence import check_cohorts
+from fabdask._prepare.independence import check_cohorts, shared_genes
 from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import parse_subset
-from fabdask._prepare.scan import ScanRequest
 from fabdask._prepare.steps import CohortBuilder, Role
 from fabdask._store.source import Source
-
-_SIGNATURE_GENES = 1024
 
 
 @dataclass(frozen=True)
@@ -59,16 +56,13 @@ class Cohorts:
         return [self.tested, *([self.second_group] if self.second_group else []), *self.externals]
 
 
-def signature_genes(count: int) -> np.ndarray:
-    """Those of the genes that two cohorts share by whose values a sample is known again."""
-    return np.arange(0, count, count // _SIGNATURE_GENES + 1)
-
-
-def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog) -> Cohorts:
+def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog, checks_samples: bool = True) -> Cohorts:
     """Read the cohorts, narrow them down, and check them."""
     check_options(inputs)
     source = read_expression(inputs.data, cohort_options(inputs))
-    tested = CohortBuilder(source, Role(inputs.subset, inputs.covariates), inputs, settings, run_log)
+    tested = CohortBuilder(
+        source, Role(inputs.subset, inputs.covariates, checks_samples=checks_samples), inputs, settings, run_log
+    )
     against = None if inputs.against is None else Against(inputs, tested)
     externals = _external_builders(source, inputs, settings, run_log)
     known = {name for builder in (tested, *externals) for name in builder.covariates.columns}
@@ -81,23 +75,22 @@ def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog) -> Cohor
     columns, interest = listed_genes(tested, inputs)
     names = [source.genes[column] for column in columns]
     theirs = [match_source(names, source, external.source, run_log) for external in externals]
-    shared = [np.flatnonzero(places >= 0) for places in theirs]
-    shared = [places[signature_genes(len(places))] for places in shared]
-    spread = settings.top_variable is not None
-    tested.look(ScanRequest(columns, settings.transform, spread, [columns[places] for places in shared]))
+    shared = [
+        shared_genes(tested.source, tested.rows, columns[places >= 0], places[places >= 0], len(external.rows))
+        for external, places in zip(externals, theirs, strict=True)
+    ]
+    tested.scan(columns, [own for own, _ in shared])
     wanted = np.isin(columns, interest)
     keep = filter_genes(tested, wanted, settings, 1 if against else 2)
     order = np.flatnonzero(keep)[np.argsort(~wanted[keep], kind="stable")]
 
     others = []
-    for number, (external, places, signed) in enumerate(zip(externals, theirs, shared, strict=True)):
+    for number, (external, places, (_, genes_shared)) in enumerate(zip(externals, theirs, shared, strict=True)):
         matched = places[order]
         if (count := np.count_nonzero(matched >= 0)) < 2:
             raise InputError(f"No shared genes pass the filters. Relax them, or leave out {external.name}.")
-        external.look(
-            ScanRequest(np.sort(matched[matched >= 0]), settings.transform_of(False), False, [places[signed]])
-        )
-        check_cohorts(tested.scanned_samples(number), external.scanned_samples(0), len(signed), run_log)
+        external.scan(np.sort(matched[matched >= 0]), [genes_shared])
+        check_cohorts(tested.scanned_samples(number), external.scanned_samples(0), run_log)
         others.append(external.finish(matched))
         if tested.covariates.columns and not external.covariates.columns:
             run_log.observer.inform(
@@ -150,7 +143,13 @@ def _external_builders(tested: Source, inputs: Inputs, settings: Settings, run_l
             "Give one table of all their samples, or one for each cohort, in the same order."
         )
     roles = [
-        Role(inputs.external_subset, tables[number % len(tables)] if tables else None, True, source is tested)
+        Role(
+            inputs.external_subset,
+            tables[number % len(tables)] if tables else None,
+            True,
+            source is tested,
+            checks_samples=False,
+        )
         for number, source in enumerate(sources)
     ]
     return [CohortBuilder(source, role, inputs, settings, run_log) for source, role in zip(sources, roles, strict=True)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,15 @@ from fabdask._io.expression import read_expression
 from fabdask._messages import flag
 from fabdask._options.requests import Comparison
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
-from fabdask._prepare.cohorts import Cohorts, signature_genes
+from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, symbols_of
-from fabdask._prepare.independence import check_cohorts
+from fabdask._prepare.independence import check_cohorts, shared_genes
 from fabdask._prepare.plan import Plan, checked_layout
 from fabdask._prepare.priors import Priors
 from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
-from fabdask._prepare.run_log import Observer, RunLog
+from fabdask._prepare.run_log import Observer, RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import parse_subset
-from fabdask._prepare.scan import ScanRequest
+from fabdask._prepare.sample_checks import genes_to_check, warn_of_unequal_noise
 from fabdask._prepare.steps import CohortBuilder, Role
 from fabdask._stats.hidden_factors import HiddenFactors
 
@@ -64,11 +65,12 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
             extra = np.delete(np.array(b.source.genes, dtype=object), matched[matched >= 0])
             run_log.drop(b.name, "genes", extra.tolist(), f"are not in {a.name}")
         columns, theirs = columns[theirs >= 0], theirs[theirs >= 0]
-    signed, spread, back = signature_genes(len(columns)), settings.top_variable is not None, theirs.argsort().argsort()
-    a.look(ScanRequest(columns, settings.transform, spread, [columns[signed]]))
-    b.look(ScanRequest(np.sort(theirs), settings.transform, spread, [theirs[signed]]))
-    check_cohorts(a.scanned_samples(0), b.scanned_samples(0), len(signed), run_log, "second group")
-
+    spread, back = settings.top_variable is not None, theirs.argsort().argsort()
+    shared_a, shared_b = shared_genes(a.source, a.rows, columns, theirs, len(b.rows))
+    checked = genes_to_check(a.source, a.rows, columns, 2**24 * len(a.rows) // max(len(a.rows), len(b.rows)))
+    a.scan(columns, [shared_a], columns[checked])
+    b.scan(np.sort(theirs), [shared_b], theirs[checked])
+    check_cohorts(a.scanned_samples(0), b.scanned_samples(0), run_log, "second group")
     wanted = np.isin(columns, interest)
     keep = filter_genes(b, wanted[theirs.argsort()], replace(settings, top_variable=None))[back]
     if spread:  # So that neither group's variance chooses the genes alone.
@@ -82,8 +84,9 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
     order = np.flatnonzero(keep)[np.argsort(~wanted[keep], kind="stable")]
     genes, n_rows = names[columns[order]].tolist(), int(np.count_nonzero(wanted[keep])) or len(order)
     first, second = a.finish(columns[order]), b.finish(theirs[order])
+    warn_of_unequal_noise([first, second], [a.checked_values, b.checked_values], run_log)
     for group in first, second:
-        if (n := group.n - group.n_covariates) < SMALL_GROUP:
+        if (n := group.n_independent) < SMALL_GROUP:
             run_log.warn(
                 f"{group.name} is a small group: {n} samples{' beyond its covariates' * bool(group.covariates)}. "
                 f"With fewer than {SMALL_GROUP}, only very large changes can be found, and p-values are rough."
@@ -91,7 +94,15 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
     symbols = symbols_of(genes, {**b.labels, **a.labels})
     cohorts = Cohorts(first, [], genes, n_rows, symbols, reading_of(asked, asked.a), second_group=second)
     reading_b = cohorts.reading if asked.b is None else reading_of(asked, asked.b)
-    return ComparisonPlan(settings, cohorts, Priors(), checked_layout(cohorts, settings), run_log, reading_b)
+    return ComparisonPlan(
+        settings,
+        cohorts,
+        Priors(),
+        checked_layout(cohorts, settings),
+        run_log,
+        partial(plan_comparison, asked, SilentObserver()),
+        reading_b,
+    )
 
 
 def _builders(asked: Comparison, settings: Settings, run_log: RunLog) -> tuple[CohortBuilder, CohortBuilder]:

@@ -9,11 +9,38 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
 from fabdask._prepare.run_log import RunLog
+from fabdask._prepare.sample_checks import genes_to_check, standardised
+from fabdask._prepare.scan import Scan
+from fabdask._stats.correlations import correlation_named
+from fabdask._stats.counts import Transform
+from fabdask._stats.related_samples import find_copies
 from fabdask._store.source import Source
 
 PROBED_GENES = 12
 _FEWEST_PAIRS = 15
+_SIGNATURE_GENES, _COMPARED_VALUES, _FEWEST_GENES = 1024, 2**22, 20
+_FEWEST_COPIES, _LEAST_COPIED_SHARE = 3, 0.05
+"""Independent cohorts now and then have one or two samples that match by chance."""
 _HARM = "so the two are not independent, and the p-values would be wrong"
+
+
+@dataclass(frozen=True)
+class SharedGenes:
+    """The columns, in one cohort's source, of some of the genes that it shares with another cohort."""
+
+    signed: np.ndarray
+    """Those whose values are hashed, to know an exact copy of a sample."""
+    compared: np.ndarray
+    """Those whose values are kept, to know a renormalised copy."""
+
+
+def shared_genes(
+    source: Source, rows: np.ndarray, ours: np.ndarray, theirs: np.ndarray, n_theirs: int
+) -> tuple[SharedGenes, SharedGenes]:
+    """For two cohorts that have the same genes in the columns `ours` and `theirs`. The first is that of `source`."""
+    signed = np.arange(0, len(ours), len(ours) // _SIGNATURE_GENES + 1)
+    compared = genes_to_check(source, rows, ours, _COMPARED_VALUES * len(rows) // max(len(rows), n_theirs))
+    return SharedGenes(ours[signed], ours[compared]), SharedGenes(theirs[signed], theirs[compared])
 
 
 @dataclass(frozen=True)
@@ -22,9 +49,22 @@ class ScannedSamples:
     name: str
     rows: np.ndarray
     signatures: np.ndarray
+    ranks: np.ndarray
+    """Samples x compared genes: standardised ranks, which most ways of normalising change little."""
     whole_numbers: bool
     origin: Source
-    """The source as it was read, before any cells were summed."""
+    """The source as it was read, before any subject's samples were combined."""
+
+    @classmethod
+    def of(
+        cls, source: Source, name: str, rows: np.ndarray, found: Scan, other: int, transform: Transform, origin: Source
+    ) -> ScannedSamples:
+        signatures, values = np.concatenate([band[other] for band in found.signatures]), found.kept_values(other)
+        if transform.needs_totals or (found.whole_numbers and np.fmin.reduce(found.low) >= 0):
+            sizes = np.concatenate(found.totals) if transform.library_sizes is None else transform.library_sizes[rows]
+            values = values / np.where(sizes > 0, sizes, np.nan)[:, None]
+        ranks = standardised(lambda genes: values[:, genes], values.shape, None, correlation_named("spearman"))
+        return cls(source, name, rows, signatures, ranks, found.whole_numbers, origin)
 
     def samples(self, which: np.ndarray | slice = slice(None)) -> list[str]:
         return [self.source.samples[row] for row in self.rows[which]]
@@ -33,7 +73,6 @@ class ScannedSamples:
 def check_cohorts(
     tested: ScannedSamples,
     external: ScannedSamples,
-    n_shared_genes: int,
     run_log: RunLog,
     role: str = "external cohort",
 ) -> None:
@@ -52,12 +91,13 @@ def check_cohorts(
     names = tested.samples(np.isin(hashes[0], hashes[1]) & (hashes[0] != 0))
     # Coarse data repeat by chance, and then do so within each cohort too.
     chance = sum(np.count_nonzero(part) - len(np.unique(part[part != 0])) for part in hashes)
-    coarse = tested.whole_numbers and n_shared_genes < 20
+    coarse = tested.whole_numbers and tested.ranks.shape[1] < _FEWEST_GENES
     if len(names) > (3 * chance + 5 if coarse else min(3 * chance, len(tested.rows) // 20)):
         raise InputError(
             f"The {role} ({external.name}) repeats {len(names):,} tested samples with the same values "
             f"({first_few(names)}), {_HARM}. Take the shared samples out of one of the two."
         )
+    _refuse_renormalised_copies(tested, external, run_log, role)
     if tested.source.named_samples and external.source.named_samples:
         theirs = set(external.samples())
         if names := [name for name in tested.samples() if name in theirs]:
@@ -66,6 +106,24 @@ def check_cohorts(
                 "are the same individuals measured twice, the cohorts may not be independent, and p-values may be "
                 "too small. If the names merely coincide, all is well."
             )
+
+
+def _refuse_renormalised_copies(tested: ScannedSamples, external: ScannedSamples, run_log: RunLog, role: str) -> None:
+    alive = tested.ranks.any(axis=0) & external.ranks.any(axis=0)
+    if np.count_nonzero(alive) < _FEWEST_GENES:
+        return
+    ours, theirs, share = find_copies(tested.ranks[:, alive], external.ranks[:, alive])
+    if len(ours) >= _FEWEST_COPIES and share >= _LEAST_COPIED_SHARE:
+        pairs = [
+            f"{one} and {other}" for one, other in zip(tested.samples(ours), external.samples(theirs), strict=True)
+        ]
+        raise InputError(
+            f"The {role} ({external.name}) appears to repeat samples of {tested.name}, normalised or named in another "
+            f"way: {share:.0%} of the smaller cohort's samples each match one of the other's far better than any else "
+            f"({first_few(pairs, 3)}). Shared samples make the p-values wrong. Take them out of one of the two, or "
+            "use a cohort of other individuals."
+        )
+    run_log.record_check("copied samples", True, f"{external.name} is not a copy of the samples of {tested.name}.")
 
 
 def check_matrix(published: np.ndarray, name: str, tested: np.ndarray) -> None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib import metadata
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ import scipy
 
 from fabdask._checks import as_names
 from fabdask._errors import InputError
+from fabdask._io.gene_names import earlier_rules
 from fabdask._messages import flag
 from fabdask._options.inputs import PRIOR_KINDS, Inputs
 from fabdask._options.settings import Settings
@@ -22,14 +24,14 @@ from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts, choose_cohorts
 from fabdask._prepare.priors import Priors, read_priors
 from fabdask._prepare.read_options import tables_of
-from fabdask._prepare.run_log import Observer, RunLog
+from fabdask._prepare.run_log import Observer, RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
 from fabdask._stats.hidden_factors import HiddenFactors
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
 from fabdask._stats.tile_layout import Layout
-from fabdask._store.older_formats import as_requested
+from fabdask._store.older_formats import as_requested, is_before_format_3
 from fabdask._store.result import FORMAT
 from fabdask._store.run_records import GeneRecord, Provenance, Recipe
 from fabdask._version import __version__
@@ -45,6 +47,8 @@ class Plan:
     priors: Priors
     layout: Layout
     run_log: RunLog
+    make_again: Callable[[], Plan]
+    """Makes the plan from the same request, silently."""
 
     kind: ClassVar[str] = "correlation"
     cohort_names: ClassVar[tuple[str, str]] = "the tested data", "the external cohort"
@@ -118,7 +122,20 @@ class Plan:
         }
 
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
-        """How a stored run differs from this one, in words."""
+        """How a stored run differs from this one, in words.
+
+        An earlier release may have made other values of the same request. Its result is still that of the request.
+        """
+        found = self._differences(stored)
+        return [] if found and is_before_format_3(stored) and not self._as_released._differences(stored) else found
+
+    @cached_property
+    def _as_released(self) -> Plan:
+        with contextlib.suppress(InputError), earlier_rules():
+            return self.make_again()
+        return self
+
+    def _differences(self, stored: Mapping[str, Any]) -> list[str]:
         stored = as_requested(stored, self.identity)
         if stored["kind"] != self.kind:
             return [f"it is a {'comparison of two groups' if stored['kind'] == 'comparison' else 'test of one cohort'}"]
@@ -138,15 +155,22 @@ def as_attributes(facts: Mapping[str, Any]) -> dict[str, Any]:
     return {name: json.dumps(value) if isinstance(value, list) else value for name, value in facts.items()}
 
 
-def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
+def make_plan(inputs: Inputs, settings: Settings, observer: Observer, checks_samples: bool = True) -> Plan:
     """Raises InputError for anything that would stop the run later."""
     run_log = RunLog(observer)
     given, settings = settings, settings.resolved()
     _check_sources(inputs, settings)
-    cohorts = choose_cohorts(inputs, settings, run_log)
+    cohorts = choose_cohorts(inputs, settings, run_log, checks_samples)
     layout = checked_layout(cohorts, settings)
     _check_method(given, settings, cohorts, layout, run_log)
-    return Plan(settings, cohorts, read_priors(inputs, cohorts, run_log), layout, run_log)
+    return Plan(
+        settings,
+        cohorts,
+        read_priors(inputs, cohorts, run_log),
+        layout,
+        run_log,
+        partial(make_plan, inputs, given, SilentObserver(), checks_samples),
+    )
 
 
 def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
@@ -173,9 +197,7 @@ def _check_sources(inputs: Inputs, settings: Settings) -> None:
         raise InputError("Without an intercept and without prior information there is nothing to fit. Add either.")
     if inputs.external_covariates is not None and not has_cohort:
         raise InputError(f"{flag('external_covariates')} is given, but no external cohort. Add {flag('external')}.")
-    if inputs.annotations is not None and not (
-        any(subsets) or as_names(inputs.covariate_columns) or settings.pseudobulk
-    ):
+    if inputs.annotations is not None and not (any(subsets) or as_names(inputs.covariate_columns) or settings.subject):
         raise InputError(
             f"{flag('annotations')} is given, but nothing uses it. Add {flag('subset')} or {flag('covariate_columns')}."
         )
@@ -217,6 +239,8 @@ def recipe_of(cohort: Cohort, reading: dict[str, Any], profile: np.ndarray, hidd
     if cohort.cells:
         names, rows, codes = cohort.cells
         more.update(cells=np.array(names), cell_rows=rows, cell_sums=codes, sums=np.array(cohort.source.samples))
+    if cohort.transform.library_sizes is not None:
+        more.update(library_sizes=cohort.transform.library_sizes[cohort.rows])
     if hidden:
         more.update(factor_vectors=hidden.vectors, factor_ratios=hidden.ratios, factor_strengths=hidden.strengths)
     sketch = profile["sketch"].copy()

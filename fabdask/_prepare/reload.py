@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import shutil
 import tempfile
@@ -14,33 +15,35 @@ import xarray as xr
 
 from fabdask._errors import DiskFullError, InputError
 from fabdask._io.expression import read_expression
-from fabdask._io.gene_names import match_genes
+from fabdask._io.gene_names import earlier_rules, match_across, match_genes
 from fabdask._io.options import ReadOptions
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import read_columns, row_runs
-from fabdask._prepare.cohorts import signature_genes
-from fabdask._prepare.independence import ScannedSamples, check_cohorts
+from fabdask._prepare.genes import match_source
+from fabdask._prepare.independence import ScannedSamples, check_cohorts, shared_genes
 from fabdask._prepare.read_options import cohort_options, tables_of
 from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._prepare.scan import ScanRequest, scan
 from fabdask._prepare.second_table import read_second_table
 from fabdask._prepare.steps import CohortBuilder, Role
-from fabdask._prepare.subjects import summed
+from fabdask._prepare.subjects import combine
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes
 from fabdask._stats.standardise import Standardised, standardise
 from fabdask._store.location import Location, format_bytes
+from fabdask._store.older_formats import is_before_format_3
 from fabdask._store.result import Result
 from fabdask._store.run_records import Recipe
-from fabdask._store.source import Source
+from fabdask._store.source import DenseMatrix, Source
 
 HELD_BYTES = 2**28
 _STRIP_VALUES = 2**21
 _AGREEMENT = 1e-4
 _ABOUT_GENES = {"gene_list", "exclude_genes", "genes_of_interest", "gene_labels"}
+_PREPARING = ("transform", "subject", "pseudobulk", "adjust_depth")
 _REMEDY = "Give the data that the run was given."
 
 
@@ -158,7 +161,8 @@ def reload_cohort(
         ReadOptions(**reading, storage_options=storage_options),
         *_turns(ReadOptions(storage_options=storage_options)),
     ]
-    source = _read(path if data is None else data, ways, genes)
+    with _rules_of(attributes):
+        source = _read(path if data is None else data, ways, genes)
     columns = match_genes(genes, source.genes)
     if lacking := [gene for gene, column in zip(genes, columns, strict=True) if column < 0]:
         raise _other_data(source, f"it lacks the genes {first_few(lacking)}")
@@ -179,8 +183,12 @@ def reload_cohort(
         transform = replace(transform, share=share, dispersion=dispersion)
     if recipe.factor_vectors is not None and recipe.factor_ratios is not None and recipe.factor_strengths is not None:
         hidden = HiddenFactors(recipe.factor_vectors, recipe.factor_ratios, recipe.factor_strengths, n_effective)
-    source = _as_summed(source, recipe)
+    source = _as_combined(source, recipe, described["combined"])
     rows, samples = rows_of(source, recipe.samples, recipe.rows), recipe.samples.tolist()
+    if recipe.library_sizes is not None:
+        library_sizes = np.zeros(len(source.samples))
+        library_sizes[rows] = recipe.library_sizes
+        transform = replace(transform, library_sizes=library_sizes)
     return ReloadedCohort(
         source,
         samples,
@@ -215,6 +223,11 @@ def reload_features(
     return read_columns(second.source.matrix, distinct, columns, Transform())[places]
 
 
+def _rules_of(attributes: Mapping[str, Any]) -> contextlib.AbstractContextManager[None]:
+    """The rules under which a run read and prepared its data."""
+    return earlier_rules() if is_before_format_3(attributes) else contextlib.nullcontext()
+
+
 def _turns(options: ReadOptions) -> list[ReadOptions]:
     return [] if options.genes else [replace(options, genes="rows"), replace(options, genes="columns")]
 
@@ -224,23 +237,23 @@ def _read(data: Any, ways: list[ReadOptions], genes: list[str]) -> Source:
     sources, errors = [], []
     for each in ways:
         try:
-            sources.append(read_expression(data, each))
+            sources.append(read_expression(data, replace(each, wanted_genes=frozenset(genes))))
         except InputError as error:
             errors.append(error)
             continue
-        if (match_genes(genes, sources[-1].genes) >= 0).any():
+        if (match_across(genes, sources[-1].genes) >= 0).any():
             return sources[-1]
     if sources:
         return sources[0]
     raise errors[0]
 
 
-def _as_summed(source: Source, recipe: Recipe) -> Source:
+def _as_combined(source: Source, recipe: Recipe, how: str) -> Source:
     if recipe.cells is None or recipe.cell_rows is None or recipe.cell_sums is None or recipe.sums is None:
         return source
     rows = rows_of(source, recipe.cells, recipe.cell_rows)
     order = np.argsort(rows)
-    return summed(source, rows[order], recipe.cell_sums[order], recipe.sums.tolist())
+    return combine(source, rows[order], recipe.cell_sums[order], recipe.sums.tolist(), how)[0]
 
 
 def rows_of(source: Source, names: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -272,60 +285,71 @@ def _checked_by_r(reloaded: ReloadedCohort, result: xr.Dataset) -> ReloadedCohor
 
 
 def load_other_cohort(
-    result: xr.Dataset, own: ReloadedCohort, data: Any, observer: Observer, apart: bool, keywords: dict[str, Any]
+    attributes: Mapping[str, Any],
+    genes: list[str],
+    data: Any,
+    observer: Observer,
+    keywords: dict[str, Any],
+    apart_from: ReloadedCohort | None = None,
 ) -> ReloadedCohort:
-    """Another cohort with the genes of `own`, prepared as that was unless `keywords` say otherwise.
+    """Another cohort with these genes, prepared as that of the run with these attributes unless `keywords` differ.
 
-    If it must be `apart`, samples that both have are refused.
+    It is refused if it shares samples with `apart_from`.
     """
     keywords, allowed = dict(keywords), {field.name for field in fields(CohortInputs)} - _ABOUT_GENES
-    changed = {name: keywords.pop(name) for name in ("transform", "pseudobulk", "adjust_depth") if name in keywords}
+    changed = {name: keywords.pop(name) for name in _PREPARING if name in keywords}
     if unknown := sorted(set(keywords) - allowed):
         raise InputError(
             f"Unknown setting: {', '.join(unknown)}. Give those that read a cohort and choose its samples."
         )
-    inputs = CohortInputs(**keywords)
-    settings = replace(Settings.from_attributes(_run_of(result)[0].attributes), **changed).resolved()
-    source = _read(data, [cohort_options(inputs), *_turns(cohort_options(inputs))], own.genes)
-    columns = match_genes(own.genes, source.genes)
-    if np.count_nonzero(columns >= 0) < 2:
+    if own_subjects := bool({"subject", "pseudobulk"} & set(changed)):
+        changed = {"subject": None, "pseudobulk": None, **changed}
+    inputs, run_log = CohortInputs(**keywords), RunLog(observer)
+    settings = replace(Settings.from_attributes(attributes), **changed, top_variable=None).resolved()
+    source = _read(data, [cohort_options(inputs), *_turns(cohort_options(inputs))], genes)
+    run = Source(DenseMatrix(np.empty((0, len(genes)))), [], genes, "the run", named_genes=source.named_genes)
+    columns = match_source(genes, run, source, run_log) if source.named_genes else match_genes(genes, source.genes)
+    if np.count_nonzero(present := columns >= 0) < 2:
         raise InputError(
-            f"{source.name} ({first_few(source.genes, 3)}) has none of the run's genes ({first_few(own.genes, 3)}), "
-            "or only one. Use the same kind of gene name in both."
+            f"{source.name} has no gene names, so it cannot be matched to the run's genes ({first_few(genes, 3)}). "
+            "Name its genes."
         )
-    role = Role(inputs.subset, inputs.covariates, own_file=settings.pseudobulk is None or "pseudobulk" in changed)
-    builder = CohortBuilder(source, role, inputs, settings, RunLog(observer))
-    shared = np.flatnonzero(columns >= 0)
-    shared = shared[signature_genes(len(shared))]
-    builder.look(ScanRequest(np.sort(columns[columns >= 0]), settings.transform, False, [columns[shared]]))
-    if apart:
-        rows, signed = np.sort(own.rows), own.columns[shared]
-        seen = scan(own.source, rows, ScanRequest(np.sort(signed), "none", False, [signed]))
-        signatures = np.concatenate([band[0] for band in seen.signatures])
-        ours = ScannedSamples(own.source, own.source.name, rows, signatures, seen.whole_numbers, own.source)
-        check_cohorts(ours, builder.scanned_samples(0), len(shared), builder.run_log, "other cohort")
+    role = Role(inputs.subset, inputs.covariates, own_file=own_subjects or not settings.subject, checks_samples=False)
+    with _rules_of(attributes):
+        builder = CohortBuilder(source, role, inputs, settings, run_log)
+        if own := apart_from:
+            rows = np.sort(own.rows)
+            ours, theirs = shared_genes(own.source, rows, own.columns[present], columns[present], len(builder.rows))
+            builder.scan(np.sort(columns[present]), [theirs])
+            found = scan(
+                own.source, rows, ScanRequest(np.sort(ours.signed), "none", False, [ours.signed], [ours.compared])
+            )
+            tested = ScannedSamples.of(own.source, own.source.name, rows, found, 0, own.transform, own.source)
+            check_cohorts(tested, builder.scanned_samples(0), run_log, "other cohort")
+        else:
+            builder.scan(np.sort(columns[present]))
     cohort = builder.finish(columns)
     other = ReloadedCohort(
         cohort.source,
         cohort.samples,
-        own.genes,
+        genes,
         cohort.rows,
         columns,
         cohort.transform,
         cohort.design,
-        own.correlation,
+        builder.correlation,
         n_effective=cohort.n_independent,
     )
-    if not own.hidden:
+    if not settings.adjust_hidden:
         return other
     if (count := np.count_nonzero(columns >= 0)) < FEWEST_GENES:
         raise InputError(too_few_genes(source.name, int(count)))
-    genes = scratch_array((len(columns), cohort.n), np.float32)
+    held = scratch_array((len(columns), cohort.n), np.float32)
     spans = []
     for span, done in other.strips():
-        genes[span] = done.values.T
+        held[span] = done.values.T
         spans.append(span)
     hidden = estimate_hidden_factors(
-        lambda: (genes[span].T for span in spans), cohort.n, len(columns), cohort.n_covariates
+        lambda: (held[span].T for span in spans), cohort.n, len(columns), cohort.n_covariates
     )
     return replace(other, hidden=hidden, n_effective=hidden.n_effective)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import TypeVar
 
@@ -12,9 +12,17 @@ import numpy as np
 
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
+from fabdask._io.gene_names import USES_EARLIER_RULES
 from fabdask._messages import flag
 from fabdask._prepare.cohort import read_rows, row_runs, take_columns
-from fabdask._stats.counts import Transform, dispersion_sums, sample_totals
+from fabdask._stats.counts import (
+    FEWEST_REFERENCE_GENES,
+    Transform,
+    dispersion_sums,
+    log_count_sums,
+    sample_totals,
+    size_factors,
+)
 from fabdask._stats.pvalues import strips
 from fabdask._store.expression import infinity
 from fabdask._store.source import Matrix, Source
@@ -38,12 +46,19 @@ class Scan:
     squares: np.ndarray
     exposure: np.ndarray
     """For residuals: the summed totals of the samples in which it is observed."""
+    log_counts: np.ndarray
+    """For logcpm, and for every gene of the source: what `log_count_sums` gives for the samples that have counts."""
     # For each sample:
     gaps: list[np.ndarray]
     totals: list[np.ndarray]
     detected: list[np.ndarray]
     """The sum and the number of its positive values, over all genes."""
     signatures: list[np.ndarray]
+    kept: list[list[np.ndarray]]
+    """For each band, the values of each set of `kept_columns`, in single precision."""
+
+    def kept_values(self, which: int) -> np.ndarray:
+        return np.concatenate([band[which] for band in self.kept])
 
     def absorb(self, later: Scan) -> None:
         self.digest = hashlib.sha256(self.digest + later.digest).digest()
@@ -60,6 +75,8 @@ class Scan:
         self.totals += later.totals
         self.detected += later.detected
         self.signatures += later.signatures
+        self.kept += later.kept
+        self.log_counts += later.log_counts
 
 
 @dataclass(frozen=True)
@@ -69,6 +86,8 @@ class ScanRequest:
     spread: bool
     signature_columns: list[np.ndarray]
     """Those that this cohort shares with each other one."""
+    kept_columns: list[np.ndarray] = field(default_factory=list)
+    """Sets of columns whose values are kept, to check the samples on."""
 
 
 class _BadValueError(Exception):
@@ -146,6 +165,10 @@ def _scan_band(request: ScanRequest, rows: np.ndarray, whole: np.ndarray) -> Sca
         mean=mean,
         squares=squares,
         exposure=exposure,
+        log_counts=log_count_sums(whole if totals.all() else whole[totals > 0])
+        if request.transform == "logcpm"
+        else np.zeros(0),
+        kept=[[_single(whole[:, columns]) for columns in request.kept_columns]],
         gaps=[np.count_nonzero(gaps, axis=1) if has_gaps else np.zeros(len(values), dtype=int)],
         totals=[totals],
         detected=[np.count_nonzero(whole > 0, axis=1)],
@@ -154,7 +177,9 @@ def _scan_band(request: ScanRequest, rows: np.ndarray, whole: np.ndarray) -> Sca
 
 
 def fit_transform(source: Source, rows: np.ndarray, request: ScanRequest, found: Scan) -> tuple[Transform, np.ndarray]:
-    """The transform, and each surveyed gene's variance for `top_variable`. Only residuals need another pass."""
+    """The transform, and each gene's variance for `top_variable`. Residuals and size factors need another pass."""
+    if np.count_nonzero(~np.isnan(found.log_counts)) >= FEWEST_REFERENCE_GENES and not USES_EARLIER_RULES.get():
+        return _fit_size_factors(source, rows, request, found)
     if request.transform != "residuals":
         return Transform(request.transform), found.squares / np.maximum(found.observed - 1, 1)
     share, dispersion = np.zeros((2, source.matrix.shape[1]))
@@ -163,6 +188,38 @@ def fit_transform(source: Source, rows: np.ndarray, request: ScanRequest, found:
     excess, weight, squares = reduce(np.add, over_bands("dispersion", source, rows, look))
     dispersion[request.columns] = np.maximum(excess, 0) / np.maximum(weight, 1e-300)
     return Transform("residuals", share, dispersion), squares / np.maximum(found.observed - 1, 1)
+
+
+def _fit_size_factors(
+    source: Source, rows: np.ndarray, request: ScanRequest, found: Scan
+) -> tuple[Transform, np.ndarray]:
+    """A sample's library size is its size factor times the geometric mean of the totals, so counts stay per million."""
+    totals = np.concatenate(found.totals)
+    look = partial(
+        _size_factor_band,
+        request,
+        found.log_counts / np.count_nonzero(totals),
+        np.exp(np.log(totals[totals > 0]).mean()),
+    )
+    sizes, sums = zip(*over_bands("size-factors", source, rows, look), strict=True)
+    library_sizes = np.zeros(source.matrix.shape[0])
+    library_sizes[rows] = np.concatenate(sizes)
+    count, total, squares = reduce(np.add, sums)
+    variance = (squares - total**2 / np.maximum(count, 1)) / np.maximum(count - 1, 1)
+    return Transform("logcpm", library_sizes=library_sizes), variance
+
+
+def _size_factor_band(
+    request: ScanRequest, mean_log_counts: np.ndarray, scale: float, _: np.ndarray, whole: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The samples' library sizes; and if the variance is wanted, each gene's count, sum and sum of squares."""
+    sizes = np.nan_to_num(scale * size_factors(whole, mean_log_counts))
+    if not request.spread:
+        return sizes, np.zeros((3, len(request.columns)))
+    values = Transform("logcpm")(take_columns(whole, request.columns), sizes, request.columns)
+    return sizes, np.stack(
+        [np.count_nonzero(~np.isnan(values), axis=0), np.nansum(values, axis=0), np.nansum(values**2, axis=0)]
+    )
 
 
 def _dispersion_band(columns: np.ndarray, share: np.ndarray, _: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -177,11 +234,15 @@ def _digest(values: np.ndarray) -> bytes:
     return digest.digest()
 
 
+def _single(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32)
+
+
 def _signatures(values: np.ndarray) -> np.ndarray:
     """A hash of each row's values in single precision. It is 0 for a row with nothing but zeros and gaps."""
     multipliers = np.random.default_rng(0).integers(2**63, size=values.shape[1], dtype=np.uint64) * 2 + 1
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
+    single = _single(values)
     np.copyto(single, 0, where=np.isnan(single) | (single == 0))
     return np.einsum("ij,j->i", single.view(np.uint32), multipliers)
 

@@ -1,26 +1,35 @@
-"""One cohort, while its samples are being narrowed down."""
+"""The steps that lead from a source, as a reader gives it, to a cohort that is ready to be tested.
+
+`STEPS`, at the end of this file, lists them in order. The engine then standardises each gene and, if asked, damps the
+hidden factors (_engine/panels.py).
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
+from fabdask._io.gene_names import USES_EARLIER_RULES
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
-from fabdask._options.settings import MIN_SAMPLES, CohortSettings
-from fabdask._prepare import subjects
+from fabdask._options.settings import MIN_SAMPLES, Settings
+from fabdask._prepare import sample_checks
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.depth import Depths, settle_depth
 from fabdask._prepare.genes import gene_labels
-from fabdask._prepare.independence import ScannedSamples
+from fabdask._prepare.independence import ScannedSamples, SharedGenes
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned_columns, parse_subset, subset_rows
-from fabdask._prepare.scan import ScanRequest, fingerprint, fit_transform, scan
+from fabdask._prepare.scan import Scan, ScanRequest, fingerprint, fit_transform, scan
+from fabdask._prepare.subjects import Subjects, combine
 from fabdask._stats.correlations import correlation_named
+from fabdask._stats.counts import Transform
 from fabdask._store.source import Source, check_limits
 
 _COUNT_LIKE = 10
@@ -35,76 +44,76 @@ class Role:
     covariates: Any
     external: bool = False
     own_file: bool = True
-    """Whether it comes from the tested file."""
+    """Whether the cohort comes from the tested file."""
+    checks_samples: bool = True
+    """Whether its samples are checked for replicates, a batch and a common shift."""
 
     def flag(self, name: str, value: object = None) -> str:
         return flag(f"external_{name}" if self.external else name, value)
 
 
 class CohortBuilder:
-    """Make one, `look` at its values, and `finish` it."""
+    """One cohort on its way through `STEPS`. Between the stages, the caller chooses genes for all cohorts together.
 
-    def __init__(self, source: Source, role: Role, inputs: CohortInputs, settings: CohortSettings, run_log: RunLog):
-        _check_shape(source)
-        run_log.warn(*source.notes)
+    Making a builder runs the stage "samples", `scan` runs "values", and `finish` runs "adjustment".
+    """
+
+    # Set by the stage "samples":
+    name: str
+    rows: np.ndarray
+    annotations: Annotations
+    covariates: Covariates
+    # By "values":
+    request: ScanRequest
+    found: Scan
+    transform: Transform
+    variance: np.ndarray
+    # By "adjustment":
+    columns: np.ndarray
+    raw_counts: bool
+    usable: np.ndarray
+    """The places, among the scanned samples, of those that are tested."""
+    cohort: Cohort
+
+    def __init__(self, source: Source, role: Role, inputs: CohortInputs, settings: Settings, run_log: RunLog):
         self.source = self.origin = source
-        self.role, self.settings, self.run_log = role, settings, run_log
-        self.cells: tuple[list[str], np.ndarray, np.ndarray] | None = None
-        self.labels = {} if role.external else gene_labels(source, inputs)
-        self._choose_samples(inputs)
-        n, n_genes = len(self.rows), len(source.genes)
-        run_log.observer.inform(f"{self.name}: {n:,} samples x {n_genes:,} genes")
-        if n < MIN_SAMPLES or n_genes < (1 if getattr(inputs, "against", None) is not None else 2):
-            remedy = (
-                "Give cells of more donors."
-                if self.cells
-                else f"Check the orientation ({flag('genes')}), or give more data."
-            )
-            raise InputError(
-                f"{self.name} has {n:,} samples x {n_genes:,} genes, and the test needs at least {MIN_SAMPLES} samples "
-                f"and 2 genes. {remedy}"
-            )
-        known = {column: has[self.rows] for column, has in self.covariates.known().items()}
-        if gapped := {column: has for column, has in known.items() if not has.all()}:
-            remedy = f"Complete the table, or name other columns with {flag('covariate_columns')}."
-            self.keep_rows(
-                np.logical_and.reduce([*gapped.values()]), f"lack a covariate ({first_few([*gapped], 3)})", remedy
-            )
+        self.role, self.inputs, self.settings, self.run_log = role, inputs, settings, run_log
+        self.correlation = correlation_named(settings.correlation)
+        self.labels: dict[str, str] = {}
+        self.table: dict[str, np.ndarray] = {}
+        """The columns of the table of covariates."""
+        self.annotation_names: list[str] = []
+        self.table_error: InputError | None = None
+        """Why that table does not fit the samples. It may yet fit their subjects."""
+        self.subjects: Subjects | None = None
+        self.combined = "none"
+        self._run("samples")
 
-    def _choose_samples(self, inputs: CohortInputs) -> None:
-        source, role, run_log, donor = self.source, self.role, self.run_log, self.settings.pseudobulk
-        wanted, named = parse_subset(role.subset, role.flag("subset")), as_names(inputs.covariate_columns)
-        used = [*named, *split_names(named, ()), *wanted, *filter(None, [donor])]
-        described = inputs.annotations if role.own_file or wanted else None
-        extra = aligned_columns(described, used, source, inputs, run_log)
-        table: dict[str, np.ndarray] = {}
-        by_donor = None
-        try:
-            table = aligned_columns(role.covariates, used if named else None, source, inputs, run_log)
-        except InputError as error:
-            if not donor:
-                raise
-            by_donor = error  # The table may describe the donors, and not their cells.
-        annotations = Annotations(source, {**table, **extra})
-        self.rows = subset_rows(source, annotations, wanted, run_log)
-        self.name = source.name + "".join(f" [{column}={'|'.join(values)}]" for column, values in wanted.items())
-        if donor and (role.own_file or donor in annotations):
-            sums = subjects.Sums(source, self.rows, annotations, donor, self.name, run_log)
-            self.source, self.rows, self.cells = sums.source, np.arange(len(sums.source.samples)), sums.cells
-            self.name += f", summed by {donor}"
-            needed = split_names(named, annotations) or [name for name in table if name != donor]
-            carried = {name: sums.of_donors(name, annotations[name]) for name in needed if name in annotations}
-            table = carried
-            if by_donor:
-                table |= aligned_columns(role.covariates, used if named else None, self.source, inputs, run_log)
-            annotations = Annotations(self.source, table)
-        elif by_donor:
-            raise by_donor
-        names = split_names(named, annotations) or list(table)
-        if not role.own_file and (lacking := [column for column in names if column not in annotations]):
-            run_log.warn(f"{self.name} is not adjusted for {first_few(lacking)}, of which its samples have no record.")
-            names = [column for column in names if column not in lacking]
-        self.covariates = Covariates.chosen(table, annotations, names, inputs)
+    def scan(self, columns: np.ndarray, shared: Sequence[SharedGenes] = (), checked: np.ndarray | None = None) -> None:
+        """Read these columns, and what is needed to compare the samples with those of each other cohort.
+
+        The samples are checked on the columns `checked`: by default, a bounded number of the scanned ones.
+        """
+        if checked is None:
+            checked = columns[
+                sample_checks.genes_to_check(self.source, self.rows, columns) if self.role.checks_samples else []
+            ]
+        tested = not self.role.external
+        signed, kept = [genes.signed for genes in shared], [*(genes.compared for genes in shared), checked]
+        spread = tested and self.settings.top_variable is not None
+        self.request = ScanRequest(columns, self.settings.transform_of(tested), spread, signed, kept)
+        self._run("values")
+
+    def finish(self, columns: np.ndarray) -> Cohort:
+        """The cohort of these of the scanned columns."""
+        self.columns = columns
+        self._run("adjustment")
+        self.found.kept.clear()
+        return self.cohort
+
+    def _run(self, stage: str) -> None:
+        for step in STEPS[stage]:
+            step(self)
 
     def keep_rows(self, keep: np.ndarray, reason: str, remedy: str) -> None:
         names, self.rows = [self.source.samples[row] for row in self.rows[~keep]], self.rows[keep]
@@ -115,88 +124,29 @@ class CohortBuilder:
             )
         self.run_log.drop(self.name, "samples", names, reason)
 
-    def look(self, request: ScanRequest) -> None:
-        self.request, self.found = request, scan(self.source, self.rows, request)
-        self.transform, self.variance = fit_transform(self.source, self.rows, request, self.found)
-
     def scanned_samples(self, other: int) -> ScannedSamples:
-        """For comparing its samples with those of another cohort."""
-        signatures = np.concatenate([band[other] for band in self.found.signatures])
-        return ScannedSamples(self.source, self.name, self.rows, signatures, self.found.whole_numbers, self.origin)
+        """For comparing the samples with those of the cohort with this number among `shared`."""
+        return ScannedSamples.of(self.source, self.name, self.rows, self.found, other, self.transform, self.origin)
 
-    def _check_scale(self) -> bool:
-        """Say whether the values look like raw counts, and warn if the transform does not suit them."""
-        found, flag = self.found, self.role.flag
-        low, high = np.fmin.reduce(found.low), np.fmax.reduce(found.high)
-        counts = found.whole_numbers and low >= 0 and high > _COUNT_LIKE
-        if self.transform.kind == "none" and counts:
-            (self.run_log.warn if self.role.external else self.run_log.warn_of_validity)(
-                f"{self.name} looks like raw counts, in which sequencing depth makes all genes correlate. Use "
-                f"{flag('transform', 'logcpm')} for bulk samples, or {flag('transform', 'residuals')} for single "
-                "cells."
-            )
-        elif self.transform.kind != "none" and not found.whole_numbers and high < _LOG_LIKE:
-            self.run_log.warn(
-                f"{self.name} looks as if it is on a log scale already: its largest value is {high:.3g}. "
-                f"If so, use {flag('transform', 'none')}."
-            )
-        return bool(counts)
+    @property
+    def library_sizes(self) -> np.ndarray:
+        """The library sizes of the samples that are tested."""
+        sizes = self.transform.library_sizes
+        return np.concatenate(self.found.totals)[self.usable] if sizes is None else sizes[self.rows]
 
-    def _drop_unusable(self, present: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Drop the samples that gaps or a lack of counts rule out. Say which are left, and whether they have gaps."""
-        gaps, left = np.concatenate(self.found.gaps), np.arange(len(self.rows))
-        if gaps.any() and len(present) < len(self.request.columns):
-            gaps = np.concatenate(scan(self.source, self.rows, replace(self.request, columns=present)).gaps)
-        rules = [(gaps < len(present), "have no values", "Check the file.")]
-        if self.settings.missing == "complete":
-            rules = [
-                (gaps == 0, "have a missing value", f"Use {flag('missing', 'pairwise')}, or {flag('min_observed')}.")
-            ]
-        if self.transform.needs_totals:
-            rules.append((np.concatenate(self.found.totals) > 0, "have no counts", "Check the file."))
-        for keep, reason, remedy in rules:
-            self.keep_rows(keep[left], reason, remedy)
-            left = left[keep[left]]
-        return left, bool(gaps[left].any())
+    @cached_property
+    def checked_values(self) -> np.ndarray:
+        """The genes on which the samples are checked, transformed, adjusted and standardised."""
+        raw, columns, sizes = self.found.kept_values(-1), self.request.kept_columns[-1], self.library_sizes
 
-    def finish(self, columns: np.ndarray) -> Cohort:
-        """The cohort of these of the surveyed columns."""
-        found, source = self.found, self.source
-        stamp = fingerprint(found.digest, source.genes, [source.samples[row] for row in self.rows])
-        raw_counts = self._check_scale()
-        left, has_gaps = self._drop_unusable(columns[columns >= 0])
-        used = self.covariates.columns
-        cohort = Cohort(
-            source,
-            self.name,
-            self.rows,
-            columns,
-            self.transform,
-            covariates=list(used),
-            design=self.covariates.design(self.rows, correlation_named(self.settings.correlation), self.run_log),
-            has_gaps=has_gaps,
-            density=float(found.nonzero.sum() / max(found.observed.sum(), 1)),
-            single=found.single and self.transform.kind == "none",
-            fingerprint=stamp,
-            covariates_fingerprint=fingerprint({name: c[self.rows].tolist() for name, c in used.items()})
-            if used
-            else "",
-            cells=self.cells,
-        )
-        self._check_freedom(cohort)
-        depths = Depths(np.concatenate(found.totals)[left], np.concatenate(found.detected)[left], raw_counts)
-        return self._check_freedom(settle_depth(cohort, depths, self.settings, not self.role.external, self.run_log))
+        def read(genes: slice) -> np.ndarray:
+            return self.transform(raw[self.usable, genes], sizes, columns[genes])
 
-    def _check_freedom(self, cohort: Cohort) -> Cohort:
-        if cohort.n - cohort.n_covariates < MIN_SAMPLES:
-            raise InputError(
-                f"{self.name} has {cohort.n} samples, and its covariates use up {cohort.n_covariates} of them; "
-                f"the test needs {MIN_SAMPLES} more. Use fewer covariates."
-            )
-        return cohort
+        return sample_checks.standardised(read, (len(sizes), len(columns)), self.cohort.design, self.correlation)
 
 
-def _check_shape(source: Source) -> None:
+def check_source(builder: CohortBuilder) -> None:
+    source = builder.source
     n, n_genes = source.matrix.shape
     check_limits(n, n_genes, source.name)
     if n > 2 and source.named_samples and source.named_genes and source.samples == source.genes:
@@ -204,3 +154,243 @@ def _check_shape(source: Source) -> None:
             f"{source.name} has the same names for its samples and its genes, as a correlation matrix has. Give "
             f"expression values; a published correlation matrix goes in {flag('prior_matrix')}."
         )
+    builder.run_log.warn(*source.notes)
+    if not builder.role.external:
+        builder.labels = gene_labels(source, builder.inputs)
+
+
+def _used_annotations(builder: CohortBuilder) -> list[str]:
+    named = [*as_names(builder.inputs.covariate_columns), *as_names(builder.settings.subject)]
+    return [*named, *split_names(named, ()), *parse_subset(builder.role.subset, builder.role.flag("subset"))]
+
+
+def _read_covariates(builder: CohortBuilder) -> dict[str, np.ndarray]:
+    used = _used_annotations(builder) if as_names(builder.inputs.covariate_columns) else None
+    return aligned_columns(builder.role.covariates, used, builder.source, builder.inputs, builder.run_log)
+
+
+def read_sample_tables(builder: CohortBuilder) -> None:
+    source, role, inputs = builder.source, builder.role, builder.inputs
+    described = inputs.annotations if role.own_file or parse_subset(role.subset, role.flag("subset")) else None
+    extra = aligned_columns(described, _used_annotations(builder), source, inputs, builder.run_log)
+    try:
+        builder.table = _read_covariates(builder)
+    except InputError as error:
+        builder.table_error = error
+    builder.annotations = Annotations(source, {**builder.table, **extra})
+    builder.annotation_names = [*builder.table, *extra, *source.annotations]
+    if builder.table_error and not builder.settings.subject:
+        raise builder.table_error
+
+
+def choose_samples(builder: CohortBuilder) -> None:
+    wanted = parse_subset(builder.role.subset, builder.role.flag("subset"))
+    builder.rows = subset_rows(builder.source, builder.annotations, wanted, builder.run_log)
+    builder.name = builder.source.name + "".join(f" [{name}={'|'.join(values)}]" for name, values in wanted.items())
+
+
+def combine_subjects(builder: CohortBuilder) -> None:
+    """Sum the counts of each subject's samples, or average other values. Another file may have no subjects."""
+    annotations, role = builder.annotations, builder.role
+    by = split_names(builder.settings.subject, annotations)
+    if not by or not (role.own_file or all(name in annotations for name in by)):
+        if builder.table_error:
+            raise builder.table_error
+        return
+    subjects = builder.subjects = Subjects(builder.source, builder.rows, annotations, by, builder.name, builder.run_log)
+    are_counts = Transform(builder.settings.transform_of(not role.external)).needs_totals or USES_EARLIER_RULES.get()
+    builder.source, builder.combined = combine(
+        builder.source, subjects.rows, subjects.codes, subjects.names, "sum" if are_counts else "auto"
+    )
+    builder.rows = np.arange(len(subjects.names))
+    builder.name += f", {'summed' if builder.combined == 'sum' else 'averaged'} by {subjects.title}"
+    # With one annotation, each subject is a category of its own, which cannot be adjusted for.
+    needed = split_names(builder.inputs.covariate_columns, annotations) or [
+        name for name in builder.table if [name] != by
+    ]
+    builder.table = {
+        name: subjects.constant_annotation(name, annotations[name]) for name in needed if name in annotations
+    }
+    if builder.table_error:
+        builder.table |= _read_covariates(builder)
+    builder.annotations, builder.annotation_names = Annotations(builder.source, builder.table), list(builder.table)
+
+
+def choose_covariates(builder: CohortBuilder) -> None:
+    annotations = builder.annotations
+    names = split_names(builder.inputs.covariate_columns, annotations) or list(builder.table)
+    if not builder.role.own_file and (lacking := [column for column in names if column not in annotations]):
+        builder.run_log.warn(
+            f"{builder.name} is not adjusted for {first_few(lacking)}, of which its samples have no record."
+        )
+        names = [column for column in names if column not in lacking]
+    builder.covariates = Covariates.chosen(builder.table, annotations, names, builder.inputs)
+    if builder.subjects and not builder.role.external:
+        builder.subjects.warn_of_shared_levels(names)
+
+
+def check_size(builder: CohortBuilder) -> None:
+    n, n_genes = len(builder.rows), len(builder.source.genes)
+    builder.run_log.observer.inform(f"{builder.name}: {n:,} samples x {n_genes:,} genes")
+    if n < MIN_SAMPLES or n_genes < (1 if getattr(builder.inputs, "against", None) is not None else 2):
+        remedy = (
+            "Give samples of more donors or other subjects."
+            if builder.subjects
+            else f"Check the orientation ({flag('genes')}), or give more data."
+        )
+        raise InputError(
+            f"{builder.name} has {n:,} samples x {n_genes:,} genes, and the test needs at least {MIN_SAMPLES} samples "
+            f"and 2 genes. {remedy}"
+        )
+
+
+def drop_samples_without_covariates(builder: CohortBuilder) -> None:
+    known = {column: has[builder.rows] for column, has in builder.covariates.known().items()}
+    if gapped := {column: has for column, has in known.items() if not has.all()}:
+        remedy = f"Complete the table, or name other columns with {flag('covariate_columns')}."
+        builder.keep_rows(
+            np.logical_and.reduce([*gapped.values()]), f"lack a covariate ({first_few([*gapped], 3)})", remedy
+        )
+
+
+def scan_values(builder: CohortBuilder) -> None:
+    builder.found = scan(builder.source, builder.rows, builder.request)
+
+
+def fit_count_transform(builder: CohortBuilder) -> None:
+    """Estimate size factors or dispersions, from all genes of the source."""
+    builder.transform, builder.variance = fit_transform(builder.source, builder.rows, builder.request, builder.found)
+
+
+def check_scale(builder: CohortBuilder) -> None:
+    """Note whether the values look like raw counts, and warn if the transform does not suit them."""
+    found, flag, run_log = builder.found, builder.role.flag, builder.run_log
+    low, high = np.fmin.reduce(found.low), np.fmax.reduce(found.high)
+    builder.raw_counts = bool(found.whole_numbers and low >= 0 and high > _COUNT_LIKE)
+    if builder.transform.kind == "none" and builder.raw_counts:
+        (run_log.warn if builder.role.external else run_log.warn_of_validity)(
+            f"{builder.name} looks like raw counts, in which sequencing depth makes all genes correlate. Use "
+            f"{flag('transform', 'logcpm')} for bulk samples, or {flag('transform', 'residuals')} for single cells."
+        )
+    elif builder.transform.kind != "none" and not found.whole_numbers and high < _LOG_LIKE:
+        run_log.warn(
+            f"{builder.name} looks as if it is on a log scale already: its largest value is {high:.3g}. If so, use "
+            f"{flag('transform', 'none')}."
+        )
+
+
+def drop_unusable_samples(builder: CohortBuilder) -> None:
+    """Leave out the samples that missing values or a lack of counts rule out, and make a cohort of the rest."""
+    found, source, present = builder.found, builder.source, builder.columns[builder.columns >= 0]
+    stamp = fingerprint(found.digest, source.genes, [source.samples[row] for row in builder.rows])
+    gaps, left = np.concatenate(found.gaps), np.arange(len(builder.rows))
+    if gaps.any() and len(present) < len(builder.request.columns):
+        gaps = np.concatenate(scan(source, builder.rows, ScanRequest(present, "none", False, [])).gaps)
+    rules = [(gaps < len(present), "have no values", "Check the file.")]
+    if builder.settings.missing == "complete":
+        rules = [(gaps == 0, "have a missing value", f"Use {flag('missing', 'pairwise')}, or {flag('min_observed')}.")]
+    if builder.transform.needs_totals:
+        rules.append((np.concatenate(found.totals) > 0, "have no counts", "Check the file."))
+    for keep, reason, remedy in rules:
+        builder.keep_rows(keep[left], reason, remedy)
+        left = left[keep[left]]
+    builder.usable, subjects = left, builder.subjects
+    builder.cohort = Cohort(
+        source,
+        builder.name,
+        builder.rows,
+        builder.columns,
+        builder.transform,
+        has_gaps=bool(gaps[left].any()),
+        density=float(found.nonzero.sum() / max(found.observed.sum(), 1)),
+        single=found.single and builder.transform.kind == "none",
+        fingerprint=stamp,
+        cells=([builder.origin.samples[row] for row in subjects.rows], subjects.rows, subjects.codes)
+        if subjects
+        else None,
+        combined=builder.combined,
+    )
+
+
+def adjust_for_covariates(builder: CohortBuilder) -> None:
+    used, rows = builder.covariates.columns, builder.rows
+    builder.cohort = replace(
+        builder.cohort,
+        covariates=list(used),
+        design=builder.covariates.design(rows, builder.correlation, builder.run_log),
+        covariates_fingerprint=fingerprint({name: each[rows].tolist() for name, each in used.items()}) if used else "",
+    )
+
+
+def check_degrees_of_freedom(builder: CohortBuilder) -> None:
+    cohort = builder.cohort
+    if cohort.n - cohort.n_covariates < MIN_SAMPLES:
+        raise InputError(
+            f"{builder.name} has {cohort.n} samples, and its covariates use up {cohort.n_covariates} of them; "
+            f"the test needs {MIN_SAMPLES} more. Use fewer covariates."
+        )
+
+
+def adjust_for_depth(builder: CohortBuilder) -> None:
+    depths = Depths(builder.library_sizes, np.concatenate(builder.found.detected)[builder.usable], builder.raw_counts)
+    cohort = builder.cohort = settle_depth(
+        builder.cohort, depths, builder.settings, not builder.role.external, builder.run_log
+    )
+    findings = {"independent": "do not depend on", "adjusted": "were adjusted for", "depend": "depend on"}
+    if cohort.depth in findings and not builder.role.external:
+        finding = f"The genes of {cohort.name} {findings[cohort.depth]} sequencing depth."
+        builder.run_log.record_check("sequencing depth", cohort.depth != "depend", finding)
+
+
+def allow_for_replicates(builder: CohortBuilder) -> None:
+    if builder.role.checks_samples:
+        values = sample_checks.varying(builder.checked_values)
+        builder.cohort = sample_checks.allow_for_replicates(
+            builder.cohort, values, builder.settings.null, builder.run_log
+        )
+
+
+def warn_of_broad_factors(builder: CohortBuilder) -> None:
+    """`adjust_hidden` damps both kinds. Where depth has been warned of, it is the cause of either."""
+    cohort, unadjusted_counts = builder.cohort, builder.raw_counts and builder.transform.kind == "none"
+    if (
+        not builder.role.checks_samples
+        or builder.settings.adjust_hidden
+        or unadjusted_counts
+        or cohort.depth == "depend"
+    ):
+        return
+    values = sample_checks.varying(builder.checked_values)
+    if not builder.transform.needs_totals:
+        sample_checks.warn_of_common_shift(cohort, values, builder.run_log)
+    annotations = {name: partial(builder.annotations.__getitem__, name) for name in builder.annotation_names}
+    sample_checks.warn_of_batch(cohort, values, annotations, builder.run_log)
+
+
+STEPS: dict[str, tuple[Callable[[CohortBuilder], None], ...]] = {
+    "samples": (
+        check_source,
+        read_sample_tables,
+        choose_samples,
+        combine_subjects,
+        choose_covariates,
+        check_size,
+        drop_samples_without_covariates,
+    ),
+    # The caller applies the gene lists here (genes.py).
+    "values": (
+        scan_values,
+        fit_count_transform,
+    ),
+    # The caller applies the gene filters here (genes.py), and checks that the cohorts share no samples.
+    "adjustment": (
+        check_scale,
+        drop_unusable_samples,
+        adjust_for_covariates,
+        check_degrees_of_freedom,
+        adjust_for_depth,
+        check_degrees_of_freedom,
+        allow_for_replicates,
+        warn_of_broad_factors,
+    ),
+}

@@ -1,4 +1,4 @@
-"""Sums the counts of each donor's cells, a band of cells at a time."""
+"""Combines the samples of each subject, such as the cells of a donor, into one, a band of samples at a time."""
 
 from __future__ import annotations
 
@@ -19,60 +19,101 @@ from fabdask._store.source import DenseMatrix, Source
 _FEW_CELLS = 10
 
 
-class Sums:
-    """`source` has a sample for each value of the annotation, in sorted order."""
+class Subjects:
+    """The subjects of some samples: one for each combination of values of the annotations `by`, in sorted order."""
 
-    def __init__(self, cells: Source, rows: np.ndarray, annotations: Annotations, by: str, name: str, run_log: RunLog):
-        labels = texts(annotations[by])
-        unknown = missing(labels[rows])
-        run_log.drop(name, "samples", [cells.samples[row] for row in rows[unknown]], f"have no {by}")
-        self._rows, self._by = rows[~unknown], by
-        if not len(self._rows):
-            raise InputError(f"No cell of {name} has a {by}. Give {flag('pseudobulk')} another annotation.")
-        donors, self._first, self._codes = np.unique(labels[self._rows], return_index=True, return_inverse=True)
-        self.source = summed(cells, self._rows, self._codes, donors.tolist())
-        self.cells = [cells.samples[row] for row in self._rows], self._rows, self._codes
-        sizes = np.bincount(self._codes)
-        if np.median(sizes) >= _FEW_CELLS and (thin := donors[sizes < _FEW_CELLS].tolist()):
+    def __init__(
+        self, source: Source, rows: np.ndarray, annotations: Annotations, by: list[str], name: str, run_log: RunLog
+    ) -> None:
+        self.by, self._name, self._run_log, self.title = by, name, run_log, " and ".join(by)
+        columns = {column: texts(annotations[column]) for column in by}
+        for column, labels in columns.items():
+            unknown = missing(labels[rows])
+            run_log.drop(name, "samples", [source.samples[row] for row in rows[unknown]], f"have no {column}")
+            rows = rows[~unknown]
+        if not len(rows):
+            raise InputError(f"No sample of {name} has a {self.title}. Give {flag('subject')} another annotation.")
+        keys = list(zip(*(labels[rows] for labels in columns.values()), strict=True))
+        self._keys = sorted(set(keys))
+        code_of = {key: code for code, key in enumerate(self._keys)}
+        self.names, self.rows = [" / ".join(key) for key in self._keys], rows
+        self.codes = np.array([code_of[key] for key in keys])
+        """For each of `rows`, the number of its subject."""
+        sizes = np.bincount(self.codes)
+        if np.median(sizes) >= _FEW_CELLS and (thin := np.array(self.names)[sizes < _FEW_CELLS].tolist()):
             run_log.warn(
-                f"Samples of {name} that sum fewer than {_FEW_CELLS} cells are far noisier than the rest "
+                f"Samples of {name} that combine fewer than {_FEW_CELLS} cells are far noisier than the rest "
                 f"({len(thin):,}): {first_few(thin)}. Consider leaving them out with {flag('subset')}."
             )
 
-    def of_donors(self, name: str, column: np.ndarray) -> np.ndarray:
-        """An annotation of the cells, which must be the same for all of a donor's."""
-        labels = texts(column)[self._rows]
-        if len(varying := np.flatnonzero(labels != labels[self._first][self._codes])):
+    def constant_annotation(self, name: str, column: np.ndarray) -> np.ndarray:
+        """Each subject's value of an annotation, which must be the same for all of its samples."""
+        labels, first = texts(column)[self.rows], np.unique(self.codes, return_index=True)[1]
+        if len(varying := np.flatnonzero(labels != labels[first][self.codes])):
             raise InputError(
-                f"The covariate {name!r} varies among the cells of {self._by} "
-                f"{self.source.samples[self._codes[varying[0]]]}, so their sum has no one value of it. Name other "
-                f"columns with {flag('covariate_columns')}, or give a table with a row for each sum."
+                f"The covariate {name!r} varies among the cells of {self.title} {self.names[self.codes[varying[0]]]}, "
+                f"so their combination has no one value of it. Name other columns with {flag('covariate_columns')}, "
+                "or give a table with a row for each subject."
             )
-        return column[self._rows][self._first]
+        return (texts(column) if name in self.by else column)[self.rows][first]
+
+    def warn_of_shared_levels(self, covariates: list[str]) -> None:
+        """Sums by donor and cell type still share donors and mix cell types, unless both are adjusted for."""
+        counts = [len(set(labels)) for labels in zip(*self._keys, strict=True)]
+        shared = [name for name, count in zip(self.by, counts, strict=True) if 1 < count < len(self._keys)]
+        if left := [name for name in shared if name not in covariates]:
+            self._run_log.warn_of_validity(
+                f"The samples of {self._name} are combined by {self.title}, so several of them have the same "
+                f"{' or the same '.join(left)}. Any two genes that differ by {' or '.join(left)} will correlate. "
+                f"Adjust for that with {flag('covariate_columns', ','.join(shared))}, or take one group at a time "
+                f"with {flag('subset')}."
+            )
 
 
-def summed(cells: Source, rows: np.ndarray, codes: np.ndarray, names: list[str]) -> Source:
-    """The sums of these rows by their codes. A sum is missing if any of its values is."""
-    shape = len(names), len(cells.genes)
-    if (needed := 8 * shape[0] * shape[1]) > psutil.virtual_memory().available / 2:
+def combine(
+    source: Source, rows: np.ndarray, codes: np.ndarray, names: list[str], how: str = "auto"
+) -> tuple[Source, str]:
+    """A source with one sample for each code, and whether that is the "sum" or the "mean" of these rows.
+
+    By default, counts are summed and other values averaged.
+    A sum is missing if any of its values is, and a mean if all are.
+    """
+    shape = len(names), len(source.genes)
+    if (needed := 12 * shape[0] * shape[1]) > psutil.virtual_memory().available / 2:
         raise InputError(
-            f"{flag('pseudobulk')} makes {shape[0]:,} samples, which need {format_bytes(needed)} of memory. Give an "
+            f"{flag('subject')} makes {shape[0]:,} samples, which need {format_bytes(needed)} of memory. Give an "
             "annotation with fewer values, such as the donor."
         )
-    code_of = np.zeros(len(cells.samples), dtype=np.int32)
+    code_of = np.zeros(len(source.samples), dtype=np.int32)
     code_of[rows] = codes
-    sums = np.zeros(shape)
-    for present, part in over_bands("pseudobulk", cells, rows, partial(_sum_band, code_of, cells.name)):
-        sums[present] += part
-    return replace(cells, matrix=DenseMatrix(sums), samples=names, named_samples=True, annotations={}, location=None)
+    sums, gaps, are_counts = np.zeros(shape), np.zeros(shape, np.int32), True
+    for present, band_sums, band_gaps, low, whole in over_bands("subjects", source, rows, partial(_sum_band, code_of)):
+        if low < 0 and how == "sum":
+            raise InputError(
+                f"{source.name} has the negative value {low:g}, so it holds no counts that could be summed. Give raw "
+                f"counts, which an AnnData may have in a {flag('layer')}; or leave out {flag('transform')}."
+            )
+        sums[present] += band_sums
+        gaps[present] += band_gaps
+        are_counts &= whole and not low < 0
+    if how == "sum" or (how == "auto" and are_counts):
+        how, sums[gaps > 0] = "sum", np.nan
+    else:
+        observed = np.bincount(codes, minlength=len(names))[:, None] - gaps
+        how, sums = "mean", sums / np.where(observed > 0, observed, np.nan)
+    return replace(
+        source, matrix=DenseMatrix(sums), samples=names, named_samples=True, annotations={}, location=None
+    ), how
 
 
-def _sum_band(code_of: np.ndarray, name: str, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if (low := np.fmin.reduce(values, None)) < 0:
-        raise InputError(
-            f"{name} has the negative value {low:g}, and {flag('pseudobulk')} sums counts. Give raw counts; an "
-            f"AnnData may have them in a {flag('layer')}."
-        )
-    codes = code_of[rows]
+def _sum_band(
+    code_of: np.ndarray, rows: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | int, float, bool]:
+    """The codes in a band, their sums and numbers of missing values, the lowest value, and whether all are whole."""
+    codes, gaps = code_of[rows], np.isnan(values)
     present = np.unique(codes)
-    return present, np.stack([values[codes == code].sum(axis=0, dtype=np.float64) for code in present])
+    n_gaps: np.ndarray | int = 0
+    if gaps.any():
+        values, n_gaps = np.where(gaps, 0, values), np.stack([gaps[codes == code].sum(axis=0) for code in present])
+    sums = np.stack([values[codes == code].sum(axis=0, dtype=np.float64) for code in present])
+    return present, sums, n_gaps, float(values.min()), bool((np.rint(values) == values).all())

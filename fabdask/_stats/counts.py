@@ -13,6 +13,8 @@ import numpy as np
 from fabdask._stats.correlations import Correlation
 from fabdask._stats.standardise import standardise
 
+FEWEST_REFERENCE_GENES = 200
+"""Size factors are estimated if at least this many genes are seen in every sample."""
 _WEIGHING_DISPERSION = 1 / 3
 _COMMON_DISPERSION = 0.01
 
@@ -23,6 +25,8 @@ class Transform:
     share: np.ndarray | None = None
     dispersion: np.ndarray | None = None
     """Both are for "residuals", and hold a value for each gene of the source."""
+    library_sizes: np.ndarray | None = None
+    """For "logcpm" with size factors: what stands in for the total of each sample of the source."""
 
     @property
     def needs_totals(self) -> bool:
@@ -31,10 +35,16 @@ class Transform:
     @property
     def size_factors(self) -> str:
         """What the counts are divided by."""
-        return "totals" if self.needs_totals else "none"
+        return "median_of_ratios" if self.library_sizes is not None else "totals" if self.needs_totals else "none"
+
+    def sizes_of(self, rows: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+        """The library sizes of these samples of the source, given their counts of all genes, if any are needed."""
+        if self.library_sizes is not None:
+            return self.library_sizes[rows]
+        return sample_totals(counts) if self.needs_totals else None
 
     def __call__(self, values: np.ndarray, totals: np.ndarray | None, genes: np.ndarray) -> np.ndarray:
-        """Transform the values of these genes of the source, in samples with these totals over all genes."""
+        """Transform the values of these genes of the source, in samples with these library sizes."""
         if self.kind == "none":
             return values
         values = values.astype(np.float64)
@@ -52,6 +62,23 @@ class Transform:
 def sample_totals(counts: np.ndarray) -> np.ndarray:
     totals = counts.sum(axis=1, dtype=np.float64)
     return np.asarray(np.nansum(counts, axis=1, dtype=np.float64) if np.isnan(totals).any() else totals)
+
+
+def log_count_sums(counts: np.ndarray) -> np.ndarray:
+    """For each gene, the sum of its log counts over these samples; or NaN unless it is seen in every one."""
+    sums, seen = np.full(counts.shape[1], np.nan), np.flatnonzero((counts > 0).all(axis=0))
+    sums[seen] = np.log(counts[:, seen], dtype=np.float64).sum(axis=0)
+    return sums
+
+
+def size_factors(counts: np.ndarray, mean_log_counts: np.ndarray) -> np.ndarray:
+    """Each sample's median ratio to the genes' geometric means (Anders and Huber, 2010), as DESeq2 computes it.
+
+    Genes whose mean is NaN take no part. A sample without counts gets 0.
+    """
+    seen = ~np.isnan(mean_log_counts)
+    with np.errstate(divide="ignore"):
+        return np.exp(np.median(np.log(counts[:, seen], dtype=np.float64) - mean_log_counts[seen], axis=1))
 
 
 def _residuals(counts: np.ndarray, mu: np.ndarray, dispersion: np.ndarray | float) -> np.ndarray:

@@ -32,7 +32,7 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     attributes = {**Settings().as_attributes(), **_BEFORE_IT_EXISTED, **stored}
     if is_format_1(stored):
         attributes |= _lacking_in_format_1(attributes)
-    if stored["format_version"] <= 2:
+    if is_before_format_3(stored):
         attributes |= _lacking_in_format_2(attributes)
     return attributes
 
@@ -40,6 +40,11 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
 def is_format_1(stored: Mapping[str, Any]) -> bool:
     """Format 1 has no records of its genes or samples, and no lists of strong pairs."""
     return stored["format_version"] == 1
+
+
+def is_before_format_3(stored: Mapping[str, Any]) -> bool:
+    """Such a result was prepared under `earlier_rules`."""
+    return stored["format_version"] < 3
 
 
 def _lacking_in_format_2(stored: Mapping[str, Any]) -> dict[str, Any]:
