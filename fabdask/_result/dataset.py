@@ -111,6 +111,11 @@ def as_result(result: ResultOrPath, storage_options: Mapping[str, Any] | None = 
         raise InputError(
             f"Expected a result, not {type(result).__name__}. Give what correlation_test or open_result returned."
         )
+    if any(result[dim].dims not in ((), (dim,)) for dim in DIMS):
+        raise InputError(
+            "The dimensions of this Dataset are no longer gene_a and gene_b. Give the result with its own dimensions, "
+            "and select genes with lists of names, as in result.sel(gene_a=[...])."
+        )
     return result
 
 
@@ -211,8 +216,6 @@ def _first_changed(result: xr.Dataset, names: list[str], outcome: Outcome, place
             return name
     if not names:
         return None
-    if any(result[dim].dims not in ((), (dim,)) for dim in DIMS):
-        return names[0]
     square = result[names].expand_dims([dim for dim in DIMS if dim not in dims]).transpose(*DIMS)
     for (_, down), (_, across) in product(*(by_block(side, outcome.layout.block) for side in places)):
         rows, columns = places[0][down], places[1][across]
