@@ -360,11 +360,11 @@ def _block_edges(
     """The edges of one block, whose rows and columns are the genes `a` and `b`.
 
     `mirrored` marks the rows whose genes are also columns of the search, and the columns whose genes are also rows.
-    A pair of two such genes is met twice, and is kept only where a < b.
+    A pair of two such genes is met twice, and is kept only where a < b. A gene with itself is no pair.
     """
     rows, columns, variables = find(query)
     a, b = a.take(rows), b.take(columns)
-    once = np.flatnonzero(~(mirrored[0].take(rows) & mirrored[1].take(columns) & (a > b)))
+    once = np.flatnonzero(~(mirrored[0].take(rows) & mirrored[1].take(columns) & (a >= b)))
     if not len(once):
         return np.empty(0, query.dtype)
     cells = _Variables(variables(once))

@@ -94,6 +94,8 @@ def test_what_changes_no_value_is_accepted(fresh):
     expected = fabdask.summary(fresh)
     with_diagonal = fresh.compute().copy(deep=True)
     np.fill_diagonal(with_diagonal["r"].values, 1)
+    np.fill_diagonal(with_diagonal["q_fab"].values, 0)
+    pd.testing.assert_frame_equal(fabdask.discoveries(with_diagonal), fabdask.discoveries(fresh))
     for same in (
         with_diagonal,
         fresh.chunk(5),
