@@ -1,4 +1,4 @@
-"""Run a command beside a private one-node Slurm and a mock S3 server, both on loopback. Needs root.
+"""Run a command beside a private one-node Slurm on loopback. Needs root.
 
 Usage: python .ci/services.py COMMAND...
 """
@@ -102,13 +102,11 @@ def slurm(folder: Path, controller_port: int, node_port: int) -> Iterator[None]:
 
 def main() -> int:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-    s3_port, *slurm_ports = free_ports(3)
-    os.environ.update(AWS_EC2_METADATA_DISABLED="true", FABDASK_TEST_S3_PORT=str(s3_port))
-    moto = sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", str(s3_port)
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     with tempfile.TemporaryDirectory(prefix="fabdask-ci-") as name:
         folder = Path(name)
         folder.chmod(0o755)  # munged insists that its socket can be reached.
-        with slurm(folder, *slurm_ports), daemon(folder / "moto.log", lambda: answers(s3_port), *moto):
+        with slurm(folder, *free_ports(2)):
             return subprocess.run(sys.argv[1:]).returncode
 
 

@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -35,6 +36,12 @@ def need(*packages):
     for package in packages:
         if not importlib.util.find_spec(package):
             absent(f"{package} is not installed: `make test-all EXTRAS=ci` installs it")
+
+
+def need_programs(*programs):
+    for program in programs:
+        if not shutil.which(program):
+            absent(f"the program {program} is not on the PATH: .ci/run shows how to install it")
 
 
 def wait_until(condition, what, *alive):

@@ -1,8 +1,9 @@
-"""S3 to S3, on the moto server that .ci/services.py starts on loopback. No other endpoint is ever used."""
+"""S3 to S3, on a real server (SeaweedFS) that these tests start on loopback. No other endpoint is ever used."""
 
 import errno
 import http.client
 import http.server
+import itertools
 import json
 import os
 import re
@@ -11,37 +12,36 @@ import threading
 import uuid
 from types import SimpleNamespace
 
+import dask
 import pytest
 from distributed import Client
-from jobs.harness import TILE_SIZE, TILES, absent, assert_same, need, wait_until
+from jobs.harness import TILE_SIZE, TILES, assert_same, need, need_programs, wait_until
+from jobs.s3_server import CREDENTIALS, KEY, SECRET, S3Server, environment_for
 
 import fabdask
 from fabdask._engine import panels
 from fabdask._errors import InputError, StorageError, StoreError
 from fabdask._store.location import Location
-
-KEY, SECRET = "dummy-key-8c1f", "dummy-secret-5e7a"
+from fabdask._store.result import TileStore
+from fabdask._store.retries import RETRY_PAUSES
 
 
 def options_for(port):
     return {"key": KEY, "secret": SECRET, "endpoint_url": f"http://127.0.0.1:{port}"}
 
 
-@pytest.fixture
-def s3(study, monkeypatch, tmp_path):
-    """A new bucket that holds the study."""
-    if not (port := os.environ.get("FABDASK_TEST_S3_PORT")):
-        absent("there is no mock S3 server: .ci/run starts one")
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
     need("s3fs")
-    options = options_for(int(port))
-    plain = {
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_ENDPOINT_URL": options["endpoint_url"],
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "NO_PROXY": "127.0.0.1",
-        "no_proxy": "127.0.0.1",
-        **dict.fromkeys(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"], str(tmp_path / "none")),
-    }
+    need_programs("weed")
+    with S3Server(tmp_path_factory.mktemp("s3")) as server:
+        yield server
+
+
+@pytest.fixture
+def s3(server, study, monkeypatch):
+    """A new bucket that holds the study."""
+    options, plain = options_for(server.port), environment_for(server.endpoint)
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)
     for name, value in plain.items():
@@ -53,17 +53,20 @@ def s3(study, monkeypatch, tmp_path):
         files.pipe_file(f"{bucket}/{path.name}", path.read_bytes())
     return SimpleNamespace(
         url=url,
-        port=int(port),
+        port=server.port,
         options=options,
         files=files,
         keyless=plain,
-        environment={**plain, "AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET},
+        environment=plain | CREDENTIALS,
     )
 
 
 @pytest.fixture
 def relay(s3):
-    """A way to moto that can fail: `relay.verdict(method, path)` gives a status to answer with, or None."""
+    """A way to the server that gives the faults which the server itself cannot be made to give.
+
+    `relay.verdict(method, path)` gives a status to answer with, or None to pass the request on.
+    """
 
     class Handler(http.server.BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
@@ -71,7 +74,7 @@ def relay(s3):
         def forward(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             if status := server.verdict(self.command, self.path):
-                code = {403: "AccessDenied", 503: "SlowDown"}[status]
+                code = {403: "AccessDenied", 404: "NoSuchBucket", 503: "SlowDown"}[status]
                 content = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
                 headers = [("Content-Length", str(len(content)))]
             else:
@@ -101,7 +104,7 @@ def relay(s3):
 
 
 def download(s3, folder):
-    """The result, on a local disk, where reading all of it is quicker than from moto."""
+    """The result, on a local disk, where reading all of it is quicker than over S3."""
     s3.files.get(f"{s3.url}/out.zarr/", f"{folder}/", recursive=True)
     return folder
 
@@ -195,6 +198,54 @@ def test_throttling_is_waited_out_and_a_lost_object_is_repaired(s3, relay, study
     assert fabdask.discoveries(fabdask.correlation_test(**keywords, storage_options=s3.options)).equals(expected)
 
 
+def test_a_run_outlasts_a_short_outage_and_resumes_after_a_long_one(s3, server, study, out, monkeypatch):
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    turns, write, restart = itertools.count(1), TileStore.write, threading.Timer(1, server.start)
+
+    def crash_before_some_tiles(*arguments):
+        if (turn := next(turns)) == 3:
+            server.stop()
+            restart.start()
+        elif turn == 7:
+            server.stop()
+            monkeypatch.setattr("fabdask._store.retries.RETRY_PAUSES", (0,))
+        write(*arguments)
+
+    monkeypatch.setattr(TileStore, "write", crash_before_some_tiles)
+    keywords = {
+        **study.keywords,
+        "store": f"{s3.url}/out.zarr",
+        "storage_options": {**s3.options, "anon": False},
+    }  # A new client.
+    try:
+        with dask.config.set(scheduler="synchronous"), pytest.raises(StorageError, match="finished work is kept"):
+            fabdask.correlation_test(**keywords)
+    finally:
+        restart.join()
+        server.stop()
+        server.start()
+    assert next(turns) == 8
+    monkeypatch.setattr("fabdask._store.retries.RETRY_PAUSES", RETRY_PAUSES)
+    fabdask.correlation_test(**keywords)
+    assert next(turns) - 9 == TILES - 6  # Only the tiles that were missing have been written.
+    assert_same(download(s3, out), study.expected)
+
+
+def test_a_tile_costs_few_requests(s3, relay, study):
+    def requests_of_a_run(tile_size):
+        made = []
+        relay.verdict = lambda method, path: made.append(method)
+        keywords = {**study.keywords, "tile_size": tile_size, "storage_options": relay.options}
+        fabdask.correlation_test(**keywords, store=f"{s3.url}/{tile_size}.zarr")
+        return len(made)
+
+    one_tile, ten_tiles = requests_of_a_run(80), requests_of_a_run(TILE_SIZE)
+    assert one_tile <= 85
+    # A tile checks its run's claim, and writes four arrays and a record. A block of genes of either cohort is written,
+    # read and removed.
+    assert ten_tiles - one_tile <= 6 * (TILES - 1) + 3 * 2 * 3
+
+
 def test_overwrite_removes_only_a_result(s3, study):
     keywords = {**study.keywords, "external": None, "storage_options": s3.options, "overwrite": True}
     for place in (s3.url, f"{s3.url}/data.csv"):
@@ -213,13 +264,13 @@ def test_what_stands_in_the_way_is_named(s3, relay, study, monkeypatch):
     def attempt(store, options):
         fabdask.correlation_test(**study.keywords, store=store, storage_options=options)
 
+    relay.verdict = lambda method, path: 404  # SeaweedFS would create the bucket, which Amazon's S3 does not.
     with pytest.raises(InputError, match="bucket or folder does not exist"):
-        attempt(f"{s3.url}-absent/out.zarr", s3.options)
+        attempt(f"{s3.url}-absent/out.zarr", relay.options)
     with pytest.raises(InputError, match="no credentials for s3://"):
         attempt(f"{s3.url}/out.zarr", {"endpoint_url": s3.options["endpoint_url"]})
-    relay.verdict = lambda method, path: 403
     with pytest.raises(PermissionError, match=r"out\.zarr"):
-        attempt(f"{s3.url}/out.zarr", relay.options)
+        attempt(f"{s3.url}/out.zarr", {**s3.options, "secret": "mistyped"})
 
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     monkeypatch.setattr("fabdask._store.retries.RETRY_PAUSES", (0,))
