@@ -9,6 +9,7 @@ from itertools import takewhile
 
 from fabdask._errors import InputError
 from fabdask._io import known_names, orientation
+from fabdask._io.gene_names import USES_EARLIER_RULES
 from fabdask._io.labels import listing, tidy
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.lines import printable
@@ -53,8 +54,9 @@ class Columns:
             columns.label = find_column(header, *convention.titles)
             columns.fallback = find_column(header, convention.fallback)
         for column, is_numeric in enumerate(numeric):
-            is_value = is_numeric and column != label
-            is_value = is_value and (bool(options.columns) or not known_names.says_annotation(columns.title(column)))
+            title = columns.title(column)
+            is_chosen = bool(options.columns) or (title in options.wanted_genes and not USES_EARLIER_RULES.get())
+            is_value = is_numeric and column != label and (is_chosen or not known_names.says_annotation(title))
             if column != columns.label and column not in unused:
                 (columns.values if is_value else columns.others).append(column)
         columns.choose(name, options)._check(name)

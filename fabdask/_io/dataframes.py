@@ -28,22 +28,25 @@ def index_labels(index: Any) -> list[str] | None:
 
 
 def series_cells(series: Any) -> list[Any]:
-    """The values as Python objects, with None where they are missing."""
-    return [None if absent else value for value, absent in zip(series.tolist(), series.isna().tolist(), strict=True)]
+    """The values as Python objects, with None where they are missing. Categories are text, even if they are numbers."""
+    values = series.tolist()
+    if series.dtype.name == "category":
+        values = [value if isinstance(value, str) else as_text(value) for value in values]
+    return [None if absent else value for value, absent in zip(values, series.isna().tolist(), strict=True)]
 
 
 def _column_cells(frame: Any, column: int) -> list[Any]:
     return series_cells(frame.iloc[:, column])
 
 
-def _kind(dtype: Any) -> str:
+def column_kind(dtype: Any) -> str:
     if dtype.kind in "biuf":
         return "number"
     return "text" if dtype.kind in "OSU" and dtype.name != "category" else "other"
 
 
 def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") -> Source:
-    header, kinds = as_texts(frame.columns.tolist()), [_kind(dtype) for dtype in frame.dtypes]
+    header, kinds = as_texts(frame.columns.tolist()), [column_kind(dtype) for dtype in frame.dtypes]
     if any(dtype.kind in "iuf" for dtype in frame.dtypes):  # Beside numbers, True and False describe the samples.
         kinds = ["other" if dtype.kind == "b" else kind for dtype, kind in zip(frame.dtypes, kinds, strict=True)]
     table = TypedTable(name, header, kinds, partial(_column_cells, frame), index_labels(frame.index))

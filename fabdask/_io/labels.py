@@ -93,6 +93,23 @@ def labelled(
     )
 
 
+NOT_EXPRESSION = "that are not gene expression are left out"
+
+
+def is_expression(feature_type: str) -> bool:
+    return feature_type.lower() in ("gene expression", "gex")
+
+
+def expression_features(name: str, feature_types: Sequence[str]) -> tuple[list[int], list[str]]:
+    """The positions of the genes among features such as antibodies and peaks, and a note if there are such others."""
+    others = Counter(kind for kind in feature_types if kind and not is_expression(kind))
+    shown = listing(f"{kind} ({count:,})" for kind, count in others.items())
+    places = [place for place, kind in enumerate(feature_types) if kind not in others]
+    if others and not places:
+        raise InputError(f"{name} has no gene expression, only {shown}. Give the matrix of a gene expression library.")
+    return places, [f"Features of {name} {NOT_EXPRESSION}: {shown}."] if others else []
+
+
 def _positions(count: int) -> list[str]:
     return list(map(str, range(count)))
 

@@ -14,9 +14,9 @@ from fabdask._compat import is_loaded
 from fabdask._errors import InputError
 from fabdask._io import dataframes, known_names, orientation
 from fabdask._io.dataframes import index_labels, read_frame, series_cells
-from fabdask._io.gene_names import find_symbols
-from fabdask._io.labels import Annotations, as_texts, labelled
-from fabdask._io.matrices import as_matrix, check_numbers
+from fabdask._io.gene_names import USES_EARLIER_RULES, find_symbols
+from fabdask._io.labels import Annotations, as_texts, expression_features, is_expression, labelled
+from fabdask._io.matrices import as_matrix, check_numbers, select
 from fabdask._io.options import ReadOptions
 from fabdask._store.source import Matrix, Source
 
@@ -102,7 +102,15 @@ def _source(
     matrix: Matrix, samples: Iterable[Any], genes: Iterable[Any], name: str, obs: Annotations, var: Annotations
 ) -> Source:
     rows, columns = (None if known_names.is_positions(names) else names for names in map(as_texts, (samples, genes)))
-    source = labelled(matrix, rows, columns, name, obs, symbols=find_symbols(columns, var))
+    symbols, notes = find_symbols(columns, var), list[str]()
+    # Antibodies on their own are read as they are, since they may be the second table of a run.
+    types = (as_texts(var[title]()) for title in var if known_names.key(title) in ("featuretypes", "featuretype"))
+    mixed = next((kinds for kinds in types if len(set(kinds)) > 1 and any(map(is_expression, kinds))), None)
+    if mixed and not USES_EARLIER_RULES.get():
+        places, notes = expression_features(name, mixed)
+        matrix = select(matrix, None, np.array(places))
+        columns, symbols = columns and [columns[p] for p in places], symbols and [symbols[p] for p in places]
+    source = labelled(matrix, rows, columns, name, obs, notes, symbols)
     source.choices = ("layer",)
     return source
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import column_roles, known_names
+from fabdask._io.gene_names import USES_EARLIER_RULES
 from fabdask._io.known_names import GENE_IDS, SAMPLE_IDS, is_known_name
 from fabdask._io.labels import listing
 from fabdask._io.options import ReadOptions
@@ -31,9 +32,10 @@ from fabdask._io.screening_statistics import (
     take_excerpt,
     unlike_the_rest,
 )
+from fabdask._messages import flag
 from fabdask._store.source import Matrix
 
-TEST = "titled as a test's result"
+TEST, _ANNOTATION = "titled as a test's result", "titled as an annotation"
 _ENOUGH_TO_OVERRULE = 20
 
 
@@ -168,6 +170,7 @@ _WORDS = re.compile(r"[a-z]{3}"), re.compile(r"^[a-z]{3}|[A-Za-z]{2}[ _][A-Za-z]
 _SCALE = "on another scale"
 _MANY = 20
 _MOST_SKIPPED = 2
+_OLDEST_AGE = 120
 
 
 def screen_gene_titles(names: Sequence[str]) -> dict[int, Finding]:
@@ -176,10 +179,12 @@ def screen_gene_titles(names: Sequence[str]) -> dict[int, Finding]:
     for place, name in enumerate(names):
         if name[-1:].isdigit():  # as most genes do, and none of these
             continue
+        if re.fullmatch("[a-z]{3}[A-Z]", name) and not USES_EARLIER_RULES.get():  # a bacterial gene, such as fdrA
+            continue
         if known_names.says_total(name):
             found[place] = Finding("titled as a summary", is_certain=True)
         elif known_names.says_covariate(name) or known_names.says_test(name) or name == "SD":
-            found[place] = Finding("titled as an annotation", is_certain=True)
+            found[place] = Finding(_ANNOTATION, is_certain=True)
     return found
 
 
@@ -207,6 +212,21 @@ def screen_gene_values(
     for place, kind in summaries_of_genes(values, totals, n_genes).items():
         found[place] = Finding(f"the {kind} of the genes", is_certain=not is_known_name(names[place]))
     return found
+
+
+def _have_values_of_genes(names: Sequence[str], values: np.ndarray, of_genes: np.ndarray) -> np.ndarray:
+    """Which of these rows, titled like annotations (AGE, SD, stat), cannot be told from the genes by their values."""
+    summary, own = ValueSummary.of(np.hstack([values, of_genes]).T), slice(len(names))
+    is_titled = np.arange(len(summary.count)) < len(names)
+    usual = (summary.count >= FEWEST_VALUES) & ~is_titled
+    if usual.sum() < 2:
+        return np.zeros(len(names), bool)
+    differs = np.any(list(_gene_signs(summary, usual, is_titled).values()), axis=0)
+    differs |= (summary.count < FEWEST_VALUES) | (summary.size < summary.size[usual].min() - np.log(2))
+    # Ages, codes and p-values can lie within the range of the genes, so each has a sign of its own.
+    is_code = (summary.share_whole[own] == 1) & (np.fmax.reduce(values) <= _OLDEST_AGE)
+    is_typical = np.where(list(map(known_names.says_covariate, names)), is_code, summary.bounded[own])
+    return ~differs[own] & ~is_typical
 
 
 def _gene_signs(summary: ValueSummary, usual: np.ndarray, is_word_named: np.ndarray) -> dict[str, np.ndarray]:
@@ -261,9 +281,11 @@ _FEWEST_BESIDE_TESTS = 4
 class Exclusions:
     """Positions of what to leave out."""
 
-    not_samples: list[int] = field(default_factory=list)
-    not_genes: list[int] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    not_samples: list[int]
+    not_genes: list[int]
+    annotations: list[int]
+    """The genes that may describe the samples, whether or not they are left out."""
+    notes: list[str]
 
 
 @dataclass
@@ -308,15 +330,19 @@ class _Axis:
         if self.lines == "rows":
             return "Keep only their rows."
         found = (column_roles.suggest([self.names[place] for place in places], self.names) for places in choices)
-        flag = self.options.flag("columns")
+        option = self.options.flag("columns")
         examples = " or ".join(self.options.flag("columns", pattern) for pattern in found if pattern)
-        return f"Choose the values with {examples or flag + ', by their names or a pattern'}."
+        return f"Choose the values with {examples or option + ', by their names or a pattern'}."
 
     def notes(self) -> list[str]:
         certain = {place: finding for place, finding in self.found.items() if finding.is_certain}
         uncertain = {place: finding for place, finding in self.found.items() if not finding.is_certain}
-        start, flag = f"These {self.lines} of {self.table}", self.options.flag("columns")
-        keep, drop = (f"choose the values with {flag}",) * 2 if self.lines == "columns" else ("rename it", "delete it")
+        start, option = f"These {self.lines} of {self.table}", self.options.flag("columns")
+        keep, drop = (
+            (f"choose the values with {option}",) * 2 if self.lines == "columns" else ("rename it", "delete it")
+        )
+        if self.what == "gene" and self.lines == "rows" and self.options.is_expression:
+            keep = f"rename it, or ask for it with {flag('gene_list')}"
         harm = ", or it will distort every correlation" if self.what == "sample" else ""
         notes = {
             f"{start} are not {self.what}s, and are left out: {describe(certain, self.names)}. "
@@ -352,7 +378,26 @@ def screen_table(
         elif samples.is_chosen:
             found = {}
         samples.add(found if samples.is_chosen else _unless_refused(samples, found))
-    return Exclusions(samples.left_out, genes.left_out, samples.notes() + genes.notes())
+    annotations = genes.left_out
+    if annotations and options.is_expression and not USES_EARLIER_RULES.get():
+        _restore_genes(matrix, samples, genes)
+    return Exclusions(samples.left_out, genes.left_out, annotations, samples.notes() + genes.notes())
+
+
+def _restore_genes(matrix: Matrix, samples: _Axis, genes: _Axis) -> None:
+    """A name alone does not rule out a gene that the user asked for, or one whose values look like a gene's."""
+    titled = [place for place, finding in genes.found.items() if finding.reason == _ANNOTATION]
+    if titled and len(genes.kept):
+        own, others = take_excerpt(matrix, np.array(titled)), take_excerpt(matrix, genes.kept)
+        rows, names = ~np.isin(own.samples, samples.left_out), [genes.names[place] for place in own.genes]
+        with np.errstate(all="ignore"):
+            restored = (
+                own.genes[_have_values_of_genes(names, own.values[rows], others.values[rows])] if rows.any() else []
+            )
+        genes.found |= dict.fromkeys(map(int, restored), Finding(f"{_ANNOTATION}, with the values of a gene", False))
+    genes.found = {
+        place: one for place, one in genes.found.items() if genes.names[place] not in genes.options.wanted_genes
+    }
 
 
 def _screen_values(matrix: Matrix, samples: _Axis, genes: _Axis, titled: dict[int, Finding]) -> dict[int, Finding]:

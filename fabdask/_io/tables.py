@@ -54,7 +54,7 @@ class ReadTable:
                 )
 
         excluded = screen_table(name, options, matrix, samples, genes, self.genes)
-        of_samples |= {genes[place]: partial(_values_of_gene, matrix, place) for place in excluded.not_genes if genes}
+        of_samples |= {genes[place]: partial(_values_of_gene, matrix, place) for place in excluded.annotations if genes}
         kept, measured = (
             np.delete(np.arange(count), left_out) if left_out else None
             for count, left_out in zip(matrix.shape, (excluded.not_samples, excluded.not_genes), strict=True)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fnmatch import translate
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io.gene_names import find_genes, match_genes, pair_genes, repeated_genes, suggest
-from fabdask._io.labels import number_repeats
+from fabdask._io.labels import NOT_EXPRESSION, number_repeats
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, CohortSettings
@@ -21,6 +22,18 @@ from fabdask._store.source import Source
 
 if TYPE_CHECKING:
     from fabdask._prepare.steps import CohortBuilder
+
+
+def requested_genes(inputs: CohortInputs) -> frozenset[str]:
+    """The genes that the user asks for by name, for the readers. A list that can be read only once is not used up."""
+    from fabdask._io.side_tables import read_gene_list
+
+    lists = [*values_of(inputs.gene_list), *values_of(inputs.genes_of_interest)]
+    pipes = [
+        one for one in lists if isinstance(one, str | os.PathLike) and os.path.exists(one) and not os.path.isfile(one)
+    ]
+    lists = [one for one in lists if not isinstance(one, Iterator) and not any(one is pipe for pipe in pipes)]
+    return frozenset(name for one in lists for name in read_gene_list(one, side_options(inputs)))
 
 
 def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +76,9 @@ def _listed_columns(option: str, builder: CohortBuilder, inputs: CohortInputs) -
         fits = re.compile(translate(name)).match
         if columns := [column for column, gene in enumerate(source.genes) if fits(gene) or fits(symbols[column])]:
             found[name] = columns
+    if not found and option == "exclude_genes" and any(NOT_EXPRESSION in note for note in source.notes):
+        run_log.warn(f"No gene of {flag(option)} ({first_few(names, 3)}) is among the genes of {source.name}.")
+        return np.zeros(0, dtype=int)
     if not found:
         near = suggest(names[0], [*source.genes, *builder.labels.values()])
         raise InputError(

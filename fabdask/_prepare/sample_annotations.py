@@ -1,16 +1,18 @@
-"""What is known of a cohort's samples: which of them to take, and their covariates."""
+"""Match tables of samples to a cohort, and use their columns to choose a subset and to build the covariates."""
 
 from __future__ import annotations
 
-from collections import Counter
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
+from fabdask._io.labels import repeated
+from fabdask._io.sample_columns import FEW_LEVELS, NumberCell, missing, texts, typed
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._prepare.read_options import side_options, values_of
@@ -18,67 +20,54 @@ from fabdask._prepare.run_log import RunLog
 from fabdask._stats.standardise import design_basis, ranks
 from fabdask._store.source import Source, annotation_column
 
+if TYPE_CHECKING:
+    from fabdask._io.side_tables import SampleTable
+
 MAX_COVARIATES = 500
-_FEW_LEVELS = 10
-
-
-def missing(column: np.ndarray) -> np.ndarray:
-    return np.isnan(column) if column.dtype.kind == "f" else np.array([value is None for value in column], dtype=bool)
-
-
-def texts(column: np.ndarray) -> np.ndarray:
-    """A column as labels: 2.0 reads "2"."""
-    if column.dtype.kind != "f":
-        return column
-    return np.array([None if np.isnan(value) else f"{value:.15g}" for value in column], dtype=object)
 
 
 def aligned_columns(
     tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, run_log: RunLog
 ) -> dict[str, np.ndarray]:
-    """The columns of one table or of several, side by side."""
-    return aligned_table(tables, used, source, inputs, run_log)[1]
+    """The columns of one or more tables of samples, as `aligned_table` gives them."""
+    return aligned_table(tables, used, source, inputs, run_log).columns
 
 
 def aligned_table(
     tables: Any, used: list[str] | None, source: Source, inputs: CohortInputs, run_log: RunLog
-) -> tuple[str, dict[str, np.ndarray]]:
-    """The same, with the names of the tables."""
-    names: list[str] = []
-    joined: dict[str, np.ndarray] = {}
+) -> SampleTable:
+    """Join tables of samples, with a row for each of the cohort's samples. Cells are missing where a table lacks one.
+
+    If `used` is given, only the columns that it names are checked.
+    """
+    from fabdask._io.side_tables import SampleTable, read_sample_table
+
+    joined = SampleTable("", source.samples)
     for table in values_of(tables):
-        title, columns = _aligned(table, used, source, inputs, run_log)
-        names.append(title)
-        if twice := [name for name in columns if name in joined and (used is None or name in used)]:
+        if isinstance(table, str | list | tuple) and table and set(as_names(table)) <= set(source.annotations):
+            names = first_few(as_names(table))
+            raise InputError(f"To adjust for the annotations {names}, name them in {flag('covariate_columns')}.")
+        found = read_sample_table(table, side_options(inputs), source.samples if source.named_samples else None, used)
+        if repeats := repeated(found.samples or ()):
+            raise InputError(f"{found.name} has several rows for {first_few(repeats)}. Keep one row for each sample.")
+        run_log.warn(*found.notes)
+        if twice := [name for name in found.columns if name in joined.columns and (used is None or name in used)]:
             raise InputError(
                 f"Several tables of samples have a column {first_few(twice)}. Keep it in one, or rename it."
             )
-        joined |= columns
-    return " and ".join(names), joined
+        rows = _rows_of_samples(found, hasattr(table, "loc"), source, run_log)
+        for name, column in found.columns.items():
+            joined.columns[name] = np.append(column, np.array([np.nan if column.dtype.kind == "f" else None]))[rows]
+        joined.name += " and " * bool(joined.name) + found.name
+        joined.shared_rows += found.shared_rows
+    return joined
 
 
-def _aligned(
-    table: Any, used: list[str] | None, source: Source, inputs: CohortInputs, run_log: RunLog
-) -> tuple[str, dict[str, np.ndarray]]:
-    """A table's name, and its columns in the order of the cohort's samples, missing for samples that it lacks.
-
-    Only the columns named in `used`, or else all, are checked.
-    """
-    from fabdask._io.side_tables import read_sample_table
-
-    if isinstance(table, str | list | tuple) and table and set(as_names(table)) <= set(source.annotations):
-        raise InputError(f"To adjust for the annotations {first_few(as_names(table))}, name them in covariate_columns.")
-    samples = source.samples if source.named_samples else None
-    found = read_sample_table(table, side_options(inputs), samples=samples, used=used)
-    if repeated := [name for name, count in Counter(found.samples or ()).items() if count > 1]:
-        raise InputError(f"{found.name} has several rows for {first_few(repeated)}. Keep one row for each sample.")
-    run_log.warn(*found.notes)
-    if not found.columns:
-        raise InputError(f"{found.name} has no columns besides the sample names. Add one for each variable.")
-    length = len(next(iter(found.columns.values())))
-    names = found.samples
-    if hasattr(table, "loc") and (names is None or not source.named_samples):
-        # A default index is no name in a file, but pandas keeps it through sorting and slicing.
+def _rows_of_samples(table: SampleTable, is_pandas: bool, source: Source, run_log: RunLog) -> np.ndarray:
+    """For each of the cohort's samples, its row in the table, or -1."""
+    length, names = len(next(iter(table.columns.values()))), table.samples
+    if is_pandas and (names is None or not source.named_samples):
+        # In a file, row numbers are not names. But pandas keeps its default index through sorting and slicing.
         index = names or [str(place) for place in range(length)]
         names = index if set(source.samples) <= set(index) else None
     elif not source.named_samples:
@@ -86,23 +75,19 @@ def _aligned(
     if names is None:
         if length != len(source.samples):
             raise InputError(
-                f"{found.name} has {length:,} rows and {source.name} has {len(source.samples):,} samples. One of "
+                f"{table.name} has {length:,} rows and {source.name} has {len(source.samples):,} samples. One of "
                 "them has no sample names, so they can only be matched by position. Name the samples in both."
             )
-        if found.samples is not None or source.named_samples:
-            run_log.warn(f"{found.name} is matched to {source.name} by position, as one of them has no sample names.")
-        return found.name, dict(found.columns)
+        if table.samples is not None or source.named_samples:
+            run_log.warn(f"{table.name} is matched to {source.name} by position, as one of them has no sample names.")
+        return np.arange(length)
     places = {name: place for place, name in enumerate(names)}
-    rows = np.array([places.get(name, length) for name in source.samples])
-    if (rows == length).all():
+    if places.keys().isdisjoint(source.samples):
         raise InputError(
-            f"No sample of {source.name} ({first_few(source.samples, 3)}) is in {found.name} ({first_few(names, 3)}). "
-            "Its first column, or its index, must hold the same sample names."
+            f"No sample of {source.name} ({first_few(source.samples, 3)}) is in {table.name} ({first_few(names, 3)}). "
+            "One of its columns, or its index, must hold the same sample names."
         )
-    return found.name, {
-        name: np.append(column, np.array([np.nan if column.dtype.kind == "f" else None]))[rows]
-        for name, column in found.columns.items()
-    }
+    return np.array([places.get(name, -1) for name in source.samples])
 
 
 class Annotations:
@@ -123,11 +108,15 @@ class Annotations:
                 else f"Give a table of them with {flag('annotations')}."
             )
             raise InputError(f"The samples of {self._source.name} have no annotation {name!r}. {remedy}")
-        return self._table[name] if name in self._table else annotation_column(self._source.annotations[name]())
+        if name in self._table:
+            return self._table[name]
+        cells = self._source.annotations[name]()
+        is_untyped = any(isinstance(cell, NumberCell) for cell in cells)
+        return np.array(cells, dtype=object) if is_untyped else annotation_column(cells)
 
 
 def parse_subset(subset: Any, option_name: str) -> dict[str, list[str]]:
-    """A mapping, or "column=value" strings, as the values allowed in each column."""
+    """Turn a mapping, or strings of the form "column=value", into the values that each column may have."""
     wanted: dict[str, list[str]] = {}
     if isinstance(subset, Mapping):
         for name, values in subset.items():
@@ -153,7 +142,11 @@ def _level(value: str, levels: list[str]) -> str | None:
     """The level that a value means: itself, or else the only one that differs in case (True) or notation (1.0)."""
     if value in levels:
         return value
-    alike = [level for level in levels if level.lower() in (value.lower(), value.removesuffix(".0"))]
+    spellings = {value.lower(), re.sub(r"\.0+$", "", value)}
+    decimals = len(value.partition(".")[2])
+    if decimals and any(len(level.partition(".")[2]) == decimals for level in levels):  # 0.50 beside 0.25
+        spellings.add(value.rstrip("0"))
+    alike = [level for level in levels if level.lower() in spellings]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -183,7 +176,7 @@ def subset_rows(
 
 @dataclass(frozen=True)
 class Covariates:
-    """Columns over all of a source's samples: floats if numeric, and text if categorical."""
+    """The covariates of all of a source's samples, as floats if they are numeric and as text if categorical."""
 
     columns: dict[str, np.ndarray]
 
@@ -192,11 +185,13 @@ class Covariates:
         cls, table: Mapping[str, np.ndarray], annotations: Annotations, names: Sequence[str], inputs: CohortInputs
     ) -> Covariates:
         columns = {name: table[name] if name in table else annotations[name] for name in names}
+        categorical = split_names(inputs.categorical, columns)
         for name, column in columns.items():
             if column.dtype.kind == "f" and np.isinf(column).any():
                 raise InputError(f"The covariate {name!r} has an infinite value. Correct it, or leave the cell empty.")
-        categorical = split_names(inputs.categorical, columns)
-        return cls({name: texts(column) if name in categorical else column for name, column in columns.items()})
+            remedy = f" If the covariate {name!r} holds labels, add {flag('categorical', name)}."
+            columns[name] = texts(column) if name in categorical else typed(column, remedy)
+        return cls(columns)
 
     def known(self) -> dict[str, np.ndarray]:
         """For each covariate, which samples have it."""
@@ -210,7 +205,7 @@ class Covariates:
             if column.dtype.kind == "f":
                 transform = {True: ranks, False: np.asarray}.get(correlation) or correlation.transform
                 parts.append(transform(column[rows, None]))
-                if 2 < len(levels) <= min(_FEW_LEVELS, len(rows) // 4) and (levels == np.rint(levels)).all():
+                if 2 < len(levels) <= min(FEW_LEVELS, len(rows) // 4) and (levels == np.rint(levels)).all():
                     run_log.warn(
                         f"The covariate {name!r} has {len(levels)} whole-number values and is taken as a quantity. If "
                         f"they are labels, such as batches, add {flag('categorical', name)}."

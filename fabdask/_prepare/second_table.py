@@ -1,15 +1,18 @@
-"""Reads the second table of `against`: traits with a row for each sample, or another assay."""
+"""Read the second table of `against`: traits with a row for each sample, or another assay."""
 
 from __future__ import annotations
 
 import contextlib
+from collections import Counter
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
+from fabdask._io.sample_columns import texts, typed
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._prepare.read_options import side_options, values_of
@@ -17,8 +20,11 @@ from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import aligned_table
 from fabdask._store.source import DenseMatrix, Source
 
-_ASSAY = 200
-"""A table of more features is no list of traits, and is read as expression data is."""
+if TYPE_CHECKING:
+    from fabdask._io.side_tables import SampleTable
+
+_MOST_TRAITS = 200
+"""A table with more features than this is taken to be another assay, and is read like expression data."""
 
 
 @dataclass(frozen=True)
@@ -28,27 +34,90 @@ class SecondTable:
     rows: np.ndarray
     """For each of the cohort's samples, its row here, or -1."""
     levels: dict[str, list[str]] = field(default_factory=dict)
-    """Of each text column that is kept: what stands for 0, and what for 1."""
+    """For each text column among the features, the level that is coded as 0 and the level that is coded as 1."""
     unusable: list[str] = field(default_factory=list)
+    """The text columns that do not have exactly two levels."""
+    categories: dict[str, np.ndarray] = field(default_factory=dict)
+    """The cells of every text column, with any number of levels."""
 
 
 def read_second_table(
-    given: Any, cohort: Source, rows: np.ndarray, inputs: CohortInputs, levels: dict[str, list[str]] | None = None
+    given: Any,
+    cohort: Source,
+    rows: np.ndarray,
+    inputs: CohortInputs,
+    levels: dict[str, list[str]] | None = None,
+    used: Any = None,
+    any_levels: bool = False,
 ) -> SecondTable:
-    """Text is coded by `levels`, or else by the two values that it has in these rows of the cohort."""
+    """Read the table for these `rows` of the cohort.
+
+    Text is coded as 0 and 1 by `levels`, or else by the two values that it has in these rows. A column with a bad cell
+    is refused if `used` names it, and otherwise left out. With `any_levels`, a table of categories alone will do.
+    """
+    from fabdask._io.side_tables.samples import AmbiguousKeyError
+
+    used = as_names(getattr(inputs, "against_columns", None) if used is None else used)
+    named = [*used, *split_names(used, ())]
     assay = _as_assay(given, cohort, inputs) if len(values_of(given)) == 1 else None
-    if assay and len(assay.source.genes) > _ASSAY:
-        return assay
+    if assay and (hasattr(given, "obs_names") or len(assay.source.genes) > _MOST_TRAITS):
+        # Only the reader of sample tables can tell R's row numbers from names, and can read text columns.
+        source = assay.source
+        is_numbered = source.named_samples and all(
+            x.isdecimal() and int(x) < 10 * len(source.samples) for x in source.samples
+        )
+        if "columns" not in source.choices or not (is_numbered or source.annotations.keys() & named):
+            return assay
+    if hasattr(given, "obs_names"):
+        raise InputError(
+            f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of {flag('against')} "
+            f"({first_few(list(given.obs_names), 3)}), or its names repeat. Give both the same sample names, once "
+            "each."
+        )
+    run_log = RunLog(SilentObserver())
     try:
-        return _as_traits(given, cohort, rows, inputs, levels)
-    except InputError:
-        if assay:
+        table = aligned_table(given, named or None, cohort, inputs, run_log)
+    except InputError as error:
+        if assay and not isinstance(error, AmbiguousKeyError):  # It is in a format of expression data.
             return assay
         raise
+    described = _one_sample_each(table, cohort, rows, run_log)
+    chosen, labelled = split_names(used, table.columns), split_names(inputs.categorical, table.columns) * any_levels
+    values, coded, categories = {}, {}, {}
+    for title, cells in ((title, cells) for title, cells in table.columns.items() if title in chosen or not chosen):
+        cells = np.where(described, cells, np.nan if cells.dtype.kind == "f" else None)
+        try:
+            column = texts(cells) if title in labelled else typed(cells)
+        except InputError as error:
+            if chosen:
+                raise
+            run_log.warn(f"{error.message} Until then, the column {title!r} is left out.")
+            continue
+        if column.dtype.kind == "f":
+            values[title] = column
+            continue
+        categories[title] = column
+        if len(two := sorted(set(column[rows]) - {None}) if levels is None else levels.get(title, [])) == 2:
+            values[title] = np.where(column == two[1], 1.0, np.where(column == two[0], 0.0, np.nan))
+            coded[title] = two
+    if not set(chosen) <= {*values, *(categories if any_levels else ())}:  # The caller lists what there is to choose.
+        return read_second_table(given, cohort, rows, inputs, levels, (), any_levels)
+    if not values and not (any_levels and categories):
+        raise InputError(
+            f"{table.name} has no column of numbers, nor one of text with two values: it has "
+            f"{first_few(list(table.columns))}. For a trait with more categories, add a column of 0 and 1 for each."
+            + "".join(f" {warning}" for warning in run_log.warnings[-1:])
+        )
+    matrix = DenseMatrix(np.array(list(values.values())).reshape(len(values), len(cohort.samples)).T.copy())
+    source = Source(matrix, cohort.samples, list(values), table.name, notes=run_log.warnings)
+    unusable = [title for title in categories if title not in values]
+    return SecondTable(source, np.arange(len(cohort.samples)), coded, unusable, categories)
 
 
 def _as_assay(given: Any, cohort: Source, inputs: CohortInputs) -> SecondTable | None:
-    """The cohort's sample names show which way round it is."""
+    """Read the table as expression data, in the orientation in which its samples are the cohort's."""
+    from fabdask._io.side_tables.samples import SampleNames, describe_matches
+
     for genes in (None, "columns", "rows"):
         with contextlib.suppress(InputError):
             source = read_expression(given, replace(side_options(inputs), genes=genes))
@@ -56,36 +125,24 @@ def _as_assay(given: Any, cohort: Source, inputs: CohortInputs) -> SecondTable |
                 continue
             if not source.named_samples and len(source.samples) != len(cohort.samples):
                 continue
-            places = {name: row for row, name in enumerate(source.samples)}
-            rows = np.array([places.get(name, -1) for name in cohort.samples])
-            if (rows >= 0).any() and len(places) == len(source.samples):
-                return SecondTable(source, rows)
+            found = SampleNames(cohort.samples).match(source.samples)
+            # One measurement must not stand for several samples, nor several for one.
+            uses = Counter(sample for samples in found.values() for sample in samples)
+            found = {name: [min(samples)] for name, samples in found.items() if uses[min(samples)] == 1}
+            places = {found[name][0]: row for row, name in enumerate(source.samples) if name in found}
+            if places and len(set(source.samples)) == len(source.samples):
+                source.notes += describe_matches(found, source.name)
+                return SecondTable(source, np.array([places.get(name, -1) for name in cohort.samples]))
     return None
 
 
-def _as_traits(
-    given: Any, cohort: Source, rows: np.ndarray, inputs: CohortInputs, known: dict[str, list[str]] | None
-) -> SecondTable:
-    if len(getattr(given, "shape", ())) == 2 and hasattr(given, "obs_names"):
-        raise InputError(
-            f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of {flag('against')} "
-            f"({first_few(list(given.obs_names), 3)}), or its names repeat. Give both the same sample names, once "
-            "each."
+def _one_sample_each(table: SampleTable, cohort: Source, rows: np.ndarray, run_log: RunLog) -> np.ndarray:
+    """Which samples get traits. A patient's traits are one observation, so they go to one sample only."""
+    tested = {cohort.samples[row] for row in rows}
+    others = [name for samples in table.shared_rows for name in sorted(tested.intersection(samples))[1:]]
+    if others:
+        run_log.warn(
+            f"Some rows of {table.name} fit several samples, which are not independent. Each goes to the sample with "
+            f"the first barcode (a primary tumour, if there is one), and not to: {first_few(others)}."
         )
-    notes = RunLog(SilentObserver())
-    name, columns = aligned_table(given, None, cohort, inputs, notes)
-    values, levels = {}, {}
-    for title, column in columns.items():
-        if column.dtype.kind == "f":
-            values[title] = column
-        elif len(two := sorted(set(column[rows]) - {None}) if known is None else known.get(title, [])) == 2:
-            values[title] = np.where(column == two[1], 1.0, np.where(column == two[0], 0.0, np.nan))
-            levels[title] = two
-    if not values:
-        raise InputError(
-            f"{name} has no column of numbers, nor one of text with two values: it has {first_few(list(columns))}. "
-            "For a trait with more categories, add a column of 0 and 1 for each."
-        )
-    matrix = DenseMatrix(np.column_stack(list(values.values())))
-    source = Source(matrix, cohort.samples, list(values), name, notes=notes.warnings)
-    return SecondTable(source, np.arange(len(cohort.samples)), levels, [t for t in columns if t not in values])
+    return ~np.isin(cohort.samples, others)

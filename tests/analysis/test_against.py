@@ -151,7 +151,7 @@ def test_a_changed_table_is_another_run(tmp_path):
     ("change", "message"),
     [
         (lambda t: {"against": t.rename(index=str.upper)}, "No sample of"),
-        (lambda t: {"against": t.assign(t0=np.r_[np.inf, np.arange(49.0)])}, "infinite|inf"),
+        (lambda t: {"against": t.assign(t0=np.r_[np.inf, np.arange(49.0)]), "against_columns": "t0"}, "infinite|inf"),
         (lambda t: {"against": pd.DataFrame({"id": t.index + "x"}, t.index)}, "no column of numbers"),
         (lambda t: {"against": t, "genes_of_interest": ["g1"]}, "gene.list"),
         (lambda t: {"against": t, "against_columns": ["weight"]}, "Choose from: t0"),

@@ -89,7 +89,7 @@ def test_its_own_cohort_projects_to_the_eigengenes_but_proves_no_preservation(fo
     pd.testing.assert_frame_equal(found.project(data), found.eigengenes, atol=1e-6)
     with pytest.raises(InputError, match="other cohort"):
         found.preservation(data)
-    with pytest.raises(InputError, match="none of the run's genes"):
+    with pytest.raises(InputError, match="no shared genes"):
         found.project(data.add_prefix("x"))
     with pytest.raises(InputError, match="Unknown setting: method"):
         found.project(data, method="pooled")

@@ -101,7 +101,7 @@ def test_labels_become_text(read):
 def test_other_columns_are_annotations(read, contents):
     source = read(FRAME.assign(tissue=["lung", None], plate=pd.Categorical([1, 2]), treated=[True, False]))
     assert contents(source) == NAMED
-    assert [get() for get in source.annotations.values()] == [["lung", None], [1, 2], [True, False]]
+    assert [get() for get in source.annotations.values()] == [["lung", None], ["1", "2"], [True, False]]
 
 
 @pytest.mark.parametrize("wrap", [pd.DataFrame, xr.DataArray])

@@ -4,6 +4,7 @@ import pytest
 
 from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
+from fabdask._io.sample_columns import typed
 from fabdask._io.side_tables import read_sample_table
 
 TEXT = "sample,age,site\n01003,61.5,north\n01005,NA,south\n02020,47,\n"
@@ -17,7 +18,7 @@ def load(data):
 
 def parts(table):
     return table.samples, {
-        key: [None if x != x else x for x in column.tolist()] for key, column in table.columns.items()
+        key: [None if x != x else x for x in typed(column).tolist()] for key, column in table.columns.items()
     }
 
 
@@ -108,12 +109,12 @@ def test_none_is_a_level(write):
 )
 def test_faults(write, text, message):
     with pytest.raises(InputError, match=message):
-        load(write(text))
+        parts(load(write(text)))
 
 
 def test_a_stray_word_in_a_frame():
     with pytest.raises(InputError, match=r"row 2, .*\('age'\) holds 'old'"):
-        load(pd.DataFrame({"age": [61, "old", 47]}))
+        parts(load(pd.DataFrame({"age": [61, "old", 47]})))
 
 
 def load_for(data, samples=CLEAN[0], used=None):
@@ -166,7 +167,7 @@ def test_columns_that_are_not_used_may_be_untidy(write):
     table = load_for(path, used=["site"])
     assert (list(table.columns), table.notes) == (["age", "seen", "site"], [])
     with pytest.raises(InputError, match="'>89'"):
-        load_for(path, used=["age"])
+        parts(load_for(path, used=["age"]))
 
 
 def test_repeats_matter_only_where_they_disagree_on_a_sample_of_the_cohort(write):

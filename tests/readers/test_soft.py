@@ -90,3 +90,13 @@ def test_a_sample_without_values_is_named(read_text):
 def test_broken_files(read_text, text, message):
     with pytest.raises(InputError, match=message):
         read_text(text)
+
+
+def test_a_family_that_is_cut_anywhere_is_refused_or_whole(read_text, contents):
+    text = FAMILY.replace("^PLATFORM", "!Series_sample_id = GSM1\n!Series_sample_id = GSM2\n^PLATFORM")
+    assert contents(read_text(text)) == OF_FAMILY
+    with pytest.raises(InputError, match="declares 2 samples, but lacks the values of GSM2"):
+        read_text(text.partition("^SAMPLE = GSM2")[0])
+    for end in range(text.index("^SAMPLE"), text.rindex("!sample_table_end"), 7):
+        with pytest.raises(InputError):
+            read_text(text[:end])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,8 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io.files import damaged
-from fabdask._io.labels import as_texts, labelled, listing
+from fabdask._io.labels import as_texts, expression_features, labelled
+from fabdask._io.labels import is_expression as is_expression
 from fabdask._io.matrices import SlicedMatrix
 from fabdask._io.options import ReadOptions
 from fabdask._store.source import Source
@@ -27,23 +27,14 @@ class Genes:
     notes: list[str]
 
 
-def is_expression(kind: str) -> bool:
-    return kind.lower() == "gene expression"
-
-
 def genes_among(name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Sequence[str] = ()) -> Genes:
-    """Named by their symbols, as Seurat and scanpy name them. A symbol's later copies carry their ids."""
-    others = Counter(kind for kind in kinds if not is_expression(kind))
-    shown = listing(f"{kind} ({count:,})" for kind, count in others.items())
-    places = [place for place in range(len(ids)) if not others or is_expression(kinds[place])]
-    if others and not places:
-        raise InputError(f"{name} has no gene expression, only {shown}. Give the matrix of a gene expression library.")
+    """The genes are named by their symbols, as in Seurat and scanpy. Later copies of a symbol also carry their ids."""
+    places, notes = expression_features(name, kinds or [""] * len(ids))
     names, seen = [], set()
     for place in places:
         symbol, own = symbols[place] or ids[place], ids[place]
         names.append(f"{symbol} ({own})" if symbol in seen and symbol != own else symbol)
         seen.add(symbol)
-    notes = [f"Features of {name} that are not gene expression are left out: {shown}."] if others else []
     return Genes(np.array(places, dtype=np.int64), names, notes)
 
 

@@ -9,15 +9,15 @@ from functools import partial
 from fabdask._errors import InputError
 from fabdask._io.column_roles import Columns
 from fabdask._io.files import InputFile
+from fabdask._io.sample_columns import as_annotation
 from fabdask._io.text.body import read_body
 from fabdask._io.text.lines import printable
-from fabdask._io.text.numbers import MISSING, as_annotation
 from fabdask._io.text.table import Row, Table
 from fabdask._store.source import Source, check_limits
 
 _VERSION = re.compile(r'\s*"?#\s?1\.([23])"?[\s,;"]*')
 _LINES_SEARCHED = 10
-_NO_ANNOTATION = MISSING | {"-666"}
+_NO_ANNOTATION = "-666"
 
 
 def _version_line(file: InputFile) -> tuple[int, str] | None:
@@ -81,4 +81,4 @@ def _next_row(table: Table) -> Row:
 
 
 def _annotation(row: Row, columns: list[int]) -> Sequence[object]:
-    return as_annotation([None if row.cell(c) in _NO_ANNOTATION else printable(row.cell(c)) for c in columns])
+    return as_annotation([None if row.cell(c) == _NO_ANNOTATION else printable(row.cell(c)) for c in columns])

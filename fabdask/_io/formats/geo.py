@@ -8,10 +8,10 @@ from functools import partial
 from fabdask._errors import InputError
 from fabdask._io.column_roles import Columns
 from fabdask._io.files import InputFile
-from fabdask._io.labels import Annotations
+from fabdask._io.labels import Annotations, number_repeats
+from fabdask._io.sample_columns import as_annotation
 from fabdask._io.text.body import read_body
 from fabdask._io.text.lines import Line, Lines, printable
-from fabdask._io.text.numbers import MISSING, as_annotation
 from fabdask._io.text.table import Table, find_separator
 from fabdask._store.source import Source
 
@@ -68,20 +68,23 @@ def no_values(name: str) -> InputError:
 
 
 def describe_samples(rows: Iterable[Sequence[str]]) -> Annotations:
-    """Each `!Sample_` line by its name, and each characteristic ("tissue: lung") by its own."""
+    """An annotation for each `!Sample_` line, and for each characteristic ("tissue: lung").
+
+    A name that a sample has twice is numbered (`treatment#2`), and one of the second channel ends in `_ch2`.
+    """
+    rows = list(rows)
     found: dict[str, list[str | None]] = {}
-    for label, *cells in rows:
-        title = name = label[len("!Sample_") :]
-        if title.startswith("characteristics") and all(":" in cell for cell in cells if cell):
-            # Samples need not list their characteristics in the same order.
-            for sample, cell in enumerate(cells):
-                key, _, value = (part.strip() for part in cell.partition(":"))
-                if key:
-                    found.setdefault(key, [None] * len(cells))[sample] = None if value in MISSING else value
-            continue
-        copy = 1
-        while name in found:
-            copy += 1
-            name = f"{title}#{copy}"
-        found[name] = [None if cell in MISSING else cell for cell in cells]
+    for sample in range(1, len(rows[0]) if rows else 0):
+        facts = []
+        # Samples need not list their characteristics in the same order.
+        for title, cell in ((row[0][len("!Sample_") :], row[sample]) for row in rows):
+            key, colon, value = (part.strip() for part in cell.partition(":"))
+            if title.startswith("characteristics") and key and colon:
+                facts.append((key + "_ch2" * title.endswith("ch2"), value))
+            elif cell or not title.startswith("characteristics"):
+                facts.append((title, cell))
+        for name, (_, value) in zip(number_repeats([name for name, _ in facts]), facts, strict=True):
+            if name not in found:
+                found[name] = [None] * (len(rows[0]) - 1)
+            found[name][sample - 1] = value
     return {name: partial(as_annotation, values) for name, values in found.items()}

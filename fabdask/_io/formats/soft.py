@@ -15,13 +15,14 @@ from fabdask._io import matrices
 from fabdask._io.column_roles import Columns
 from fabdask._io.files import InputFile
 from fabdask._io.formats.geo import describe_samples, no_values, table_lines
-from fabdask._io.gene_names import may_hold_symbols
+from fabdask._io.gene_names import USES_EARLIER_RULES, may_hold_symbols
 from fabdask._io.labels import Annotations, listing
 from fabdask._io.matrices import select
+from fabdask._io.sample_columns import as_annotation
 from fabdask._io.tables import ReadTable
 from fabdask._io.text.body import parse_rows, read_body
 from fabdask._io.text.lines import Lines, printable
-from fabdask._io.text.numbers import Numbers, as_annotation
+from fabdask._io.text.numbers import Numbers
 from fabdask._io.text.table import Table
 from fabdask._store.source import Source
 
@@ -52,7 +53,7 @@ def read(file: InputFile) -> Source:
         if entity.kind == "dataset":
             return _read_dataset(file, table, header, entities)
         family.add(entity, table, header)
-    return family.source([entity for entity in entities if entity.kind == "sample"])
+    return family.source(entities)
 
 
 def _tables(file: InputFile, entities: list[_Entity]) -> Iterator[tuple[_Entity, Table, list[str]]]:
@@ -130,7 +131,7 @@ class _Family:
             if probes:
                 self._platforms[entity.fact("platform_id")].add(entity, probes, values)
 
-    def source(self, described: Sequence[_Entity]) -> Source:
+    def source(self, entities: Sequence[_Entity]) -> Source:
         name, options = self._file.name, self._file.options
         used = {title: platform for title, platform in self._platforms.items() if platform.samples}
         if not used:
@@ -143,7 +144,8 @@ class _Family:
         header = ["ID_REF", *(sample.name for sample in samples), *platform.symbols]
         columns = Columns.of_samples(name, options, header, range(1, n + 1))
         valued = {sample.name for one in used.values() for sample in one.samples}
-        if empty := [sample.name for sample in described if sample.name not in valued]:
+        _check_whole(name, entities, valued)
+        if empty := [one.name for one in entities if one.kind == "sample" and one.name not in valued]:
             columns.notes.append(f"These samples of {name} have no table of values: {listing(empty)}.")
         chosen = np.array(columns.values) - 1
         others = {
@@ -155,6 +157,18 @@ class _Family:
         source = table.source(_described([samples[place] for place in chosen]))
         source.choices += ("layer",) if options.layer in used else ()
         return source
+
+
+def _check_whole(name: str, entities: Sequence[_Entity], valued: set[str]) -> None:
+    """Refuse a family that lacks samples which its series or platform lists, as one does that was cut short."""
+    owner, last = next(one for one in entities if one.kind != "database"), entities[-1]
+    declared = owner.facts.get(f"!{owner.kind}_sample_id", [])
+    present = {one.name for one in entities if one is not last or one.fact("data_row_count") == "0"} | valued
+    if (lacking := [sample for sample in declared if sample not in present]) and not USES_EARLIER_RULES.get():
+        raise InputError(
+            f"{name} declares {len(declared):,} samples, but lacks the values of {listing(lacking)}. If it is cut "
+            "short, download it again. If you removed those samples, delete the lines that list them as well."
+        )
 
 
 def _read_sample(table: Table, column: int, name: str) -> tuple[list[str], np.ndarray]:

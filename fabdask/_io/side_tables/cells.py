@@ -1,4 +1,4 @@
-"""A side table from any file or object, as rows of text cells."""
+"""Read a table of samples or of genes, from any file or object, as rows of text cells, and find its header."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
-from fabdask._io.dataframes import index_labels, series_cells
+from fabdask._io.dataframes import column_kind, index_labels, series_cells
 from fabdask._io.files import is_folder, locate, open_input, reading
 from fabdask._io.formats import parquet, xlsx
 from fabdask._io.formats.parquet import Part, find_parts
@@ -24,18 +24,18 @@ from fabdask._io.text.table import Row, Table, join_with_tabs
 
 @dataclass
 class RawTable:
-    """Where `header` is None, it is among the table's rows if it is anywhere."""
+    """A table as it was opened. If `header` is None, the header (if any) has yet to be found among the rows."""
 
     table: Table
     header: list[str] | None = None
-    indexed: bool = False
-    """Whether the first column is the index of a DataFrame."""
-    categorical: set[int] = field(default_factory=set)
-    """Columns whose type says that they are not numbers."""
+    index_title: str | None = None
+    """If the first column is the index of a DataFrame, its name, which may be empty."""
+    kinds: dict[int, str] = field(default_factory=dict)
+    """The declared type of each column that has one: "number", "text" or "other"."""
 
 
 def side_options(options: ReadOptions) -> ReadOptions:
-    """The options that concern the expression file alone are dropped."""
+    """The options without those that concern only the expression file."""
     return ReadOptions(encoding=options.encoding, storage_options=options.storage_options)
 
 
@@ -59,34 +59,36 @@ def open_table(path: Any, options: ReadOptions) -> Iterator[RawTable]:
 def _of_parquet(name: str, parts: list[Part]) -> RawTable:
     with parquet.open_table(name, parts) as (_, _, table):
         columns = [table.cells(column) for column in range(len(table.header))]
-    return table_of_columns(name, table.header, columns, [kind != "number" for kind in table.kinds], table.index)
+    return table_of_columns(name, table.header, columns, table.kinds, table.index)
 
 
 def table_of_frame(frame: Any, name: str) -> RawTable:
     series = [frame.iloc[:, column] for column in range(frame.shape[1])]
     columns = [series_cells(one) for one in series]
-    categorical = [
-        one.dtype.name == "category" or one.dtype.kind == "b" or all(isinstance(x, str | None) for x in cells)
-        for one, cells in zip(series, columns, strict=True)
+    kinds = ["other" if one.dtype.kind == "b" else column_kind(one.dtype) for one in series]
+    # A column of objects that mixes numbers and words declares no type.
+    kinds = [
+        kind if kind != "text" or all(isinstance(cell, str | None) for cell in cells) else "number"
+        for kind, cells in zip(kinds, columns, strict=True)
     ]
-    return table_of_columns(
-        name, [as_text(title) for title in frame.columns], columns, categorical, index_labels(frame.index)
-    )
+    header = [as_text(title) for title in frame.columns]
+    return table_of_columns(name, header, columns, kinds, index_labels(frame.index), as_text(frame.index.name))
 
 
 def table_of_columns(
     name: str,
     header: list[str],
     columns: Sequence[Sequence[Any]],
-    categorical: Sequence[bool] = (),
+    kinds: Sequence[str] = (),
     index: Sequence[str] | None = None,
+    index_title: str = "",
 ) -> RawTable:
     """Floats are written with all their digits, and so are read back exactly."""
     if index is not None:
-        header, columns, categorical = ["", *header], [index, *columns], [True, *categorical]
+        header, columns, kinds = ["", *header], [index, *columns], ["other", *kinds]
     rows = (join_with_tabs(map(as_text, cells)) for cells in zip(*columns, strict=True))
     table = Table(name, Lines(enumerate(rows, 1)), "\t", unit="row")
-    return RawTable(table, header, index is not None, {column for column, flag in enumerate(categorical) if flag})
+    return RawTable(table, header, None if index is None else index_title, dict(enumerate(kinds)))
 
 
 HeaderTest = Callable[[Row, Sequence[Row]], bool]
@@ -97,6 +99,8 @@ _MOST_TITLE_ROWS = 12
 
 @dataclass
 class TableBody:
+    """The rows of a table below its header."""
+
     table: Table
     header: list[str] | None
     head: list[Row]
@@ -127,7 +131,7 @@ class TableBody:
         return self.table.label(row.cell(column), row.line, column)
 
     def rows(self, ragged: bool = False) -> Iterator[Row]:
-        """Every row but comments and totals."""
+        """Every row except comments and totals. Unless `ragged` is set, a row of another width is refused."""
         for record in self.table.records:
             row = self.table.split(record)
             if self.is_file and (row.is_comment or known_names.says_total(row.cell(0))):
@@ -175,7 +179,7 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Ta
     if header is None:
         return TableBody(table, None, below, extent, is_file=True)
     names = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells)]
-    if extent == len(names) + 1:  # as R writes them
+    if extent == len(names) + 1:  # R writes no title above the row names.
         names.insert(0, "")
     names = names[: max(extent, header.extent)]
     return TableBody(table, names, below, len(names), is_file=True)
@@ -192,7 +196,7 @@ def _is_numeric(rows: Sequence[Row], column: int) -> bool:
 
 
 def _titles_numbers(row: Row, below: Sequence[Row]) -> bool:
-    """Whether the row has a word above every column of numbers, and no word that stands for a number."""
+    """Whether the row has a word above every column of numbers, and none of its words looks like data."""
     numeric = [column for column in range(len(row.cells)) if _is_numeric(below, column) and row.cells[column]]
     words = [row.cells[column] for column in numeric]
     known = {cell for other in below for cell in other.cells if is_text(cell)}

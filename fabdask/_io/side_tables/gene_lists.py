@@ -5,7 +5,9 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import islice, zip_longest
 from typing import Any
 
 from fabdask._errors import InputError
@@ -30,6 +32,7 @@ from fabdask._io.text.lines import quoted
 from fabdask._io.text.numbers import MISSING, is_number, is_whole
 from fabdask._io.text.table import Row, Table
 from fabdask._messages import flag
+from fabdask._store.source import MAX_GENES
 
 _FILE_NAME = re.compile(r"[/\\]|\.[A-Za-z]\w*$")
 
@@ -96,7 +99,8 @@ def _read_gene_column(raw: RawTable) -> list[str]:
         )
         table.separator = " " if is_table else "\t"
     body = find_body(raw, is_gene_header)
-    rows = list(body.rows(ragged=True))
+    rows = list(islice(body.rows(ragged=True), MAX_GENES + 1))
+    _check_size(len(rows), table.name)
     if body.header is None and _are_all_names(rows):
         return [body.name(row, column).strip("[]'") for row in rows for column in range(len(row.cells))]
     column = gene_column(body, body.columns())
@@ -177,7 +181,7 @@ _OTHER_FORM = f"A table of genes and their sets goes to {flag('prior_modules')}.
 
 
 def read_gene_sets(data: Any, options: ReadOptions) -> dict[str, list[str]]:
-    """From a GMT file or a mapping of names to genes. A gene counts once in a set, and empty sets are dropped."""
+    """Read a GMT or GMX file, or a mapping of names to genes. Repeated genes and empty sets are dropped."""
     if is_path(data):
         with open_input(locate(data, options), side_options(options)) as file:
             if xlsx.recognises(file):
@@ -185,7 +189,7 @@ def read_gene_sets(data: Any, options: ReadOptions) -> dict[str, list[str]]:
                     return _read_gmt(sheet)
             return _read_gmt(Table(file.name, file.lines, "\t"))
     if not isinstance(data, Mapping):
-        raise InputError("Gene sets must be a GMT file or a mapping such as {'p53': ['TP53', 'MDM2']}.")
+        raise InputError("Gene sets must be a GMT or GMX file, or a mapping such as {'p53': ['TP53', 'MDM2']}.")
     sets = {as_text(name): names_in(genes, f"The gene set '{name}'") for name, genes in data.items()}
     return _without_empty_sets(sets, "The mapping of gene sets holds no genes. Give each set a list of names.")
 
@@ -194,33 +198,48 @@ def _without_empty_sets(sets: dict[str, list[str]], message_if_empty: str) -> di
     sets = {name: [gene for gene in dict.fromkeys(genes) if gene] for name, genes in sets.items() if any(genes)}
     if not sets:
         raise InputError(message_if_empty)
+    _check_size(*max((len(genes), f"The gene set {quoted(name)}") for name, genes in sets.items()))
     return sets
 
 
 def _read_gmt(table: Table) -> dict[str, list[str]]:
-    # GMT has no quoting, so a stray quote in a description must not join cells. Spreadsheets add them still.
+    """GMT has a line for each set: its name, a description and its genes. GMX has the same in a column."""
+    # Neither has quoting, so a stray quote in a description must not join cells. Spreadsheets add quotes anyway.
     rows = [Row(line, [cell.strip().strip('"') for cell in text.split("\t")]) for line, text in table.records]
     rows = [row for row in rows if row.extent and not row.is_comment]
+    if _is_gmx(table.name, rows):
+        columns = zip_longest(*(row.cells for row in rows), fillvalue="")
+        rows = [Row(number, list(cells)) for number, cells in enumerate(columns, 1) if any(cells)]
+        table = replace(table, name=f"{table.name} (transposed)", unit="row")
     first = 2 if _has_descriptions(rows) else 1
     sets: dict[str, list[str]] = {}
-    for row in rows:
-        line = row.line
-        if len(row.cells) == 1:
+    for line, cells in rows:
+        if len(cells) == 1:
             raise InputError(
                 f"{table.where(line)} has no tab. A line of GMT is a name, a description and genes, with tabs "
                 f"between them. Save it with tabs, and delete lines that are not sets. {_OTHER_FORM}"
             )
-        name = table.label(row.cells[0], line, 0)
-        if not name:
+        if not (name := table.label(cells[0], line, 0)):
             raise InputError(f"{table.where(line, 0)} is empty. Give the set a name.")
-        genes = [_WEIGHT.sub("", table.label(cell, line, c)) for c, cell in enumerate(row.cells[first:], first) if cell]
+        _check_size(len(cells) - first, table.where(line))
+        genes = [_WEIGHT.sub("", table.label(cell, line, c)) for c, cell in enumerate(cells[first:], first) if cell]
         if set(sets.setdefault(name, genes)) != set(genes):
-            raise InputError(
-                f"{table.where(line, 0)} names a second, different set {quoted(name)}. Rename one of them."
-            )
-    return _without_empty_sets(
-        sets, f"{table.name} holds no gene set. A line of GMT is a name, a description and genes. {_OTHER_FORM}"
-    )
+            raise InputError(f"{table.where(line, 0)} names a second, different set {quoted(name)}. Rename one.")
+    advice = f"A line of GMT is a name, a description and genes. {_OTHER_FORM}"
+    return _without_empty_sets(sets, f"{table.name} holds no gene set. {advice}")
+
+
+def _is_gmx(name: str, rows: Sequence[Row]) -> bool:
+    """Whether the file's name says so or, if that says nothing, its second row holds only descriptions."""
+    if extension := re.search(r"\.gm([tx])(\.\w+)?$", name.lower()):
+        return extension[1] == "x"
+    descriptions = rows[1].cells if len(rows) > 2 else ["gene"]
+    return all(cell in MISSING or re.search(r" [^(]|://", cell) for cell in descriptions)
+
+
+def _check_size(n_genes: int, where: str) -> None:
+    if n_genes > MAX_GENES:
+        raise InputError(f"{where} lists more than {MAX_GENES:,} genes, the limit. Check the file.")
 
 
 def _has_descriptions(rows: Sequence[Row]) -> bool:

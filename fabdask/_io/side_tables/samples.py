@@ -1,13 +1,14 @@
-"""Tables with a row for each sample, such as covariates."""
+"""Tables that describe samples, such as covariates and traits, and the matching of their names to a cohort's."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,79 +19,205 @@ from fabdask._io.known_names import SAMPLE_IDS
 from fabdask._io.labels import folded, listing, repeated
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
+from fabdask._io.sample_columns import GDC_MISSING, NO_CATEGORY, holds_numbers, parse_numbers, spelling_of
 from fabdask._io.side_tables.cells import RawTable, TableBody, find_body, open_table, table_of_columns, table_of_frame
 from fabdask._io.text.lines import Lines, printable, quoted
-from fabdask._io.text.numbers import MISSING, find_numbers, is_code, is_number, is_text, is_whole
+from fabdask._io.text.numbers import is_number, is_text, is_whole
 from fabdask._io.text.table import Row, Table, join_with_tabs
+from fabdask._store.source import MAX_GENES, MAX_SAMPLES
 
-_ROWS_EXAMINED = 5000
+_CELLS_EXAMINED, _LEADING = 2000, 200
 _TOO_MANY_FOR_CHANCE = 3
+_TCGA = re.compile(r"TCGA[-._]\w\w[-._]\w{4}([-._]\d\d.*)?")
+_PATIENT_LENGTH = len("TCGA-A1-A0SB")
+_ROW_NUMBER_TITLES = ("", "unnamed0", "x", "1", "index", "row", "rn", "rownames")
+_WEIGHTS = {"names": 2, "numbers": 1.001, "row numbers": 1e-9}
+"""What a match counts in each kind of key. Numbers can match numbered samples by chance, and row numbers always do."""
 
 
-def _loosely(name: str) -> str:
-    """Equal for a name and what R (X01003, TCGA.A1) or a spreadsheet (1003) makes of it."""
+class AmbiguousKeyError(InputError):
+    """Two parts of a table could each be the sample names."""
+
+
+def _as_r_spells(name: str) -> str:
+    """Equal for a name and for what R (X01003, TCGA.A1) or a spreadsheet (1003) makes of it."""
     name = re.sub(r"\W", ".", re.sub(r"^X(?=\d)", "", name))
     return name.lstrip("0") or "0" if name.isdigit() else name
+
+
+def _differ_in_meaning(one: str, other: str) -> bool:
+    """For names that R spells alike: whether both have their own mark in one place, or either has a sign (CD25+)."""
+    marks = [re.findall(r"\W", re.sub(r"-(?![^\W_])", "\u2212", name)) for name in (one, other)]
+    return any(a != b and ("." not in (a, b) or {a, b} & {"+", "\u2212"}) for a, b in zip(*marks, strict=True))
+
+
+def _grouped(names: Iterable[str], key: Any) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for name in names:
+        groups[key(name)].append(name)
+    return groups
 
 
 class SampleNames:
     """The names of a cohort's samples, to look for in a table. There may be none."""
 
     def __init__(self, samples: Iterable[str]) -> None:
-        self._exact = set(samples)
-
-    def __len__(self) -> int:
-        return len(self._exact)
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._exact
+        self.exact = dict.fromkeys(samples).keys()
 
     @cached_property
-    def _loose(self) -> dict[str, list[str]]:
-        groups = defaultdict(list)
-        for name in self._exact:
-            groups[_loosely(name)].append(name)
-        return groups
+    def _respelled(self) -> dict[str, list[str]]:
+        return _grouped(self.exact, _as_r_spells)
 
-    def count(self, cells: Iterable[str]) -> int:
-        """How many samples these cells name."""
-        return sum(cell in self._exact or _loosely(cell) in self._loose for cell in set(cells)) if self._exact else 0
+    @cached_property
+    def _patients(self) -> dict[str, list[str]]:
+        return _grouped(filter(_TCGA.fullmatch, self.exact), lambda name: _barcode(name)[:_PATIENT_LENGTH])
 
-    def respell(self, names: list[str]) -> list[str]:
-        """Each name as the cohort spells it, where just one name on each side fits."""
-        if not self._exact or self._exact.issuperset(names):
-            return names
-        keys = [_loosely(name) for name in names]
-        uses = Counter(keys)
-        fits = {key: found[0] for key, found in self._loose.items() if len(found) == uses[key] == 1}
-        return [fits.get(key, name) for key, name in zip(keys, names, strict=True)]
-
-
-def label_column(raw: RawTable, body: TableBody, rows: Sequence[Row], cohort: SampleNames) -> int | None:
-    """The column that looks like sample names, unless it misses the cohort's samples and another holds them."""
-    likeliest = _likeliest_column(raw, body, rows)
-    some = rows[:_ROWS_EXAMINED]
-    if likeliest is not None and cohort.count(row.cell(likeliest) for row in rows):
-        return likeliest
-    # A covariate such as age may equal numbered samples by chance, so a column of numbers must have a title of names.
-    others = [c for c in range(body.width) if not body.is_numeric(c) or known_names.says_names(body.title(c))]
-    counts = {column: cohort.count(row.cell(column) for row in some) for column in others}
-    best = max(counts, key=counts.__getitem__, default=None)
-    return best if best is not None and counts[best] >= _TOO_MANY_FOR_CHANCE else likeliest
+    def match(self, cells: Iterable[str]) -> dict[str, list[str]]:
+        """The samples that each cell names: by an equal name, as R respells it, or as the start of a TCGA barcode."""
+        names = dict.fromkeys(cells)
+        found = {name: [name] for name in names if name in self.exact}
+        if len(found) in (len(names), len(self.exact)):
+            return found
+        for spelling, written in _grouped(names, _as_r_spells).items():
+            own = self._respelled.get(spelling, [])
+            if len(written) == len(own) == 1 and not _differ_in_meaning(written[0], own[0]):
+                found[written[0]] = own
+        taken = {sample for samples in found.values() for sample in samples}
+        for name in (name for name in names if self._patients and name not in found and _TCGA.fullmatch(name)):
+            barcode = _barcode(name)
+            of_patient = [one for one in self._patients.get(barcode[:_PATIENT_LENGTH], []) if one not in taken]
+            if own := [one for one in of_patient if _barcode(one)[: len(name)] == barcode[: len(one)]]:
+                found[name] = own
+        return found
 
 
-def lies_across(body: TableBody, rows: Sequence[Row], label: int | None, cohort: SampleNames) -> bool:
-    """Whether it is the header that names the samples."""
-    names = [body.title(column) for column in range(1, body.width)]
-    if label is None or all(name.isdigit() and int(name) <= len(names) for name in names):
-        return False
-    return cohort.count(names) >= _TOO_MANY_FOR_CHANCE and not cohort.count(row.cell(label) for row in rows)
+def _barcode(name: str) -> str:
+    return re.sub("[._]", "-", name)
 
 
-def lacks_header(body: TableBody, label: int | None, cohort: SampleNames) -> bool:
+def describe_matches(found: Mapping[str, list[str]], table: str) -> Iterator[str]:
+    """A note for each rule other than equal names that matched some samples."""
+    changed = [(name, sample) for name, samples in found.items() for sample in samples if name != sample]
+    if some := [f"{name} to {sample}" for name, sample in changed if _as_r_spells(name) == _as_r_spells(sample)]:
+        yield f"Samples of {table} are matched to names that are spelled a little differently: {listing(some, 3)}."
+    if some := [f"{name} to {sample}" for name, sample in changed if _as_r_spells(name) != _as_r_spells(sample)]:
+        yield (
+            f"{len(some):,} samples are matched to rows of {table} by the start of their TCGA barcodes, which names "
+            f"the patient and then the sample: {listing(some, 3)}."
+        )
+
+
+class _Key(NamedTuple):
+    """A column or a row that may hold the sample names."""
+
+    score: tuple[float, int, int]
+    """The weighted number of matched samples, then those with just one row, then those with an equal name."""
+    place: int
+    """A column's position. Rows count down from -1, which is the header."""
+    description: str
+    rows_of_samples: dict[str, list[int]]
+    kind: str
+
+
+def _candidate_keys(
+    raw: RawTable, body: TableBody, rows: Sequence[Row], cohort: SampleNames, usual: int | None
+) -> Iterator[_Key]:
+    """Each column and row that matches more of the samples than chance would."""
+    header = [body.title(column) for column in range(body.width)]
+    columns = ((c, title, [row.cells[c] for row in rows]) for c, title in enumerate(header) if body.width > 1)
+    across = enumerate([header, *(row.cells for row in rows)] if body.width > _TOO_MANY_FOR_CHANCE else [])
+    for place, title, cells in chain(columns, ((-1 - r, row[0], row[1 : body.width]) for r, row in across)):
+        is_named = known_names.says_sample(title) or (place == 0 and bool(raw.index_title))
+        # Respelling is slow, so it is tried first on a corner of the table.
+        corner = cells[: _CELLS_EXAMINED if abs(place) < _LEADING else 0]
+        if not (place == usual or is_named) and cohort.exact.isdisjoint(cells) and not cohort.match(corner):
+            continue
+        found, rows_of_samples = cohort.match(cells), defaultdict(list)
+        for row, cell in enumerate(cells):
+            for sample in found.get(cell, ()):
+                rows_of_samples[sample].append(row)
+        count, kind = len(rows_of_samples), "names"
+        is_plausible = count >= _TOO_MANY_FOR_CHANCE
+        if (place == -1 or not is_named) and all(_as_r_spells(name).isdigit() for name in found):
+            present = [_as_r_spells(cell) for cell in cells if cell not in NO_CATEGORY]
+            is_index = place == 0 and known_names.key(title) in _ROW_NUMBER_TITLES and all(map(str.isdigit, present))
+            kind = "row numbers" if is_index or (place == -1 and known_names.is_counter(present)) else "numbers"
+            is_measurement = known_names.says_covariate(title) or title.isdigit() or not -1 <= place < _LEADING
+            fits_most = 2 * count >= min(len(cohort.exact), len(cells) if place >= 0 else MAX_SAMPLES)
+            is_plausible &= fits_most and len(set(present)) >= 0.9 * len(present) and not is_measurement
+        if count and (place == usual or is_plausible):
+            unique = sum(len(some) == 1 for some in rows_of_samples.values())
+            part = "header" if place == -1 else f"{'column' if place >= 0 else 'row'} {quoted(title)}"
+            shown = f"the {part} ({listing(map(printable, cells[:3]))}, ...)".replace("''", "without a title", 1)
+            yield _Key((_WEIGHTS[kind] * count, unique, len(cohort.exact & found)), place, shown, rows_of_samples, kind)
+
+
+def _choose_key(
+    raw: RawTable, body: TableBody, rows: Sequence[Row], cohort: SampleNames, notes: list[str]
+) -> int | None:
+    """The place of the sample names, as in `_Key`. Without any match it is the column that looks like names."""
+    name, usual = raw.table.name, _usual_key(raw, body, rows)
+    keys = list(_candidate_keys(raw, body, rows, cohort, usual)) if cohort.exact else []
+    if usual is not None and known_names.says_sample(body.title(usual)):
+        keys = [key for key in keys if key.kind != "row numbers"]
+    if not keys:
+        return usual
+    best = max(keys, key=lambda key: (key.score, key.place == usual))
+    for other in (key for key in keys if key.rows_of_samples != best.rows_of_samples):
+        # Row numbers that are out of order may be the samples' own numbers.
+        places = [other.rows_of_samples[name] for name in sorted(other.rows_of_samples, key=lambda x: (len(x), x))]
+        is_shuffled = other.kind == "row numbers" and places != sorted(places)
+        may_be_names = is_shuffled and best.kind == "numbers" and other.score[1] >= best.score[1]
+        if other.score == best.score or may_be_names:
+            raise AmbiguousKeyError(
+                f"In {name}, both {best.description} and {other.description} match the names of the samples. "
+                + ("Delete the wrong one." if best.kind == "names" else "Give the right one the title 'sample'.")
+            )
+    if best.kind == "numbers" and best.place != usual:
+        notes.append(
+            f"The samples of {name} are matched by {best.description}. If another column names them, title it 'sample'."
+        )
+    elif best.kind == "row numbers" and body.is_file and known_names.is_counter(body.cells(0)):
+        notes.append(
+            f"The samples of {name} are matched by {best.description}, which may be mere row numbers. If they are "
+            "the samples' names, title the column 'sample'."
+        )
+    return best.place
+
+
+def _usual_key(raw: RawTable, body: TableBody, rows: Sequence[Row]) -> int | None:
+    """The column that looks like sample names, from its title and its cells alone."""
+
+    def cells(column: int) -> list[str]:
+        return [row.cell(column) for row in rows]
+
+    def is_distinct(column: int) -> bool:
+        return len(set(cells(column))) == len(rows)
+
+    used = [column for column in range(body.width) if body.title(column) or any(cells(column))]
+    keys = {column: known_names.key(body.title(column)) for column in used}
+    titled = [column for column in used if known_names.says_sample(keys[column]) or keys[column] in ("id", "name")]
+    named = sorted(filter(is_distinct, titled), key=lambda column: not keys[column].startswith("sample"))
+    if not body.is_file:
+        return 0 if raw.index_title is not None else next(iter(named), None)
+    first = used[0]
+    is_row_names = not body.title(first) and not known_names.is_counter(cells(first))
+    if is_row_names and not (named and first not in body.columns()):
+        return first
+    if named or first in titled:
+        return named[0] if named else first
+    words = next((column for column in used if is_distinct(column) and all(map(is_text, cells(column)))), None)
+    if words is not None and (words == first or not is_distinct(first) or body.is_numeric(first)):
+        return words
+    if known_names.says_covariate(keys[first]) or (not body.title(first) and known_names.is_positions(cells(first))):
+        return None
+    return None if body.is_numeric(first) and not all(map(is_whole, cells(first))) else first
+
+
+def _lacks_header(body: TableBody, key: int | None, cohort: SampleNames) -> bool:
     """Whether the row that was taken for the header looks like the rows below it."""
     first = body.title(0)
-    if label == 0 and first in cohort:
+    if key is not None and body.title(key) in cohort.exact and body.title(key) not in body.cells(key):
         return True
     if not first or known_names.says_names(first):
         return False
@@ -102,69 +229,33 @@ def lacks_header(body: TableBody, label: int | None, cohort: SampleNames) -> boo
     )
 
 
-def _likeliest_column(raw: RawTable, body: TableBody, rows: Sequence[Row]) -> int | None:
-    def cells(column: int) -> list[str]:
-        return [row.cell(column) for row in rows]
-
-    def is_distinct(column: int) -> bool:
-        return len(set(cells(column))) == len(rows)
-
-    used = [column for column in range(body.width) if body.title(column) or any(cells(column))]
-    titled = [
-        c for c in used if known_names.says_sample(body.title(c)) or known_names.key(body.title(c)) in ("id", "name")
-    ]
-    named = [column for column in titled if is_distinct(column)]
-    named.sort(key=lambda column: not known_names.key(body.title(column)).startswith("sample"))
-    if not body.is_file:
-        return 0 if raw.indexed else next(iter(named), None)
-    first = used[0]
-    if (
-        not body.title(first)
-        and not known_names.is_counter(cells(first))
-        and not (named and first not in body.columns())
-    ):
-        return first
-    if named or first in titled:
-        return named[0] if named else first
-    words = [column for column in used if is_distinct(column) and all(map(is_text, cells(column)))]
-    if words and (words[0] == first or not is_distinct(first) or body.is_numeric(first)):
-        return words[0]
-    if known_names.says_covariate(body.title(first)) or (
-        not body.title(first) and known_names.is_positions(cells(first))
-    ):
-        return None
-    return None if body.is_numeric(first) and not all(map(is_whole, cells(first))) else first
-
-
-# "None" is a level of a treatment or a mutation far more often than it is a gap.
-_NO_LEVEL = MISSING - {"None"}
-
-
 @dataclass
 class SampleTable:
     name: str
-    samples: list[str] | None
-    """None where the rows have no names, and go with the samples by position."""
-    columns: dict[str, np.ndarray]
-    """float64 with NaN for numbers; objects, str or None, for categories."""
+    samples: list[str] | None = None
+    """The name of each row, as the cohort spells it. None if the rows have no names and are matched by position."""
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    """In the forms that `sample_columns` describes."""
     notes: list[str] = field(default_factory=list)
+    shared_rows: list[list[str]] = field(default_factory=list)
+    """The groups of samples that one row describes together, such as those of a TCGA patient."""
 
 
 def read_sample_table(
     data: Any, options: ReadOptions, samples: Sequence[str] | None = None, used: Collection[str] | None = None
 ) -> SampleTable:
-    """From a text, Excel or Parquet file, a DataFrame, a Series, a mapping of columns or an array.
+    """Read a text, Excel, Parquet or CLS file, a DataFrame, a Series, a mapping of columns or an array.
 
-    The cohort's `samples` show which column, or else the header, names them. Columns that are not `used` are neither
-    checked nor remarked on, and are left as text: a clinical table has many, and some are untidy.
+    The cohort's `samples` show which column or row names them. Columns that are not `used` are left as text, without
+    any check or remark, since a clinical table has many and some are untidy.
     """
     if is_path(data):
         with open_table(data, options) as raw:
-            return _read(raw, samples or (), used)
-    return _read(_of_object(data), samples or (), used)
+            return _read(_cls_table(raw.table) or raw, SampleNames(samples or ()), used)
+    return _read(_table_of_object(data), SampleNames(samples or ()), used)
 
 
-def _of_object(data: Any) -> RawTable:
+def _table_of_object(data: Any) -> RawTable:
     if isinstance(data, Mapping):
         import pandas as pd
 
@@ -175,7 +266,7 @@ def _of_object(data: Any) -> RawTable:
     if is_instance(data, "pandas", "Series"):
         return table_of_frame(data.to_frame("covariate" if data.name is None else data.name), "the Series")
     if is_instance(data, "pandas", "Categorical"):
-        return table_of_columns("the Categorical", ["covariate"], [list(data)], [True])
+        return table_of_columns("the Categorical", ["covariate"], [list(data)], ["other"])
     if is_instance(data, "pandas", "DataFrame"):
         return table_of_frame(data, "the DataFrame of samples")
     array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
@@ -185,113 +276,119 @@ def _of_object(data: Any) -> RawTable:
     return table_of_columns("the array", [str(column) for column in range(len(columns))], columns)
 
 
+def _cls_table(table: Table) -> RawTable | None:
+    """The phenotypes in a CLS file of GSEA or GenePattern, which lists them in the order of the samples."""
+    start = "\n".join(text.strip() for _, text in table.records.head()[:2])
+    if not re.match(r"(\d+\s+\d+\s+1|#numeric)\n#", start):
+        return None
+    first, *lines = (printable(text).strip() for _, text in table.records)
+    if first == "#numeric":
+        titles, columns = [line[1:].strip() for line in lines[::2]], [line.split() for line in lines[1::2]]
+        if len(titles) != len(columns) or len(set(map(len, columns))) > 1 or any(x[0] != "#" for x in lines[::2]):
+            raise InputError(
+                f"{table.name} needs a line '#name' and a line of one value a sample for each phenotype. Correct it."
+            )
+        return table_of_columns(table.name, titles, columns)
+    (n, n_classes, _), names, labels = map(int, first.split()), lines[0][1:].split(), " ".join(lines[1:]).split()
+    seen = list(dict.fromkeys(labels))
+    if (len(labels), len(names), len(seen)) != (n, n_classes, n_classes):
+        raise InputError(
+            f"{table.name} declares {n:,} samples in {n_classes:,} classes, but it names {len(names):,} classes and "
+            f"has {len(labels):,} labels of {len(seen):,} kinds. Correct it."
+        )
+    positions = list(map(str, range(n_classes)))
+    if set(seen) != set(names) and seen != positions and set(seen) == set(positions):
+        raise InputError(
+            f"{table.name} numbers its classes in the order {listing(seen)}, which GSEA and GenePattern read "
+            f"differently. Write the names ({listing(names)}) in place of the numbers."
+        )
+    classes = dict(zip(seen, seen if set(seen) == set(names) else names, strict=True))
+    return table_of_columns(table.name, ["class"], [[classes[label] for label in labels]], ["other"])
+
+
 def _is_header(row: Row, below: Sequence[Row]) -> bool:
-    return any(known_names.says_sample(cell) or known_names.key(cell) == "id" for cell in row.cells) and not any(
-        map(is_number, row.cells)
-    )
+    has_title = any(known_names.says_sample(cell) or known_names.key(cell) == "id" for cell in row.cells)
+    return has_title and not any(map(is_number, row.cells))
 
 
-def _read(raw: RawTable, samples: Sequence[str], used: Collection[str] | None) -> SampleTable:
-    body = find_body(raw, _is_header, needs_header=True)
-    name, rows, cohort = raw.table.name, list(body.rows()), SampleNames(samples)
-    label = label_column(raw, body, rows, cohort)
-    if lies_across(body, rows, label, cohort):
-        return _read(_transposed(body, rows), samples, used)
-    if body.is_file and lacks_header(body, label, cohort):
-        raise InputError(f"{name} starts with the sample {quoted(body.title(0))}. Add a header that names its columns.")
-    table = SampleTable(name, None, {})
-    if label is not None:
-        rows = _named_rows(body, rows, label, cohort)
-        table.samples = _samples(body, rows, label, cohort, table.notes)
+def _read(raw: RawTable, cohort: SampleNames, used: Collection[str] | None, key: int | None = None) -> SampleTable:
+    body, name = find_body(raw, _is_header, needs_header=True), raw.table.name
+    records = list(islice(raw.table.records, MAX_SAMPLES + 1))
+    if len(records) > MAX_SAMPLES or body.width > 1 + max(MAX_GENES, len(cohort.exact)):
+        raise InputError(
+            f"{name} is past the limits of {MAX_SAMPLES:,} samples and {MAX_GENES:,} columns. Keep only the rows and "
+            "columns that you need."
+        )
+    raw.table.records = Lines(records)
+    if not (rows := list(body.rows())):
+        raise InputError(f"{name} has no rows besides totals. Give one row a sample.")
+    table = SampleTable(name)
+    key = _choose_key(raw, body, rows, cohort, table.notes) if key is None else key
+    if key is not None and key < 0:
+        return _read(_transposed(body, rows, -1 - key), cohort, used, key=0)
+    if body.is_file and _lacks_header(body, key, cohort):
+        raise InputError(
+            f"{name} starts with the sample {quoted(body.title(key or 0))}. Add a header that names its columns."
+        )
+    if key is not None:
+        rows = _name_rows(table, body, rows, key, cohort)
     elif body.is_file:
         table.notes.append(f"{name} has no column of sample names, so its rows are taken in the order of the samples.")
-    columns = [c for c in (body.columns() if label is not None or body.is_file else range(body.width)) if c != label]
-    if not columns:
+    columns = body.columns() if key is not None or body.is_file else range(body.width)
+    titles = {column: body.title(column) or f"column {column + 1}" for column in columns if column != key}
+    if not titles:
         raise InputError(f"{name} has no column besides the sample names. Give one column for each covariate.")
-    names = {column: body.title(column) or f"column {column + 1}" for column in columns}
-    checked = [column for column in columns if used is None or names[column] in used]
-    if repeats := repeated([names[column] for column in checked]):
+    cells = {column: [row.cells[column] for row in rows] for column in titles}
+    checked = [column for column in titles if used is None or titles[column] in used]
+    if repeats := repeated([titles[column] for column in checked]):
         raise InputError(f"{name} has several columns called {listing(repeats)}. Give each its own name.")
-    numeric = [column for column in checked if _is_numeric(raw, body, rows, column, table.notes)]
-    cells = ((row.line, column, row.cell(column)) for row in rows for column in numeric)
-    numbers = find_numbers(cells, raw.table.separator, None, raw.table.where)
-    absent = _NO_LEVEL if body.is_file else {""}
-    for column, title in names.items():
-        if column in numeric:
-            values = [numbers.value(row.cell(column)) for row in rows]
-            if None in values:
-                row = rows[values.index(None)]
-                raise numbers.refusal(row.cell(column), raw.table.where(row.line, column, title))
-            table.columns[title] = np.array(values, dtype=np.float64)
-        elif column in checked:
-            levels = [None if row.cell(column) in absent else body.name(row, column) for row in rows]
-            table.columns[title] = np.array(levels, dtype=object)
-            table.notes += _look_alikes(name, title, levels)
+    types = {column: holds_numbers(cells[column], raw.kinds.get(column, "number")) for column in checked}
+    numeric = ((row.line, c, row.cells[c]) for c, (is_numeric, _) in types.items() if is_numeric for row in rows)
+    spelling = spelling_of(numeric, raw.table.separator if body.is_file else ",", raw.table.where)
+    absent = NO_CATEGORY if body.is_file else {"", GDC_MISSING}
+    for column, title in titles.items():
+        if column not in types:
+            table.columns[title] = np.array([printable(cell) or None for cell in cells[column]], dtype=object)
+        elif types[column][0]:
+            where = lambda place, c=column: raw.table.where(rows[place].line, c, titles[c])  # noqa: E731
+            table.columns[title] = parse_numbers(cells[column], spelling, where)
         else:
-            table.columns[title] = np.array([printable(row.cell(column)) or None for row in rows], dtype=object)
+            levels = [None if row.cells[column] in absent else body.name(row, column) for row in rows]
+            table.columns[title] = np.array(levels, dtype=object)
+            table.notes += _remarks(f"Column {quoted(title)} of {name}", levels, types[column][1])
     return table
 
 
-def _transposed(body: TableBody, rows: Sequence[Row]) -> RawTable:
-    """A table with a column for each sample, as eQTL tools keep their covariates."""
-    lines = [["sample", *(row.cell(0) for row in rows)]]
-    lines += [[body.title(column), *(row.cell(column) for row in rows)] for column in range(1, body.width)]
-    records = Lines(enumerate(map(join_with_tabs, lines), 1))
+def _transposed(body: TableBody, rows: Sequence[Row], key: int) -> RawTable:
+    """Turn a table that has a column for each sample, as eQTL tools write. Its row `key` becomes the first column."""
+    lines = [[body.title(column) for column in range(body.width)], *(row.cells for row in rows)]
+    lines.insert(0, ["sample", *lines.pop(key)[1:]])
+    records = Lines(enumerate(map(join_with_tabs, zip(*lines, strict=False)), 1))
     return RawTable(Table(f"{body.table.name} (transposed)", records, "\t", unit="row"))
 
 
-def _named_rows(body: TableBody, rows: Sequence[Row], label: int, cohort: SampleNames) -> list[Row]:
-    """Without rows that name no sample, and repeats that cannot matter: copies, and those of other samples."""
-    named = [row for row in rows if row.cell(label)]
-    if not named:
-        raise InputError(
-            f"{body.table.where(rows[0].line, label)} names no sample, nor do the rows below. Fill them in."
-        )
-    if not cohort:  # The rows may yet be matched by position.
-        return list(rows)
-    kept: dict[object, Row] = {}
-    for row in named:
-        kept.setdefault(tuple(row.cells) if cohort.count([row.cell(label)]) else row.cell(label), row)
-    return list(kept.values())
+def _name_rows(table: SampleTable, body: TableBody, rows: list[Row], key: int, cohort: SampleNames) -> list[Row]:
+    """Set the table's samples and return their rows. Repeats are dropped if they are copies, or of other samples."""
+    names = [body.name(row, key) for row in rows]
+    if not any(names):
+        raise InputError(f"{body.table.where(rows[0].line, key)} names no sample, nor do the rows below. Fill them in.")
+    if cohort.exact:  # Otherwise the rows may yet be matched by position.
+        found, kept = cohort.match(names), dict[object, tuple[str, Row]]()
+        for name, row in zip(names, rows, strict=True):
+            for sample in found.get(name, [name] if name else []):
+                kept.setdefault((sample, *row.cells) if name in found else sample, (sample, row))
+        names, rows = [sample for sample, _ in kept.values()], [row for _, row in kept.values()]
+        table.notes += describe_matches(found, table.name)
+        table.shared_rows = [samples for samples in found.values() if len(samples) > 1]
+    table.samples = names
+    return rows
 
 
-def _samples(body: TableBody, rows: Sequence[Row], label: int, cohort: SampleNames, notes: list[str]) -> list[str]:
-    """The names of the rows, spelled as the cohort spells them."""
-    name, written = body.table.name, [body.name(row, label) for row in rows]
-    if repeats := repeated(written):
-        notes.append(f"Sample names repeat in {name}: {listing(repeats)}.")
-    samples = cohort.respell(written)
-    if changes := [f"{old} to {new}" for old, new in zip(written, samples, strict=True) if old != new]:
-        notes.append(
-            f"Samples of {name} are matched to names that are spelled a little differently: {listing(changes, 3)}."
-        )
-    return samples
-
-
-def _look_alikes(name: str, title: str, levels: Sequence[str | None]) -> list[str]:
-    """They are not merged, since the genotypes Aa and aa differ in the same way."""
+def _remarks(where: str, levels: Sequence[str | None], reason: str) -> Iterator[str]:
+    """Levels that look alike are not merged, since the genotypes Aa and aa differ in the same way."""
+    if reason:
+        yield f"{where} {reason}, and is taken as categorical."
     distinct = [level for level in dict.fromkeys(levels) if level]
     shared = set(repeated([folded(level) for level in distinct]))
-    alike = [quoted(level) for level in distinct if folded(level) in shared]
-    if not alike:
-        return []
-    return [f"Column {quoted(title)} of {name} has levels that look alike but are kept apart: {listing(alike)}."]
-
-
-def _is_numeric(raw: RawTable, body: TableBody, rows: Sequence[Row], column: int, notes: list[str]) -> bool:
-    """A column that is mostly numbers is numeric, so that a stray word in it is refused."""
-    cells = [cell for row in rows if (cell := row.cell(column)) not in MISSING]
-    words = [cell for cell in cells if is_text(cell)]
-    where = f"Column {quoted(body.title(column))} of {raw.table.name}"
-    if column in raw.categorical and (not words or 2 * len(words) > len(cells) or len(set(cells)) <= 10):
-        if cells and len(words) < len(cells) and (words or not all(map(is_whole, cells))):
-            notes.append(f"{where} holds numbers but its type is not numeric, so it is taken as categorical.")
-        return not cells
-    if 2 * len(words) > len(cells):
-        if len(words) < len(cells):
-            notes.append(f"{where} holds both words and numbers, and is taken as categorical.")
-        return False
-    if not words and any(map(is_code, cells)):
-        notes.append(f"{where} holds codes with leading zeros, and is taken as categorical.")
-        return False
-    return True
+    if alike := [quoted(level) for level in distinct if folded(level) in shared]:
+        yield f"{where} has levels that look alike but are kept apart: {listing(alike)}."
