@@ -14,7 +14,7 @@ from fabdask._io.files import is_folder, locate, open_input, reading
 from fabdask._io.formats import parquet, xlsx
 from fabdask._io.formats.parquet import Part, find_parts
 from fabdask._io.known_names import is_known_name
-from fabdask._io.labels import as_text
+from fabdask._io.labels import as_text, repeated
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.header import usual_width
 from fabdask._io.text.lines import Lines
@@ -107,6 +107,8 @@ class TableBody:
     """The first rows, which `rows` yields as well."""
     width: int
     is_file: bool
+    above: Sequence[Row] = ()
+    """The rows above the header, which were taken for titles."""
 
     def title(self, column: int) -> str:
         return self.header[column] if self.header else ""
@@ -179,10 +181,13 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Ta
     if header is None:
         return TableBody(table, None, below, extent, is_file=True)
     names = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells)]
-    if extent == len(names) + 1:  # R writes no title above the row names.
-        names.insert(0, "")
+    if extent == len(names) + 1:
+        # R writes no title above the row names. But a sheet's row of values is short if its last cell is empty.
+        is_values = table.unit == "row" and (repeated(names) or all(map(is_number, names[1:] or [""])))
+        names.insert(len(names) if is_values and not any(map(is_number, names[:1])) else 0, "")
     names = names[: max(extent, header.extent)]
-    return TableBody(table, names, below, len(names), is_file=True)
+    above = [row for row in head if row.line < header.line and not row.is_comment]
+    return TableBody(table, names, below, len(names), is_file=True, above=above)
 
 
 def _extent(rows: Sequence[Row]) -> int:

@@ -362,7 +362,8 @@ def _read(raw: RawTable, cohort: SampleNames, used: Collection[str] | None, key:
 def _transposed(body: TableBody, rows: Sequence[Row], key: int) -> RawTable:
     """Turn a table that has a column for each sample, as eQTL tools write. Its row `key` becomes the first column."""
     lines = [[body.title(column) for column in range(body.width)], *(row.cells for row in rows)]
-    lines.insert(0, ["sample", *lines.pop(key)[1:]])
+    above = [row.cells for row in body.above if len(row.cells) >= body.width and row.cells[0] and row.extent > 2]
+    lines = [["sample", *lines.pop(key)[1:]], *above, *lines]
     records = Lines(enumerate(map(join_with_tabs, zip(*lines, strict=False)), 1))
     return RawTable(Table(f"{body.table.name} (transposed)", records, "\t", unit="row"))
 
