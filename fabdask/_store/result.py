@@ -8,7 +8,7 @@ import uuid
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from fabdask._stats.tile import StrongPairs, Tile
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store import output_files
 from fabdask._store import run_records as records
-from fabdask._store.arrays import StoredArray, damaged, write_root
+from fabdask._store.arrays import StoredArray, concurrently, damaged, write_root
 from fabdask._store.location import Location
 from fabdask._store.locking import Claim, Folder, Format
 from fabdask._store.older_formats import is_format_1, upgraded
@@ -93,10 +93,13 @@ class TileStore:
     def create(self) -> None:
         """Write the arrays' metadata. Chunks of an earlier run of the same plan stay."""
         shape, chunks = (self.layout.n_rows, self.layout.n_genes), (self.layout.block,) * 2
-        for name in self.names:
+
+        def create(name: str) -> None:
             dtype, description = ARRAYS[name]
             shuffle = None if name in _NOISY else True
             StoredArray.create(self.location / name, shape, chunks, dtype, DIMS, shuffle, {"long_name": description})
+
+        concurrently(self.location, [partial(create, name) for name in self.names])
 
     def recorded(self) -> set[TileIndex]:
         """The tiles that were finished."""
@@ -111,15 +114,19 @@ class TileStore:
         record: TileRecord,
         strong: StrongPairs | None = None,
     ) -> None:
-        claim.check()
-        if strong:
-            head = {"seal": record.seal, "floor": strong.floor, "places": strong.places}
-            records.save(self._shortlist(index), self.run_id, {**head, **strong.pairs.arrays()})
-        # With r last, a run that has lost its store and writes on leaves a tile whose seal does not fit.
-        for name in sorted(self.names, key=lambda name: name in ("r", "score")):
+        def write(name: str) -> None:
             self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), self.layout.shape(index))
             if name in _NOISY and self.location.is_local and self.layout.n_pairs > _CACHED_PAIRS:
                 output_files.release(f"{self.location.url}/{name}/c/{index[0]}/{index[1]}")
+
+        *first, last = sorted(self.names, key=lambda name: name in ("r", "score"))
+        writes = [partial(write, name) for name in first]
+        if strong:
+            arrays = {"seal": record.seal, "floor": strong.floor, "places": strong.places, **strong.pairs.arrays()}
+            writes.insert(0, partial(records.save, self._shortlist(index), self.run_id, arrays))
+        claim.check()
+        concurrently(self.location, writes)
+        write(last)  # With r last, a run that has lost its store and writes on leaves a tile whose seal does not fit.
         records.save(self._record(index), self.run_id, vars(record))
 
     def read_record(self, index: TileIndex) -> TileRecord:
@@ -128,7 +135,8 @@ class TileStore:
 
     def read(self, index: TileIndex, expected_seal: int) -> Any:
         """A `Tile`, or of a comparison a `ChangeTile`."""
-        arrays = {name: self._array(name)[self.layout.cells(index)] for name in self.names}
+        reads = [partial(self._array(name).__getitem__, self.layout.cells(index)) for name in self.names]
+        arrays = dict(zip(self.names, concurrently(self.location, reads), strict=True))
         for name in {"n", "prior_var", "n_a", "n_b"} & set(arrays):
             if arrays[name].min() == arrays[name].max():
                 arrays[name] = np.array(arrays[name][0, 0])
@@ -159,17 +167,22 @@ class TileStore:
     ) -> None:
         """Write all that is not a tile, and last of all the root, which makes the store whole."""
         claim.check()
-        StoredArray.write(self.location / "gene_a", genes[: self.layout.n_rows], "gene_a")
-        StoredArray.write(self.location / "gene_b", genes, "gene_b")
-        StoredArray.write(self.location / "position", position.astype(np.int32), "gene_b")
         run = claim.folder.run
-        records.save(run / "seals.npz", self.run_id, {"seals": seals, "labels": _label_seal(genes, position)})
-        records.save(run / "summary.npz", self.run_id, summary.to_arrays())
-        records.save(run / "genes.npz", self.run_id, present(provenance.genes))
-        records.save(run / "recipe.npz", self.run_id, present(provenance.recipe))
-        if provenance.recipe_b:
-            records.save(run / "recipe_b.npz", self.run_id, present(provenance.recipe_b))
-        write_root(run, {})
+        archives = {
+            "seals": {"seals": seals, "labels": _label_seal(genes, position)},
+            "summary": summary.to_arrays(),
+            "genes": present(provenance.genes),
+            "recipe": present(provenance.recipe),
+            **({"recipe_b": present(provenance.recipe_b)} if provenance.recipe_b else {}),
+        }
+        writes = [
+            partial(StoredArray.write, self.location / "gene_a", genes[: self.layout.n_rows], "gene_a"),
+            partial(StoredArray.write, self.location / "gene_b", genes, "gene_b"),
+            partial(StoredArray.write, self.location / "position", position.astype(np.int32), "gene_b"),
+            *(partial(records.save, run / f"{name}.npz", self.run_id, arrays) for name, arrays in archives.items()),
+            partial(write_root, run, {}),
+        ]
+        concurrently(self.location, writes)
         (run / "work").remove()
         claim.check()
         write_root(self.location, attributes, [*self.names, *LABELS])
