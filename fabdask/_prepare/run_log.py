@@ -62,7 +62,7 @@ class RunLog:
 
     def record_check(self, name: str, passed: bool, finding: str) -> None:
         """Record that the data was checked for a cause of false discoveries, so that a report claims no more."""
-        self.checks.append({"name": name, "passed": passed, "finding": as_flags(finding)})
+        self.checks.append({"name": name, "passed": bool(passed), "finding": as_flags(finding)})
 
     def warn_of_validity(self, message: str) -> None:
         if message not in self.doubts:

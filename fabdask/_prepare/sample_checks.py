@@ -23,9 +23,10 @@ _MOST_GENES, _FEWEST_GENES = 512, 32
 _STRIP_VALUES = 2**21
 _ENOUGH_INDEPENDENT = 0.8
 """Replicates are allowed for if they leave an effective sample size below this share of the samples."""
-_MOST_SAMPLES, _FEWEST_SAMPLES = 2048, 16
+MOST_SAMPLES, _FEWEST_SAMPLES = 2048, 16
 _BATCH_SHARE = 0.9
-_LARGE_SHIFT = 0.1
+_LEAST_SHIFT, _LEAST_SHIFT_SCORE = 0.015, 0.25
+"""A shift matters if the correlation that it causes passes the first, and the second in standard errors."""
 _UNEQUAL_NOISE = 1.3
 
 
@@ -90,23 +91,27 @@ def allow_for_replicates(cohort: Cohort, x: np.ndarray, null: str, run_log: RunL
     return allowed
 
 
-def warn_of_common_shift(cohort: Cohort, x: np.ndarray, run_log: RunLog) -> None:
-    """Normalisation that leaves each sample too high or too low as a whole makes all genes correlate positively."""
-    if x.shape[1] < hidden_factors.FEWEST_GENES:
+def warn_of_common_shift(cohort: Cohort, x: np.ndarray, scales: np.ndarray, run_log: RunLog) -> None:
+    """Normalisation that leaves each sample too high or too low as a whole makes all genes correlate positively.
+
+    `scales` holds each gene's standard deviation before it was standardised.
+    """
+    if len(x) < _FEWEST_SAMPLES or np.count_nonzero(alive := x.any(axis=0)) < hidden_factors.FEWEST_GENES:
         return
-    shift = common_shift(x[_some_rows(len(x))])
+    shift = common_shift(x[_some_rows(len(x))][:, alive] * (scales[alive] / scales[alive].max()).astype(np.float32))
+    small = shift < max(_LEAST_SHIFT, _LEAST_SHIFT_SCORE / np.sqrt(len(x)))
     finding = (
         f"All genes of {cohort.name} rise and fall together from sample to sample, which alone gives any two of them "
         f"a correlation of about {shift:.2f}."
     )
-    if shift < _LARGE_SHIFT:
+    if small:
         finding = f"The genes of {cohort.name} share no large shift from sample to sample."
     else:
         run_log.warn_of_validity(
             f"{finding} If that is left over from normalisation, many discoveries are false. Add "
             f"{flag('adjust_hidden', True)}, or give raw counts with {flag('transform', 'logcpm')}."
         )
-    run_log.record_check("common shift", shift < _LARGE_SHIFT, finding)
+    run_log.record_check("common shift", small, finding)
 
 
 def warn_of_batch(
@@ -138,7 +143,7 @@ def warn_of_batch(
 
 
 def _some_rows(n: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).permutation(n)[:_MOST_SAMPLES])
+    return np.sort(np.random.default_rng(0).permutation(n)[:MOST_SAMPLES])
 
 
 def _matching_annotation(
@@ -165,7 +170,7 @@ def warn_of_unequal_noise(groups: list[Cohort], values: list[np.ndarray], run_lo
     alive = values[0].any(axis=0) & values[1].any(axis=0)
     if np.count_nonzero(alive) < _FEWEST_GENES:
         return
-    sizes = [min(group.n_independent, _MOST_SAMPLES) for group in groups]
+    sizes = [min(group.n_independent, MOST_SAMPLES) for group in groups]
     strengths = [typical_correlation(x[_some_rows(len(x))][:, alive], n) for x, n in zip(values, sizes, strict=True)]
     # The log of a group's typical correlation has a standard error of about 1 / sqrt(n).
     limit = max(_UNEQUAL_NOISE, np.exp(2.5 * np.sqrt(1 / sizes[0] + 1 / sizes[1])))

@@ -362,7 +362,9 @@ def warn_of_broad_factors(builder: CohortBuilder) -> None:
         return
     values = sample_checks.varying(builder.checked_values)
     if not builder.transform.needs_totals:
-        sample_checks.warn_of_common_shift(cohort, values, builder.run_log)
+        raw = builder.found.kept_values(-1)[builder.usable[: sample_checks.MOST_SAMPLES]]
+        scales = np.ma.masked_invalid(builder.transform(raw, None, np.zeros(0))).astype(float).std(axis=0).filled(0)
+        sample_checks.warn_of_common_shift(cohort, builder.checked_values, scales, builder.run_log)
     annotations = {name: partial(builder.annotations.__getitem__, name) for name in builder.annotation_names}
     sample_checks.warn_of_batch(cohort, values, annotations, builder.run_log)
 

@@ -10,14 +10,18 @@ import numpy as np
 
 FEWEST_GENES = 10
 _ALL_COMPARED, _QUERIES = 2048, 128
-_NEIGHBOUR, _REPLICATE_RATIO = 6, 0.6
-_CHANCE_OF_LINK = 0.002
-_COPY_RATIO = 0.5
+_NEIGHBOUR, _FAR_NEIGHBOUR, _REPLICATE_RATIO = 6, 20, 0.6
+_COPY_RATIO, _LEAST_COPY_R = 0.5, 0.7
 _BLOCK = 2**14
 
 
 def _queries(n: int) -> np.ndarray:
     return np.arange(n) if n <= _ALL_COMPARED else np.sort(np.random.default_rng(0).choice(n, _QUERIES, replace=False))
+
+
+def _ratio(usual: float, n_genes: int) -> float:
+    """A limit on the ratio of two squared distances. Among few genes, small ratios arise by chance, so it is lower."""
+    return float(min(usual, 0.002 ** (5 / n_genes)))
 
 
 def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -40,19 +44,24 @@ def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray
 def find_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
     """Groups of replicates, and the effective number of samples as a share of their number.
 
-    Two samples are linked if their squared distance is under 0.6 times that of each to its sixth neighbour. Linked
-    samples form groups of sizes m, and the effective number is n^2 / sum m^2. Among few genes, independent samples come
-    that close by chance, so the ratio is lowered to one that they reach about once in a hundred.
+    Two samples are linked if their squared distance is under 0.6 times that of each to its sixth neighbour; or, for
+    larger groups, under 0.3 times that to its twentieth. Linked samples form groups of sizes m, and the effective
+    number is n^2 / sum m^2.
     """
     (n, n_genes), queries = x.shape, _queries(len(x))
-    ratio = min(_REPLICATE_RATIO, _CHANCE_OF_LINK ** (4 / n_genes))
-    rows, distances = _nearest(x[queries], x, count := min(_NEIGHBOUR + 1, n))  # The nearest is the sample itself.
+    count = min(1 + (_FAR_NEIGHBOUR if n >= 3 * _FAR_NEIGHBOUR else _NEIGHBOUR), n)  # The nearest is the sample itself.
+
+    def reach_of(distances: np.ndarray) -> np.ndarray:
+        near = distances[:, min(_NEIGHBOUR, count - 1)]
+        return _ratio(_REPLICATE_RATIO, n_genes) * np.maximum(near, distances[:, -1] / 2)
+
+    rows, distances = _nearest(x[queries], x, count)
     reach = np.full(n, np.nan)
-    reach[queries] = ratio * distances[:, -1]
+    reach[queries] = reach_of(distances)
     close = (distances < reach[queries, None]) & (rows != queries[:, None])
     a, b, distance = queries[np.nonzero(close)[0]], rows[close], distances[close]
     if len(others := np.unique(b[np.isnan(reach[b])])):
-        reach[others] = ratio * _nearest(x[others], x, count)[1][:, -1]
+        reach[others] = reach_of(_nearest(x[others], x, count)[1])
     group_of: dict[int, set[int]] = {}
     for first, second in np.column_stack([a, b])[distance < reach[b]].tolist():
         joined = group_of.get(first, {first}) | group_of.get(second, {second})
@@ -64,8 +73,8 @@ def find_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
 def find_copies(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The rows of x and of y that are copies of each other, and their share of the smaller cohort.
 
-    A copy is a mutual best match whose 1 - r, across the genes, is under half of the runner-up's. Replicates within y
-    would be their own runners-up, so where y has them, the runner-up is the first match beyond a sample's replicates.
+    A copy is a mutual best match whose r across the genes is above 0.7, and whose 1 - r is under half of the
+    runner-up's. Where y has replicates, the runner-up is the first match that is no replicate of the best.
     """
     if len(x) > len(y):
         in_y, in_x, share = find_copies(y, x)
@@ -77,7 +86,7 @@ def find_copies(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, f
         for members in find_replicates(y)[0]:
             group[members] = members[0]
     runner_up = np.where(group[rows] != group[rows[:, :1]], distances, distances[:, -1:]).min(axis=1)
-    clear = distances[:, 0] < _COPY_RATIO * runner_up
+    clear = distances[:, 0] < np.minimum(_ratio(_COPY_RATIO, x.shape[1]) * runner_up, 2 * (1 - _LEAST_COPY_R))
     in_x, in_y = queries[clear], rows[clear, 0]
     mutual = _nearest(y[in_y], x, 1)[0][:, 0] == in_x
     return in_x[mutual], in_y[mutual], np.count_nonzero(mutual) / len(queries)

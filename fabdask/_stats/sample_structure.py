@@ -12,15 +12,27 @@ _FEWEST_PAIRS = 10
 _MOST_SAMPLES = 0.1
 _MANY = 0.2
 _CHANCE = 0.01
-_POWER_STEPS = 20
+_POWER_STEPS, _COMPONENTS = 20, 20
 
 
-def common_shift(x: np.ndarray) -> float:
-    """The correlation that any two genes get from a shift that all genes of a sample share.
+def common_shift(values: np.ndarray) -> float:
+    """The correlation that any two genes get from a shift that is the same for all genes of a sample.
 
-    The shift is the median over genes. Its variance is taken beyond pi / 2 / genes, which independent genes give.
+    Here the genes are centred but keep their own scales. The shift is the median over genes. Biological factors move
+    it too, but by different amounts in each gene, so the part that the leading components of the rest explain is taken
+    out. Independent genes would give it the variance pi / 2 / genes, which is also taken out.
     """
-    return max(float(np.median(x, axis=1).var()) - np.pi / 2 / x.shape[1], 0.0)
+    (n, n_genes), shift = values.shape, np.median(values, axis=1)
+    rest = values - shift[:, None]
+    rest -= rest.mean(axis=0)
+    rest /= np.maximum(np.linalg.norm(rest, axis=0), 1e-30)
+    components = rest @ np.random.default_rng(0).standard_normal((n_genes, min(_COMPONENTS, n // 3)), np.float32)
+    for _ in range(3):
+        components = np.linalg.qr(rest @ (rest.T @ components))[0]
+    shift -= shift.mean()
+    shift -= components @ (components.T @ shift)
+    variance = shift @ shift / (n - 1 - components.shape[1])
+    return max(float(variance / np.median(values.var(axis=0)) - np.pi / 2 / n_genes), 0.0)
 
 
 def split_of_first_component(x: np.ndarray, fewest: int) -> tuple[np.ndarray, float]:

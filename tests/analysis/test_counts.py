@@ -48,7 +48,9 @@ def test_deep_counts_are_left_as_they_are():
     deep = frame(rng.poisson(rng.lognormal(0, 0.4, (60, 1)) * rng.lognormal(7, 0.3, (60, 200))).astype(float))
     result = fabdask.correlation_test(deep, transform="logcpm")
     assert (result.attrs["depth"], result.attrs["n_covariates"]) == ("independent", 0)
-    np.testing.assert_allclose(upper(result.r), upper(log_cpm(deep).corr()), atol=1e-9)
+    factors = np.exp((np.log(deep) - np.log(deep).mean()).median(axis=1))
+    expected = np.log2(1 + 1e6 * deep.div(factors * np.exp(np.log(deep.sum(axis=1)).mean()), axis=0))
+    np.testing.assert_allclose(upper(result.r), upper(expected.corr()), atol=1e-9)
 
 
 @pytest.mark.parametrize("correlation", ["pearson", "spearman"])
