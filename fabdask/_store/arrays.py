@@ -1,8 +1,8 @@
 """The Zarr arrays that fabdask writes, as handles that are small to pickle.
 
-Whole chunks are encoded and decoded here, and tests/engine/test_shortcuts.py checks them against Zarr's. The zarr
-package would add about a sixth to a large run, and its import a tenth to a small one. It is used only for other
-selections.
+Chunks are encoded and decoded here, and tests/engine/test_shortcuts.py checks them against Zarr's. The zarr package
+copies each chunk several times, which would add about a sixth to a large run, and its import would add a tenth to a
+small one. It is used only for selections that are not rectangles, and for arrays that another program has encoded anew.
 """
 
 from __future__ import annotations
@@ -13,7 +13,8 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from typing import Any, TypeVar
+from itertools import product, zip_longest
+from typing import Any, NamedTuple, TypeVar
 
 import google_crc32c
 import numpy as np
@@ -27,6 +28,18 @@ T = TypeVar("T")
 
 _FILL_VALUES = {"string": "", "bool": False, "int32": 0, "int64": 0, "float32": "NaN", "float64": "NaN"}
 """The fill value of each Zarr data type that fabdask writes."""
+
+
+_CONCURRENT_REQUESTS = 16
+
+
+class Overlap(NamedTuple):
+    """The part of one chunk that lies in a selected rectangle."""
+
+    name: str
+    in_chunk: tuple[slice, ...]
+    in_selection: tuple[slice, ...]
+    is_whole: bool
 
 
 @dataclass(frozen=True)
@@ -51,12 +64,12 @@ class Chunking:
             return None
 
     @property
-    def _dtype(self) -> np.dtype:
+    def dtype(self) -> np.dtype:
         return np.dtype(object) if self.kind == "string" else np.dtype(self.kind).newbyteorder("<")
 
     def metadata(self) -> dict[str, Any]:
         """The content of the array's `zarr.json`."""
-        size = 1 if self.kind == "string" else self._dtype.itemsize
+        size = 1 if self.kind == "string" else self.dtype.itemsize
         codecs: list[dict[str, Any]] = [
             {"name": "bytes", **({"configuration": {"endian": "little"}} if size > 1 else {})}
         ]
@@ -78,19 +91,25 @@ class Chunking:
             "storage_transformers": [],
         }
 
-    def locate(self, key: Any) -> tuple[str, tuple[int, ...]] | None:
-        """The name and the shape of the chunk that an index selects, if it selects exactly one."""
+    def locate(self, key: Any) -> tuple[tuple[int, ...], list[Overlap]] | None:
+        """The shape of the rectangle that an index selects, and the chunks under it. None for any other selection."""
         parts = key if isinstance(key, tuple) else (key,)
-        if len(parts) != len(self.shape) or not all(isinstance(part, slice) for part in parts):
+        if len(parts) > len(self.shape) or not all(isinstance(part, slice) for part in parts):
             return None
-        name, shape = "c", []
-        for part, size, chunk in zip(parts, self.shape, self.chunks, strict=True):
+        shape, by_axis = [], []
+        for part, size, chunk in zip_longest(parts, self.shape, self.chunks, fillvalue=slice(None)):
             start, stop, step = part.indices(size)
-            if step != 1 or start % chunk or start >= size or stop != min(start + chunk, size):
+            if step != 1 or start >= stop:
                 return None
-            name += f"/{start // chunk}"
             shape.append(stop - start)
-        return name, tuple(shape)
+            by_axis.append([])
+            for first in range(start - start % chunk, stop, chunk):
+                low, high = max(start, first), min(stop, first + chunk)
+                is_whole = (low, high) == (first, min(first + chunk, size))
+                spans = slice(low - first, high - first), slice(low - start, high - start)
+                by_axis[-1].append((str(first // chunk), *spans, is_whole))
+        corners = (zip(*axes, strict=True) for axes in product(*by_axis))
+        return tuple(shape), [Overlap("/".join(("c", *at)), *spans, all(whole)) for at, *spans, whole in corners]
 
     def encode(self, values: np.ndarray) -> list[memoryview]:
         """The bytes of a chunk, followed by its checksum."""
@@ -100,9 +119,9 @@ class Chunking:
 
     def _encode(self, values: np.ndarray) -> list[memoryview]:
         if values.shape == self.chunks:
-            packed = np.ascontiguousarray(values, self._dtype)
+            packed = np.ascontiguousarray(values, self.dtype)
         else:
-            packed = np.full(self.chunks, _FILL_VALUES[self.kind], self._dtype)
+            packed = np.full(self.chunks, _FILL_VALUES[self.kind], self.dtype)
             packed[tuple(map(slice, values.shape))] = values
         if self.kind == "string":
             packed = VLenUTF8().encode(packed)
@@ -111,25 +130,25 @@ class Chunking:
         body = np.frombuffer(packed, np.uint8)
         return [body.data, memoryview(google_crc32c.value(body).to_bytes(4, "little"))]
 
-    def decode(self, content: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    def decode(self, content: bytes) -> np.ndarray:
         """The values of a chunk, as a read-only array. Raises ValueError if the chunk is damaged."""
         body = np.frombuffer(content, np.uint8)[:-4]
         if len(content) <= 4 or google_crc32c.value(body).to_bytes(4, "little") != content[-4:]:
             raise ValueError("a chunk's checksum is wrong")
         raw = body.data if self.shuffle is None else Blosc().decode(body)
-        whole = VLenUTF8().decode(raw) if self.kind == "string" else np.frombuffer(raw, self._dtype)
-        return np.ascontiguousarray(whole.reshape(self.chunks)[tuple(map(slice, shape))])
+        whole = VLenUTF8().decode(raw) if self.kind == "string" else np.frombuffer(raw, self.dtype)
+        return whole.reshape(self.chunks)
 
 
 @lru_cache(maxsize=8)
 def _encoded_constant(chunking: Chunking, shape: tuple[int, ...], value: float) -> list[memoryview]:
     """A chunk in which all values are the same. Most tiles have one n and one prior variance."""
-    return chunking._encode(np.full(shape, value, chunking._dtype))
+    return chunking._encode(np.full(shape, value, chunking.dtype))
 
 
 @lru_cache(maxsize=32)
 def _open(array: StoredArray, writable: bool) -> Any:
-    """Open the array with the zarr package, for a selection that is not one whole chunk."""
+    """Open the array with the zarr package."""
     from fabdask._store.zarr_stores import open_array
 
     return open_array(array.location, writable)
@@ -183,18 +202,38 @@ class StoredArray:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
-            if (chunking := self.chunking or _read_chunking(self)) and (chunk := chunking.locate(key)):
-                return chunking.decode((self.location / chunk[0]).read(), chunk[1])
+            if (chunking := self.chunking or _read_chunking(self)) and (located := chunking.locate(key)):
+                return self._read(chunking, *located)
             return _open(self, False)[key]
         except InputError:
             raise
         except (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError) as error:
             raise damaged(self.location, error) from error
 
+    def _read(self, chunking: Chunking, shape: tuple[int, ...], overlaps: list[Overlap]) -> np.ndarray:
+        def part(overlap: Overlap) -> np.ndarray:
+            return chunking.decode((self.location / overlap.name).read())[overlap.in_chunk]
+
+        def copy(overlap: Overlap) -> None:
+            values[overlap.in_selection] = part(overlap)
+
+        if len(overlaps) == 1 and overlaps[0].is_whole:
+            return np.ascontiguousarray(part(overlaps[0]))
+        values = np.empty(shape, chunking.dtype)
+        concurrently(self.location, [partial(copy, overlap) for overlap in overlaps])
+        return values
+
+    def _write(self, chunking: Chunking, values: np.ndarray, overlaps: list[Overlap]) -> None:
+        def write(overlap: Overlap) -> None:
+            (self.location / overlap.name).write(chunking.encode(values[overlap.in_selection]))
+
+        concurrently(self.location, [partial(write, overlap) for overlap in overlaps])
+
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         try:
-            if (chunking := self.chunking or _read_chunking(self)) and (chunk := chunking.locate(key)):
-                (self.location / chunk[0]).write(chunking.encode(np.broadcast_to(values, chunk[1])))
+            chunking = self.chunking or _read_chunking(self)
+            if chunking and (located := chunking.locate(key)) and all(overlap.is_whole for overlap in located[1]):
+                self._write(chunking, np.broadcast_to(values, located[0]), located[1])
             else:
                 retrying(lambda: _open(self, True).__setitem__(key, values), self.location)
         except FileNotFoundError as error:
@@ -204,15 +243,18 @@ class StoredArray:
 
 
 def concurrently(location: Location, calls: Sequence[Callable[[], T]]) -> list[T]:
-    """The results of a few calls that use `location`. If it is remote they overlap, since they mostly wait.
+    """The results of some calls that use `location`. If it is remote they overlap, since they mostly wait.
 
     If any call fails, its error is raised once no other call is running.
     """
     if location.is_local or len(calls) < 2:
         return [call() for call in calls]
-    with ThreadPoolExecutor(len(calls) - 1) as pool:
+    with ThreadPoolExecutor(min(len(calls), _CONCURRENT_REQUESTS) - 1) as pool:
         others = [pool.submit(call) for call in calls[1:]]
-        return [calls[0](), *(other.result() for other in others)]
+        try:
+            return [calls[0](), *(other.result() for other in others)]
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def damaged(location: Location, cause: object) -> StoreError:

@@ -53,6 +53,19 @@ def test_whole_chunks_are_those_of_zarr(tmp_path, dtype, shuffle):
     np.testing.assert_array_equal(zarr.open_array(tmp_path / "a", mode="r")[:], values)
 
 
+@quick
+@given(st.tuples(st.integers(1, 8), st.integers(1, 10)), st.slices(7), st.slices(9), st.sampled_from([None, True]))
+def test_any_rectangle_is_read_and_written_as_zarr_would(tmp_path_factory, chunks, rows, columns, shuffle):
+    folder, values = tmp_path_factory.mktemp("array"), np.arange(63.0).reshape(7, 9)
+    rows, columns = (slice(part.start, part.stop, 2 if part.step == 2 else 1) for part in (rows, columns))
+    ours = StoredArray.create(Location.of(folder), (7, 9), chunks, "f8", None, shuffle)
+    ours[:] = values
+    for key in np.s_[rows, columns], np.s_[rows], np.s_[1:6, 2:]:
+        np.testing.assert_array_equal(ours[key], values[key])
+    ours[1:6, 2:] = values[1:6, 2:] = -values[1:6, 2:]
+    np.testing.assert_array_equal(zarr.open_array(folder, mode="r")[:], values)
+
+
 @pytest.mark.parametrize("values", [["TP53", "", "β-actin", "NA"], np.array([3, -1, 2**40]), np.array([0.5, np.nan])])
 def test_whole_vectors_are_those_of_zarr(tmp_path, values):
     for name in "ab":
