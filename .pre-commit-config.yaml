@@ -1,4 +1,4 @@
-# The checks of `make lint`, before each commit. `make hooks` turns them on.
+# The linters, before each commit. `make hooks` turns them on.
 # They run the tools in .venv, so they download nothing and agree with CI.
 repos:
   - repo: local
@@ -18,4 +18,10 @@ repos:
         entry: .venv/bin/mypy
         language: system
         files: ^fabdask/.*\.py$
+        pass_filenames: false
+      - id: signatures
+        name: signatures agree with the options
+        entry: .venv/bin/python tools/write_signatures.py --check
+        language: system
+        files: ^fabdask/(_options|_api)/
         pass_filenames: false
