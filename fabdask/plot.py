@@ -1,8 +1,7 @@
 """Plots of a result and of its modules. Each draws on Matplotlib axes, and returns them.
 
-`modules`, `hubs` and `traits` show modules, and `pair`, `heatmap` and `network` chosen genes. The others describe a
-whole run, from the counts and the sample of pairs that it kept, so they read no tile and take the same time for any
-number of pairs.
+`modules`, `hubs` and `traits` show modules. `pair`, `heatmap` and `network` show chosen genes. The others describe a
+whole run from the histograms and the sample of pairs that it kept, so they take the same time for any number of pairs.
 """
 
 from fabdask._report.diagnostic_plots import discoveries, link, pvalue_histogram, pvalue_scatter, ranked_pvalues

@@ -1,7 +1,11 @@
 """A report, read back from its HTML."""
 
+import base64
+import json
 from html.parser import HTMLParser
 from xml.etree.ElementTree import TreeBuilder
+
+import numpy as np
 
 
 class Page(HTMLParser):
@@ -15,7 +19,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attrs):
         self._tree.start(tag, dict(attrs))
-        if tag in ("meta", "link", "img"):
+        if tag in ("meta", "link", "img", "br"):
             self._tree.end(tag)
 
     def handle_endtag(self, tag):
@@ -29,6 +33,16 @@ class Page(HTMLParser):
 
     def __getitem__(self, name):
         return words(self.find(name))
+
+    @property
+    def data(self):
+        """What the script reads, with its packed arrays as NumPy's."""
+
+        def unpacked(entry):
+            is_packed = set(entry) == {"type", "base64"}
+            return np.frombuffer(base64.b64decode(entry["base64"]), "<" + entry["type"]) if is_packed else entry
+
+        return json.loads(self.find("report-data").text, object_hook=unpacked)
 
     def rows(self, name):
         rows = [] if self.find(name) is None else self.find(name).iter("tr")

@@ -25,7 +25,7 @@ from fabdask._options.modules import ModuleSettings
 from fabdask._store.location import format_bytes
 
 _MOST_THREADS = 4
-"""Each holds a tile, and the command should fit in 1 GB on any machine."""
+"""Each thread holds a tile, and the command should fit in 1 GB on any machine."""
 
 
 @click.command(cls=Grouped)
@@ -37,22 +37,40 @@ _MOST_THREADS = 4
     group=Group.COMMON,
     type=PATH,
     multiple=True,
-    help="The run's data, if it has moved; twice for two groups.",
+    help="The data that the run tested, if it has moved. Give it twice for a comparison of two files.",
 )
 @grouped_option("--title", group=Group.COMMON, help="The report's heading.")
 @grouped_option(
-    "--top", group=Group.GENES, type=click.IntRange(min=1), default=25, show_default=True, help="Pairs to list."
+    "--sample-values/--no-sample-values",
+    group=Group.COMMON,
+    default=True,
+    help="Whether the file holds the samples' values, for its scatter plots and its picture of the samples. Leave "
+    "them out if the report will go to people who may not see the data.",
 )
 @grouped_option(
-    "--gene", group=Group.GENES, multiple=True, help="A gene for a heat map and a network. May be repeated."
+    "--top",
+    group=Group.GENES,
+    type=click.IntRange(min=1),
+    default=25,
+    show_default=True,
+    help="How many of the best pairs the first page lists.",
 )
-@grouped_option("--gene-list", group=Group.GENES, type=PATH, multiple=True, help="A file of such genes.")
 @grouped_option(
-    "--modules/--no-modules", group=Group.MODULES, default=None, help="[default: if the run's data is at hand]"
+    "--gene", group=Group.GENES, multiple=True, help="A gene to show in a heat map and a network. May be repeated."
+)
+@grouped_option("--gene-list", group=Group.GENES, type=PATH, multiple=True, help="A file that lists such genes.")
+@grouped_option(
+    "--modules/--no-modules",
+    group=Group.MODULES,
+    default=None,
+    help="Whether to find modules. By default, they are found if the run's data is available.",
 )
 @with_options(SETTINGS, [OVERWRITE, QUIET])
 def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, **flags: Any) -> None:
-    """Describe RESULT in one HTML file: its modules, its strongest pairs, and how far to trust them.
+    """Write one HTML file in which to explore RESULT.
+
+    It says what was found and what was checked, and has a search box with a view of each gene and each module. It
+    works offline, so it can be mailed.
 
     \b
       fabdask report result.zarr -o report.html
@@ -63,20 +81,23 @@ def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, 
     import fabdask
     from fabdask._cluster.runner import cores
     from fabdask._modules.requested_tests import RequestedTests
-    from fabdask._report.page import check_output, write
+    from fabdask._report.page import ReportOptions, check_output, write_report
 
-    location = check_output(output, overwrite)  # Readjusting can take a pass over the result.
-    genes = named_genes(flags["gene"], flags["gene_list"])
-    wanted = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None)
+    location = check_output(output, overwrite)  # This comes first, as readjusting can take a pass over the result.
+    tests = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None)
     settings = ModuleSettings(**{field.name: flags[field.name] for field in fields(ModuleSettings)}).checked()
     if settings != ModuleSettings() and modules is not False:
         modules = settings
     with dask.config.set(num_workers=min(cores(), _MOST_THREADS)), Display(flags["quiet"]) as display:
         opened = fabdask.readjust(result, flags["adjust"]) if flags["adjust"] else fabdask.open_result(result)
-        chosen = flags["top"], genes, flags["title"]
-        made = write(opened, location, flags["data"] or None, wanted, modules, fdr, *chosen, overwrite, display)
-    facts = list(as_facts(made["related"], fdr, listed=0)) if made["related"] else []
-    if made["lack"]:
+        data, genes = flags["data"] or None, named_genes(flags["gene"], flags["gene_list"], opened)
+        options = ReportOptions(data, tests, modules, fdr, flags["top"], genes, flags["title"], flags["sample_values"])
+        written = write_report(opened, location, options, overwrite, display)
+
+    facts = [fact for level in written.levels for fact in as_facts(level, fdr, listed=0)]
+    if written.why_no_data:
         remedy = "--data and --traits" if opened.attrs["against"] else "--data"
-        facts.append(("Left out", f"what needs the values, as {made['lack']}. Give it with {remedy}."))
+        facts.append(("Left out", f"whatever needs the data, as {written.why_no_data}. Give it with {remedy}."))
+    if written.has_sample_values:
+        facts.append(("Holds", "values of single samples, for its plots. To leave them out, add --no-sample-values."))
     show_facts([*facts, ("Report", str(location)), ("Size", format_bytes(location.size()))])

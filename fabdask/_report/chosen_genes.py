@@ -1,4 +1,4 @@
-"""A few genes of a result: which they are, their pairs, and an order that puts like beside like."""
+"""The genes chosen for a heat map or a network: their pairs, and an order that puts similar genes side by side."""
 
 from __future__ import annotations
 
@@ -11,25 +11,24 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from fabdask._errors import InputError
-from fabdask._result.comparison import ChangeOutcome
 from fabdask._result.dataset import outcome_of
 from fabdask._result.edge_search import Edges, locate
 from fabdask._result.outcome import Outcome
 
-USUAL_GENES = 30
-ENOUGH_PAIRS = USUAL_GENES * (USUAL_GENES - 1) // 2
-"""So many pairs cannot have fewer genes than that."""
+DEFAULT_GENES = 30
+ENOUGH_PAIRS = DEFAULT_GENES * (DEFAULT_GENES - 1) // 2
+"""This many pairs always involve at least DEFAULT_GENES genes."""
 _MOST_OPTIMALLY_ORDERED = 500
 
 
-def names_of(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
-    """By stored place: each gene's name, and its symbol or else that name."""
+def names_and_labels(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """Each gene's name and its label, in the order of the store. The label is its symbol, if known, or its name."""
     names, symbols = np.array(outcome.result.labels()[0], dtype=object), outcome.result.gene_record().symbols
     return names, names if symbols is None else symbols.astype(object)
 
 
-def stored(source: Edges, outcome: Outcome) -> np.ndarray:
-    """The stored place of each of the source's genes. A feature is not the gene of the same name."""
+def stored_places(source: Edges, outcome: Outcome) -> np.ndarray:
+    """Each gene's place in the store. A variable of a second table is kept apart from a gene of the same name."""
     names, first = outcome.result.labels()[0], outcome.layout.first_column
     genes, places = np.array(source.genes, dtype=object), np.zeros(len(source.genes), dtype=int)
     for these, among, start in ((source.is_feature, names[:first], 0), (~source.is_feature, names[first:], first)):
@@ -38,44 +37,44 @@ def stored(source: Edges, outcome: Outcome) -> np.ndarray:
     return places
 
 
-def genes_of(a: Iterable[int], b: Iterable[int]) -> list[int]:
-    """The first genes to appear in some pairs."""
-    return list(dict.fromkeys(gene for pair in zip(a, b, strict=True) for gene in pair))[:USUAL_GENES]
+def first_genes(a: Iterable[int], b: Iterable[int]) -> list[int]:
+    """The first DEFAULT_GENES genes that appear in these pairs."""
+    return list(dict.fromkeys(gene for pair in zip(a, b, strict=True) for gene in pair))[:DEFAULT_GENES]
 
 
-def choose(result: xr.Dataset, genes: str | Sequence[str] | None, most: int) -> Chosen:
-    """The genes named, of which a single one brings its best partners.
+def choose_genes(result: xr.Dataset, genes: str | Sequence[str] | None, most: int) -> ChosenGenes:
+    """The genes that the user named. If that is a single gene, its best partners are added.
 
-    With no `genes`: all those of a small result or of a selection, and otherwise those of the best pairs. Genes that
-    were tested against a second table bring the features that suit them best.
+    With no `genes`, they are all those of a small result or of a selection, and otherwise those of the best pairs. To
+    genes that were tested against a second table, the variables that go with them best are added.
     """
     source, outcome = Edges(result), outcome_of(result)
-    places = stored(source, outcome)
+    places = stored_places(source, outcome)
 
     def best(top: int) -> np.ndarray:
         edges = source.collect(source.query(1, top=top), genes)
-        return places[genes_of(edges["a"], edges["b"])]
+        return places[first_genes(edges["a"], edges["b"])]
 
     if genes is None:
-        fits = len(places) <= (most if len(places) < outcome.layout.n_genes else USUAL_GENES)
-        return Chosen.read(outcome, places if fits else best(ENOUGH_PAIRS))
+        fits = len(places) <= (most if len(places) < outcome.layout.n_genes else DEFAULT_GENES)
+        return ChosenGenes.read(outcome, places if fits else best(ENOUGH_PAIRS))
     named = source.locate(genes)
     if len(named) > most:
         raise InputError(f"{len(named):,} genes are chosen for a plot. Choose from 1 to {most:,}.")
     if len({(source.labels or source.genes)[place] for place in named}) == 1:
-        return Chosen.read(outcome, best(USUAL_GENES), focus=(source.labels or source.genes)[named[0]])
-    if source.cross and len(set(source.is_feature[named])) == 1:
-        return Chosen.read(outcome, np.append(places[named], best(ENOUGH_PAIRS)))
-    return Chosen.read(outcome, places[named])
+        return ChosenGenes.read(outcome, best(DEFAULT_GENES), focus=(source.labels or source.genes)[named[0]])
+    if source.kind.has_features and len(set(source.is_feature[named])) == 1:
+        return ChosenGenes.read(outcome, np.append(places[named], best(ENOUGH_PAIRS)))
+    return ChosenGenes.read(outcome, places[named])
 
 
 @dataclass(frozen=True)
-class Chosen:
+class ChosenGenes:
     """The pairs among some genes, in clustered order. Where there are genes of interest, only they have rows."""
 
     rows: list[str]
     columns: list[str]
-    """As they are shown."""
+    """The genes' labels."""
     own: np.ndarray
     """For each row, the column of the same gene, or -1."""
     r: np.ndarray
@@ -87,8 +86,8 @@ class Chosen:
     """Whether this is of a comparison: then `r` is a difference, and both q-values are those of its one test."""
 
     @classmethod
-    def read(cls, outcome: Outcome, places: Iterable[int], focus: str | None = None) -> Chosen:
-        """Each tile that holds one of the pairs is read once."""
+    def read(cls, outcome: Outcome, places: Iterable[int], focus: str | None = None) -> ChosenGenes:
+        """Read the pairs among the genes at these stored places. Each tile that holds one is read once."""
         every, layout = np.unique(np.fromiter(places, int)), outcome.layout
         rows, columns = every[every < layout.n_rows], every[every >= layout.first_column]
         if len(every) < 2 or not len(rows) or not len(columns):
@@ -96,7 +95,7 @@ class Chosen:
                 "No pair of the chosen genes was tested. Choose genes that vary and, if the run had genes of "
                 "interest, at least one of those."
             )
-        cells, changes = outcome.cells(rows, columns), isinstance(outcome, ChangeOutcome)
+        cells, changes = outcome.cells(rows, columns), outcome.kind.compares_groups
         names = ("difference", "q", "q") if changes else ("r", "q_fab", "q_umpu")
         profiles = np.where(rows[:, None] == columns, not changes, np.nan_to_num(cells[names[0]]))
         if changes and np.array_equal(rows, columns):
@@ -106,12 +105,12 @@ class Chosen:
         else:  # The correlations among the columns are unknown, so genes are compared by those that they have.
             down, across = _leaves(profiles, len(rows)), _leaves(profiles.T, len(columns))
         r, q_fab, q_umpu = (cells[name][np.ix_(down, across)] for name in names)
-        same, shown = rows[down, None] == columns[across], names_of(outcome)[1]
+        same, shown = rows[down, None] == columns[across], names_and_labels(outcome)[1]
         own = np.where(same.any(axis=1), same.argmax(axis=1), -1)
         return cls(list(shown[rows[down]]), list(shown[columns[across]]), own, r, q_fab, q_umpu, focus, changes)
 
-    def with_all_columns(self) -> Chosen:
-        """Features get columns too, in which nothing was tested."""
+    def with_all_columns(self) -> ChosenGenes:
+        """Give the variables of a second table columns too, which hold no tests."""
         if (self.own >= 0).all():
             return self
         blank = np.full((len(self.rows),) * 2, np.nan)
@@ -127,7 +126,7 @@ class Chosen:
 
 
 def by_correlation(r: np.ndarray) -> np.ndarray:
-    """A negative r counts half: opposed genes end up near each other, but in blocks of their own."""
+    """The order of a clustering in which a negative r counts half, so opposed genes form neighbouring blocks."""
     return _leaves(squareform(np.maximum(1 - np.maximum(r, -r / 2), 0), checks=False), len(r))
 
 

@@ -1,9 +1,8 @@
-"""What a report is made from besides the result: the run's data, and its modules."""
+"""Reloads the data that a run tested, and decides which modules the report will show."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
@@ -17,58 +16,60 @@ from fabdask._modules.requested_tests import RequestedTests
 from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload import ReloadedCohort, reload_groups
 
-MOST_VALUES = 2**28
-"""More data than this takes minutes to read again, and is read only on request."""
-_GONE = "the run's data was not at hand"
-_LARGE = "the run's data is too large to be read again unasked"
+MOST_VALUES_READ_UNASKED = 2**28
+"""More data than this takes minutes to read again, so it is read only on request."""
+_NOT_FOUND = "the data that the run tested could not be read again"
+_TOO_LARGE = "the run's data is so large that it is read again only on request"
 
 
 @dataclass(frozen=True)
-class Evidence:
-    cohort: ReloadedCohort | None
-    given: Modules | None = None
-    settings: ModuleSettings | None = None
-    """Of the modules that are still to be found."""
-    lack: str | None = None
-    """Why there is no cohort."""
-    needed: bool = False
-    """Whether the user asked for what only the data gives, so that a fault in it is an error."""
-    second: ReloadedCohort | None = None
-    """The second group of a comparison."""
+class DataAndModules:
+    """What a report is made from, besides the result."""
 
-    def without_data(self, error: InputError) -> Evidence:
-        if self.needed:
+    groups: list[ReloadedCohort]
+    """The tested cohort, or the two groups of a comparison. It is empty if the data is not available."""
+    given_modules: Modules | None = None
+    modules_to_find: list[ModuleSettings] = field(default_factory=list)
+    why_no_data: str | None = None
+    data_is_required: bool = False
+    """Whether the user asked for something that needs the data, so that a fault in the data is an error."""
+
+    def without_data(self, error: InputError) -> DataAndModules:
+        """Go on without data that turned out not to be the run's, unless the user asked for it."""
+        if self.data_is_required:
             raise error
-        return Evidence(None, lack=_GONE)
+        return DataAndModules([], why_no_data=_NOT_FOUND)
 
 
-def gather(
-    result: xr.Dataset, data: Any, modules: Any, wanted: RequestedTests, storage_options: Mapping[str, Any] | None
-) -> Evidence:
-    """`modules` is None for "if they can be had"; True; False; their settings; or the modules themselves."""
-    run, related = result.attrs, wanted.sets is not None or (wanted.traits is not None and not result.attrs["against"])
+def load_data_and_modules(result: xr.Dataset, data: Any, modules: Any, tests: RequestedTests) -> DataAndModules:
+    """`modules` is True, False, their settings, the modules themselves, or None to find them if that is possible."""
+    run = result.attrs
     if isinstance(modules, Modules):
         if origin_of(modules).run_id != run["run_id"]:
             raise InputError("These modules are of another run. Give those of this result, or leave them out.")
-        return Evidence(origin_of(modules).cohort, modules, needed=True)
-    settings = modules if isinstance(modules, ModuleSettings) else ModuleSettings()
+        return DataAndModules([origin_of(modules).cohort], modules, data_is_required=True)
+
+    has_tests = tests.sets is not None or (tests.traits is not None and not run["against"])
     asked = isinstance(modules, ModuleSettings) or (modules is not None and check_switch("modules", modules))
-    if related and modules is not None and not asked:
+    if has_tests and modules is not None and not asked:
         raise InputError(
-            f"{flag('traits')} and {flag('gene_sets')} are tested against modules. Leave them out, or allow the "
-            "modules."
+            f"{flag('traits')} and {flag('gene_sets')} are tested against modules, and the modules are turned off. "
+            f"Leave out either those options or {flag('modules', False)}."
         )
-    if (reason := why_no_modules(result)) and (asked or related):
-        raise InputError(reason)
-    needed = asked or related or data is not None or wanted.traits is not None
+    if (obstacle := why_no_modules(result)) and (asked or has_tests):
+        raise InputError(obstacle)
+
+    required = asked or has_tests or data is not None or tests.traits is not None
     n_samples = run["n_samples"] + run["n_external_samples"] * ("groups" in run)
-    if not needed and n_samples * run["n_input_genes"] > MOST_VALUES:
-        return Evidence(None, lack=_LARGE)
+    if not required and n_samples * run["n_input_genes"] > MOST_VALUES_READ_UNASKED:
+        return DataAndModules([], why_no_data=_TOO_LARGE)
     try:
-        cohort, *others = reload_groups(result, data, storage_options)
+        groups = reload_groups(result, data, tests.storage_options)
     except (InputError, OSError):
-        if needed:
+        if required:
             raise
-        return Evidence(None, lack=_GONE)
-    find = not reason and (asked or modules is None)
-    return Evidence(cohort, settings=settings if find else None, needed=needed, second=others[0] if others else None)
+        return DataAndModules([], why_no_data=_NOT_FOUND)
+    if obstacle or not (asked or modules is None):
+        return DataAndModules(groups, data_is_required=required)
+    settings = modules if isinstance(modules, ModuleSettings) else ModuleSettings()
+    return DataAndModules(groups, modules_to_find=[settings], data_is_required=required)

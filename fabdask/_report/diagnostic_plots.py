@@ -1,4 +1,4 @@
-"""Plots of a whole run, drawn from the counts and the sample of pairs that it kept."""
+"""Plots of a whole run's p-values and prior, drawn from the histograms and the sample of pairs that it kept."""
 
 from __future__ import annotations
 
@@ -18,10 +18,8 @@ from fabdask._errors import InputError
 from fabdask._messages import flag
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, counted, note
-from fabdask._result.comparison import ChangeOutcome
-from fabdask._result.dataset import as_result, outcome_of
+from fabdask._result.dataset import ResultOrPath, as_result, outcome_of
 from fabdask._result.outcome import Outcome
-from fabdask._result.queries import ResultOrPath
 from fabdask._stats.fdr import Histogram
 from fabdask._store.result import DIMS
 
@@ -30,7 +28,7 @@ MAX_Z = 4.0
 
 
 def whole_run(result: xr.Dataset) -> Outcome:
-    """A selection is refused, since what would be shown is not about it."""
+    """The run behind a result. A selection of genes is refused, since the run's totals do not describe it."""
     outcome = outcome_of(result)
     sizes = [len(set(np.atleast_1d(result[dim].values))) for dim in DIMS]
     if sizes != [outcome.layout.n_rows, outcome.layout.n_columns]:
@@ -60,7 +58,7 @@ class Ranking:
         self.total = int(self._ranks[-1])
 
     def log10_p(self, ranks: np.ndarray) -> np.ndarray:
-        """The smallest p-value has rank 1."""
+        """The p-values at these ranks, where the smallest has rank 1."""
         return self._log10_p[np.searchsorted(self._ranks, ranks) - 1]
 
     def at_most(self, p: np.ndarray | float) -> np.ndarray:
@@ -69,51 +67,50 @@ class Ranking:
 
 
 def rankings(outcome: Outcome) -> dict[str, Ranking]:
-    summary = outcome.result.summary()
-    return {test: Ranking(getattr(summary, test)) for test in lines(outcome)}
+    return {test: Ranking(outcome.histograms[test]) for test in line_styles(outcome)}
 
 
-def lines(outcome: Outcome) -> dict[str, dict[str, Any]]:
+def line_styles(outcome: Outcome) -> dict[str, dict[str, Any]]:
     """The run's tests, and how each is drawn."""
-    return {"fab": {**LINES["fab"], "label": "Test of a change"}} if isinstance(outcome, ChangeOutcome) else LINES
+    return {test: line for test, line in LINES.items() if test in outcome.kind.tests}
 
 
-def with_prior(result: xr.Dataset) -> Outcome:
-    if isinstance(outcome := whole_run(result), ChangeOutcome):
+def _run_with_prior(result: xr.Dataset) -> Outcome:
+    if not (outcome := whole_run(result)).kind.has_prior:
         raise InputError("This plot is about the prior, and a comparison has none. Try plot.pvalue_histogram.")
     return outcome
 
 
 def correlation(x: np.ndarray, y: np.ndarray) -> float | None:
-    """Over the pairs that have both. None if there are too few, or either is constant."""
+    """Pearson's r over the pairs that have both values, or None if there are too few or either is constant."""
     known = np.isfinite(x) & np.isfinite(y)
     x, y = (np.clip(values[known].astype(np.float64), -MAX_Z, MAX_Z) for values in (x, y))
     return float(np.corrcoef(x, y)[0, 1]) if len(x) > 2 and min(np.ptp(x), np.ptp(y)) > 1e-9 else None
 
 
 @dataclass(frozen=True)
-class PriorFacts:
+class PriorPerformance:
     """How the prior did on the sampled pairs."""
 
     n_sampled: int
-    leaning: float
+    with_offset: float
     """The share of pairs whose offset is not 0."""
     median_offset: float
-    """The absolute offset of those pairs."""
+    """The median absolute offset of those pairs."""
     capped: float
     external_correlation: float | None
     prior_correlation: float | None
 
     @classmethod
-    def of(cls, outcome: Outcome) -> PriorFacts:
+    def of(cls, outcome: Outcome) -> PriorPerformance:
         sample = outcome.result.summary().sample
-        leaning = sample[sample["offset"] != 0]
-        size, total = np.abs(leaning["offset"]), max(len(sample), 1)
-        # A prior fitted to nothing but a mean varies only by what was taken out of it: each pair's own noise.
+        with_offset = sample[sample["offset"] != 0]
+        size, total = np.abs(with_offset["offset"]), max(len(sample), 1)
+        # Without prior information, the prior means differ only by each pair's own noise, which was taken out of them.
         informed = has_prior_information(outcome.result.attributes)
         return cls(
             n_sampled=len(sample),
-            leaning=len(leaning) / total,
+            with_offset=len(with_offset) / total,
             median_offset=float(np.median(size)) if len(size) else 0.0,
             capped=np.count_nonzero(size >= outcome.rules.max_offset * (1 - 1e-6)) / total,
             external_correlation=correlation(sample["external_z"], sample["z"]),
@@ -131,24 +128,46 @@ _NO_PAIRS = "No pair could be tested"
 
 
 def link(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
-    """Each pair's Fisher z in the tested cohort against that in the external one, with the fitted link.
+    """Plot each pair's Fisher z in the tested cohort against that in the external one, with the fitted link.
 
-    The link is the prior mean of z, averaged over pairs of like external z. The tighter the pairs lie along it, the
+    The link is the prior mean of z, averaged over pairs with a similar external z. The closer the pairs lie to it, the
     more FAB can gain. With prior knowledge but no external correlations, z is drawn against the prior mean itself.
     With no prior information at all, the link is a single number, which is marked on a histogram of z.
 
     A run of over 100,000 pairs is shown by a random sample of about that many. A z beyond 4 is drawn at 4.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        A whole result of `correlation_test`.
+    ax : Axes, optional
+        The Matplotlib axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> from matplotlib.figure import Figure
+    >>> study = fabdask.simulate(n_samples=40, n_genes=12)
+    >>> result = fabdask.correlation_test(study.data, study.external)
+    >>> ax = fabdask.plot.link(result, ax=Figure().add_subplot())
+    >>> ax.get_xlabel()
+    'Fisher z, external'
     """
-    outcome = with_prior(as_result(result))
+    outcome = _run_with_prior(as_result(result))
     ax, sample = axes(ax), outcome.result.summary().sample
     z, external, prior = np.clip(sample["z"], -MAX_Z, MAX_Z), sample["external_z"], sample["prior_mean"]
     if np.isfinite(external).any():
-        _against(ax, outcome, external, z, "Fisher z, external")
+        _draw_z_against(ax, outcome, external, z, "Fisher z, external")
         _draw_link(ax, external, prior)
     elif has_prior_information(outcome.result.attributes) and np.isfinite(prior).any():
-        _against(ax, outcome, np.clip(prior, -MAX_Z, MAX_Z), z, "Prior mean of z")
+        _draw_z_against(ax, outcome, np.clip(prior, -MAX_Z, MAX_Z), z, "Prior mean of z")
     else:
-        ax.stairs(*np.histogram(z, 50), fill=True, color="0.7", label=_shown(outcome, len(z)))
+        ax.stairs(*np.histogram(z, 50), fill=True, color="0.7", label=_number_shown(outcome, len(z)))
         if np.isfinite(prior).any():
             ax.axvline(float(np.nanmean(prior)), color=BLUE, linewidth=2, label="Prior mean")
         ax.set(xlabel=_z_label(z), ylabel="Pairs")
@@ -157,20 +176,20 @@ def link(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _against(ax: Axes, outcome: Outcome, x: np.ndarray, z: np.ndarray, label: str) -> None:
+def _draw_z_against(ax: Axes, outcome: Outcome, x: np.ndarray, z: np.ndarray, label: str) -> None:
     known = np.isfinite(x)
     x, z = x[known], z[known]
-    # The x axis is never much narrower than the y axis, so that a prior which says little looks it.
-    width, height = _span(np.append(x, [z.min() / 2, z.max() / 2])), _span(z)
-    _cloud(ax, x, z, (*width, *height))
+    # The x axis is never much narrower than the y axis, so that a weak prior also looks weak.
+    width, height = _axis_limits(np.append(x, [z.min() / 2, z.max() / 2])), _axis_limits(z)
+    _draw_pairs(ax, x, z, (*width, *height))
     ax.axline((0, 0), slope=1, label="Equal", **GUIDE)
     ax.set(xlim=width, ylim=height, xlabel=label, ylabel=_z_label(z))
     ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
     fit = "" if (r := correlation(x, z)) is None else f"Correlation {r:.2f}, in "
-    ax.set_title(fit + _shown(outcome, len(x)), loc="left", fontsize="small")
+    ax.set_title(fit + _number_shown(outcome, len(x)), loc="left", fontsize="small")
 
 
-def _span(values: np.ndarray) -> tuple[float, float]:
+def _axis_limits(values: np.ndarray) -> tuple[float, float]:
     margin = max(0.04 * float(np.ptp(values)), 0.01)
     return float(values.min()) - margin, float(values.max()) + margin
 
@@ -194,13 +213,13 @@ def _draw_link(ax: Axes, external: np.ndarray, prior: np.ndarray) -> None:
     ax.plot(x, y, color=BLUE, linewidth=2, label="Fitted link")
 
 
-def _shown(outcome: Outcome, count: int) -> str:
+def _number_shown(outcome: Outcome, count: int) -> str:
     summary = outcome.result.summary()
     return counted(count, "pair" if len(summary.sample) >= summary.fab.total else "sampled pair")
 
 
-def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray, extent: tuple[float, float, float, float]) -> None:
-    """Dots while they can be told apart, and their density beyond that."""
+def _draw_pairs(ax: Axes, x: np.ndarray, y: np.ndarray, extent: tuple[float, float, float, float]) -> None:
+    """Draw pairs as dots if they are few enough to tell apart, and otherwise draw their density."""
     if len(x) <= _MOST_DOTS:
         ax.scatter(x, y, s=10, color="0.35", alpha=0.5, linewidths=0)
         return
@@ -212,9 +231,33 @@ def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray, extent: tuple[float, float, f
 
 
 def ranked_pvalues(result: ResultOrPath, *, max_p: float = 1.0, log: bool = False, ax: Axes | None = None) -> Axes:
-    """Each test's p-values against their rank, up to `max_p`. The curve further right has more small p-values.
+    """Plot each test's p-values against their rank. The curve further to the right has more small p-values.
 
-    With `log`, -log10 p is drawn against the rank on a log scale, which shows the far tail, as far as 1e-346.
+    Parameters
+    ----------
+    result : Dataset or path
+        A whole result of `correlation_test` or `compare`.
+    max_p : float, default 1.0
+        The largest p-value to show.
+    log : bool, default False
+        Draw -log10 p against the rank on a log scale, which shows the far tail down to 1e-346.
+    ax : Axes, optional
+        The Matplotlib axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> from matplotlib.figure import Figure
+    >>> study = fabdask.simulate(n_samples=40, n_genes=12)
+    >>> result = fabdask.correlation_test(study.data, study.external)
+    >>> ax = fabdask.plot.ranked_pvalues(result, max_p=0.1, ax=Figure().add_subplot())
+    >>> ax.get_xlabel()
+    'Rank'
     """
     outcome, log = whole_run(as_result(result)), check_switch("log", log)
     if not (max_p := check_real("max_p", max_p, 0, 1, has_flag=False)):
@@ -224,8 +267,10 @@ def ranked_pvalues(result: ResultOrPath, *, max_p: float = 1.0, log: bool = Fals
     for test, ranking in tests.items():
         ranks = _spread_ranks(counts[test], log)
         log10_p = ranking.log10_p(ranks)
-        ax.plot(ranks, -log10_p if log else 10**log10_p, marker="." if len(ranks) < 30 else "", **lines(outcome)[test])
-    total = max(tests["fab"].total, 1)
+        ax.plot(
+            ranks, -log10_p if log else 10**log10_p, marker="." if len(ranks) < 30 else "", **line_styles(outcome)[test]
+        )
+    total = max(tests[outcome.kind.main_test].total, 1)
     chance = np.array([1 if log else 0, max(total * max_p, 1)]) / total
     ax.plot(chance * total, -np.log10(chance) if log else chance, label=_CHANCE, **GUIDE)
     if log:
@@ -235,7 +280,7 @@ def ranked_pvalues(result: ResultOrPath, *, max_p: float = 1.0, log: bool = Fals
         count_ticks(ax.xaxis)
     ax.legend(loc="upper right" if log else "best", **LEGEND)
     if not any(counts.values()):
-        note(ax, f"No p-value is as small as {max_p:g}" if tests["fab"].total else _NO_PAIRS)
+        note(ax, f"No p-value is as small as {max_p:g}" if tests[outcome.kind.main_test].total else _NO_PAIRS)
     return ax
 
 
@@ -246,33 +291,80 @@ def _spread_ranks(count: int, log: bool) -> np.ndarray:
 
 
 def pvalue_scatter(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
-    """Each pair's FAB p-value against its UMPU p-value. Pairs below the diagonal gain from the prior.
+    """Plot each pair's FAB p-value against its classical (UMPU) one. Pairs below the diagonal gain from the prior.
 
     A p-value can at best be halved, and it grows where the prior expects the wrong sign. A run of over 100,000 pairs
     is shown by a random sample of about that many.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        A whole result of `correlation_test`.
+    ax : Axes, optional
+        The Matplotlib axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> from matplotlib.figure import Figure
+    >>> study = fabdask.simulate(n_samples=40, n_genes=12)
+    >>> result = fabdask.correlation_test(study.data, study.external)
+    >>> ax = fabdask.plot.pvalue_scatter(result, ax=Figure().add_subplot())
+    >>> ax.get_ylabel()
+    'FAB p-value'
     """
-    outcome = with_prior(as_result(result))
+    outcome = _run_with_prior(as_result(result))
     ax, sample = axes(ax), outcome.result.summary().sample
     umpu, fab = (10 ** sample[f"log10_p_{test}"].astype(np.float64) for test in ("umpu", "fab"))
-    _cloud(ax, umpu, fab, (0, 1, 0, 1))
+    _draw_pairs(ax, umpu, fab, (0, 1, 0, 1))
     ax.plot([0, 1], [0, 1], label="Equal", **GUIDE)
     ax.plot([0, 1], [0, 0.5], label="Halved", color=BLUE, linewidth=1)
     ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel="UMPU p-value", ylabel="FAB p-value")
-    ax.set_title(_shown(outcome, len(sample)), loc="left", fontsize="small")
+    ax.set_title(_number_shown(outcome, len(sample)), loc="left", fontsize="small")
     ax.legend(loc="lower right", **LEGEND)
     return ax
 
 
 def pvalue_histogram(result: ResultOrPath, *, bins: int = 20, ax: Axes | None = None) -> Axes:
-    """Histograms of all p-values of both tests. Uncorrelated pairs spread evenly, and correlated ones pile up at 0."""
+    """Plot a histogram of all p-values of each test. Uncorrelated pairs spread evenly, and the others pile up at 0.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        A whole result of `correlation_test` or `compare`.
+    bins : int, default 20
+        The number of bars, from 2 to 1,000.
+    ax : Axes, optional
+        The Matplotlib axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> from matplotlib.figure import Figure
+    >>> study = fabdask.simulate(n_samples=40, n_genes=12)
+    >>> result = fabdask.correlation_test(study.data, study.external)
+    >>> ax = fabdask.plot.pvalue_histogram(result, bins=10, ax=Figure().add_subplot())
+    >>> ax.get_ylabel()
+    'Pairs'
+    """
     outcome, edges = (
         whole_run(as_result(result)),
         np.linspace(0, 1, check_whole("bins", bins, 2, 1000, has_flag=False) + 1),
     )
     ax, tests = axes(ax), rankings(outcome)
     for test, ranking in tests.items():
-        ax.stairs(np.diff(ranking.at_most(edges[1:]), prepend=0), edges, **lines(outcome)[test])
-    ax.axhline(tests["fab"].total / bins, label=_CHANCE, **GUIDE)
+        ax.stairs(np.diff(ranking.at_most(edges[1:]), prepend=0), edges, **line_styles(outcome)[test])
+    ax.axhline(tests[outcome.kind.main_test].total / bins, label=_CHANCE, **GUIDE)
     ax.set(xlim=(-0.01, 1.01), ylim=(0, 1.25 * ax.get_ylim()[1]), xlabel="p-value", ylabel="Pairs")
     count_ticks(ax.yaxis)
     ax.legend(loc="upper right", **LEGEND)
@@ -280,11 +372,36 @@ def pvalue_histogram(result: ResultOrPath, *, bins: int = 20, ax: Axes | None = 
 
 
 def discoveries(result: ResultOrPath, *, max_fdr: float = 0.2, ax: Axes | None = None) -> Axes:
-    """How many pairs each test finds at each FDR level up to `max_fdr`, under the result's FDR procedure."""
+    """Plot the number of pairs that each test finds at each FDR level, under the result's FDR procedure.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        A whole result of `correlation_test` or `compare`.
+    max_fdr : float, default 0.2
+        The highest level to show.
+    ax : Axes, optional
+        The Matplotlib axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> from matplotlib.figure import Figure
+    >>> study = fabdask.simulate(n_samples=40, n_genes=12)
+    >>> result = fabdask.correlation_test(study.data, study.external)
+    >>> ax = fabdask.plot.discoveries(result, max_fdr=0.1, ax=Figure().add_subplot())
+    >>> ax.get_ylabel()
+    'Discoveries'
+    """
     outcome, max_fdr = whole_run(as_result(result)), check_level("max_fdr", max_fdr)
     ax, levels = axes(ax), max_fdr * np.arange(1, _LEVELS + 1) / _LEVELS
-    counts = {test: [outcome.discoveries(test, level) for level in levels] for test in lines(outcome)}
-    for test, line in lines(outcome).items():
+    counts = {test: [outcome.discoveries(test, level) for level in levels] for test in line_styles(outcome)}
+    for test, line in line_styles(outcome).items():
         ax.plot(levels, counts[test], **line)
     most = max(found[-1] for found in counts.values())
     ax.set(xlim=(0, max_fdr), ylim=(0, 1.08 * max(most, 1)))

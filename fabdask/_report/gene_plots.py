@@ -1,4 +1,4 @@
-"""Plots of the pairs among chosen genes."""
+"""Heat maps and networks of the pairs among chosen genes."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 
 from fabdask._checks import check_choice, check_real
 from fabdask._errors import InputError
-from fabdask._report.chosen_genes import Chosen, choose
+from fabdask._report.chosen_genes import ChosenGenes, choose_genes
 from fabdask._report.style import (
     BLUE,
     GREY,
@@ -28,20 +28,19 @@ from fabdask._report.style import (
     note,
     room,
 )
-from fabdask._result.comparison import is_comparison
-from fabdask._result.dataset import as_result
+from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.edge_search import WHICH, Query
-from fabdask._result.queries import ResultOrPath
+from fabdask._result.kinds import kind_of
 
 MOST_IN_HEATMAP = 2000
 MOST_IN_NETWORK = 150
 _MOST_LABELLED = 80
 _UNTESTED = "0.75"
-_FINDERS = {"fab": "FAB", "umpu": "UMPU", "both": "both tests", "fab_only": "FAB only", "umpu_only": "UMPU only"}
+_TEST_NAMES = {"fab": "FAB", "umpu": "UMPU", "both": "both tests", "fab_only": "FAB only", "umpu_only": "UMPU only"}
 _MARKS = {"both": ("o", 0.25), "fab_only": ("+", 0.55), "umpu_only": ("x", 0.45)}
 """Each marker, and its width in cells."""
-SIZE = (7.0, 6.6)
-"""Of a figure, in inches."""
+FIGURE_SIZE = (7.0, 6.6)
+"""In inches."""
 
 
 def heatmap(
@@ -52,32 +51,55 @@ def heatmap(
     which: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The correlations among up to 2,000 genes, in the order of an average-linkage clustering.
+    """Plot the correlations among up to 2,000 genes, in the order of an average-linkage clustering.
 
-    A single gene is shown, in bold, with its 29 best partners. With no `genes`, a selection from a result shows its
-    own, and a whole result the 30 of its best pairs, which takes a pass over all tiles. If the run had genes of
-    interest, only those have rows.
+    Up to 80 genes are named, and their discoveries are marked by the test that made them. If the run had genes of
+    interest, only those have rows. For a comparison, it shows ``r_a - r_b`` and marks the pairs that changed.
 
-    Up to 80 genes are named, and have their discoveries at `fdr` marked by the test that made them. With `which`
-    ("fab", "umpu", "fab_only" or "umpu_only"), those discoveries alone are coloured instead.
+    Parameters
+    ----------
+    result : Dataset or path
+        A result, or a selection of its genes.
+    genes : str or sequence of str, optional
+        Names or symbols. A single gene is shown in bold, with its 29 best partners. By default, a selection shows its
+        own genes, and a whole result the 30 genes of its best pairs, which takes a pass over the result.
+    fdr : float, default 0.05
+        The false discovery rate at which pairs are discoveries.
+    which : {"fab", "umpu", "fab_only", "umpu_only"}, optional
+        Colour only these discoveries, in place of marking them.
+    ax : Axes, optional
+        The Matplotlib axes to draw on. The default is a new figure.
 
-    Of a comparison, it shows the differences ``r_a - r_b``, and marks the pairs that changed.
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> from matplotlib.figure import Figure
+    >>> study = fabdask.simulate(n_samples=40, n_genes=12)
+    >>> result = fabdask.correlation_test(study.data, study.external)
+    >>> ax = fabdask.plot.heatmap(result, list(study.data.columns[:5]), ax=Figure().add_subplot())
+    >>> ax.images[0].get_array().shape
+    (5, 5)
     """
     result, fdr = as_result(result), check_real("fdr", fdr, 0, 1)
     if which is not None:
         check_choice("which", which, WHICH)
-        if is_comparison(result.attrs):
+        if kind_of(result.attrs).compares_groups:
             raise InputError("A comparison has only one test. Leave out which.")
-    chosen = choose(result, genes, MOST_IN_HEATMAP)
+    chosen = choose_genes(result, genes, MOST_IN_HEATMAP)
     return draw_heatmap(axes(ax, heatmap_size(chosen)), chosen, fdr, which)
 
 
-def heatmap_size(chosen: Chosen) -> tuple[float, float]:
-    """Lower where there are fewer rows than columns."""
-    return SIZE[0], SIZE[1] * (0.45 + 0.55 * min(len(chosen.rows) / len(chosen.columns), 1))
+def heatmap_size(chosen: ChosenGenes) -> tuple[float, float]:
+    """The figure's size, which is less tall if there are fewer rows than columns."""
+    return FIGURE_SIZE[0], FIGURE_SIZE[1] * (0.45 + 0.55 * min(len(chosen.rows) / len(chosen.columns), 1))
 
 
-def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None) -> Axes:
+def draw_heatmap(ax: Axes, chosen: ChosenGenes, fdr: float, which: str | None = None) -> Axes:
     square, tested = chosen.rows == chosen.columns, ~np.isnan(chosen.r)
     values = chosen.r if which is None else np.where(tested & ~chosen.found(which, fdr), 0, chosen.r)
     colours = colormaps["RdBu_r"].with_extremes(bad=_UNTESTED)
@@ -99,7 +121,7 @@ def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None)
             axis.set_label_text(f"{len(names):,} genes, clustered")
     ax.tick_params(length=0)
     handles: list[Any] = []
-    title = which and f"Found by {_FINDERS[which]} at FDR {fdr:g}"
+    title = which and f"Found by {_TEST_NAMES[which]} at FDR {fdr:g}"
     if which is None and len(chosen.columns) <= _MOST_LABELLED:
         title = f"Discoveries at FDR {fdr:g}"
         handles = [_mark(ax, chosen, kind, fdr, min(cell, 20)) for kind in (["both"] if chosen.changes else _MARKS)]
@@ -110,23 +132,23 @@ def draw_heatmap(ax: Axes, chosen: Chosen, fdr: float, which: str | None = None)
     return ax
 
 
-def _mark(ax: Axes, chosen: Chosen, kind: str, fdr: float, cell: float) -> Line2D:
+def _mark(ax: Axes, chosen: ChosenGenes, kind: str, fdr: float, cell: float) -> Line2D:
     """Mark one kind of discovery, and return its entry for the legend."""
     (marker, width), (rows, columns) = _MARKS[kind], np.nonzero(chosen.found(kind, fdr))
     colours = np.where(np.abs(chosen.r[rows, columns]) > 0.6, "white", "black").tolist() or "black"
     size, stroke = (width * cell) ** 2, 0 if marker == "o" else min(cell / 10, 1)
     ax.scatter(columns, rows, s=size, color=colours, marker=marker, linewidths=stroke, gid=kind)
-    label = "Changed" if chosen.changes else _FINDERS[kind][0].upper() + _FINDERS[kind][1:]
+    label = "Changed" if chosen.changes else _TEST_NAMES[kind][0].upper() + _TEST_NAMES[kind][1:]
     return Line2D([], [], color="black", marker=marker, markersize=13 * width, linestyle="", label=label)
 
 
 def _font_size(labels: list[str], height: float, length: float) -> float:
-    """At which the labels fit a space of so many points each, within reason."""
+    """The font size, from 3 to 9, at which each label fits a space of this height and length in points."""
     return float(np.clip(min(height, length / _length(labels, 1)), 3, 9))
 
 
 def _length(labels: list[str], size: float) -> float:
-    """Of the longest label, roughly, in points."""
+    """The approximate length of the longest label, in points."""
     return 0.62 * size * max(1, *map(len, labels))
 
 
@@ -144,21 +166,54 @@ def network(
     min_r: float = 0.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The discoveries among up to 150 genes, which stand on a circle in the order of `heatmap`.
+    """Plot the discoveries among up to 150 genes, which stand on a circle in the order of `heatmap`.
 
-    `genes` are chosen as there, and `fdr`, `which` and `min_r` choose the edges as in `fabdask.discoveries`. An edge's
-    colour shows the sign of r, and its width the size. It is dashed if only one test finds it. Export a larger network
-    as GraphML.
+    An edge's colour shows the sign of r, and its width the size. It is dashed if only one test finds it. Export a
+    larger network as GraphML.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        A result, or a selection of its genes.
+    genes : str or sequence of str, optional
+        Names or symbols. A single gene is shown in bold, with its 29 best partners. By default, a selection shows its
+        own genes, and a whole result the 30 genes of its best pairs, which takes a pass over the result.
+    fdr : float, default 0.05
+        The false discovery rate at which pairs are discoveries.
+    which : {"fab", "umpu", "fab_only", "umpu_only"}, default "fab"
+        The test whose discoveries are drawn, as in `fabdask.discoveries`.
+    min_r : float, default 0.0
+        Draw only the discoveries whose absolute correlation is at least this.
+    ax : Axes, optional
+        The Matplotlib axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> from matplotlib.figure import Figure
+    >>> study = fabdask.simulate(n_samples=40, n_genes=12)
+    >>> result = fabdask.correlation_test(study.data, study.external)
+    >>> ax = fabdask.plot.network(result, min_r=0.3, ax=Figure().add_subplot())
+    >>> len(ax.collections[1].get_offsets())  # The genes.
+    12
     """
     result, query = as_result(result), Query(fdr, which, min_r)
-    if is_comparison(result.attrs):
-        raise InputError("A comparison has no one correlation to draw as an edge. Use plot.heatmap, or export GraphML.")
-    chosen = choose(result, genes, MOST_IN_NETWORK)
-    return draw_network(axes(ax, SIZE), chosen, query)
+    if kind_of(result.attrs).compares_groups:
+        raise InputError(
+            "A comparison has two correlations for each pair, so it cannot be drawn as a network. Use plot.heatmap, or "
+            "export it as GraphML."
+        )
+    chosen = choose_genes(result, genes, MOST_IN_NETWORK)
+    return draw_network(axes(ax, FIGURE_SIZE), chosen, query)
 
 
-def sparse_query(chosen: Chosen, fdr: float) -> Query:
-    """With the `min_r` that leaves about three edges a gene, since a complete graph shows nothing."""
+def sparse_query(chosen: ChosenGenes, fdr: float) -> Query:
+    """A query whose `min_r` leaves about three edges for each gene, since a complete graph shows nothing."""
     once = ~(
         np.isin(np.arange(len(chosen.columns)), chosen.own) & (np.arange(len(chosen.columns)) < chosen.own[:, None])
     )
@@ -166,7 +221,7 @@ def sparse_query(chosen: Chosen, fdr: float) -> Query:
     return Query(fdr, min_r=float(np.floor(1000 * sizes[most]) / 1000) if len(sizes) > most else 0.0)
 
 
-def draw_network(ax: Axes, chosen: Chosen, query: Query) -> Axes:
+def draw_network(ax: Axes, chosen: ChosenGenes, query: Query) -> Axes:
     chosen = chosen.with_all_columns()
     count, own = len(chosen.columns), chosen.own
     angles = np.pi / 2 - 2 * np.pi * (np.arange(count) + 0.5) / count
@@ -191,18 +246,18 @@ def draw_network(ax: Axes, chosen: Chosen, query: Query) -> Axes:
     handles = [
         Line2D([], [], color=VERMILION, label="r > 0"),
         Line2D([], [], color=BLUE, label="r < 0"),
-        Line2D([], [], color=GREY, linestyle="--", label=_FINDERS[f"{query.which.removesuffix('_only')}_only"]),
+        Line2D([], [], color=GREY, linestyle="--", label=_TEST_NAMES[f"{query.which.removesuffix('_only')}_only"]),
     ]
     strength = f", with |r| of at least {query.min_r:g}" if query.min_r else ""
-    title = f"{counted(len(r), 'pair')} found by {_FINDERS[query.which]} at FDR {query.fdr:g}{strength}"
+    title = f"{counted(len(r), 'pair')} found by {_TEST_NAMES[query.which]} at FDR {query.fdr:g}{strength}"
     _legend(ax, handles, title, loc="upper center", bbox_to_anchor=(0.5, 0))
     if not len(r):
         note(ax, "No such discoveries\namong these genes")
     return ax
 
 
-def _draw_nodes(ax: Axes, chosen: Chosen, angles: np.ndarray, linked: np.ndarray) -> None:
-    """On the unit circle, with labels that point outwards, and just the margin that those need."""
+def _draw_nodes(ax: Axes, chosen: ChosenGenes, angles: np.ndarray, linked: np.ndarray) -> None:
+    """Draw the genes on the unit circle, with labels that point outwards, and leave the margin that those need."""
     labels, half = gene_labels(chosen.columns), 0.55 * min(room(ax))
     size = _font_size(labels, 3.6 * half / len(labels), 0.5 * half)
     x, y = np.cos(angles), np.sin(angles)

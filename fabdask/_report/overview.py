@@ -1,192 +1,179 @@
-"""The facts and pictures of a report, as its templates take them."""
+"""The tables and pictures of the report's first page, as the variables of its templates."""
 
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from fabdask._errors import InputError
-from fabdask._modules.detection import modules_from_graph
-from fabdask._modules.eigengenes import GeneVectors
-from fabdask._modules.modules import headline
-from fabdask._modules.requested_tests import ModuleTests, RequestedTests
-from fabdask._modules.strongest_links import StrongestLinks
+from fabdask._messages import for_user
+from fabdask._modules.modules import headline, origin_of
+from fabdask._modules.requested_tests import ModuleTests
+from fabdask._options.declaration import declared
 from fabdask._options.inputs import PRIOR_KINDS
+from fabdask._options.requests import Comparison
 from fabdask._options.settings import Settings
-from fabdask._prepare.run_log import Observer
-from fabdask._report import diagnostic_plots, gene_plots, methods_paragraph, module_plots, pair_plots
-from fabdask._report.chosen_genes import ENOUGH_PAIRS, Chosen, genes_of
-from fabdask._report.data_and_modules import Evidence
-from fabdask._report.diagnostic_plots import PriorFacts, has_prior_information
-from fabdask._report.discovery_scan import CONFIDENCE, Findings, find
+from fabdask._prepare.run_log import stored_warnings
+from fabdask._report import diagnostic_plots, gene_plots, methods_paragraph, module_plots
+from fabdask._report.chosen_genes import ENOUGH_PAIRS, ChosenGenes, first_genes
+from fabdask._report.diagnostic_plots import PriorPerformance, has_prior_information
+from fabdask._report.discovery_scan import CONFIDENCE, DiscoveryScan
+from fabdask._report.pair_plots import group_names
 from fabdask._report.style import GUIDE, Draw, Picture, picture
 from fabdask._result.outcome import Outcome
-from fabdask._result.summary import verdict
+from fabdask._result.summary_lines import samples as sample_facts
+from fabdask._result.summary_lines import verdict
+from fabdask._stats.correlations import correlation_named
 
-Content = dict[str, Any]
-SCATTERS = 8
-SCATTER_SIZE, SCATTER_BOX = (2.5, 2.5), (0.2, 0.19, 0.76, 0.7)
-_SMALL, _SMALL_BOX = (5.0, 3.7), (0.17, 0.14, 0.65, 0.78)
-_HUBS = 10
-_NETWORKS = 4
-_ROWS = 30
-FEW_TILES = 40
-"""The genes of the best pairs are spread over most tiles, so their heat map costs another pass."""
+Variables = dict[str, Any]
 
-
-def about_run(outcome: Outcome, fdr: float) -> Content:
-    run = {**outcome.result.attributes, "adjust": outcome.adjust}
-    lists = ("warnings", "doubts", "dropped", "covariates", "external_covariates", "externals", "versions", "levels")
-    return {
-        "run": run,
-        **{name: json.loads(run[name]) for name in lists},
-        "settings": {field.name: run[field.name] for field in fields(Settings)},
-        "confidence": CONFIDENCE,
-        "fdr": fdr,
-    }
+_SCATTER_PLOTS = 8
+_LISTED_GENES = 10
+_LISTED_ROWS = 30
+_LISTED_ROWS_OF_SECOND_LEVEL = 10
+_SETS_OF_A_MODULE = 3
+_DIAGNOSTIC_SIZE, _DIAGNOSTIC_BOX = (5.0, 3.7), (0.17, 0.14, 0.65, 0.78)
+_MOST_TILES_READ_AGAIN = 40
+"""The genes of the best pairs lie in most of the tiles, so their heat map costs a second pass over the result."""
 
 
-def content(
+def overview(
     result: xr.Dataset,
     outcome: Outcome,
+    scan: DiscoveryScan,
+    levels: Sequence[ModuleTests],
+    chosen: ChosenGenes | None,
     fdr: float,
     top: int,
-    chosen: Chosen | None,
-    evidence: Evidence,
-    wanted: RequestedTests,
-    observer: Observer,
-) -> Content:
-    profiles, layout = None, outcome.layout
-    if evidence.cohort and evidence.settings:
-        try:
-            profiles = GeneVectors(evidence.cohort)
-        except InputError as error:
-            evidence = evidence.without_data(error)
-    backbone = StrongestLinks(layout, evidence.settings.signed) if evidence.settings else None
-    findings = find(result, outcome, fdr, max(top, ENOUGH_PAIRS), backbone, observer)
-    found = evidence.given
-    if evidence.cohort and evidence.settings and profiles and backbone:
-        found = modules_from_graph(
-            result, evidence.cohort, profiles, backbone.graph(), fdr, evidence.settings, observer
-        )
-    related = wanted.of(found, observer) if found else None
-    try:
-        scatters, lack = _scatters(result, findings, evidence, wanted), evidence.lack
-    except InputError as error:
-        scatters, lack = [], evidence.without_data(error).lack
-
-    given, best = chosen is not None, pd.concat([findings.pairs["leading"].head(12), findings.pairs["all"]])
-    if not given and len(best) and (found is None or found.table.empty) and len(layout.tiles()) <= FEW_TILES:
-        chosen = Chosen.read(outcome, genes_of(best["a"], best["b"]))
-    facts = about_run(outcome, fdr)
-    run, paragraph = facts["run"], methods_paragraph.paragraph(facts["run"], fdr, related)
-    degrees = findings.degrees.sort_values("fab", ascending=False, kind="stable")
-    is_feature = degrees.index < layout.first_column
-    hubs, features = degrees[~is_feature & (degrees["fab"] > 0)], degrees[is_feature]
-    leading = {row["a"]: row for row in findings.pairs["leading"].to_dict("records")}
-    return {
-        **facts,
-        "knowledge": {methods_paragraph.PRIOR_NAMES[kind]: run[kind] for kind in PRIOR_KINDS if run[kind]},
-        "verdicts": {worth["source"]: verdict(worth) for worth in json.loads(run["worth"])},
-        "informed": has_prior_information(run),
-        "prior": PriorFacts.of(outcome),
-        "counts": findings.counts,
+) -> Variables:
+    """`levels` holds the broad modules, the fine ones, both or none. `chosen` are the genes that the user named."""
+    kind, run = outcome.kind, {**outcome.result.attributes, "adjust": outcome.adjust}
+    genes = scan.genes.sort_values("total", ascending=False, kind="stable")
+    is_variable = genes.index < outcome.layout.first_column
+    connected = genes[~is_variable & (genes["total"] > 0)]
+    paragraph = methods_paragraph.paragraph(run, fdr, levels)
+    shown = chosen or _genes_of_best_pairs(outcome, scan, levels)
+    settings = [field.name for field in fields(Settings)]
+    stored_lists = ("checks", "dropped", "covariates", "external_covariates", "externals", "versions", "levels")
+    summary = {**kind.describe(run), "subject": json.loads(run["subject"])}
+    variables = {
+        "run": run,
+        **{name: json.loads(run[name]) for name in stored_lists},
+        "warnings": list(map(for_user, stored_warnings(run))),
+        "doubts": list(map(for_user, stored_warnings(run, of_validity=True))),
+        "settings": {name: run[name] for name in settings if not kind.compares_groups or name in declared(Comparison)},
+        "correlation": correlation_named(run["correlation"]).title,
+        "confidence": CONFIDENCE,
+        "fdr": fdr,
+        "counts": scan.counts,
         "pairs": {
-            kind: (table.head(top) if kind == "all" else table).to_dict("records")
-            for kind, table in findings.pairs.items()
+            name: table.head(top if name == "all" else None).to_dict("records") for name, table in scan.pairs.items()
         },
-        "n_linked": len(hubs),
-        "hubs": hubs.head(_HUBS).to_dict("records"),
-        "n_features_linked": len(leading),
-        "features": [{**row, "best": leading.get(place)} for place, row in features.head(_ROWS).iterrows()],
-        "chosen": chosen,
-        "genes_given": given,
-        "related": related,
-        "modules": related and _modules(related, fdr),
-        "scatters": scatters,
-        "adjusted": bool(evidence.cohort and pair_plots.is_adjusted(evidence.cohort)),
-        "lack": lack,
-        "pictures": {**diagnostics(result, fdr), **(of_genes(chosen, fdr, given) if chosen else {})},
+        "n_connected": len(connected),
+        "connected": connected.head(_LISTED_GENES).to_dict("records"),
+        "chosen": shown,
+        "genes_were_named": chosen is not None,
+        "pictures": _diagnostic_pictures(result, fdr, kind.has_prior),
         "paragraph": paragraph,
         "references": methods_paragraph.references(paragraph),
     }
+    if shown:
+        variables["pictures"] |= _gene_pictures(shown, fdr, with_network=bool(chosen) and not kind.compares_groups)
+    if kind.compares_groups:
+        groups = zip(json.loads(run["groups"]), group_names(result), strict=True)
+        return {
+            **variables,
+            "groups": [{**group, "name": name, "facts": list(sample_facts(group, summary))} for group, name in groups],
+        }
+    leading = {row["a"]: row for row in scan.pairs["leading"].to_dict("records")}
+    return {
+        **variables,
+        "sample_facts": list(
+            sample_facts({**run, **summary, "factor_strengths": json.loads(run["factor_strengths"])}, summary)
+        ),
+        "knowledge": {methods_paragraph.PRIOR_NAMES[name]: run[name] for name in PRIOR_KINDS if run[name]},
+        "verdicts": {gain["source"]: verdict(gain) for gain in json.loads(run["worth"])},
+        "has_prior_information": has_prior_information(run),
+        "prior": PriorPerformance.of(outcome),
+        "broad_factor_advice": kind.advice(run, scan.counts["both"] + scan.counts["fab_only"], fdr),
+        "n_variables_found": len(leading),
+        "variables": [
+            {**row, "best": leading.get(place)} for place, row in genes[is_variable].head(_LISTED_ROWS).iterrows()
+        ],
+        "module_levels": [_module_level(tests, fdr, is_first=not place) for place, tests in enumerate(levels)],
+    }
 
 
-def distinct(pairs: pd.DataFrame, may_repeat: bool = False) -> list[Any]:
-    """The first pairs that show no gene twice, unless it `may_repeat`. Two probes of one gene are no finding."""
-    kept, seen = [], set[str]()
-    for row in pairs.itertuples():
-        if may_repeat or (row.label_a != row.label_b and not {row.label_a, row.label_b} & seen):
-            kept.append(row)
-            seen |= {row.label_a, row.label_b}
-    return kept[:SCATTERS]
+def example_pairs(outcome: Outcome, scan: DiscoveryScan, fdr: float) -> list[dict[str, Any]]:
+    """The discoveries that get a scatter plot on the first page.
+
+    They show no gene twice, unless the run tested only the pairs of a few genes or variables. Two probes of one gene
+    are no finding, and are passed over.
+    """
+    kind, best = outcome.kind, scan.pairs["all"]
+    best = best[best[kind.variable("q", kind.main_test)] <= fdr]
+    if kind.has_features:
+        best = pd.concat([scan.pairs["leading"], best]).drop_duplicates(["a", "b"])
+    may_repeat = outcome.layout.n_rows < outcome.layout.n_genes
+    examples, seen = [], set[str]()
+    for pair in best.to_dict("records"):
+        labels = {pair["label_a"], pair["label_b"]}
+        if may_repeat or (len(labels) == 2 and not labels & seen):
+            examples.append(pair)
+            seen |= labels
+    return examples[:_SCATTER_PLOTS]
 
 
-def _scatters(
-    result: xr.Dataset, findings: Findings, evidence: Evidence, wanted: RequestedTests
-) -> list[tuple[str, Picture]]:
-    best = findings.pairs["all"].head(findings.counts["both"] + findings.counts["fab_only"])
-    if result.attrs["n_rows"] < result.attrs["n_genes"] or result.attrs["against"]:
-        rows = distinct(pd.concat([findings.pairs["leading"], best]).drop_duplicates(["a", "b"]), may_repeat=True)
+def _genes_of_best_pairs(outcome: Outcome, scan: DiscoveryScan, levels: Sequence[ModuleTests]) -> ChosenGenes | None:
+    """For a heat map, which a small run without modules gets unasked."""
+    if any(len(tests.modules.table) for tests in levels) or len(outcome.layout.tiles()) > _MOST_TILES_READ_AGAIN:
+        return None
+    if outcome.kind.compares_groups:
+        best = scan.pairs["all"].head(min(scan.counts["total"], ENOUGH_PAIRS))
     else:
-        rows = distinct(best)
-    if not rows or not evidence.cohort:
-        return []
-    pairs = [(row.a, row.b, row.r) for row in rows]
-    pictures = []
-    for row, cloud in zip(
-        rows, pair_plots.clouds(result, evidence.cohort, pairs, wanted.traits, wanted.storage_options), strict=True
-    ):
-        draw = partial(pair_plots.draw_pair, groups=[cloud], x_name=row.label_a, y_name=row.label_b, q=row.q_fab)
-        pictures.append((f"{row.label_b} against {row.label_a}", picture(draw, SCATTER_SIZE, SCATTER_BOX)))
-    return pictures
+        best = pd.concat([scan.pairs["leading"].head(12), scan.pairs["all"]])
+    return ChosenGenes.read(outcome, first_genes(best["a"], best["b"])) if len(best) else None
 
 
-def _modules(related: ModuleTests, fdr: float) -> Content:
-    found, table = related.modules, related.modules.table
-    tests = {"traits": related.traits, "sets": related.enrichment}
-    links = {kind: rows[rows["q"] <= fdr] for kind, rows in tests.items() if rows is not None}
-    leading = {
+def _module_level(tests: ModuleTests, fdr: float, is_first: bool) -> Variables:
+    """The first level has the pictures. The script's views give all modules and all of their tests."""
+    found, table = tests.modules, tests.modules.table
+    tables = {"traits": tests.traits, "sets": tests.enrichment}
+    links = {kind: rows[rows["q"] <= fdr] for kind, rows in tables.items() if rows is not None}
+    clearest = {
         kind: rows.drop_duplicates("module").set_index("module").to_dict("index") for kind, rows in links.items()
     }
-    drawn = list(dict.fromkeys([*leading.get("traits", ()), *table.index]))[:_NETWORKS]
+    n_rows = _LISTED_ROWS if is_first else _LISTED_ROWS_OF_SECOND_LEVEL
     pictures = {}
-    if len(table):
-        pictures["overview"] = picture(lambda ax: module_plots.modules(found, ax=ax), module_plots.modules_size(found))
-    if (traits := related.traits) is not None and len(traits):
-        pictures["traits"] = picture(
-            lambda ax: module_plots.traits(traits, fdr=fdr, ax=ax), module_plots.traits_size(traits)
-        )
-
-    def hubs(label: int, ax: Axes) -> None:
-        module_plots.hubs(found, label, ax=ax)
-
+    if is_first and len(table):
+        pictures["modules"] = picture(lambda ax: module_plots.modules(found, ax=ax), module_plots.modules_size(found))
+    if is_first and (traits := tests.traits) is not None and len(traits):
+        size = module_plots.traits_size(traits)
+        pictures["traits"] = picture(lambda ax: module_plots.traits(traits, fdr=fdr, ax=ax), size)
     return {
+        "detail": getattr(origin_of(found).settings, "detail", "broad"),
         "count": len(table),
         "headline": headline(found),
         "rows": [
-            {**row, "module": label, **{kind: best.get(label) for kind, best in leading.items()}}
-            for label, row in table.head(_ROWS).to_dict("index").items()
+            {**row, "module": label, **{kind: best.get(label) for kind, best in clearest.items()}}
+            for label, row in table.head(n_rows).to_dict("index").items()
         ],
         "n_links": {kind: len(rows) for kind, rows in links.items()},
         "links": {
-            kind: rows.groupby("module").head(3).head(_ROWS if kind == "sets" else _HUBS).to_dict("records")
+            kind: rows.groupby("module").head(_SETS_OF_A_MODULE).head(n_rows).to_dict("records")
             for kind, rows in links.items()
         },
+        "tests": tests,
         "pictures": pictures,
-        "networks": {
-            label: picture(partial(hubs, label), module_plots.HUBS_SIZE, (0.01, 0.01, 0.98, 0.9)) for label in drawn
-        },
     }
 
 
-def diagnostics(result: xr.Dataset, fdr: float, prior: bool = True) -> dict[str, Picture]:
+def _diagnostic_pictures(result: xr.Dataset, fdr: float, has_prior: bool) -> dict[str, Picture]:
     def discoveries(ax: Axes) -> None:
         diagnostic_plots.discoveries(result, max_fdr=min(4 * fdr, (1 + fdr) / 2), ax=ax).axvline(fdr, **GUIDE)
 
@@ -194,17 +181,16 @@ def diagnostics(result: xr.Dataset, fdr: float, prior: bool = True) -> dict[str,
         "discoveries": discoveries,
         "histogram": lambda ax: diagnostic_plots.pvalue_histogram(result, ax=ax),
     }
-    if prior:
+    if has_prior:
         plots["link"] = lambda ax: diagnostic_plots.link(result, ax=ax)
         plots["scatter"] = lambda ax: diagnostic_plots.pvalue_scatter(result, ax=ax)
-    return {name: picture(draw, _SMALL, _SMALL_BOX) for name, draw in plots.items()}
+    return {name: picture(draw, _DIAGNOSTIC_SIZE, _DIAGNOSTIC_BOX) for name, draw in plots.items()}
 
 
-def of_genes(chosen: Chosen, fdr: float, network: bool) -> dict[str, Picture]:
-    pictures = {
-        "heatmap": picture(lambda ax: gene_plots.draw_heatmap(ax, chosen, fdr), gene_plots.heatmap_size(chosen))
-    }
-    if network:
+def _gene_pictures(chosen: ChosenGenes, fdr: float, with_network: bool) -> dict[str, Picture]:
+    size = gene_plots.heatmap_size(chosen)
+    pictures = {"heatmap": picture(lambda ax: gene_plots.draw_heatmap(ax, chosen, fdr), size)}
+    if with_network:
         query = gene_plots.sparse_query(chosen, fdr)
-        pictures["network"] = picture(lambda ax: gene_plots.draw_network(ax, chosen, query), gene_plots.SIZE)
+        pictures["network"] = picture(lambda ax: gene_plots.draw_network(ax, chosen, query), gene_plots.FIGURE_SIZE)
     return pictures

@@ -1,10 +1,9 @@
-"""The samples behind a pair's correlation, as a scatter plot."""
+"""The scatter plot of one pair, and the values behind it."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,27 +12,18 @@ from matplotlib.axes import Axes
 
 from fabdask._checks import as_names
 from fabdask._errors import InputError
-from fabdask._messages import first_few
+from fabdask._messages import first_few, flag
 from fabdask._prepare.reload import ReloadedCohort, reload_features, reload_groups
-from fabdask._report.chosen_genes import names_of, stored
-from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels, q_value
-from fabdask._result.dataset import as_result, outcome_of
+from fabdask._report.chosen_genes import names_and_labels, stored_places
+from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels, listed
+from fabdask._result.dataset import ResultOrPath, as_result, outcome_of
 from fabdask._result.edge_search import Edges
-from fabdask._result.queries import ResultOrPath
+from fabdask._result.outcome import Outcome
+from fabdask._result.summary_lines import q_value
 from fabdask._stats.standardise import standardise
 
 MOST_DOTS = 2000
-_LOOKS: tuple[dict[str, Any], ...] = {"color": BLUE, "marker": "o"}, {"color": VERMILION, "marker": "^"}
-
-
-@dataclass(frozen=True)
-class Cloud:
-    """The samples of one group that have both values."""
-
-    name: str
-    x: np.ndarray
-    y: np.ndarray
-    r: float
+_GROUP_STYLES: tuple[dict[str, Any], ...] = {"color": BLUE, "marker": "o"}, {"color": VERMILION, "marker": "^"}
 
 
 def pair(
@@ -46,42 +36,89 @@ def pair(
     storage_options: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One pair's scatter plot, with its least-squares line; of a comparison, in both groups.
+    """Plot the samples of one pair with their least-squares line. For a comparison, it shows both groups.
 
-    The values are read again from the run's files, or from `data` and `against` if the run was given objects or the
-    files have moved. They get the run's transform, and if it had covariates are shown as standardised residuals. Of
-    over 2,000 samples, a random 2,000 are drawn. In a result of `against`, `gene_a` is the feature. For a
-    comparison, `data` is ``(a, b)``, or the one table that has both groups.
+    The values have the run's transform. If the run adjusted them for covariates or hidden factors, the adjusted and
+    standardised values are shown. The plot says which. Of more than 2,000 samples, a random 2,000 are drawn.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        A result of `correlation_test` or `compare`.
+    gene_a, gene_b : str
+        Names or symbols. For a run with `against`, `gene_a` is the variable of the second table.
+    data : optional
+        The data that the run tested, if it was no file or has moved. For a comparison, give ``(a, b)``, or the one
+        table that has both groups.
+    against : optional
+        The run's second table, if it was no file or has moved.
+    storage_options : mapping, optional
+        Passed to fsspec for every URL.
+    ax : Axes, optional
+        The Matplotlib axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> from matplotlib.figure import Figure
+    >>> study = fabdask.simulate(n_samples=40, n_genes=12)
+    >>> result = fabdask.correlation_test(study.data, study.external)
+    >>> ax = fabdask.plot.pair(result, "gene01", "gene02", study.data, ax=Figure().add_subplot())
+    >>> len(ax.collections[0].get_offsets())  # The samples.
+    40
     """
-    result = as_result(result)
+    result = as_result(result, storage_options)
     outcome, source = outcome_of(result), Edges(result)
-    a, b = (stored(source, outcome)[_one(source, name, side)] for side, name in enumerate((gene_a, gene_b)))
-    if a == b or min(a, b) >= outcome.layout.n_rows:
-        raise InputError(f"The run did not test {gene_a} with {gene_b}. Choose two genes of which one has a row.")
-    cells, labels = outcome.cells(np.array([min(a, b)]), np.array([max(a, b)])), names_of(outcome)[1]
-    names = group_names(result)
-    values = [cells[name].item() for name in (("r_a", "r_b", "q") if len(names) > 1 else ("r", "q_fab"))]
-    if np.isnan(values).any():
+    places = stored_places(source, outcome)
+    a, b = (places[_one_gene(source, name, is_first=not side)] for side, name in enumerate((gene_a, gene_b)))
+    if a == b:
+        raise InputError(f"{gene_a} and {gene_b} are the same gene. Choose two different genes.")
+    if min(a, b) >= outcome.layout.n_rows:
+        raise InputError(
+            f"The run did not test {gene_a} with {gene_b}, since it tested only pairs that include one of "
+            f"{flag('genes_of_interest')}. Choose such a pair."
+        )
+    cells, labels = outcome.cells(np.array([min(a, b)]), np.array([max(a, b)])), names_and_labels(outcome)[1]
+    variables = ("r_a", "r_b", "q") if outcome.kind.compares_groups else ("r", "q_fab")
+    *correlations, q = (cells[name].item() for name in variables)
+    if np.isnan([*correlations, q]).any():
         raise InputError(f"{gene_a} and {gene_b} could not be tested: one is constant, or they share too few samples.")
-    groups = [
-        clouds(result, cohort, [(a, b, r)], against, storage_options, name)[0]
-        for cohort, r, name in zip(reload_groups(result, data, storage_options), values, names, strict=False)
+    cohorts = reload_groups(result, data, storage_options)
+    adjusted_for = adjustments(cohorts)
+    values = [
+        pair_values(result, outcome, cohort, [(a, b, r)], against, storage_options, bool(adjusted_for))[0]
+        for cohort, r in zip(cohorts, correlations, strict=True)
     ]
-    return draw_pair(axes(ax, (4.6, 4.2)), groups, labels[a], labels[b], values[-1], legend=len(groups) > 1)
+    ax = axes(ax, (4.6, 4.2))
+    _draw_samples(ax, values, group_names(result), labels[a], labels[b])
+    said = q_value(q)
+    said = f"q < {said[1:]}" if said.startswith("<") else f"q = {said}"
+    shown = f"Values adjusted for {listed(adjusted_for)}" if adjusted_for else "Raw values, not adjusted"
+    if result.attrs["transform"] != "none":
+        shown += f" ({result.attrs['transform']})"
+    ax.set_title(f"r = {' to '.join(f'{r:.2f}' for r in correlations)}, {said}\n{shown}", loc="left", fontsize="medium")
+    return ax
 
 
 def group_names(result: xr.Dataset) -> list[str]:
-    """A test has one group, without a name."""
+    """The names of a comparison's two groups. A test has one group, whose name is empty."""
     names = [group["name"] for group in json.loads(result.attrs.get("groups", '[{"name": ""}]'))]
     return names if len(set(names)) == len(names) else ["group a", "group b"]
 
 
-def _one(source: Edges, name: str, side: int) -> int:
+def _one_gene(source: Edges, name: str, is_first: bool) -> int:
     if len(as_names(name)) != 1:
         raise InputError("A pair is two genes. Give one name as gene_a, and one as gene_b.")
-    found = [at for at in source.locate(name) if source.is_feature[at] == (source.cross and not side)]
+    found = [at for at in source.locate(name) if source.is_feature[at] == (source.kind.has_features and is_first)]
     if not found:
-        raise InputError(f"{name} is on the other side. Give the feature as gene_a, and the gene as gene_b.")
+        raise InputError(
+            f"{name} is in the other table. Give the variable of the second table as gene_a, and the gene as gene_b."
+        )
     if len(found) > 1:
         raise InputError(
             f"{name} stands for several genes: {first_few([source.genes[at] for at in found])}. Choose one."
@@ -89,64 +126,75 @@ def _one(source: Edges, name: str, side: int) -> int:
     return found[0]
 
 
-def is_adjusted(cohort: ReloadedCohort) -> bool:
-    return cohort.design is not None and cohort.design.shape[1] > 1
+def adjustments(groups: Sequence[ReloadedCohort]) -> list[str]:
+    """What the run adjusted the values for. If it is nothing, scatter plots show the raw values."""
+    done = {
+        "covariates": any(group.design is not None and group.design.shape[1] > 1 for group in groups),
+        "hidden factors": any(group.hidden is not None for group in groups),
+    }
+    return [name for name, is_done in done.items() if is_done]
 
 
-def clouds(
+def variable_values(
+    result: xr.Dataset, cohort: ReloadedCohort, names: list[str], table: Any, storage_options: Mapping[str, Any] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Samples x these variables of the run's second table: as they were given, and as they were tested."""
+    raw = reload_features(result, cohort, names, table, storage_options)
+    tested = standardise(raw.copy(), cohort.design, cohort.correlation)
+    return raw, (cohort.hidden.adjust(tested, cohort.design) if cohort.hidden else tested).values
+
+
+def pair_values(
     result: xr.Dataset,
+    outcome: Outcome,
     cohort: ReloadedCohort,
     pairs: Sequence[tuple[int, int, float]],
     against: Any,
     storage_options: Mapping[str, Any] | None,
-    name: str = "",
-) -> list[Cloud]:
-    """For pairs of stored places, with the r that the values must give."""
-    outcome, places = outcome_of(result), np.unique([(a, b) for a, b, _ in pairs])
-    (names, position), first = outcome.result.labels(), outcome.layout.first_column
-    genes = position[places[places >= first]] - first
-    values = cohort.values(genes)
-    standard = cohort.standardised(genes, values.copy()).values
-    if features := [names[place] for place in places[places < first]]:
-        more = reload_features(result, cohort, features, against, storage_options)
-        values = np.hstack([more, values])
-        standard = np.hstack([standardise(more.copy(), cohort.design, cohort.spearman).values, standard])
+    adjusted: bool = False,
+) -> list[np.ndarray]:
+    """For each pair, the samples that have both values x 2. A pair is two stored places, and the run's r for them.
+
+    A second table that does not give those correlations is refused.
+    """
+    places = np.unique([(a, b) for a, b, _ in pairs])
+    (names, position), first_gene = outcome.result.labels(), outcome.layout.first_column
+    genes = position[places[places >= first_gene]] - first_gene
+    raw = cohort.values(genes)
+    standardised = cohort.standardised(genes, raw.copy()).values
+    if variables := [names[place] for place in places[places < first_gene]]:
+        more = variable_values(result, cohort, variables, against, storage_options)
+        raw, standardised = np.hstack([more[0], raw]), np.hstack([more[1], standardised])
     found = []
     for a, b, r in pairs:
         ends = np.searchsorted(places, [a, b])
-        both = np.isfinite(standard[:, ends]).all(axis=1)
+        both = np.isfinite(standardised[:, ends]).all(axis=1)
         design = np.ones((np.count_nonzero(both), 1)) if cohort.design is None else cohort.design[both]
-        tested = standard[np.ix_(both, ends)]
-        tested = tested - design @ np.linalg.lstsq(design, tested)[0]  # With gaps, on the samples that the pair shares.
-        if features and not abs(tested[:, 0] @ tested[:, 1] / (np.linalg.norm(tested, axis=0).prod() or 1) - r) < 1e-3:
-            raise InputError(f"The second table does not give the run's correlations for {names[a]}. Give the run's.")
-        x, y = (tested if is_adjusted(cohort) else values[np.ix_(both, ends)]).T
-        found.append(Cloud(name, x, y, r))
+        tested = standardised[np.ix_(both, ends)]
+        tested = tested - design @ np.linalg.lstsq(design, tested)[0]  # Fitted on the samples that the pair shares.
+        if variables and not abs(tested[:, 0] @ tested[:, 1] / (np.linalg.norm(tested, axis=0).prod() or 1) - r) < 1e-3:
+            raise InputError(
+                f"The second table does not give the run's correlations for {names[a]}. Give the table that the run "
+                "was given."
+            )
+        found.append(tested if adjusted else raw[np.ix_(both, ends)])
     return found
 
 
-def draw_pair(ax: Axes, groups: Sequence[Cloud], x_name: str, y_name: str, q: float, legend: bool = False) -> Axes:
-    for cloud, look in zip(groups, _LOOKS, strict=False):
-        some = np.sort(np.random.default_rng(0).permutation(len(cloud.x))[:MOST_DOTS])
-        label = gene_labels([cloud.name])[0]
+def _draw_samples(ax: Axes, groups: Sequence[np.ndarray], names: Sequence[str], x_name: str, y_name: str) -> None:
+    for values, name, look in zip(groups, gene_labels(names), _GROUP_STYLES, strict=False):
+        x, y = values.T
+        some = np.sort(np.random.default_rng(0).permutation(len(x))[:MOST_DOTS])
         area = float(np.clip(150 / np.sqrt(len(some)), 3, 20))
-        ax.scatter(cloud.x[some], cloud.y[some], s=area, alpha=0.6, linewidths=0, label=f" {label}", **look)
-        x, ends = cloud.x - cloud.x.mean(), np.array([cloud.x.min(), cloud.x.max()])
-        line = cloud.y.mean() + (ends - cloud.x.mean()) * (x @ cloud.y) / (x @ x)
+        # The space keeps a name that begins with an underscore in the legend.
+        ax.scatter(x[some], y[some], s=area, alpha=0.6, linewidths=0, label=f" {name}", **look)
+        centred, ends = x - x.mean(), np.array([x.min(), x.max()])
+        line = y.mean() + (ends - x.mean()) * (centred @ y) / (centred @ centred)
         ax.plot(ends, line, color="0.2" if len(groups) == 1 else look["color"], linewidth=1)
     ax.set_xlabel(gene_labels([x_name])[0], **LITERAL)
     ax.set_ylabel(gene_labels([y_name])[0], **LITERAL)
-    ax.locator_params(nbins=3)
-    ax.tick_params(labelsize="small")
-    ax.tick_params(axis="y", labelrotation=90)  # Their width is then the same for any values.
-    for tick in ax.get_yticklabels():
-        tick.set_verticalalignment("center")
+    ax.locator_params(nbins=5)
     ax.ticklabel_format(useOffset=False, style="plain")
-    said = q_value(q)
-    said = f"q {said[0]} {said[1:]}" if said.startswith("<") else f"q = {said}"
-    size = "medium" if legend or len(groups) == 1 else "small"
-    ax.set_title(f"r = {' to '.join(f'{cloud.r:.2f}' for cloud in groups)}, {said}", loc="left", fontsize=size)
-    if legend:
+    if len(groups) > 1:
         for text in ax.legend(loc="best", handletextpad=0, borderpad=0.2, **LEGEND).get_texts():
             text.set(**LITERAL)
-    return ax

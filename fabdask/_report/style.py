@@ -26,7 +26,9 @@ _INVISIBLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 
 
 def visible(text: str, can_show: Callable[[str], bool] = bool) -> str:
-    """With an escape for each character that cannot be shown, or that would hide or reorder the text around it."""
+    """The text with an escape for each character that cannot be shown, or that would hide or reorder other text."""
+    if can_show is bool and text.isprintable():
+        return text
     return "".join(
         letter if unicodedata.category(letter) not in _INVISIBLE and can_show(letter) else ascii(letter)[1:-1]
         for letter in text
@@ -38,7 +40,7 @@ def counted(number: int, noun: str, plural: str | None = None) -> str:
 
 
 def percent(share: float) -> str:
-    """Never 0% or 100% unless it is so."""
+    """A share as a percentage, which is never rounded to 0% or to 100%."""
     if 0 < share < 0.001:
         return "under 0.1%"
     if 0.999 < share < 1:
@@ -55,14 +57,6 @@ def probability(log10: float) -> str:
     return f"{digits:.1f}e{exponent}" if digits < 10 else f"1.0e{exponent + 1}"
 
 
-def q_value(q: float) -> str:
-    """Rounded up, so that a pair that just misses a level does not seem to reach it."""
-    if q < 1e-300:
-        return "<1e-300"
-    rounded = decimal.Context(3 if q >= 0.001 else 2, decimal.ROUND_CEILING).create_decimal(f"{q:.12e}")
-    return probability(math.log10(rounded))
-
-
 def short_q(q: float) -> str:
     """To one digit, and rounded up too."""
     rounded = decimal.Context(1, decimal.ROUND_CEILING).create_decimal(f"{max(q, 1e-99):.12e}")
@@ -70,7 +64,7 @@ def short_q(q: float) -> str:
 
 
 def listed(items: Sequence[str]) -> str:
-    """As in a sentence: "a, b and c"."""
+    """Items as they are listed in a sentence: "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
@@ -79,11 +73,12 @@ BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
 LINES: dict[str, dict[str, Any]] = {
     "fab": {"label": "FAB", "color": BLUE, "linewidth": 2, "zorder": 3},
     "umpu": {"label": "UMPU", "color": VERMILION, "linewidth": 1.6, "linestyle": "--", "zorder": 4},
+    "change": {"label": "Test of a change", "color": BLUE, "linewidth": 2, "zorder": 3},
 }
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": ":", "zorder": 2}
 LEGEND: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""For text that comes from users' files."""
+"""Keeps Matplotlib from reading names in users' files as mathematics."""
 _LONGEST_LABEL = 26
 
 
@@ -105,7 +100,7 @@ def room(ax: Axes) -> tuple[float, float]:
 
 
 def count_ticks(axis: Axis) -> None:
-    """Whole numbers, with 2.5M for 2,500,000."""
+    """Mark an axis with whole numbers, writing 2.5M for 2,500,000."""
 
     def short(value: float, _: object) -> str:
         unit, suffix = (1e9, "G") if value >= 1e9 else (1e6, "M") if value >= 1e6 else (1, "")
@@ -116,18 +111,18 @@ def count_ticks(axis: Axis) -> None:
 
 
 def colour_bar(ax: Axes, mappable: ScalarMappable, label: str = "") -> Colorbar:
-    """Beside the axes and owned by them, so that their neighbours in a figure stay where they are."""
+    """Add a colour bar that belongs to the axes, so that the figure's other axes stay where they are."""
     return ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0.15, 0.035, 0.7)), label=label)
 
 
 def note(ax: Axes, text: str) -> None:
-    """Says why there is nothing to see."""
+    """Write in the middle of empty axes why there is nothing to see."""
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85}
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=GREY, bbox=box, zorder=5)
 
 
 def gene_labels(genes: Sequence[str]) -> list[str]:
-    """Short enough to fit, and with an escape for each character that the current fonts lack."""
+    """The names, shortened to fit and with an escape for each character that the current fonts lack."""
     fonts = [get_font(findfont(FontProperties(family=[name]))) for name in FontProperties().get_family()]
     labels = [visible(gene, lambda letter: any(font.get_char_index(ord(letter)) for font in fonts)) for gene in genes]
     half = _LONGEST_LABEL // 2
@@ -151,7 +146,7 @@ class Picture:
 
 
 def png(draw: Draw, size: Size, box: Box | None = None) -> bytes:
-    """Neither pyplot's figures nor the user's Matplotlib settings are used or changed.
+    """Draw a plot as a PNG file, without using or changing pyplot's figures or the user's Matplotlib settings.
 
     A `box` places the axes, which saves drawing everything twice to find their margins.
     """

@@ -69,6 +69,12 @@ def hostile(study, hostile_names):
 
 
 @pytest.fixture
+def without_pictures(monkeypatch):
+    """Matplotlib's pictures take most of a small report's time."""
+    monkeypatch.setattr("fabdask._report.overview.picture", lambda *_: {"source": "data:,", "width": 1, "height": 1})
+
+
+@pytest.fixture
 def write(tmp_path, monkeypatch):
     """Plots are always drawn, but turned into pixels only on request: that takes most of the time."""
 

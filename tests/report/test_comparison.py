@@ -30,15 +30,16 @@ def test_the_report_says_what_the_queries_do(changed, write):
         assert list(map(float, row[3:7])) == pytest.approx([pair.r_a, pair.r_b, 80, 60], abs=0.0051)
         assert list(map(float, row[7:])) == pytest.approx([pair.p, pair.q], rel=0.1, abs=0)
     assert page.rows("hubs")[0][:2] == ["G30", str(fabdask.degree(changed)["G30"])]
-    assert "G30" in next(page.find("scatters").iter("img")).get("alt")
+    assert "G30" in next(page.find("scatters").iter("a")).text
     assert "of 80 and 60 samples" in page["paragraph"]
-    assert "FAB" not in "".join(page.root.find("body").itertext())
+    assert "FAB" not in page["overview"]
 
 
 def test_no_change_and_no_data(write):
-    page = write(
-        fabdask.compare(A, (2 * A).add_prefix("e", axis=0) + 0.01 * planted(seed=2)[0].iloc[:, :40].to_numpy()[::-1])
-    )
+    """Rotating the centred samples gives new ones with the same correlations."""
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(80, 80)))[0]
+    rotated = pd.DataFrame(rotation @ (A - A.mean()).to_numpy(), "e" + A.index, A.columns)
+    page = write(fabdask.compare(A, rotated))
     assert page["n-changed"] == "0"
     assert "no scatter plots" in page["lack"]
     assert len(page.rows("top")) == 25

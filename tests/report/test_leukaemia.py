@@ -24,5 +24,5 @@ def test_size_and_memory(data_dir, tmp_path):
     command = [sys.executable, "-c", MEASURED, "report", store, "-o", output]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert 1024 * int(done.stdout.split()[-1]) < 1e9
-    assert output.stat().st_size < 5e6
+    assert output.stat().st_size < 15e6
     assert '<dd id="n-tested">79,689,000</dd>' in output.read_text(encoding="utf-8")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from cohorts import noted, with_gaps
-from pages import Page
+from pages import Page, words
 from planted import planted
 
 import fabdask
@@ -32,7 +32,7 @@ def stored(files):
 
 
 def scatters(page):
-    return [] if page.find("scatters") is None else [image.get("alt") for image in page.find("scatters").iter("img")]
+    return [] if page.find("scatters") is None else [words(link) for link in page.find("scatters").iter("a")]
 
 
 def test_it_opens_with_the_modules_and_reads_each_tile_once(stored, write, monkeypatch):
@@ -42,17 +42,17 @@ def test_it_opens_with_the_modules_and_reads_each_tile_once(stored, write, monke
     page = write(stored, traits=TRAITS, gene_sets={"<third>": DATA.columns[85:100]})
     assert len(read) == len(set(read)) == 6
     sections = [section.get("id") for section in page.root.iter("section")]
-    assert sections[:7] == ["summary", "modules", "traits", "sets", "pairs", "genes", "inputs"]
-    rows = page.rows("module-table")
+    assert sections[:7] == ["summary", "modules", "traits", "sets", "pairs", "genes", "samples"]
+    rows = page.rows("broad-module-table")
     assert [[row[0], int(row[1]), row[3]] for row in rows] == [
         [f"M{row.Index}", row.genes, row.hubs] for row in found.table.itertuples()
     ]
     assert [[row[4].split(" ")[0], row[5]] for row in rows] == [["G3", ""], ["weight", ""], ["", "<third>"]]
     assert "For sex, F is 0 and M is 1" in page["traits"]
-    assert page["trust"].startswith("The p-values can be trusted if")
+    assert "found no reason to doubt" in page["trust"]
     assert "It was chosen as" in page["null"]
     assert "Louvain" in page["paragraph"]
-    genes = [gene for name in scatters(page) for gene in name.split(" against ")]
+    genes = [gene for name in scatters(page) for gene in name.split(" and ")]
     assert len(genes) == len(set(genes)) == 16
     assert set(genes[:2]) == set(page.rows("top")[0][:2])
 
@@ -68,19 +68,19 @@ def test_without_its_data_it_says_what_is_missing(stored, files, write, change):
         assert (page.find("modules"), scatters(page)) == (None, [])
     with pytest.raises(InputError, match="data"):
         write(stored, traits=TRAITS, overwrite=True)
-    assert write(stored, data=DATA, overwrite=True)["n-modules"] == "3"
+    assert write(stored, data=DATA, overwrite=True)["n-broad-modules"] == "3"
 
 
 def test_large_data_is_read_only_on_request(stored, write, monkeypatch):
-    monkeypatch.setattr("fabdask._report.data_and_modules.MOST_VALUES", 100)
-    assert "too large" in write(stored)["lack"]
-    assert write(stored, modules=True, overwrite=True)["n-modules"] == "3"
+    monkeypatch.setattr("fabdask._report.data_and_modules.MOST_VALUES_READ_UNASKED", 100)
+    assert "so large" in write(stored)["lack"]
+    assert write(stored, modules=True, overwrite=True)["n-broad-modules"] == "3"
 
 
 @pytest.mark.slow
 def test_modules_can_be_given_or_declined(stored, held, write):
     page = write(stored, modules=fabdask.modules(stored, min_size=30))
-    assert page["n-modules"] == "2"
+    assert page["n-broad-modules"] == "2"
     assert "under 30 genes" in page["paragraph"]
     page = write(stored, modules=False, overwrite=True)
     assert (page.find("modules"), len(scatters(page))) == (None, 8)
@@ -110,11 +110,11 @@ def test_against_a_second_table(files, write):
     result = noted(files / "data.csv", genes="rows", against=files / "traits.csv", gene_labels=symbols, tile_size=60)[0]
     page, found = write(result), fabdask.discoveries(result)
     assert page["n-fab"] == f"{len(found):,}"
-    rows = {row[0]: row[1:3] for row in page.rows("feature-table")}
+    rows = {row[0]: row[1:3] for row in page.rows("variable-table")}
     for name, pairs in found.groupby("gene_a"):
         assert rows[name] == [str(len(pairs)), f"{pairs.label_b.iloc[0]} {pairs.gene_b.iloc[0]}"]
     assert [row[0] for row in page.rows("top")] == found.gene_a[:25].tolist()
-    assert {name.split(" against ")[1] for name in scatters(page)[:2]} == {"G3", "weight"}
+    assert {name.split(" and ")[0] for name in scatters(page)[:2]} == {"G3", "weight"}
     assert page.find("modules") is None
     assert "one of 150 genes with one of 3 other variables" in page["paragraph"]
 
@@ -135,7 +135,7 @@ def test_the_command(stored, files):
     assert done.exit_code == 0, done.exception
     assert "2 modules hold" in done.stdout
     assert "weight (r = 0.9" in done.stdout
-    assert Page((files / "r.html").read_text(encoding="utf-8"))["n-modules"] == "2"
+    assert Page((files / "r.html").read_text(encoding="utf-8"))["n-broad-modules"] == "2"
 
 
 def test_a_scatter_plot_shows_the_transformed_values_that_both_genes_have(ax):

@@ -69,7 +69,7 @@ def test_an_in_memory_result_and_its_prior(study, held, write):
     page, pairs = write(held), fabdask.discoveries(held, 1)
     check_against_queries(page, held)
     fab, umpu = pairs[pairs.q_fab <= 0.05], pairs[pairs.q_umpu <= 0.05]
-    assert f"{len(fab) / len(umpu) - 1:.0%} more than the classical test" in page["gains"]
+    assert f"{len(fab) / len(umpu) - 1:.0%} more than the classical test" in page["test"]
     assert f"positive for {sum(fab.r > 0)} and negative for {sum(fab.r < 0)}." in page["summary"]
     assert re.match(r"The external DataFrame added about \d+ discoveries", page["verdict"])
     z = [np.arctanh(cohort.corr().to_numpy()[np.triu_indices(60, 1)]) for cohort in (study.data, study.external)]
@@ -83,9 +83,8 @@ def test_an_in_memory_result_and_its_prior(study, held, write):
 def test_the_page_holds_all_that_it_needs(store, write):
     page = write(store, pixels=True)
     for element in page.root.iter():
-        assert element.tag != "script"
         for address in filter(None, map(element.get, ["src", "href"])):
-            assert address.startswith("data:") or page.find(address.removeprefix("#")) is not None
+            assert re.match(r"data:|#\w+=", address) or page.find(address.removeprefix("#")) is not None
     assert not re.search(r"url\(|@import", page.root.find("head/style").text)
     assert str(store.parent) not in words(page.root)
     sources = [image.get("src") for image in page.root.iter("img") if image.get("alt")]
@@ -160,7 +159,7 @@ def test_a_misleading_prior_is_called_so(write):
 def test_a_prior_without_effect_is_called_so(study, write):
     page = write(fabdask.correlation_test(study.data, study.external, max_offset=0))
     assert page["verdict"].startswith("The prior played no part")
-    assert "as many as the classical test" in page["gains"]
+    assert "as many as the classical test" in page["test"]
 
 
 def test_what_was_dropped_and_how_the_data_was_prepared(study, write):
@@ -173,7 +172,7 @@ def test_what_was_dropped_and_how_the_data_was_prepared(study, write):
         result = fabdask.correlation_test(data, study.external, covariates=covariates, **options)
     page = write(result)
     check_against_queries(page, result)
-    assert [words(item) for item in page.find("warnings").iter("li")] == [str(each.message) for each in warned]
+    assert {words(item) for item in page.find("warnings").iter("li")} == {str(each.message) for each in warned}
     flat, steady, gapped = page.rows("dropped")
     assert (flat[0], flat[2], gapped[0], gapped[2]) == ("1", "flat", "1", "sample04")
     assert flat[1].endswith("that have fewer than 3 non-zero values")
@@ -203,7 +202,7 @@ def test_users_text_stays_text(hostile, hostile_names, write):
     assert words(page.root.find(".//h1")) == r"</title><script>1</script>\udc80"
     assert "<b>constant</b>" in page["warnings"]
     assert "<b>constant</b>" in page["dropped"]
-    assert not list(page.root.iter("script"))
+    assert [script.get("type") for script in page.root.iter("script")] == ["application/json", None]
     assert all(image.get("src").startswith("data:") for image in page.root.iter("img"))
     assert page.rows("top")[0][6] == "<1e-300"
 
@@ -243,7 +242,7 @@ def test_a_selection_is_refused(held, write):
 
 
 def test_a_failure_leaves_the_old_report(held, tmp_path, monkeypatch):
-    monkeypatch.setattr(page_module, "content", lambda *_: 1 / 0)
+    monkeypatch.setattr(page_module, "overview", lambda *_: 1 / 0)
     (tmp_path / "old.html").write_text("mine")
     with pytest.raises(ZeroDivisionError):
         fabdask.report(held, tmp_path / "old.html", overwrite=True)
@@ -266,13 +265,6 @@ def test_the_command(store, tmp_path):
 
 
 def test_numbers_never_round_into_another_meaning():
-    assert [style.q_value(q) for q in (0.05, 0.050001, 0.049999, 1, 1.01e-7)] == [
-        "0.0500",
-        "0.0501",
-        "0.0500",
-        "1.00",
-        "1.1e-7",
-    ]
     assert [style.probability(value) for value in (-1234.5, np.log10(9.99e-6), 0)] == ["3.2e-1235", "1.0e-5", "1.00"]
     assert [style.percent(share) for share in (0, 1e-5, 0.996, 0.99999, 1)] == [
         "0%",

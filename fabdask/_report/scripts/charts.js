@@ -144,12 +144,12 @@ function networkPlot(nodes, edges, description) {
   }
   // The two halves of the ring have rows at even heights, so that level text fits beside every node.
   const perSide = Math.ceil(nodes.length / 2);
-  const [width, height] = [400, 34 * perSide + 10];
+  const [width, height] = [440, 36 * perSide + 10];
   const points = [];
   ring.forEach((node, place) => {
     const side = place < perSide ? 1 : -1;
     const level = side * ((2 * (place % perSide) + 1) / perSide - 1);
-    points[node] = { x: width / 2 + side * 92 * Math.sqrt(1 - level ** 2), y: height / 2 + (level * (height - 10)) / 2, side };
+    points[node] = { x: width / 2 + side * 90 * Math.sqrt(1 - level ** 2), y: height / 2 + (level * (height - 10)) / 2, side };
   });
   const drawEdge = ({ a, b, r }) => {
     const [from, to] = [points[a], points[b]];
@@ -165,7 +165,7 @@ function networkPlot(nodes, edges, description) {
       "a",
       { href: nodes[node].href, "aria-label": nodes[node].text },
       shape("circle", { cx: x, cy: y, r: 6 - (2.5 * node) / nodes.length }),
-      shape("text", { ...place, "font-weight": node ? null : "bold" }, shortened(nodes[node].text, 13)),
+      shape("text", { ...place, "font-weight": node ? null : "bold" }, shortened(nodes[node].text, 14)),
     );
   };
   const frame = { viewBox: `0 0 ${width} ${height}`, class: "network", role: "group", "aria-label": description };
