@@ -10,13 +10,12 @@ import numpy as np
 from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
-from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import Inputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.against import Against, check_options
 from fabdask._prepare.cohort import Cohort
-from fabdask._prepare.genes import filter_genes, listed_genes, match_source, symbols_of
+from fabdask._prepare.genes import filter_genes, listed_genes, match_source, requested_genes, symbols_of
 from fabdask._prepare.independence import check_cohorts, shared_genes
 from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
 from fabdask._prepare.run_log import RunLog
@@ -44,13 +43,6 @@ class Cohorts:
     second_group: Cohort | None = None
     """In a comparison, the group that `tested` is compared with."""
 
-    def find(self, names: list[str]) -> np.ndarray:
-        """The places of these names, or -1: in one row, or in one for the features and one for the genes."""
-        if not self.against:
-            return match_genes(names, self.genes)[None]
-        features, genes = match_genes(names, self.genes[: self.n_rows]), match_genes(names, self.genes[self.n_rows :])
-        return np.stack([features, np.where(genes < 0, -1, genes + self.n_rows)])
-
     @property
     def all(self) -> list[Cohort]:
         return [self.tested, *([self.second_group] if self.second_group else []), *self.externals]
@@ -59,7 +51,7 @@ class Cohorts:
 def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog, checks_samples: bool = True) -> Cohorts:
     """Read the cohorts, narrow them down, and check them."""
     check_options(inputs)
-    source = read_expression(inputs.data, cohort_options(inputs))
+    source = read_expression(inputs.data, replace(cohort_options(inputs), wanted_genes=requested_genes(inputs)))
     tested = CohortBuilder(
         source, Role(inputs.subset, inputs.covariates, checks_samples=checks_samples), inputs, settings, run_log
     )
@@ -126,7 +118,10 @@ def _crossed(cohorts: Cohorts, against: Against) -> Cohorts:
 
 def _external_builders(tested: Source, inputs: Inputs, settings: Settings, run_log: RunLog) -> list[CohortBuilder]:
     given, tables = tables_of(inputs.external), tables_of(inputs.external_covariates)
-    sources = [read_expression(one, cohort_options(inputs, external=True)) for one in given]
+    sources = [
+        read_expression(one, replace(cohort_options(inputs, external=True), wanted_genes=requested_genes(inputs)))
+        for one in given
+    ]
     for number, source in enumerate(sources):
         if source.name.startswith("the "):  # It has no file name to tell it from the tested cohort.
             sources[number] = replace(source, name=source.name.replace("the ", "the external ", 1))

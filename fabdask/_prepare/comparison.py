@@ -17,7 +17,7 @@ from fabdask._messages import flag
 from fabdask._options.requests import Comparison
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
 from fabdask._prepare.cohorts import Cohorts
-from fabdask._prepare.genes import filter_genes, listed_genes, match_source, symbols_of
+from fabdask._prepare.genes import filter_genes, listed_genes, match_source, requested_genes, symbols_of
 from fabdask._prepare.independence import check_cohorts, shared_genes
 from fabdask._prepare.plan import Plan, checked_layout
 from fabdask._prepare.priors import Priors
@@ -59,11 +59,11 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
     theirs = columns
     if a.origin is not b.origin:
         theirs = match_source(names[columns].tolist(), a.source, b.source, run_log)
-        run_log.drop(a.name, "genes", names[columns[theirs < 0]].tolist(), f"are not in {b.name}")
+        run_log.drop(a.name, "genes", names[columns[theirs < 0]].tolist(), f"have no match in {b.name}")
         if len(b.source.genes) > len(names) - np.count_nonzero(theirs < 0):
             matched = match_source(names.tolist(), a.source, b.source, run_log)
             extra = np.delete(np.array(b.source.genes, dtype=object), matched[matched >= 0])
-            run_log.drop(b.name, "genes", extra.tolist(), f"are not in {a.name}")
+            run_log.drop(b.name, "genes", extra.tolist(), f"have no match in {a.name}")
         columns, theirs = columns[theirs >= 0], theirs[theirs >= 0]
     spread, back = settings.top_variable is not None, theirs.argsort().argsort()
     shared_a, shared_b = shared_genes(a.source, a.rows, columns, theirs, len(b.rows))
@@ -117,8 +117,12 @@ def _builders(asked: Comparison, settings: Settings, run_log: RunLog) -> tuple[C
         raise InputError(
             f"{flag('subset')} and a group's own subset both choose by {both[0]}. Leave it out of {flag('subset')}."
         )
-    sources = [read_expression(asked.a, cohort_options(asked))]
-    sources.append(sources[0] if asked.b is None else read_expression(asked.b, cohort_options(asked)))
+    sources = [read_expression(asked.a, replace(cohort_options(asked), wanted_genes=requested_genes(asked)))]
+    sources.append(
+        sources[0]
+        if asked.b is None
+        else read_expression(asked.b, replace(cohort_options(asked), wanted_genes=requested_genes(asked)))
+    )
     if asked.b is not None and sources[0].name == sources[1].name:
         sources = [
             replace(source, name=f"{source.name} {letter}") for source, letter in zip(sources, "ab", strict=True)

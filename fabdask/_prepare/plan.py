@@ -27,7 +27,7 @@ from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.run_log import Observer, RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
-from fabdask._stats.hidden_factors import HiddenFactors
+from fabdask._stats.hidden_factors import FEWEST_GENES, MOST_FACTORS, HiddenFactors
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
 from fabdask._stats.tile_layout import Layout
@@ -162,6 +162,7 @@ def make_plan(inputs: Inputs, settings: Settings, observer: Observer, checks_sam
     _check_sources(inputs, settings)
     cohorts = choose_cohorts(inputs, settings, run_log, checks_samples)
     layout = checked_layout(cohorts, settings)
+    _warn_of_few_genes(settings, cohorts.tested, layout.n_columns, run_log)
     _check_method(given, settings, cohorts, layout, run_log)
     return Plan(
         settings,
@@ -182,6 +183,16 @@ def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
             f"limit is {MAX_TILES:,}. Raise {flag('tile_size')}."
         )
     return layout
+
+
+def _warn_of_few_genes(settings: Settings, cohort: Cohort, n_genes: int, run_log: RunLog) -> None:
+    """The fewer the genes for each sample, the smaller the module that counts as a hidden factor."""
+    if settings.adjust_hidden and FEWEST_GENES <= n_genes < (enough := 5 * min(cohort.n, MOST_FACTORS)):
+        run_log.warn(
+            f"With {n_genes:,} genes on {cohort.n:,} samples, {flag('adjust_hidden')} also damps small modules, and "
+            f"will find few pairs. Test at least {enough:,} genes, and name those that matter with "
+            f"{flag('genes_of_interest')}."
+        )
 
 
 def _check_sources(inputs: Inputs, settings: Settings) -> None:

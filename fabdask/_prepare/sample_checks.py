@@ -63,7 +63,12 @@ def allow_for_replicates(cohort: Cohort, x: np.ndarray, null: str, run_log: RunL
         return cohort
     groups, share = related_samples.find_replicates(x)
     if share >= _ENOUGH_INDEPENDENT:
-        run_log.record_check("replicates", True, f"Few or none of the samples of {cohort.name} look like replicates.")
+        run_log.record_check(
+            "replicates",
+            True,
+            f"Few or none of the samples of {cohort.name} look like replicates, although repeated measures that are "
+            "only weakly alike can be missed.",
+        )
         return cohort
     allowed, samples = replace(cohort, replicates=tuple(groups), independent_share=share), cohort.samples
     names = first_few([f"({first_few([samples[row] for row in group], 4)})" for group in groups], 3)

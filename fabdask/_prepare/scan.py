@@ -28,6 +28,7 @@ from fabdask._store.expression import infinity
 from fabdask._store.source import Matrix, Source
 
 T = TypeVar("T")
+_FEWEST_NONZERO = 8
 
 
 @dataclass
@@ -240,11 +241,12 @@ def _single(values: np.ndarray) -> np.ndarray:
 
 
 def _signatures(values: np.ndarray) -> np.ndarray:
-    """A hash of each row's values in single precision. It is 0 for a row with nothing but zeros and gaps."""
+    """A hash of each row's values in single precision. It is 0 for a row so sparse that chance could repeat it."""
     multipliers = np.random.default_rng(0).integers(2**63, size=values.shape[1], dtype=np.uint64) * 2 + 1
     single = _single(values)
     np.copyto(single, 0, where=np.isnan(single) | (single == 0))
-    return np.einsum("ij,j->i", single.view(np.uint32), multipliers)
+    telling = np.count_nonzero(single, axis=1) >= min(_FEWEST_NONZERO, values.shape[1] / 4)
+    return np.einsum("ij,j->i", single.view(np.uint32), multipliers) * telling
 
 
 def fingerprint(*parts: object) -> str:

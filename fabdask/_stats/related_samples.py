@@ -11,6 +11,7 @@ import numpy as np
 FEWEST_GENES = 10
 _ALL_COMPARED, _QUERIES = 2048, 128
 _NEIGHBOUR, _FAR_NEIGHBOUR, _REPLICATE_RATIO = 6, 20, 0.6
+_WEAK_SCORE, _WEAK_SHARE = 4, 0.9
 _COPY_RATIO, _LEAST_COPY_R = 0.5, 0.7
 _BLOCK = 2**14
 
@@ -19,9 +20,14 @@ def _queries(n: int) -> np.ndarray:
     return np.arange(n) if n <= _ALL_COMPARED else np.sort(np.random.default_rng(0).choice(n, _QUERIES, replace=False))
 
 
-def _ratio(usual: float, n_genes: int) -> float:
-    """A limit on the ratio of two squared distances. Among few genes, small ratios arise by chance, so it is lower."""
-    return float(min(usual, 0.002 ** (5 / n_genes)))
+def _ratio(usual: float, samples: np.ndarray) -> np.ndarray:
+    """For each sample, a limit on the ratio of two of its squared distances.
+
+    Small ratios arise by chance among few genes, and in a sparse sample that few genes dominate. There it is lower.
+    """
+    squares = np.square(samples, dtype=np.float64)
+    n_genes = np.minimum(3 * squares.sum(axis=1) ** 2 / np.maximum((squares**2).sum(axis=1), 1e-300), samples.shape[1])
+    return np.minimum(usual, 0.002 ** (5 / np.maximum(n_genes, 1)))
 
 
 def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,30 +50,68 @@ def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray
 def find_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
     """Groups of replicates, and the effective number of samples as a share of their number.
 
+    Close and weak replicates are sought in different ways, and the search that leaves fewer samples counts.
+    """
+    close = _close_replicates(x)
+    return min(close, _weak_replicates(x), key=lambda found: found[1]) if len(x) <= _ALL_COMPARED else close
+
+
+def _weak_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
+    """Samples that share only a part of their variance, such as repeated measures of one person.
+
+    With C the covariances between samples across genes, two are linked if theirs is over 4 robust standard deviations
+    above the median of each. Links multiply the null variance of r by 1 + sum C^2 / n. Extreme values are clipped, so
+    that one gene cannot link two samples. A subtype links its own samples too, so links count only if the median
+    sample has them.
+    """
+    x = np.clip(x, -3, 3)
+    covariance = x @ x.T / x.shape[1]
+    centre = np.median(covariance, axis=1, keepdims=True)
+    stands_out = covariance - centre > _WEAK_SCORE * 1.4826 * np.median(
+        np.abs(covariance - centre), axis=1, keepdims=True
+    )
+    a, b = np.nonzero(np.triu(stands_out & stands_out.T, 1))
+    excess = np.maximum(covariance[a, b] ** 2 - 1 / x.shape[1], 0)
+    if 1 / (1 + np.median(np.bincount(np.append(a, b), np.tile(excess, 2), len(x)))) > _WEAK_SHARE:
+        return [], 1.0
+    return _groups(a, b), len(x) / (len(x) + 2 * float(excess.sum()))
+
+
+def _groups(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+    """The connected groups of samples, given the two ends of each link."""
+    group_of: dict[int, set[int]] = {}
+    for first, second in zip(a.tolist(), b.tolist(), strict=True):
+        if second not in group_of.get(first, ()):
+            joined = group_of.get(first, {first}) | group_of.get(second, {second})
+            group_of.update(dict.fromkeys(joined, joined))
+    return [np.array(sorted(group)) for row, group in sorted(group_of.items()) if row == min(group)]
+
+
+def _close_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
+    """Samples that are nearly the same, which count as one.
+
     Two samples are linked if their squared distance is under 0.6 times that of each to its sixth neighbour; or, for
     larger groups, under 0.3 times that to its twentieth. Linked samples form groups of sizes m, and the effective
     number is n^2 / sum m^2.
     """
-    (n, n_genes), queries = x.shape, _queries(len(x))
+    n, queries = len(x), _queries(len(x))
     count = min(1 + (_FAR_NEIGHBOUR if n >= 3 * _FAR_NEIGHBOUR else _NEIGHBOUR), n)  # The nearest is the sample itself.
 
-    def reach_of(distances: np.ndarray) -> np.ndarray:
+    def reach_of(samples: np.ndarray, distances: np.ndarray) -> np.ndarray:
         near = distances[:, min(_NEIGHBOUR, count - 1)]
-        return _ratio(_REPLICATE_RATIO, n_genes) * np.maximum(near, distances[:, -1] / 2)
+        return _ratio(_REPLICATE_RATIO, x[samples]) * np.maximum(near, distances[:, -1] / 2)
 
     rows, distances = _nearest(x[queries], x, count)
     reach = np.full(n, np.nan)
-    reach[queries] = reach_of(distances)
+    reach[queries] = reach_of(queries, distances)
     close = (distances < reach[queries, None]) & (rows != queries[:, None])
     a, b, distance = queries[np.nonzero(close)[0]], rows[close], distances[close]
     if len(others := np.unique(b[np.isnan(reach[b])])):
-        reach[others] = reach_of(_nearest(x[others], x, count)[1])
-    group_of: dict[int, set[int]] = {}
-    for first, second in np.column_stack([a, b])[distance < reach[b]].tolist():
-        joined = group_of.get(first, {first}) | group_of.get(second, {second})
-        group_of.update(dict.fromkeys(joined, joined))
-    groups = [np.array(sorted(group)) for row, group in sorted(group_of.items()) if row == min(group)]
-    return groups, 1 / float(np.mean([len(group_of.get(row, [row])) for row in queries.tolist()]))
+        reach[others] = reach_of(others, _nearest(x[others], x, count)[1])
+    groups, sizes = _groups(a[distance < reach[b]], b[distance < reach[b]]), np.ones(n)
+    for group in groups:
+        sizes[group] = len(group)
+    return groups, 1 / float(sizes[queries].mean())
 
 
 def find_copies(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -83,10 +127,10 @@ def find_copies(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, f
     rows, distances = _nearest(x[queries], y, min(_NEIGHBOUR + 1, len(y)))
     group = np.arange(len(y))
     if len(y) <= _ALL_COMPARED:
-        for members in find_replicates(y)[0]:
+        for members in _close_replicates(y * np.sqrt(y.shape[1]))[0]:
             group[members] = members[0]
     runner_up = np.where(group[rows] != group[rows[:, :1]], distances, distances[:, -1:]).min(axis=1)
-    clear = distances[:, 0] < np.minimum(_ratio(_COPY_RATIO, x.shape[1]) * runner_up, 2 * (1 - _LEAST_COPY_R))
+    clear = distances[:, 0] < np.minimum(_ratio(_COPY_RATIO, x[queries]) * runner_up, 2 * (1 - _LEAST_COPY_R))
     in_x, in_y = queries[clear], rows[clear, 0]
     mutual = _nearest(y[in_y], x, 1)[0][:, 0] == in_x
     return in_x[mutual], in_y[mutual], np.count_nonzero(mutual) / len(queries)

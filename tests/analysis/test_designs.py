@@ -83,6 +83,21 @@ def test_unnamed_replicates_are_allowed_for_and_named(times):
     assert "subject" in said
 
 
+def test_weakly_related_replicates_are_allowed_for():
+    """Samples of one subject correlate at 0.3, which multiplies the null variance of r by 1 + 5 x 0.09."""
+    runs = [noted(replicated(seed, times=6, n=17, n_genes=400, noise=1.53))[0] for seed in range(4)]
+    assert [result.attrs["n_effective"] for result in runs] == pytest.approx([102 / 1.45] * 4, rel=0.15)
+    assert holds_the_fdr(list(map(found, runs)))
+
+
+def test_sparse_cells_that_match_by_chance_are_neither_copies_nor_replicates():
+    rng = np.random.default_rng(0)
+    a, b = (frame(np.log1p(1.5 * rng.poisson(rng.lognormal(-4, 1, 100), (400, 100))), name) for name in "st")
+    result, _ = noted(a, b)
+    assert check(result, "copied samples")["passed"]
+    assert result.attrs["replicates"] == "[]"
+
+
 def test_exact_copies_of_each_sample_give_the_p_values_of_one_copy():
     data = np.exp(replicated(0, times=1))
     twice = pd.concat([data, data.rename(index=lambda name: f"{name}b")])

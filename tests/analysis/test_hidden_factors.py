@@ -13,6 +13,7 @@ from fabdask._prepare.reload import reload_cohort
 from fabdask._stats import hidden_factors
 
 N_GENES, MODULE = 240, 6
+pytestmark = pytest.mark.filterwarnings("ignore:With 240 genes:fabdask.FabdaskWarning")
 
 
 def cohort(seed, n=80, module_strength=0.0, prefix="s"):
@@ -106,7 +107,8 @@ def test_groups_of_unequal_size_are_damped_alike():
     assert (fabdask.compare(a, b, adjust_hidden=True).q <= 0.05).sum() == 0
 
 
-def test_too_few_genes_are_refused():
+def test_few_genes_are_warned_of_and_too_few_are_refused():
     data = cohort(0)[0]
+    assert "Test at least 400 genes" in noted(data, adjust_hidden=True)[1]
     with pytest.raises(fabdask.InputError, match=r"at least 200 genes that vary, and the DataFrame has 199"):
-        fabdask.correlation_test(data.iloc[:, :200].assign(G0=1.0), adjust_hidden=True)
+        noted(data.iloc[:, :200].assign(G0=1.0), adjust_hidden=True)
