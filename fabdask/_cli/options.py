@@ -106,8 +106,9 @@ _FLAGS_OF_OTHER_COMMANDS = {
 
 
 def check_flags(command: click.Command, words: list[str]) -> None:
-    """Refuse a flag that takes one value and is given two, of which Click would silently keep the last.
+    """Catch a flag that takes one value and is given two, of which Click would silently keep the last.
 
+    Two paths are refused. Of other values the last is used, with a warning, since scripts append flags to override.
     The words are parsed once with every flag repeatable. That also meets any flag that belongs to another command.
     """
     parameters = [copy.copy(each) for each in command.params]
@@ -126,9 +127,13 @@ def check_flags(command: click.Command, words: list[str]) -> None:
         values = given.get(str(each.name))
         if isinstance(each, click.Option) and not each.multiple and isinstance(values, list) and len(set(values)) > 1:
             name = max(each.opts, key=len)
-            if each.secondary_opts:
-                raise click.UsageError(f"{name} and {each.secondary_opts[0]} are both given. Leave out one.")
-            raise click.UsageError(f"{name} is given twice, and takes one value. Leave out one.")
+            if isinstance(each.type, PathOrUrl | click.Path):
+                raise click.UsageError(f"{name} is given twice, and takes one path. Leave out one.")
+            spelled = [
+                (name if value else each.secondary_opts[0]) if each.is_flag else f"{name} {value}" for value in values
+            ]
+            earlier = " and ".join(text for text in dict.fromkeys(spelled) if text != spelled[-1])
+            warn(f"{name} takes one value, so {spelled[-1]} replaces {earlier}.")
 
 
 def named_genes(names: Sequence[str], lists: Sequence[str], result: xr.Dataset | None = None) -> list[str] | None:

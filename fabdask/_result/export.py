@@ -26,7 +26,7 @@ import xarray as xr
 
 from fabdask._checks import check_real, check_switch
 from fabdask._errors import FabdaskWarning, InputError
-from fabdask._messages import command, either, first_few, flag, for_user
+from fabdask._messages import as_flags, command, either, first_few, flag, for_user
 from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.edge_search import Edges, Query, edge_columns
@@ -422,7 +422,7 @@ def write_edges(
 
 _HOW_TO_NARROW = (
     f"For fewer pairs, keep the best with {flag('top', 10000)}, the strong ones with {flag('min_r', 0.7)}, those of "
-    f"some genes with {either('--gene', 'genes')}, or those within one module with {flag('modules')} and "
+    f"some genes with {either(as_flags(flag('gene')), 'genes')}, or those within one module with {flag('modules')} and "
     f"{flag('module', 'M0')}."
 )
 

@@ -383,4 +383,4 @@ def _settings(attributes: Attributes) -> dict[str, Any]:
 
 def _decoded(attributes: Attributes, *names: str) -> dict[str, Any]:
     """These attributes, which are stored as JSON."""
-    return {name: json.loads(attributes.get(name, "[]")) for name in names}
+    return {name: json.loads(attributes[name]) for name in names}

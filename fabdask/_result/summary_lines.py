@@ -154,7 +154,7 @@ def samples(cohort: Mapping[str, Any], summary: Mapping[str, Any]) -> Facts:
     """How the samples of the tested cohort, or of one group of a comparison, were combined, scaled and counted."""
     n, beyond = cohort["n_samples"], " beyond the covariates" if cohort["n_covariates"] else ""
     if cohort["combined"] != "none":
-        subject = " and ".join(summary["subject"]) or "subject"
+        subject = " and ".join(summary["subject"])
         yield "Subjects", f"each of the {n:,} samples is the {cohort['combined']} of those with the same {subject}"
     if cohort["size_factors"] != "none":
         yield "Library size", _SIZE_FACTORS[cohort["size_factors"]]

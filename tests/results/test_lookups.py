@@ -1,5 +1,6 @@
 """Looking up one gene or one module: by symbol, from the shell, and in each format of export."""
 
+import json
 import re
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from cohorts import frame, related
 
 import fabdask
 from fabdask._cli.main import cli
+from fabdask._cli.options import PathOrUrl
 from fabdask._result import export
 
 RELEASED = Path(__file__).parents[1] / "formats" / "release-0.2.0"
@@ -216,24 +218,25 @@ SINGLE = [
 ]
 
 
-def test_every_flag_for_one_value_is_refused_with_two(tmp_path, monkeypatch):
+def test_no_flag_silently_replaces_its_earlier_value(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert len(SINGLE) > 50
     for name, each in SINGLE:
         flag = max(each.opts, key=len)
-        twice = [flag, each.secondary_opts[0]] if each.is_flag else [flag, "1", f"{flag}=2"]
-        ended = invoke(
-            name,
-            *["input"] * any(isinstance(one, click.Argument) for one in cli.get_command(None, name).params),
-            *twice,
-        )
-        assert ended.exit_code == 2
-        assert re.search(f"{flag} (is given twice|and .* are both given)", ended.stderr), (name, flag)
-    assert not list(tmp_path.iterdir())
+        earlier, later = (flag, each.secondary_opts[0]) if each.is_flag else (f"{flag} 1", f"{flag} 2")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(cli.get_command(None, name), "callback", None)
+            ended = invoke(name, "input", *earlier.split(), *later.split())
+        if isinstance(each.type, PathOrUrl | click.Path):
+            assert ended.exit_code == 2
+            assert f"{flag} is given twice" in ended.stderr
+        else:
+            assert f"{later} replaces {earlier}." in ended.stderr
 
 
-def test_the_same_value_may_be_given_twice(study):
-    assert invoke("info", study.store, "--fdr", "0.1", "--json", "--fdr", "0.1", "--json").exit_code == 0
+def test_the_last_value_is_used_and_the_same_value_needs_no_warning(study):
+    assert json.loads(invoke("info", study.store, "--fdr", "0.2", "--fdr", "0.1", "--json").stdout)["fdr"] == 0.1
+    assert not invoke("info", study.store, "--fdr", "0.1", "--json", "--fdr", "0.1", "--json").stderr
 
 
 def test_run_points_from_traits_to_against():

@@ -98,6 +98,15 @@ def test_each_group_of_a_comparison_is_described():
         assert f"is {group['n_effective']} of 50" in line
 
 
+def test_subjects_and_size_factors_are_described():
+    rng = np.random.default_rng(0)
+    counts = frame(rng.poisson(200 * rng.lognormal(0, 0.3, (40, 220))))
+    samples = pd.DataFrame({"donor": [f"d{row // 2}" for row in range(40)]}, counts.index)
+    said = facts(fabdask.correlation_test(counts, annotations=samples, subject="donor", transform="logcpm"))
+    assert said["Subjects"] == "each of the 20 samples is the sum of those with the same donor"
+    assert "median-of-ratios" in said["Library size"]
+
+
 def test_a_printed_q_value_is_rounded_up():
     for q in 10 ** np.random.default_rng(0).uniform(-12, 0, 500):
         assert q <= float(q_value(q)) <= q * (1.01 if q >= 0.001 else 1.1)
