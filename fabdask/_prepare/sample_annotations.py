@@ -17,7 +17,8 @@ from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._prepare.read_options import side_options, values_of
 from fabdask._prepare.run_log import RunLog
-from fabdask._stats.standardise import design_basis, ranks
+from fabdask._stats.correlations import Correlation
+from fabdask._stats.standardise import design_basis
 from fabdask._store.source import Source, annotation_column
 
 if TYPE_CHECKING:
@@ -197,14 +198,13 @@ class Covariates:
         """For each covariate, which samples have it."""
         return {name: ~missing(column) for name, column in self.columns.items()}
 
-    def design(self, rows: np.ndarray, correlation: Any, run_log: RunLog) -> np.ndarray | None:
+    def design(self, rows: np.ndarray, correlation: Correlation, run_log: RunLog) -> np.ndarray | None:
         """The basis of the covariates on these samples, or None if they do not vary."""
         parts = []
         for name, column in self.columns.items():
             levels, codes = np.unique(column[rows], return_inverse=True)
             if column.dtype.kind == "f":
-                transform = {True: ranks, False: np.asarray}.get(correlation) or correlation.transform
-                parts.append(transform(column[rows, None]))
+                parts.append(correlation.transform(column[rows, None]))
                 if 2 < len(levels) <= min(FEW_LEVELS, len(rows) // 4) and (levels == np.rint(levels)).all():
                     run_log.warn(
                         f"The covariate {name!r} has {len(levels)} whole-number values and is taken as a quantity. If "

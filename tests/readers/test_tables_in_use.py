@@ -207,6 +207,7 @@ def test_the_characteristics_of_geo(read_text):
             ["ch1", "drug: saline", "age: 61", "age: 47", "drug: NA"],
             ["ch1", "dose: None", "dose: 5", "dose: 10", "dose: 5"],
             ["ch2", "drug: reference", "drug: reference", "pool", ""],
+            ["ch2", "site: a", "site: b", "site: a", "site: b"],
         )
     )
     found = {name: [None if cell != cell else cell for cell in read()] for name, read in source.annotations.items()}
@@ -216,7 +217,8 @@ def test_the_characteristics_of_geo(read_text):
         "dose": ["None", "5", "10", "5"],
         "age": [None, 61, 47, 50],
         "drug_ch2": ["reference", "reference", None, None],
-        "characteristics_ch2": [None, None, "pool", None],
+        "characteristics_ch2": ["drug: reference", "drug: reference", "pool", None],
+        "site": ["a", "b", "a", "b"],
     }
 
 

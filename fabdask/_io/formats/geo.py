@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -51,7 +52,7 @@ def read(file: InputFile) -> Source:
 
 
 def table_lines(file: InputFile, end: str | None) -> Iterator[Line]:
-    """The lines up to the next that starts with `!`. A file that stops short of the line `end` is refused."""
+    """The lines before the next one that starts with `!`. If the file ends before the line `end`, it is refused."""
     for line in file.lines:
         if _marker(line[1]).startswith("!"):
             return
@@ -70,21 +71,26 @@ def no_values(name: str) -> InputError:
 def describe_samples(rows: Iterable[Sequence[str]]) -> Annotations:
     """An annotation for each `!Sample_` line, and for each characteristic ("tissue: lung").
 
-    A name that a sample has twice is numbered (`treatment#2`), and one of the second channel ends in `_ch2`.
+    A name that a sample has twice is numbered (`treatment#2`). If both channels have one, the second's ends in `_ch2`.
     """
-    rows = list(rows)
-    found: dict[str, list[str | None]] = {}
-    for sample in range(1, len(rows[0]) if rows else 0):
-        facts = []
-        # Samples need not list their characteristics in the same order.
-        for title, cell in ((row[0][len("!Sample_") :], row[sample]) for row in rows):
-            key, colon, value = (part.strip() for part in cell.partition(":"))
-            if title.startswith("characteristics") and key and colon:
-                facts.append((key + "_ch2" * title.endswith("ch2"), value))
-            elif cell or not title.startswith("characteristics"):
-                facts.append((title, cell))
-        for name, (_, value) in zip(number_repeats([name for name, _ in facts]), facts, strict=True):
-            if name not in found:
-                found[name] = [None] * (len(rows[0]) - 1)
-            found[name][sample - 1] = value
+    lines = [(row[0][len("!Sample_") :], row[1:]) for row in rows]
+    keyed = [(title, cells) for title, cells in lines if title.startswith("characteristics")]
+    plain = [
+        line for line in lines if not line[0].startswith("characteristics") or any(":" not in x for x in line[1] if x)
+    ]
+    titles = number_repeats([title for title, _ in plain])
+    found: dict[str, list[str | None]] = {title: list(cells) for title, (_, cells) in zip(titles, plain, strict=True)}
+    pairs = [(title.endswith("ch2"), [cell.partition(":") for cell in cells]) for title, cells in keyed]
+    of_first = {key.strip() for is_second, cells in pairs if not is_second for key, _, _ in cells}
+    copies = Counter((sample, title) for title in found for sample in range(len(found[title])))
+    # Samples need not list their characteristics in the same order.
+    for is_second, cells in pairs:
+        for sample, (key, colon, value) in enumerate(cells):
+            if colon and (key := key.strip()):
+                key += "_ch2" * (is_second and key in of_first)
+                copies[sample, key] += 1
+                name = key if copies[sample, key] == 1 else f"{key}#{copies[sample, key]}"
+                if name not in found:
+                    found[name] = [None] * len(cells)
+                found[name][sample] = value.strip()
     return {name: partial(as_annotation, values) for name, values in found.items()}

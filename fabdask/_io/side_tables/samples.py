@@ -28,6 +28,7 @@ from fabdask._store.source import MAX_GENES, MAX_SAMPLES
 
 _CELLS_EXAMINED, _LEADING = 2000, 200
 _TOO_MANY_FOR_CHANCE = 3
+_MARK, _MINUS = re.compile(r"\W"), re.compile(r"-(?![^\W_])")
 _TCGA = re.compile(r"TCGA[-._]\w\w[-._]\w{4}([-._]\d\d.*)?")
 _PATIENT_LENGTH = len("TCGA-A1-A0SB")
 _ROW_NUMBER_TITLES = ("", "unnamed0", "x", "1", "index", "row", "rn", "rownames")
@@ -41,13 +42,13 @@ class AmbiguousKeyError(InputError):
 
 def _as_r_spells(name: str) -> str:
     """Equal for a name and for what R (X01003, TCGA.A1) or a spreadsheet (1003) makes of it."""
-    name = re.sub(r"\W", ".", re.sub(r"^X(?=\d)", "", name))
+    name = _MARK.sub(".", name[1:] if name[:1] == "X" and name[1:2].isdecimal() else name)
     return name.lstrip("0") or "0" if name.isdigit() else name
 
 
 def _differ_in_meaning(one: str, other: str) -> bool:
     """For names that R spells alike: whether both have their own mark in one place, or either has a sign (CD25+)."""
-    marks = [re.findall(r"\W", re.sub(r"-(?![^\W_])", "\u2212", name)) for name in (one, other)]
+    marks = [_MARK.findall(_MINUS.sub("\u2212", name)) for name in (one, other)]
     return any(a != b and ("." not in (a, b) or {a, b} & {"+", "\u2212"}) for a, b in zip(*marks, strict=True))
 
 
@@ -125,7 +126,8 @@ def _candidate_keys(
     """Each column and row that matches more of the samples than chance would."""
     header = [body.title(column) for column in range(body.width)]
     columns = ((c, title, [row.cells[c] for row in rows]) for c, title in enumerate(header) if body.width > 1)
-    across = enumerate([header, *(row.cells for row in rows)] if body.width > _TOO_MANY_FOR_CHANCE else [])
+    lines = enumerate([header, *(row.cells for row in rows)] if body.width > _TOO_MANY_FOR_CHANCE else [])
+    across = ((r, row) for r, row in lines if r < _LEADING or len(cohort.exact & row) >= _TOO_MANY_FOR_CHANCE)
     for place, title, cells in chain(columns, ((-1 - r, row[0], row[1 : body.width]) for r, row in across)):
         is_named = known_names.says_sample(title) or (place == 0 and bool(raw.index_title))
         # Respelling is slow, so it is tried first on a corner of the table.
