@@ -1,4 +1,4 @@
-"""The part that each column of an expression table plays, as far as that shows before the values are read."""
+"""Decide from the header which columns of an expression table hold names, annotations and values."""
 
 from __future__ import annotations
 
@@ -21,20 +21,21 @@ _MOST_ANNOTATIONS = 200
 
 @dataclass
 class Columns:
-    """Columns are known by their positions."""
+    """The role of each column of a table. Columns are given by their positions."""
 
     header: list[str] | None
     label: int | None
     """The column that names the rows."""
     values: list[int]
     others: list[int]
-    """Annotations of the rows."""
+    """The columns that annotate the rows."""
     genes: str | None = None
     """Where the genes are, if the format fixes it."""
     fallback: int | None = None
+    """The column that names a row whose own name is blank."""
     notes: list[str] = field(default_factory=list)
     unread: set[int] = field(default_factory=set)
-    """Of the others, values that were not chosen, and are too many to be annotations."""
+    """Columns of values that the user did not choose, if they are too many to keep as annotations."""
 
     @classmethod
     def assign(
@@ -46,7 +47,7 @@ class Columns:
         numeric: Sequence[bool],
         unused: Sequence[int] = (),
     ) -> Columns:
-        """Of the numeric columns, those hold values that the user chooses, or else that are not titled as labels."""
+        """The values are the numeric columns that the user chooses, or else all that are not titled as annotations."""
         columns = cls(header, label, [], [])
         convention = find_convention(header or [])
         if header and convention:
@@ -71,12 +72,12 @@ class Columns:
 
     @classmethod
     def of_samples(cls, name: str, options: ReadOptions, header: list[str], values: Sequence[int]) -> Columns:
-        """For a format that says which columns are its samples, and names its genes in the first."""
+        """The roles in a format that says which columns are samples, and names the genes in its first column."""
         others = sorted(set(range(1, len(header))) - set(values))
         return cls(header, 0, list(values), others, genes="rows").choose(name, options)
 
     def choose(self, name: str, options: ReadOptions) -> Columns:
-        """Make annotations of the values that the options do not choose."""
+        """Keep as values only the columns that the options choose. The others become annotations."""
         if options.columns:
             if not self.header:
                 raise InputError(f"{name} has no header. Add one, or leave out {options.flag('columns')}.")
@@ -133,15 +134,15 @@ def could_be_names(cells: Sequence[str]) -> bool:
 
 @dataclass(frozen=True)
 class Convention:
-    """Titles are given as `known_names.key` makes them."""
+    """The layout of a well-known program's tables. Titles are spelled as `known_names.key` returns them."""
 
     titles: tuple[str, ...]
     """The first of these that the table has holds the names of the rows."""
     needed: int
-    """How many of them it must have."""
+    """How many of the titles a table must have to follow this convention."""
     genes: str
     fallback: str | None = None
-    """Names the rows whose own name is blank."""
+    """The title of the column that names a row whose own name is blank."""
 
 
 _DEFAULT_ENTRY = ("isdefaultentryformodel", "isdefaultentry")
@@ -154,7 +155,7 @@ _LEADING_COLUMNS = 12
 
 
 def find_column(header: Sequence[str], *keys: str | None) -> int | None:
-    """The leading column that has the first of these titles to be found."""
+    """The position of the first of these titles that is among the table's leading columns."""
     leading = [known_names.key(title) for title in header[:_LEADING_COLUMNS]]
     return next((leading.index(key) for key in keys if key in leading), None)
 
@@ -178,7 +179,7 @@ _NUMBERS = (r"\d+", "*"), (r"\d", "?")
 
 
 def matching(pattern: str, titles: Sequence[str]) -> list[int]:
-    """`*` stands for any text and `?` for one character. Brackets are themselves, as in `[1] ctrl`."""
+    """The titles that fit a pattern, in which `*` is any text and `?` is one character. Brackets are literal."""
     regex = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\?", "."))
     return [place for place, title in enumerate(titles) if regex.fullmatch(title)]
 
@@ -208,7 +209,7 @@ def _shared_start(texts: Sequence[str]) -> str:
 
 
 def suggest(wanted: Sequence[str], titles: Sequence[str]) -> str | None:
-    """A short value of --columns that chooses just the wanted titles, if there is one."""
+    """A short pattern for the option `columns` that chooses exactly the wanted titles, if there is one."""
     start = _shared_start(wanted)
     end = _shared_start([title[::-1] for title in wanted])[::-1]
     series = [list(dict.fromkeys(re.sub(digits, mark, title) for title in wanted)) for digits, mark in _NUMBERS]

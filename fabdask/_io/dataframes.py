@@ -1,4 +1,4 @@
-"""Tables whose columns have types: DataFrames and Parquet files."""
+"""Read tables whose columns have declared types: DataFrames and Parquet files."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from fabdask._store.source import DenseMatrix, Matrix, Source
 
 
 def index_labels(index: Any) -> list[str] | None:
-    """None for the index that pandas gives an axis without names."""
+    """The labels of a pandas index, or None if it is the default one of 0, 1, 2 and so on."""
     is_default = index.name is None and index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
     return None if is_default else as_texts(index.tolist())
 
@@ -85,9 +85,9 @@ class _FrameMatrix:
     def read(self, rows: slice) -> np.ndarray:
         with self._lock:
             if self._transposed:
-                piece = self._frame.iloc[:, _run(self._columns[rows])]
+                piece = self._frame.iloc[:, _as_slice(self._columns[rows])]
             else:
-                piece = self._frame.iloc[rows].iloc[:, _run(self._columns)]
+                piece = self._frame.iloc[rows].iloc[:, _as_slice(self._columns)]
             if all(isinstance(dtype, np.dtype) for dtype in set(piece.dtypes)):
                 values = piece.to_numpy(dtype=np.float64)
             else:
@@ -95,8 +95,8 @@ class _FrameMatrix:
         return values.T if self._transposed else values
 
 
-def _run(places: np.ndarray) -> slice | np.ndarray:
-    """A slice where one will do, since pandas then copies nothing."""
+def _as_slice(places: np.ndarray) -> slice | np.ndarray:
+    """The positions as a slice if they are consecutive, since pandas then copies nothing."""
     return slice(places[0], places[-1] + 1) if len(places) and places[-1] - places[0] == len(places) - 1 else places
 
 
@@ -112,7 +112,7 @@ class TypedTable:
     """The names of the rows, if they are kept apart from the columns."""
 
     def lay_out(self, options: ReadOptions) -> tuple[Columns, list[str] | None]:
-        """The parts of the columns, and the names of the rows."""
+        """The role of each column, and the names of the rows."""
         numeric = [
             kind == "number" or (kind == "text" and _spells_numbers(self, c)) for c, kind in enumerate(self.kinds)
         ]
@@ -132,7 +132,7 @@ def _spells_numbers(table: TypedTable, column: int) -> bool:
 def _label_column(table: TypedTable, numeric: Sequence[bool]) -> int | None:
     header = table.header
     named = [c for c, title in enumerate(header) if (c < 12 or not numeric[c]) and known_names.says_names(title)]
-    # A blank title says as little of a column of decimals as it does of a gene.
+    # A column of decimals never holds names, whatever its title.
     named = [
         c for c in named if not numeric[c] or all(is_whole(cell or "0") for cell in as_texts(table.cells(c)[:1000]))
     ]

@@ -1,4 +1,4 @@
-"""What the titles of columns, and the names of genes and of samples, say about them."""
+"""Recognise common column titles, gene identifiers and sample identifiers, which show how a table is laid out."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def says_names(title: str) -> bool:
 
 
 def says_annotation(title: str) -> bool:
-    """Whether the whole title is that of a name, a place or a covariate, even if the cells are numbers."""
+    """Whether the title names an identifier, a genomic position or a covariate, whose numbers are not expression."""
     word = key(title)
     is_id = word.endswith("id") and _words(title).endswith(" id")
     return is_id or (
@@ -61,12 +61,12 @@ def says_annotation(title: str) -> bool:
 
 
 def hints_at_place(title: str) -> bool:
-    """Whether a word of the title is a place or a length. Samples have such words too: `day3_end`."""
+    """Whether a word of the title is a genomic position or a length. A sample may have one too: `day3_end`."""
     return any(re.fullmatch(_PLACE, word) for word in _words(title).split())
 
 
 def describes(title: str) -> str | None:
-    """ "genes" or "samples" if only they have such an annotation. A sample has a `gene` that was knocked out."""
+    """Whether an annotation with this title describes "genes" or "samples". `gene` may be a sample's knockout."""
     word = key(title)
     if (says_gene(word) and word != "gene") or re.fullmatch(r"chr(om(osome(name)?)?)?|strand|(gene)?biotype", word):
         return "genes"
@@ -105,7 +105,7 @@ def units(title: str) -> frozenset[str]:
 
 
 def series(title: str) -> str:
-    """Equal for the titles of one series, such as ctrl_1 and ctrl_2, or the barcodes of cells."""
+    """A key that is equal for the titles of one series, such as ctrl_1 and ctrl_2, or the barcodes of cells."""
     return re.sub(r"\d+|[ACGT]{12,}", "0", title)
 
 

@@ -1,4 +1,4 @@
-"""Turn the labels of any input into the names of a Source, and say what is wrong with them."""
+"""Turn the row and column labels of any input into sample and gene names, and warn of blanks, repeats and dates."""
 
 from __future__ import annotations
 
@@ -25,18 +25,18 @@ _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\ufeff\u200b]")
 
 
 class CohortNote(str):
-    """A note that makes sense for a cohort alone, and not for other tables that are read in the same way."""
+    """A warning that applies to expression data, and not to loadings or correlations that are read in the same way."""
 
 
 def tidy(name: str) -> str:
-    """One spelling for names that look the same: composed accents, no padding, nothing invisible."""
+    """Normalise a name: compose its accents, and remove padding and invisible characters."""
     if name.isascii() and name.isprintable():
         return name.strip()
     return " ".join(unicodedata.normalize("NFC", _UNSEEN.sub("", name)).split())
 
 
 def folded(label: str) -> str:
-    """Equal for labels that differ only as typing makes them differ: in case, width or a final period."""
+    """A key that is equal for labels that differ only in letter case, character width or a final period."""
     return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
 
@@ -71,7 +71,7 @@ def labelled(
     notes: Iterable[str] = (),
     symbols: list[str | None] | None = None,
 ) -> Source:
-    """The Source of a matrix. Labels that are None are positions."""
+    """Check a matrix and its labels, and make a Source of them. Samples or genes without labels are numbered."""
     n_samples, n_genes = matrix.shape
     check_limits(n_samples, n_genes, name)
     if not n_samples or not n_genes:
@@ -140,7 +140,7 @@ def _sample_names(samples: Sequence[str], name: str, notes: list[str]) -> list[s
 
 
 def _gene_names(genes: Sequence[str], name: str, notes: list[str]) -> list[str]:
-    # One NA may be a gene. Several are gaps.
+    # A single "NA" may be a gene's name, but several are missing names.
     gaps = {"-", "--", "---", "?", ".", *(gap for gap in _GAPS if genes.count(gap) > 1)}
     names = _fill_blanks(["" if gene in gaps else gene for gene in genes], "genes", name, notes)
     if dates := _dates(names):
@@ -167,7 +167,7 @@ def _dates(names: Sequence[str]) -> list[str]:
 
 
 def number_repeats(given: Sequence[str]) -> list[str]:
-    """The names made unique: the second A becomes A#2."""
+    """Make the names unique by numbering the later copies: the second A becomes A#2."""
     names, taken = list(given), set(given)
     copies: Counter[str] = Counter()
     for place, name in enumerate(names):

@@ -1,4 +1,4 @@
-"""Expression data that is a Python object already."""
+"""Read expression data from Python objects: AnnData (also inside files), xarray objects and arrays."""
 
 from __future__ import annotations
 
@@ -43,12 +43,12 @@ def read_anndata(data: Any, options: ReadOptions) -> Source:
 
 
 def _lacks(group: Any, path: str) -> bool:
-    """Some releases of anndata write a placeholder for a matrix that is None."""
+    """Whether a matrix is absent. Some releases of anndata write a placeholder for one that is None."""
     return path not in group or group[path].attrs.get("encoding-type") == "null"
 
 
 def _column(table: Any, key: str) -> list[Any]:
-    """The tables that `read_lazy` gives are not pandas', and stay on disk."""
+    """One column of `obs` or `var`. The tables of `anndata.read_lazy` are not DataFrames, and must be loaded."""
     return series_cells((table[[key]].to_memory() if hasattr(table, "to_memory") else table)[key])
 
 
@@ -73,7 +73,7 @@ def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
 
 
 def _table(table: Any, name: str) -> tuple[Any, Annotations]:
-    """Its index and its columns. SeuratDisk leaves out the attributes that name them."""
+    """The index and the columns of a stored `obs` or `var`. SeuratDisk omits the attributes that name them."""
     (index,) = as_texts(np.ravel(table.attrs.get("_index", "_index")))
     if index not in table:
         raise InputError(f"{name} lacks the names in {table.name.lstrip('/')}. Write it again with anndata.")
@@ -170,7 +170,7 @@ def choose_variable(dataset: Any, options: ReadOptions, name: str) -> Any:
 
 
 def read_data_array(array: Any, options: ReadOptions, name: str, stored: Any = None) -> Source:
-    """`stored` reads the values from their file. A file has no customary orientation, and must show its own."""
+    """Read a DataArray. If it is in a file, `stored` reads its values, and its labels must show its orientation."""
     check_numbers(array, name)
     rows, columns = (_dimension_labels(array, dimension) for dimension in array.dims)
     genes, notes = orientation.shown_by_dimensions(array.dims), list[str]()

@@ -1,8 +1,8 @@
 """Find the rows and columns of an expression table that are not samples or genes, such as totals and p-values.
 
-A line is a row or a column of the table. Here each is a row of `values`.
-
-`ctrl_1, ctrl_2, treated_1, treated_2` has titles of the same form, so the values must tell the two apart.
+`screen_table`, near the end of this file, is the entry point. Titles raise a suspicion, and the values confirm or
+overrule it. Each suspect is a `Finding`, which is left out if it is certain and otherwise draws a warning. The word
+"line" means a row or a column of the table, whichever the function is given as the rows of `values`.
 """
 
 from __future__ import annotations
@@ -33,13 +33,13 @@ _MOST_NAMED = 12
 class Finding:
     reason: str
     is_certain: bool
-    """Whether it is enough to leave the row or column out."""
+    """Whether the evidence is enough to leave the row or column out."""
     is_other_kind: bool = False
-    """Whether its values are of another kind, and it is not one of a series."""
+    """Whether it holds another kind of measurement, and its title is not one of a series such as ctrl_1, ctrl_2."""
 
 
 def describe(findings: Mapping[int, Finding], names: Sequence[str]) -> str:
-    """The names, gathered by reason."""
+    """The names of the suspects, grouped by reason, for a message."""
     reasons: dict[str, dict[str, None]] = {}
     for place, finding in sorted(findings.items()):
         reasons.setdefault(finding.reason, {})[names[place] or f"number {place + 1}"] = None
@@ -48,14 +48,14 @@ def describe(findings: Mapping[int, Finding], names: Sequence[str]) -> str:
 
 _SAMPLES, _GENES = 2000, 1000
 EDGE = 30
-"""Rows and columns are added to a table at its ends, so this many genes at each end are always looked at."""
+"""Totals and annotations are added at the ends of a table, so this many genes at each end are always examined."""
 
 
 @dataclass(frozen=True)
 class Excerpt:
     samples: np.ndarray
     genes: np.ndarray
-    """Positions in the table."""
+    """The positions of the excerpt's samples and genes in the table."""
     values: np.ndarray
     """Those samples x those genes, with NaN for whatever is not finite."""
     totals: np.ndarray
@@ -63,7 +63,7 @@ class Excerpt:
 
 
 def take_excerpt(matrix: Matrix, genes: np.ndarray) -> Excerpt:
-    """Of the samples the first and the last, and of these genes an even spread."""
+    """Read the first and the last samples, and an evenly spaced selection of these genes."""
     samples = np.arange(matrix.shape[0])
     if len(samples) > _SAMPLES:
         samples = np.r_[samples[: _SAMPLES // 2], samples[-_SAMPLES // 2 :]]
@@ -84,26 +84,25 @@ def take_excerpt(matrix: Matrix, genes: np.ndarray) -> Excerpt:
 FEWEST_VALUES = 5
 BOUNDED = "between 0 and 1, like a p-value"
 _FAR = 20
-"""Times the usual distance between the scales of two samples."""
+"""A line is on another scale if it lies this many times as far from the median scale as a typical sample does."""
 _CHANCE = 1e-3
-"""That any line of an ordinary table would show a trait by chance, were its cells independent."""
+"""The accepted probability of a false alarm in a whole table, if its cells were independent."""
 
 
 @dataclass(frozen=True)
 class ValueSummary:
-    """Shares and sizes are of the values other than 0, which says nothing of a line's kind."""
+    """Summary statistics of each line. They ignore zeros, which occur in every kind of measurement."""
 
     count: np.ndarray
     share_in_0_1: np.ndarray
-    """The share between 0 and 1."""
     share_negative: np.ndarray
     share_whole: np.ndarray
     size: np.ndarray
     """The logarithm of the upper quartile of the magnitudes."""
     tail: np.ndarray
-    """How far the 95th centile lies above that."""
+    """The logarithm of the 95th percentile of the magnitudes, minus `size`."""
     offset: np.ndarray
-    """The mean logarithm of its ratio to the other lines, cell by cell, so that gaps do not move it."""
+    """The mean log ratio of the line to the others. It is taken cell by cell, so missing values do not move it."""
 
     @classmethod
     def of(cls, values: np.ndarray) -> ValueSummary:
@@ -112,26 +111,28 @@ class ValueSummary:
         traits = (values > 0) & (values <= 1), values < 0, values == np.rint(values)
         fraction, negative, whole = ((trait & used).sum(axis=1) / np.maximum(count, 1) for trait in traits)
         ordered = np.sort(np.where(used, np.abs(values), np.inf), axis=1)
-        size, top = np.log(np.where(count > 0, ordered[np.arange(len(values)), [3 * count // 4, 19 * count // 20]], 1))
+        size, highest = np.log(
+            np.where(count > 0, ordered[np.arange(len(values)), [3 * count // 4, 19 * count // 20]], 1)
+        )
         logs = np.log(np.abs(values), where=used, out=np.zeros(values.shape))
         logs -= logs.sum(axis=0) / np.maximum(used.sum(axis=0), 1)
         offset = logs.sum(axis=1, where=used) / np.maximum(count, 1)
-        return cls(count, fraction, negative, whole, size, top - size, offset)
+        return cls(count, fraction, negative, whole, size, highest - size, offset)
 
     @property
     def bounded(self) -> np.ndarray:
-        """Like p-values or methylation, and unlike the 0s and 1s of a shallow cell."""
+        """Whether each line holds only fractions between 0 and 1, as p-values do and a cell's counts do not."""
         return (self.share_in_0_1 == 1) & (self.share_whole < 1)
 
     def scale_step(self, lines: np.ndarray) -> float:
-        """The gap in `size` that sets a line apart from these. Depth moves counts much more than their logarithms."""
+        """The gap in `size` that sets a line apart. It is widest for counts, which vary with sequencing depth."""
         if np.median(self.share_negative[lines]) > 0.25:
             return np.log(10)
         is_logarithmic = np.median(self.share_whole[lines]) < 0.5 and 0 < np.median(self.size[lines]) < np.log(20)
         return np.log(3 if is_logarithmic and np.median(self.tail[lines]) < np.log(1.8) else 30)
 
     def beyond_chance(self, share: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Whether each line's share is too far from that of the others for its number of values (Chernoff's bound)."""
+        """Whether each line's share differs from that of the others by more than chance, by Chernoff's bound."""
         usual = (share[others] @ self.count[others] + 0.5) / (self.count[others].sum() + 1)
         own = np.clip(share, 1e-12, 1 - 1e-12)
         divergence = own * np.log(own / usual) + (1 - own) * np.log((1 - own) / (1 - usual))
@@ -139,7 +140,7 @@ class ValueSummary:
 
 
 def unlike_the_rest(summary: ValueSummary, trusted: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The lines that show each sign of another kind than most trusted ones: the strong signs, then the weak."""
+    """Compare each line with the trusted ones. Return the strong signs and the weak, each with a mask of its lines."""
     has_enough = summary.count >= FEWEST_VALUES
     usual = has_enough & trusted
     signs: dict[str, np.ndarray] = {}
@@ -150,7 +151,7 @@ def unlike_the_rest(summary: ValueSummary, trusted: np.ndarray) -> tuple[dict[st
         signs[sign] = lines & has_enough
         usual[lines] = False
 
-    # A p-value for each sample, or two, must not outvote the samples.
+    # The threshold is above 2/3, so that two columns of p-values for each sample do not outvote the samples.
     are_fractions = summary.bounded[usual].mean() > 0.7
     if are_fractions:
         note("not between 0 and 1, as the others are", summary.share_in_0_1 < 0.5)
@@ -170,7 +171,7 @@ def unlike_the_rest(summary: ValueSummary, trusted: np.ndarray) -> tuple[dict[st
     note("on another scale", is_apart & ~(are_fractions & summary.bounded))
 
     whole = np.median(summary.share_whole[usual])
-    # Where each gene is centred, a deep sample can be above 0 throughout. Then a shallow one is below.
+    # If genes are centred, a deeply sequenced sample may be positive throughout, but then another is mostly negative.
     is_signed = np.median(summary.share_negative[usual]) > 0.25 and summary.share_negative[usual].max() < 0.9
     odd_whole = has_enough & summary.beyond_chance(
         summary.share_whole, usual & ((summary.share_whole == 1) == (whole == 1))
@@ -185,24 +186,24 @@ def unlike_the_rest(summary: ValueSummary, trusted: np.ndarray) -> tuple[dict[st
 
 
 _SHARED = 0.6
-"""The usual correlation with the others, below which there is no profile to follow, as in z-scores and single cells."""
+"""Samples whose typical correlation is below this share no expression profile, as with z-scores and single cells."""
 _STANDARD_ERRORS = 4.5
 _SMOOTHER = 0.5
-"""In Fisher z: about a third of the noise."""
+"""A sample whose Fisher z exceeds the usual one by this much has about a third of the usual noise."""
 _MOST_AVERAGES = 4
 
 
 @dataclass(frozen=True)
 class ProfileAgreement:
-    """Masks of samples."""
+    """How each sample correlates, across genes, with the mean profile of the others. The arrays are masks."""
 
     is_shared: bool
     disagrees: np.ndarray
-    """They do not follow the usual samples. A shallow sample follows little, and is not judged."""
+    """Samples that correlate poorly with the profile. Those with few non-zero values are exempt."""
     isolated: np.ndarray
-    """Nor do they follow any other. A tissue of its own has replicates that it follows."""
+    """Those of them that correlate with no other sample either. A sample of another tissue would have replicates."""
     too_smooth: np.ndarray
-    """They follow more closely than a sample with noise of its own can, as any kind of average does."""
+    """Samples that correlate better than a sample with its own noise can, as an average does."""
 
 
 def compare_with_profile(values: np.ndarray, usual: np.ndarray) -> ProfileAgreement:
@@ -227,7 +228,7 @@ def compare_with_profile(values: np.ndarray, usual: np.ndarray) -> ProfileAgreem
 
 
 def _centred_ranks(values: np.ndarray) -> np.ndarray:
-    """Within each sample. Ties share their rank, and a missing value gets the middle one."""
+    """The centred ranks within each sample. Ties share their rank, and a missing value gets the middle one."""
     middle = (np.count_nonzero(~np.isnan(values), axis=1, keepdims=True) + 1) / 2
     return np.nan_to_num(ranks(values.T).T - middle)
 
@@ -240,7 +241,7 @@ _GENES_COMPARED = 48
 _MOST_FOR_EVERY_RUN = 64
 _MOST_SERIES = 8
 _CLOSE = 0.04
-"""A summary is off by its rounding alone: by this part, at most, of its distance from any sample behind it."""
+"""Rounding may move a stored summary by at most this fraction of its distance from the samples that it summarises."""
 _OF_A_GROUP = {
     "mean": np.mean,
     "sum": np.sum,
@@ -253,7 +254,7 @@ _OF_A_GROUP = {
 
 
 def summaries_of_samples(values: np.ndarray, usual: np.ndarray, series: Sequence[np.ndarray]) -> dict[int, str]:
-    """The samples that are a mean or the like of a run of usual samples, or of a series of titles, and which."""
+    """Find samples that are the mean, sum or the like of adjacent samples or of a series, and name the statistic."""
     missing = np.isnan(values)
     gaps = missing[usual].sum(axis=0)
     values = np.where(missing, np.nansum(values[usual], axis=0) / np.maximum(usual.sum() - gaps, 1), values)
@@ -269,11 +270,11 @@ def summaries_of_samples(values: np.ndarray, usual: np.ndarray, series: Sequence
     distances[groups] = np.inf
     found, nearest = {}, distances.argmin(axis=0)
     errors = np.linalg.norm(values - results[nearest], axis=1)
-    # Most samples are ruled out at once, by the first of the samples behind their nearest summary.
+    # A quick test rules out most samples: they are not much nearer to a summary than to the first sample in it.
     is_near = errors < _CLOSE * np.linalg.norm(values - values[groups[nearest].argmax(axis=1)], axis=1)
     for sample in np.flatnonzero(is_near).tolist():
         own, best, error = values[sample], nearest[sample], errors[sample]
-        # Gaps were filled with the mean, so a sample that is full of them looks like one.
+        # Missing values were filled with the mean, so a sample that has many looks like a mean.
         if groups[best, sample] or missing[sample, genes].mean() > 0.2:
             continue
         if error > 10 * _CLOSE * np.linalg.norm(own - own.mean()) + 1:
@@ -311,7 +312,7 @@ def _candidates(
 
 
 def _distance_after_scaling(own: np.ndarray, members: np.ndarray) -> float:
-    """From the nearest member, scaled to fit. Where samples differ in depth alone, some run's mean fits any of them."""
+    """The distance to the nearest member once that is rescaled, since a mean can fit a sample by its depth alone."""
     factors = members @ own / np.maximum((members**2).sum(axis=1), 1e-300)
     return float(np.linalg.norm(own - factors[:, None] * members, axis=1).min() - 1e-9 * np.linalg.norm(own))
 
@@ -321,7 +322,7 @@ def summaries_of_genes(values: np.ndarray, totals: np.ndarray, n_genes: int) -> 
     values, found = np.nan_to_num(values), {}
     if min(values.shape) < FEWEST_VALUES or not totals.any():
         return {}
-    for share in (2, 2 + 1 / (n_genes - 2)):  # The second is for a table that has a mean as well.
+    for share in (2, 2 + 1 / (n_genes - 2)):  # The total includes the sum itself, and perhaps a row of means.
         errors = np.linalg.norm(values - totals[:, None] / share, axis=0)
         if errors.min() < 1e-3 * min(np.linalg.norm(totals), 40 * np.linalg.norm(totals - totals.mean()) or np.inf):
             found[best := int(errors.argmin())] = "sum"
@@ -339,7 +340,7 @@ _ENOUGH_TO_OVERRULE = 20
 
 
 def screen_sample_titles(names: Sequence[str]) -> dict[int, Finding]:
-    """These stand unless the values overrule them."""
+    """Find samples that are titled as test results or summaries. Their values may overrule this later."""
     series = Counter(map(known_names.series, names))
     tests = {name for name in series if known_names.says_test(name)}
     summaries = {name for name, count in series.items() if count == 1 and known_names.says_summary(name)} - tests
@@ -353,8 +354,8 @@ def screen_sample_titles(names: Sequence[str]) -> dict[int, Finding]:
 
 
 def screen_sample_values(names: Sequence[str], values: np.ndarray, titled: Mapping[int, Finding]) -> dict[int, Finding]:
-    """A finding is sure if two signs agree, or a strong one and a title that stands out. One of a series of titles
-    may be a sample that failed, or a batch of its own, which is for the user to judge."""
+    """Find samples whose values are unlike the others. A finding is certain if two signs agree, or if a strong sign
+    goes with an unusual title. One in a series of titles may be a failed sample or a batch, so it is only reported."""
     summary, trusted = ValueSummary.of(values), ~np.isin(np.arange(len(names)), list(titled))
     strong, weak = unlike_the_rest(summary, trusted)
     if not strong:
@@ -363,11 +364,11 @@ def screen_sample_values(names: Sequence[str], values: np.ndarray, titled: Mappi
     profile = compare_with_profile(values, usual)
     usual &= ~profile.isolated
     # Real samples show these too, so they count only beside another sign or a title.
-    faint = {
+    weakest = {
         "does not follow the other samples from gene to gene": profile.disagrees,
         "has less noise than any sample, like an average": profile.too_smooth,
     }
-    signs = strong | weak | faint
+    signs = strong | weak | weakest
 
     series = ["an accession" if SAMPLE_IDS.fullmatch(name) else known_names.series(name) for name in names]
     sizes, members = Counter(series), defaultdict(list)
@@ -385,7 +386,7 @@ def screen_sample_values(names: Sequence[str], values: np.ndarray, titled: Mappi
         stands_out = not fits_in and (are_in_series or known_names.hints_at_place(names[place]))
         is_certain = not fits_in and (len(shown) > 1 or (stands_out and not usual[place]))
         is_lone_average = profile.too_smooth[place] and not fits_in
-        if is_certain or stands_out or is_lone_average or not usual[place] or not faint.keys() >= set(shown):
+        if is_certain or stands_out or is_lone_average or not usual[place] or not weakest.keys() >= set(shown):
             found[place] = Finding(", ".join(shown), is_certain, is_other_kind=not fits_in and not is_lone_average)
     for place, finding in titled.items():
         # A total or a bound follows the samples by its nature. A test's result cannot follow a profile.
@@ -403,7 +404,7 @@ _MOST_FAMILIES = 12
 
 
 def find_families(names: Sequence[str], values: np.ndarray) -> list[np.ndarray]:
-    """The places of each measure's samples, if the table holds several measures of the same samples."""
+    """If the table holds several measures of each sample, such as counts and TPM, the positions of each measure."""
     for families in _title_families(names):
         summary = ValueSummary.of(values)
         if len(set(map(known_names.units, families))) > 1 or any(
@@ -414,7 +415,7 @@ def find_families(names: Sequence[str], values: np.ndarray) -> list[np.ndarray]:
 
 
 def _title_families(names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
-    """Each way to read most of the titles as every one of some stems with every one of some starts or ends."""
+    """Each way to split most titles into a sample and a prefix or suffix, with every combination present."""
     stems: dict[tuple[bool, str], dict[str, int]] = defaultdict(dict)
     for place, name in enumerate(names):
         for mark in re.finditer(r"[\W_]+", name):
@@ -435,6 +436,7 @@ def _title_families(names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
 
 
 def _are_two_measures(values: np.ndarray, summary: ValueSummary, one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two families, such as `*_count` and `*_tpm`, measure the same samples, unlike `*_pre` and `*_post`."""
     if min(summary.count[one].max(), summary.count[other].max()) < FEWEST_VALUES:
         return False
     for a, b in ((one, other), (other, one)):
@@ -460,7 +462,7 @@ def _are_two_measures(values: np.ndarray, summary: ValueSummary, one: np.ndarray
 
 
 def _interactions(logs: np.ndarray) -> np.ndarray:
-    """What is left of the logarithms without each gene's level and each sample's depth."""
+    """The residuals of the logarithms once each gene's mean and each sample's mean are removed."""
     logs = logs - logs.mean(axis=0)
     return (logs - logs.mean(axis=1, keepdims=True)).ravel()
 
@@ -473,7 +475,7 @@ _OLDEST_AGE = 120
 
 
 def screen_gene_titles(names: Sequence[str]) -> dict[int, Finding]:
-    """Titles that no gene has. A counter such as `ambiguous` has values just like a gene's."""
+    """Find genes that are titled as annotations, totals or counters. Only its title shows a counter (`ambiguous`)."""
     found = {}
     for place, name in enumerate(names):
         if name[-1:].isdigit():  # as most genes do, and none of these
@@ -490,7 +492,7 @@ def screen_gene_titles(names: Sequence[str]) -> dict[int, Finding]:
 def screen_gene_values(
     names: Sequence[str], values: np.ndarray, totals: np.ndarray, n_genes: int
 ) -> dict[int, Finding]:
-    """`names` and `values` are of an excerpt, and `totals` are its samples' sums over all `n_genes`."""
+    """Find the genes of an excerpt whose values are unlike a gene's. `totals` are sums over all `n_genes`."""
     summary, is_word_named = ValueSummary.of(values.T), _words_near_ends(names)
     varies = np.fmax.reduce(values) > np.fmin.reduce(values)  # The others are set aside later, for being constant.
     usual, found = (summary.count >= FEWEST_VALUES) & ~is_word_named, {}
@@ -543,10 +545,10 @@ def _gene_signs(summary: ValueSummary, usual: np.ndarray, is_word_named: np.ndar
 
 
 def _largest_size(sizes: np.ndarray) -> float:
-    """The few largest are held against the next, by a gap that is wide beside the spread of the genes."""
-    top = sizes[-1 - np.clip(len(sizes) // _MANY, 1, FEWEST_VALUES)]
-    spread = 1.5 * (top - np.median(sizes)) if len(sizes) >= _MANY else 4 * (top - sizes[0])
-    return top + max(np.log(3), spread)
+    """The largest plausible size of a gene: that of the highest genes, without the top few, plus a wide margin."""
+    highest = sizes[-1 - np.clip(len(sizes) // _MANY, 1, FEWEST_VALUES)]
+    spread = 1.5 * (highest - np.median(sizes)) if len(sizes) >= _MANY else 4 * (highest - sizes[0])
+    return highest + max(np.log(3), spread)
 
 
 def _words_near_ends(names: Sequence[str]) -> np.ndarray:
@@ -563,7 +565,7 @@ def _words_near_ends(names: Sequence[str]) -> np.ndarray:
 
 
 def _leading(is_word: Sequence[bool], places: range) -> Iterator[int]:
-    """Among words, a few titles such as `BMI` look like genes."""
+    """The run of words at one end. It may be interrupted by a few titles, such as `BMI`, that look like genes."""
     skipped = 0
     for place in places[:EDGE]:
         skipped = 0 if is_word[place] else skipped + 1
@@ -578,7 +580,7 @@ _FEWEST_BESIDE_TESTS = 4
 
 @dataclass
 class Exclusions:
-    """Positions of what to leave out."""
+    """The positions of the samples and the genes to leave out, and the warnings about them."""
 
     not_samples: list[int]
     not_genes: list[int]
@@ -589,13 +591,13 @@ class Exclusions:
 
 @dataclass
 class _Axis:
-    """The samples or the genes of a table, and what has been found against them."""
+    """The samples or the genes of a table, with the findings about them."""
 
     table: str
     options: ReadOptions
     what: str
     lines: str
-    """ "rows" or "columns"."""
+    """Whether they are the "rows" or the "columns" of the table."""
     names: Sequence[str]
     found: dict[int, Finding] = field(default_factory=dict)
 
@@ -605,7 +607,7 @@ class _Axis:
 
     @property
     def can_be_refused(self) -> bool:
-        """On their values alone. No option chooses rows, so there a refusal could not be overruled."""
+        """Whether values alone may get the table refused. No option chooses rows, so a user could not overrule it."""
         return self.lines == "columns" and not self.is_chosen
 
     @property
@@ -617,7 +619,7 @@ class _Axis:
         return np.delete(np.arange(len(self.names)), self.left_out)
 
     def add(self, findings: Mapping[int, Finding], places: Sequence[int] | np.ndarray | None = None) -> None:
-        """What the user chose stays. It is remarked on only if it came by a pattern."""
+        """Record findings. A column that the user chose is kept, and draws a warning only if a pattern chose it."""
         for index, finding in findings.items():
             place = index if places is None else int(places[index])
             if not self.is_chosen:
@@ -660,7 +662,7 @@ def screen_table(
     gene_names: Sequence[str] | None,
     genes_in: str,
 ) -> Exclusions:
-    """`matrix` is samples x genes, and `genes_in` says where the table has its genes."""
+    """Decide what to leave out of a matrix of samples x genes. `genes_in` says where the table has its genes."""
     samples_in = "columns" if genes_in == "rows" else "rows"
     samples = _Axis(name, options, "sample", samples_in, sample_names or [""] * matrix.shape[0])
     genes = _Axis(name, options, "gene", genes_in, gene_names or [""] * matrix.shape[1])
@@ -700,7 +702,7 @@ def _restore_genes(matrix: Matrix, samples: _Axis, genes: _Axis) -> None:
 
 
 def _screen_values(matrix: Matrix, samples: _Axis, genes: _Axis, titled: dict[int, Finding]) -> dict[int, Finding]:
-    """What is found against the samples. Genes come first, so that a row of totals does not set their scale."""
+    """Screen the genes, so that a row of totals cannot set the scale, and then return the samples' findings."""
     excerpt = take_excerpt(matrix, genes.kept)
     places = excerpt.samples.tolist()
     trusted = ~np.isin(places, list(titled))
@@ -724,7 +726,7 @@ def _screen_values(matrix: Matrix, samples: _Axis, genes: _Axis, titled: dict[in
 
 
 def _unless_refused(samples: _Axis, found: dict[int, Finding]) -> dict[int, Finding]:
-    """A table is refused if too little of it is left to say which part holds the samples."""
+    """Return the findings, but refuse the table if too little is left to tell which part holds the samples."""
     tests = sum(finding.reason == TEST for finding in found.values())
     left = len(samples.names) - sum(finding.is_certain for finding in found.values())
     if tests and left < min(tests + 1, _FEWEST_BESIDE_TESTS):

@@ -1,4 +1,4 @@
-"""From a table that has been read, in whichever format, to the Source of its samples and genes."""
+"""Turn a table that has been read, in any format, into a Source of samples and genes."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ class ReadTable:
     genes: str
     """Where the table has its genes."""
     matrix: Matrix
-    """Samples x genes, of every row and of the columns of values."""
+    """The columns of values, as samples x genes, before any row is left out."""
     rows: list[str] | None
     others: Mapping[int, Callable[[], Sequence[object]]]
-    """Reads the cells of each other column that may be of use."""
+    """For each annotation column that may be needed, a function that reads its cells."""
 
     def source(self, of_columns: Annotations | None = None) -> Source:
-        """`of_columns` are annotations with a cell for each column of values."""
+        """Screen the table and label it. `of_columns` holds annotations with a cell for each column of values."""
         name, options, columns = self.name, self.options, self.columns
         rows, matrix, notes = self._row_names(), self.matrix, list(columns.notes)
         of_rows = {printable(columns.title(c)): read for c, read in self.others.items() if columns.title(c)}

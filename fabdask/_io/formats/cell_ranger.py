@@ -1,4 +1,4 @@
-"""Cell Ranger's features, and its matrix in HDF5. Its folders are in `matrix_market`."""
+"""Read Cell Ranger's HDF5 files, and name its features. `matrix_market` reads its folders."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _MEMBERS = {"barcodes", "data", "indices", "indptr", "shape"}
 @dataclass(frozen=True)
 class Genes:
     places: np.ndarray
-    """Among the features."""
+    """The positions of the genes among all features."""
     names: list[str]
     notes: list[str]
 
@@ -39,7 +39,7 @@ def genes_among(name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Se
 
 
 def matrices_in(file: Any) -> dict[str, Any]:
-    """There is one, or before version 3 one for each genome."""
+    """The groups that hold a matrix. There is one, or before Cell Ranger 3 one for each genome."""
     return {
         key: group
         for key, group in file.items()

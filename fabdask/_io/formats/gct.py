@@ -1,4 +1,4 @@
-"""GCT 1.2 and 1.3: a version, the counts, and a table with genes in rows."""
+"""Read GCT 1.2 and 1.3: a line with the version, a line with the dimensions, and a table with genes in rows."""
 
 from __future__ import annotations
 
@@ -38,8 +38,8 @@ def read(file: InputFile) -> Source:
     header, lead = _next_row(table), 1 + n_row_fields
     if header.extent != lead + n_samples:
         raise InputError(
-            f"{table.where(header.line)} names {max(header.extent - lead, 0):,} samples, but the counts above it "
-            f"declare {n_samples:,}. Correct the counts or the header."
+            f"{table.where(header.line)} names {max(header.extent - lead, 0):,} samples, but the line above it "
+            f"declares {n_samples:,}. Correct that number or the header."
         )
     values = list(range(lead, lead + n_samples))
     titles = header.cells[:lead] + [table.label(header.cells[column], header.line, column) for column in values]
@@ -60,7 +60,7 @@ def _tab(file: InputFile) -> str | None:
 
 
 def _counts(file: InputFile, minor: str) -> tuple[int, int, int, int]:
-    """Genes, samples, annotations of genes and annotations of samples."""
+    """The declared numbers of genes, samples, annotations of genes and annotations of samples."""
     number, text = next(file.lines, (2, ""))
     words = re.findall(r'[^\s,;"]+', text)
     counts = [int(word) for word in words if word.isdecimal()]

@@ -1,4 +1,4 @@
-"""GEO series matrices: lines that start with `!`, around a table with genes in rows."""
+"""Read GEO series matrices: a table with genes in rows, between lines of metadata that start with `!`."""
 
 from __future__ import annotations
 

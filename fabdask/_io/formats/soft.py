@@ -1,4 +1,4 @@
-"""GEO's SOFT: a DataSet has one table, and the family file of a series has one for each sample."""
+"""Read GEO's SOFT files. A DataSet has one table, and the family file of a series has a table for each sample."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def read(file: InputFile) -> Source:
 
 
 def _tables(file: InputFile, entities: list[_Entity]) -> Iterator[tuple[_Entity, Table, list[str]]]:
-    """Each table with its owner and its header. Entities are added to the list as they are met."""
+    """Yield each table with its entity and its header. Every entity is added to `entities` as it is read."""
     for _, text in file.lines:
         key, _, value = (part.strip(' \t"') for part in printable(text).partition("="))
         if key.startswith("^"):
@@ -73,7 +73,7 @@ def _tables(file: InputFile, entities: list[_Entity]) -> Iterator[tuple[_Entity,
 
 
 def _read_dataset(file: InputFile, table: Table, header: list[str], entities: Sequence[_Entity]) -> Source:
-    """Columns that describe the probes follow the samples in the "full" form, and some of them hold numbers."""
+    """Only the GSM columns are samples. In the "full" form, numeric annotations of the probes follow them."""
     samples = [column for column, title in enumerate(header) if re.fullmatch(r"GSM\d+", title)]
     if not samples:
         raise no_values(file.name)
@@ -189,7 +189,7 @@ def _read_sample(table: Table, column: int, name: str) -> tuple[list[str], np.nd
 
 
 def _described(samples: Sequence[_Entity]) -> Annotations:
-    """As the lines of a series matrix would describe them."""
+    """The annotations of the samples, with the same names as in a series matrix."""
     keys = dict.fromkeys(
         (key, copy) for sample in samples for key, values in sample.facts.items() for copy in range(len(values))
     )

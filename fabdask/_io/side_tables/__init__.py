@@ -1,4 +1,4 @@
-"""The readers of everything but expression data."""
+"""Read the tables that accompany expression data: tables of samples, gene lists, gene sets and priors."""
 
 from fabdask._io.side_tables.gene_lists import read_gene_labels, read_gene_list, read_gene_sets, read_modules
 from fabdask._io.side_tables.gene_pairs import PairList, read_correlations, read_loadings, read_pairs

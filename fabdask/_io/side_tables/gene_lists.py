@@ -110,7 +110,7 @@ def _read_gene_column(raw: RawTable) -> list[str]:
 
 
 def read_gene_labels(given: Any, options: ReadOptions) -> dict[str, str]:
-    """From a mapping, a Series, or a table of ids and labels. An id with several labels gets `A /// B`, as in GEO."""
+    """Read a mapping, a Series or a table of ids and labels. An id with several labels gets `A /// B`, as in GEO."""
     if is_path(given):
         with open_table(given, options) as raw:
             return _read_gene_labels(raw)
@@ -152,7 +152,7 @@ def _read_gene_labels(raw: RawTable) -> dict[str, str]:
 
 
 def _label_columns(body: TableBody) -> tuple[int, int]:
-    """The ids come first, unless the titles show that the symbols do. A platform's table has many more columns."""
+    """The columns of the ids and of the labels. The ids come first, unless the titles show otherwise."""
     columns = list(range(body.width)) if body.width == 2 else body.columns()
     if len(columns) < 2:
         raise InputError(f"{body.table.name} has one column. Give two: the id and its label.")
@@ -243,8 +243,8 @@ def _check_size(n_genes: int, where: str) -> None:
 
 
 def _has_descriptions(rows: Sequence[Row]) -> bool:
-    """Whether the second cells differ from the genes after them. A description that is taken for a gene matches no
-    tested gene, and so does less harm than a gene that is lost."""
+    """Whether the second cell of each set is a description. In doubt it is taken for a gene, since a description
+    matches no tested gene, whereas a lost gene would change the set."""
     genes = {cell for row in rows for cell in row.cells[2:] if cell}
     if not genes or (len(rows) > 2 and len({row.cell(1) for row in rows}) == 1 and not is_known_name(rows[0].cell(1))):
         return True

@@ -1,4 +1,4 @@
-"""Lists of gene pairs, with or without scores."""
+"""Read what is known about pairs of genes: lists of pairs, factor loadings and correlation matrices."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ class PairList:
 
 
 def read_pairs(data: Any, options: ReadOptions) -> PairList:
-    """From a file, a DataFrame, or an iterable of (gene, gene) or (gene, gene, score)."""
+    """Read a file, a DataFrame, or an iterable of (gene, gene) or (gene, gene, score)."""
     if is_path(data):
         with open_table(data, options) as raw:
             return _read(raw)
@@ -114,7 +114,7 @@ def _read(raw: RawTable) -> PairList:
 
 
 def _may_score(body: TableBody, column: int) -> bool:
-    """A p-value is largest for the weakest pairs, and a PubMed id says nothing of strength."""
+    """Whether a column may hold scores. A p-value is largest for the weakest pairs, and a PubMed id is no strength."""
     title = body.title(column)
     is_id = known_names.key(title).endswith("id") or all(re.match(r"\d{7}", cell) for cell in body.cells(column))
     return (
@@ -164,7 +164,7 @@ def read_loadings(data: Any, options: ReadOptions) -> Source:
 
 
 def read_correlations(data: Any, options: ReadOptions) -> Source:
-    """The matrix's rows are the Source's samples. If just one triangle is given, the other mirrors it."""
+    """Read a correlation matrix, with its rows as the Source's samples. A single triangle is mirrored."""
     source = _read_matrix(data, replace(options, genes="columns"), "correlations")
     source.samples = number_repeats(source.samples)
     n_rows, n_columns = source.matrix.shape
