@@ -9,12 +9,12 @@ from itertools import takewhile
 
 from fabdask._errors import InputError
 from fabdask._io import known_names, orientation
-from fabdask._io.gene_names import USES_EARLIER_RULES
 from fabdask._io.labels import listing, tidy
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.lines import printable
 from fabdask._io.text.numbers import MISSING
 from fabdask._messages import flag
+from fabdask._store.older_formats import USES_EARLIER_RULES
 
 _MOST_ANNOTATIONS = 200
 

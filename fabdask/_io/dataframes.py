@@ -18,6 +18,7 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import check_shape, orient_object
 from fabdask._io.tables import ReadTable
 from fabdask._io.text.numbers import MISSING, Numbers, is_text, is_whole, mixes_codes
+from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import DenseMatrix, Matrix, Source
 
 
@@ -30,7 +31,7 @@ def index_labels(index: Any) -> list[str] | None:
 def series_cells(series: Any) -> list[Any]:
     """The values as Python objects, with None where they are missing. Categories are text, even if they are numbers."""
     values = series.tolist()
-    if series.dtype.name == "category":
+    if series.dtype.name == "category" and not USES_EARLIER_RULES.get():
         values = [value if isinstance(value, str) else as_text(value) for value in values]
     return [None if absent else value for value, absent in zip(values, series.isna().tolist(), strict=True)]
 

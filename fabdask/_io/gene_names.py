@@ -10,8 +10,6 @@ import difflib
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -22,18 +20,7 @@ from fabdask._io import known_names
 from fabdask._io.labels import Annotations, as_texts, listing
 from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._messages import flag
-
-USES_EARLIER_RULES = ContextVar("USES_EARLIER_RULES", default=False)
-
-
-@contextmanager
-def earlier_rules() -> Iterator[None]:
-    """Within this block, genes are matched and left out as in fabdask 0.2, so that its results find their data."""
-    token = USES_EARLIER_RULES.set(True)
-    try:
-        yield
-    finally:
-        USES_EARLIER_RULES.reset(token)
+from fabdask._store.older_formats import USES_EARLIER_RULES
 
 
 class Rule(IntEnum):
@@ -193,7 +180,7 @@ def _links(
     for place, gene in enumerate(genes):
         forms = {gene: Rule.EQUAL}
         forms.setdefault(gene if gene.isalnum() else _original_name(gene, known), Rule.COPY)
-        forms.setdefault((symbols and symbols[place]) or gene, Rule.SYMBOL)
+        forms.setdefault((symbols[place] if symbols else None) or gene, Rule.SYMBOL)
         for spelling, rule in (one for form in forms.items() for one in _spellings(*form)):
             index[spelling].append((place, rule))
 

@@ -14,10 +14,11 @@ from fabdask._compat import is_loaded
 from fabdask._errors import InputError
 from fabdask._io import dataframes, known_names, orientation
 from fabdask._io.dataframes import index_labels, read_frame, series_cells
-from fabdask._io.gene_names import USES_EARLIER_RULES, find_symbols
+from fabdask._io.gene_names import find_symbols
 from fabdask._io.labels import Annotations, as_texts, expression_features, is_expression, labelled
 from fabdask._io.matrices import as_matrix, check_numbers, select
 from fabdask._io.options import ReadOptions
+from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import Matrix, Source
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_code, is_number, is_text, is_whole
+from fabdask._store.older_formats import USES_EARLIER_RULES
 
 GDC_MISSING = "'--"
 NO_CATEGORY = MISSING - {"None"} | {GDC_MISSING}
@@ -86,11 +87,11 @@ def parse_numbers(cells: Sequence[str], spelling: Numbers | InputError, where: C
     values: dict[str, float | str] = {}
     for place, cell in enumerate(cells):
         if cell not in values and cell not in NO_CATEGORY:
-            value = np.nan if cell in NO_NUMBER else numbers.value(cell)
+            number = np.nan if cell in NO_NUMBER else numbers.value(cell)
             if isinstance(spelling, InputError) and is_number(cell) and not is_whole(cell):
                 values[cell] = spelling.message
             else:
-                values[cell] = numbers.refusal(cell, where(place)).message if value is None else value
+                values[cell] = numbers.refusal(cell, where(place)).message if number is None else number
     if all(isinstance(value, float) and value == value for value in values.values()):
         is_fixed = len({len(cell.partition(numbers.decimal)[2]) for cell in values}) == 1
         is_padded = any(re.search(r"[.,]\d*[1-9]0+$", cell) for cell in values)
@@ -109,7 +110,7 @@ def _label(cell: str) -> str:
 
 def as_annotation(given: Sequence[str | None]) -> Sequence[object]:
     """The text cells of an annotation inside an expression file. A few levels such as 1, 2 and 3a are categories."""
-    cells = [cell or "" for cell in given]
+    cells = ["" if cell is None or (cell == "None" and USES_EARLIER_RULES.get()) else cell for cell in given]
     if not holds_numbers(cells, "number" if all(map(is_number, set(cells) - NO_CATEGORY)) else "text")[0]:
         return [None if cell in NO_CATEGORY else cell for cell in cells]
 

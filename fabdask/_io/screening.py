@@ -18,12 +18,12 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import column_roles, known_names
-from fabdask._io.gene_names import USES_EARLIER_RULES
 from fabdask._io.known_names import GENE_IDS, SAMPLE_IDS, is_known_name
 from fabdask._io.labels import listing
 from fabdask._io.options import ReadOptions
 from fabdask._messages import flag
 from fabdask._stats.standardise import ranks
+from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import Matrix, bands
 
 _MOST_NAMED = 12

@@ -16,7 +16,6 @@ import scipy
 
 from fabdask._checks import as_names
 from fabdask._errors import InputError
-from fabdask._io.gene_names import earlier_rules
 from fabdask._messages import flag
 from fabdask._options.inputs import PRIOR_KINDS, Inputs
 from fabdask._options.settings import Settings
@@ -31,7 +30,7 @@ from fabdask._stats.hidden_factors import FEWEST_GENES, MOST_FACTORS, HiddenFact
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
 from fabdask._stats.tile_layout import Layout
-from fabdask._store.older_formats import as_requested, is_before_format_3
+from fabdask._store.older_formats import as_requested, earlier_rules, is_before_format_3
 from fabdask._store.result import FORMAT
 from fabdask._store.run_records import GeneRecord, Provenance, Recipe
 from fabdask._version import __version__

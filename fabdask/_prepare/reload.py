@@ -15,7 +15,7 @@ import xarray as xr
 
 from fabdask._errors import DiskFullError, InputError
 from fabdask._io.expression import read_expression
-from fabdask._io.gene_names import earlier_rules, match_across, match_genes
+from fabdask._io.gene_names import match_across, match_genes
 from fabdask._io.options import ReadOptions
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
@@ -34,7 +34,7 @@ from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes
 from fabdask._stats.standardise import Standardised, standardise
 from fabdask._store.location import Location, format_bytes
-from fabdask._store.older_formats import is_before_format_3
+from fabdask._store.older_formats import earlier_rules, is_before_format_3
 from fabdask._store.result import Result
 from fabdask._store.run_records import Recipe
 from fabdask._store.source import DenseMatrix, Source

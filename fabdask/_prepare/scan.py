@@ -12,7 +12,6 @@ import numpy as np
 
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
-from fabdask._io.gene_names import USES_EARLIER_RULES
 from fabdask._messages import flag
 from fabdask._prepare.cohort import read_rows, row_runs, take_columns
 from fabdask._stats.counts import (
@@ -25,6 +24,7 @@ from fabdask._stats.counts import (
 )
 from fabdask._stats.pvalues import strips
 from fabdask._store.expression import infinity
+from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import Matrix, Source
 
 T = TypeVar("T")

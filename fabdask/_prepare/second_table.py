@@ -85,7 +85,7 @@ def read_second_table(
     chosen, labelled = split_names(used, table.columns), split_names(inputs.categorical, table.columns) * any_levels
     values, coded, categories = {}, {}, {}
     for title, cells in ((title, cells) for title, cells in table.columns.items() if title in chosen or not chosen):
-        cells = np.where(described, cells, np.nan if cells.dtype.kind == "f" else None)
+        cells[~described] = None  # In a column of floats this is NaN.
         try:
             column = texts(cells) if title in labelled else typed(cells)
         except InputError as error:

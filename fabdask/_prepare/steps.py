@@ -15,7 +15,6 @@ import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
-from fabdask._io.gene_names import USES_EARLIER_RULES
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, Settings
@@ -30,6 +29,7 @@ from fabdask._prepare.scan import Scan, ScanRequest, fingerprint, fit_transform,
 from fabdask._prepare.subjects import Subjects, combine
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.counts import Transform
+from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import Source, check_limits
 
 _COUNT_LIKE = 10

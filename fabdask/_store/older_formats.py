@@ -8,10 +8,25 @@ reproduce the earlier release, `_BEFORE_IT_EXISTED` gives the value that does.
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from fabdask._options.settings import Settings
+
+USES_EARLIER_RULES = ContextVar("USES_EARLIER_RULES", default=False)
+
+
+@contextmanager
+def earlier_rules() -> Iterator[None]:
+    """Within this block, inputs are read, matched and prepared as in fabdask 0.2, so that its results are found."""
+    token = USES_EARLIER_RULES.set(True)
+    try:
+        yield
+    finally:
+        USES_EARLIER_RULES.reset(token)
+
 
 _BEFORE_IT_EXISTED: dict[str, Any] = {
     # Added in 0.2.0.

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from fabdask._errors import InputError
-from fabdask._io.gene_names import earlier_rules, find_genes, match_across, match_genes, suggest
+from fabdask._io.gene_names import find_genes, match_across, match_genes, suggest
 from fabdask._io.labels import number_repeats
+from fabdask._store.older_formats import earlier_rules
 
 ID = "ENSG00000182378"
 

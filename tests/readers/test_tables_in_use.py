@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 from fabdask._errors import InputError
-from fabdask._io.gene_names import earlier_rules
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_list, read_gene_sets, read_sample_table
 from fabdask._options.inputs import CohortInputs
@@ -15,6 +14,7 @@ from fabdask._prepare.plan import make_plan
 from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned_columns, subset_rows
 from fabdask._prepare.second_table import read_second_table
+from fabdask._store.older_formats import earlier_rules
 from fabdask._store.source import DenseMatrix, Source
 
 N = 12

@@ -15,7 +15,7 @@ from fabdask._io import matrices
 from fabdask._io.column_roles import Columns
 from fabdask._io.files import InputFile
 from fabdask._io.formats.geo import describe_samples, no_values, table_lines
-from fabdask._io.gene_names import USES_EARLIER_RULES, may_hold_symbols
+from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import Annotations, listing
 from fabdask._io.matrices import select
 from fabdask._io.sample_columns import as_annotation
@@ -24,6 +24,7 @@ from fabdask._io.text.body import parse_rows, read_body
 from fabdask._io.text.lines import Lines, printable
 from fabdask._io.text.numbers import Numbers
 from fabdask._io.text.table import Table
+from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import Source
 
 _ENTITY = re.compile(r"\^(database|dataset|series|platform|sample)\s*=", re.IGNORECASE)
