@@ -75,10 +75,6 @@ class ReloadedCohort:
         """The same cohort, with its hidden factors left in."""
         return replace(self, hidden=None)
 
-    @property
-    def spearman(self) -> Correlation:
-        return self.correlation
-
     def values(self, genes: np.ndarray | slice) -> np.ndarray:
         """Samples x genes, transformed but not adjusted. NaN where missing."""
         order = np.argsort(self.rows)

@@ -213,7 +213,8 @@ def combine_subjects(builder: CohortBuilder) -> None:
     }
     if builder.table_error:
         builder.table |= _read_covariates(builder)
-    builder.annotations, builder.annotation_names = Annotations(builder.source, builder.table), list(builder.table)
+    described = {name: subjects.constant_annotation(name, annotations[name]) for name in by} | builder.table
+    builder.annotations, builder.annotation_names = Annotations(builder.source, described), list(described)
 
 
 def choose_covariates(builder: CohortBuilder) -> None:
@@ -343,7 +344,8 @@ def adjust_for_depth(builder: CohortBuilder) -> None:
 
 
 def allow_for_replicates(builder: CohortBuilder) -> None:
-    if builder.role.checks_samples:
+    """Where one annotation names the subjects, the user has said which samples are independent."""
+    if builder.role.checks_samples and not (builder.subjects and len(builder.subjects.by) == 1):
         values = sample_checks.varying(builder.checked_values)
         builder.cohort = sample_checks.allow_for_replicates(
             builder.cohort, values, builder.settings.null, builder.run_log

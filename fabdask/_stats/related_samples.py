@@ -27,7 +27,7 @@ def _ratio(usual: float, samples: np.ndarray) -> np.ndarray:
     """
     squares = np.square(samples, dtype=np.float64)
     n_genes = np.minimum(3 * squares.sum(axis=1) ** 2 / np.maximum((squares**2).sum(axis=1), 1e-300), samples.shape[1])
-    return np.minimum(usual, 0.002 ** (5 / np.maximum(n_genes, 1)))
+    return np.where(n_genes < 8, 0, np.minimum(usual, 0.002 ** (5 / np.maximum(n_genes, 1))))
 
 
 def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -92,14 +92,14 @@ def _close_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
 
     Two samples are linked if their squared distance is under 0.6 times that of each to its sixth neighbour; or, for
     larger groups, under 0.3 times that to its twentieth. Linked samples form groups of sizes m, and the effective
-    number is n^2 / sum m^2.
+    number is n^2 / sum m^2. Among few samples the sixth neighbour is far away, so a nearer one is taken.
     """
     n, queries = len(x), _queries(len(x))
-    count = min(1 + (_FAR_NEIGHBOUR if n >= 3 * _FAR_NEIGHBOUR else _NEIGHBOUR), n)  # The nearest is the sample itself.
+    near = min(max(n // 5, 3), _NEIGHBOUR, n - 1)
+    count = 1 + max(min(_FAR_NEIGHBOUR, n // 2), near)  # The nearest is the sample itself.
 
     def reach_of(samples: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        near = distances[:, min(_NEIGHBOUR, count - 1)]
-        return _ratio(_REPLICATE_RATIO, x[samples]) * np.maximum(near, distances[:, -1] / 2)
+        return _ratio(_REPLICATE_RATIO, x[samples]) * np.maximum(distances[:, near], distances[:, -1] / 2)
 
     rows, distances = _nearest(x[queries], x, count)
     reach = np.full(n, np.nan)
