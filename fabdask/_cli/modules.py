@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any
@@ -11,110 +12,179 @@ import click
 from fabdask._cli.display import Display, show_facts
 from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flags_of, grouped_option, with_options
 from fabdask._errors import InputError
-from fabdask._options.declaration import Group
+from fabdask._messages import flag
+from fabdask._options.declaration import Group, declared
 from fabdask._options.modules import ModuleSettings, module_name
+from fabdask._options.settings import Settings
 from fabdask._store.location import Location
 
 if TYPE_CHECKING:
+    from fabdask._modules.modules import Modules
     from fabdask._modules.requested_tests import ModuleTests
     from fabdask._modules.saving import Writer
 
 _common = partial(grouped_option, group=Group.COMMON)
+_names = partial(_common, multiple=True, metavar="NAMES", callback=lambda _, __, values: values or None)
+_reading = partial(grouped_option, group=Group.READING)
 RELATIONS = [
     _common("--traits", type=PATH, help="A table with a row for each sample, to test the modules against."),
-    _common(
-        "--trait-columns",
-        multiple=True,
-        metavar="NAMES",
-        callback=lambda _, __, values: values or None,
-        help="Only these of its columns.",
+    _names("--trait-columns", help="Test only these columns of the table of traits."),
+    _names(
+        "--subject",
+        help="The column that says which samples come from one subject, or none if all are independent.  "
+        "[default: a column with a title such as donor]",
     ),
-    _common("--gene-sets", type=PATH, help="A GMT file, to test the modules for enrichment in its sets."),
+    _common("--gene-sets", type=PATH, help="A GMT file, to test the modules for enrichment in its gene sets."),
 ]
 SETTINGS = flags_of(ModuleSettings)
 _LISTED = 10
 
 
 @click.command(cls=Grouped)
-@click.argument("result", type=PATH)
+@click.argument("source", metavar="RESULT", type=PATH)
 @_common("-o", "--output", type=PATH, required=True, help="The folder to write.")
 @with_options(RELATIONS)
-@_common("--data", type=PATH, help="The data that the run tested, if it has moved.")
-@_common("--other", type=PATH, help="A cohort of other samples, in which to see if the modules are preserved.")
+@_common("--other", type=PATH, help="A cohort of other samples, in which to test whether the modules are preserved.")
+@_common("--project", type=PATH, help="Any data to score on the modules. An .h5ad is also copied, with the scores.")
+@_common("--annotate", type=PATH, help="The .h5ad that was tested. It is copied, with the modules and eigengenes.")
+@_reading("--data", type=PATH, help="The data that the run tested, if it has moved.")
+@_reading("--result", type=PATH, help="With saved modules: the result in which they were found, if it has moved.")
+@_reading("--other-layer", metavar="NAME", help="The layer to read from the AnnData of --other or --project.")
+@_reading(
+    "--other-transform",
+    type=click.Choice(declared(Settings)["transform"][0].kind),
+    help="The transform for the data of --other or --project.  [default: the run's]",
+)
 @with_options(SETTINGS, [FDR, READJUST, OVERWRITE, QUIET])
-def modules(
-    result: str,
-    output: str,
-    data: str | None,
-    traits: str | None,
-    trait_columns: tuple[str, ...] | None,
-    gene_sets: str | None,
-    other: str | None,
-    fdr: float,
-    adjust: str | None,
-    overwrite: bool,
-    quiet: bool,
-    **keywords: Any,
-) -> None:
-    """Find the modules of RESULT, and write their tables, pictures and network.
+def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any) -> None:
+    """Find modules of co-expressed genes, and test them.
+
+    RESULT is the result of a run, or a folder of saved modules, which are then used as they are. Their tables, pictures
+    and network are written to a folder.
 
     \b
       fabdask modules result.zarr -o modules
-      fabdask modules result.zarr --traits clinical.csv --gene-sets hallmarks.gmt -o modules
+      fabdask modules result.zarr --detail fine --traits clinical.csv --gene-sets hallmarks.gmt -o fine
+      fabdask modules modules --project cells.h5ad -o modules
     """
     import fabdask
     from fabdask._checks import check_real
+    from fabdask._modules import saving
     from fabdask._modules.detection import check_result, find_modules
-    from fabdask._modules.modules import files_of
+    from fabdask._modules.modules import files_of, open_modules
     from fabdask._modules.requested_tests import RequestedTests
-    from fabdask._modules.saving import as_csv, check_folder, save
     from fabdask._prepare.reload import reload_cohort
 
-    settings, folder, fdr = ModuleSettings(**keywords).checked(), Location.of(output), check_real("fdr", fdr, 0, 1)
-    check_folder(folder, overwrite)
-    wanted = RequestedTests.checked(traits, trait_columns, gene_sets, None)
-    if other and not Location.of(other).exists():
-        raise InputError(f"{other} does not exist. Check the path of --other.")
-    opened = fabdask.readjust(result, adjust) if adjust else fabdask.open_result(result)
-    check_result(opened)
-    with Display(quiet) as display:
-        found = find_modules(opened, reload_cohort(opened, data), fdr, settings, display)
-        related, facts = wanted.of(found, display), []
-        files = _files(related, fdr)
-        if other:
-            samples, profiles = found._other(other, True, {})
-            preserved = found._preserved(profiles)
-            files["preservation.csv"] = as_csv(preserved)
-            files["other_eigengenes.csv"] = as_csv(found._projected(samples, profiles).add_prefix("M"))
-            kept = f"{(preserved['q'] <= fdr).sum():,} of {len(preserved):,} modules, at FDR {fdr:g}"
-            facts.append(("Preserved", f"{kept}, in {Location.of(other).name}"))
-    names = save({**files_of(found), **files}, folder, overwrite)
-    show_facts([*as_facts(related, fdr), *facts, ("Written to", f"{folder}: {', '.join(names)}")])
+    settings = ModuleSettings(**{name: flags[name] for name in declared(ModuleSettings)}).checked()
+    folder, fdr, are_saved = (
+        Location.of(output),
+        check_real("fdr", fdr, 0, 1),
+        saving.holds_modules(Location.of(source)),
+    )
+    _check_flags(flags, settings, are_saved)
+    if not (adds_to_folder := are_saved and folder == Location.of(source)):
+        saving.check_folder(folder, overwrite)
+    wanted = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None, flags["subject"])
+    with Display(flags["quiet"]) as display:
+        if are_saved:
+            found = open_modules(source, flags["result"], flags["data"], None, display)
+        else:
+            result = fabdask.readjust(source, flags["adjust"]) if flags["adjust"] else fabdask.open_result(source)
+            check_result(result)
+            found = find_modules(result, reload_cohort(result, flags["data"]), fdr, settings, display)
+        tests = wanted.of(found, display)
+        of_other_data, facts = _files_of_other_data(found, flags, fdr)
+        files = {**_files_of_tests(tests, fdr), **of_other_data}
+        if adds_to_folder:
+            saving.add_files(files, folder, overwrite)
+        else:
+            files = {**files_of(found), **_pictures(found), **files}
+            saving.save(files, folder, overwrite)
+    written = [("Written to", f"{folder}: {', '.join(files)}")] if files else []
+    show_facts([*as_facts(tests, fdr), *facts, *written])
 
 
-def _files(related: ModuleTests, fdr: float) -> dict[str, Writer]:
-    from fabdask._modules.saving import as_csv
-    from fabdask._report import module_plots as plots
+def _check_flags(flags: dict[str, Any], settings: ModuleSettings, are_saved: bool) -> None:
+    for name in "other", "project", "annotate":
+        if flags[name] and not Location.of(flags[name]).exists():
+            raise InputError(f"{Location.of(flags[name])} does not exist. Check the path of {flag(name)}.")
+    for name in "other_layer", "other_transform":
+        if flags[name] and not (flags["other"] or flags["project"]):
+            raise InputError(f"{flag(name)} describes other data. Add {flag('other')} or {flag('project')}.")
+    if are_saved and (settings != ModuleSettings() or flags["adjust"]):
+        raise InputError(
+            "Saved modules are used as they are. To find modules with other settings, give the run's result."
+        )
+    if flags["result"] and not are_saved:
+        raise InputError(f"{flag('result')} goes with a folder of saved modules. Give that folder, or leave this out.")
+
+
+def _picture(draw: Any, size: tuple[float, float], file: IO[bytes]) -> None:
     from fabdask._report.style import png
 
-    def picture(draw: Any, size: tuple[float, float], file: IO[bytes]) -> None:
-        file.write(png(lambda ax: draw(ax=ax), size))
+    file.write(png(lambda ax: draw(ax=ax), size))
 
-    found = related.modules
-    files: dict[str, Writer] = {
-        "modules.png": partial(picture, partial(plots.modules, found), plots.modules_size(found))
-    }
-    if (table := related.traits) is not None:
-        files["traits.csv"] = as_csv(table)
-        files["traits.png"] = partial(picture, partial(plots.traits, table, fdr=fdr), plots.traits_size(table))
-    if related.enrichment is not None:
-        files["enrichment.csv"] = as_csv(related.enrichment)
+
+def _pictures(found: Modules) -> dict[str, Writer]:
+    from fabdask._modules.modules import origin_of
+    from fabdask._prepare.reload import DataNeededError
+    from fabdask._report import module_plots as plots
+
+    files: dict[str, Writer] = {}
+    with contextlib.suppress(DataNeededError):  # Saved modules may have outlived their data.
+        if origin_of(found).vectors:
+            files["modules.png"] = partial(_picture, partial(plots.modules, found), plots.modules_size(found))
+    if origin_of(found).dendrogram:
+        files["dendrogram.png"] = partial(_picture, partial(plots.dendrogram, found), plots.dendrogram_size(found))
     return files
 
 
+def _files_of_tests(tests: ModuleTests, fdr: float) -> dict[str, Writer]:
+    from fabdask._modules.saving import as_csv
+    from fabdask._report import module_plots as plots
+
+    files: dict[str, Writer] = {}
+    if (table := tests.traits) is not None:
+        files["traits.csv"] = as_csv(table)
+        files["traits.png"] = partial(_picture, partial(plots.traits, table, fdr=fdr), plots.traits_size(table))
+    if tests.enrichment is not None:
+        files["enrichment.csv"] = as_csv(tests.enrichment)
+    return files
+
+
+def _files_of_other_data(
+    found: Modules, flags: dict[str, Any], fdr: float
+) -> tuple[dict[str, Writer], list[tuple[str, str]]]:
+    from fabdask._modules.annotating import annotate, annotated_copy
+    from fabdask._modules.modules import OtherCohort
+    from fabdask._modules.saving import as_csv
+
+    files: dict[str, Writer] = {}
+    facts, keywords = [], {name: flags[f"other_{name}"] for name in ("layer", "transform") if flags[f"other_{name}"]}
+    if flags["other"]:
+        other = OtherCohort.load(found, flags["other"], keywords, must_be_independent=True)
+        preserved = other.preservation()
+        files["preservation.csv"] = as_csv(preserved)
+        files["other_eigengenes.csv"] = as_csv(other.scores().rename(columns=module_name))
+        kept = f"{(preserved['q'] <= fdr).sum():,} of {len(preserved):,} modules, at FDR {fdr:g}"
+        facts.append(("Preserved", f"{kept}, in {Location.of(flags['other']).name}"))
+    if flags["project"]:
+        # Every sample or cell gets a score of its own, even if the run combined those of each subject.
+        scores, location = found.project(flags["project"], subject=None, **keywords), Location.of(flags["project"])
+        files["projected_eigengenes.csv"] = as_csv(scores.rename(columns=module_name))
+        if location.name.lower().endswith(".h5ad"):
+            fill = partial(annotate, key="module", genes=found.genes, scores=scores, origin=None)
+            files["projected.h5ad"] = annotated_copy(location, fill)
+    if flags["annotate"]:
+        files["annotated.h5ad"] = annotated_copy(Location.of(flags["annotate"]), found.annotate)
+    return files, facts
+
+
 def as_facts(related: ModuleTests, fdr: float, listed: int = _LISTED) -> Iterator[tuple[str, str]]:
+    """The lines of the summary: the first `listed` modules, and the clearest trait and gene set of each module."""
     from fabdask._modules.modules import headline
-    from fabdask._report.style import counted, short_q
+    from fabdask._report.style import counted
+    from fabdask._result.summary_lines import q_value
 
     table = related.modules.table
     yield "Modules", headline(related.modules)
@@ -122,13 +192,16 @@ def as_facts(related: ModuleTests, fdr: float, listed: int = _LISTED) -> Iterato
         yield f"  {module_name(row.Index)}", f"{row.genes:,} genes, led by {row.hubs}"
     if listed and len(table) > listed:
         yield "  ...", f"and {len(table) - listed:,} more"
-    for heading, tests, noun, text in (
-        ("Traits", related.traits, "trait", "{0.trait} (r = {0.r:.2f}, q = {1})"),
-        ("Gene sets", related.enrichment, "gene set", "{0.set} ({0.overlap:,} genes, q = {1})"),
-    ):
+    for heading, tests, noun in ("Traits", related.traits, "trait"), ("Gene sets", related.enrichment, "gene set"):
         if tests is not None and len(table):
             found = tests[tests["q"] <= fdr]
             links = f"{counted(len(found), 'link')} between a module and a {noun}, at FDR {fdr:g}"
             yield heading, links + ". The clearest of each module:" * bool(len(found))
             for row in found.drop_duplicates("module").head(_LISTED).itertuples():
-                yield f"  {module_name(row.module)}", text.format(row, short_q(row.q))
+                if noun == "trait":
+                    text = f"{row.trait} (r = {row.r:.2f}, q = {q_value(row.q)})" + f", higher in {row.higher}" * bool(
+                        row.higher
+                    )
+                else:
+                    text = f"{row.set} ({row.overlap:,} genes, q = {q_value(row.q)})"
+                yield f"  {module_name(row.module)}", text

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from fabdask._prepare import reload
 from fabdask._prepare.reload import ReloadedCohort, scratch_array
-from fabdask._stats.standardise import testable
+from fabdask._stats.hidden_factors import estimate_hidden_factors
+from fabdask._stats.standardise import Standardised, log_choose, standardise, testable
 
+LEVEL = 0.05
+"""Of the tests that a module is tighter than chance, and that a gene belongs to a module."""
 _STRIP_VALUES = 2**23
 
 
@@ -20,20 +24,52 @@ class GeneVectors:
 
     def __init__(self, cohort: ReloadedCohort) -> None:
         shape = self.n_genes, self.n = len(cohort.genes), len(cohort.samples)
-        n_covariates = 0 if cohort.design is None else cohort.design.shape[1] - 1
-        self.dimensions = self.n - 1 - n_covariates
+        self._design, self.hidden = cohort.design, cohort.hidden
+        self._n_covariates = 0 if cohort.design is None else cohort.design.shape[1] - 1
+        self.dimensions = cohort.n_effective - 1
+        """How many independent directions the samples give to a centred gene."""
         self.values = scratch_array(shape, np.float64 if 8 * shape[0] * shape[1] <= reload.HELD_BYTES else np.float32)
         self.usable, self.observed = np.zeros(self.n_genes, dtype=bool), np.zeros(self.n_genes, dtype=int)
         self._gaps: np.ndarray | None = None
-        for span, done in cohort.strips():
-            usable = self.usable[span] = testable(done.profile, n_covariates)
-            observed = self.observed[span] = done.profile["observed"]
-            self.values[span] = (np.nan_to_num(done.values) * (usable / np.sqrt(np.maximum(observed, 1)))).T
+        self._support = np.zeros(self.n_genes, dtype=int)
+        """The number of samples on which a sparse gene rests, and 0 for other genes."""
+        for span, strip in cohort.strips():
+            profile = strip.profile
+            usable = self.usable[span] = testable(profile, self._n_covariates)
+            observed = self.observed[span] = profile["observed"]
+            self._support[span] = np.where(profile["support"] > 0, profile["support"], np.maximum(profile["raised"], 0))
+            self._store(span, strip)
             if (observed[usable] < self.n).any():
                 self._gaps = scratch_array(shape, bool) if self._gaps is None else self._gaps
-                self._gaps[span] = np.isnan(done.values).T
-        self.freedom = np.maximum(self.observed - 2 - n_covariates, 1)
-        """Of each gene's correlation with an eigengene."""
+                self._gaps[span] = np.isnan(strip.values).T
+
+    def _store(self, genes: slice | np.ndarray, strip: Standardised) -> None:
+        scale = self.usable[genes] / np.sqrt(np.maximum(self.observed[genes], 1))
+        self.values[genes] = (np.nan_to_num(strip.values) * scale).T
+
+    @property
+    def freedom(self) -> np.ndarray:
+        """The degrees of freedom of each gene's correlation with an eigengene."""
+        independent_share = (self.dimensions + 1) / (self.n - self._n_covariates)
+        return np.maximum((self.observed - self._n_covariates) * independent_share - 2, 1)
+
+    def damped(self) -> GeneVectors:
+        """The same genes with the cohort's broad factors damped, as a run with `adjust_hidden` would test them."""
+        if self.hidden:
+            return self
+        parts, damped = self._parts(np.flatnonzero(self.usable)), copy.copy(self)
+
+        def strip(genes: np.ndarray) -> np.ndarray:
+            return (
+                self.values[genes] if self._gaps is None else np.where(self._gaps[genes], np.nan, self.values[genes])
+            ).T
+
+        factors = estimate_hidden_factors(lambda: map(strip, parts), self.n, int(self.usable.sum()), self._n_covariates)
+        damped.hidden, damped.dimensions = factors, factors.n_effective - 1
+        damped.values = scratch_array((self.n_genes, self.n), np.float32)
+        for genes in parts:
+            damped._store(genes, standardise(factors.damp(strip(genes)), self._design))
+        return damped
 
     def _parts(self, genes: np.ndarray) -> list[np.ndarray]:
         return np.array_split(genes, -(-len(genes) * self.n // _STRIP_VALUES) or 1)
@@ -47,7 +83,7 @@ class GeneVectors:
         """Each gene's inner product with a vector of samples."""
         return np.concatenate([self.values[part] @ direction.astype(self.values.dtype) for part in self._parts(genes)])
 
-    def combined(self, genes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def weighted_sum(self, genes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The weighted sum of these genes. `weights` has a value for every gene."""
         return np.asarray(sum(weights[part] @ self.values[part] for part in self._parts(genes)))
 
@@ -79,3 +115,61 @@ class GeneVectors:
                 left = 1 - gaps @ eigengenes.T**2 - (gaps @ eigengenes.T) ** 2 / self.observed[part, None]
                 r[part] /= np.sqrt(np.maximum(left, 1e-12))
         return np.clip(r, -1, 1)
+
+    def hold_together(self, genes: np.ndarray, eigengene: np.ndarray) -> bool:
+        """Whether these genes are more alike than chance allows, with and without their most extreme sample.
+
+        Genes that stand out in one and the same sample correlate strongly, but they are no module.
+        """
+        r, n_usable = self.along(genes, eigengene), int(self.usable.sum())
+        if log_chance(r, self.dimensions, n_usable, self._log_arrangements(genes)) >= np.log(LEVEL):
+            return False
+        sample = self._direction_of_sample(int(np.abs(eigengene).argmax()))
+        in_sample, rest = self.along(genes, sample), eigengene - (eigengene @ sample) * sample
+        lengths = np.sqrt(np.maximum(1 - in_sample**2, 0)) * np.linalg.norm(rest)
+        # Of a gene that rests on this sample alone, only rounding error is left.
+        r = np.divide(
+            self.along(genes, rest),
+            lengths,
+            out=np.zeros(len(genes)),
+            where=(lengths > 1e-6) & (in_sample**2 < 1 - 1e-4),
+        )
+        return log_chance(r, self.dimensions - 1, n_usable, self._log_arrangements(genes)) < np.log(LEVEL)
+
+    def _direction_of_sample(self, sample: int) -> np.ndarray:
+        """The vector of a gene that differs from its baseline in this sample alone."""
+        gene = standardise(np.eye(self.n, 1, -sample), self._design).values
+        if self.hidden:
+            gene = standardise(self.hidden.damp(gene), self._design).values
+        return gene[:, 0] / np.sqrt(self.n)
+
+    def _log_arrangements(self, genes: np.ndarray) -> np.ndarray:
+        """For a gene that rests on k of n samples, the log of the number of ways to choose them; otherwise infinity."""
+        return np.where(self._support[genes] > 0, log_choose(self.observed[genes], self._support[genes]), np.inf)
+
+
+def log_chance(r: np.ndarray, dimensions: int, n_genes: int, log_arrangements: np.ndarray) -> float:
+    """Roughly the log of how many sets among `n_genes` independent genes would be as tight as the core of this one.
+
+    False discoveries also form clusters, and any set of genes has a first principal component. `r` holds the genes'
+    correlations with it, in d dimensions. Each gene's evidence, -(d - 1) log(1 - r^2), is about -2 log p. A sparse gene
+    can match any pattern perfectly in one of its arrangements, so its evidence is limited to twice their log. The sum
+    over the m strongest genes is about chi-square on m + d - 1 degrees of freedom, as the component was fitted. Its
+    tail, by Chernoff's bound, is multiplied by the number of sets of m genes, and the best m of at least 3 is taken.
+    """
+    evidence = np.minimum(-(dimensions - 1) * np.log1p(-np.minimum(r**2, 1 - 1e-12)), 2 * log_arrangements)
+    total = np.cumsum(np.sort(evidence)[::-1])
+    m, log_gamma = np.arange(1, len(r) + 1), special.gammaln
+    freedom = m + dimensions - 1
+    ratio = np.maximum(total / freedom, 1)
+    log_tail = freedom / 2 * (1 - ratio + np.log(ratio))
+    log_directions = np.log(np.pi) / 2 + log_gamma(freedom / 2) - log_gamma(m / 2) - log_gamma(dimensions / 2)
+    return float((log_tail + log_directions + log_choose(np.array(n_genes), m))[2:].min())
+
+
+def labels_of(groups: list[np.ndarray], n_genes: int) -> np.ndarray:
+    """Each gene's place in a list of groups of genes, or -1."""
+    labels = np.full(n_genes, -1)
+    for label, genes in enumerate(groups):
+        labels[genes] = label
+    return labels

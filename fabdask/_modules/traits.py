@@ -1,74 +1,347 @@
-"""Eigengenes against traits, by the engine that tests genes against a second table."""
+"""Tests of eigengenes against the traits of the samples.
+
+A quantity, or a trait with two levels, is one variable. A trait with more levels is one variable of 0 and 1 for each
+level, and its p-value is the smallest of theirs times their number (Bonferroni). Independent samples, and the means of
+subjects, are tested by the engine that tests genes against a second table.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fabdask._checks import split_names
 from fabdask._engine.run import run_in_memory
 from fabdask._errors import InputError
-from fabdask._messages import flag
+from fabdask._io.sample_columns import missing, texts
+from fabdask._messages import first_few, flag
+from fabdask._modules.enrichment import benjamini_hochberg
+from fabdask._modules.origin import ModuleOrigin
+from fabdask._modules.subjects import Subjects, annotation_of, groups_samples, subject_columns, words_of
+from fabdask._options.inputs import CohortInputs
 from fabdask._options.modules import module_name
 from fabdask._options.requests import split_keywords
+from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.reload import ReloadedCohort
+from fabdask._prepare.reload import DataNeededError
 from fabdask._prepare.run_log import SilentObserver
+from fabdask._prepare.second_table import read_second_table
 from fabdask._result.dataset import as_dataset
+from fabdask._store.source import DenseMatrix, Source
 
+Warn = Callable[[str], None]
+Columns = dict[str, np.ndarray]
+"""For each title, a value for every tested sample: floats with NaN for quantities, and text with None for levels."""
 _COLUMNS = {"module": int, "trait": object, "r": float, "n": int, "p": float, "q": float}
+_COLUMNS |= {"higher": object, "tested_on": object}
+_MOST_LEVELS, _FEWEST_IN_LEVEL = 20, 3
+_IDENTIFIER = re.compile(
+    r"(.* )?(id|identifier|uuid|barcode|accession|date|dob)( .*)?|parents?|sire|dam"
+    r"|no|nr|num|number|index|row|code|name"
+    r"|(sample|cage|litter|family|tube|well|array|chip|slide|case|record|serial|row)( (no|nr|number|name|code))?"
+)
+_MEASUREMENT = re.compile(r"\b(age|time|hour|day|week|month|year|dose|score|rank|order|count|weight|passage)s?\b")
+_MANY_SAMPLES, _SAMPLES_PER_ROW = 500, 20
+
+
+@dataclass(frozen=True)
+class TraitRequest:
+    table: Any
+    columns: Any = None
+    subject: Any = None
+    storage_options: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class _Trait:
+    name: str
+    levels: list[str]
+    """Empty for a quantity."""
+    variables: pd.DataFrame
+    """Samples x the variables that are tested."""
+
+    @classmethod
+    def of(cls, name: str, column: np.ndarray) -> _Trait:
+        gaps = missing(column)
+        distinct = np.unique(column[~gaps])
+        if column.dtype.kind == "f":
+            return cls(name, texts(distinct).tolist() if len(distinct) == 2 else [], pd.DataFrame({name: column}))
+        coded = {name: distinct[1]} if len(distinct) == 2 else {f"{name} = {level}": level for level in distinct}
+        variables = {title: np.where(gaps, np.nan, column == level) for title, level in coded.items()}
+        return cls(name, distinct.tolist(), pd.DataFrame(variables))
+
+
+def against_traits(eigengenes: pd.DataFrame, origin: ModuleOrigin, request: TraitRequest, warn: Warn) -> pd.DataFrame:
+    """A row for each module and trait, with the smallest p-value first."""
+    if eigengenes.empty:
+        return pd.DataFrame({name: np.empty(0, kind) for name, kind in _COLUMNS.items()})
+    samples, facts = eigengenes.index.tolist(), origin.samples
+    relay = _Relay(warn, facts.source_name)
+    try:
+        name, columns, chosen = _read(samples, origin, request, relay.warn)
+    except InputError as error:
+        raise type(error)(relay.reworded(error.message)) from None
+    subjects = _subjects(samples, columns, origin, request.subject, name, warn)
+    traits = [_Trait.of(title, columns[title]) for title in chosen or _worth_testing(columns, subjects, name, warn)]
+    if not subjects and request.subject is None:
+        _warn_of_repeated_rows(traits, warn)
+
+    design = np.empty((len(samples), 0)) if facts.design is None else np.array(facts.design)
+    scores, within = (
+        eigengenes.to_numpy(),
+        [each for each in traits if subjects and subjects.vary_within(each.variables)],
+    )
+    others = [each for each in traits if each.name not in {trait.name for trait in within}]
+    parts = []
+    if subjects:
+        parts += [
+            _per_trait(each, subjects.test_within(scores, each.variables, design), "within subjects") for each in within
+        ]
+        samples, scores, design = subjects.names, subjects.means(scores).to_numpy(), subjects.constant_part(design)
+        others = [_Trait(each.name, each.levels, subjects.means(each.variables)) for each in others]
+    unit = "subjects" if subjects else "samples"
+    if others := _testable(others, unit, design.shape[1], warn):
+        tests = _by_engine(samples, scores, pd.concat([each.variables for each in others], axis=1), design, relay)
+        parts += [_per_trait(each, tests, unit) for each in others]
+    if not (parts := [part for part in parts if len(part)]):
+        raise InputError(
+            f"No trait of {name} can be tested on the {len(samples):,} {unit}: it has {first_few(list(columns))}. Give "
+            f"traits that vary among at least {MIN_SAMPLES} {unit}, or choose columns with {flag('trait_columns')}."
+        )
+    table = pd.concat(parts, ignore_index=True)
+    table = table.assign(q=benjamini_hochberg(table["p"].to_numpy()))[list(_COLUMNS)].astype(_COLUMNS)
+    table = table.sort_values(["p", "module"], kind="stable", ignore_index=True)
+    tested = [each for each in traits if each.name in set(table["trait"])]
+    table.attrs = {
+        "traits": [each.name for each in tested],
+        "levels": {each.name: each.levels for each in tested if columns[each.name].dtype.kind != "f"},
+    }
+    return table
+
+
+def _read(
+    samples: list[str], origin: ModuleOrigin, request: TraitRequest, warn: Warn
+) -> tuple[str, Columns, list[str]]:
+    """The table's name, all of its columns, and the titles of those that the user chose."""
+    inputs = CohortInputs(storage_options=request.storage_options)
+
+    def read(names: list[str], used: list[str] | None) -> tuple[Source, Columns]:
+        rows = np.arange(len(names))
+        cohort = Source(DenseMatrix(np.empty((len(names), 0))), names, [], origin.samples.source_name)
+        cohort.named_samples = origin.samples.are_named or names is not samples
+        table = read_second_table(request.table, cohort, rows, inputs, used=used, any_levels=True)
+        values = np.vstack([table.source.matrix.read(slice(None)), np.full(len(table.source.genes), np.nan)])
+        numbers = dict(zip(table.source.genes, values[table.rows].T.astype(float), strict=True))
+        return table.source, numbers | table.categories
+
+    names, of_samples = samples, np.arange(len(samples))
+    try:
+        source, columns = read(names, None)
+    except InputError as error:
+        # The table may have a row for each subject, where the run's data says which subject each sample is of.
+        if (labels := _labels_in_run(origin, request.subject)) is None:
+            raise
+        of_samples, distinct = pd.factorize(labels)
+        try:
+            source, columns = read(names := distinct.tolist(), None)
+        except InputError:
+            raise error from None
+    if chosen := split_names(request.columns, columns):
+        source, of_chosen = read(names, chosen)
+        if unknown := [title for title in chosen if title not in of_chosen]:
+            raise InputError(
+                f"{flag('trait_columns')} names {first_few(unknown)}, which {source.name} does not have. Choose from: "
+                f"{first_few(list(columns), 20)}."
+            )
+        columns |= of_chosen
+    for note in source.notes:
+        warn(note)
+    gap = {True: np.array([np.nan]), False: np.array([None])}
+    columns = {title: np.append(each, gap[each.dtype.kind == "f"])[of_samples] for title, each in columns.items()}
+    has_none = np.logical_and.reduce([missing(each) for each in columns.values()])
+    if absent := [samples[row] for row in np.flatnonzero(has_none)]:
+        warn(f"Samples that have no traits in {source.name} are left out ({len(absent):,}): {first_few(absent)}.")
+    return source.name, columns, chosen
+
+
+def _labels_in_run(origin: ModuleOrigin, subject: Any) -> np.ndarray | None:
+    """Each sample's subject, where the run's own data gives it."""
+    if isinstance(subject, str | list | tuple) and len(titles := split_names(subject, ())) == 1:
+        return _annotation(origin, titles[0])
+    return (
+        None
+        if subject is not None or not origin.samples.subjects
+        else np.array(origin.samples.subjects[1], dtype=object)
+    )
+
+
+def _annotation(origin: ModuleOrigin, title: str) -> np.ndarray | None:
+    if (known := origin.samples.subjects) and known[0] == f"the annotation {title!r}":
+        return np.array(known[1], dtype=object)
+    try:
+        return annotation_of(origin.cohort, title) if title in origin.cohort.source.annotations else None
+    except DataNeededError:
+        return None
+
+
+def _subjects(
+    samples: list[str], columns: Columns, origin: ModuleOrigin, subject: Any, table_name: str, warn: Warn
+) -> Subjects | None:
+    """The subjects that the user names, or else those that the table of traits or the run shows."""
+    if subject is False or ((titles := split_names(subject, columns)) == ["none"] and "none" not in columns):
+        return None
+    if titles:
+        parts = [texts(columns[title]) if title in columns else _annotation(origin, title) for title in titles]
+        if unknown := [title for title, part in zip(titles, parts, strict=True) if part is None]:
+            raise InputError(
+                f"{flag('subject')} names {first_few(unknown)}, which is neither a column of {table_name} nor an "
+                f"annotation in the run's data. Choose from: {first_few(list(columns), 20)}."
+            )
+        labels = [None if None in values else ", ".join(values) for values in zip(*parts, strict=True)]
+        shown_by = None
+    elif titles := [title for title in subject_columns(columns) if groups_samples(texts(columns[title]))][:1]:
+        shown_by, labels = f"the column {titles[0]!r} of {table_name}", texts(columns[titles[0]]).tolist()
+    elif origin.samples.subjects:
+        shown_by, labels = origin.samples.subjects
+    else:
+        return None
+    subjects = Subjects(labels, titles)
+    if shown_by:
+        warn(
+            f"By {shown_by}, the {len(samples):,} samples come from {len(subjects.names):,} subjects, so the traits "
+            f"are tested on the subjects. Name another column with {flag('subject')}, or give "
+            f"{flag('subject', 'none')} if the samples are independent."
+        )
+    if unknown := [sample for sample, label in zip(samples, labels, strict=True) if label is None]:
+        warn(f"Samples that have no subject are left out ({len(unknown):,}): {first_few(unknown)}.")
+    return subjects
+
+
+def _worth_testing(columns: Columns, subjects: Subjects | None, table_name: str, warn: Warn) -> list[str]:
+    titles = [title for title in columns if not subjects or title not in subjects.titles]
+    if left_out := [title for title in titles if _is_identifier(title, columns[title])]:
+        warn(
+            f"Columns of {table_name} that look like identifiers, dates or free text are left out "
+            f"({len(left_out):,}): {first_few(left_out, 10)}. To test one, choose it with {flag('trait_columns')}."
+        )
+    return [title for title in titles if title not in left_out]
+
+
+def _is_identifier(title: str, column: np.ndarray) -> bool:
+    """Whether a column names the samples or their origin, by its title or by its values. Measurements never do."""
+    known = column[~missing(column)]
+    distinct, is_text = np.unique(known), column.dtype.kind != "f"
+    if len(distinct) <= 2 or not (is_text or (distinct == np.rint(distinct)).all()):
+        return False
+    if _IDENTIFIER.fullmatch(words_of(title)) or subject_columns([title]):
+        return True
+    if is_text:
+        return len(distinct) > min(_MOST_LEVELS, len(known) / 2)
+    # A counter has all but a few of the whole numbers in its range, once each.
+    is_counter = len(distinct) == len(known) >= 10 and np.ptp(distinct) < 1.25 * len(known)
+    return bool(is_counter) and not _MEASUREMENT.search(words_of(title))
+
+
+def _warn_of_repeated_rows(traits: list[_Trait], warn: Warn) -> None:
+    """Hundreds of samples with only a few different rows of traits are probably the cells of a few donors."""
+    if not traits or len(variables := pd.concat([each.variables for each in traits], axis=1)) < _MANY_SAMPLES:
+        return
+    if (n_rows := len(variables.drop_duplicates())) * _SAMPLES_PER_ROW <= len(variables):
+        warn(
+            f"The {len(variables):,} samples have only {n_rows:,} different rows of traits. If they are cells or "
+            f"replicates of a few donors, the p-values are far too small: name the donors' column with "
+            f"{flag('subject')}."
+        )
+
+
+def _testable(traits: list[_Trait], unit: str, n_covariates: int, warn: Warn) -> list[_Trait]:
+    """The traits that vary among enough samples, without the variables of levels that are too rare to test."""
+    kept, dropped = [], []
+    for trait in traits:
+        variables = trait.variables
+        usable = (variables.max() - variables.min() > 1e-12 * variables.abs().max()) & (
+            variables.count() >= MIN_SAMPLES + n_covariates
+        )
+        if len(trait.levels) > 2:
+            usable &= (variables > 0).sum() >= _FEWEST_IN_LEVEL
+        if usable.any():
+            kept.append(_Trait(trait.name, trait.levels, variables.loc[:, usable]))
+        else:
+            dropped.append(trait.name)
+    if dropped:
+        warn(
+            f"Traits that are constant, or known for too few {unit}, are left out ({len(dropped):,}): "
+            f"{first_few(dropped)}."
+        )
+    return kept
 
 
 class _Relay(SilentObserver):
-    """Passes on warnings, in the names that the user knows."""
+    """Passes on the warnings of a run with `against`, in the names that the user knows."""
 
-    def __init__(self, warn: Callable[[str], None], name: str) -> None:
-        self._warn, self._name = warn, name
+    def __init__(self, warn: Warn, source_name: str) -> None:
+        self._warn = warn
+        self._wording = {
+            flag("against_columns"): flag("trait_columns"),
+            flag("against"): flag("traits"),
+            "the DataArray": source_name,
+        }
 
     def reworded(self, message: str) -> str:
-        message = message.replace(flag("against_columns"), flag("trait_columns")).replace(
-            flag("against"), flag("traits")
-        )
-        return message.replace("the DataArray", self._name)
+        for theirs, ours in self._wording.items():
+            message = message.replace(theirs, ours)
+        return message
 
     def warn(self, message: str) -> None:
         self._warn(self.reworded(message))
 
 
-def against_traits(
-    eigengenes: pd.DataFrame,
-    cohort: ReloadedCohort,
-    table: Any,
-    columns: Any,
-    storage_options: Any,
-    warn: Callable[[str], None],
-) -> pd.DataFrame:
-    """Related traits repeat each other's noise, so no prior is learnt from them: the test is the classical one."""
-    if eigengenes.empty:
-        return pd.DataFrame({name: np.empty(0, kind) for name, kind in _COLUMNS.items()})
-    samples = {"sample": cohort.samples} if cohort.source.named_samples else {}
-    names = {"gene": list(map(module_name, eigengenes.columns)), **samples}
-    data = xr.DataArray(eigengenes.to_numpy(), names, ("sample", "gene"))
-    design = None
-    if cohort.design is not None and cohort.design.shape[1] > 1:
-        design = pd.DataFrame(cohort.design[:, 1:], samples.get("sample")).add_prefix("covariate ")
-    keywords = {"data": data, "against": table, "against_columns": columns, "covariates": design, "null": "guarded"}
-    relay = _Relay(warn, cohort.source.name)
+def _by_engine(
+    samples: list[str], scores: np.ndarray, variables: pd.DataFrame, design: np.ndarray, relay: _Relay
+) -> dict[str, pd.DataFrame]:
+    """For each variable, its r, n and p with each module.
+
+    Related traits repeat each other's noise, so no prior is learnt from them, and the test is the classical one.
+    """
+    # These names are distinct, and no column of numbers can be mistaken for them.
+    rows = [f"sample {name}" for name in (samples if len(set(samples)) == len(samples) else range(len(samples)))]
+    modules = [module_name(number) for number in range(scores.shape[1])]
+    keywords = {
+        "data": xr.DataArray(scores, {"sample": rows, "gene": modules}),
+        "against": variables.set_axis(rows),
+        "covariates": pd.DataFrame(design, rows).add_prefix("covariate ") if design.size else None,
+        "null": "guarded",
+    }
     try:
-        plan = make_plan(*split_keywords({**keywords, "storage_options": storage_options}), relay)
+        result = as_dataset(run_in_memory(make_plan(*split_keywords(keywords), relay, checks_samples=False)).outcome)
     except InputError as error:
         raise InputError(relay.reworded(error.message)) from None
-    tests = as_table(as_dataset(run_in_memory(plan).outcome), "umpu")
-    tests["module"] = tests["module"].map(dict(zip(names["gene"], eigengenes.columns, strict=True)))
-    ordered = tests.dropna().astype(_COLUMNS).sort_values(["p", "module"], kind="stable", ignore_index=True)
-    ordered.attrs = {"traits": tests["trait"].unique().tolist(), "levels": plan.cohorts.levels}
-    return ordered
+    result = result[["r", "n", "p_umpu"]].rename(p_umpu="p").reindex(gene_b=modules)
+    values = {name: result[name].to_numpy() for name in result}
+    return {
+        title: pd.DataFrame({name: each[row] for name, each in values.items()})
+        for row, title in enumerate(result["gene_a"].to_numpy().tolist())
+    }
 
 
-def as_table(result: xr.Dataset, test: str) -> pd.DataFrame:
-    """A result of `against` with a row for each pair, in its own order."""
-    names = {"gene_b": "module", "gene_a": "trait", "r": "r", "n": "n", f"p_{test}": "p", f"q_{test}": "q"}
-    return result[list(names)[2:]].to_dataframe().reset_index()[list(names)].rename(columns=names)
+def _per_trait(trait: _Trait, tests: Mapping[str, pd.DataFrame], unit: str) -> pd.DataFrame:
+    """The rows of one trait, from the tests of its variables."""
+    titles = [title for title in trait.variables if title in tests and tests[title]["p"].notna().any()]
+    if not titles:
+        return pd.DataFrame()
+    r, n, p = (pd.concat([tests[title][name] for title in titles], axis=1, keys=titles) for name in "rnp")
+    rows = pd.DataFrame({"r": r.iloc[:, 0], "n": n.max(axis=1), "p": np.minimum(p.min(axis=1) * len(titles), 1)})
+    if len(trait.levels) > 2:
+        share = trait.variables[titles].mean()
+        above_mean = (r * np.sqrt((1 - share) / share)).rename(columns=lambda title: title[len(trait.name) + 3 :])
+        higher = [", ".join(row[row > 0].sort_values(ascending=False).index) for _, row in above_mean.iterrows()]
+        rows = rows.assign(r=r.abs().max(axis=1), higher=higher)
+    else:
+        rows["higher"] = np.where(rows["r"] > 0, *trait.levels[::-1]) if trait.levels else ""
+    return rows.assign(trait=trait.name, tested_on=unit).dropna().rename_axis("module").reset_index()

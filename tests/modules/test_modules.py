@@ -8,6 +8,7 @@ from planted import TRUTH, planted
 
 import fabdask
 from fabdask import InputError
+from fabdask._modules.modules import origin_of
 
 
 def assert_planted(labels):
@@ -51,7 +52,7 @@ def test_the_graph_holds_each_genes_twenty_strongest_discoveries(signed, fdr):
     r = np.where(result.q_fab <= fdr, result.r, 0)
     strength = np.maximum(r, 0) if signed else np.abs(r)
     kept = (strength >= np.sort(strength, axis=1)[:, [-20]]) & (strength > 0)
-    graph = fabdask.modules(result, data, fdr=fdr, signed=signed)._graph
+    graph = origin_of(fabdask.modules(result, data, fdr=fdr, signed=signed)).graph
     np.testing.assert_allclose(graph.toarray(), np.where(kept | kept.T, r, 0))
 
 

@@ -45,7 +45,7 @@ def test_the_trait_map_gives_r_and_the_q_values_of_discoveries(ax):
     rows = [(0, "$a", 0.5, 1e-6, 3.1e-6), (1, "$a", -0.1, 0.3, 0.3), (1, "b", -0.3, 0.01, 0.0201)]
     plot.traits(pd.DataFrame(rows, columns=["module", "trait", "r", "p", "q"]), ax=ax).figure.canvas.draw()
     np.testing.assert_array_equal(ax.images[0].get_array().filled(np.nan), [[0.5, -0.1], [np.nan, -0.3]])
-    assert [text.get_text() for text in ax.texts] == ["0.50\n(4e-6)", "-0.10", "-0.30\n(0.03)"]
+    assert [text.get_text() for text in ax.texts] == ["0.50\n(3.1e-6)", "-0.10", "-0.30\n(0.0201)"]
     assert [label.get_text() for label in ax.get_yticklabels()] == ["$a", "b"]
 
 

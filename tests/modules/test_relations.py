@@ -37,7 +37,8 @@ def test_traits_are_adjusted_for_the_runs_covariates(data, traits):
     np.testing.assert_allclose(table.sort_values("module")["r"], found.eigengenes.corrwith(left), atol=1e-9)
 
 
-def test_enrichment_is_fishers_test_among_the_tested_genes(found, data, tmp_path):
+def test_with_one_stratum_enrichment_is_fishers_test_among_the_tested_genes(found, data, tmp_path, monkeypatch):
+    monkeypatch.setattr("fabdask._modules.enrichment.MOST_STRATA", 1)
     sets = {"second": [*data.columns[48:70], "NEVER_TESTED"], "spread": list(data.columns[:80:4]), "out": ["X"]}
     (tmp_path / "sets.gmt").write_text("".join("\t".join([name, "", *genes]) + "\n" for name, genes in sets.items()))
     table, p = found.enrichment(tmp_path / "sets.gmt").set_index(["module", "set"]), {}
@@ -57,8 +58,10 @@ def test_probes_of_one_symbol_count_once(data):
     best = found.enrichment({"first": [f"Sym{number}" for number in range(10)]}).iloc[0]
     assert best[["module", "overlap", "module_size", "set_size"]].tolist() == [0, 10, 25, 10]
     assert best["p"] == pytest.approx(stats.hypergeom.sf(9, 50, 25, 10))
-    with pytest.raises(InputError, match="differ in case"):
-        found.enrichment({"human": ["SYM1", "SYM2"]})
+    with pytest.warns(fabdask.FabdaskWarning, match="without regard to letter case"):
+        assert found.enrichment({"human": ["SYM1", "SYM2"]}).loc[0, "genes"] == "Sym1 Sym2"
+    with pytest.raises(InputError, match="No gene of the gene sets"):
+        found.enrichment({"other ids": ["ENSG01", "ENSG02"]})
 
 
 def test_a_module_is_preserved_only_where_it_holds(found):

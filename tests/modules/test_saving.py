@@ -10,6 +10,7 @@ from planted import planted
 
 import fabdask
 from fabdask import InputError
+from fabdask._modules.modules import origin_of
 
 
 def test_a_folder_holds_the_tables_and_is_not_replaced_unasked(found, tmp_path):
@@ -17,7 +18,7 @@ def test_a_folder_holds_the_tables_and_is_not_replaced_unasked(found, tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "m/genes.csv", index_col=0), found.genes)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "m/eigengenes.csv")[["M0", "M1", "M2"]], found.eigengenes)
     graph = networkx.read_graphml(tmp_path / "m/network.graphml")
-    assert graph.number_of_edges() == found._graph.nnz / 2
+    assert graph.number_of_edges() == origin_of(found).graph.nnz / 2
     with pytest.raises(InputError, match="overwrite"):
         found.save(tmp_path / "m")
     with pytest.raises(InputError, match="is a file"):
@@ -33,8 +34,6 @@ def test_nodes_carry_module_degree_and_membership(found, result, saved, tmp_path
     for node, facts in graph.nodes(data=True):
         assert (facts["degree"], facts["module"]) == (graph.degree[node], found.labels[facts["name"]])
         assert facts["membership"] == pytest.approx(found.genes.loc[facts["name"], "membership"])
-    with pytest.raises(InputError, match="graphml"):
-        fabdask.export(result, tmp_path / "n.csv", modules=found)
     with pytest.raises(InputError, match="holds no modules"):
         fabdask.export(result, tmp_path / "o.graphml", modules=tmp_path)
 

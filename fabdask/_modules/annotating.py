@@ -1,0 +1,99 @@
+"""Puts modules and their scores into an AnnData, or into a copy of an .h5ad file."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from fabdask._errors import InputError
+from fabdask._io.gene_names import match_genes
+from fabdask._messages import first_few
+from fabdask._modules.origin import ModuleOrigin
+from fabdask._modules.saving import Writer
+from fabdask._options.modules import module_name
+from fabdask._result.dataset import outcome_of
+from fabdask._store.location import Location
+
+
+def annotate(adata: Any, key: str, genes: pd.DataFrame, scores: pd.DataFrame, origin: ModuleOrigin | None) -> None:
+    """`scores` are by sample: those of the run of `origin`, or else those of this AnnData's own cells.
+
+    Nothing is changed unless both the genes and the cells can be matched.
+    """
+    names, cells = [str(name) for name in adata.var_names], [str(name) for name in adata.obs_names]
+    places = match_genes(names, genes.index.tolist())
+    if (places < 0).all():
+        raise InputError(
+            f"No gene of the AnnData ({first_few(names, 3)}) was tested ({first_few(genes.index.tolist(), 3)}). Give "
+            "the AnnData that was tested."
+        )
+    rows = _rows_of_cells(cells, scores.index.tolist(), origin)
+    adata.var[key] = np.where(places < 0, -1, genes["module"].to_numpy()[places])
+    adata.var[f"{key}_membership"] = np.where(places < 0, np.nan, genes["membership"].to_numpy()[places])
+    adata.var[f"{key}_name"] = pd.Categorical(np.where(places < 0, None, genes["module_name"].to_numpy()[places]))
+    of_cells = np.vstack([scores, np.full(scores.shape[1], np.nan)])[rows]
+    adata.obsm[f"{key}_eigengenes"] = pd.DataFrame(of_cells, adata.obs_names, list(map(module_name, scores.columns)))
+
+
+def _rows_of_cells(cells: list[str], samples: list[str], origin: ModuleOrigin | None) -> np.ndarray:
+    """For each cell, its row of the scores, or -1. Repeated names are told apart by their places."""
+    if cells == samples:
+        return np.arange(len(cells))
+    names, rows, taken = samples, np.arange(len(samples)), np.full(len(cells), -1)
+    were_combined = bool(origin and origin.attributes["combined"] != "none" and not set(cells) <= set(samples))
+    if origin and (were_combined or len(set(cells)) < len(cells)):
+        recipe = outcome_of(origin.result).result.recipe()
+        places = rows if recipe is None else recipe.rows
+        if were_combined and recipe and recipe.cells is not None and recipe.cell_rows is not None:
+            names, rows, places = (
+                recipe.cells.tolist(),
+                pd.Index(places).get_indexer(recipe.cell_sums),
+                recipe.cell_rows,
+            )
+        if places.max() < len(cells) and [cells[place] for place in places] == names:
+            taken[places] = rows
+    if (taken < 0).all() and len(set(names)) == len(names) and len(set(cells)) == len(cells):
+        taken = np.append(rows, -1)[pd.Index(names).get_indexer(cells)]
+    if (taken < 0).all():
+        raise InputError(
+            f"The cells of the AnnData ({first_few(cells, 3)}) cannot be matched to those tested "
+            f"({first_few(names, 3)}): their names differ, or repeat. Give the AnnData that was tested, or project the "
+            "modules onto this one."
+        )
+    return taken
+
+
+def annotated_copy(source: Location, fill: Callable[[Any], None]) -> Writer:
+    """A writer of a copy of an .h5ad file, with what `fill` puts into its `var` and `obsm`. No matrix is loaded."""
+    import anndata
+    import h5py
+
+    try:
+        with source.open() as file, h5py.File(file) as stored:
+            adata = anndata.AnnData(obs=anndata.io.read_elem(stored["obs"]), var=anndata.io.read_elem(stored["var"]))
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(
+            f"{source} cannot be read as an .h5ad file ({error}). Give a file that anndata wrote."
+        ) from None
+    fill(adata)
+
+    def write(output: IO[bytes]) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            with source.open() as file, (copy := Path(folder, "copy.h5ad")).open("wb") as target:
+                shutil.copyfileobj(file, target)
+            with h5py.File(copy, "r+") as stored:
+                anndata.io.write_elem(stored, "var", adata.var)
+                if "obsm" not in stored:
+                    anndata.io.write_elem(stored, "obsm", {})
+                for key, scores in adata.obsm.items():
+                    anndata.io.write_elem(stored["obsm"], key, scores)
+            with copy.open("rb") as file:
+                shutil.copyfileobj(file, output)
+
+    return write
