@@ -45,18 +45,25 @@ def _opened(result: str, adjust: str | None) -> xr.Dataset:
 
 @click.command()
 @click.argument("result", type=PATH)
-@click.argument("gene")
+@click.argument("gene", nargs=-1, required=True)
 @click.option(
     "--top", type=click.IntRange(min=1), default=20, show_default=True, help="Show at most this many partners."
 )
 @click.option("--modules", type=PATH, help="A folder that `fabdask modules` wrote. Each gene's module is then shown.")
 @with_options(CHOOSING_PAIRS)
 def partners(
-    result: str, gene: str, top: int, modules: str | None, fdr: float, adjust: str | None, which: str, min_r: float
+    result: str,
+    gene: tuple[str, ...],
+    top: int,
+    modules: str | None,
+    fdr: float,
+    adjust: str | None,
+    which: str,
+    min_r: float,
 ) -> None:
     """List the genes that are co-expressed with GENE.
 
-    GENE is a name or a symbol, in any letter case. A symbol with several probes gets a table for each. The partners
+    GENE is a name or a symbol, in any letter case. Each gene, and each probe of a symbol, gets a table. The partners
     with the smallest q-values come first. r is the correlation, r_low and r_high bound its 95% confidence interval,
     and n is the number of samples.
 
@@ -74,7 +81,8 @@ def partners(
     source = Edges(opened)
     query, asked = source.query(fdr, which, min_r, top), source.split(gene)
     source.locate(asked)  # This refuses an unknown name, and suggests near ones.
-    places = {source.genes[place]: place for found in source.matches(asked).values() for place in found}
+    matches = source.matches(asked)
+    places = {source.genes[place]: place for name in asked for place in matches[name]}
     module_of = None
     if modules is not None:
         numbers = modules_of_genes(modules, source)["module"]
@@ -87,6 +95,7 @@ def partners(
             facts.append(("Module", module_of.get(name, "none")))
         if order:
             click.echo()
+        facts += source.kind.legend(opened.attrs, {name, *table.index[:top]})
         show_facts([*facts, ("Partners", _how_many_partners(len(table), query))])
         if len(table):
             are_genes = source.is_feature[place] or not source.kind.has_features

@@ -211,18 +211,33 @@ class Edges:
             raise InputError("The list of genes is empty. Name at least one, or leave it out.")
         matches, found = self.matches(names), set()
         if unknown := [name for name in names if name not in matches]:
-            raise InputError(self.explain_unknown(unknown))
+            raise InputError(self._explain_unknown(unknown))
         for name, places in matches.items():
             found.update([place for place in places if self.genes[place] == name] or places)
         return np.array(sorted(found), dtype=np.intp)
 
-    def explain_unknown(self, unknown: Sequence[str]) -> str:
-        """A message that suggests near names, and recalls that the run did not test every gene, if that is so."""
-        message = _no_such_genes(unknown, list(dict.fromkeys([*(self.labels or ()), *self.genes])))
+    def _explain_unknown(self, unknown: Sequence[str]) -> str:
+        """A message that says why the run left a name out, or else suggests near names and recalls the filters."""
         attributes = self._result.attrs
-        for entry in json.loads(attributes.get("dropped", "[]")):
-            if entry["what"] == "genes" and (self.kind.compares_groups or entry["cohort"] == attributes["data"]):
-                message += f" Genes of {entry['cohort']} that {entry['reason']} were not tested ({entry['count']:,})."
+        dropped = [
+            entry
+            for entry in json.loads(attributes.get("dropped", "[]"))
+            if entry["what"] != "samples"
+            and (self.kind.compares_groups or entry["cohort"] in (attributes["data"], attributes["against"]))
+        ]
+        for entry in dropped:  # A result keeps the first few names of each entry.
+            if unknown[0].casefold() in map(str.casefold, entry["names"]):
+                return (
+                    f"The result has no pairs of {unknown[0]}: the run left out the {entry['what']} of "
+                    f"{entry['cohort']} that {entry['reason']}."
+                )
+        message = _no_such_genes(unknown, list(dict.fromkeys([*(self.labels or ()), *self.genes])))
+        if features := [self.genes[place] for place in np.flatnonzero(self.is_feature)]:
+            message += f" From the second table, it has {first_few(features)}."
+        for entry in dropped:
+            if entry["count"] > len(entry["names"]):
+                what = f"{entry['count']:,} {entry['what']} of {entry['cohort']}"
+                message += f" {unknown[0]} may be one of the {what} that {entry['reason']}, which the run left out."
         return message
 
     def scan(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -101,6 +101,10 @@ class Kind(ABC):
     def advice(self, attributes: Attributes, n_discoveries: int, fdr: float) -> str | None:
         """A sentence on how to get a more specific answer, if the discoveries are too many to be specific."""
         return None
+
+    def legend(self, attributes: Attributes, names: Container[str]) -> Facts:
+        """The lines that a reader needs to understand the signs in a table of these genes or features."""
+        return iter(())
 
     @abstractmethod
     def describe(self, attributes: Attributes) -> dict[str, Any]:
@@ -225,8 +229,10 @@ class TwoTablesKind(SquareKind):
     def _rows(self, summary: Attributes) -> Facts:
         size = f"{summary['n_rows']:,} columns, on {summary['n_samples']:,} matched samples"
         yield "Against", f"{summary['against']}: {size}"
-        for name, (zero, one) in summary["levels"].items():
-            yield "Coded", f"{name}: 0 for {zero}, 1 for {one}"
+        yield from lines.codes(summary["levels"])
+
+    def legend(self, attributes: Attributes, names: Container[str]) -> Facts:
+        return lines.codes({name: levels for name, levels in json.loads(attributes["levels"]).items() if name in names})
 
 
 class ComparisonKind(Kind):
@@ -285,6 +291,11 @@ class ComparisonKind(Kind):
     def why_no_modules(self, attributes: Attributes) -> str | None:
         return "This result compares two groups. Test one of the groups, and find the modules of that result."
 
+    def legend(self, attributes: Attributes, names: Container[str]) -> Facts:
+        for letter, group in zip("ab", json.loads(attributes["groups"]), strict=True):
+            yield f"Group {letter}", group["name"]
+        yield "Changes", "from group a to group b; the difference is r_a - r_b"
+
     def describe(self, attributes: Attributes) -> dict[str, Any]:
         return {
             **{name: attributes[name] for name in ("fabdask_version", "kind", "n_genes", "n_rows", "n_pairs")},
@@ -318,8 +329,7 @@ class ComparisonKind(Kind):
     def facts(self, summary: Attributes) -> Facts:
         yield from lines.groups(summary)
         yield from lines.costs(summary) if "estimates" in summary else lines.changed_pairs(summary)
-        for letter, group in zip("ab", summary["groups"], strict=True):
-            yield from ((label, f"group {letter}: {text}") for label, text in lines.samples(group, summary))
+        yield from lines.samples_of_groups(summary)
         yield from lines.exclusions(summary)
         yield from lines.comparison_method(summary)
 

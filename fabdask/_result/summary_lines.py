@@ -82,8 +82,8 @@ def broad_factor_advice(attributes: Mapping[str, Any], n_discoveries: int, fdr: 
         return None
     return (
         f"{math.floor(100 * share)}% of all tested pairs are discoveries, which usually means that a few broad "
-        "factors, such as batch or cell composition, affect most genes; to find the pairs that are more alike than "
-        f"those factors explain, run the test again with {flag('adjust_hidden', True)}."
+        "factors, such as batch, depth or cell composition, affect most genes; to find the pairs that are more "
+        f"alike than those factors explain, run the test again with {flag('adjust_hidden', True)}."
     )
 
 
@@ -172,6 +172,26 @@ def samples(cohort: Mapping[str, Any], summary: Mapping[str, Any]) -> Facts:
         yield "Hidden factors", f"{damped} {sum(strengths):.0%} of the variance{strongest}; {size}"
     else:
         yield "Hidden factors", "none was strong enough to be damped"
+
+
+def samples_of_groups(summary: Mapping[str, Any]) -> Facts:
+    """The lines of `samples` for a comparison. What holds for both groups is said once."""
+    a, b = (list(samples(group, summary)) for group in summary["groups"])
+    for label, text in dict.fromkeys(a + b):
+        which = (
+            "both groups"
+            if (label, text) in a and (label, text) in b
+            else "group a"
+            if (label, text) in a
+            else "group b"
+        )
+        yield label, f"{which}: {text}"
+
+
+def codes(levels: Mapping[str, list[str]]) -> Facts:
+    """How the features that have two levels were turned into numbers."""
+    for name, (zero, one) in levels.items():
+        yield "Coded", f"{name}: 0 for {zero}, 1 for {one}"
 
 
 def exclusions(summary: Mapping[str, Any]) -> Facts:

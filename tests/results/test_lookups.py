@@ -80,8 +80,12 @@ def test_names_that_differ_only_in_case_stay_apart():
 def test_an_unknown_gene_gets_suggestions_and_the_filters_that_may_explain_it(study):
     with pytest.raises(fabdask.InputError, match=r"no gene anxa33\. Did you mean Anxa3"):
         fabdask.partners(study.result, "anxa33")
-    with pytest.raises(fabdask.InputError, match=r"not among the 20 most variable were not tested \(4\)"):
-        fabdask.partners(fabdask.correlation_test(cohort(0), top_variable=20), "G23")
+    filtered = fabdask.correlation_test(related(n_genes=40)[0], top_variable=5)
+    left_out = [f"G{gene}" for gene in range(40) if f"G{gene}" not in filtered["gene_a"]]
+    with pytest.raises(fabdask.InputError, match=f"no pairs of {left_out[0]}: .* not among the 5 most variable"):
+        fabdask.partners(filtered, left_out[0])
+    with pytest.raises(fabdask.InputError, match=r"may be one of the 35 genes .* not among the 5 most variable"):
+        fabdask.partners(filtered, left_out[-1])
 
 
 def test_adjacency_takes_an_order_of_symbols(study):
@@ -105,21 +109,23 @@ def test_the_partners_command(study):
 
 def test_the_partners_of_a_symbol_with_two_probes_or_with_none(study):
     assert re.findall(r"Gene +Fdps \((\w+)\)", invoke("partners", study.store, "FDPS").stdout) == ["G1", "G13"]
+    assert re.findall(r"Gene +(\w+)", invoke("partners", study.store, "sym5", "G0").stdout) == ["Sym5", "Anxa3"]
     assert "--fdr 1 shows" in invoke("partners", study.store, "Sym23", "--fdr", 1e-9).stdout
 
 
 @pytest.mark.parametrize(
-    ("store", "gene", "header"),
+    ("store", "gene", "header", "legend"),
     [
-        ("comparison", "G0", "partner change r_a r_b difference q"),
-        ("two-tables", "weight", "partner r r_low r_high n q"),
+        ("comparison", "G0", "partner change r_a r_b difference q", "from group a to group b"),
+        ("two-tables", "sex", "partner r r_low r_high n q", "sex: 0 for f, 1 for m"),
     ],
 )
-def test_the_partners_in_other_kinds_of_result(store, gene, header):
-    lines = invoke("partners", RELEASED / f"{store}.zarr", gene, "--fdr", 1, "--top", 4).stdout.splitlines()
-    assert lines[3].split() == header.split()
+def test_the_partners_in_other_kinds_of_result(store, gene, header, legend):
+    facts, table = invoke("partners", RELEASED / f"{store}.zarr", gene, "--fdr", 1, "--top", 4).stdout.split("\n\n")
+    assert legend in facts
+    assert table.splitlines()[0].split() == header.split()
     expected = fabdask.partners(RELEASED / f"{store}.zarr", gene, 1, top=4)
-    assert [line.split()[0] for line in lines[4:]] == expected.index.tolist()
+    assert [line.split()[0] for line in table.splitlines()[1:]] == expected.index.tolist()
 
 
 @pytest.mark.parametrize("name", ["e.csv", "e.parquet", "e.xlsx"])

@@ -24,12 +24,12 @@ def facts(result, **keywords):
 
 @pytest.fixture(scope="module")
 def adjusted():
-    return fabdask.correlation_test(under_factors(200), adjust_hidden=True)
+    return fabdask.correlation_test(under_factors(260), adjust_hidden=True)
 
 
 def test_a_large_share_of_discoveries_is_explained():
-    result = fabdask.correlation_test(under_factors(200))
-    share = 100 * len(fabdask.discoveries(result)) // 19_900
+    result = fabdask.correlation_test(under_factors(260))
+    share = 100 * len(fabdask.discoveries(result)) // 33_670
     (line,) = (line for line in fabdask.summary(result).splitlines() if line.startswith("Advice"))
     assert f" {share}% of all tested pairs" in line
     assert "broad factors" in line
@@ -38,11 +38,11 @@ def test_a_large_share_of_discoveries_is_explained():
 
 
 def test_no_advice_where_the_option_would_not_help(adjusted):
-    data = under_factors(200)
+    data = under_factors(260)
     traits = pd.DataFrame({"size": data["G0"] + data["G1"]})
     for result in (
         adjusted,
-        fabdask.correlation_test(under_factors(200, strength=0.2)),
+        fabdask.correlation_test(under_factors(260, strength=0.2)),
         fabdask.correlation_test(under_factors(60)),
         fabdask.correlation_test(data, against=traits),
     ):
@@ -51,14 +51,14 @@ def test_no_advice_where_the_option_would_not_help(adjusted):
 
 def test_hidden_factors_are_described(adjusted):
     strengths, line = json.loads(adjusted.attrs["factor_strengths"]), facts(adjusted)["Hidden factors"]
-    eigenvalues = np.linalg.eigvalsh(under_factors(200).corr())
+    eigenvalues = np.linalg.eigvalsh(under_factors(260).corr())
     assert line.startswith(f"{len(strengths)} were damped")
-    assert f"the strongest {eigenvalues[-1] / 200:.0%}" in line
+    assert f"the strongest {eigenvalues[-1] / 260:.0%}" in line
     assert f"effective sample size is {adjusted.attrs['n_effective']} of 50" in line
 
 
 def test_intervals_use_the_effective_sample_size():
-    twice = frame(np.repeat(under_factors(200).values[:25], 2, axis=0)) + 0.1 * frame(under_factors(200, 1, 0).values)
+    twice = frame(np.repeat(under_factors(260).values[:25], 2, axis=0)) + 0.1 * frame(under_factors(260, 1, 0).values)
     with pytest.warns(fabdask.FabdaskWarning, match="replicates"):
         adjusted = fabdask.correlation_test(twice, adjust_hidden=True)
     assert facts(adjusted)["Replicates"].endswith("(such as s0, s1), so the 50 count as 25 independent samples")
@@ -93,8 +93,9 @@ def test_a_least_correlation_is_named(tmp_path):
 
 
 def test_each_group_of_a_comparison_is_described():
-    result = fabdask.compare(under_factors(200), under_factors(200, seed=1), adjust_hidden=True)
+    result = fabdask.compare(under_factors(260), under_factors(260, seed=1), adjust_hidden=True)
     lines = [text for label, text in fabdask.summary(result).facts if label == "Hidden factors"]
+    assert len(set(lines)) == 2
     for letter, line, group in zip("ab", lines, json.loads(result.attrs["groups"]), strict=True):
         assert line.startswith(f"group {letter}: ")
         assert f"is {group['n_effective']} of 50" in line
