@@ -33,11 +33,6 @@ def set_read_size(text: io.TextIOWrapper, n_bytes: int) -> None:
     text._CHUNK_SIZE = n_bytes  # type: ignore[attr-defined]
 
 
-async def byte_range(file_system: Any, url: str, start: int | None, end: int | None) -> str:
-    """The HTTP range, such as "0-9", that fsspec means by a slice of a file. Negative limits count from the end."""
-    return str(await file_system._process_limits(url, start, end)).removeprefix("bytes=")
-
-
 class AsyncFileHooks:
     """For a subclass of fsspec's HTTP file system: passes the methods that fsspec calls on to plainly named ones."""
 

@@ -33,8 +33,13 @@ class StoredMatrix:
 def open_expression(location: Location) -> Source | None:
     """Open the cohort in an expression store. Return None if the location is not an expression store."""
     folder = Folder(location, FORMAT)
-    if not folder.started():
-        return None
+    try:
+        if not folder.started():
+            return None
+    except PermissionError:
+        if location.hides_missing_files():
+            return None
+        raise
     attributes = folder.attributes()
     samples, genes = (StoredArray(location / name)[:].tolist() for name in ("sample", "gene"))
     return Source(

@@ -7,18 +7,21 @@ import io
 import os
 import re
 import shutil
+import tarfile
 import uuid
-from collections.abc import Mapping
+import zipfile
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import quote, unquote
 
 from fabdask._errors import DiskFullError, InputError, StoreError
 from fabdask._messages import flag
 from fabdask._store.retries import RetryingFile, redact, retrying
 
-_CONCURRENT_REMOVALS = 16
+_CONCURRENT_REQUESTS = 16
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,14 +38,24 @@ class Location:
         """Parse a user's path or URL. Local paths become absolute, since workers may start in another folder."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Expected a path or a URL, not {type(path).__name__}.")
-        text = os.fspath(path).removeprefix("file://")
+        text = _from_file_url(os.fspath(path))
         if not text:
             raise InputError("A path is empty. Give the name of a file or a store.")
         if re.search(r"\b(s3a?|gc?s)://[^/:]*:\S*@", text):
             raise InputError(f"The URL of {redact(text)} holds credentials. Give them in the environment instead.")
-        if "://" in text:
-            return cls(text.rstrip("/"), dict(options or {}))
-        return cls(os.path.abspath(os.path.expanduser(text)))
+        if "://" not in text:
+            return cls(os.path.abspath(os.path.expanduser(text)))
+        address, suffix = cls(text)._split()
+        if suffix.startswith("::"):
+            suffix = f"::{cls.of(suffix[2:]).url}"
+        return cls((address if address.endswith("://") else address.rstrip("/")) + suffix, dict(options or {}))
+
+    def _split(self) -> tuple[str, str]:
+        """Split off what follows the path: the query of a web address, or the archive in `zip://a.csv::two.zip`."""
+        if self.is_local:
+            return self.url, ""
+        address, suffix = re.findall(r"(?s)([^?#]*)([^#]*)" if self.is_web else r"(?s)(.*?://.*?)(::.*|$)", self.url)[0]
+        return address, suffix
 
     @property
     def is_local(self) -> bool:
@@ -53,28 +66,52 @@ class Location:
         return self.url.startswith(("http://", "https://"))
 
     @property
+    def is_in_archive(self) -> bool:
+        return self.url.startswith(("zip://", "tar://"))
+
+    @property
     def name(self) -> str:
         """The last part of the path."""
-        return re.split(r"[/\\]", str(self))[-1]
+        return re.split(r"[/\\]", redact(self._split()[0]))[-1] or re.split(r"[/\\]", str(self))[-1]
+
+    def with_name(self, name: str) -> Location:
+        """Return the location of another file in the same folder. `name` is spelled as `self.name` is."""
+        address, suffix = self._split()
+        return replace(self, url=re.sub(r"[^/\\]*$", "", address) + name + suffix)
 
     def __repr__(self) -> str:
         return redact(self.url)
 
     def __truediv__(self, part: str) -> Location:
-        path, mark, query = self.url.partition("?") if self.is_web else (self.url, "", "")
-        return replace(self, url=f"{path}/{part}{mark}{query}")
+        address, suffix = self._split()
+        return replace(self, url=f"{address}/{quote(part) if self.is_web else part}{suffix}")
+
+    @property
+    def fsspec_options(self) -> dict[str, Any]:
+        """The user's storage options over fabdask's defaults. Listings are not cached, since workers write here too."""
+        # If s3fs may download an object in several parts, it first spends a request on asking for its size.
+        for_s3 = {"max_concurrency": 1} if self.url.startswith(("s3://", "s3a://")) else {}
+        return {"use_listings_cache": False, **for_s3, **self.options}
 
     def filesystem(self, **options: Any) -> tuple[Any, str]:
-        """Return the fsspec file system and the path in it. Listings are not cached, since workers write here too."""
+        """Return the fsspec file system and the path in it."""
         import fsspec
 
-        options = {"use_listings_cache": False, **self.options, **options}
+        options = {**self.fsspec_options, **options}
+        address, suffix = self._split()
         try:
             if self.is_web:
                 from fabdask._store.web import WebFiles
 
-                return WebFiles(**options), self.url
+                return WebFiles(query=suffix, **options), address
+            if self.is_in_archive and (archive := Location(suffix[2:])).is_web:
+                archive = replace(archive, options=self.options.get(archive.url.partition(":")[0], self.options))
+                return fsspec.url_to_fs(address, fo=archive.open(), skip_instance_cache=True)
             return fsspec.url_to_fs(self.url, **options)
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, tarfile.TarError) as error:
+            raise InputError(f"Cannot open the archive in {self}: {error}. Download it again.") from None
         except (ImportError, ValueError) as error:
             raise InputError(
                 f"Cannot reach {self}: {redact(str(error))}. Check the URL; S3 needs the package s3fs."
@@ -97,6 +134,51 @@ class Location:
     def is_folder(self) -> bool:
         return os.path.isdir(self.url) if self.is_local else self._kind() == "directory"
 
+    def may_be_folder(self) -> bool:
+        """Whether to try reading this as a folder. Web servers, and buckets that cannot be listed, do not say."""
+        if self.is_web and "." in self.name:
+            return self.name.lower().endswith(".zarr")
+        try:
+            return self._kind() != "file" if self.is_web else self.is_folder()
+        except PermissionError:
+            return True
+
+    def hides_missing_files(self) -> bool:
+        """Whether the server says "forbidden" for files that do not exist, as S3 does to those who may not list."""
+        try:
+            (self / uuid.uuid4().hex).exists()
+        except PermissionError:
+            return True
+        return False
+
+    def visible_children(self) -> list[str]:
+        """Like `children`, but a server that does not allow listing shows nothing."""
+        try:
+            return self.children()
+        except PermissionError:
+            if self.is_local:
+                raise
+            return []
+
+    def visible_files(self) -> list[str]:
+        """Return the relative paths of all files below this folder. Links are followed, but each folder only once."""
+        if self.is_web:  # A server's pages may link to each other without end, so only one level is read.
+            return self.visible_children()
+        if not self.is_local:
+            root = self.filesystem()[1].strip("/")
+            with contextlib.suppress(PermissionError):
+                return [path.strip("/").removeprefix(root).lstrip("/") for path in self._remote("find")]
+            return []
+        paths, visited = list[str](), set()
+        for folder, subfolders, names in os.walk(self.url, onerror=_raise, followlinks=True):
+            subfolders.sort()
+            if (real := os.path.realpath(folder)) in visited:
+                subfolders.clear()
+            else:
+                paths += [Path(folder, name).relative_to(self.url).as_posix() for name in names]
+            visited.add(real)
+        return paths
+
     def children(self) -> list[str]:
         """Return the names directly inside this folder, or an empty list if there is no folder."""
         try:
@@ -112,7 +194,8 @@ class Location:
         """Open the file for reading. A remote file can seek, and retries after transient failures."""
         if self.is_local:
             return retrying(lambda: open(self.url, "rb"), self)
-        return io.BufferedReader(RetryingFile(self._remote("open", "rb"), self))
+        system, path = self.filesystem()
+        return io.BufferedReader(RetryingFile(retrying(lambda: system.open(path, "rb"), self), system, self))
 
     def read(self) -> bytes:
         return retrying(Path(self.url).read_bytes, self) if self.is_local else self._remote("cat_file")
@@ -180,7 +263,7 @@ class Location:
             with contextlib.suppress(FileNotFoundError):
                 retrying(lambda: system.rm_file(path), self)
 
-        with ThreadPoolExecutor(_CONCURRENT_REMOVALS if system.async_impl else 1) as pool:
+        with ThreadPoolExecutor(_CONCURRENT_REQUESTS if system.async_impl else 1) as pool:
             list(pool.map(remove, found.keys() - folders))
         if not system.async_impl:  # An object store has no folders to remove.
             for path in sorted(folders, reverse=True):
@@ -200,6 +283,41 @@ class Location:
             return None
         path = Path(self.url)
         return shutil.disk_usage(next(part for part in (path, *path.parents) if part.exists())).free
+
+
+def _raise(error: OSError) -> None:
+    raise error
+
+
+def _from_file_url(text: str) -> str:
+    """Return the path that a `file:` URL stands for, and any other text as it is."""
+    if not (found := re.fullmatch(r"(?s)file:(?://localhost(?=/)|//|(?=/))(.*)", text)):
+        return text
+    decoded = unquote(found[1])
+    if os.name == "nt":
+        decoded = re.sub(r"^/(?=[A-Za-z]:)", "", decoded)
+    # Programs often build such a URL without escaping the path, which may then hold a literal %.
+    return found[1] if os.path.lexists(found[1]) and not os.path.lexists(decoded) else decoded
+
+
+def existing(candidates: Sequence[Location]) -> list[Location]:
+    """Return those of some optional files, all in one place, that exist. This needs no permission to list."""
+    if candidates[0].is_in_archive:  # Opening an archive is slow, so it is opened only once.
+        archive = candidates[0].filesystem()[0]
+        return [location for location in candidates if archive.exists(location._split()[0])]
+
+    def probe(location: Location) -> bool | PermissionError:
+        try:
+            return location.exists()
+        except PermissionError as error:
+            return error
+
+    with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
+        answers = list(zip(candidates, pool.map(probe, candidates), strict=True))
+    refused = [(location, answer) for location, answer in answers if isinstance(answer, PermissionError)]
+    if refused and not refused[0][0].hides_missing_files():
+        raise refused[0][1]
+    return [location for location, answer in answers if answer is True]
 
 
 def check_writable(location: Location) -> None:

@@ -58,6 +58,18 @@ def pause_or_error(error: Exception, where: object, failures: int) -> float | Ex
         return error
     if getattr(error, "errno", None) in FULL_CODES:
         return disk_full(where)
+    if re.search(r"\b(InvalidObjectState|BlobArchived)\b", f"{error} {error.__cause__}"):
+        return InputError(
+            f"{where} is in archival storage, such as S3 Glacier, and cannot be read from there. Restore it first "
+            "(on S3, with aws s3api restore-object), and run the same command again when that has finished."
+        )
+    if isinstance(error, TypeError) and (unknown := re.search(r"unexpected keyword argument '(\w+)'", str(error))):
+        return InputError(
+            f"{unknown[1]!r} is not a storage option for {where}. Check its spelling in storage_options, against "
+            "the documentation of the fsspec package for this kind of URL."
+        )
+    if isinstance(error, KeyError) and "in the archive" in str(error):  # This is how zipfile says "not found".
+        return FileNotFoundError(errno.ENOENT, "no such file in the archive", str(where))
     if isinstance(error, PermissionError) and not error.filename:  # Object stores do not name the file.
         return PermissionError(errno.EACCES, redact(str(error)), str(where))
     if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
@@ -98,8 +110,11 @@ wait for the lock, and both would wait for ever."""
 class RetryingFile(io.RawIOBase):
     """A remote file whose reads are retried after transient failures."""
 
-    def __init__(self, file: Any, where: object) -> None:
+    def __init__(self, file: Any, file_system: Any, where: object) -> None:
         self._file, self._where = file, where
+        self._file_system = file_system  # The file system of an archive closes it when it is garbage collected.
+        self.lacks_length: bool = getattr(file, "lacks_length", False)
+        """Whether a web server sends the file without saying how long it is."""
 
     def readable(self) -> bool:
         return True

@@ -1,6 +1,5 @@
 """Each private name of another library still means what `_compat.py` takes it to mean."""
 
-import asyncio
 import inspect
 import io
 
@@ -44,10 +43,6 @@ def test_a_text_stream_reads_as_much_as_it_is_told_to():
     _compat.set_read_size(text, 30_000)
     text.readline()
     assert raw.tell() == 30_000
-
-
-def test_a_slice_becomes_an_http_range():
-    assert asyncio.run(_compat.byte_range(HTTPFileSystem(), "unused", 5, 10)) == "5-9"
 
 
 @pytest.mark.parametrize("method", ["info", "exists", "cat_file", "open"])
