@@ -31,16 +31,19 @@ def read_expression(data: Any, options: ReadOptions) -> Source:
 
 
 def _read_path(location: Location, options: ReadOptions) -> Source:
-    if not is_folder(location):
-        with open_input(location, options) as file:
-            return next(one for one in FILE_FORMATS if one.recognises(file)).read(file)
-    with reading(location):
-        for name in FOLDER_FORMATS:
-            if source := import_module(f"fabdask._io.formats.{name}").read_folder(location, options):
-                return source
-        inside = "nothing that can be listed" if location.is_web else listing(sorted(location.children()), 8)
-    raise InputError(
-        f"{location} is a folder but not a Zarr store, a Matrix Market folder or Parquet parts: it holds "
-        f"{inside or 'nothing'}. Give the path of the expression data itself. Join files of one sample each into "
-        "one table first."
-    )
+    if is_folder(location):
+        with reading(location):
+            for name in FOLDER_FORMATS:
+                if source := import_module(f"fabdask._io.formats.{name}").read_folder(location, options):
+                    return source
+            # What a server cannot list may not be a folder at all. Opening it as a file finds the true cause.
+            if (names := location.visible_children()) or location.is_local:
+                raise InputError(
+                    f"{location} is a folder but not a Zarr store, a Matrix Market folder or Parquet parts: it holds "
+                    f"{listing(sorted(names), 8) or 'nothing'}. Give the path of the expression data itself. If each "
+                    "sample has its own file, join them into one table first."
+                )
+    with open_input(location, options) as file:
+        source = next(one for one in FILE_FORMATS if one.recognises(file)).read(file)
+        source.notes, file.notes = source.notes + file.notes, []
+        return source

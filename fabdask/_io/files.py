@@ -8,15 +8,16 @@ import io
 import lzma
 import os
 import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from fabdask._errors import DiskFullError, InputError, StorageError
+from fabdask._errors import DiskFullError, FabdaskWarning, InputError, StorageError
 from fabdask._io.labels import listing
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.lines import Lines, decode
@@ -31,6 +32,13 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 }
 _MAX_COMPRESSION_LAYERS = 3
 ZIP_SIGNATURE = b"PK\x03\x04"
+_READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_NOT_DAMAGE = {
+    r"can't open directory|required filter|can't find plugin": "it is compressed with a filter that HDF5 needs a "
+    "plugin for. Install the plugins with pip install hdf5plugin.",
+    r"unable to lock file|already open for write": "another program has it open for writing, or its disk does not "
+    "support locks. Close that program. If there is none, set HDF5_USE_FILE_LOCKING=FALSE in the environment.",
+}
 
 
 @dataclass
@@ -43,6 +51,8 @@ class InputFile:
     start: bytes
     """The first bytes after decompression, from which the format is recognised."""
     is_compressed: bool
+    notes: list[str] = field(default_factory=list)
+    """Warnings that the file may be incomplete."""
 
     @property
     def name(self) -> str:
@@ -50,7 +60,8 @@ class InputFile:
 
     @cached_property
     def lines(self) -> Lines:
-        return decode(self.stream, self.start, self.name, self.options.encoding)
+        notes = [] if self.is_compressed else self.notes  # Decompression would fail if the file were cut short.
+        return decode(self.stream, self.start, self.name, self.options.encoding, notes)
 
 
 def is_path(data: object) -> bool:
@@ -63,15 +74,14 @@ def locate(path: Any, options: ReadOptions) -> Location:
 
 def is_folder(location: Location) -> bool:
     with reading(location):
-        # Web servers do not tell folders from files.
-        return location.name.lower().endswith(".zarr") if location.is_web else location.is_folder()
+        return location.may_be_folder()
 
 
 @contextmanager
 def open_input(location: Location, options: ReadOptions) -> Iterator[InputFile]:
     """Open and decompress a file. Failures to read it, here or in the caller's block, become InputError."""
     with reading(location), ExitStack() as stack:
-        stream = outermost = _buffered(stack, location.open())
+        stream = outermost = _buffered(stack, opened := location.open())
         for _ in range(_MAX_COMPRESSION_LAYERS):
             if (inner := _decompress(stream, location.name)) is None:
                 break
@@ -79,7 +89,13 @@ def open_input(location: Location, options: ReadOptions) -> Iterator[InputFile]:
         start = stream.peek(4096)[:4096]
         if not start:
             raise InputError(f"{location.name} is empty. Export or download it again.")
-        yield InputFile(location, options, stream, start, is_compressed=stream is not outermost)
+        file = InputFile(location, options, stream, start, is_compressed=stream is not outermost)
+        no_length = f"The server gives no length for {file.name}, so it cannot be checked for completeness."
+        if not file.is_compressed and getattr(getattr(opened, "raw", None), "lacks_length", False):
+            file.notes.append(no_length)
+        yield file
+    if no_length in file.notes:  # The reader did not pass it on, as those of sample tables and gene sets do not.
+        warnings.warn(no_length, FabdaskWarning, stacklevel=2)
 
 
 def _decompress(stream: io.BufferedReader, name: str) -> Any:
@@ -98,8 +114,8 @@ def _decompress(stream: io.BufferedReader, name: str) -> Any:
         return None
     if len(members) != 1:
         raise InputError(
-            f"{name} is a zip archive of {len(members):,} files ({listing(members)}). Unpack it, and give the table "
-            "or its folder; save a spreadsheet as .xlsx."
+            f"{name} is a zip archive of {len(members):,} files ({listing(members)}). Unpack it, or name one of them "
+            f"as in zip://FILE::{name}. Save a spreadsheet as .xlsx."
         )
     try:
         return archive.open(members[0])
@@ -113,22 +129,27 @@ def _buffered(stack: ExitStack, stream: Any) -> io.BufferedReader:
 
 
 @contextmanager
-def reading(location: Location) -> Iterator[None]:
+def reading(location: Location | str, *other_errors: type[Exception]) -> Iterator[None]:
     """Turn the errors of reading a file, within this block, into an InputError that names the cause."""
     try:
         yield
-    except (DiskFullError, StorageError):  # The input is not at fault.
+    except (InputError, DiskFullError, StorageError):
         raise
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{location} does not exist. Check the path.") from None
+        hint = ", or is a folder that the server does not list" if "://" in str(location) else ""
+        raise InputError(f"{location} does not exist{hint}. Check the path.") from None
     except IsADirectoryError:
         raise InputError(f"{location} is a folder. Give the path of a file in it.") from None
-    except PermissionError:
-        raise InputError(f"There is no permission to read {location}. Check its owner or your credentials.") from None
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except PermissionError as error:
+        raise InputError(
+            f"There is no permission to read {location} ({error.strerror}). Check its path and your credentials."
+        ) from None
+    except _READ_ERRORS + other_errors as error:
         raise damaged(str(location), error) from None
 
 
-def damaged(name: str, error: Exception) -> InputError:
+def damaged(name: str, error: Exception | str) -> InputError:
     cause = redact(str(error)).strip().rstrip(".") or type(error).__name__
-    return InputError(f"Cannot read {name}: {cause}. If it is damaged or cut short, export or download it again.")
+    known = (explanation for pattern, explanation in _NOT_DAMAGE.items() if re.search(pattern, cause))
+    explanation = next(known, f"{cause}. If it is damaged or cut short, export or download it again.")
+    return InputError(f"Cannot read {name}: {explanation}")

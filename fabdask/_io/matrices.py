@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import tempfile
 import threading
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fabdask._compat import chunk_prototype
 from fabdask._errors import DiskFullError, InputError
+from fabdask._io.files import damaged, reading
 from fabdask._io.orientation import check_shape
 from fabdask._store.source import DenseMatrix, Matrix, band_height
+
+MEMORY_VALUES = 2**25
+"""A table with more values than this is kept in a temporary file, in tiles of about TILE_VALUES."""
+TILE_VALUES = 2**22
 
 
 def as_floats(values: Any) -> np.ndarray:
@@ -37,18 +43,15 @@ def _float_type(dtype: np.dtype) -> type:
 class SlicedMatrix:
     """A Matrix over any array that can be sliced. One thread reads at a time, since files seldom allow more."""
 
-    def __init__(self, array: Any, genes: str) -> None:
-        self._array, self.transposed = array, genes == "rows"
+    def __init__(self, array: Any, genes: str, name: str = "the input") -> None:
+        self._array, self.transposed, self._name = array, genes == "rows", name
         self._lock = threading.Lock()
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        rows, columns = map(int, self._array.shape)
-        return (columns, rows) if self.transposed else (rows, columns)
+        rows, columns = map(int, array.shape)
+        self.shape = (columns, rows) if self.transposed else (rows, columns)
 
     def read(self, rows: slice) -> np.ndarray:
         rows = slice(*rows.indices(self.shape[0])[:2])
-        with self._lock:
+        with self._lock, reading(self._name, ValueError, RuntimeError):
             piece = self._array[:, rows] if self.transposed else self._array[rows]
         return as_floats(piece).T if self.transposed else as_floats(piece)
 
@@ -96,18 +99,58 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
     check_numbers(array, name)
     check_shape(array.shape, genes, name)
     if hasattr(array, "tocsr"):
-        return SlicedMatrix((array.T if genes == "rows" else array).tocsr(), "columns")
+        array = _check_sparse(array, name)
+        return SlicedMatrix(_check_sparse((array.T if genes == "rows" else array).tocsr(), name), "columns", name)
     if getattr(array, "format", None) == "csc":
-        return _spool_columns(array)
+        return _spool_columns(StoredSparse(array.group, array.shape[::-1], name))
+    if getattr(array, "format", None) == "csr":
+        return SlicedMatrix(StoredSparse(array.group, array.shape, name), "columns", name)
+    if is_dask and hasattr(chunk_prototype(array), "tocsr"):
+        array = array.map_blocks(partial(_check_sparse, name=name), meta=chunk_prototype(array))
     if type(array) is np.ndarray and array.dtype in (np.float32, np.float64):
         return DenseMatrix(array.T if genes == "rows" else array)
     if is_dask and array.size <= MEMORY_VALUES and isinstance(chunk_prototype(array), np.ndarray):
         return as_matrix(array.compute(), genes, name)
-    matrix = SlicedMatrix(array, genes)
+    matrix = SlicedMatrix(array, genes, name)
     chunks = _chunk_shape(array, genes)
     if chunks and min(chunks[0], matrix.shape[0]) > 4 * band_height(matrix.shape[1]):
         return _spool_chunks(array, genes, matrix.shape, chunks)
     return matrix
+
+
+def _check_sparse(matrix: Any, name: str) -> Any:
+    """Return the matrix if its indices fit its shape. SciPy does not check, and would put values in other cells."""
+    try:
+        if hasattr(matrix, "check_format"):
+            copy.copy(matrix).check_format()
+            if (np.diff(matrix.indptr) < 0).any():
+                raise ValueError("indptr must not decrease")
+        elif hasattr(matrix, "col"):
+            type(matrix)((matrix.data, (matrix.row, matrix.col)), matrix.shape)
+    except ValueError as error:
+        raise damaged(name, f"its sparse matrix has an index that does not fit its shape ({error})") from None
+    return matrix
+
+
+class StoredSparse:
+    """A CSR matrix in the arrays data, indices and indptr of an HDF5 or Zarr group. It is sliced by rows."""
+
+    def __init__(self, group: Any, shape: tuple[int, int], name: str, columns: np.ndarray | None = None) -> None:
+        self._arrays, self._width, self._name = (group["data"], group["indices"]), shape[1], name
+        self._columns, self.shape = columns, (shape[0], shape[1] if columns is None else len(columns))
+        self.indptr = indptr = np.asarray(group["indptr"][:], np.int64)
+        is_ordered = len(indptr) == shape[0] + 1 and indptr[0] == 0 and (np.diff(indptr) >= 0).all()
+        if not is_ordered or any(array.shape != (indptr[-1],) for array in self._arrays):
+            raise damaged(name, "its sparse matrix has an indptr that does not fit its shape or its values")
+
+    def __getitem__(self, rows: slice) -> Any:
+        from scipy.sparse import csr_array
+
+        starts = self.indptr[rows.start : max(rows.start, rows.stop) + 1]
+        data, indices = (array[int(starts[0]) : int(starts[-1])] for array in self._arrays)
+        piece = csr_array((as_floats(data), indices, starts - starts[0]), shape=(len(starts) - 1, self._width))
+        _check_sparse(piece, self._name)
+        return piece if self.shape[1] == self._width else piece[:, self._columns]
 
 
 def _chunk_shape(array: Any, genes: str) -> tuple[int, int] | None:
@@ -133,14 +176,12 @@ def _spool_chunks(array: Any, genes: str, shape: tuple[int, int], chunks: tuple[
     return matrix
 
 
-def _spool_columns(dataset: Any) -> Matrix:
+def _spool_columns(by_gene: StoredSparse) -> Matrix:
     """Read a stored CSC matrix once, a block of genes at a time, and keep the blocks as CSR in a temporary file."""
-    matrix = SpooledMatrix()
-    indptr = np.asarray(dataset.group["indptr"][:], dtype=np.int64)
-    start = 0
-    while start < dataset.shape[1]:
+    matrix, indptr, start = SpooledMatrix(), by_gene.indptr, 0
+    while start < by_gene.shape[0]:
         stop = max(int(np.searchsorted(indptr, indptr[start] + TILE_VALUES, "right")) - 1, start + 1)
-        matrix.add(0, start, _as_csr(dataset[:, start:stop]))
+        matrix.add(0, start, _as_csr(by_gene[start:stop].T))
         start = stop
     return matrix
 
@@ -149,9 +190,6 @@ def _as_csr(piece: Any) -> Any:
     piece = piece.tocsr().astype(_float_type(piece.dtype))
     piece.sum_duplicates()
     return piece
-
-
-TILE_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -212,29 +250,21 @@ class SpooledMatrix:
     def __init__(self, shape: tuple[int, int] = (0, 0)) -> None:
         self._arrays = _TemporaryArrays()
         self._tiles: list[_Tile] = []
-        self._shape = shape
+        self.shape = shape
         self._dtype = np.dtype(np.float32)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._shape
 
     def add(self, sample: int, gene: int, values: Any) -> None:
         """Store a dense or CSR tile of floats that starts at this sample and gene. Cells in no tile are 0."""
         samples, genes = range(sample, sample + values.shape[0]), slice(gene, gene + values.shape[1])
         append = self._arrays.append
-        if isinstance(values, np.ndarray):
-            self._tiles.append(_Tile(samples, genes, append(values)))
-        else:
-            self._tiles.append(
-                _Tile(samples, genes, append(values.data), (append(values.indptr), append(values.indices)))
-            )
-        self._shape = max(self._shape[0], samples.stop), max(self._shape[1], genes.stop)
+        sparse = None if isinstance(values, np.ndarray) else (append(values.indptr), append(values.indices))
+        self._tiles.append(_Tile(samples, genes, append(values.data if sparse else values), sparse))
+        self.shape = max(self.shape[0], samples.stop), max(self.shape[1], genes.stop)
         self._dtype = np.promote_types(self._dtype, values.dtype)
 
     def read(self, rows: slice) -> np.ndarray:
-        start, stop, _ = rows.indices(self._shape[0])
-        band = np.zeros((max(stop - start, 0), self._shape[1]), self._dtype)
+        start, stop, _ = rows.indices(self.shape[0])
+        band = np.zeros((max(stop - start, 0), self.shape[1]), self._dtype)
         for tile in self._tiles:
             low, high = max(start, tile.samples.start), min(stop, tile.samples.stop)
             if low < high:
@@ -249,9 +279,6 @@ class SpooledMatrix:
         indptr = read(tile.sparse[0], first, first + height + 1)
         span = int(indptr[0]), int(indptr[-1])
         part[np.repeat(np.arange(height), np.diff(indptr)), read(tile.sparse[1], *span)] += read(tile.data, *span)
-
-
-MEMORY_VALUES = 2**25
 
 
 class RowCollector:

@@ -11,8 +11,7 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._io.files import damaged
 from fabdask._io.labels import as_texts, expression_features, labelled
-from fabdask._io.labels import is_expression as is_expression
-from fabdask._io.matrices import SlicedMatrix
+from fabdask._io.matrices import SlicedMatrix, StoredSparse
 from fabdask._io.options import ReadOptions
 from fabdask._store.source import Source
 
@@ -62,28 +61,7 @@ def read_h5(matrices: dict[str, Any], name: str, options: ReadOptions) -> Source
     if {*map(len, fields)} != {n_features} or len(group["indptr"]) != n_cells + 1:
         raise damaged(name, ValueError("its features or its cells do not fit the shape of its matrix"))
     genes = genes_among(name, *fields)
-    matrix = SlicedMatrix(_Cells(name, group, n_features, genes.places), "columns")
+    matrix = SlicedMatrix(StoredSparse(group, (n_cells, n_features), name, genes.places), "columns", name)
     source = labelled(matrix, as_texts(group["barcodes"][:]), genes.names, name, notes=genes.notes)
     source.choices = ("layer",) if options.layer in matrices else ()
     return source
-
-
-class _Cells:
-    """Cells x genes. The file keeps each cell's counts together, so a run of cells is one read."""
-
-    def __init__(self, name: str, group: Any, n_features: int, genes: np.ndarray) -> None:
-        self._name, self._group, self._n_features, self._genes = name, group, n_features, genes
-        self._starts = group["indptr"][:].astype(np.int64)
-        self.shape = len(self._starts) - 1, len(genes)
-
-    def __getitem__(self, rows: slice) -> Any:
-        from scipy.sparse import csr_array
-
-        starts = self._starts[rows.start : max(rows.start, rows.stop) + 1]
-        try:
-            data, indices = (self._group[key][starts[0] : starts[-1]] for key in ("data", "indices"))
-            cells = csr_array((data, indices, starts - starts[0]), shape=(len(starts) - 1, self._n_features))
-            cells.check_format()
-        except (OSError, ValueError) as error:
-            raise damaged(self._name, error) from None
-        return cells if len(self._genes) == self._n_features else cells[:, self._genes]

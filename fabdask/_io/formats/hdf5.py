@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import weakref
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from fabdask._errors import InputError
-from fabdask._io.files import InputFile
+from fabdask._io.files import InputFile, reading
 from fabdask._io.formats import cell_ranger
 from fabdask._io.python_objects import read_anndata_group
 from fabdask._store.source import Source
@@ -27,10 +27,13 @@ def recognises(file: InputFile) -> bool:
 def read(file: InputFile) -> Source:
     import h5py
 
+    with suppress(ImportError):
+        import hdf5plugin  # noqa: F401 (importing it registers compression filters such as Zstandard and Blosc)
+
     if file.is_compressed:
         raise InputError(f"{file.name} is a compressed HDF5 file, which cannot be read in parts. Unpack it first.")
     location = file.location
-    with ExitStack() as stack:
+    with reading(location, KeyError, ValueError, RuntimeError), ExitStack() as stack:
         # A local file stays open for as long as anything refers to a part of it.
         group = h5py.File(location.url if location.is_local else stack.enter_context(location.open()), "r")
         stack.callback(group.close)

@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import product
+from collections.abc import Iterator
+from itertools import product, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._io import matrices
+from fabdask._io import known_names, matrices
 from fabdask._io.files import InputFile, damaged, open_input
-from fabdask._io.formats.cell_ranger import genes_among, is_expression
-from fabdask._io.labels import labelled, listing
+from fabdask._io.formats.cell_ranger import genes_among
+from fabdask._io.labels import is_expression, labelled, listing
 from fabdask._io.options import ReadOptions
-from fabdask._io.text.numbers import is_number
+from fabdask._io.text.lines import unfinished_line
+from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._io.text.table import Table
-from fabdask._store.location import Location
+from fabdask._store.location import Location, existing
 from fabdask._store.source import Matrix, Source, check_limits
 
-_ENDING = re.compile(r"(matrix|counts?)?\.mtx(\.gz|\.bz2|\.xz)?(?=$|\?)")
-_BANNER = re.compile(rb"%%matrixmarket\s+matrix\s+coordinate\s+(integer|real|double)\s+general\s*")
+_COMPRESSIONS = ("", ".gz", ".bz2", ".xz")
+_MATRIX_NAME = re.compile(r"(?P<prefix>.*?)(matrix|counts?)?\.mtx(\.gz|\.bz2|\.xz)?")
+_BANNER = re.compile(rb"%%matrixmarket\s+matrix\s+coordinate\s+((unsigned-)?integer|real|double)\s+general\s*")
 _ENTRY = np.dtype([("row", np.int64), ("column", np.int64), ("value", np.float64)])
 _BYTES_PER_ENTRY = 4
+
+
+class Labels(NamedTuple):
+    ids: list[str]
+    symbols: list[str]
+    kinds: list[str]
 
 
 def recognises(file: InputFile) -> bool:
@@ -32,11 +41,17 @@ def recognises(file: InputFile) -> bool:
 
 
 def read_folder(location: Location, options: ReadOptions) -> Source | None:
-    found = sorted(name for name in location.children() if _ENDING.search(name) and not name.startswith("."))
-    if len({_ENDING.sub("", name) for name in found}) > 1:  # A matrix may lie there both packed and unpacked.
-        raise InputError(f"{location} holds several matrices. Give the path of one: {listing(found)}.")
-    if not found:
+    def digest(name: str) -> bytes:
+        with open_input(location / name, options) as file:
+            return hashlib.file_digest(file.stream, "sha256").digest()
+
+    usual = [location / f"matrix.mtx{ending}" for ending in _COMPRESSIONS]
+    names = location.visible_children() or [one.name for one in existing(usual)]
+    if not (found := sorted(name for name in names if _MATRIX_NAME.fullmatch(name) and not name.startswith("."))):
         return None
+    # One matrix may be there both compressed and not.
+    if len({name.rpartition(".mtx")[0] for name in found}) > 1 or any(digest(x) != digest(found[0]) for x in found[1:]):
+        raise InputError(f"{location} holds several matrices. Give the path of one: {listing(found)}.")
     with open_input(location / found[0], options) as file:
         return read(file, location.name)
 
@@ -44,27 +59,19 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 def read(file: InputFile, name: str | None = None) -> Source:
     name = name or file.name
     n_rows, n_columns, n_entries = _read_size_line(file)
-    features, cells = _beside(file, "features", "genes"), _beside(file, "barcodes", "cells", "samples")
+    features = _labels_beside(file, "features", "genes")
+    cells = _labels_beside(file, "barcodes") or _labels_beside(file, "cells") or _labels_beside(file, "samples")
     genes_in = _orientation(file, (n_rows, n_columns), features, cells)
     n_features, n_cells = (n_rows, n_columns) if genes_in == "rows" else (n_columns, n_rows)
-    names, notes = None, []
+    names, notes = None, [f"{file.name} has no features.tsv beside it, so its genes are named by their positions."]
     if features:
-        ids, symbols, kinds = _fields(features[-n_features:])
-        genes = genes_among(
-            name, ids, symbols, kinds if any(map(is_expression, kinds)) or _is_from_cell_ranger(file) else ()
-        )
+        genes = genes_among(name, *features)
         names, notes = genes.names, genes.notes
-    else:
-        notes.append(f"{file.name} has no features.tsv beside it, so its genes are named by their positions.")
     check_limits(n_cells, len(names) if names else n_features, name)
     kept = genes.places if features else np.arange(n_features)
     matrix = _collect_entries(_read_entries(file, n_rows, n_columns, n_entries), genes_in, n_cells, n_features, kept)
-    return labelled(matrix, [row[0] for row in cells[-n_cells:]] or None, names, name, notes=notes)
-
-
-def _is_from_cell_ranger(file: InputFile) -> bool:
-    """Whether Cell Ranger wrote it. Other programs put other things in the third column of the features."""
-    return b"%metadata_json" in file.start
+    notes, file.notes = notes + file.notes, []
+    return labelled(matrix, cells.ids if cells else None, names, name, notes=notes)
 
 
 def _read_size_line(file: InputFile) -> tuple[int, int, int]:
@@ -74,49 +81,81 @@ def _read_size_line(file: InputFile) -> tuple[int, int, int]:
             f"{file.name} is not a Matrix Market file of the kind 'coordinate integer general' or 'coordinate real "
             "general'. In Python, give scipy.io.mmread(path) in its place."
         )
-    words = next((line.split() for line in file.stream if line.strip() and not line.startswith(b"%")), [])
-    if len(words) != 3 or not all(word.isdigit() for word in words):
-        raise damaged(file.name, ValueError("it does not declare its numbers of rows, columns and entries"))
-    return int(words[0]), int(words[1]), int(words[2])
+    line = next((line for line in file.stream if line.strip() and not line.lstrip().startswith(b"%")), b"")
+    if not (sizes := re.fullmatch(rb"\s*(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})\s*", line)):
+        raise damaged(file.name, "it does not declare its numbers of rows, columns and entries")
+    return int(sizes[1]), int(sizes[2]), int(sizes[3])
 
 
-def _beside(file: InputFile, *stems: str) -> list[list[str]]:
-    """The rows of the first such file there is. GEO puts the same prefix before the names of all three."""
-    for mark, stem, ending, packing in product(("", "."), stems, ("tsv", "txt", "csv"), (".gz", "")):
-        location = replace(file.location, url=_ENDING.sub(f"{mark}{stem}.{ending}{packing}", file.location.url))
-        if location != file.location and location.exists():
-            with open_input(location, file.options) as labels:
-                table = Table.of_text(labels.name, labels.lines)
-                table.separator = table.separator.replace(" ", "\t")  # Names may hold spaces.
-                rows = (row for row in map(table.split, table.records) if not row.is_comment)
-                return [[table.label(cell, row.line, 0) for cell in row.cells] for row in rows]
-    return []
+def _labels_beside(file: InputFile, *stems: str) -> Labels | None:
+    """Read the labels in files such as features.tsv.gz. GEO puts the matrix's prefix before their names too."""
+    if not (match := _MATRIX_NAME.fullmatch(file.name)):
+        return None
+    prefixes = [match["prefix"], match["prefix"] + "."] if match["prefix"][-1:].isalnum() else [match["prefix"]]
+    names = map("".join, product(prefixes, stems, (".tsv", ".txt", ".csv"), _COMPRESSIONS))
+    found = {one.name: _read_labels(one, file) for one in existing([file.location.with_name(name) for name in names])}
+    if len({tuple(labels.symbols if "genes" in stems else labels.ids) for labels in found.values()}) > 1:
+        raise InputError(
+            f"The files {listing(found)} beside {file.name} hold different names. Keep only the right one."
+        )
+    return next(iter(found.values()), None)
 
 
-def _fields(features: Sequence[list[str]]) -> list[list[str]]:
-    """The ids, the symbols and the kinds. A second column of numbers holds no symbols."""
-    ids, symbols, kinds = ([row[column] if column < len(row) else "" for row in features] for column in range(3))
-    return [ids, ids if all(map(is_number, symbols)) else symbols, kinds if any(kinds) else []]
+def _read_labels(location: Location, matrix: InputFile) -> Labels:
+    with open_input(location, matrix.options) as file:
+        table = Table.of_text(file.name, file.lines)
+        if table.separator in " |" and not file.start.startswith(b'"'):  # Names may hold these, unless R wrote them.
+            table.separator = "\t"
+        lines = (row for row in map(table.split, table.records) if not row.is_comment)
+        rows = [[table.label(cell, row.line, place) for place, cell in enumerate(row.cells[:5])] for row in lines]
+    has_header = _has_header(rows)
+    columns = [list(cells) for cells in zip_longest(*rows[has_header:], fillvalue="")] or [[]]
+    is_numbered = known_names.is_counter(columns[0]) or (has_header and all(map(str.isdecimal, columns[0])))
+    has_names_next = len(columns) > 1 and _could_be_names(columns[1])
+    if is_numbered and has_names_next and not (has_header and known_names.says_gene(rows[0][0])):
+        del columns[0]  # These are the row numbers of R or pandas.
+    ids, symbols = columns[0], columns[1] if len(columns) > 1 and _could_be_names(columns[1]) else columns[0]
+    # Programs other than Cell Ranger put other things in the third column.
+    third = columns[2] if len(columns) > 2 and b"%metadata_json" in matrix.start and any(columns[2]) else []
+    kinds = next((cells for cells in columns[1:] if any(map(is_expression, cells))), third)
+    return Labels(ids, [own if symbol == "NA" else symbol for own, symbol in zip(ids, symbols, strict=True)], kinds)
 
 
-def _orientation(file: InputFile, shape: tuple[int, int], features: Sequence[object], cells: Sequence[object]) -> str:
-    """Where the genes are, as the numbers of labels show. A file of labels may have a header."""
-    ways = {"rows": shape, "columns": shape[::-1]}
-    if not features and not cells:
-        if file.options.genes is None:
-            flag = file.options.flag
-            raise InputError(
-                f"{file.name} has no features.tsv and barcodes.tsv beside it. Put them there, or say where its genes "
-                f"are with {flag('genes', 'rows')} (as in Cell Ranger's) or {flag('genes', 'columns')}."
-            )
-        return file.options.genes
-    for spare, genes_in in product(((0,), (0, 1)), sorted(ways, key=lambda way: way != file.options.genes)):
-        counts = zip((features, cells), ways[genes_in], strict=True)
-        if all(not labels or len(labels) - count in spare for labels, count in counts):
+def _has_header(rows: list[list[str]]) -> bool:
+    """Decide from the content alone. Deciding from the number of rows would shift the names if one were surplus."""
+    if len(rows) < 2:
+        return False
+    first, others = rows[0][0], rows[1:]
+    is_default_title = re.fullmatch(r"x|[VX]1|0", first) and not re.fullmatch(r"y|[VX]2|1", others[0][0])
+    is_short = all(len(row) > len(rows[0]) for row in others)  # R writes no title above the row names.
+    return bool(known_names.says_names(first) or is_default_title or is_short)
+
+
+def _could_be_names(cells: list[str]) -> bool:
+    """Whether a column holds mostly distinct words, unlike one of numbers, feature types or cell types."""
+    filled = [cell for cell in cells if cell not in MISSING]
+    return (
+        2 * len(set(filled)) > len(filled) and not all(map(is_number, filled)) and not any(map(is_expression, filled))
+    )
+
+
+def _orientation(file: InputFile, shape: tuple[int, int], features: Labels | None, cells: Labels | None) -> str:
+    """Return where the genes are, as the numbers of labels show."""
+    if not features and not cells and file.options.genes is None:
+        flag = file.options.flag
+        raise InputError(
+            f"{file.name} has no features.tsv and barcodes.tsv beside it. Put them there, or say where its genes "
+            f"are with {flag('genes', 'rows')} (as in Cell Ranger's) or {flag('genes', 'columns')}."
+        )
+    counts = [len(labels.ids) if labels else None for labels in (features, cells)]
+    for genes_in in ("columns", "rows") if file.options.genes == "columns" else ("rows", "columns"):
+        sizes = shape if genes_in == "rows" else shape[::-1]
+        if all(count in (None, size) for count, size in zip(counts, sizes, strict=True)):
             return genes_in
     raise InputError(
-        f"{file.name} has {shape[0]:,} rows and {shape[1]:,} columns, but the files beside it name {len(features):,} "
-        f"features and {len(cells):,} barcodes. Keep the three files of one matrix together, and whole."
+        f"{file.name} has {shape[0]:,} rows and {shape[1]:,} columns, but the files beside it name {counts[0] or 0:,} "
+        f"features and {counts[1] or 0:,} barcodes. Keep the three files of one matrix together, and whole. If a file "
+        "has a header, its first title must be one such as gene_id or barcode."
     )
 
 
@@ -124,20 +163,22 @@ def _read_entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -
     """Yield blocks of checked entries, with rows and columns counted from 0."""
     count = 0
     while text := file.stream.read(matrices.TILE_VALUES * _BYTES_PER_ENTRY) + file.stream.readline():
-        if text.isspace():
+        if not re.search(rb"(?m)^[ \t]*[^%\s]", text):
             continue
+        if text[-1:].strip() and not file.is_compressed:
+            file.notes.append(unfinished_line(file.name))
         try:
             entries = np.loadtxt(io.BytesIO(text), _ENTRY, comments="%", ndmin=1)
         except ValueError as error:
-            raise damaged(file.name, ValueError(re.split(r" at row|;", str(error))[0])) from None
+            raise damaged(file.name, re.split(r" at row|;", str(error))[0]) from None
         for axis, size in (("row", n_rows), ("column", n_columns)):
             if len(outside := entries[axis][(entries[axis] < 1) | (entries[axis] > size)]):
-                raise damaged(file.name, ValueError(f"it has an entry in {axis} {outside[0]}, outside 1 to {size}"))
+                raise damaged(file.name, f"it has an entry in {axis} {outside[0]}, outside 1 to {size}")
             entries[axis] -= 1
         count += len(entries)
         yield entries
     if count != declared:
-        raise damaged(file.name, ValueError(f"it declares {declared:,} entries and holds {count:,}"))
+        raise damaged(file.name, f"it declares {declared:,} entries and holds {count:,}")
 
 
 def _collect_entries(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -17,16 +18,20 @@ import pyarrow as pa
 
 from fabdask._errors import InputError
 from fabdask._io import dataframes, matrices
-from fabdask._io.files import InputFile, damaged
+from fabdask._io.files import InputFile, damaged, reading
 from fabdask._io.labels import as_texts, listing, tidy
 from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import check_shape
 from fabdask._io.tables import ReadTable
-from fabdask._io.text.parsing import to_floats
+from fabdask._io.text.body import to_floats
 from fabdask._store.location import Location
 from fabdask._store.source import DenseMatrix, Matrix, Source, check_limits
 
-_PART = re.compile(r".*\.(parquet|parq|pq)|part-\d[^.]*", re.IGNORECASE)
+# Files and folders whose names start with `_` or `.` hold no data.
+_PART = re.compile(r"([^_./][^/]*/)*([^_./][^/]*\.(parquet|parq|pq)|part-\d[^./]*)", re.IGNORECASE)
+# These show a table in a subfolder, an unfinished Spark job, or a table of Spark Streaming, Hudi or Iceberg.
+_NOT_PLAIN = re.compile(r"/_metadata$|/_delta_log/|(^|/)(_temporary|_spark_metadata|\.hoodie)/|\.metadata\.json$")
+_DELTA_EXTENSIONS = re.compile(rb'"deletionVector":\s*\{|"delta\.columnMapping\.mode":\s*"(name|id)"')
 _MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -36,23 +41,64 @@ class Part:
     open: Callable[[], AbstractContextManager[IO[bytes]]]
     keys: Mapping[str, str | None] = field(default_factory=dict)
     """The values of the partition columns, from folders such as `tissue=lung/`."""
+    n_rows: int | None = None
+    """The number of rows that the folder's `_metadata` declares for it."""
 
     @classmethod
     def of_file(cls, file: InputFile) -> Part:
         return cls(file.name, lambda: nullcontext(file.stream))
 
 
-def find_parts(folder: Location, keys: Mapping[str, str | None] | None = None) -> list[Part]:
-    """In the order of their numbers: part.9 comes before part.10. Names that start with `_` or `.` are no data."""
+def find_parts(folder: Location, notes: list[str] | None = None) -> list[Part]:
+    """Return the parts in and below a folder: those that its `_metadata` or Delta log lists, or else all of them."""
+    # In the order of their numbers, part.9 comes before part.10.
+    paths = sorted(folder.visible_files(), key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path))
+    found = dict.fromkeys(filter(_PART.fullmatch, paths))
+    if found and (sign := next(filter(_NOT_PLAIN.search, paths), None)):
+        raise InputError(
+            f"{folder} holds {sign}, so its Parquet files may not be one finished table. Give the folder of the table "
+            "itself, or export the table to plain Parquet with the program that wrote it."
+        )
+    with reading(folder, ValueError, KeyError, pa.ArrowException):
+        listed = _delta_parts(folder, paths) if "_delta_log" in folder.visible_children() else None
+        listed = _metadata_parts(folder) if listed is None and "_metadata" in paths else listed
+    if listed is not None and notes is not None and (stale := [path for path in found if path not in listed]):
+        notes.append(f"These files in {folder.name} are left out, since its metadata omits them: {listing(stale)}.")
+    if absent := sorted({*(listed or ())} - {*paths}):
+        raise damaged(str(folder), f"its metadata lists parts that are missing: {listing(absent)}")
     parts = []
-    for name in sorted(folder.children(), key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)):
-        key, is_key, value = map(unquote, name.partition("="))
-        if name.startswith(("_", ".")):
-            continue
-        if is_key and (folder / name).is_folder():
-            parts += find_parts(folder / name, {**(keys or {}), key: None if value == _MISSING_PARTITION else value})
-        elif _PART.fullmatch(name) and not (folder / name).is_folder():
-            parts.append(Part(name, (folder / name).open, keys or {}))
+    for path, n_rows in (found if listed is None else listed).items():
+        pairs = (map(unquote, pair) for pair in re.findall(r"([^/=]+)=([^/]*)/", path))
+        keys = {key: None if value == _MISSING_PARTITION else value for key, value in pairs}
+        parts.append(Part(path, (folder / path).open, keys, n_rows))
+    return parts
+
+
+def _metadata_parts(folder: Location) -> Mapping[str, int | None] | None:
+    """Return the number of rows of each part that `_metadata` lists, or None if that holds only the schema."""
+    import pyarrow.parquet
+
+    metadata, n_rows = pyarrow.parquet.read_metadata(pa.BufferReader((folder / "_metadata").read())), Counter[str]()
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        n_rows[group.column(0).file_path] += group.num_rows
+    return n_rows if n_rows and all(n_rows) else None
+
+
+def _delta_parts(folder: Location, paths: list[str]) -> Mapping[str, int | None]:
+    """Replay the log of a Delta table, and return the parts of its newest version."""
+    commits = [path for path in paths if re.fullmatch(r"_delta_log/\d+\.json", path)]
+    log = b"\n".join((folder / path).read() for path in commits)
+    if commits[-1:] != [f"_delta_log/{len(commits) - 1:020}.json"] or _DELTA_EXTENSIONS.search(log):
+        raise InputError(
+            f"{folder} is a Delta table with a shortened log, deletion vectors or renamed columns. Export it to "
+            "plain Parquet with the program that wrote it."
+        )
+    parts: dict[str, None] = {}
+    for action in map(json.loads, filter(bytes.strip, log.splitlines())):
+        if "remove" in action:
+            parts.pop(unquote(action["remove"]["path"]), None)
+        elif "add" in action:
+            parts[unquote(action["add"]["path"])] = None
     return parts
 
 
@@ -68,6 +114,8 @@ class Parts:
                 file = pyarrow.parquet.ParquetFile(stream)
                 self._metadata.append(file.metadata)
                 schemas.append(file.schema_arrow)
+            if part.n_rows not in (None, file.metadata.num_rows):
+                raise damaged(name, f"{part.name} has another number of rows than _metadata declares for it")
             if unshared := {*schemas[-1].names, *part.keys} ^ {*schemas[0].names, *parts[0].keys}:
                 raise InputError(
                     f"The parts of {name} are not one table: {parts[0].name} and {part.name} differ in the columns "
@@ -83,11 +131,11 @@ class Parts:
 
     def row_groups(self) -> Iterator[tuple[int, Callable[[Sequence[int]], list[Any]]]]:
         """Yield each row group's length, and a function that reads its columns until the next group is yielded."""
-        import pyarrow.parquet
+        from pyarrow.parquet import ParquetFile
 
         for part, metadata in zip(self._parts, self._metadata, strict=True):
             with part.open() as stream:
-                file = pyarrow.parquet.ParquetFile(stream, metadata=metadata, pre_buffer=False)
+                file = ParquetFile(stream, metadata=metadata, pre_buffer=False, page_checksum_verification=True)
                 for group in range(metadata.num_row_groups):
                     yield metadata.row_group(group).num_rows, partial(self._read, file, group)
 
@@ -115,7 +163,11 @@ def read(file: InputFile) -> Source:
 
 
 def read_folder(location: Location, options: ReadOptions) -> Source | None:
-    return _read(location.name, parts, options) if (parts := find_parts(location)) else None
+    if not (parts := find_parts(location, notes := list[str]())):
+        return None
+    source = _read(location.name, parts, options)
+    source.notes += notes
+    return source
 
 
 @contextmanager

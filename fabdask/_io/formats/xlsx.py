@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import datetime
+import re
+import shutil
+import tempfile
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
 from fabdask._errors import InputError
-from fabdask._io.files import ZIP_SIGNATURE, InputFile, damaged
+from fabdask._io.files import ZIP_SIGNATURE, InputFile, reading
 from fabdask._io.text.body import read_body
 from fabdask._io.text.header import find_layout
 from fabdask._io.text.lines import Line, Lines
@@ -20,6 +23,7 @@ from fabdask._io.text.table import Table, join_with_tabs
 from fabdask._store.source import Source
 
 _ROWS_EXAMINED = 50
+_STRICT_NAMESPACE = re.compile(rb"purl\.oclc\.org/ooxml/(\w+)/")
 
 
 def recognises(file: InputFile) -> bool:
@@ -36,33 +40,60 @@ def read(file: InputFile) -> Source:
 @contextmanager
 def open_sheet(file: InputFile, remedy: str) -> Iterator[Table]:
     """Open the sheet that the options name, or else the only sheet that holds a table."""
-    with ExitStack() as stack, warnings.catch_warnings():
+    # SyntaxError is the base of the XML parsers' errors.
+    with reading(file.location, SyntaxError), ExitStack() as stack, warnings.catch_warnings():
         # openpyxl warns of the styles and extensions that it does not keep.
         warnings.filterwarnings("ignore", module="openpyxl")
-        try:
-            book = _load_workbook(file, stack, data_only=False)
-            title = _choose_sheet(book, file, remedy)
-            name = file.name if len(book.worksheets) == 1 else f"{file.name} (sheet '{title}')"
-            results = cache(lambda: enumerate(_rows(_load_workbook(file, stack, data_only=True)[title]), 1))
-            yield Table(name, Lines(_lines(name, book[title], results, file.options.decimal)), "\t", unit="row")
-        except (zipfile.BadZipFile, SyntaxError) as error:  # SyntaxError is the base of the XML parsers' errors
-            raise damaged(file.name, error) from None
+        stream = _as_transitional(file.stream, stack)
+        book = _load_workbook(file.name, stream, stack, data_only=False)
+        title = _choose_sheet(book, file, remedy)
+        name = file.name if len(book.worksheets) == 1 else f"{file.name} (sheet '{title}')"
+        table = Table(name, Lines([]), "\t", unit="row", decimal=file.options.decimal)
+        results = cache(lambda: enumerate(_rows(_load_workbook(name, stream, stack, data_only=True)[title]), 1))
+        table.records = Lines(_lines(table, book[title], results, _was_calculated(stream)))
+        yield table
 
 
-def _load_workbook(file: InputFile, stack: ExitStack, data_only: bool) -> Any:
+def _workbook_xml(archive: zipfile.ZipFile) -> bytes:
+    return b"".join(archive.read(path) for path in archive.namelist() if re.search(r"workbook\d*\.xml$", path))
+
+
+def _was_calculated(stream: IO[bytes]) -> bool:
+    """Whether a spreadsheet program saved the workbook. Libraries omit its settings, or ask for a calculation."""
+    settings = re.search(rb"calcPr\b[^>]*", _workbook_xml(zipfile.ZipFile(stream)))
+    return settings is not None and not re.search(rb"fullCalcOnLoad=.(1|true)", settings[0])
+
+
+def _as_transitional(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    """Copy a Strict Open XML workbook with the namespaces that openpyxl knows. Return any other as it is."""
+    archive = zipfile.ZipFile(stream)
+    if not _STRICT_NAMESPACE.search(_workbook_xml(archive)):
+        return stream
+    with zipfile.ZipFile(copy := stack.enter_context(tempfile.TemporaryFile()), "w") as target:
+        for path in archive.namelist():
+            with archive.open(path) as old, target.open(path, "w", force_zip64=True) as new:
+                new.write(_STRICT_NAMESPACE.sub(rb"schemas.openxmlformats.org/\1/2006/", old.read(2**22)))
+                shutil.copyfileobj(old, new)
+    return copy
+
+
+def _load_workbook(name: str, stream: IO[bytes], stack: ExitStack, data_only: bool) -> Any:
     import openpyxl
 
     try:
-        book = openpyxl.load_workbook(file.stream, read_only=True, data_only=data_only, keep_links=False)
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=data_only, keep_links=False)
     except (KeyError, OSError, ValueError, TypeError):
-        raise InputError(f"{file.name} is an Office document but not an .xlsx workbook. Save it as one.") from None
+        book = None
+    if book is None or not book.worksheets:
+        raise InputError(f"{name} is an Office document but not an .xlsx workbook with a worksheet. Save it as one.")
     stack.callback(book.close)
     return book
 
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # Some writers declare a smaller range than they fill.
-    return sheet.iter_rows(values_only=True)
+    sheet.reset_dimensions()  # Some programs declare a smaller range than they fill.
+    with reading(f"the sheet '{sheet.title}'", ValueError, IndexError):
+        yield from sheet.iter_rows()
 
 
 def _choose_sheet(book: Any, file: InputFile, remedy: str) -> str:
@@ -82,40 +113,35 @@ def _choose_sheet(book: Any, file: InputFile, remedy: str) -> str:
 
 def _content_rank(sheet: Any) -> int:
     """Return 0 for an empty sheet, 1 for one column of notes or names, and 2 for a table."""
-    rows = [[cell for cell in row if cell is not None] for row in islice(_rows(sheet), _ROWS_EXAMINED)]
+    rows = [[cell for cell in row if cell.value is not None] for row in islice(_rows(sheet), _ROWS_EXAMINED)]
     return 2 if sum(len(row) > 1 for row in rows) > 1 else int(any(rows))
 
 
-def _is_formula(cell: Any) -> bool:
-    return cell.startswith("=") if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
-
-
-def _lines(name: str, sheet: Any, results: Callable[[], Iterator[Any]], decimal: str | None) -> Iterator[Line]:
+def _lines(table: Table, sheet: Any, results: Callable[[], Iterator[Any]], was_calculated: bool) -> Iterator[Line]:
+    """Yield the rows as text. `results` gives the same rows with the stored results in place of the formulas."""
     width = 0
     for number, row in enumerate(_rows(sheet), 1):
-        if any(map(_is_formula, row)):
-            computed = next(cells for place, cells in results() if place == number)
-            _check_computed(name, number, row, computed)
-            row = computed
-        cells = [_cell_text(cell, decimal) for cell in row]
+        if formulas := [column for column, cell in enumerate(row) if cell.data_type == "f"]:
+            row = next(cells for place, cells in results() if place == number)
+        for column in formulas:
+            # Libraries store nothing, or a 0, as the result. A calculated "" is nothing too, but has the type "str".
+            value, kind = row[column].value, row[column].data_type
+            if (value is None and kind != "str") or (not value and not was_calculated):
+                raise InputError(
+                    f"{table.where(number, column)} holds a formula that was never calculated. Open the workbook in "
+                    "a spreadsheet program, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it again."
+                )
+        cells = [_cell_text(cell.value, table) for cell in row]
         width = max(width, len(cells))
         if any(cells):
             yield number, join_with_tabs(cells + [""] * (width - len(cells)))
 
 
-def _check_computed(name: str, number: int, formulas: tuple[Any, ...], computed: tuple[Any, ...]) -> None:
-    for column, (formula, value) in enumerate(zip(formulas, computed, strict=True), 1):
-        # A formula that can give "" leaves no value either.
-        if value is None and _is_formula(formula) and '""' not in str(formula):
-            raise InputError(
-                f"{name}, row {number}, column {column} holds a formula that was never calculated. "
-                "Open the workbook in a spreadsheet program and save it again."
-            )
-
-
-def _cell_text(cell: Any, decimal: str | None) -> str:
-    if isinstance(cell, float):
-        return repr(cell).removesuffix(".0").replace(".", decimal or ".")
-    if isinstance(cell, datetime.datetime):
-        return cell.isoformat(" ").removesuffix(" 00:00:00")
-    return "" if cell is None else str(cell).strip()
+def _cell_text(value: Any, table: Table) -> str:
+    if isinstance(value, float):
+        if not value.is_integer():
+            table.decimal = table.decimal or "."
+        return repr(value).removesuffix(".0").replace(".", table.decimal or ".")
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if value is None else str(value).strip()

@@ -14,13 +14,13 @@ import zarr
 
 from fabdask._errors import InputError, StoreError
 from fabdask._io import orientation, python_objects
-from fabdask._io.files import damaged
+from fabdask._io.files import reading
 from fabdask._io.labels import labelled
 from fabdask._io.matrices import SlicedMatrix, as_floats, as_matrix
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_anndata_group
 from fabdask._store.expression import open_expression
-from fabdask._store.location import Location
+from fabdask._store.location import Location, existing
 from fabdask._store.source import Source
 from fabdask._store.zarr_stores import open_store
 
@@ -29,17 +29,21 @@ def dimensions(array: Any) -> tuple[str, ...]:
     return tuple(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ())
 
 
-def fill_value(array: Any) -> Any:
-    """The value that stands for a missing one, or None.
+def _is_packed(array: Any) -> bool:
+    return "scale_factor" in array.attrs or "add_offset" in array.attrs
 
-    In format 2, xarray keeps that mark as the array's fill value. But every other writer leaves a 0 there, and
-    zeros are counts.
+
+def fill_value(array: Any) -> Any:
+    """Return the stored value that stands for a missing one, or None.
+
+    In format 2, xarray keeps it as the array's fill value. Other programs leave a 0 there by default, and zeros are
+    counts, so a 0 marks missing values only in an array that xarray has packed with a scale or an offset.
     """
     fill = array.attrs.get("_FillValue")
     if isinstance(fill, str) and array.dtype.kind == "f":
         return struct.unpack("<d", base64.b64decode(fill))[0] if fill.endswith("=") else float(fill)
     if fill is None and array.metadata.zarr_format == 2 and dimensions(array):
-        return array.fill_value or None
+        return array.fill_value if array.fill_value or _is_packed(array) else None
     return fill
 
 
@@ -70,43 +74,46 @@ class ZarrValues:
 
     def read(self, rows: Any) -> np.ndarray:
         try:
-            stored = self._array[rows]
+            with reading(self.location):
+                stored = self._array[rows]
         except InputError:
             raise
         except (ValueError, RuntimeError) as error:
             raise StoreError(f"{self.location} is damaged ({error}). Copy or write it again.") from error
-        attributes, values = self._array.attrs, as_floats(stored)
+        attributes, numbers = self._array.attrs, stored
+        # Formats without unsigned integers store them as signed ones with this attribute, and the other way round.
+        if stored.dtype.kind in "iu" and (kind := {"true": "u", "false": "i"}.get(attributes.get("_Unsigned"))):
+            numbers = stored.astype(f"{kind}{stored.itemsize}")
+        values = as_floats(numbers)
         for fill in (fill_value(self._array), *np.ravel(attributes.get("missing_value", [])).tolist()):
             if fill is not None:
-                values = np.where(stored == fill, np.nan, values)
-        if "scale_factor" in attributes or "add_offset" in attributes:
+                values = np.where((stored == fill) | (numbers == fill), np.nan, values)
+        if _is_packed(self._array):
             values = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
         return values
 
     __getitem__ = read
 
 
-_METADATA = ("zarr.json", ".zgroup", ".zarray")
-
-
 def read_folder(location: Location, options: ReadOptions) -> Source | None:
+    if not existing([location / name for name in ("zarr.json", ".zgroup", ".zarray", "run/plan.json")]):
+        return None
     if ingested := open_expression(location):
         return ingested
-    if not any((location / name).exists() for name in _METADATA):
-        return None
-    try:
+    with reading(location, ValueError, KeyError, TypeError, RuntimeError):
         node = zarr.open(open_store(location), mode="r")
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError) as error:
-        raise damaged(str(location), error) from None
-    if isinstance(node, zarr.Array):
-        return _read_array(node, location, options)
-    if node.attrs.get("encoding-type") == "anndata":
-        return read_anndata_group(node, location.name, options)
-    if node.attrs.get("format") == "fabdask-result":
-        raise InputError(f"{location} is the result of a run, not expression data. Give the data that it was run on.")
-    return _read_group(node, location, options)
+        if isinstance(node, zarr.Array):
+            return _read_array(node, location, options)
+        if node.attrs.get("format") == "fabdask-result":
+            raise InputError(f"{location} is the result of a run, not expression data. Give that run's input.")
+        is_anndata = node.attrs.get("encoding-type") == "anndata"
+        needs_listing = not is_anndata or options.layer not in (None, "X", "raw")
+        if needs_listing and not location.is_local and not any(node.keys()):
+            raise InputError(
+                f"The arrays in {location} cannot be found, because the server does not list folders. Download the "
+                "store, or ask its owner to run zarr.consolidate_metadata on it."
+            )
+        return read_anndata_group(node, location.name, options) if is_anndata else _read_group(node, location, options)
 
 
 def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
@@ -19,12 +22,57 @@ from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.matrices import RowCollector
 from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import shown_by_labels
+from fabdask._io.sample_columns import as_annotation
 from fabdask._io.tables import ReadTable
 from fabdask._io.text.lines import Line, printable
-from fabdask._io.text.numbers import MISSING, Numbers, as_annotation, find_numbers, is_number, is_text
-from fabdask._io.text.parsing import parse_rows
+from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
 from fabdask._io.text.table import Row, Table
 from fabdask._messages import flag
+
+_NULLS = sorted(MISSING | {f" {word}" for word in MISSING})
+
+
+def parse_rows(rows: Sequence[str], width: int, separator: str, decimal: str) -> np.ndarray | None:
+    """Parse rows of `width` numbers each. Return None if any cell is not a plain number or a missing value.
+
+    All cells are parsed as one column, since Arrow pays for each column of each block.
+    """
+    # Arrow takes the first line as the header.
+    text = np.frombuffer("\n".join(["value", *rows, ""]).encode("utf-8", "replace"), np.uint8)
+    # Each separator becomes a line end. This is several times as fast as bytes.replace, and frees the GIL.
+    lines = (text == ord(separator)).view(np.uint8)
+    lines *= np.uint8((ord("\n") - ord(separator)) % 256)
+    lines += text
+    try:
+        column = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(lines)),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=2**18),
+            pyarrow.csv.ParseOptions(delimiter="\x1f", ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types={"value": pa.float64()}, null_values=_NULLS, decimal_point=decimal),
+        ).column(0)
+    except pa.ArrowInvalid:
+        return None
+    if len(column) != len(rows) * width:
+        return None
+    values = to_floats(column)
+    return None if np.isinf(values).any() else values.reshape(len(rows), width)
+
+
+def to_floats(column: Any) -> np.ndarray:
+    """A chunked Arrow column of float64, with NaN for null. Arrow's own conversion would import pandas."""
+    values = np.empty(len(column))
+    start = 0
+    for chunk in column.chunks:
+        if len(chunk):
+            validity, data = chunk.buffers()
+            part = values[start : start + len(chunk)]
+            part[:] = np.frombuffer(data, np.float64, len(chunk), 8 * chunk.offset)
+            if chunk.null_count:
+                valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")
+                part[valid[chunk.offset : chunk.offset + len(chunk)] == 0] = np.nan
+            start += len(chunk)
+    return values
+
 
 BLOCK_CHARACTERS = 2**20
 
@@ -43,7 +91,7 @@ class RowSplitter:
         self.table, self.columns = table, columns
         self.labels: list[str] = []
         # Few annotations of genes are used, and those of featureCounts are long.
-        self.others: dict[int, list[str | None]] = {
+        self.others: dict[int, list[str]] = {
             column: []
             for column in columns.annotations
             if genes != "rows" or column == columns.fallback or may_hold_symbols(columns.title(column))
@@ -101,8 +149,7 @@ class RowSplitter:
         label = self.columns.label
         self.labels.append("" if label is None else self.table.label(row.cell(label), row.line, label))
         for column, cells in self.others.items():
-            cell = row.cell(column)
-            cells.append(None if cell in MISSING else printable(cell))
+            cells.append(printable(row.cell(column)))
 
 
 def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: Block) -> np.ndarray:
@@ -158,7 +205,9 @@ def _number_format(table: Table, columns: Columns, options: ReadOptions) -> Numb
     rows = map(table.split, table.records.head())
     cells = ((row.line, column, row.cell(column)) for row in rows for column in columns.values)
     informative = islice((cell for cell in cells if len(cell[2]) > 1), _CELLS_EXAMINED)
-    return find_numbers(informative, table.separator, options.decimal, table.where, has_flag=True)
+    numbers = find_numbers(informative, table.separator, options.decimal, table.where, True, table.decimal)
+    table.decimal = numbers.decimal
+    return numbers
 
 
 def _parse_blocks(table: Table, columns: Columns, numbers: Numbers, blocks: Iterable[Block]) -> Iterator[np.ndarray]:

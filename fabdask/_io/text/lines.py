@@ -72,8 +72,8 @@ class Lines:
             self._ahead.popleft()
 
 
-def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None) -> Lines:
-    """Return the lines that are not blank.
+def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None, notes: list[str]) -> Lines:
+    """Return the lines that are not blank. If the last one may be cut short, a warning is added to `notes`.
 
     A code page is never guessed. Bytes that do not decode are kept as surrogates, so that they matter only in
     cells that are used: see `is_garbled`.
@@ -88,7 +88,7 @@ def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None) -> 
         raise InputError(f"{name} is {kind}")
     text = io.TextIOWrapper(stream, encoding, "surrogateescape")
     set_read_size(text, 2**17)  # The default is shorter than many a line.
-    return Lines(_numbered_lines(text, name))
+    return Lines(_numbered_lines(text, name, notes))
 
 
 def _encoding_without_bom(start: bytes) -> str:
@@ -98,8 +98,8 @@ def _encoding_without_bom(start: bytes) -> str:
     return "utf-8"
 
 
-def _numbered_lines(text: io.TextIOWrapper, name: str) -> Iterator[Line]:
-    number = 0
+def _numbered_lines(text: io.TextIOWrapper, name: str, notes: list[str]) -> Iterator[Line]:
+    number, line = 0, ""
     try:
         with text:
             for number, line in enumerate(text, 1):
@@ -109,6 +109,10 @@ def _numbered_lines(text: io.TextIOWrapper, name: str) -> Iterator[Line]:
         raise InputError(
             f"{name} is not valid {text.encoding} after line {number}. Check {flag('encoding')}, or save it as UTF-8."
         ) from None
+
+
+def unfinished_line(name: str) -> str:
+    return f"{name} ends without a line break, as a file that was cut short does. Check that its last line is whole."
 
 
 def is_garbled(text: str) -> bool:

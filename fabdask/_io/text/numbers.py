@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from fabdask._errors import InputError
@@ -13,23 +13,8 @@ from fabdask._io.text.lines import quoted
 from fabdask._messages import flag
 
 MISSING = frozenset(
-    {
-        "",
-        "NA",
-        "na",
-        "NaN",
-        "nan",
-        "NAN",
-        "-nan",
-        "null",
-        "NULL",
-        "#N/A",
-        "N/A",
-        "n/a",
-        "<NA>",
-        "None",
-        "[Not Available]",
-    }
+    {"", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "[Not Available]"}
+    | {"NaN", "nan", "NAN", "-nan", "null", "NULL", "None"}
 )
 
 _PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII) for mark in ".,"}
@@ -92,15 +77,6 @@ def is_code(cell: str) -> bool:
     return len(cell) > 1 and cell[0] == "0" and cell.isdigit()
 
 
-def as_annotation(cells: Sequence[str | None]) -> Sequence[object]:
-    """Convert the cells to numbers if all of them are numbers, so that an age is numeric in every format."""
-    if not any(cell and is_code(cell) for cell in cells):
-        for numbers in (Numbers("."), Numbers(",")):
-            if all(numbers.value(cell or "") is not None for cell in set(cells)):
-                return [numbers.value(cell or "") for cell in cells]
-    return list(cells)
-
-
 @dataclass(frozen=True)
 class Numbers:
     """The number format of one table."""
@@ -140,6 +116,7 @@ def find_numbers(
     decimal: str | None,
     where: Callable[[int, int], str],
     has_flag: bool = False,
+    known_decimal: str | None = None,
 ) -> Numbers:
     """Detect the number format from cells given as (line, column, text). Raise InputError if it is ambiguous."""
     if decimal:
@@ -157,8 +134,8 @@ def find_numbers(
         elif mark := next((mark for mark in ".," if _GROUPED[mark].fullmatch(cell)), None):
             votes[mark] += 1
             grouped = grouped or ("," if mark == "." else ".") in cell
-    if any(votes.values()):
-        return Numbers(max(votes, key=votes.__getitem__), grouped)
+    if known_decimal or any(votes.values()):
+        return Numbers(known_decimal or max(votes, key=votes.__getitem__), grouped)
     if not ambiguous:
         return Numbers("," if separator == ";" else ".")
     if len(ambiguous) == 1 and (separator == ";" or "." in ambiguous) and (separator == "," or not has_small_integers):

@@ -42,6 +42,8 @@ class Table:
     records: Lines
     separator: str
     unit: str = "line"
+    decimal: str | None = None
+    """The decimal mark, once known. A workbook's numeric cells are written with it, so they are never ambiguous."""
 
     @classmethod
     def of_text(cls, name: str, lines: Lines, separator: str | None = None) -> Table:
