@@ -112,7 +112,9 @@ class Folder:
         only_just_created = children == ["run"] and all(
             n.startswith(("plan.json", _LEASE)) for n in self.run.children()
         )
-        if not location.is_folder() or (children and not only_just_created):
+        # Some object stores go on listing the folders of a store whose objects have all been deleted.
+        deleted = not location.is_local and set(children) <= {"run", *self.format.members} and not location.size()
+        if not location.is_folder() or (children and not only_just_created and not deleted):
             raise StoreError(
                 f"{location} exists and is not a fabdask {self.format.noun}, so it is left alone, even with "
                 f"{flag('overwrite', True)}. Choose another output, or move it away."

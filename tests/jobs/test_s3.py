@@ -260,6 +260,14 @@ def test_overwrite_removes_only_a_result(s3, study):
     assert [s3.files.cat_file(other) for other in others] == [b"mine", b"mine"]
 
 
+def test_the_place_of_a_deleted_result_can_be_used_again(s3, study):
+    store = f"{s3.url}/out.zarr"
+    keywords = {**study.keywords, "external": None, "tile_size": 80, "storage_options": s3.options}
+    first = fabdask.discoveries(fabdask.correlation_test(**keywords, store=store))
+    s3.files.rm(s3.files.find(store))  # The server keeps the empty folders for a while.
+    assert fabdask.discoveries(fabdask.correlation_test(**keywords, store=store)).equals(first)
+
+
 def test_what_stands_in_the_way_is_named(s3, relay, study, monkeypatch):
     def attempt(store, options):
         fabdask.correlation_test(**study.keywords, store=store, storage_options=options)
