@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import platform
 import tempfile
@@ -24,6 +25,7 @@ COLUMNS = {
     "cores": ("cores busy", "{:.1f}", 1),
     "memory": ("peak memory, GB", "{:.2f}", 1e9),
     "read": ("read, TB", "{:.2f}", 1e12),
+    "requests": ("requests", "{:,.0f}", 1),
     "written": ("written, MB", "{:,.0f}", 1e6),
     "umpu": ("UMPU finds", "{:,.0f}", 1),
     "fab": ("FAB finds", "{:,.0f}", 1),
@@ -46,22 +48,32 @@ def table(medians: dict[str, Usage]) -> str:
 @click.option("--folder", type=click.Path(path_type=Path), help="Keep the inputs here.  [default: a temporary folder]")
 @click.option("--corals", type=click.Path(exists=True), help="A Python that has corals, pandas and pyarrow.")
 @click.option("--baseline", type=click.Path(exists=True, resolve_path=True, path_type=Path), help="Another checkout.")
+@click.option("--inputs-only", is_flag=True, help="Only write the inputs of the studies into --folder.")
 def main(
-    names: tuple[str, ...], repeats: int, scale: float, folder: Path | None, corals: str | None, baseline: Path | None
+    names: tuple[str, ...],
+    repeats: int,
+    scale: float,
+    folder: Path | None,
+    corals: str | None,
+    baseline: Path | None,
+    inputs_only: bool,
 ) -> None:
     """Run the named studies, or all. Leave the machine otherwise idle."""
     packages = ", ".join(f"{name} {version(name)}" for name in ("fabdask", "numpy", "scipy", "dask", "zarr"))
     machine = f"{os.cpu_count()} cores, {psutil.virtual_memory().total / 1e9:.0f} GB"
     click.echo(f"{machine}; Python {platform.python_version()}, {packages}; medians of {repeats}.")
     with tempfile.TemporaryDirectory(prefix="fabdask-benchmarks-") as scratch:
-        bench = Bench(Inputs((folder or Path(scratch)).resolve(), scale), corals, baseline)
+        inputs = Inputs((folder or Path(scratch)).resolve(), scale)
         for name in names or STUDIES:
             click.echo(f"\n## {name}\n")
-            if study := STUDIES[name](bench):
+            with contextlib.ExitStack() as stack:
+                study = STUDIES[name](Bench(inputs, corals, baseline, Path(scratch), stack, inputs_only))
+                if not study or inputs_only:
+                    continue
                 medians = side_by_side(study.commands, repeats)
-                click.echo(f"{study.title}\n\n{table(medians)}\n")
-                for line in study.ratios(medians):
-                    click.echo(f"- {line}")
+            click.echo(f"{study.title}\n\n{table(medians)}\n")
+            for line in study.ratios(medians):
+                click.echo(f"- {line}")
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
@@ -28,11 +28,23 @@ _CHECKOUT = Path(__file__).parents[1]
 class Command:
     words: Sequence[object]
     output: Path | None = None
-    """Weighed and then removed."""
+    """A folder that the command writes. Its size is measured, and then it is removed."""
     folder: Path | None = None
     """Where it runs, and so whose fabdask it imports: by default, this checkout."""
     staged: bool = False
     """Whether to time the stages of `fabdask run`, to the second, from its log."""
+    environment: Mapping[str, str] = field(default_factory=dict)
+    afterwards: Callable[[], Usage] = dict
+    """Called after each run, to clean up and to give further figures."""
+
+
+class Medians(dict[str, Usage]):
+    """The median of each figure of each command. `rounds` keeps the single runs."""
+
+    def __init__(self, rounds: list[dict[str, Usage]]) -> None:
+        self.rounds = rounds
+        for name, usage in rounds[0].items():
+            self[name] = {key: statistics.median(one[name][key] for one in rounds) for key in usage}
 
 
 def _watch(root: psutil.Process, over: threading.Event, peaks: list[int]) -> None:
@@ -72,7 +84,9 @@ def measure(command: Command) -> Usage:
         words += ["--summary", str(summary)] if "run" in words else []
         began, busy = time.perf_counter(), _busy_seconds()
         folder, pipes = command.folder or _CHECKOUT, {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        environment = {**os.environ, "PYTHONPATH": str(folder)}
+        # A limit on the threads of BLAS would slow the programs that fabdask is compared with.
+        environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+        environment |= {"PYTHONPATH": str(folder), **command.environment}
         with psutil.Popen(words, cwd=folder, env=environment, text=True, **pipes) as process:
             threading.Thread(target=_watch, args=(process, over, peaks), daemon=True).start()
             printed, complaints = process.communicate()
@@ -90,12 +104,9 @@ def measure(command: Command) -> Usage:
     if command.output:
         usage["written"] = sum(path.stat().st_size for path in command.output.rglob("*") if path.is_file())
         shutil.rmtree(command.output)
-    return usage
+    return usage | command.afterwards()
 
 
-def side_by_side(commands: dict[str, Command], repeats: int) -> dict[str, Usage]:
-    """Medians. The commands take turns, so that a slow spell of the machine falls on all of them."""
-    rounds = [{name: measure(command) for name, command in commands.items()} for _ in range(repeats)]
-    return {
-        name: {key: statistics.median(one[name][key] for one in rounds) for key in rounds[0][name]} for name in commands
-    }
+def side_by_side(commands: dict[str, Command], repeats: int) -> Medians:
+    """Measure each command several times. They take turns, so that a slow spell of the machine affects them all."""
+    return Medians([{name: measure(command) for name, command in commands.items()} for _ in range(repeats)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 import socket
 import socketserver
@@ -28,6 +29,15 @@ class Relay(socketserver.ThreadingTCPServer):
         self._port, self._delay = port, delay
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+        self.server_close()
+
+    def take_count(self) -> int:
+        """The number of requests since the last call."""
+        count, self.requests = len(self.requests), []
+        return count
+
     def finish_request(self, client: socket.socket, _: object) -> None:
         with socket.create_connection(("127.0.0.1", self._port)) as server:
             threading.Thread(target=self._copy, args=(server, client), daemon=True).start()
@@ -47,13 +57,23 @@ class Relay(socketserver.ThreadingTCPServer):
             target.shutdown(socket.SHUT_WR)
 
 
+class Output:
+    """The URL of a result, which is new for each run. The server goes on listing the folders of a deleted one."""
+
+    number = 0
+
+    def __str__(self) -> str:
+        return f"s3://{BUCKET}/result-{self.number}.zarr"
+
+
 class ObjectStore:
     """A bucket on a running server."""
 
     def __init__(self, server: S3Server) -> None:
         import s3fs
 
-        self.server = server
+        self.server, self.output = server, Output()
+        os.environ.update(environment_for(server.endpoint))  # No command may reach any other endpoint.
         self._files = s3fs.S3FileSystem(key=KEY, secret=SECRET, endpoint_url=server.endpoint, use_listings_cache=False)
         self._files.mkdir(BUCKET)
 
@@ -61,6 +81,10 @@ class ObjectStore:
         """Copy a file or a folder into the bucket, and return its URL."""
         self._files.put(str(path), f"{BUCKET}/{path.name}", recursive=path.is_dir())
         return f"s3://{BUCKET}/{path.name}"
+
+    def remove_output(self) -> None:
+        self._files.rm(self._files.find(str(self.output)))
+        self.output.number += 1
 
     def environment(self, relay: Relay | None = None) -> dict[str, str]:
         """The environment of a command that uses the bucket, directly or through a relay."""

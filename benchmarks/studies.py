@@ -1,19 +1,21 @@
-"""What is compared with what."""
+"""The studies: each names some commands that are measured side by side, and the ratios that are reported."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 from benchmarks.inputs import SAMPLES, Inputs
-from benchmarks.measure import Command, Usage
+from benchmarks.measure import Command, Medians, Usage
+from benchmarks.object_store import ObjectStore, Relay, S3Server
 
-Medians = dict[str, Usage]
 FABDASK = sys.executable, "-m", "fabdask"
 PROGRAMS = Path(__file__).parent / "programs"
 PLAIN = "NumPy and SciPy"
@@ -32,9 +34,14 @@ class Bench:
     corals: str | None
     baseline: Path | None
     """A checkout of another version of fabdask."""
+    scratch: Path
+    """A temporary folder for results, which unlike the inputs depend on the version."""
+    stack: contextlib.ExitStack
+    """Holds the servers that a study starts."""
+    inputs_only: bool = False
 
     def run(self, *words: object) -> Command:
-        output = self.inputs.folder / "result.zarr"
+        output = self.scratch / "result.zarr"
         return Command((*FABDASK, "run", *words, "-o", output), output)
 
     def before(self, name: str, command: Command) -> dict[str, Command]:
@@ -45,12 +52,16 @@ class Bench:
         tested, external = (self.inputs.parquet(n_genes, cohort, gaps) for cohort in (1, 2))
         return tested, "--external", external, "--genes", "rows"
 
-    def kept(self, n_genes: int) -> Path:
-        """A result to query."""
-        store = self.inputs.folder / f"queried-{n_genes}.zarr"
-        if not (store / "zarr.json").exists():
-            words = *FABDASK, "run", *self.parquets(n_genes), "--null", "exact", "-o", store
-            subprocess.run(list(map(str, words)), check=True, capture_output=True)
+    def stores(self, n_samples: int, n_genes: int) -> tuple[object, ...]:
+        tested, external = (self.inputs.store(n_samples, n_genes, cohort) for cohort in (1, 2))
+        return tested, "--external", external, "--genes", "columns"
+
+    def kept(self, n_genes: int, checkout: Path | None = None) -> Path:
+        """A result to query, made by this checkout or by another."""
+        store = self.scratch / f"queried-{n_genes}{'-baseline' if checkout else ''}.zarr"
+        words = *FABDASK, "run", *self.parquets(n_genes), "--null", "exact", "-o", store
+        if not store.exists() and not self.inputs_only:
+            subprocess.run(list(map(str, words)), cwd=checkout, check=True, capture_output=True)
         return store
 
     def cohorts(self, n_genes: int) -> tuple[object, ...]:
@@ -62,10 +73,21 @@ def program(name: str, *words: object) -> Command:
 
 
 def ratio(medians: Medians, top: str, bottom: str, key: str = "seconds") -> str:
-    """Where a program times a part of itself, that part counts."""
-    inner = f"inner_{key}"
-    value = medians[top].get(inner, medians[top][key]) / medians[bottom].get(inner, medians[bottom][key])
-    return f"{top} / {bottom}, {'time' if key == 'seconds' else key}: {value:.2f}"
+    """The ratio of two medians, and its range over the rounds. Where a program times a part of itself, that counts."""
+
+    def of(usages: dict[str, Usage]) -> float:
+        return usages[top].get(f"inner_{key}", usages[top][key]) / usages[bottom].get(
+            f"inner_{key}", usages[bottom][key]
+        )
+
+    each = sorted(map(of, medians.rounds))
+    spread = f" ({each[0]:.2f} to {each[-1]:.2f})" if len(each) > 1 else ""
+    return f"{top} / {bottom}, {'time' if key == 'seconds' else key}: {of(medians):.2f}{spread}"
+
+
+def against_baseline(medians: Medians) -> Iterator[str]:
+    """The ratio of each command that was also run in the other checkout."""
+    return (ratio(medians, name, f"{name}, baseline") for name in medians if f"{name}, baseline" in medians)
 
 
 def _has_wgcna() -> bool:
@@ -127,7 +149,7 @@ def genome(bench: Bench) -> Study:
     def run(*words: object, genes: int = many, gaps: float = 0, null: str = "exact") -> Command:
         return bench.run(*bench.parquets(genes, gaps), "--null", null, *words)
 
-    report = [*FABDASK, "report", bench.kept(many), "-o", bench.inputs.folder / "report.html", "--overwrite"]
+    report = [*FABDASK, "report", bench.kept(many), "-o", bench.scratch / "report.html", "--overwrite"]
     base, two = "two workers", ("--workers", 2)
     others = {
         "one worker": run("--workers", 1),
@@ -148,6 +170,102 @@ def genome(bench: Bench) -> Study:
 
     commands = {base: run(*two), "bare products": program("limit", many, SAMPLES), **others}
     return Study(f"{many:,} genes x {SAMPLES} samples in each cohort, from Parquet.", commands, ratios)
+
+
+def _beside_limit(bench: Bench, inputs: tuple[object, ...], n_genes: int, n_samples: int, hidden: bool) -> Study:
+    """A run on two workers beside the bare products, and with `hidden` also beside one with --adjust-hidden."""
+    words = *inputs, "--workers", 2, "--null", "exact"
+    commands = {"fabdask": bench.run(*words), "bare products": program("limit", n_genes, n_samples)}
+    commands |= {"--adjust-hidden": bench.run(*words, "--adjust-hidden")} if hidden else {}
+
+    def ratios(medians: Medians) -> Iterator[str]:
+        yield ratio(medians, "fabdask", "bare products")
+        yield from (ratio(medians, "--adjust-hidden", "fabdask", key) for key in ("seconds", "memory") if hidden)
+        yield from against_baseline(medians)
+
+    title = f"{n_genes:,} genes x {n_samples:,} samples in each cohort, on two workers."
+    return Study(title, commands | bench.before("fabdask", commands["fabdask"]), ratios)
+
+
+def wide(bench: Bench, hidden: bool = False) -> Study:
+    n_genes = bench.inputs.genes(20_000)
+    return _beside_limit(bench, bench.parquets(n_genes), n_genes, SAMPLES, hidden)
+
+
+def tall(bench: Bench, hidden: bool = False) -> Study:
+    n_genes, n_samples = bench.inputs.genes(4096), 50_000
+    return _beside_limit(bench, bench.stores(n_samples, n_genes), n_genes, n_samples, hidden)
+
+
+def wide_hidden(bench: Bench) -> Study:
+    return wide(bench, hidden=True)
+
+
+def tall_hidden(bench: Bench) -> Study:
+    return tall(bench, hidden=True)
+
+
+def s3(bench: Bench) -> Study | None:
+    n_genes = bench.inputs.genes(8000)
+    words = bench.parquets(n_genes)
+    if bench.inputs_only:
+        return None
+    if not shutil.which("weed"):
+        print("Left out: it needs SeaweedFS's program weed on the PATH.")
+        return None
+    store = ObjectStore(bench.stack.enter_context(S3Server(bench.scratch / "s3")))
+    remote = [store.upload(word) if isinstance(word, Path) else word for word in words]
+
+    def on_s3(relay: Relay | None) -> Command:
+        def afterwards() -> Usage:
+            store.remove_output()
+            return {"requests": relay.take_count()} if relay else {}
+
+        environment = store.environment(relay)
+        return Command((*FABDASK, "run", *remote, "-o", store.output), environment=environment, afterwards=afterwards)
+
+    relay = bench.stack.enter_context(Relay(store.server.port, delay=0.02))
+    runs = {"S3": on_s3(None), "S3 and 20 ms": on_s3(relay)}
+    commands = {"local disk": bench.run(*words), **runs}
+    for name, run in runs.items():
+        commands |= bench.before(name, run)
+    return Study(
+        f"{n_genes:,} genes x {SAMPLES} samples in each cohort. The S3 server shares the machine's cores.",
+        commands,
+        lambda medians: chain((ratio(medians, name, "local disk") for name in runs), against_baseline(medians)),
+    )
+
+
+def cells(bench: Bench) -> Study:
+    n_genes = bench.inputs.genes(2000)
+    run = bench.run(bench.inputs.cells(200_000, n_genes), "--workers", 2, "--memory-limit", "1GB")
+    title = f"{n_genes:,} genes x 200,000 cells from a sparse .h5ad file, on two workers of at most 1 GB each."
+    return Study(title, {"fabdask": run, **bench.before("fabdask", run)}, against_baseline)
+
+
+def usual(bench: Bench) -> Study:
+    few, some, many = map(bench.inputs.genes, (300, 1000, 4000))
+
+    def export(checkout: Path | None) -> Command:
+        words = "export", bench.kept(many, checkout), "-o", bench.scratch / "edges.parquet", "--overwrite"
+        return Command((*FABDASK, *words), folder=checkout)
+
+    jobs = {
+        "`fabdask --help`": Command([*FABDASK, "--help"]),
+        "the first call on 100 x 100": program("calls", "small"),
+        f"{some:,} genes from CSV": bench.run(*bench.cohorts(some)),
+        f"{many:,} genes": bench.run(*bench.parquets(many)),
+        f"{many:,} genes, 2% missing": bench.run(*bench.parquets(many, 0.02)),
+        f"{many:,} genes, guarded, weighted BH": bench.run(
+            *bench.parquets(many), "--null", "guarded", "--adjust", "weighted_bh"
+        ),
+        f"{few:,} genes, bootstrap": bench.run(*bench.cohorts(few), "--method", "bootstrap"),
+    }
+    commands = {}
+    for name, job in jobs.items():
+        commands |= {name: job, **bench.before(name, job)}
+    commands |= {"`export`": export(None)} | ({"`export`, baseline": export(bench.baseline)} if bench.baseline else {})
+    return Study(f"Everyday jobs, with {SAMPLES} samples in each of two cohorts.", commands, against_baseline)
 
 
 def cluster(bench: Bench) -> Study:
@@ -202,8 +320,7 @@ def samples(bench: Bench) -> Study:
 
 def projection(bench: Bench) -> Study:
     n_samples, n_genes, far_genes, far_workers = 100_000, bench.inputs.genes(4096), 60_000, 100
-    tested, external = (bench.inputs.store(n_samples, n_genes, cohort) for cohort in (1, 2))
-    run = bench.run(tested, "--external", external, "--genes", "columns", "--workers", 2, "--memory-limit", "1GB")
+    run = bench.run(*bench.stores(n_samples, n_genes), "--workers", 2, "--memory-limit", "1GB")
 
     def projected(medians: Medians) -> Iterator[str]:
         more = far_genes / n_genes
@@ -217,7 +334,7 @@ def projection(bench: Bench) -> Study:
 
 
 def ingest(bench: Bench) -> Study:
-    n_genes, output, commands = bench.inputs.genes(20_000), bench.inputs.folder / "ingested.zarr", {}
+    n_genes, output, commands = bench.inputs.genes(20_000), bench.scratch / "ingested.zarr", {}
     for genes in ("rows", "columns"):
         table = bench.inputs.table(n_genes, genes=genes)
         commands[f"fabdask, {genes}"] = Command(program("calls", "ingest", table, output, genes).words, output)
@@ -244,5 +361,8 @@ def waits(bench: Bench) -> Study:
 
 STUDIES: dict[str, Callable[[Bench], Study | None]] = {
     study.__name__: study
-    for study in (peers, parquet, leukaemia, genome, cluster, reads, bootstrap, samples, projection, ingest, waits)
+    for study in (
+        *(peers, parquet, leukaemia, genome, wide, tall, wide_hidden, tall_hidden, s3, cells, usual),
+        *(cluster, reads, bootstrap, samples, projection, ingest, waits),
+    )
 }

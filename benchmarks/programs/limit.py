@@ -8,8 +8,8 @@ import numpy as np
 
 n_genes, n_samples = map(int, sys.argv[1:])
 side = min(n_genes, 2000)
-data = np.random.default_rng(0).normal(size=(n_genes // side, side, n_samples))
-out = data[0] @ data[0].T
+data = np.random.default_rng(0).random((n_genes // side, side, n_samples))
+out = data[0, :, :500] @ data[0, :, :500].T
 began = time.perf_counter()
 for _ in range(2):
     for i, block in enumerate(data):
