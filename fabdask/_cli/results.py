@@ -10,6 +10,7 @@ import click
 
 from fabdask._cli.display import Display, show_facts, show_table
 from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, named_genes, with_options
+from fabdask._options.modules import module_name
 from fabdask._store.location import Location, format_bytes
 
 if TYPE_CHECKING:
@@ -86,7 +87,9 @@ def partners(
     module_of = None
     if modules is not None:
         numbers = modules_of_genes(modules, source)["module"]
-        module_of = {name: f"M{number}" for name, number in zip(source.genes, numbers, strict=True) if number >= 0}
+        module_of = {
+            name: module_name(number) for name, number in zip(source.genes, numbers, strict=True) if number >= 0
+        }
     for order, (name, place) in enumerate(places.items()):
         table = fabdask.partners(opened, name, fdr, which=which, min_r=min_r)
         symbol = source.labels[place] if source.labels else name

@@ -170,7 +170,6 @@ class Edges:
         self._also_kept = tuple(flags if self._outcome else flags + derived)
         self._result = result.expand_dims([dim for dim in DIMS if dim not in result.dims])
         labels = [[str(label) for label in self._result[dim].values] for dim in DIMS]
-        self.cross = kind.has_features  # TRANSITIONAL
         # A feature of a second table is not the gene of the same name.
         nodes = [[(kind.has_features and not side, gene) for gene in genes] for side, genes in enumerate(labels)]
         place = {node: index for index, node in enumerate(dict.fromkeys([*nodes[1], *nodes[0]]))}

@@ -6,7 +6,6 @@ import bisect
 import contextlib
 import gzip
 import io
-import numbers
 import os
 import re
 import shutil
@@ -27,6 +26,7 @@ import xarray as xr
 from fabdask._checks import check_real, check_switch
 from fabdask._errors import FabdaskWarning, InputError
 from fabdask._messages import as_flags, command, either, first_few, flag, for_user
+from fabdask._options.modules import module_number
 from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.edge_search import Edges, Query, edge_columns
@@ -427,29 +427,14 @@ _HOW_TO_NARROW = (
 )
 
 
-def module_number(module: Any) -> int:
-    """The number of a module that is given as 0, "0" or "M0"."""
-    is_whole = isinstance(module, numbers.Integral) and not isinstance(module, bool)
-    if (is_whole or isinstance(module, str)) and (found := re.fullmatch(r"[Mm]?([0-9]+)", str(module).strip())):
-        return int(found[1])
-    raise InputError(f"{flag('module')} is {module!r}. Give the number or the name of one module, such as 0 or M0.")
-
-
 def _members(module: int | str, nodes: Mapping[str, np.ndarray]) -> np.ndarray:
     """Which genes belong to the module that the user asked for."""
-    number = module_number(module)
     if not nodes:
         raise InputError(
             f"{flag('module')} chooses one of the modules that {command('modules')} found. Give those too, with "
             f"{flag('modules')}."
         )
-    if not (members := nodes["module"] == number).any():
-        names = [f"M{each}" for each in np.unique(nodes["module"]) if each >= 0]
-        remedy = (
-            f"Choose one of {first_few(names)}." if names else f"None of them is in any. Leave out {flag('module')}."
-        )
-        raise InputError(f"None of the result's genes is in module M{number}. {remedy}")
-    return members
+    return nodes["module"] == module_number(module, int(nodes["module"].max()) + 1)
 
 
 def modules_of_genes(

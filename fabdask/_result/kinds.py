@@ -344,14 +344,9 @@ def kind_of(attributes: Attributes) -> Kind:
     return TWO_TABLES if attributes.get("against") else SQUARE
 
 
-class ChangeOutcome(Outcome):  # TRANSITIONAL
-    pass
-
-
 def outcome_for(result: Result) -> Outcome:
     """A finished run under the FDR procedure that it was run with."""
-    kind = kind_of(result.attributes)
-    return (ChangeOutcome if kind.compares_groups else Outcome)(result, kind)
+    return Outcome(result, kind_of(result.attributes))
 
 
 def _unless_changed(edges: np.ndarray, name: str, derived: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ class Outcome:
         self._weighting = weighting
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.result, self.kind, self.adjust, self._weighting)
+        return Outcome, (self.result, self.kind, self.adjust, self._weighting)
 
     def __deepcopy__(self, _: object) -> Outcome:
         return self
@@ -66,7 +66,7 @@ class Outcome:
             for subtotal in run_graphs(graphs):
                 totals.add(subtotal)
             weighting = totals.weighting()
-        return type(self)(self.result, self.kind, adjust, weighting)
+        return Outcome(self.result, self.kind, adjust, weighting)
 
     def _reader(self, index: TileIndex) -> Result | Tile:
         return self.result.tile(index) if isinstance(self.result, HeldResult) else self.result
@@ -100,7 +100,7 @@ class Outcome:
         step_ups = {test: self.rules.step_up(histogram, self.adjust) for test, histogram in histograms.items()}
         if weighting := self.weighting:
             step_ups[main] = self.rules.step_up(histograms[main], self.adjust, weighting.counts)
-        return {"fab": step_ups[main], **step_ups}  # TRANSITIONAL
+        return step_ups
 
     def discoveries(self, test: str, fdr: float) -> int:
         """The number of pairs with q <= fdr. No tile is read."""

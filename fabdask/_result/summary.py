@@ -11,7 +11,7 @@ from fabdask._messages import for_user, in_columns, printable
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._result.kinds import kind_of
 from fabdask._result.outcome import Outcome
-from fabdask._result.summary_lines import Facts, verdict  # noqa: F401  TRANSITIONAL
+from fabdask._result.summary_lines import Facts
 from fabdask._store.result import StoredResult
 
 if TYPE_CHECKING:
