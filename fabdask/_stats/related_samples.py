@@ -24,10 +24,13 @@ def _ratio(usual: float, samples: np.ndarray) -> np.ndarray:
     """For each sample, a limit on the ratio of two of its squared distances.
 
     Small ratios arise by chance among few genes, and in a sparse sample that few genes dominate. There it is lower.
+    Samples that hardly differ from the mean, such as empty cells, are alike for that reason alone, and get 0.
     """
     squares = np.square(samples, dtype=np.float64)
     n_genes = np.minimum(3 * squares.sum(axis=1) ** 2 / np.maximum((squares**2).sum(axis=1), 1e-300), samples.shape[1])
-    return np.where(n_genes < 8, 0, np.minimum(usual, 0.002 ** (5 / np.maximum(n_genes, 1))))
+    return np.where(
+        (n_genes < 8) | (squares.mean(axis=1) < 0.1), 0, np.minimum(usual, 0.002 ** (5 / np.maximum(n_genes, 1)))
+    )
 
 
 def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +133,9 @@ def find_copies(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, f
         for members in _close_replicates(y * np.sqrt(y.shape[1]))[0]:
             group[members] = members[0]
     runner_up = np.where(group[rows] != group[rows[:, :1]], distances, distances[:, -1:]).min(axis=1)
-    clear = distances[:, 0] < np.minimum(_ratio(_COPY_RATIO, x[queries]) * runner_up, 2 * (1 - _LEAST_COPY_R))
+    clear = distances[:, 0] < np.minimum(
+        _ratio(_COPY_RATIO, x[queries] * np.sqrt(x.shape[1])) * runner_up, 2 * (1 - _LEAST_COPY_R)
+    )
     in_x, in_y = queries[clear], rows[clear, 0]
     mutual = _nearest(y[in_y], x, 1)[0][:, 0] == in_x
     return in_x[mutual], in_y[mutual], np.count_nonzero(mutual) / len(queries)

@@ -23,6 +23,7 @@ def main(folder):
     data.join(obs).to_csv(folder / "expression.csv")
     fabdask.ingest(anndata.AnnData(data, obs=obs), folder / "expression.zarr")
 
+    wide = np.exp(related(n=20, n_genes=200)[0] / 2)
     runs = {
         "default": {},
         "everything": {
@@ -49,6 +50,13 @@ def main(folder):
             "against": obs.assign(dose=np.exp(data.G0), weight=np.exp(data.G2), height=data.G3),
             "null": "guarded",
             "tile_size": 8,
+        },
+        "hidden": {
+            "data": pd.concat([wide, wide + 0.1]).set_axis([f"s{i}" for i in range(40)]),
+            "external": None,
+            "genes_of_interest": ["G0", "G1"],
+            "adjust_hidden": True,
+            "least_r": 0.1,
         },
     }
     for name, settings in runs.items():

@@ -69,16 +69,20 @@ def test_plain_xarray_and_the_specification_give_the_pvalues(store):
         return
     a, b = np.nonzero(raw.r.notnull().values & ~(raw.unsupported.values if "unsupported" in raw else np.False_))
     r, n, mean, variance = (raw[name].values[a, b] for name in ("r", "n", "prior_mean", "prior_var"))
-    m, cap = n - raw.attrs["n_covariates"], float(raw.attrs["max_offset"])
+    k, cap = raw.attrs["n_covariates"], 0 if raw.attrs.get("least_r") else float(raw.attrs["max_offset"])
+    free = raw.attrs["n_samples"] - k
+    m, independent = ((n - k) * raw.attrs.get(name, free) // free for name in ("n_effective", "n_independent"))
     offset = np.clip(2 * mean.astype(float) / (variance * np.sqrt(m - 3)), -cap, cap)
     statistic = np.sign(r) * stats.norm.isf(stats.t.sf(np.abs(r) * np.sqrt((m - 2) / (1 - r**2)), m - 2))
     if raw.attrs["null"] == "fisher":
         statistic = np.arctanh(r) * np.sqrt(m - 3)
     elif raw.attrs["null"] == "guarded":
         with np.load(store / "run" / "genes.npz") as genes:
-            guarded = np.array(list(map(guard, statistic, m, genes["shapes"][a], genes["shapes"][b])))
+            guarded = np.array(list(map(guard, statistic, independent, genes["shapes"][a], genes["shapes"][b])))
         assert np.abs(guarded - statistic).max() > 0.01
         statistic = guarded
+    if "max_score" in raw:
+        statistic = np.sign(statistic) * np.minimum(np.abs(statistic), raw.max_score.values[a, b])
     names = {
         "gene_a": xr.DataArray(raw.gene_a.values[a].tolist()),
         "gene_b": xr.DataArray(raw.gene_b.values[b].tolist()),
