@@ -1,8 +1,7 @@
-"""The comparison of two groups, beside Fisher's test."""
+"""Studies of differential co-expression, which set `compare` beside Fisher's test of two correlations."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,20 +11,19 @@ from scipy import special, stats
 
 import fabdask
 from fabdask._validation import public_data
-from fabdask._validation.trials import LEVEL, Bench, Estimate, Table
+from fabdask._validation.trials import LEVEL, Bench, Estimate, Table, without_warnings
 
-_GENES, _SMALL = 200, 20
+_GENES, _SMALL_GROUP = 200, 20
 Groups = Callable[[np.random.Generator], tuple[pd.DataFrame, pd.DataFrame, np.ndarray]]
 """Draws two groups, and says for each pair of their genes whether it truly differs."""
 
 
-def observe(bench: Bench, label: str, full: int, groups: Groups, **settings: Any) -> dict[str, Any]:
-    """Each test's FDR; and where some pairs differ, the share of them that it finds."""
+def observe(bench: Bench, label: str, n_runs: int, groups: Groups, **settings: Any) -> dict[str, Any]:
+    """Measure each test's FDR and, if some pairs truly differ, its power."""
     counts = []
-    for seed in bench.seeds(label, full):
+    for seed in bench.seeds(label, n_runs):
         a, b, differs = groups(np.random.default_rng(seed))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", fabdask.FabdaskWarning)
+        with without_warnings():
             result = fabdask.compare(a, b, seed=seed, progress=False, **settings)
         pairs = np.triu(result["p"].notnull().values, 1)
         r, n = ([result[f"{name}_{group}"].values[pairs] for group in "ab"] for name in "rn")
@@ -46,6 +44,8 @@ def observe(bench: Bench, label: str, full: int, groups: Groups, **settings: Any
 
 
 def split_of(cohort: pd.DataFrame, first: int, second: int, n_genes: int = _GENES) -> Groups:
+    """Draw two groups of these sizes at random from one cohort, so that no pair differs."""
+
     def draw(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
         some = cohort.iloc[rng.permutation(len(cohort)), rng.permutation(cohort.shape[1])[:n_genes]]
         return some[:first], some[first : first + second], np.zeros((some.shape[1],) * 2, dtype=bool)
@@ -60,7 +60,7 @@ def halves(bench: Bench) -> Table:
         if public_data.SETS[name].transform == "none":
             cohort = public_data.read_set(bench.data, name)
             n = len(cohort)
-            for first in sorted({n // 2, min(_SMALL, n // 2)}, reverse=True):
+            for first in sorted({n // 2, min(_SMALL_GROUP, n // 2)}, reverse=True):
                 figures = observe(bench, f"halves {name} {first}", 100, split_of(cohort, first, n - first))
                 rows.append({"data": name, "groups": f"{first} + {n - first:,}", **figures})
     return Table(f"Random splits of one cohort into two groups, on up to {_GENES} genes, at FDR 0.05", rows)

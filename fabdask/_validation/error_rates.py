@@ -19,11 +19,11 @@ _LEVELS = (0.01, 0.05, 0.1, 0.2)
 
 
 def observe(
-    bench: Bench, label: str, full: int, scenario: Scenario, procedures: Sequence[str], levels: Sequence[float]
+    bench: Bench, label: str, n_runs: int, scenario: Scenario, procedures: Sequence[str], levels: Sequence[float]
 ) -> dict[tuple[str, str, float], tuple[Estimate, float]]:
-    """By test, procedure and level: the observed FDR, and the mean number of discoveries that are not null."""
+    """Measure the FDR and the mean number of discoveries that are not null, for each test, procedure and level."""
     counts: dict[tuple[str, str, float], list[tuple[int, int]]] = {}
-    for seed in bench.seeds(label, full):
+    for seed in bench.seeds(label, n_runs):
         trial = scenario(seed)
         result = trial.test(seed=seed)
         for adjust in procedures:
@@ -42,14 +42,14 @@ def observe(
     return found
 
 
-def counted(bench: Bench, label: str, full: int, scenario: Scenario) -> dict[str, Any]:
-    """Columns of a table: each test's observed FDR under BH, and the true pairs that it finds."""
-    found = observe(bench, label, full, scenario, ["bh"], [LEVEL])
+def counted(bench: Bench, label: str, n_runs: int, scenario: Scenario) -> dict[str, Any]:
+    """Return the columns of a table: each test's observed FDR under BH, and the true pairs that it finds."""
+    found = observe(bench, label, n_runs, scenario, ["bh"], [LEVEL])
     figures: dict[str, Any] = {}
     for test in TESTS:
         rate, true = found[test, "bh", LEVEL]
         figures |= {f"{test.upper()} FDR": rate, f"{test.upper()} true": round(true)}
-    return {"data sets": bench.count(full), **figures}
+    return {"data sets": bench.count(n_runs), **figures}
 
 
 def nominal(bench: Bench) -> Table:
@@ -65,7 +65,7 @@ def nominal(bench: Bench) -> Table:
 
 
 def fdr_scenarios(bench: Bench) -> dict[str, tuple[Scenario, int]]:
-    """Where most discoveries are all or nothing, many more data sets are needed."""
+    """Each scenario with its number of data sets. Those whose false share is mostly 0 or 1 need many more."""
     opposite = simulated(n_genes=70, signs="mixed", external="opposite")
     noise = simulated(n_genes=30, structure="independent")
     chosen = {
@@ -96,8 +96,8 @@ def procedures(bench: Bench) -> Table:
     return Table("Observed FDR at level 0.05; and the mean number of other discoveries", rows)
 
 
-def hard_nulls(bench: Bench) -> dict[str, tuple[Scenario, int, int]]:
-    """Each with a tile size that gives several tiles large enough to be fitted, and its number of data sets."""
+def dependent_nulls(bench: Bench) -> dict[str, tuple[Scenario, int, int]]:
+    """Each null with a tile size and a number of data sets. The tiles are several, but large enough to fit a prior."""
     nulls = {
         "paper, 50 x 70": (simulated(n_samples=50, n_genes=70), 24, 200),
         "two modules, 60 x 24": (scenarios.two_modules(), 12, 1200),
@@ -109,7 +109,7 @@ def hard_nulls(bench: Bench) -> dict[str, tuple[Scenario, int, int]]:
 
 def nulls(bench: Bench) -> Table:
     rows = []
-    for name, (scenario, tile_size, most) in hard_nulls(bench).items():
+    for name, (scenario, tile_size, most) in dependent_nulls(bench).items():
         methods: dict[str, tuple[int, dict[str, Any]]] = {
             "pooled": (most, {}),
             f"pooled, tiles of {tile_size}": (most, {"tile_size": tile_size}),
@@ -134,7 +134,7 @@ CONDITIONS = {
     "batches, adjusted": changed(_PLAIN, with_batches),
     "all three": changed(_SKEWED, with_batches, with_gaps, _SPEARMAN),
 }
-_NEGLECTED = {
+_WRONG_SETTINGS = {
     "heavy tails, Pearson": simulated(n_genes=50, tails="heavy"),
     "skewed, Pearson": _SKEWED,
     "batches, not adjusted": changed(_PLAIN, with_batches, _unadjusted),
@@ -143,12 +143,12 @@ _NEGLECTED = {
 
 def conditions(bench: Bench) -> Table:
     rows = []
-    for name, scenario in (CONDITIONS | _NEGLECTED).items():
+    for name, scenario in (CONDITIONS | _WRONG_SETTINGS).items():
         for method, count in {"pooled": 150, "external": 150, "bootstrap": 50}.items():
             if method == "pooled" or name in CONDITIONS:
                 rates = bench.rates(name, count, scenario, method=method)
                 rows.append({"data": name, "method": method, **rates.sizes(), **rates.powers()})
-    return Table("The paper's simulation at 100 samples x 50 genes, made less tidy, at level 0.05", rows)
+    return Table("The paper's simulation at 100 samples x 50 genes, with gaps, skew and batches, at level 0.05", rows)
 
 
 _MODULES, _MODULE_GENES, _LOADING = 5, 40, 0.5

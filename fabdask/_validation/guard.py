@@ -28,12 +28,13 @@ NORMAL: dict[str, dict[str, Any]] = {
 }
 
 
-def exact_share(bench: Bench, name: str, full: int) -> Estimate:
-    trials = map(simulated(**NORMAL[name]), bench.seeds(f"auto {name}", full))
+def exact_share(bench: Bench, name: str, n_runs: int) -> Estimate:
+    """The share of the normal data sets of this design for which the exact null is chosen."""
+    trials = map(simulated(**NORMAL[name]), bench.seeds(f"auto {name}", n_runs))
     return Estimate.mean(np.array([trial.count().rules.null == "exact" for trial in trials]), "{:.3f} ({:.3f})")
 
 
-def choice(bench: Bench) -> Table:
+def choice_of_null(bench: Bench) -> Table:
     rows = [
         {"samples x genes": name, "data sets": bench.count(200), "exact null": exact_share(bench, name, 200)}
         for name in NORMAL

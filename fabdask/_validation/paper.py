@@ -1,7 +1,7 @@
-"""The paper's simulations: its two tables of size and power, and the bootstrap's null distribution.
+"""The paper's simulations and its two applications, beside its published figures.
 
-All but AdaPT's are from Ding and Dunson, "Using prior information to boost power in correlation structure support
-recovery" (arXiv 2111.11278).
+The reference figures, apart from AdaPT's, are from Ding and Dunson, "Using prior information to boost power in
+correlation structure support recovery" (arXiv 2111.11278).
 """
 
 from __future__ import annotations
@@ -22,11 +22,11 @@ from fabdask._validation.trials import LEVEL, TESTS, Bench, Estimate, Table, Tri
 _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5)
 
 
-def _grid(
-    bench: Bench, theirs: Mapping[tuple[int, int], tuple[float, ...]], counts: Mapping[int, int], **settings: Any
+def _size_and_power_rows(
+    bench: Bench, published: Mapping[tuple[int, int], tuple[float, ...]], counts: Mapping[int, int], **settings: Any
 ) -> list[dict[str, Any]]:
     rows = []
-    for (n, n_genes), (size, power, gain) in theirs.items():
+    for (n, n_genes), (size, power, gain) in published.items():
         rates = bench.rates(
             f"paper {n} {n_genes}", counts[n_genes], simulated(n_samples=n, n_genes=n_genes), **settings
         )
@@ -37,18 +37,18 @@ def _grid(
 
 def external_table(bench: Bench) -> Table:
     counts = {50: 300, 100: 100, 200: 50}
-    rows = _grid(bench, EXTERNAL_TABLE, counts, method="external", **SETTINGS)
+    rows = _size_and_power_rows(bench, EXTERNAL_TABLE, counts, method="external", **SETTINGS)
     return Table("The external method with the paper's settings, at level 0.05", rows)
 
 
 def bootstrap_table(bench: Bench) -> Table:
     counts = {50: 200, 100: 60, 200: 25}
-    rows = _grid(bench, BOOTSTRAP_TABLE, counts, method="bootstrap", **SETTINGS)
+    rows = _size_and_power_rows(bench, BOOTSTRAP_TABLE, counts, method="bootstrap", **SETTINGS)
     return Table("The bootstrap method with the paper's settings, at level 0.05", rows)
 
 
 def pooled_table(bench: Bench) -> Table:
-    rows = _grid(bench, EXTERNAL_TABLE, {50: 300, 100: 100, 200: 50})
+    rows = _size_and_power_rows(bench, EXTERNAL_TABLE, {50: 300, 100: 100, 200: 50})
     return Table("The default settings beside the paper's external method, at level 0.05", rows)
 
 
@@ -137,8 +137,8 @@ CASE_SHAPES = {
     2: {"n_samples": 206, "n_external": 61, "n_genes": 67},
 }
 CASE_COUNTS = {1: (31, 38), 2: (88, 96)}
-"""Listed pairs with p < 0.05, by UMPU and by FAB."""
+"""The paper's numbers of listed pairs with p < 0.05 in each case, by UMPU and by FAB."""
 
 ADAPT_DISCOVERIES = {(1, "listed"): 92, (2, "listed"): 1148, (1, "all"): 1230, (2, "all"): 21749}
-"""At FDR 0.05, by case and genes: R's adaptMT::adapt_glm on UMPU's p-values, with a natural spline of |external z|
-with 6 degrees of freedom. These are reference figures, which no study here reruns."""
+"""The discoveries at FDR 0.05 of R's adaptMT::adapt_glm, by case and genes. It was given UMPU's p-values and a natural
+spline of |external z| with 6 degrees of freedom. These are reference figures, which no study here reruns."""

@@ -10,7 +10,8 @@ import pandas as pd
 
 import fabdask
 from fabdask._validation.error_rates import counted
-from fabdask._validation.scenarios import Change, changed, simulated, using, with_contrary_genes, without_external
+from fabdask._validation.scenarios import Change, changed, simulated, using, with_negated_genes, without_external
+from fabdask._validation.simulation import Study
 from fabdask._validation.trials import Bench, Scenario, Table, Trial
 
 PRIOR_KINDS = ("matrix", "pairs", "loadings", "sets", "modules")
@@ -29,25 +30,25 @@ def cohorts(bench: Bench) -> Table:
             scenario = simulated(n_genes=70, signs=signs, external=external)
             add(signs, external, scenario, {"pooled": 80, "external": 80, "bootstrap": 25})
         add(signs, "none", changed(simulated(n_genes=70, signs=signs), without_external), {"pooled": 80})
-    add("positive", "wrong on these pairs", changed(simulated(n_genes=70), with_contrary_genes), {"pooled": 80})
+    add("positive", "wrong on these pairs", changed(simulated(n_genes=70), with_negated_genes), {"pooled": 80})
     return Table("External cohorts of every quality, at 100 samples x 70 genes and level 0.05", rows)
 
 
-def _covering(share: float) -> Change:
+def _with_share_of_genes(share: float) -> Change:
     def change(trial: Trial, rng: np.random.Generator) -> Trial:
         return replace(trial, external=trial.external.loc[:, rng.random(trial.external.shape[1]) < share])
 
     return change
 
 
-def _halves(count: int) -> Change:
+def _as_half_cohorts(count: int) -> Change:
     def change(trial: Trial, _: np.random.Generator) -> Trial:
         return replace(trial, external=[trial.external.iloc[start::2] for start in range(count)])
 
     return change
 
 
-def _with_noise(trial: Trial, rng: np.random.Generator) -> Trial:
+def _with_noise_cohort(trial: Trial, rng: np.random.Generator) -> Trial:
     noise = trial.external.rename(index=lambda sample: f"noise {sample}")
     noise[:] = rng.normal(size=noise.shape)
     return replace(trial, external=[trial.external, noise])
@@ -55,12 +56,12 @@ def _with_noise(trial: Trial, rng: np.random.Generator) -> Trial:
 
 PARTS: dict[str, Change] = {
     "none": without_external,
-    "30% of the genes": _covering(0.3),
-    "70% of the genes": _covering(0.7),
-    "one half of the samples": _halves(1),
-    "both halves, as two cohorts": _halves(2),
+    "30% of the genes": _with_share_of_genes(0.3),
+    "70% of the genes": _with_share_of_genes(0.7),
+    "one half of the samples": _as_half_cohorts(1),
+    "both halves, as two cohorts": _as_half_cohorts(2),
     "whole": using(),
-    "whole, and a cohort of noise": _with_noise,
+    "whole, and a cohort of noise": _with_noise_cohort,
 }
 
 
@@ -73,7 +74,7 @@ def parts(bench: Bench) -> Table:
     return Table("Partial and several external cohorts, at 100 samples x 100 genes and FDR 0.05", rows)
 
 
-def with_knowledge(kind: str, quality: str, signs: str = "mixed") -> Scenario:
+def with_knowledge(kind: str, quality: str, signs: Any = "mixed") -> Scenario:
     """Ten weak modules and no external cohort. Wrong knowledge is the right one with the genes' names shuffled."""
 
     def draw(seed: int) -> Trial:
@@ -89,7 +90,7 @@ def with_knowledge(kind: str, quality: str, signs: str = "mixed") -> Scenario:
     return draw
 
 
-def _knowledge(kind: str, study: Any, names: np.ndarray, quality: str, rng: np.random.Generator) -> dict[str, Any]:
+def _knowledge(kind: str, study: Study, names: np.ndarray, quality: str, rng: np.random.Generator) -> dict[str, Any]:
     """Even informative knowledge is partial or noisy. Sets and labels name the genes of a module that rise together."""
     loadings, sign = study.loadings.to_numpy(), -1 if quality == "opposite" else 1
     belongs = loadings != 0 if quality == "sign-blind" else np.hstack([loadings > 0, loadings < 0])

@@ -1,4 +1,4 @@
-"""Nulls made from real genes, judged where discoveries are decided."""
+"""Studies of nulls made from real genes. They examine the far tail of the p-values, where discoveries are decided."""
 
 from __future__ import annotations
 
@@ -12,46 +12,51 @@ from fabdask._validation import public_data, scenarios
 from fabdask._validation.scenarios import changed, real, shuffle, using, with_batches, with_gaps, without_external
 from fabdask._validation.trials import LEVEL, TESTS, Bench, Estimate, Scenario, Table, Trial, upper
 
-TAIL = 10.0 ** -np.arange(2, 9)
-_SEEN = 20
-"""A level is in sight where this many p-values are expected below it."""
-_SMALL = 500
+TAIL_LEVELS = 10.0 ** -np.arange(2, 9)
+_FEWEST_EXPECTED = 20
+"""The tail is measured at a level only if at least this many p-values are expected below it."""
+_FEW_GENES = 500
 
 
 @dataclass(frozen=True)
 class NullRuns:
-    """Arrays with a row for each run."""
+    """The results of repeated runs on a null. Each array has a row for each run."""
 
     pairs: np.ndarray
     below: np.ndarray
-    """For each test and level of TAIL, the null p-values at or below it."""
+    """For each test and level of TAIL, the number of null p-values at or below it."""
     false_share: np.ndarray
     """For each test, the share of the discoveries that are null."""
 
     def fdr(self, test: str) -> Estimate:
         return Estimate.mean(self.false_share[:, TESTS.index(test)], "{:.3f} ({:.3f})")
 
+    def size(self, test: str, level: float) -> Estimate:
+        """The share of the null p-values at or below `level`, which must be one of TAIL_LEVELS."""
+        below = self.below[:, TESTS.index(test), np.isclose(TAIL_LEVELS, level, atol=0)]
+        return Estimate(*ratio_and_error(below[:, 0], self.pairs), "{:.5f} ({:.5f})")
+
     @property
-    def in_sight(self) -> np.ndarray:
-        return TAIL[(TAIL * self.pairs.sum() >= _SEEN) | (TAIL[0] == TAIL)]
+    def measurable_levels(self) -> np.ndarray:
+        return TAIL_LEVELS[(TAIL_LEVELS * self.pairs.sum() >= _FEWEST_EXPECTED) | (TAIL_LEVELS[0] == TAIL_LEVELS)]
 
     def worst_tail(self, test: str) -> Estimate:
-        """The largest ratio of observed to expected, over the levels in sight."""
+        """The largest ratio of observed to expected small p-values, over the levels that can be measured."""
         below = self.below[:, TESTS.index(test)]
-        ratios = [ratio_and_error(below[:, i], self.pairs * level) for i, level in enumerate(self.in_sight)]
+        ratios = [ratio_and_error(below[:, i], self.pairs * level) for i, level in enumerate(self.measurable_levels)]
         return Estimate(*max(ratios), "{:.2f} ({:.2f})")
 
     def columns(self) -> dict[str, Any]:
         return {
             "runs": len(self.pairs),
             **{f"{test.upper()} FDR": self.fdr(test) for test in TESTS},
-            "down to": f"{self.in_sight[-1]:.0e}",
+            "down to": f"{self.measurable_levels[-1]:.0e}",
             **{f"{test.upper()} tail": self.worst_tail(test) for test in TESTS},
         }
 
 
-def null_runs(bench: Bench, label: str, full: int, scenario: Scenario, **settings: Any) -> NullRuns:
-    rows = [_one_run(scenario(seed), seed=seed, **settings) for seed in bench.seeds(label, full)]
+def null_runs(bench: Bench, label: str, n_runs: int, scenario: Scenario, **settings: Any) -> NullRuns:
+    rows = [_one_run(scenario(seed), seed=seed, **settings) for seed in bench.seeds(label, n_runs)]
     return NullRuns(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -59,18 +64,18 @@ def _one_run(trial: Trial, **settings: Any) -> tuple[int, list[list[int]], list[
     if trial.null.all():
         outcome = trial.count(**settings)
         counted = outcome.result.summary()
-        below = [[getattr(counted, test).at_most(level) for level in TAIL] for test in TESTS]
+        below = [[getattr(counted, test).at_most(level) for level in TAIL_LEVELS] for test in TESTS]
         return counted.fab.total, below, [float(outcome.discoveries(test, LEVEL) > 0) for test in TESTS]
     result, below, false = trial.test(**settings), [], []
     for test in TESTS:
         p, q = upper(result[f"p_{test}"], trial.null), result[f"q_{test}"].load()
-        below.append([int(np.count_nonzero(p <= level)) for level in TAIL])
+        below.append([int(np.count_nonzero(p <= level)) for level in TAIL_LEVELS])
         false.append(float(np.sum(upper(q, trial.null) <= LEVEL)) / max(int((q <= LEVEL).sum()) // 2, 1))
     return len(p), below, false
 
 
-def _some_external(trial: Trial, _: np.random.Generator) -> Trial:
-    """A set that has no related cohort gets itself, as it was before the shuffle."""
+def _with_external_cohort(trial: Trial, _: np.random.Generator) -> Trial:
+    """Give a data set that has no related cohort a copy of itself, as it is before the shuffle."""
     if trial.external is not None:
         return trial
     return replace(trial, external=trial.data.rename(index=lambda sample: f"unshuffled {sample}"))
@@ -80,7 +85,7 @@ def shuffles(bench: Bench) -> Table:
     assert bench.data
     rows = []
     for name in public_data.present(bench.data):
-        for external, change in {"no": without_external, "yes": _some_external}.items():
+        for external, change in {"no": without_external, "yes": _with_external_cohort}.items():
             scenario = changed(real(bench.data, name), change, shuffle)
             rows.append({"data": name, "external": external, **null_runs(bench, name, 100, scenario).columns()})
         rows[-1]["FAB FDR, exact null"] = null_runs(bench, name, 20, scenario, null="exact").fdr("fab")
@@ -91,13 +96,13 @@ def splits(bench: Bench) -> Table:
     assert bench.data
     rows = []
     for name in public_data.present(bench.data):
-        scenario = changed(real(bench.data, name, _SMALL), scenarios.split)
+        scenario = changed(real(bench.data, name, _FEW_GENES), scenarios.split)
         rows.append({"data": name, **null_runs(bench, f"split {name}", 100, scenario).columns()})
-    return Table(f"Split nulls of real data on up to {_SMALL} genes, with the defaults", rows)
+    return Table(f"Split nulls of real data on up to {_FEW_GENES} genes, with the defaults", rows)
 
 
 def _with_covariates(trial: Trial, rng: np.random.Generator) -> Trial:
-    """One for every five samples, none of which has any effect."""
+    """Add one covariate for every five samples. None of them has any effect."""
     table = trial.data.iloc[:, : len(trial.data) // 5].copy()
     table[:] = rng.normal(size=table.shape)
     return using(covariates=table)(trial, rng)
@@ -109,6 +114,7 @@ def _few_samples(trial: Trial, rng: np.random.Generator) -> Trial:
 
 UNTIDY = {
     "Spearman": using(correlation="spearman"),
+    "biweight": using(correlation="biweight"),
     "20% missing": with_gaps,
     "four batches": with_batches,
     "a covariate to 5 samples": _with_covariates,
@@ -124,7 +130,7 @@ def untidy(bench: Bench) -> Table:
     for name in public_data.present(bench.data):
         if name in ("breast", "neurons", "GTEx, log CPM"):
             for condition, change in UNTIDY.items():
-                scenario = changed(real(bench.data, name, _SMALL), _some_external, shuffle, change)
+                scenario = changed(real(bench.data, name, _FEW_GENES), _with_external_cohort, shuffle, change)
                 runs = null_runs(bench, f"{condition} {name}", 100, scenario)
                 rows.append({"data": name, "condition": condition, **runs.columns()})
-    return Table(f"Shuffled nulls on up to {_SMALL} genes, with other conditions and settings", rows)
+    return Table(f"Shuffled nulls on up to {_FEW_GENES} genes, with other conditions and settings", rows)

@@ -1,4 +1,4 @@
-"""The data sets of the studies."""
+"""The data sets of the studies, and the changes that turn them into nulls or add a difficulty."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ from fabdask._validation.public_data import read_case
 from fabdask._validation.trials import Scenario, Trial
 
 Change = Callable[[Trial, np.random.Generator], Trial]
+"""A function that derives one data set from another."""
 
 
 def simulated(**options: Any) -> Scenario:
-    """With the options of `fabdask.simulate`."""
+    """Data sets drawn by `fabdask.simulate` with these options."""
 
     def draw(seed: int) -> Trial:
         study = fabdask.simulate(seed=seed, **options)
@@ -52,13 +53,15 @@ def real(folder: Path, name: str, n_genes: int = public_data.MOST_GENES) -> Scen
 
     def draw(seed: int) -> Trial:
         data = public_data.draw_genes(folder, name, n_genes, np.random.default_rng(seed))
-        keywords = {"transform": public_data.SETS[name].transform}
+        keywords = {"transform": public_data.ALL_SETS[name].transform}
         return Trial(data, public_data.related_set(folder, name, data.columns), keywords=keywords)
 
     return draw
 
 
 def changed(scenario: Scenario, *changes: Change) -> Scenario:
+    """The same scenario with these changes made to each data set, in order."""
+
     def draw(seed: int) -> Trial:
         trial, rng = scenario(seed), np.random.default_rng([seed, 1])
         for change in changes:
@@ -69,6 +72,7 @@ def changed(scenario: Scenario, *changes: Change) -> Scenario:
 
 
 def using(**keywords: Any) -> Change:
+    """A change that adds these keywords to the test."""
     return lambda trial, _: replace(trial, keywords={**trial.keywords, **keywords})
 
 
@@ -77,13 +81,13 @@ def split(trial: Trial, rng: np.random.Generator) -> Trial:
     values = trial.data.to_numpy(copy=True)
     moved = choose_half(rng, values.shape[1])
     values[:, moved] = rng.permutation(values[:, moved])
-    return replace(trial, data=_like(trial.data, values), null=moved[:, None] != moved, sought=None)
+    return replace(trial, data=with_values(trial.data, values), null=moved[:, None] != moved, correlated=None)
 
 
 def shuffle(trial: Trial, rng: np.random.Generator) -> Trial:
     """Each gene is shuffled on its own, so that every pair is null."""
-    values = rng.permuted(trial.data.to_numpy(), axis=0)
-    return replace(trial, data=_like(trial.data, values), null=np.ones((values.shape[1],) * 2, dtype=bool), sought=None)
+    null = np.ones((trial.data.shape[1],) * 2, dtype=bool)
+    return replace(trial, data=shuffle_genes(trial.data, rng), null=null, correlated=None)
 
 
 def without_external(trial: Trial, _: np.random.Generator) -> Trial:
@@ -103,12 +107,39 @@ def with_batches(trial: Trial, rng: np.random.Generator) -> Trial:
     return using(covariates=covariates)(replace(trial, data=trial.data + shifts[batch]), rng)
 
 
-def with_contrary_genes(trial: Trial, _: np.random.Generator) -> Trial:
+def with_negated_genes(trial: Trial, _: np.random.Generator) -> Trial:
     """One gene in twenty is negated in the tested cohort alone. Power is measured on the pairs that this reverses."""
-    assert trial.sought is not None
+    assert trial.correlated is not None
     signs = np.where(np.arange(trial.data.shape[1]) % 20, 1, -1)
-    return replace(trial, data=trial.data * signs, sought=trial.sought & (signs[:, None] != signs))
+    return replace(trial, data=trial.data * signs, correlated=trial.correlated & (signs[:, None] != signs))
 
 
-def _like(frame: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
+def with_values(frame: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
+    """A frame with the same samples and genes, and other values."""
     return pd.DataFrame(values, frame.index, frame.columns)
+
+
+def shuffle_genes(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Permute each gene's samples separately. The genes keep their distributions, and no pair correlates."""
+    return with_values(frame, rng.permuted(frame.to_numpy(), axis=0))
+
+
+def choose_modules(genes: pd.Index, rng: np.random.Generator, count: int, size: int = 10) -> pd.Series:
+    """Assign genes at random to `count` modules of this size, and give the other genes the label -1."""
+    labels = np.full(len(genes), -1)
+    labels[: count * size] = np.repeat(np.arange(count), size)
+    return pd.Series(rng.permutation(labels), genes)
+
+
+def plant_modules(frame: pd.DataFrame, labels: pd.Series, scores: np.ndarray, r: float = 0.5) -> pd.DataFrame:
+    """Add each module's column of `scores` to its genes, so that independent genes come to correlate by `r`."""
+    inside = labels.to_numpy() >= 0
+    signal = np.zeros(frame.shape)
+    signal[:, inside] = scores[:, labels.to_numpy()[inside]]
+    return frame + signal * frame.std().to_numpy() * np.sqrt(r / (1 - r))
+
+
+def same_module(labels: pd.Series) -> pd.DataFrame:
+    """A genes x genes mask of the pairs that lie in one module."""
+    values = labels.to_numpy()
+    return pd.DataFrame((values[:, None] == values) & (values >= 0), labels.index, labels.index)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -22,16 +23,28 @@ from fabdask._validation.studies import CHOICES
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """What `simulate` returns.
+    """A simulated study whose true correlations are known, as returned by `simulate`.
 
     Attributes
     ----------
-    data, external
-        The tested cohort and the external one, samples x genes.
-    loadings
+    data : pandas.DataFrame
+        The cohort to test, with samples in rows and genes in columns.
+    external : pandas.DataFrame
+        A related cohort of other samples, with the same genes.
+    loadings : pandas.DataFrame
         Genes x factors. The true correlation of two different genes is the inner product of their rows.
-    truth
-        The true correlations of the tested cohort, genes x genes, exactly 0 for null pairs. It is made on first use.
+    truth : pandas.DataFrame
+        The true correlations in the tested cohort, genes x genes. They are exactly 0 for null pairs. This table is
+        computed when it is first used.
+
+    Examples
+    --------
+    >>> import fabdask
+    >>> study = fabdask.simulate(n_samples=50, n_genes=20, n_external=80)
+    >>> study
+    <Study: 50 tested and 80 external samples x 20 genes>
+    >>> study.truth.shape
+    (20, 20)
     """
 
     data: pd.DataFrame
@@ -40,6 +53,7 @@ class Study:
 
     @cached_property
     def truth(self) -> pd.DataFrame:
+        """The true correlations in the tested cohort, genes x genes."""
         loadings, genes = self.loadings.to_numpy(), self.loadings.index
         _check_memory(len(genes) ** 2, "The table of true correlations", "Use the inner products of `loadings`.")
         values = loadings @ loadings.T
@@ -56,35 +70,46 @@ def simulate(
     n_samples: int = 100,
     n_genes: int = 100,
     n_external: int | None = None,
-    structure: str = "paper",
-    signs: str = "positive",
-    tails: str = "normal",
-    external: str = "same",
+    structure: Literal["paper", "modules", "independent"] = "paper",
+    signs: Literal["positive", "mixed"] = "positive",
+    tails: Literal["normal", "heavy", "skewed"] = "normal",
+    external: Literal["same", "noisy", "unrelated", "opposite"] = "same",
     n_modules: int = 4,
     strength: float = 1.0,
     seed: int = 0,
 ) -> Study:
-    """Draw a tested and an external cohort from a factor model. The defaults are Ding and Dunson's simulation.
+    """Simulate a cohort to test and a related cohort, with known true correlations.
+
+    The genes follow a factor model with covariance ``L @ L.T + I``, so a pair is null exactly when its genes share no
+    factor. The defaults give the simulation of Ding and Dunson.
 
     Parameters
     ----------
-    n_samples, n_genes, n_external
-        The size of the study. The external cohort is as large as the tested one by default.
+    n_samples
+        The number of samples in the tested cohort.
+    n_genes
+        The number of genes.
+    n_external
+        The number of samples in the related cohort. By default it is as large as the tested cohort.
     structure
-        "paper": 50 factors, each with uniform loadings on 12% of the genes, which leaves about half the pairs null.
-        "modules": each gene belongs to one of `n_modules` independent modules. "independent": every pair is null.
+        With "paper", each of 50 factors has uniform loadings on 12% of the genes, which leaves about half the pairs
+        null. With "modules", each gene belongs to one of `n_modules` independent modules. With "independent", every
+        pair is null.
     signs
         "positive" makes every true correlation positive, which flatters any prior. "mixed" gives each loading a
         random sign.
     tails
         Factors and errors are "normal", "heavy" (t with 5 degrees of freedom) or "skewed" (log-normal).
     external
-        The external cohort has the "same" correlations; or is "noisy", which halves them; or has "unrelated" ones of
-        the same structure; or "opposite" ones, those of the inverse covariance matrix.
+        How the related cohort's correlations compare with the tested cohort's. They are the "same", or halved by
+        noise ("noisy"), or drawn afresh ("unrelated"), or those of the inverse covariance matrix ("opposite").
+    n_modules
+        The number of modules, if `structure` is "modules".
     strength
         A multiplier of all loadings. At 1, correlations within a module are near 0.3.
     seed
-        The tested cohort depends on it, but not on `external` or `n_external`.
+        The seed of the random numbers. For one seed, the tested cohort is the same whatever `external` and
+        `n_external` are.
 
     Returns
     -------
@@ -93,7 +118,8 @@ def simulate(
 
     Examples
     --------
-    >>> study = simulate(n_samples=60, n_genes=30, structure="modules", n_modules=2)
+    >>> import fabdask
+    >>> study = fabdask.simulate(n_samples=60, n_genes=30, structure="modules", n_modules=2)
     >>> study.data.shape, int((study.truth == 0).sum().sum())
     ((60, 30), 450)
     """
@@ -162,37 +188,37 @@ def draw_loadings(
 
 def standardised(loadings: np.ndarray) -> np.ndarray:
     """Loadings whose inner products are the correlations between different genes."""
-    return loadings / _deviations(loadings)[:, None]
+    return loadings / _standard_deviations(loadings)[:, None]
 
 
 def draw_cohort(rng: np.random.Generator, n: int, loadings: np.ndarray, tails: str) -> np.ndarray:
     """Factors and errors are independent whatever the tails, so genes that share no factor are independent."""
     n_genes, n_factors = loadings.shape
-    values = _innovations(rng, (n, n_genes), tails)
-    values += _innovations(rng, (n, n_factors), tails) @ loadings.T
+    values = _standard_noise(rng, (n, n_genes), tails)
+    values += _standard_noise(rng, (n, n_factors), tails) @ loadings.T
     return values
 
 
 def draw_noisy_cohort(rng: np.random.Generator, n: int, loadings: np.ndarray, tails: str) -> np.ndarray:
     """Measurement error as large as each gene's own spread, which halves every correlation."""
     values = draw_cohort(rng, n, loadings, tails)
-    values += _deviations(loadings) * _innovations(rng, values.shape, tails)
+    values += _standard_deviations(loadings) * _standard_noise(rng, values.shape, tails)
     return values
 
 
 def draw_opposite_cohort(rng: np.random.Generator, n: int, loadings: np.ndarray, tails: str) -> np.ndarray:
     """A cohort with the inverse covariance. Negating every correlation would not leave a correlation matrix."""
     directions, lengths, _ = np.linalg.svd(loadings, full_matrices=False)
-    values = _innovations(rng, (n, len(loadings)), tails)
+    values = _standard_noise(rng, (n, len(loadings)), tails)
     values -= (values @ directions * (1 - 1 / np.sqrt(1 + lengths**2))) @ directions.T
     return values
 
 
-def _deviations(loadings: np.ndarray) -> np.ndarray:
+def _standard_deviations(loadings: np.ndarray) -> np.ndarray:
     return np.sqrt(1 + (loadings**2).sum(axis=1))
 
 
-def _innovations(rng: np.random.Generator, shape: tuple[int, ...], tails: str) -> np.ndarray:
+def _standard_noise(rng: np.random.Generator, shape: tuple[int, ...], tails: str) -> np.ndarray:
     """Independent values of mean 0 and variance 1."""
     if tails == "heavy":
         return rng.standard_t(_T_DEGREES, shape) * math.sqrt(1 - 2 / _T_DEGREES)

@@ -1,4 +1,4 @@
-"""Runs tests on data sets whose null pairs are known, and compares FAB with UMPU on each."""
+"""What all studies share: seeded runs on data sets whose truth is known, and tables of the results."""
 
 from __future__ import annotations
 
@@ -29,18 +29,20 @@ class Estimate:
 
     value: float
     error: float
-    form: str = "{:.4f} ({:.4f})"
+    template: str = "{:.4f} ({:.4f})"
 
     @classmethod
-    def mean(cls, values: np.ndarray, form: str = "{:.4f} ({:.4f})") -> Estimate:
-        return cls(*ratio_and_error(values, np.ones(len(values))), form)
+    def mean(cls, values: np.ndarray, template: str = "{:.4f} ({:.4f})") -> Estimate:
+        return cls(*ratio_and_error(values, np.ones(len(values))), template)
 
     def __str__(self) -> str:
-        return "" if math.isnan(self.value) else self.form.format(self.value, self.error)
+        return "" if math.isnan(self.value) else self.template.format(self.value, self.error)
 
 
 @dataclass(frozen=True)
 class Table:
+    """The result of a study, which prints as Markdown. Each row maps the names of columns to values."""
+
     title: str
     rows: list[dict[str, Any]]
 
@@ -61,26 +63,30 @@ LEVEL = 0.05
 TESTS = ("umpu", "fab")
 
 
+def without_warnings() -> warnings.catch_warnings[Any]:
+    """Silence fabdask's warnings within a block. The studies use bad designs and bad settings on purpose."""
+    return warnings.catch_warnings(action="ignore", category=fabdask.FabdaskWarning)
+
+
 @dataclass(frozen=True)
 class Trial:
-    """One data set."""
+    """One data set, with what is known about its pairs and the keywords with which it is tested."""
 
     data: pd.DataFrame
     external: Any
-    """A cohort, a list of them, or None."""
+    """A related cohort, a list of related cohorts, or None."""
     null: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), dtype=bool))
-    """Genes x genes: the pairs that are known to be null."""
-    sought: np.ndarray | None = None
+    """A genes x genes mask of the pairs that are known to be null."""
+    correlated: np.ndarray | None = None
     """The pairs on which power is measured, if any are known to correlate."""
     keywords: Mapping[str, Any] = field(default_factory=dict)
 
     def test(self, **settings: Any) -> xr.Dataset:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", fabdask.FabdaskWarning)  # Bad settings are among those studied.
-            return fabdask.correlation_test(self.data, self.external, **self.keywords, **settings)
+        with without_warnings():
+            return fabdask.correlation_test(self.data, self.external, progress=False, **self.keywords, **settings)
 
     def count(self, **settings: Any) -> Outcome:
-        """The same run, for a study that needs only its counts of p-values and discoveries."""
+        """Make the same run more cheaply, for a study that needs only the counts of p-values and discoveries."""
         keywords = {"data": self.data, "external": self.external, **self.keywords, **settings}
         plan = make_plan(*split_keywords(keywords), SilentObserver())
         plan.run_log.explains = False
@@ -88,12 +94,42 @@ class Trial:
 
 
 Scenario = Callable[[int], Trial]
-"""Makes a data set from a seed."""
+"""A function that makes a data set from a seed."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What one analysis found, counted against the truth. A finding may be a pair, a module or an enriched set."""
+
+    false: int
+    true: int = 0
+    findable: int = 0
+    """The number of true findings that there were to make."""
+
+    @classmethod
+    def of(cls, found: Any, is_true: Any) -> Findings:
+        """Count from two masks of the same shape."""
+        found, is_true = np.asarray(found, dtype=bool), np.asarray(is_true, dtype=bool)
+        return cls(int((found & ~is_true).sum()), int((found & is_true).sum()), int(is_true.sum()))
+
+    @classmethod
+    def of_pairs(cls, q: xr.DataArray, is_true: pd.DataFrame) -> Findings:
+        """Count each pair of a square result once. `is_true` is genes x genes, and may have untested genes."""
+        genes = q["gene_a"].to_numpy()
+        return cls.of(np.triu(q.to_numpy() <= LEVEL, 1), np.triu(is_true.loc[genes, genes].to_numpy(), 1))
+
+    @property
+    def false_share(self) -> float:
+        return self.false / max(self.false + self.true, 1)
+
+
+Experiment = Callable[[np.random.Generator, bool], Findings]
+"""A function that draws a data set and analyses it. Its second argument says whether to plant true effects."""
 
 
 @dataclass(frozen=True)
 class Bench:
-    """What all studies share."""
+    """The settings under which the studies are run: the seed, the number of runs, and where the data are."""
 
     seed: int = 0
     effort: float = 1.0
@@ -101,23 +137,44 @@ class Bench:
     data: Path | None = None
     """The folder of the public data."""
     fewest: int = 4
-    """Data sets in a row, however small the effort."""
+    """The smallest number of data sets behind a row of a table, however small the effort."""
+    warn: Callable[[str], None] = warnings.warn
+    """Tells the user what a study had to leave out."""
 
-    def count(self, full: int) -> int:
-        return max(round(full * self.effort), self.fewest)
+    def count(self, n_runs: int) -> int:
+        """The number of runs at this effort, for a row that has `n_runs` at full effort."""
+        return max(round(n_runs * self.effort), self.fewest)
 
-    def seeds(self, label: str, full: int) -> Iterator[int]:
-        """They depend on the label, so a row is the same whichever other rows are run."""
+    def seeds(self, label: str, n_runs: int) -> Iterator[int]:
+        """One seed for each run. They depend on the label, so a row is the same whichever other rows are run."""
         rng = np.random.default_rng([self.seed, zlib.crc32(label.encode())])
-        return (int(rng.integers(2**62)) for _ in range(self.count(full)))
+        return (int(rng.integers(2**62)) for _ in range(self.count(n_runs)))
 
-    def rates(self, label: str, full: int, scenario: Scenario, level: float = LEVEL, **settings: Any) -> Rates:
+    def rates(self, label: str, n_runs: int, scenario: Scenario, level: float = LEVEL, **settings: Any) -> Rates:
+        """Measure the size and the power of both tests, without correcting for multiple testing."""
         rows = []
-        for seed in self.seeds(label, full):
+        for seed in self.seeds(label, n_runs):
             trial = scenario(seed)
             result = trial.test(seed=seed, **settings)
-            rows.append([_rejected(result, pairs, level) for pairs in (trial.null, trial.sought)])
+            rows.append([_share_rejected(result, pairs, level) for pairs in (trial.null, trial.correlated)])
         return Rates(*np.array(rows).transpose(1, 2, 0))
+
+    def error_and_power(self, label: str, experiment: Experiment, n_runs: int = 100) -> dict[str, Any]:
+        """Run an experiment on nulls, and a fifth as often with planted effects. Return the columns of a table."""
+        with without_warnings():
+            nulls = [experiment(np.random.default_rng(seed), False) for seed in self.seeds(label, n_runs)]
+            seeds = self.seeds(f"{label}, planted", n_runs // 5)
+            planted = [experiment(np.random.default_rng(seed), True) for seed in seeds]
+        shares = {
+            "false share": [run.false_share for run in planted],
+            "power": [run.true / max(run.findable, 1) for run in planted],
+        }
+        return {
+            "null runs": len(nulls),
+            "with a finding": sum(run.false > 0 for run in nulls),
+            "most findings": max(run.false for run in nulls),
+            **{name: Estimate.mean(np.array(values), "{:.3f} ({:.3f})") for name, values in shares.items()},
+        }
 
 
 def upper(values: xr.DataArray, pairs: np.ndarray) -> np.ndarray:
@@ -126,7 +183,7 @@ def upper(values: xr.DataArray, pairs: np.ndarray) -> np.ndarray:
     return chosen[~np.isnan(chosen)]
 
 
-def _rejected(result: xr.Dataset, pairs: np.ndarray | None, level: float) -> list[float]:
+def _share_rejected(result: xr.Dataset, pairs: np.ndarray | None, level: float) -> list[float]:
     if pairs is None:
         return [np.nan] * len(TESTS)
     return [float(np.mean(upper(result[f"p_{test}"], pairs) <= level)) for test in TESTS]
@@ -134,7 +191,7 @@ def _rejected(result: xr.Dataset, pairs: np.ndarray | None, level: float) -> lis
 
 @dataclass(frozen=True)
 class Rates:
-    """Shares rejected. Each array has a row for UMPU, a row for FAB, and a column for each data set."""
+    """The shares of pairs rejected. Each array has a row for UMPU, a row for FAB, and a column for each data set."""
 
     size: np.ndarray
     power: np.ndarray
@@ -149,7 +206,7 @@ class Rates:
         }
 
     def powers(self) -> dict[str, Any]:
-        """Always beside the sizes."""
+        """The columns on power. They include the sizes, without which a power means nothing."""
         umpu, fab = self.power
         return {
             **{name: value for name, value in self.sizes().items() if name != "difference"},

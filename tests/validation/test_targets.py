@@ -24,9 +24,9 @@ def assert_size_of_umpu(rates, precision=0.002):
     assert_between(rates.sizes()["difference"], -0.005, 0.005, precision)
 
 
-def with_papers_gain(table, theirs):
+def with_papers_gain(table, published):
     assert len(table.rows) == 9
-    return [(row, theirs[row["samples"], row["genes"]][2]) for row in table.rows]
+    return [(row, published[row["samples"], row["genes"]][2]) for row in table.rows]
 
 
 def test_the_figures_of_a_study_are_those_of_a_plain_count():
@@ -45,8 +45,8 @@ def test_the_figures_of_a_study_are_those_of_a_plain_count():
 @pytest.mark.parametrize("name", ["paper, 50 x 70", "two modules, 60 x 24", "case 1, split", "case 2, split"])
 def test_pooled_has_the_size_of_umpu(name, tiled, request):
     bench = Bench(data=request.getfixturevalue("data_dir")) if "case" in name else BENCH
-    scenario, tile_size, full = error_rates.hard_nulls(bench)[name]
-    assert_size_of_umpu(bench.rates(name, full // 4, scenario, tile_size=tile_size if tiled else 1024), 0.003)
+    scenario, tile_size, n_runs = error_rates.dependent_nulls(bench)[name]
+    assert_size_of_umpu(bench.rates(name, n_runs // 4, scenario, tile_size=tile_size if tiled else 1024), 0.003)
 
 
 def test_pooled_has_the_size_of_umpu_in_a_small_cohort():
