@@ -6,21 +6,29 @@ import contextlib
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
 from fabdask._cli.display import log, show_facts, warn
-from fabdask._cli.options import OVERWRITE, PATH, QUIET, Decorator
+from fabdask._cli.options import OVERWRITE, PATH, QUIET, READING, Decorator, Grouped, grouped_option, with_options
 from fabdask._errors import InputError
-from fabdask._messages import printable
+from fabdask._messages import flag, printable
+from fabdask._options.declaration import Group
+from fabdask._options.settings import MAX_SEED, TransformName
 from fabdask._store.location import Location
 from fabdask._store.output_files import check_new_file, new_file
-from fabdask._validation.studies import CHOICES, QUICK_EFFORT, STUDIES
+from fabdask._validation.studies import BIOLOGY_GENES, CHOICES, QUICK_EFFORT, STUDIES, Entry
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
+    from fabdask._validation.trials import Table
+
+_DEFAULT_FOLDER = "fabdask-demo"
+_FDR = 0.05
+_SEED_HELP = "The seed of the random numbers. The same seed gives the same output."
 _MOST_GENES_OF_TRUTH = 2000
 _FILES = {"data": "Tested", "external": "External", "truth": "Truth", "loadings": "Loadings"}
 
@@ -33,27 +41,30 @@ def _choice(name: str, text: str) -> Decorator:
 
 @click.command()
 @click.option("-o", "--output", type=PATH, required=True, help="The folder to write into.")
-@click.option("--n-samples", default=100, show_default=True, help="Tested samples.")
-@click.option("--n-genes", default=100, show_default=True, help="Genes.")
-@click.option("--n-external", type=int, help="External samples.  [default: as many as are tested]")
-@_choice("structure", "The paper's 50 sparse factors, independent modules, or no correlation at all.")
-@_choice("signs", "Of the true correlations.")
-@_choice("tails", "Normal, t with 5 degrees of freedom, or log-normal.")
-@_choice("external", "How the external cohort's correlations relate to the tested ones.")
-@click.option("--n-modules", default=4, show_default=True, help="For --structure modules.")
-@click.option("--strength", default=1.0, show_default=True, help="A multiplier of all loadings.")
-@click.option("--seed", default=0, show_default=True, help="Of everything random.")
+@click.option("--n-samples", default=100, show_default=True, help="The number of samples in the tested cohort.")
+@click.option("--n-genes", default=100, show_default=True, help="The number of genes.")
+@click.option("--n-external", type=int, help="The number of samples in the related cohort.  [default: --n-samples]")
+@_choice("structure", "What makes genes correlate: the paper's 50 sparse factors, separate modules, or nothing.")
+@_choice("signs", "Whether the true correlations are all positive, or have both signs.")
+@_choice("tails", "The distribution of the values: normal, t with 5 degrees of freedom, or log-normal.")
+@_choice("external", "How the related cohort's correlations relate to the tested ones.")
+@click.option("--n-modules", default=4, show_default=True, help="The number of modules, with --structure modules.")
+@click.option(
+    "--strength", default=1.0, show_default=True, help="Multiply all loadings by this, to strengthen the correlations."
+)
+@click.option("--seed", default=0, show_default=True, help=_SEED_HELP)
 @OVERWRITE
 def simulate(output: str, overwrite: bool, **keywords: Any) -> None:
     """Write a simulated study whose true correlations are known.
 
-    data.csv and external.csv are samples x genes. truth.csv holds the true correlations, up to 2,000 genes; for any
-    number of genes they are the inner products of the rows of loadings.csv.
+    The tested cohort goes into data.csv and a related cohort into external.csv, both with samples in rows. The true
+    correlation of two genes is the inner product of their rows in loadings.csv. For up to 2,000 genes, truth.csv
+    lists these correlations.
     """
     from fabdask._validation.simulation import simulate as draw
 
     folder = Location.of(output)
-    check_folder(folder)
+    _refuse_file(folder)
     places = {name: folder / f"{name}.csv" for name in _FILES}
     for place in places.values():
         check_new_file(place, overwrite)
@@ -62,41 +73,33 @@ def simulate(output: str, overwrite: bool, **keywords: Any) -> None:
     tables = {places[name]: getattr(study, name) for name in names}
     write_tables(tables, overwrite)
     if "truth" not in names:
-        places["truth"].remove()  # That of an earlier study would pass for this one's.
+        places["truth"].remove()  # An earlier study's file would be mistaken for this one's.
     shapes = {place: "{:,} x {:,}".format(*table.shape) for place, table in tables.items()}
     show_facts((_FILES[name], f"{places[name]}: {shapes[places[name]]}") for name in names)
 
 
-def check_folder(folder: Location) -> None:
+def _refuse_file(folder: Location) -> None:
     if folder.exists() and not folder.is_folder():
         raise InputError(f"{folder} is a file. Give the name of a folder.")
 
 
 def write_tables(tables: Mapping[Location, pd.DataFrame], overwrite: bool) -> None:
-    """No file takes its place until all are written."""
+    """Write the tables as CSV. No file appears until all of them are written."""
     with contextlib.ExitStack() as stack:
         for place, table in tables.items():
             file = stack.enter_context(new_file(place, overwrite))
             table.to_csv(file, float_format="%.6g", lineterminator="\n")
 
 
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-
-_DEFAULT_FOLDER = "fabdask-demo"
-_FDR = 0.05
-
-
 @click.command()
 @click.option("-o", "--output", type=PATH, help=f"The folder to write into.  [default: {_DEFAULT_FOLDER}]")
-@click.option("--seed", default=0, show_default=True, help="Of the simulated data.")
+@click.option("--seed", default=0, show_default=True, help=_SEED_HELP)
 @QUIET
 def demo(output: str | None, seed: int, quiet: bool) -> None:
     """Analyse a simulated study, and count true and false discoveries.
 
-    Nothing is ever replaced. If fabdask-demo exists, the demo goes into fabdask-demo-2, and so on; if the folder of
-    --output holds anything, it goes into such a folder inside that.
+    The demo never replaces a file. If the folder fabdask-demo exists, it writes into fabdask-demo-2, and so on. If the
+    folder given as --output is not empty, it makes a new folder inside it.
     """
     import fabdask
     from fabdask._cli.run import analyse
@@ -140,7 +143,7 @@ def _choose_folder(output: str | None) -> Path:
         location = Location.of(output)
         if not location.is_local:
             raise InputError(f"{location} is a URL, and the demo writes to a local folder. Give a path.")
-        check_folder(location)
+        _refuse_file(location)
         parent = Path(location.url)
         if not location.children():
             return parent
@@ -156,45 +159,112 @@ def _choose_folder(output: str | None) -> Path:
 _LISTING = "\b\nStudies:\n" + "\n".join(f"  {name:<13}{entry.about}" for name, entry in STUDIES.items())
 
 
-@click.command(epilog=_LISTING)
+_OWN_MATRIX = [
+    grouped_option(name, group=Group.COMMON, help=text, **more)
+    for name, text, more in (
+        ("--matrix", "Run the study biology on this expression matrix, in place of the public data.", {"type": PATH}),
+        ("--known-sets", "Score its modules against these gene sets, in a GMT file.", {"type": PATH}),
+        (
+            "--known-pairs",
+            "Score its discoveries against this table of gene pairs, or the pairs within the sets of this GMT file.  "
+            "[default: the pairs within the known sets]",
+            {"type": PATH},
+        ),
+        (
+            "--transform",
+            "Transform its raw counts, as in `fabdask run`.",
+            {"type": click.Choice(get_args(TransformName))},
+        ),
+        ("--gene-labels", "A table that gives the symbol of each of its probes or ids.", {"type": PATH}),
+        (
+            "--top-variable",
+            f"Keep this many of its most variable genes. Their pairs must fit in memory.  [default: {BIOLOGY_GENES}]",
+            {"type": click.IntRange(min=2), "metavar": "INTEGER"},
+        ),
+    )
+]
+
+
+@click.command(cls=Grouped, epilog=_LISTING)
 @click.argument("names", nargs=-1, type=click.Choice(list(STUDIES)), metavar="[STUDY]...")
-@click.option(
+@grouped_option(
     "--data",
+    group=Group.COMMON,
     type=click.Path(file_okay=False, path_type=Path),
     envvar="FABDASK_DATA",
     show_envvar=True,
     help="The folder of the public data. Without it, only simulations are run.",
 )
-@click.option("--quick", is_flag=True, help="Use few data sets: a few minutes in all, with larger errors.")
-@click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0, show_default=True, help="Of everything random.")
+@with_options(_OWN_MATRIX, READING)
+@grouped_option("--quick", is_flag=True, help="Use few data sets, which takes minutes but gives larger errors.")
+@grouped_option("--seed", type=click.IntRange(0, MAX_SEED), metavar="INTEGER", default=0, help=_SEED_HELP)
 @QUIET
-def validate(names: tuple[str, ...], data: Path | None, quick: bool, seed: int, quiet: bool) -> None:
-    """Rerun the studies of size, power and FDR, the paper's among them.
+def validate(names: tuple[str, ...], data: Path | None, quick: bool, seed: int, quiet: bool, **own: Any) -> None:
+    """Measure error rates, power and agreement with known biology.
 
-    Prints a Markdown table for each STUDY, or for all, with the published figures beside ours. Standard errors across
-    data sets are in brackets.
+    Prints Markdown tables for each STUDY, or for all studies if none is named. Standard errors across data sets are in
+    brackets. To score your own matrix against gene sets that you trust, run:
+
+    \b
+      fabdask validate biology --matrix expression.csv --known-sets pathways.gmt
     """
     import dask
 
-    from fabdask._validation.public_data import SETS, check_folder, present
     from fabdask._validation.trials import Bench
 
-    chosen = {name: STUDIES[name] for name in names or STUDIES}
-    if real := [name for name, entry in chosen.items() if entry.real_data != "no"]:
-        remedy = "Give its folder with --data; docs/explanation/validation.md says where to get it."
-        only_real = [name for name in real if chosen[name].real_data == "all"]
-        if data:
-            check_folder(data)
-            if absent := sorted({one.file for name, one in SETS.items() if name not in present(data)}):
-                warn(f"{data} lacks {', '.join(absent)}, whose rows are left out.")
-        elif names and only_real:
-            raise InputError(f"The study {only_real[0]!r} needs the public data. {remedy}")
-        else:
-            warn(f"What needs the public data is left out of: {', '.join(real)}. {remedy}")
-            chosen = {name: entry for name, entry in chosen.items() if name not in only_real}
-    bench = Bench(seed, QUICK_EFFORT if quick else 1.0, data)
+    if own := {name: value for name, value in own.items() if value is not None}:
+        _show("biology", _score_own_matrix(names, own))
+        return
+    chosen = _runnable_studies(names, data)
+    bench = Bench(seed, QUICK_EFFORT if quick else 1.0, data, warn=warn)
     with dask.config.set(scheduler="synchronous"):  # Each test is too small to gain from threads.
         for number, (name, entry) in enumerate(chosen.items(), 1):
             if not quiet:
                 log(f"Study {number} of {len(chosen)}: {name}")
-            click.echo(f"{name}: {entry.run(bench)}\n")
+            _show(name, entry.run(bench))
+
+
+def _show(study: str, tables: list[Table]) -> None:
+    if not any(table.rows for table in tables):
+        warn(f"The study {study!r} has no rows, because the data that it needs are absent.")
+    for table in tables:
+        if table.rows:
+            click.echo(printable(f"{study}: {table}\n"))
+
+
+def _runnable_studies(names: tuple[str, ...], data: Path | None) -> dict[str, Entry]:
+    """The named studies, or all that can be run. Warn of whatever is left out for want of the public data."""
+    from fabdask._validation.public_data import absent_files, check_folder
+
+    chosen = {name: STUDIES[name] for name in names or STUDIES}
+    if not (real := [name for name, entry in chosen.items() if entry.real_data != "no"]):
+        return chosen
+    if data:
+        check_folder(data, any(entry.needs_depmap for entry in chosen.values()))
+        if absent := absent_files(data):
+            warn(f"{data} lacks {', '.join(absent)}. The rows that need these files are left out.")
+        return chosen
+    remedy = f"Give its folder with {flag('data')}; docs/explanation/validation.md says where to get it."
+    only_real = [name for name in real if chosen[name].real_data == "all"]
+    if names and only_real:
+        alternative = f" Or give a matrix of your own with {flag('matrix')}." if only_real[0] == "biology" else ""
+        raise InputError(f"The study {only_real[0]!r} needs the public data. {remedy}{alternative}")
+    warn(f"The rows that need the public data are left out of these studies: {', '.join(real)}. {remedy}")
+    return {name: entry for name, entry in chosen.items() if name not in only_real}
+
+
+def _score_own_matrix(names: tuple[str, ...], given: dict[str, Any]) -> list[Table]:
+    """Run the study of known biology on the user's matrix. `given` holds the flags that describe it and its truth."""
+    from fabdask._validation.biology import Benchmark, read_truth, tables
+
+    if names != ("biology",):
+        raise InputError(f"{flag(next(iter(given)))} is for the study biology. Name that study, and no other.")
+    if "matrix" not in given:
+        raise InputError(f"{flag(next(iter(given)))} is for a matrix of your own. Give one with {flag('matrix')}.")
+    matrix, pairs, sets = (given.pop(name, None) for name in ("matrix", "known_pairs", "known_sets"))
+    if pairs is None and sets is None:
+        raise InputError(
+            f"There is nothing to score {matrix} against. Give {flag('known_sets')}, {flag('known_pairs')} or both."
+        )
+    keywords = {"top_variable": BIOLOGY_GENES, **given}
+    return tables([Benchmark(Path(matrix).name, matrix, *read_truth(pairs, sets), keywords, shows_warnings=True)], warn)
