@@ -94,7 +94,7 @@ def parse_numbers(cells: Sequence[str], spelling: Numbers | InputError, where: C
                 values[cell] = numbers.refusal(cell, where(place)).message if number is None else number
     if all(isinstance(value, float) and value == value for value in values.values()):
         is_fixed = len({len(cell.partition(numbers.decimal)[2]) for cell in values}) == 1
-        is_padded = any(re.search(r"[.,]\d*[1-9]0+$", cell) for cell in values)
+        is_padded = not USES_EARLIER_RULES.get() and any(re.search(r"[.,]\d*[1-9]0+$", cell) for cell in values)
         is_one_to_one = len({f"{value:.15g}" for value in values.values()}) == len(set(map(_label, values)))
         if is_one_to_one and (is_fixed or not is_padded or 2 * len(values) > len(cells)):
             return np.array([values.get(cell, np.nan) for cell in cells], dtype=np.float64)

@@ -85,7 +85,8 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, run_log: RunLog) -> Priors:
 def _unknown_genes(what: str, names: list[str], cohorts: Cohorts) -> InputError:
     return InputError(
         f"{what} names no pair of tested genes: it has {first_few(names, 3) or 'nothing'}, and the tested genes are "
-        f"{first_few(cohorts.genes, 3)}. Use the same kind of gene name in both."
+        f"{first_few(cohorts.genes, 3)}. Use the same kind of gene name in both, or give the symbols of the "
+        f"tested genes with {flag('gene_labels')}."
     )
 
 
@@ -102,7 +103,7 @@ def _incidence(what: str, names: list[str], cohorts: Cohorts, run_log: RunLog) -
     best = max(genes, unfiltered, features, key=lambda matches: len(matches.links))
     if not best.links:
         raise _unknown_genes(what, names, cohorts)
-    best.report(what, source.name, run_log.observer.inform, run_log.warn)
+    best.report(what, source.name if best is not genes else "the run", run_log.observer.inform, run_log.warn)
     found = [[*features.links.get(name, ()), *(split + place for place in genes.links.get(name, ()))] for name in names]
     columns, starts = [place for places in found for place in places], np.cumsum([0, *map(len, found)])
     return csr_array((np.ones(len(columns), bool), columns, starts), shape=(len(names), len(cohorts.genes)))

@@ -18,6 +18,7 @@ from fabdask._options.inputs import CohortInputs
 from fabdask._prepare.read_options import side_options, values_of
 from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import aligned_table
+from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import DenseMatrix, Source
 
 if TYPE_CHECKING:
@@ -60,14 +61,8 @@ def read_second_table(
     used = as_names(getattr(inputs, "against_columns", None) if used is None else used)
     named = [*used, *split_names(used, ())]
     assay = _as_assay(given, cohort, inputs) if len(values_of(given)) == 1 else None
-    if assay and (hasattr(given, "obs_names") or len(assay.source.genes) > _MOST_TRAITS):
-        # Only the reader of sample tables can tell R's row numbers from names, and can read text columns.
-        source = assay.source
-        is_numbered = source.named_samples and all(
-            x.isdecimal() and int(x) < 10 * len(source.samples) for x in source.samples
-        )
-        if "columns" not in source.choices or not (is_numbered or source.annotations.keys() & named):
-            return assay
+    if assay and not _needs_table_reader(assay.source, named):
+        return assay
     if hasattr(given, "obs_names"):
         raise InputError(
             f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of {flag('against')} "
@@ -89,6 +84,8 @@ def read_second_table(
         try:
             column = texts(cells) if title in labelled else typed(cells)
         except InputError as error:
+            if assay and USES_EARLIER_RULES.get():
+                return assay
             if chosen:
                 raise
             run_log.warn(f"{error.message} Until then, the column {title!r} is left out.")
@@ -112,6 +109,16 @@ def read_second_table(
     source = Source(matrix, cohort.samples, list(values), table.name, notes=run_log.warnings)
     unusable = [title for title in categories if title not in values]
     return SecondTable(source, np.arange(len(cohort.samples)), coded, unusable, categories)
+
+
+def _needs_table_reader(assay: Source, named: list[str]) -> bool:
+    """Only the reader of sample tables can read text columns, and can tell R's row numbers from sample names."""
+    if "columns" not in assay.choices:  # It is no table, but an array or an AnnData.
+        return False
+    is_numbered = assay.named_samples and all(
+        x.isdecimal() and float(x) < 10 * len(assay.samples) for x in assay.samples
+    )
+    return len(assay.genes) <= _MOST_TRAITS or is_numbered or not assay.annotations.keys().isdisjoint(named)
 
 
 def _as_assay(given: Any, cohort: Source, inputs: CohortInputs) -> SecondTable | None:

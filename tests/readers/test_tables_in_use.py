@@ -4,6 +4,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
@@ -324,3 +325,30 @@ def test_the_limits_of_size(write, monkeypatch):
     ):
         with pytest.raises(InputError, match="more than 7 genes"):
             reader(given, ReadOptions())
+
+
+def test_a_labelled_array_of_traits_is_matched_by_name():
+    frame = pd.DataFrame({"weight": WEIGHT, "age": WEIGHT / 7}, NAMES).iloc[ORDER]
+    np.testing.assert_array_equal(traits(xr.DataArray(frame, dims=("sample", "feature")))[0].weight, WEIGHT)
+
+
+def test_a_sheet_whose_first_row_ends_in_a_gap_is_not_shifted(workbook):
+    book = workbook(data=[["weight", *WEIGHT[:-1].tolist()], ["Mouse", *NAMES], ["age", *range(N)]])
+    np.testing.assert_array_equal(covariates(cohort(), ["weight"], book)["weight"], [*WEIGHT[:-1], np.nan])
+
+
+def test_typed_numbers_leave_no_doubt_about_the_decimal_mark(workbook):
+    frame = pd.DataFrame({"sample": NAMES[:3], "ratio": [1.234, 2.345, 3.456], "days": [120, 340, 56]})
+    for table in (frame, workbook(data=[list(frame), *frame.values.tolist()])):
+        assert covariates(cohort(NAMES[:3]), ["ratio", "days"], table)["ratio"].tolist() == [1.234, 2.345, 3.456]
+
+
+def test_a_gct_with_an_absurd_count_is_refused(read_text):
+    with pytest.raises(InputError, match="must hold the numbers of genes and samples"):
+        read_text(f"#1.2\n1\t{'9' * 5000}\nName\tDescription\ta\nTP53\tna\t1\n")
+
+
+def test_a_sample_is_not_taken_for_a_row_of_totals(write):
+    types = ["B", "Unassigned", "ambiguous"] * 4
+    table = write(pd.DataFrame({"type": types, "sample": NAMES, "n": 5}).to_csv(index=False) + "Total,,60\n")
+    assert covariates(cohort(), ["type"], table)["type"].tolist() == types

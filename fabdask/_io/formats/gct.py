@@ -63,7 +63,7 @@ def _counts(file: InputFile, minor: str) -> tuple[int, int, int, int]:
     """The declared numbers of genes, samples, annotations of genes and annotations of samples."""
     number, text = next(file.lines, (2, ""))
     words = re.findall(r'[^\s,;"]+', text)
-    counts = [int(word) for word in words if word.isdecimal()]
+    counts = [int(word) for word in words if word.isdecimal() and len(word) < 20]
     if len(counts) != len(words) or len(counts) not in ((2,) if minor == "2" else (2, 4)) or not counts[1]:
         expected = "genes and samples" if minor == "2" else "genes, samples and the annotations of each"
         raise InputError(

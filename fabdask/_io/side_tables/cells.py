@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -132,11 +132,13 @@ class TableBody:
     def name(self, row: Row, column: int) -> str:
         return self.table.label(row.cell(column), row.line, column)
 
-    def rows(self, ragged: bool = False) -> Iterator[Row]:
+    def rows(self, ragged: bool = False, samples: Container[str] = ()) -> Iterator[Row]:
         """Every row except comments and totals. Unless `ragged` is set, a row of another width is refused."""
         for record in self.table.records:
             row = self.table.split(record)
-            if self.is_file and (row.is_comment or known_names.says_total(row.cell(0))):
+            # A first cell such as "Unassigned" marks no total if its row names one of the `samples`.
+            is_total = known_names.says_total(row.cell(0)) and not any(is_text(x) and x in samples for x in row.cells)
+            if self.is_file and (row.is_comment or is_total):
                 continue
             if not ragged and len(row.cells) != self.width and (len(row.cells) < self.width or row.extent > self.width):
                 raise self.table.wrong_width(row, self.width)

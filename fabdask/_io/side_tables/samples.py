@@ -6,7 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -281,7 +281,7 @@ def _table_of_object(data: Any) -> RawTable:
 def _cls_table(table: Table) -> RawTable | None:
     """The phenotypes in a CLS file of GSEA or GenePattern, which lists them in the order of the samples."""
     start = "\n".join(text.strip() for _, text in table.records.head()[:2])
-    if not re.match(r"(\d+\s+\d+\s+1|#numeric)\n#", start):
+    if not re.match(r"(\d{1,9}\s+\d{1,9}\s+1|#numeric)\n#", start):
         return None
     first, *lines = (printable(text).strip() for _, text in table.records)
     if first == "#numeric":
@@ -313,7 +313,8 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool:
     return has_title and not any(map(is_number, row.cells))
 
 
-def _read(raw: RawTable, cohort: SampleNames, used: Collection[str] | None, key: int | None = None) -> SampleTable:
+def _read(raw: RawTable, cohort: SampleNames, used: Collection[str] | None, turned_from: str = "") -> SampleTable:
+    """If the table was transposed, its first column is the key, and `turned_from` is the original's separator."""
     body, name = find_body(raw, _is_header, needs_header=True), raw.table.name
     records = list(islice(raw.table.records, MAX_SAMPLES + 1))
     if len(records) > MAX_SAMPLES or body.width > 1 + max(MAX_GENES, len(cohort.exact)):
@@ -322,12 +323,14 @@ def _read(raw: RawTable, cohort: SampleNames, used: Collection[str] | None, key:
             "columns that you need."
         )
     raw.table.records = Lines(records)
-    if not (rows := list(body.rows())):
+    if not (rows := list(body.rows(samples=cohort.exact))):
         raise InputError(f"{name} has no rows besides totals. Give one row a sample.")
     table = SampleTable(name)
-    key = _choose_key(raw, body, rows, cohort, table.notes) if key is None else key
+    key = 0 if turned_from else _choose_key(raw, body, rows, cohort, table.notes)
+    # Sheets and typed tables write their numbers with a decimal point, as files with commas between the cells do.
+    separator = turned_from or ("," if raw.table.unit == "row" else raw.table.separator)
     if key is not None and key < 0:
-        return _read(_transposed(body, rows, -1 - key), cohort, used, key=0)
+        return _read(_transposed(body, rows, -1 - key), cohort, used, separator)
     if body.is_file and _lacks_header(body, key, cohort):
         raise InputError(
             f"{name} starts with the sample {quoted(body.title(key or 0))}. Add a header that names its columns."
@@ -346,14 +349,17 @@ def _read(raw: RawTable, cohort: SampleNames, used: Collection[str] | None, key:
         raise InputError(f"{name} has several columns called {listing(repeats)}. Give each its own name.")
     types = {column: holds_numbers(cells[column], raw.kinds.get(column, "number")) for column in checked}
     numeric = ((row.line, c, row.cells[c]) for c, (is_numeric, _) in types.items() if is_numeric for row in rows)
-    spelling = spelling_of(numeric, raw.table.separator if body.is_file else ",", raw.table.where)
+    spelling = spelling_of(numeric, separator, raw.table.where)
     absent = NO_CATEGORY if body.is_file else {"", GDC_MISSING}
+
+    def where(column: int, place: int) -> str:
+        return raw.table.where(rows[place].line, column, titles[column])
+
     for column, title in titles.items():
         if column not in types:
             table.columns[title] = np.array([printable(cell) or None for cell in cells[column]], dtype=object)
         elif types[column][0]:
-            where = lambda place, c=column: raw.table.where(rows[place].line, c, titles[c])  # noqa: E731
-            table.columns[title] = parse_numbers(cells[column], spelling, where)
+            table.columns[title] = parse_numbers(cells[column], spelling, partial(where, column))
         else:
             levels = [None if row.cells[column] in absent else body.name(row, column) for row in rows]
             table.columns[title] = np.array(levels, dtype=object)
