@@ -32,8 +32,8 @@ def modules(
     """Find modules: groups of co-expressed genes, with their eigengenes, memberships and hubs.
 
     Broad modules grow from the communities in the graph of each gene's strongest discoveries. Fine modules are clusters
-    of genes by average linkage, once the cohort's broad factors are damped. In both, only genes with a discovery take
-    part, and no matrix of all pairs of genes is needed.
+    of genes by average linkage, once the cohort's broad factors are damped. Both rest on the result's discoveries,
+    and neither needs a matrix of all pairs of genes.
 
     Parameters
     ----------

@@ -24,7 +24,6 @@ from fabdask._prepare.reload import ReloadedCohort
 from fabdask._prepare.run_log import Observer, stored_warnings
 from fabdask._result.dataset import outcome_of
 from fabdask._result.kinds import kind_of
-from fabdask._stats.hidden_factors import FEWEST_GENES
 from fabdask._store.result import DIMS
 
 _NAMED_HUBS = 5
@@ -88,8 +87,7 @@ def modules_from_graph(
     # Genes are met in the order of their names, so that their order in the input changes nothing.
     order = np.argsort(cohort.genes)
     if settings.detail == "fine":
-        linked = order[np.diff(graph.indptr)[order] > 0]
-        groups, tree = find_fine_modules(_damped(vectors, observer), linked, settings.fewest_genes, observer)
+        groups, tree = find_fine_modules(vectors, graph, order, settings.fewest_genes, observer)
     # On the many small products of data that is held in memory, more threads only wait for each other.
     with threadpool_limits(None if isinstance(vectors.values, np.memmap) else 1, "blas"):
         if settings.detail == "broad":
@@ -105,16 +103,6 @@ def modules_from_graph(
     for genes, (_, scores) in zip(groups, tables.eigengenes.items(), strict=True):
         origin.weights[genes] = vectors.along(genes, scores.to_numpy() / np.sqrt(vectors.n - 1))
     return Modules(tables, origin)
-
-
-def _damped(vectors: GeneVectors, observer: Observer) -> GeneVectors:
-    if vectors.usable.sum() >= FEWEST_GENES:
-        return vectors.damped()
-    observer.warn(
-        f"With fewer than {FEWEST_GENES} genes the cohort's broad factors cannot be told from modules, so they are not "
-        "damped, and the fine modules may be as large as broad ones. Test more genes."
-    )
-    return vectors
 
 
 def _tables(

@@ -31,13 +31,13 @@ class GeneVectors:
         self.values = scratch_array(shape, np.float64 if 8 * shape[0] * shape[1] <= reload.HELD_BYTES else np.float32)
         self.usable, self.observed = np.zeros(self.n_genes, dtype=bool), np.zeros(self.n_genes, dtype=int)
         self._gaps: np.ndarray | None = None
-        self._support = np.zeros(self.n_genes, dtype=int)
+        self.support = np.zeros(self.n_genes, dtype=int)
         """The number of samples on which a sparse gene rests, and 0 for other genes."""
         for span, strip in cohort.strips():
             profile = strip.profile
             usable = self.usable[span] = testable(profile, self._n_covariates)
             observed = self.observed[span] = profile["observed"]
-            self._support[span] = np.where(profile["support"] > 0, profile["support"], np.maximum(profile["raised"], 0))
+            self.support[span] = np.where(profile["support"] > 0, profile["support"], np.maximum(profile["raised"], 0))
             self._store(span, strip)
             if (observed[usable] < self.n).any():
                 self._gaps = scratch_array(shape, bool) if self._gaps is None else self._gaps
@@ -145,7 +145,7 @@ class GeneVectors:
 
     def _log_arrangements(self, genes: np.ndarray) -> np.ndarray:
         """For a gene that rests on k of n samples, the log of the number of ways to choose them; otherwise infinity."""
-        return np.where(self._support[genes] > 0, log_choose(self.observed[genes], self._support[genes]), np.inf)
+        return np.where(self.support[genes] > 0, log_choose(self.observed[genes], self.support[genes]), np.inf)
 
 
 def log_chance(r: np.ndarray, dimensions: int, n_genes: int, log_arrangements: np.ndarray) -> float:

@@ -9,13 +9,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._prepare.reload import scratch_array
 from fabdask._prepare.run_log import Observer
+from fabdask._stats.hidden_factors import FEWEST_GENES
 
-BETWEEN, WITHIN = 2.5, 3.5
+BETWEEN, WITHIN = 2.5, 3.75
 """The least mean r between the two branches of a module, and over all of its pairs, in standard errors of r."""
 _BLOCK_VALUES = 2**23
 
@@ -57,16 +58,37 @@ class Dendrogram:
 
 
 def find_fine_modules(
-    damped: GeneVectors, genes: np.ndarray, min_size: int, observer: Observer
+    vectors: GeneVectors, graph: sparse.csr_array, order: np.ndarray, min_size: int, observer: Observer
 ) -> tuple[list[np.ndarray], Dendrogram]:
-    """The modules among these genes, and their tree. Ties go to the gene that is listed first."""
+    """The modules, and the tree of all tested genes. `graph` holds the discoveries, and ties go by this `order`."""
+    damped, genes = _damped(vectors, observer), order[vectors.usable[order]]
     branches, r = average_linkage(_working_copy(damped, genes), observer)
     nodes = np.append(genes, damped.n_genes + np.arange(len(r)))
-    tree = Dendrogram(damped.n_genes, nodes[branches], r)
-    standard_error = 1 / np.sqrt(damped.dimensions)
+    tree, standard_error = Dendrogram(damped.n_genes, nodes[branches], r), 1 / np.sqrt(damped.dimensions)
     accepted = (tree.r >= BETWEEN * standard_error) & (tree.mean_r_within() >= WITHIN * standard_error)
-    clusters = tree.clusters(accepted & (tree.sizes()[tree.n_genes :] >= min_size))
-    return [each for each in clusters if damped.hold_together(each, damped.eigengene(each))], tree
+    may_join = np.diff(graph.indptr) > 0
+    if vectors.hidden:
+        # With hidden factors damped, single pairs are near the limit of detection, and many genes of a real pathway
+        # have no discovery of their own. There it is enough that their module has one, unless they are sparse.
+        may_join |= vectors.support == 0
+    clusters = [each[may_join[each]] for each in tree.clusters(accepted & (tree.sizes()[tree.n_genes :] >= min_size))]
+
+    def is_module(genes: np.ndarray) -> bool:
+        if len(genes) < min_size or (vectors.hidden and not graph[genes][:, genes].nnz):
+            return False
+        return damped.hold_together(genes, damped.eigengene(genes))
+
+    return list(filter(is_module, clusters)), tree
+
+
+def _damped(vectors: GeneVectors, observer: Observer) -> GeneVectors:
+    if vectors.usable.sum() >= FEWEST_GENES:
+        return vectors.damped()
+    observer.warn(
+        f"With fewer than {FEWEST_GENES} genes the cohort's broad factors cannot be told from modules, so they are not "
+        "damped, and the fine modules may be as large as broad ones. Test more genes."
+    )
+    return vectors
 
 
 def _working_copy(vectors: GeneVectors, genes: np.ndarray) -> np.ndarray:

@@ -88,10 +88,15 @@ def _how_found(found: Modules) -> Iterator[str]:
     elif settings.detail == "fine":
         damped = ", after the cohort's broad factors were damped" * (found.membership.count().max() >= FEWEST_GENES)
         yield (
-            f"For fine modules, the genes with a discovery at FDR {origin.fdr:g} were clustered by average linkage on "
-            f"their signed correlations{damped}. A module was a largest cluster of at least {settings.min_size:,} "
+            f"For fine modules, the genes were clustered by average linkage on their signed correlations{damped}. "
+            f"A module was a largest cluster of at least {settings.min_size:,} "
             f"genes whose mean correlation was at least {WITHIN:g} standard errors over all pairs and {BETWEEN:g} "
             "between its two branches, with the standard error taken from the effective sample size."
+        )
+        yield (
+            f"Each module had to contain a discovery at FDR {origin.fdr:g}, and each sparse gene had to have one."
+            if origin.attributes["adjust_hidden"]
+            else f"Only genes with a discovery at FDR {origin.fdr:g} joined a module."
         )
     else:
         yield (

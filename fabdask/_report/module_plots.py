@@ -189,13 +189,11 @@ def dendrogram(found: Modules, module: int | str | None = None, *, ax: Axes | No
         tree = Dendrogram(len(scores), *average_linkage(scores / np.sqrt(scores.shape[1] - 1), SilentObserver()))
     ax = axes(ax, dendrogram_size(found))
     if not len(tree.r):
-        note(ax, "Too few genes have a discovery" if of_genes else "A tree needs two or more modules")
+        note(ax, "A tree needs two or more " + ("genes" if of_genes else "modules"))
         ax.set_axis_off()
         return ax
-    of_nodes = of_leaves.tolist()
-    for left, right in tree.branches.tolist():
-        of_nodes.append(of_nodes[left] if of_nodes[left] == of_nodes[right] else -1)
-    root = len(of_nodes) - 1 if number is None else int(np.flatnonzero(np.equal(of_nodes, number)).max())
+    roots, of_nodes = _branches_of_modules(tree, of_leaves)
+    root = len(of_nodes) - 1 if number is None else roots[number]
     leaves, lines = _branches(tree, root)
     colours = _module_colours(np.array([of_nodes[node] for node in lines]), GREY)
     ax.add_collection(
@@ -216,12 +214,31 @@ def dendrogram(found: Modules, module: int | str | None = None, *, ax: Axes | No
         ax.set_xticks([])
     ax.tick_params(axis="x", length=0)
     if number is not None:
-        ax.set_title(f"{module_name(number)}: {counted(len(leaves), 'gene')}", loc="left", fontsize="medium")
+        ax.set_title(
+            f"{module_name(number)}: {counted(int(found.table['genes'][number]), 'gene')}",
+            loc="left",
+            fontsize="medium",
+        )
     return ax
 
 
 def dendrogram_size(found: Modules) -> tuple[float, float]:
     return (11, 4.5) if origin_of(found).dendrogram else (float(np.clip(2.5 + 0.25 * len(found.table), 4, 11)), 4)
+
+
+def _branches_of_modules(tree: Dendrogram, labels: np.ndarray) -> tuple[dict[int, int], list[int]]:
+    """For each module, the lowest node above all of its leaves; and each node's module, from there down."""
+    roots, of_nodes = {}, labels.tolist()
+    for node, (left, right) in enumerate(tree.branches.tolist(), tree.n_genes):
+        of_nodes.append(max(of_nodes[left], of_nodes[right]))
+        if of_nodes[left] == of_nodes[right] >= 0:
+            roots[of_nodes[left]] = node
+    of_nodes, of_roots = [-1] * len(of_nodes), {node: label for label, node in roots.items()}
+    for node in reversed(range(tree.n_genes, len(of_nodes))):
+        of_nodes[node] = of_roots.get(node, of_nodes[node])
+        for branch in tree.branches[node - tree.n_genes]:
+            of_nodes[branch] = of_nodes[node]
+    return roots, of_nodes
 
 
 def _branches(tree: Dendrogram, root: int) -> tuple[np.ndarray, dict[int, list[tuple[float, float]]]]:
