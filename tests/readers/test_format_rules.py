@@ -72,9 +72,16 @@ def test_labels_as_r_and_pandas_write_them(read, contents, market, header, templ
     assert contents(read(market(features=features, barcodes=barcodes))) == EXPECTED
 
 
-@pytest.mark.parametrize("cells", [["V1", "V2", "V3", "V4"], list("0123"), ["a|1", "a|2", "b|1", "b|2"]])
+@pytest.mark.parametrize(
+    "cells", [["V1", "V2", "V3", "V4"], list("0123"), ["a|1", "a|2", "b|1", "b|2"], ["a", "b", "c", "d,e"]]
+)
 def test_names_that_resemble_a_header_or_two_columns(read, market, cells):
     assert read(market(barcodes=lines("{name}", cells))).samples == cells
+
+
+def test_numeric_names_beside_row_numbers(read, market):
+    entrez_ids = ["7157", "4609", "3845"]
+    assert read(market(features=lines('"{number}","{name}"', entrez_ids, '"","x"'))).genes == entrez_ids
 
 
 @pytest.mark.parametrize(
@@ -113,6 +120,19 @@ def test_unsigned_counts_with_compressed_labels(read, contents, market, ending, 
         path.with_name(f"{path.name}.{ending}").write_bytes(compress(content))
         path.unlink()
     assert contents(read(folder)) == EXPECTED
+
+
+def test_a_file_that_may_be_cut_within_its_last_number_is_warned_of(read, read_text, market):
+    path = market() / "matrix.mtx"
+    path.write_bytes(path.read_bytes().rstrip())
+    for source in (
+        read(path),
+        read_text(text := "gene,a,b\nTP53,1.5,2\nMYC,3,4"),
+        read_text(text[:-1].replace(",", "|")),
+    ):
+        (note,) = source.notes
+        assert "ends without a line break" in note
+    assert read_text(text + "\n").notes == read_text(gzip.compress(text.encode())).notes == []
 
 
 ROWS = [["gene", "a", "b"], ["TP53", 120, 35], ["MYC", 48, 512]]

@@ -8,7 +8,7 @@ VAGUE = ["alpha", "beta", "gamma"]
 
 
 def table(rows, columns, corner=""):
-    return "\n".join([",".join([corner, *columns])] + [row + ",1.5" * len(columns) for row in rows])
+    return "\n".join([",".join([corner, *columns]), *(row + ",1.5" * len(columns) for row in rows), ""])
 
 
 @pytest.mark.parametrize(

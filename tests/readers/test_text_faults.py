@@ -40,6 +40,8 @@ def test_a_fault_far_down_has_its_own_line(read_text):
         (TABLE.format("5,5"), "line 4, column 5: the line has 5 cells and the table has 4"),
         (TABLE.format(5) + "KRAS,1", "line 6, column 3: the line has 2 cells"),
         ("gene,S1,S2\nTP53,1,5,2,5\nMYC,3,5,4,5\n", "line 2, column 4: the line has 5 cells"),
+        ("sample,A,B\n01003,1,5,2\n01005,3,5,4\n", "line 2, column 4: the line has 4 cells"),
+        ("gene,description,S1\nTP53,a gene,1,5\nMYC,a gene,3,5\n", "line 2, column 4: the line has 4 cells"),
         ("gene,PC1\nTP53,1,5\nMYC,3,5\n", "line 2, column 3: the line has 3 cells"),
         (TABLE.format('"5,5"'), "line 4, column 3 .* decimal mark '.'.*decimal"),
         (TABLE.format('"5'), "line 4 opens a quote"),

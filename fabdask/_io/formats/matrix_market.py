@@ -104,15 +104,17 @@ def _labels_beside(file: InputFile, *stems: str) -> Labels | None:
 def _read_labels(location: Location, matrix: InputFile) -> Labels:
     with open_input(location, matrix.options) as file:
         table = Table.of_text(file.name, file.lines)
-        if table.separator in " |" and not file.start.startswith(b'"'):  # Names may hold these, unless R wrote them.
+        # Names may hold any separator but a tab, so another counts only if it is in every row, and R or CSV use it.
+        is_everywhere = all(table.separator in text for _, text in table.records.head()[1:] if text[0] != "#")
+        if not is_everywhere or (table.separator in " |" and not file.start.startswith(b'"')):
             table.separator = "\t"
         lines = (row for row in map(table.split, table.records) if not row.is_comment)
         rows = [[table.label(cell, row.line, place) for place, cell in enumerate(row.cells[:5])] for row in lines]
     has_header = _has_header(rows)
     columns = [list(cells) for cells in zip_longest(*rows[has_header:], fillvalue="")] or [[]]
-    is_numbered = known_names.is_counter(columns[0]) or (has_header and all(map(str.isdecimal, columns[0])))
-    has_names_next = len(columns) > 1 and _could_be_names(columns[1])
-    if is_numbered and has_names_next and not (has_header and known_names.says_gene(rows[0][0])):
+    titles = [""] * (len(columns) - len(rows[0])) + rows[0] if has_header else []
+    is_numbered = all(map(str.isdecimal, columns[0])) if titles[:1] == [""] else known_names.is_counter(columns[0])
+    if is_numbered and len(columns) > 1 and (_could_be_names(columns[1]) or any(map(_is_title, titles[1:2]))):
         del columns[0]  # These are the row numbers of R or pandas.
     ids, symbols = columns[0], columns[1] if len(columns) > 1 and _could_be_names(columns[1]) else columns[0]
     # Programs other than Cell Ranger put other things in the third column.
@@ -121,14 +123,16 @@ def _read_labels(location: Location, matrix: InputFile) -> Labels:
     return Labels(ids, [own if symbol == "NA" else symbol for own, symbol in zip(ids, symbols, strict=True)], kinds)
 
 
+def _is_title(cell: str) -> bool:
+    """Whether this is the title of a column of names, or one that R or pandas gives to an unnamed column."""
+    return known_names.says_names(cell) or cell in ("x", "V1", "X1", "0")
+
+
 def _has_header(rows: list[list[str]]) -> bool:
     """Decide from the content alone. Deciding from the number of rows would shift the names if one were surplus."""
-    if len(rows) < 2:
+    if len(rows) < 2 or (rows[0][0], rows[1][0]) in (("x", "y"), ("V1", "V2"), ("X1", "X2"), ("0", "1")):
         return False
-    first, others = rows[0][0], rows[1:]
-    is_default_title = re.fullmatch(r"x|[VX]1|0", first) and not re.fullmatch(r"y|[VX]2|1", others[0][0])
-    is_short = all(len(row) > len(rows[0]) for row in others)  # R writes no title above the row names.
-    return bool(known_names.says_names(first) or is_default_title or is_short)
+    return _is_title(rows[0][0]) or all(len(row) > len(rows[0]) for row in rows[1:])  # R omits the first title.
 
 
 def _could_be_names(cells: list[str]) -> bool:

@@ -250,7 +250,10 @@ def _column_titles(table: Table, header: Row, body: Sequence[Row]) -> list[str]:
             return cells[: max(width, header.extent)]
         cells.pop()
     row = next(row for row in body if row.extent == width)
-    shifted = cells[0] and known_names.says_names(cells[0]) and is_number(row.cell(1)) and not is_whole(row.cell(0))
+    # A header that has lost a title is as short as R's, but read as R's it puts a title of names or text over values.
+    title = next((title for title, cell in zip(cells, row.cells[1:], strict=False) if is_number(cell)), "")
+    misplaced = title == cells[0] or known_names.key(title) in ("description", "symbol", "genesymbol", "genename")
+    shifted = known_names.says_names(cells[0]) and misplaced and not re.fullmatch(r"0|[1-9]\d*", row.cell(0))
     if width > len(cells) + 1 or shifted or not cells[0]:
         raise table.wrong_width(row, len(cells))
     return ["", *cells]

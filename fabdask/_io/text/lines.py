@@ -109,6 +109,8 @@ def _numbered_lines(text: io.TextIOWrapper, name: str, notes: list[str]) -> Iter
         raise InputError(
             f"{name} is not valid {text.encoding} after line {number}. Check {flag('encoding')}, or save it as UTF-8."
         ) from None
+    if re.match(r"[\d.,;|\t]", line[-1:]):
+        notes.append(unfinished_line(name))
 
 
 def unfinished_line(name: str) -> str:
