@@ -22,7 +22,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fabdask._errors import BusyError, InputError, StoreError
-from fabdask._messages import flag
+from fabdask._messages import command, flag
 from fabdask._store.location import Location, check_writable
 from fabdask._store.retries import retrying
 
@@ -96,7 +96,8 @@ class Folder:
             )
         if not self.location.exists():
             raise InputError(f"{self.location} does not exist. Check the path.")
-        raise StoreError(f"{self.location} is not a fabdask {self.format.noun}. Check the path.")
+        writer = command("run" if self.format.noun == "result" else "ingest")
+        raise StoreError(f"{self.location} is not a fabdask {self.format.noun}. Give the folder that {writer} wrote.")
 
     def check_usable(self) -> None:
         """Refuse a place that holds anything but a store of this format."""

@@ -45,12 +45,15 @@ def need_programs(*programs):
 
 
 def wait_until(condition, what, *alive):
-    deadline = time.monotonic() + PATIENCE
+    began = time.monotonic()
     while not (found := condition()):
         for job in alive:
             assert job.process.poll() is None or condition(), f"ended before {what}:\n{job.stderr}"
-        assert time.monotonic() < deadline, f"gave up waiting for {what}:\n{[job.stderr for job in alive]}"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < PATIENCE, f"gave up waiting for {what}:\n{[job.stderr for job in alive]}"
+        time.sleep(
+            min(0.02 + waited / 20, 0.5)
+        )  # Some conditions start a process, and would take a core for themselves.
     return found
 
 

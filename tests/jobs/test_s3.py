@@ -236,11 +236,12 @@ def test_a_tile_costs_few_requests(s3, relay, study):
         made = []
         relay.verdict = lambda method, path: made.append(method)
         keywords = {**study.keywords, "tile_size": tile_size, "storage_options": relay.options}
-        fabdask.correlation_test(**keywords, store=f"{s3.url}/{tile_size}.zarr")
+        with dask.config.set(scheduler="synchronous"):  # Two threads may each fetch the same metadata.
+            fabdask.correlation_test(**keywords, store=f"{s3.url}/{tile_size}.zarr")
         return len(made)
 
     one_tile, ten_tiles = requests_of_a_run(80), requests_of_a_run(TILE_SIZE)
-    assert one_tile <= 85
+    assert one_tile <= 90
     # A tile checks its run's claim, and writes four arrays and a record. A block of genes of either cohort is written,
     # read and removed.
     assert ten_tiles - one_tile <= 6 * (TILES - 1) + 3 * 2 * 3

@@ -6,9 +6,13 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from jobs.harness import RECORD, ROOT, TILE_SIZE, TILES, absent, assert_same, finished_chunks, need, records, wait_until
+
+import fabdask
 
 
 class Slurm:
@@ -65,7 +69,26 @@ def listening(folder):
     return {one.laddr.ip for one in psutil.net_connections() if one.pid in ours and one.status == psutil.CONN_LISTEN}
 
 
-def test_a_job_at_its_time_limit_requeues_itself_and_resumes(slurm, faults, study):
+def write_study_of_subjects(folder):
+    """320 genes under a batch effect, measured twice in each of 60 donors. Returns an undisturbed run's result."""
+    rng, donors = np.random.default_rng(0), np.repeat(np.arange(60), 2)
+    modules = np.repeat(rng.normal(size=(60, 64)), 5, axis=1)
+    by_donor = rng.normal(size=(60, 1)) * rng.normal(size=320) + modules + rng.normal(size=(60, 320))
+    samples = pd.Index([f"s{row}" for row in range(120)], name="sample")
+    values = by_donor[donors] + rng.normal(size=(120, 320))
+    pd.DataFrame(values, samples).add_prefix("G").to_csv(folder / "data.csv")
+    pd.DataFrame({"donor": [f"d{donor}" for donor in donors]}, samples).to_csv(folder / "samples.csv")
+    settings = {"genes": "columns", "subject": ["donor"], "adjust_hidden": True, "tile_size": 80}
+    paths = {"data": "data.csv", "annotations": "samples.csv", "output": "result.zarr", "summary": "summary.json"}
+    (folder / "job.toml").write_text(
+        "".join(f"{key} = {json.dumps(value)}\n" for key, value in (paths | settings).items())
+    )
+    return fabdask.correlation_test(folder / "data.csv", annotations=folder / "samples.csv", **settings)
+
+
+def test_a_job_at_its_time_limit_requeues_itself_and_resumes(slurm, faults):
+    expected = write_study_of_subjects(slurm.folder)
+    assert (expected.attrs["n_samples"], expected.attrs["adjust_hidden"]) == (60, 1)
     out, trap = slurm.folder / "result.zarr", faults().add("hold", RECORD, after=4)
     slurm.submit(env=trap.environment)
     slurm.wait(lambda: trap.struck() and len(records(out)) == 4, "four tiles were finished")
@@ -73,12 +96,15 @@ def test_a_job_at_its_time_limit_requeues_itself_and_resumes(slurm, faults, stud
     assert "tls://127.0.0.1" in slurm.log
     kept = finished_chunks(out)
 
-    slurm.ask("scancel", "--batch", "--signal=USR1", slurm.job)  # What Slurm sends shortly before the limit.
-    slurm.wait(lambda: "Stopped by SIGTERM" in slurm.log, "it stopped")
     trap.disarm()
+    # The job asks to be warned two minutes before its limit, so Slurm does that at its next check.
+    slurm.ask("scontrol", "update", f"JobId={slurm.job}", "TimeLimit=2")
+    slurm.wait(lambda: "Stopped by SIGTERM" in slurm.log, "it stopped")
+    slurm.ask("scontrol", "update", f"JobId={slurm.job}", "TimeLimit=60")
     slurm.ends("COMPLETED")
     assert slurm.field("Restarts") == "1"
-    assert_same(out, study.expected)
+    assert_same(out, expected)
+    assert fabdask.discoveries(out).equals(fabdask.discoveries(expected))
     summary = json.loads((slurm.folder / "summary.json").read_text())
     assert (summary["tiles_reused"], summary["tiles_computed"]) == (4, TILES - 4)
     assert kept.items() <= finished_chunks(out).items()
