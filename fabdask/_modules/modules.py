@@ -22,7 +22,6 @@ from fabdask._modules import saving
 from fabdask._modules.annotating import annotate
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.enrichment import enrichment, mean_expression
-from fabdask._modules.lookup import NameLookup
 from fabdask._modules.origin import ModuleOrigin
 from fabdask._modules.preservation import preservation, projected
 from fabdask._modules.saving import ModuleTables, Writer
@@ -30,6 +29,7 @@ from fabdask._modules.traits import TraitRequest, against_traits
 from fabdask._options.modules import module_name, module_number
 from fabdask._prepare.reload import DataNeededError, ReloadedCohort, load_other_cohort
 from fabdask._prepare.run_log import Observer
+from fabdask._result.lookup import NameLookup
 from fabdask._store.location import Location
 
 _ROWS_SHOWN = 40
