@@ -37,7 +37,7 @@ def check_switch(name: str, value: Any) -> bool:
 
 
 def as_names(names: Any) -> list[str]:
-    """One name, several or none."""
+    """A list of names, from one name, several or None."""
     if getattr(names, "ndim", 1) > 1:
         raise InputError(f"Expected names, not a {type(names).__name__} with rows and columns. Give one column of it.")
     if isinstance(names, str) or getattr(names, "ndim", 1) == 0 or not isinstance(names, Iterable | None):
@@ -46,6 +46,6 @@ def as_names(names: Any) -> list[str]:
 
 
 def split_names(names: Any, known: Container[str]) -> list[str]:
-    """The same, with "a,b" as two names unless it is known as one."""
+    """As `as_names`, but text with commas is split, unless it is a known name."""
     parts = ([name] if name in known else name.split(",") for name in as_names(names))
     return list(dict.fromkeys(part if len(some) == 1 else part.strip() for some in parts for part in some))

@@ -1,1 +1,1 @@
-"""The labelled interface: xarray results and what is asked of them."""
+"""The public functions that start an analysis, one in each file."""

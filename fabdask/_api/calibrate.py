@@ -250,7 +250,7 @@ def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer:
     wide = n_genes if plan.settings.method == "bootstrap" else min(5 * max_genes, _MOST_GENES, len(splits.pool))
     far_totals, far_counts, false = _shuffled(splits, runs, wide, observer)
     table = pd.DataFrame(
-        {"test": test, "level": level, **_judge(np.array(seen)[:, i, j], np.array(among), level, limit)}
+        {"test": test, "level": level, **_size_and_verdict(np.array(seen)[:, i, j], np.array(among), level, limit)}
         for i, test in enumerate(TESTS)
         for limits, seen, among in ((LIMITS, counts, totals), (FAR_LIMITS, far_counts, far_totals))
         for j, (level, limit) in enumerate(limits.items())
@@ -274,7 +274,7 @@ def _shuffled(splits: Splits, runs: int, n_genes: int, observer: Observer) -> tu
     return totals, counts, false
 
 
-def _judge(counts: np.ndarray, totals: np.ndarray, level: float, limit: float) -> dict[str, Any]:
+def _size_and_verdict(counts: np.ndarray, totals: np.ndarray, level: float, limit: float) -> dict[str, Any]:
     size, error = ratio_and_error(counts, totals)
     # A few rare rejections show too little spread, so the error is never taken below that of independent pairs.
     error = max(error, float(np.sqrt(max(size, level) * (1 - level) / max(totals.sum(), 1))))
@@ -321,7 +321,7 @@ def _conclude(table: pd.DataFrame, false: list[int], plan: Plan) -> tuple[str, s
 
 
 def _remedies(fab: pd.DataFrame, umpu: pd.DataFrame, plan: Plan) -> list[str]:
-    """For the levels at which FAB is inflated.
+    """Advice for the levels at which FAB is inflated.
 
     A fit that follows the noise shows at the largest level already. Skew shows further out, and more in FAB than in
     UMPU if the prior leans towards the thicker tail.

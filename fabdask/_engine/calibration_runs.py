@@ -22,7 +22,7 @@ from fabdask._stats.counts import Transform
 from fabdask._store.source import DenseMatrix, Source
 
 HELD_VALUES = 2**23
-"""Of each cohort. They bound the pool of genes, which is read once."""
+"""The most values of each cohort that are held. This bounds the pool of genes, which is read once."""
 FEWEST_GENES = 10
 _WHOLE = slice(None)
 _ALREADY_DONE: dict[str, Any] = {"correlation": "pearson", "transform": "none", "external_transform": "none"}

@@ -1,4 +1,4 @@
-"""What follows from the standardised genes, before any tile: the null distribution, and warnings."""
+"""Chooses the null distribution from the standardised genes, and warns of untestable genes and outlying samples."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ from fabdask._engine.diagnostics import (
     warn_of_influential_samples,
     warn_of_small_overlap,
 )
-from fabdask._engine.fab_tiles import Counting, TileJob, batch_graphs
+from fabdask._engine.fab_tiles import PValueCounter, TileJob, batch_graphs
 from fabdask._engine.panels import Panel, Workspace, prepare_cohort, prepare_matrix
 from fabdask._engine.tile_runner import TiledAnalysis, TileSink
 from fabdask._messages import flag
@@ -81,10 +81,10 @@ class FabTest(TiledAnalysis):
     def graphs(self, batch: list[TileIndex], sink: TileSink) -> list[Delayed]:
         return batch_graphs([self._job(index, sink) for index in batch], self.tested, self.tile_cost.shares_reads)
 
-    def counter(self, index: TileIndex) -> Counting:
+    def counter(self, index: TileIndex) -> PValueCounter:
         shaped = self._shapes
         pair = (shaped[0][index[0]], shaped[1][index[1]]) if shaped else None
-        return Counting(self.rules, pair, self.plan.settings.adjust in WEIGHTED)
+        return PValueCounter(self.rules, pair, self.plan.settings.adjust in WEIGHTED)
 
     @lazy
     def _shapes(self) -> list[list[np.ndarray]]:

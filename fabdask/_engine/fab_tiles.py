@@ -38,17 +38,17 @@ from fabdask._store.result import seal
 from fabdask._store.run_records import SAMPLE, TileRecord
 
 SAMPLED_PAIRS = 100_000
-TRIED_PAIRS = 200_000
-"""On which the sources of prior information are judged."""
+GAIN_PAIRS = 200_000
+"""The number of pairs on which each source's gain in discoveries is estimated."""
 
 
 @dataclass(frozen=True)
-class Counting:
+class PValueCounter:
     """How the p-values of one tile are counted."""
 
     rules: PValueRules
     shapes: tuple[np.ndarray, np.ndarray] | None
-    """Of the genes of its rows and columns, if the null is guarded."""
+    """The shapes of the genes of the tile's rows and columns, if the null is guarded."""
     weighted: bool
 
     def __call__(self, tile: Tile) -> PValueCounts:
@@ -66,7 +66,7 @@ class TileJob:
     index: TileIndex
     layout: Layout
     method: Method
-    counting: Counting
+    counting: PValueCounter
     tested: Samples
     externals: list[tuple[Samples, float]]
     """Each external cohort, and its effective sample size as a share of its samples."""
@@ -81,18 +81,18 @@ class TileJob:
         return self.method.count_parts(self.layout.pairs_in(self.index), self.tested.has_gaps)
 
     def fitting(self, z: np.ndarray, correlated: Correlated) -> BandKernel[FinishedTile]:
-        prior, outline = yield from self._begin(z, correlated)
+        prior, unfitted = yield from self._begin(z, correlated)
         assert isinstance(prior, Prior)
-        return self._finish(outline, prior)
+        return self._finish(unfitted, prior)
 
     @one_blas_thread
-    def group(self, z: np.ndarray, correlated: Correlated) -> tuple[Prior | Parts, _Outline]:
+    def group(self, z: np.ndarray, correlated: Correlated) -> tuple[Prior | Parts, _UnfittedTile]:
         return run_alone(self._begin(z, correlated))
 
-    def assemble(self, grouped: tuple[Parts, _Outline], *fits: np.ndarray) -> list[FinishedTile]:
+    def assemble(self, grouped: tuple[Parts, _UnfittedTile], *fits: np.ndarray) -> list[FinishedTile]:
         return [self._finish(grouped[1], grouped[0].assemble(fits))]
 
-    def _begin(self, z: np.ndarray, correlated: Correlated) -> BandKernel[tuple[Prior | Parts, _Outline]]:
+    def _begin(self, z: np.ndarray, correlated: Correlated) -> BandKernel[tuple[Prior | Parts, _UnfittedTile]]:
         (r, n), prior_features = correlated, []
         for cohort, share in self.externals:
             prior_features.append((yield from _prior_feature(cohort, share, self.method.regresses)))
@@ -104,22 +104,22 @@ class TileJob:
         excluded = (yield from unsupported(self.tested)) & ~np.isnan(r) if self.has_sparse_genes else None
         n_effective = np.asarray(self.counting.rules.effective_n(n))
         pairs = Pairs(r, z, n_effective, prior_features, self.tested, excluded, shared=n)
-        outline = self._outline(pairs, n)
-        return self.method.fit(pairs), outline
+        unfitted = self._unfitted(pairs, n)
+        return self.method.fit(pairs), unfitted
 
-    def _outline(self, pairs: Pairs, n: np.ndarray) -> _Outline:
+    def _unfitted(self, pairs: Pairs, n: np.ndarray) -> _UnfittedTile:
         size = pairs.r.size
         count = min(size, -(-size * SAMPLED_PAIRS // self.layout.n_pairs))
         drawn = np.sort(np.random.default_rng(self.index).choice(size, count, replace=False))
         drawn = drawn[~np.isnan(pairs.r.reshape(-1)[drawn])]
         e = other.values if (other := pairs.external(drawn)) else np.full(len(drawn), np.nan)
-        quota = min(max(TRIED_PAIRS * size // self.layout.n_pairs, 50), 2000)
+        quota = min(max(GAIN_PAIRS * size // self.layout.n_pairs, 50), 2000)
         tried = (
             prior_gain.alternative_priors(pairs, quota, together=not self.method.regresses)
             if pairs.prior_features
             else None
         )
-        return _Outline(pairs.r, n, pairs.excluded, self._max_score(pairs), drawn, e, tried)
+        return _UnfittedTile(pairs.r, n, pairs.excluded, self._max_score(pairs), drawn, e, tried)
 
     def _max_score(self, pairs: Pairs) -> np.ndarray | None:
         """The lowest score among the further tests that each pair must pass, if there are any."""
@@ -131,15 +131,15 @@ class TileJob:
             scores.append(welch_scores(self.tested, rules.effective_share))
         return np.fmin.reduce(scores) if scores else None
 
-    def _finish(self, outline: _Outline, prior: Prior) -> FinishedTile:
+    def _finish(self, unfitted: _UnfittedTile, prior: Prior) -> FinishedTile:
         rules, group = self.counting.rules, None
         if self.method.settings.details:
             group = np.isfinite(prior.variance).astype(np.int32) - 1 if prior.group is None else prior.group
-        tile = Tile(outline.r, outline.n, prior.mean, prior.variance, outline.unsupported, group, outline.max_score)
+        tile = Tile(unfitted.r, unfitted.n, prior.mean, prior.variance, unfitted.unsupported, group, unfitted.max_score)
         tile = tile.shaped(self.counting.shapes)
         flagged = 0 if tile.unsupported is None else int(np.count_nonzero(tile.unsupported))
-        sample = _sample(tile[np.divmod(outline.drawn, tile.r.shape[1])], outline.external_z, rules)
-        trial = outline.alternatives.trial(tile, rules) if outline.alternatives else np.zeros((0, 0), np.float32)
+        sample = _sample(tile[np.divmod(unfitted.drawn, tile.r.shape[1])], unfitted.external_z, rules)
+        trial = unfitted.alternatives.trial(tile, rules) if unfitted.alternatives else np.zeros((0, 0), np.float32)
         strong = (
             StrongPairs.to_keep(tile, max(int(rules.effective_n(self.tested.n)), MIN_SAMPLES))
             if self.sink.store
@@ -154,7 +154,7 @@ def _prior_feature(cohort: Samples, share: float, rough: bool) -> BandKernel[Pri
 
 
 @dataclass(frozen=True)
-class _Outline:
+class _UnfittedTile:
     """What is kept of a tile while its priors are fitted."""
 
     r: np.ndarray

@@ -40,7 +40,7 @@ _NEEDED = np.dtype([("observed", "i4"), ("raised", "i4"), ("constant", "?"), ("e
 
 @dataclass(frozen=True)
 class Panel:
-    """A standardised cohort."""
+    """A panel is a cohort's standardised values, samples x genes, in memory or in a scratch store."""
 
     token: str
     n: int
@@ -63,7 +63,7 @@ class Panel:
         return self.hidden.n_effective / (self.n - self.n_covariates) if self.hidden else 1.0
 
     def samples(self, rows: slice, columns: slice) -> Samples:
-        """For one tile. It pickles with no more data than the tile needs."""
+        """The samples of one tile's genes. They pickle with no more data than the tile needs."""
         return Samples(self.block(rows), self.block(columns))
 
     def block(self, genes: slice) -> Block:

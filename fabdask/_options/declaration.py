@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
-import textwrap
-from collections.abc import Callable
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from enum import Enum
-from typing import Any, ParamSpec, TypeVar, get_args
+from typing import Any, TypeVar, get_args
 
 from fabdask._checks import check_choice, check_real, check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._messages import as_keywords, flag
+from fabdask._messages import flag
 
-P = ParamSpec("P")
 T = TypeVar("T")
-R = TypeVar("R")
 
 
 class Group(Enum):
@@ -79,36 +73,5 @@ def declared(kind: Any) -> dict[str, tuple[Option, Any]]:
 
 
 def narrowed(options: Any, kind: type[T]) -> T:
-    """Those of some options that belong to one of their base classes."""
+    """The part of some options that belongs to one of their base classes."""
     return kind(**{each.name: getattr(options, each.name) for each in fields(kind)})  # type: ignore[arg-type]
-
-
-def takes(kind: Callable[P, T]) -> Callable[[Callable[[T], R]], Callable[P, R]]:
-    """Give a function of one object of options the signature of that class, and their help at `{options}`."""
-
-    def decorate(function: Callable[[T], R]) -> Callable[P, R]:
-        signature = inspect.signature(kind).replace(return_annotation=inspect.signature(function).return_annotation)
-
-        @functools.wraps(function, assigned=("__module__", "__name__", "__qualname__"))
-        def call(*args: P.args, **keywords: P.kwargs) -> R:
-            try:
-                signature.bind(*args, **keywords)
-            except TypeError as error:
-                raise TypeError(f"{function.__name__}() {error}") from None
-            return function(kind(*args, **keywords))
-
-        call.__signature__ = signature  # type: ignore[attr-defined]
-        call.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", _described(kind))
-        return call
-
-    return decorate
-
-
-def _described(kind: Any) -> str:
-    entries = []
-    for name, (one, default) in declared(kind).items():
-        choices = f" : {{{', '.join(map(repr, one.kind))}}}" if isinstance(one.kind, tuple) else ""
-        text = as_keywords(f"{one.help} {one.python}")
-        if default is not MISSING:
-            entries += [name + choices, textwrap.indent(textwrap.fill(text, 112), "    ")]
-    return "\n".join(entries)

@@ -32,7 +32,7 @@ class StoreOptions(ProgressOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis(Settings, Inputs):
-    """What decides a result."""
+    """The inputs and settings that decide the result of a test."""
 
     def split(self) -> tuple[Inputs, Settings]:
         return narrowed(self, Inputs), narrowed(self, Settings)
@@ -57,7 +57,7 @@ class _Groups:
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison(CohortSettings, CohortInputs, _Groups):
-    """What decides a comparison."""
+    """The inputs and settings that decide the result of a comparison."""
 
     subset_a: Any = option(
         None, Group.COMMON, "The annotation that the samples of the first group have.", "names", **SUBSET

@@ -187,7 +187,7 @@ class Settings(CohortSettings):
         return self.transform if tested else self.external_transform or self.transform
 
     def as_attributes(self) -> dict[str, Any]:
-        """In types that any file format can hold."""
+        """The settings, in types that any file format can hold."""
         plain = {name: _plain(getattr(self, name)) for name in declared(Settings)}
         return {**plain, "subject": json.dumps(as_names(self.subject))}
 

@@ -1,1 +1,1 @@
-"""From keywords to a checked plan. It reads the inputs and writes nothing."""
+"""Turns a call's options into a checked plan. It reads the inputs and writes nothing. Start at plan.py."""

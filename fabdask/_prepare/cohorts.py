@@ -29,7 +29,7 @@ class Cohorts:
     tested: Cohort
     externals: list[Cohort]
     genes: list[str]
-    """In the order of the tiles: genes of interest first."""
+    """The tested genes in the order of the tiles, with the genes of interest first."""
     n_rows: int
     symbols: list[str] | None = None
     """A label for each gene, where any has one."""
@@ -38,7 +38,7 @@ class Cohorts:
     against: str = ""
     """The name of a second table, whose features are the first `n_rows` of `genes`."""
     levels: dict[str, list[str]] = field(default_factory=dict)
-    """Of its features that are text: what stands for 0, and what for 1."""
+    """For each feature that was text, the value that became 0 and the value that became 1."""
 
     second_group: Cohort | None = None
     """In a comparison, the group that `tested` is compared with."""

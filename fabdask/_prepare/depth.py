@@ -17,14 +17,14 @@ from fabdask._stats.standardise import design_basis
 
 COVARIATE = "sequencing depth"
 _SEEN = 2.0
-"""In standard errors."""
+"""A correlation of this many standard errors is large enough to be seen."""
 _DENSE = 0.9
 """With fewer zeros than this leaves, their number says more of biology than of depth."""
 
 
 @dataclass(frozen=True)
 class Depths:
-    """Of each sample."""
+    """Each sample's library size and number of non-zero genes, and whether the values are raw counts."""
 
     totals: np.ndarray
     detected: np.ndarray

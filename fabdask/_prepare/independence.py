@@ -1,4 +1,4 @@
-"""Prior information must not come from the tested samples, or each pair would take part in its own prior."""
+"""Checks that the prior information does not come from the tested samples, which would make p-values too small."""
 
 from __future__ import annotations
 
@@ -29,15 +29,15 @@ class SharedGenes:
     """The columns, in one cohort's source, of some of the genes that it shares with another cohort."""
 
     signed: np.ndarray
-    """Those whose values are hashed, to know an exact copy of a sample."""
+    """The columns whose values are hashed, to recognise an exact copy of a sample."""
     compared: np.ndarray
-    """Those whose values are kept, to know a renormalised copy."""
+    """The columns whose values are kept, to recognise a renormalised copy."""
 
 
 def shared_genes(
     source: Source, rows: np.ndarray, ours: np.ndarray, theirs: np.ndarray, n_theirs: int
 ) -> tuple[SharedGenes, SharedGenes]:
-    """For two cohorts that have the same genes in the columns `ours` and `theirs`. The first is that of `source`."""
+    """Choose among the genes that two cohorts have in the columns `ours` and `theirs`. `source` is the first's."""
     signed = np.arange(0, len(ours), len(ours) // _SIGNATURE_GENES + 1)
     compared = genes_to_check(source, rows, ours, _COMPARED_VALUES * len(rows) // max(len(rows), n_theirs))
     return SharedGenes(ours[signed], ours[compared]), SharedGenes(theirs[signed], theirs[compared])

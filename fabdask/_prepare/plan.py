@@ -228,7 +228,7 @@ def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout:
 
 @cache
 def _zarr_version() -> str:
-    """A run seldom needs to import it."""
+    """Zarr's version, found without importing it, which is slow."""
     return metadata.version("zarr")
 
 

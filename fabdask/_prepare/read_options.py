@@ -1,4 +1,4 @@
-"""Options as the readers take them."""
+"""Turns a call's options into those of the readers, and into the record of how its files were read."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def cohort_options(given: ReadingOptions, external: bool = False) -> ReadOptions
 
 
 def reading_of(given: ReadingOptions, data: Any, against: Any = None) -> dict[str, Any]:
-    """What a result keeps, to read its data again: nothing that may hold a secret."""
+    """What a result keeps in order to read its data again. URLs that may hold a secret are left out."""
     asked = {name: getattr(given, name) for name in declared(ReadingOptions) if name != "storage_options"}
     kept = {
         name: value if isinstance(value, str) else as_names(value) for name, value in asked.items() if value is not None
@@ -50,7 +50,7 @@ def values_of(given: Any) -> list[Any]:
 
 
 def tables_of(given: Any) -> list[Any]:
-    """The same, where a list of files or tables is allowed too. A list of rows is one table."""
+    """As `values_of`, but a list of files or tables is allowed too. A list of rows is one table."""
 
     def is_table(item: Any) -> bool:
         return isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) == 2
@@ -59,5 +59,5 @@ def tables_of(given: Any) -> list[Any]:
 
 
 def file_name(given: Any) -> str:
-    """Without its folder, or the query of its URL. Empty for what is no file."""
+    """A file's name without its folder or the query of its URL. It is empty for anything but a file."""
     return os.path.basename(os.fspath(given).partition("?")[0]) if isinstance(given, str | os.PathLike) else ""

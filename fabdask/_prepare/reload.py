@@ -53,7 +53,7 @@ class DataNeededError(InputError):
 
 @dataclass(frozen=True)
 class ReloadedCohort:
-    """Genes are in the order of the input."""
+    """The cohort of a finished run, read again. Genes are in the order of the input."""
 
     source: Source
     samples: list[str]
@@ -64,7 +64,7 @@ class ReloadedCohort:
     design: np.ndarray | None
     correlation: Correlation
     sketch: np.ndarray | None = None
-    """What the run noted of each gene. Whatever is standardised is checked against it."""
+    """Each gene's checksum from the run. Standardised genes are checked against it."""
 
     hidden: HiddenFactors | None = None
     """The factors that the run damped."""
@@ -82,7 +82,7 @@ class ReloadedCohort:
         return values if (np.diff(order) > 0).all() else values[np.argsort(order)]
 
     def standardised(self, genes: np.ndarray | slice, values: np.ndarray | None = None) -> Standardised:
-        """The same as tested, from their `values` if those are at hand."""
+        """These genes as the run tested them. Give their `values` if those are at hand."""
         with np.errstate(all="ignore"):  # Other data may hold anything.
             done = standardise(self.values(genes) if values is None else values, self.design, self.correlation)
         if self.sketch is not None:
@@ -229,7 +229,7 @@ def _turns(options: ReadOptions) -> list[ReadOptions]:
 
 
 def _read(data: Any, ways: list[ReadOptions], genes: list[str]) -> Source:
-    """In the first of these ways that shows some of these genes."""
+    """Read the data with the first of these options that shows some of these genes."""
     sources, errors = [], []
     for each in ways:
         try:

@@ -1,4 +1,4 @@
-"""How a run speaks to its user, and what it keeps of that."""
+"""The progress, warnings and exclusions of a run: who hears of them, and what the result keeps."""
 
 from __future__ import annotations
 
@@ -44,13 +44,13 @@ class RunLog:
     warnings: list[str] = field(default_factory=list)
     dropped: list[dict[str, Any]] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
-    """Those of the warnings that say that discoveries may be false."""
+    """The warnings that say that discoveries may be false."""
     checks: list[dict[str, Any]] = field(default_factory=list)
     explains: bool = True
-    """Whether anyone will read it. If not, what serves only warnings is not computed."""
+    """False if nobody will read the log. Checks that only give warnings are then skipped."""
 
     def attributes(self) -> dict[str, str]:
-        """As a result stores them. `stored_warnings` reads the warnings back."""
+        """The log as attributes of a result. `stored_warnings` reads the warnings back."""
         lists = {
             "warnings": list(map(as_flags, self.warnings)),
             "python_warnings": list(map(as_keywords, self.warnings)),

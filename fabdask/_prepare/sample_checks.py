@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, read_rows
@@ -57,11 +56,11 @@ def varying(x: np.ndarray) -> np.ndarray:
     return x if (alive := x.any(axis=0)).all() else x[:, alive]
 
 
-def allow_for_replicates(cohort: Cohort, x: np.ndarray, null: str, run_log: RunLog) -> Cohort:
+def allow_for_replicates(cohort: Cohort, x: np.ndarray, scales: np.ndarray, null: str, run_log: RunLog) -> Cohort:
     """The cohort with the effective sample size that its replicates leave, unless a null was asked for by name."""
-    if x.shape[1] < related_samples.FEWEST_GENES:
+    if np.count_nonzero(alive := x.any(axis=0)) < related_samples.FEWEST_GENES:
         return cohort
-    groups, share = related_samples.find_replicates(x)
+    groups, share = related_samples.find_replicates(varying(x), scales[alive])
     if share >= _ENOUGH_INDEPENDENT:
         run_log.record_check(
             "replicates",
@@ -82,11 +81,11 @@ def allow_for_replicates(cohort: Cohort, x: np.ndarray, null: str, run_log: RunL
         )
         return cohort
     if allowed.n_independent < MIN_SAMPLES:
-        raise InputError(
-            f"{finding} That leaves {max(allowed.n_independent, 0)} independent "
-            f"samples{' beyond the covariates' * bool(cohort.n_covariates)}, and the test needs {MIN_SAMPLES}. Give "
-            "more samples, or fewer covariates."
-        )
+        allowed = replace(allowed, independent_share=(MIN_SAMPLES + cohort.n_covariates) / cohort.n)
+        finding += " Too few independent samples are left for a valid test."
+        run_log.record_check("replicates", False, finding)
+        run_log.warn_of_validity(f"{finding} The fewest that it allows were assumed. Give more independent samples.")
+        return allowed
     finding += (
         f" The {cohort.n:,} samples therefore count as {allowed.n_independent + cohort.n_covariates:,} independent "
         "ones."

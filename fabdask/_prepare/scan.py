@@ -33,7 +33,7 @@ _FEWEST_NONZERO = 8
 
 @dataclass
 class Scan:
-    """Of the values as given, except `mean` and `squares`, which follow the transform if it needs no fit."""
+    """What a scan finds. It is of the values as read, except that `mean` and `squares` follow a transform."""
 
     digest: bytes
     whole_numbers: bool
@@ -86,13 +86,13 @@ class ScanRequest:
     transform: str
     spread: bool
     signature_columns: list[np.ndarray]
-    """Those that this cohort shares with each other one."""
+    """For each other cohort, the shared columns whose values are hashed."""
     kept_columns: list[np.ndarray] = field(default_factory=list)
     """Sets of columns whose values are kept, to check the samples on."""
 
 
 class _BadValueError(Exception):
-    """Its arguments are the row, the column and the value."""
+    """An infinite or negative value. The arguments are its row, its column and the value."""
 
 
 def scan(source: Source, rows: np.ndarray, request: ScanRequest) -> Scan:

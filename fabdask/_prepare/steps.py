@@ -144,6 +144,18 @@ class CohortBuilder:
 
         return sample_checks.standardised(read, (len(sizes), len(columns)), self.cohort.design, self.correlation)
 
+    @cached_property
+    def checked_scales(self) -> np.ndarray:
+        """The standard deviations of those genes after the transform, in the first samples."""
+        first = slice(sample_checks.MOST_SAMPLES)
+        raw, columns = self.found.kept_values(-1)[self.usable[first]], self.request.kept_columns[-1]
+        return (
+            np.ma.masked_invalid(self.transform(raw, self.library_sizes[first], columns))
+            .astype(float)
+            .std(axis=0)
+            .filled(0)
+        )
+
 
 def check_source(builder: CohortBuilder) -> None:
     source = builder.source
@@ -346,9 +358,9 @@ def adjust_for_depth(builder: CohortBuilder) -> None:
 def allow_for_replicates(builder: CohortBuilder) -> None:
     """Where one annotation names the subjects, the user has said which samples are independent."""
     if builder.role.checks_samples and not (builder.subjects and len(builder.subjects.by) == 1):
-        values = sample_checks.varying(builder.checked_values)
+        values, scales = builder.checked_values, builder.checked_scales
         builder.cohort = sample_checks.allow_for_replicates(
-            builder.cohort, values, builder.settings.null, builder.run_log
+            builder.cohort, values, scales, builder.settings.null, builder.run_log
         )
 
 
@@ -364,9 +376,7 @@ def warn_of_broad_factors(builder: CohortBuilder) -> None:
         return
     values = sample_checks.varying(builder.checked_values)
     if not builder.transform.needs_totals:
-        raw = builder.found.kept_values(-1)[builder.usable[: sample_checks.MOST_SAMPLES]]
-        scales = np.ma.masked_invalid(builder.transform(raw, None, np.zeros(0))).astype(float).std(axis=0).filled(0)
-        sample_checks.warn_of_common_shift(cohort, builder.checked_values, scales, builder.run_log)
+        sample_checks.warn_of_common_shift(cohort, builder.checked_values, builder.checked_scales, builder.run_log)
     annotations = {name: partial(builder.annotations.__getitem__, name) for name in builder.annotation_names}
     sample_checks.warn_of_batch(cohort, values, annotations, builder.run_log)
 

@@ -10,8 +10,9 @@ Each is averaged over the groups, by their sizes and by their v. The largest of 
 Taking them within each group keeps a true difference from widening its own null.
 
 No formula describes the score's far tail on real genes: a small group may miss a subtype, or catch the one cell in
-which two genes are seen. So the scores of some genes' pairs are counted over random regroupings, in classes of
-kurtosis, and each score is lowered to the normal score of its share there. It is never raised.
+which two genes are seen. So the samples are regrouped at random, which makes every pair null, and the scores of some
+genes' pairs are counted in classes of kurtosis. If a share P of the null scores in a pair's class exceeds its S, its
+calibrated score is min(S, the normal score with two-sided tail P).
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ _MOST_R = 0.9999
 """Beyond this, a difference of z is one of rounding."""
 _LEAST_REST = 1e-3
 _CLEAR = 1.96
-"""In standard errors."""
+"""A correlation of this many standard errors counts as clear."""
 
 Part = tuple[np.ndarray, np.ndarray | None]
 """Some samples of some standardised genes, with 0 in the gaps; and 1 where they are observed, if there are gaps."""
@@ -41,7 +42,7 @@ Part = tuple[np.ndarray, np.ndarray | None]
 
 @dataclass(frozen=True)
 class Spread:
-    """Of each pair, in one group."""
+    """Each pair's correlation and sample size in one group, and how much more its z varies than for normal genes."""
 
     r: np.ndarray
     n: np.ndarray
@@ -50,7 +51,7 @@ class Spread:
 
 
 def spread(bands: Iterable[tuple[Part, Part]]) -> Spread:
-    """From the means m[i, j] of x^i y^j over each pair's shared samples."""
+    """Compute the spread from the means m[i, j] of x^i y^j over each pair's shared samples."""
     m: dict[tuple[int, int], Any] = {}
     for a, b in bands:
         for key, total in _sums(a, b).items():
@@ -67,7 +68,7 @@ def spread(bands: Iterable[tuple[Part, Part]]) -> Spread:
 
 
 def spread_of(samples: Samples) -> Spread:
-    """The same for a tile."""
+    """The spread of a tile's pairs."""
 
     def part(genes: Genes) -> Part:
         return genes.values, genes.seen.astype(np.float64) if samples.has_gaps else None
@@ -88,7 +89,7 @@ def _sums(a: Part, b: Part) -> dict[tuple[int, int], Any]:
 
 
 def raw_score(a: Spread, b: Spread) -> np.ndarray:
-    """S. Each group's `n` is its effective sample size."""
+    """The score S. Each group's `n` is its effective sample size."""
     v_a, v_b = (sampling_variance(group.n).astype(group.r.dtype) for group in (a, b))
     by_size, by_variance = (a.n / np.maximum(a.n + b.n, 1)).astype(a.r.dtype), v_a / (v_a + v_b)
     factor = np.ones_like(a.r)
@@ -131,14 +132,14 @@ class ChangeTile:
         return np.minimum(log_normal_tail(self.score.astype(np.float64)) + np.log(2), 0)
 
 
-DEALS = 100
+REGROUPINGS = 100
 MOST_ROWS = 2048
-"""Of each group. Fewer samples have the longer tail, so leaving some out errs on the safe side."""
+"""The most samples of a group that are regrouped. Fewer have the longer tail, so this errs on the safe side."""
 _KURTOSES = np.array([1.5, 6, 24, 78, 240])
 _MOST_GENES, _FEWEST_OF_A_CLASS, _MOST_PRODUCTS = 500, 48, 3e8
 _LEAST_SCORE = 1.0
 _STEPS = 128
-"""Of the grid on which scores are counted, to one unit."""
+"""Scores are counted on a grid with this many steps to one unit."""
 _KNOTS = 40
 _STRIP = 48
 _SLOPE_FROM = 1000
@@ -153,7 +154,7 @@ def classes(profile_a: np.ndarray, profile_b: np.ndarray) -> tuple[np.ndarray, n
 
 
 def choose_genes(kurtosis: np.ndarray, kind: np.ndarray, alive: np.ndarray, n: int) -> np.ndarray:
-    """Evenly through each class, in proportion to its size, with enough of the rare ones."""
+    """Choose genes evenly through each class of kurtosis, in proportion to its size, with enough of the rare ones."""
     room = min(_MOST_GENES, (_MOST_PRODUCTS / n) ** 0.5) / max(int(alive.sum()), 1)
     chosen = [np.zeros(0, dtype=int)]
     for each in np.unique(kind[alive]):
@@ -165,7 +166,7 @@ def choose_genes(kurtosis: np.ndarray, kind: np.ndarray, alive: np.ndarray, n: i
 
 @dataclass(frozen=True)
 class Curve:
-    """From raw scores to calibrated ones: straight between the knots, and on past the last."""
+    """Maps raw scores to calibrated ones. It is linear between the knots, and continues in a line past the last."""
 
     raw: np.ndarray
     calibrated: np.ndarray
@@ -173,7 +174,7 @@ class Curve:
 
     @classmethod
     def of(cls, counts: np.ndarray, total: int) -> Curve:
-        """From the counts of null scores on the grid, and the number of all null scores."""
+        """Make the curve from the counts of null scores on the grid, and the number of all null scores."""
         above = np.cumsum(counts[::-1])[::-1]
         if not len(above) or not above[0]:
             return cls(np.zeros(1), np.zeros(1), 1.0)
@@ -192,7 +193,7 @@ class Curve:
 
 
 def curves(a: np.ndarray, b: np.ndarray, kind: np.ndarray, seed: int, share: float = 1.0) -> dict[int, Curve]:
-    """For each class of pairs, which is the lower of the genes' classes. `a` and `b` are standardised, with NaN gaps.
+    """A curve for each class of pairs, the lower of its genes' classes. `a` and `b` are standardised, with NaN gaps.
 
     The result depends neither on the order of samples and genes, nor on which group is the first.
     The effective sample size is `share` of the number of samples.
@@ -208,7 +209,7 @@ def curves(a: np.ndarray, b: np.ndarray, kind: np.ndarray, seed: int, share: flo
     places = {int(each): np.flatnonzero(pair_class == each) for each in np.unique(pair_class) if each >= 0}
     far: dict[int, list[np.ndarray]] = {each: [] for each in places}
     totals = dict.fromkeys(places, 0)
-    for _ in range(DEALS if places else 0):
+    for _ in range(REGROUPINGS if places else 0):
         groups = [_centred(group) for group in np.split(rng.permutation(pool), [size])]
         parts = (raw_score(*(_strip_spread(group, *strip, share) for group in groups)).ravel() for strip in strips)
         scores = np.concatenate(list(parts))

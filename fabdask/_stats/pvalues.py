@@ -1,4 +1,4 @@
-"""From correlations and priors to offsets and p-values."""
+"""Turns correlations and priors into offsets and p-values. plain_formulas.py has the untuned equivalents."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def fisher_z(r: np.ndarray) -> np.ndarray:
 
 
 def single_fisher_z(r: np.ndarray, most: float = _SINGLE_MAX) -> np.ndarray:
-    """The same in single precision, which is enough for a fit, for |r| clipped to `most`.
+    """Fisher's z in single precision, which is enough for a fit, with |r| clipped to `most`.
 
     Most correlations are small, and for those a short series is five times faster than NumPy's atanh.
     """

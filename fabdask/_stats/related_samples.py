@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-FEWEST_GENES = 10
+FEWEST_GENES, _FEWEST_TO_QUARTER = 10, 400
 _ALL_COMPARED, _QUERIES = 2048, 128
 _NEIGHBOUR, _FAR_NEIGHBOUR, _REPLICATE_RATIO = 6, 20, 0.6
 _WEAK_SCORE, _WEAK_SHARE = 4, 0.9
@@ -50,13 +50,18 @@ def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray
     )
 
 
-def find_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
+def find_replicates(x: np.ndarray, scales: np.ndarray | None = None) -> tuple[list[np.ndarray], float]:
     """Groups of replicates, and the effective number of samples as a share of their number.
 
-    Close and weak replicates are sought in different ways, and the search that leaves fewer samples counts.
+    Close and weak replicates are sought in different ways, and the search that leaves fewest samples counts. Subjects
+    differ most in the most variable genes, so given the genes' `scales`, the top quarter is also searched on its own.
     """
-    close = _close_replicates(x)
-    return min(close, _weak_replicates(x), key=lambda found: found[1]) if len(x) <= _ALL_COMPARED else close
+    searches = [_close_replicates(x)]
+    if len(x) <= _ALL_COMPARED:
+        searches.append(_weak_replicates(x))
+        if scales is not None and len(scales) >= _FEWEST_TO_QUARTER:
+            searches.append(_close_replicates(x[:, np.argsort(-scales)[: len(scales) // 4]]))
+    return min(searches, key=lambda found: found[1])
 
 
 def _weak_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:

@@ -1,4 +1,4 @@
-"""Everything that is done to a gene on its own before genes are multiplied."""
+"""Standardises each gene on its own, so that correlations are matrix products, and records its profile."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ PROFILE = np.dtype(
         ("skewness", "f8"),
         ("kurtosis", "f8"),  # in excess of the normal distribution's
         ("extreme", "f8"),  # the furthest value from the mean, in deviations
-        ("sketch", "f8"),  # a fixed projection, by which the same values are known again
+        ("sketch", "f8"),  # a checksum that allows for rounding, by which the same values are recognised
     ]
 )
 

@@ -79,7 +79,7 @@ class PValueRules:
 
 @dataclass(frozen=True)
 class Tile:
-    """Any array but `r` may be a scalar that stands for all pairs."""
+    """The stored arrays of a tile. Any but `r` may be a scalar that stands for all pairs."""
 
     r: np.ndarray
     n: np.ndarray
@@ -94,11 +94,11 @@ class Tile:
     """For the guarded null, the shapes of each pair's genes. They broadcast to `r`, and are kept by gene."""
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Those that are kept by pair."""
+        """The arrays that have a value for each pair, which are those that are stored."""
         return {name: array for name, array in vars(self).items() if array is not None and name not in _SHAPES}
 
     def shaped(self, shapes: tuple[np.ndarray, np.ndarray] | None) -> Tile:
-        """With the shapes of the genes of its rows and columns, if there are any."""
+        """The same tile, with the shapes of the genes of its rows and columns, if there are any."""
         return self if shapes is None else replace(self, shape_a=shapes[0][:, None], shape_b=shapes[1][None, :])
 
     def __getitem__(self, key: Any) -> Tile:
@@ -110,7 +110,7 @@ class Tile:
         return offsets(mean, self.prior_var, rules.effective_n(self.n), rules.max_offset)
 
     def log_pvalue_strips(self, rules: PValueRules) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
-        """For strips that cover all tested pairs: their index, and log p of UMPU and of FAB. Unsupported, p is 1."""
+        """Yield each strip's index, and its log p of UMPU and of FAB. An unsupported pair has p = 1."""
         compute = LogPValues(rules.effective_n(self.n), rules.null)
         for rows in strips(self.r.shape):
             strip: Any = rows
@@ -154,7 +154,7 @@ def _picked(array: np.ndarray, shape: tuple[int, ...], key: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class PValueCounts:
-    """A tile's part in the q-values."""
+    """The histograms of a tile's p-values, from which q-values follow."""
 
     umpu: fdr.Histogram
     fab: fdr.Histogram
@@ -187,7 +187,7 @@ class StrongPairs:
 
     floor: float
     places: np.ndarray
-    """Flat, and rising."""
+    """The pairs' positions in the flattened tile, in rising order."""
     pairs: Tile
 
     @classmethod

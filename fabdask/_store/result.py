@@ -44,7 +44,7 @@ ARRAYS = {
     ),
 }
 CHANGE_ARRAYS = ("r_a", "r_b", "n_a", "n_b", "score")
-"""Those of a comparison."""
+"""The arrays that a comparison stores."""
 LABELS = ("gene_a", "gene_b", "position")
 FORMAT = Format("fabdask-result", 3, "result", (*ARRAYS, *LABELS))
 DIMS = ("gene_a", "gene_b")
@@ -223,7 +223,7 @@ class StoredResult:
         return _gene_record(self._tiles) if not is_format_1(self.attributes) else GeneRecord()
 
     def recipe(self, second: bool = False) -> Recipe | None:
-        """Of the tested cohort, or the `second` group of a comparison. None for format 1."""
+        """The recipe of the tested cohort, or of the `second` group of a comparison. Format 1 has none."""
         if is_format_1(self.attributes):
             return None
         return Recipe(**records.load(self.location / "run" / f"recipe{'_b' * second}.npz", self._tiles.run_id))
@@ -244,7 +244,7 @@ def _gene_record(store: TileStore) -> GeneRecord:
 
 @dataclass
 class HeldResult:
-    """The same, for a result that has no store."""
+    """A finished result that is held in memory. It has the methods of `StoredResult`."""
 
     attributes: dict[str, Any]
     layout: Layout

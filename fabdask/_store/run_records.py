@@ -102,10 +102,10 @@ class Summary:
 
 @dataclass(frozen=True)
 class GeneRecord:
-    """In the stored order of genes. Every reader of p-values loads these."""
+    """What a result keeps of each gene, in the stored order of genes."""
 
     shapes: np.ndarray | None = None
-    """For the guarded null."""
+    """Each gene's skewness, kurtosis and largest possible score, if the null is guarded."""
     symbols: np.ndarray | None = None
 
     def shapes_of(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray] | None:
@@ -128,9 +128,9 @@ class Recipe:
     cells: np.ndarray | None = None
     cell_rows: np.ndarray | None = None
     cell_sums: np.ndarray | None = None
-    """For pseudobulk: the cells' names, their places in the data, and the sum that each is part of."""
+    """With subjects: the combined samples' names, their places in the data, and each one's subject."""
     sums: np.ndarray | None = None
-    """The names of all sums."""
+    """The names of all subjects."""
     library_sizes: np.ndarray | None = None
     """For logcpm with size factors: each sample's effective library size."""
     factor_vectors: np.ndarray | None = None
@@ -144,7 +144,7 @@ class Provenance:
     genes: GeneRecord
     recipe: Recipe
     recipe_b: Recipe | None = None
-    """Of the second group of a comparison."""
+    """The recipe of the second group of a comparison."""
 
 
 def present(record: GeneRecord | Recipe) -> dict[str, np.ndarray]:

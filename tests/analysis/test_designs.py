@@ -221,3 +221,14 @@ def test_a_noisier_group_is_warned_of():
     assert check(fabdask.compare(a, b), "unequal noise")["passed"]
     with pytest.warns(fabdask.FabdaskWarning, match="If the DataFrame b is merely noisier"):
         fabdask.compare(a, b + 2 * np.random.default_rng(0).normal(size=b.shape))
+
+
+def test_repeated_measures_of_real_people_are_found_and_independent_patients_are_not(data_dir):
+    runs = [noted(data_dir / name, top_variable=50)[0] for name in ("flu.csv.gz", "all_b_cell.csv.gz")]
+    assert [run.attrs["n_effective"] < run.attrs["n_samples"] for run in runs] == [True, False]
+
+
+def test_two_conditions_in_triplicate_are_tested_but_warned_of():
+    result, said = noted(replicated(0, times=3, n=2, noise=0.1))
+    assert result.attrs["n_effective"] == 4
+    assert "Too few independent samples" in said

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from cohorts import with_gaps
 
 from fabdask import FabdaskWarning, InputError, calibrate, correlation_test, simulate
-from fabdask._api.calibrate import LIMITS, _conclude, _judge
+from fabdask._api.calibrate import LIMITS, _conclude, _size_and_verdict
 from fabdask._cli.main import cli
 from fabdask._engine import calibration_runs
 from fabdask._messages import as_keywords
@@ -117,7 +117,7 @@ def test_skew_is_flagged_and_its_remedy_works():
 def test_a_prior_that_leans_into_a_thick_tail_is_not_blamed_on_its_fit():
     sizes = {"umpu": [0.05, 0.012, 0.0018, 0.0002], "fab": [0.053, 0.014, 0.003, 0.0002]}
     table = pd.DataFrame(
-        {"test": test, "level": limit[0], **_judge(np.full(20, size * 1e6), np.full(20, 1e6), *limit)}
+        {"test": test, "level": limit[0], **_size_and_verdict(np.full(20, size * 1e6), np.full(20, 1e6), *limit)}
         for test in sizes
         for limit, size in zip(LIMITS.items(), sizes[test], strict=True)
     )
