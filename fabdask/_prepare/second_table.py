@@ -12,6 +12,7 @@ import numpy as np
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
+from fabdask._io.gene_names import repeated_genes
 from fabdask._io.sample_columns import texts, typed
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
@@ -73,9 +74,11 @@ def read_second_table(
     try:
         table = aligned_table(given, named or None, cohort, inputs, run_log)
     except InputError as error:
-        if assay and not isinstance(error, AmbiguousKeyError):  # It is in a format of expression data.
-            return assay
-        raise
+        if not assay or isinstance(error, AmbiguousKeyError):
+            raise
+        if _may_be_row_numbers(assay.source) and not repeated_genes(assay.source.genes):
+            raise
+        return assay  # It is in a format of expression data, or repeats the name of a feature.
     described = _one_sample_each(table, cohort, rows, run_log)
     chosen, labelled = split_names(used, table.columns), split_names(inputs.categorical, table.columns) * any_levels
     values, coded, categories = {}, {}, {}
@@ -115,10 +118,11 @@ def _needs_table_reader(assay: Source, named: list[str]) -> bool:
     """Only the reader of sample tables can read text columns, and can tell R's row numbers from sample names."""
     if "columns" not in assay.choices:  # It is no table, but an array or an AnnData.
         return False
-    is_numbered = assay.named_samples and all(
-        x.isdecimal() and float(x) < 10 * len(assay.samples) for x in assay.samples
-    )
-    return len(assay.genes) <= _MOST_TRAITS or is_numbered or not assay.annotations.keys().isdisjoint(named)
+    return len(assay.genes) <= _MOST_TRAITS or _may_be_row_numbers(assay) or bool(assay.annotations.keys() & named)
+
+
+def _may_be_row_numbers(table: Source) -> bool:
+    return table.named_samples and all(x.isdecimal() and float(x) < 10 * len(table.samples) for x in table.samples)
 
 
 def _as_assay(given: Any, cohort: Source, inputs: CohortInputs) -> SecondTable | None:

@@ -352,3 +352,11 @@ def test_a_sample_is_not_taken_for_a_row_of_totals(write):
     types = ["B", "Unassigned", "ambiguous"] * 4
     table = write(pd.DataFrame({"type": types, "sample": NAMES, "n": 5}).to_csv(index=False) + "Total,,60\n")
     assert covariates(cohort(), ["type"], table)["type"].tolist() == types
+
+
+def test_row_numbers_do_not_stand_in_for_a_faulty_key(write):
+    frame = pd.DataFrame({"Mouse": [*range(1, 9), 1, 2, 3, 4], "weight": WEIGHT}, range(1, N + 1))
+    with pytest.raises(InputError, match=r"both the column without a title .* and the column 'Mouse'"):
+        traits(write(frame.to_csv()), NUMBERS)
+    with pytest.raises(InputError, match="several rows for 1, 2"):
+        traits(write(frame.rename(columns={"Mouse": "sample"}).to_csv()), NUMBERS)

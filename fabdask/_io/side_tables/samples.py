@@ -32,7 +32,7 @@ _MARK, _MINUS = re.compile(r"\W"), re.compile(r"-(?![^\W_])")
 _TCGA = re.compile(r"TCGA[-._]\w\w[-._]\w{4}([-._]\d\d.*)?")
 _PATIENT_LENGTH = len("TCGA-A1-A0SB")
 _ROW_NUMBER_TITLES = ("", "unnamed0", "x", "1", "index", "row", "rn", "rownames")
-_WEIGHTS = {"names": 2, "numbers": 1.001, "row numbers": 1e-9}
+_WEIGHTS = {"names": 2, "numbers": 1.001, "row numbers": 1e-9, "repeated numbers": 0}
 """What a match counts in each kind of key. Numbers can match numbered samples by chance, and row numbers always do."""
 
 
@@ -146,7 +146,9 @@ def _candidate_keys(
             kind = "row numbers" if is_index or (place == -1 and known_names.is_counter(present)) else "numbers"
             is_measurement = known_names.says_covariate(title) or title.isdigit() or not -1 <= place < _LEADING
             fits_most = 2 * count >= min(len(cohort.exact), len(cells) if place >= 0 else MAX_SAMPLES)
-            is_plausible &= fits_most and len(set(present)) >= 0.9 * len(present) and not is_measurement
+            is_plausible &= fits_most and not is_measurement
+            if kind == "numbers" and place != usual and len(set(present)) < 0.9 * len(present):
+                kind = "repeated numbers"  # These are never the key, but they cast doubt on row numbers.
         if count and (place == usual or is_plausible):
             unique = sum(len(some) == 1 for some in rows_of_samples.values())
             part = "header" if place == -1 else f"{'column' if place >= 0 else 'row'} {quoted(title)}"
@@ -162,7 +164,7 @@ def _choose_key(
     keys = list(_candidate_keys(raw, body, rows, cohort, usual)) if cohort.exact else []
     if usual is not None and known_names.says_sample(body.title(usual)):
         keys = [key for key in keys if key.kind != "row numbers"]
-    if not keys:
+    if not any(key.score[0] for key in keys):
         return usual
     best = max(keys, key=lambda key: (key.score, key.place == usual))
     for other in (key for key in keys if key.rows_of_samples != best.rows_of_samples):
@@ -170,7 +172,8 @@ def _choose_key(
         places = [other.rows_of_samples[name] for name in sorted(other.rows_of_samples, key=lambda x: (len(x), x))]
         is_shuffled = other.kind == "row numbers" and places != sorted(places)
         may_be_names = is_shuffled and best.kind == "numbers" and other.score[1] >= best.score[1]
-        if other.score == best.score or may_be_names:
+        is_rival = best.kind == "row numbers" and other.kind == "repeated numbers"
+        if other.score == best.score or may_be_names or is_rival:
             raise AmbiguousKeyError(
                 f"In {name}, both {best.description} and {other.description} match the names of the samples. "
                 + ("Delete the wrong one." if best.kind == "names" else "Give the right one the title 'sample'.")
