@@ -16,6 +16,7 @@ from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
 from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.edge_search import Edges, edge_columns
+from fabdask._result.lookup import NameLookup
 
 _ROWS_AT_ONCE = 2**15
 
@@ -174,7 +175,7 @@ def degree(result: ResultOrPath, fdr: float = 0.05, *, which: str = "fab", min_r
     -------
     pandas.Series
         The counts, indexed by the genes' names in the order of ``result.gene_b``. The features of a second table
-        come after the genes.
+        come after the genes. A gene can also be looked up by its symbol, as in ``degree(result)["Anxa3"]``.
 
     Examples
     --------
@@ -187,7 +188,8 @@ def degree(result: ResultOrPath, fdr: float = 0.05, *, which: str = "fab", min_r
     counts = np.zeros(len(source.genes), dtype=np.int64)
     for edges in source.scan(source.query(fdr, which, min_r)):
         counts += np.bincount(np.append(edges["a"], edges["b"]), minlength=len(counts))
-    return pd.Series(counts, index=pd.Index(source.genes, name="gene"), name="degree")
+    degrees = pd.Series(counts, index=pd.Index(source.genes, name="gene"), name="degree")
+    return NameLookup(source.genes, source.labels, 0).added_to(degrees)
 
 
 def adjacency(

@@ -158,20 +158,30 @@ def samples(cohort: Mapping[str, Any], summary: Mapping[str, Any]) -> Facts:
         yield "Subjects", f"each of the {n:,} samples is the {cohort['combined']} of those with the same {subject}"
     if cohort["size_factors"] != "none":
         yield "Library size", _SIZE_FACTORS[cohort["size_factors"]]
+    is_damped = summary["settings"]["adjust_hidden"]
     if cohort["replicates"]:
         alike = f"some samples look like replicates of each other (such as {first_few(cohort['replicates'][0], 3)})"
-        yield "Replicates", f"{alike}, so the {n:,} count as {cohort['n_independent']:,} independent samples{beyond}"
-    if not summary["settings"]["adjust_hidden"]:
-        return
-    if "estimates" in summary:
-        yield "Hidden factors", "they will be estimated and damped, which lowers the effective sample size"
-    elif strengths := cohort["factor_strengths"]:
-        damped = "1 was damped, which held" if len(strengths) == 1 else f"{len(strengths):,} were damped, which held"
-        strongest = f" (the strongest {max(strengths):.0%})" if len(strengths) > 1 else ""
+        if is_damped:  # The test then uses the size that is measured on the damped values, and not this count.
+            yield "Replicates", f"{alike}, which the effective sample size allows for"
+        else:
+            yield (
+                "Replicates",
+                f"{alike}, so the {n:,} count as {cohort['n_independent']:,} independent samples{beyond}",
+            )
+    if is_damped and "estimates" in summary:
+        yield "Hidden factors", "they will be estimated and damped, which may lower the effective sample size"
+    elif is_damped:
         size = f"the effective sample size is {cohort['n_effective']:,} of {n:,}"
-        yield "Hidden factors", f"{damped} {sum(strengths):.0%} of the variance{strongest}; {size}"
-    else:
-        yield "Hidden factors", "none was strong enough to be damped"
+        yield "Hidden factors", f"{_damped_factors(cohort['factor_strengths'])}; {size}"
+
+
+def _damped_factors(strengths: list[float]) -> str:
+    if not strengths:
+        return "none was strong enough to be damped"
+    if len(strengths) == 1:
+        return f"1 was damped, which held {strengths[0]:.0%} of the variance"
+    held = f"{sum(strengths):.0%} of the variance (the strongest {max(strengths):.0%})"
+    return f"{len(strengths):,} were damped, which held {held}"
 
 
 def samples_of_groups(summary: Mapping[str, Any]) -> Facts:

@@ -88,6 +88,13 @@ def test_an_unknown_gene_gets_suggestions_and_the_filters_that_may_explain_it(st
         fabdask.partners(filtered, left_out[-1])
 
 
+def test_a_degree_is_found_by_symbol(study):
+    degrees = fabdask.degree(study.result)
+    assert degrees["anxa3"] == degrees["G0"] == len(rows_with(study.table, "G0"))
+    with pytest.raises(KeyError, match="Did you mean Anxa3"):
+        degrees["Anxa33"]
+
+
 def test_adjacency_takes_an_order_of_symbols(study):
     matrix = fabdask.adjacency(study.result, order=["sym5", "Fdps", "Anxa3", "other"]).toarray()
     expected = np.zeros((4, 4))

@@ -61,7 +61,10 @@ def test_intervals_use_the_effective_sample_size():
     twice = frame(np.repeat(under_factors(260).values[:25], 2, axis=0)) + 0.1 * frame(under_factors(260, 1, 0).values)
     with pytest.warns(fabdask.FabdaskWarning, match="replicates"):
         adjusted = fabdask.correlation_test(twice, adjust_hidden=True)
-    assert facts(adjusted)["Replicates"].endswith("(such as s0, s1), so the 50 count as 25 independent samples")
+    with pytest.warns(fabdask.FabdaskWarning, match="replicates"):
+        plain = fabdask.correlation_test(twice)
+    assert facts(plain)["Replicates"].endswith("(such as s0, s1), so the 50 count as 25 independent samples")
+    assert facts(adjusted)["Replicates"].endswith("which the effective sample size allows for")
     table, n = fabdask.discoveries(adjusted, 1, top=50), adjusted.attrs["n_effective"]
     assert n < 35
     margin = stats.norm.ppf(0.975) / np.sqrt(n - 3)
