@@ -85,6 +85,18 @@ def test_liver_modules_with_their_data(run, data_dir):
 
 
 @pytest.mark.slow
+def test_regulons_with_their_data(run, data_dir):
+    expression = (
+        "(list(fabdask.partners(specific, 'trpE').index), pd.DataFrame(rows).T.to_dict('records'), recovered.tolist())"
+    )
+    _, plots, (partners, (plain, specific), (fine, broad)) = run("5-regulons", expression, data_dir)
+    assert plots == 2
+    assert {"trpA", "trpB", "trpC", "trpD", "trpR", "aroH", "aroL", "mtr"} <= set(partners)
+    assert all(specific[measure] > plain[measure] for measure in plain if measure.startswith("share"))
+    assert fine > 5 * broad
+
+
+@pytest.mark.slow
 def test_cluster(run, tmp_path):
     expression = "(cluster.scheduler_address, count, rows['fab + bh']['discoveries'], shares.power.values.tolist())"
     printed, plots, (address, exported, found, (umpu, fab)) = run("3-cluster", expression)
@@ -105,7 +117,10 @@ def test_as_committed(path):
     assert path.stat().st_size < 1_000_000
     source = "\n".join(cell.source for cell in notebook.cells)
     assert not re.search(r"fabdask(\.\w+)*\._", source)
-    assert [link for link in re.findall(r"\]\((.+?)\)", source) if not (FOLDER / link).exists()] == []
+    assert [link for link in re.findall(r"\]\(([^)#]+)", source) if not (FOLDER / link).exists()] == []
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     text = "".join(output.get("text", "") + output.get("data", {}).get("text/plain", "") for output in outputs)
-    assert not re.search(r"(?<![\w.])/\w+/|[A-Z]:\\|rnai|lung", text)
+    assert not re.search(r"(?<![\w.])/\w+/|[A-Z]:\\", text)
+    assert "skipped" not in text
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1)), "Run it once, from top to bottom."
