@@ -20,8 +20,7 @@ def common_shift(values: np.ndarray) -> float:
 
     Here the genes are centred but keep their own scales. The shift is the median over genes. Biological factors move
     it too, but by different amounts in each gene, so the part that the leading components of the rest explain is taken
-    out. Independent genes would give it the variance pi / 2 / genes, which is also taken out. A few modules that
-    together hold all genes look like a shift too, but leave most pairs uncorrelated, so the median r is an upper limit.
+    out. Independent genes would give it the variance pi / 2 / genes, which is also taken out.
     """
     (n, n_genes), shift = values.shape, np.median(values, axis=1)
     rest = values - shift[:, None]
@@ -33,9 +32,7 @@ def common_shift(values: np.ndarray) -> float:
     shift -= shift.mean()
     shift -= components @ (components.T @ shift)
     variance = shift @ shift / (n - 1 - components.shape[1])
-    unit = values / np.maximum(np.linalg.norm(values, axis=0), 1e-30)
-    median_r = np.median(unit[:, ::2].T @ unit[:, 1::2])
-    return float(np.clip(variance / np.median(values.var(axis=0)) - np.pi / 2 / n_genes, 0, max(median_r, 0)))
+    return max(float(variance / np.median(values.var(axis=0)) - np.pi / 2 / n_genes), 0.0)
 
 
 def split_of_first_component(x: np.ndarray, fewest: int) -> tuple[np.ndarray, float]:
