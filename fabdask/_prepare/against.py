@@ -10,7 +10,7 @@ import numpy as np
 from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_across
-from fabdask._messages import first_few, flag
+from fabdask._messages import command, first_few, flag
 from fabdask._options.inputs import Inputs
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, read_columns
@@ -114,7 +114,10 @@ class Against:
     def _chosen(self, table: SecondTable) -> np.ndarray:
         titles = table.source.genes
         if self._inputs.against_columns is None:
-            self._run_log.drop(self.name, "columns", table.unusable, "hold text other than two levels")
+            remedy = (
+                f"To test such a trait, add a column of 0 and 1 for each level, or give it to {command('modules')}."
+            )
+            self._run_log.drop(self.name, "columns", table.unusable, "hold text other than two levels", remedy=remedy)
             return np.arange(len(titles))
         wanted = split_names(self._inputs.against_columns, [*titles, *table.unusable])
         if not wanted or (unknown := [name for name in wanted if name not in titles]):

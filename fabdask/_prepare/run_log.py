@@ -75,7 +75,9 @@ class RunLog:
                 self.warnings.append(message)
                 self.observer.warn(message)
 
-    def drop(self, cohort: str, what: str, names: Sequence[str], reason: str, warn: bool = True) -> None:
+    def drop(
+        self, cohort: str, what: str, names: Sequence[str], reason: str, warn: bool = True, remedy: str = ""
+    ) -> None:
         """Record that some "genes" or "samples" take no part. `reason` completes "because they ..."."""
         if not len(names):
             return
@@ -84,7 +86,8 @@ class RunLog:
         )
         if warn:
             self.warn(
-                f"{what.capitalize()} of {cohort} that {reason} are left out ({len(names):,}): {first_few(names)}."
+                f"{what.capitalize()} of {cohort} that {reason} are left out ({len(names):,}): {first_few(names)}. "
+                f"{remedy}".rstrip()
             )
 
 
