@@ -53,10 +53,8 @@ class GeneVectors:
         independent_share = (self.dimensions + 1) / (self.n - self._n_covariates)
         return np.maximum((self.observed - self._n_covariates) * independent_share - 2, 1)
 
-    def damped(self) -> GeneVectors:
-        """The same genes with the cohort's broad factors damped, as a run with `adjust_hidden` would test them."""
-        if self.hidden:
-            return self
+    def damped(self, least_level: float) -> GeneVectors:
+        """The same genes with the factors damped as by `adjust_hidden`, but none whose eigenvalue is below this."""
         parts, damped = self._parts(np.flatnonzero(self.usable)), copy.copy(self)
 
         def strip(genes: np.ndarray) -> np.ndarray:
@@ -64,7 +62,9 @@ class GeneVectors:
                 self.values[genes] if self._gaps is None else np.where(self._gaps[genes], np.nan, self.values[genes])
             ).T
 
-        factors = estimate_hidden_factors(lambda: map(strip, parts), self.n, int(self.usable.sum()), self._n_covariates)
+        factors = estimate_hidden_factors(
+            lambda: map(strip, parts), self.n, int(self.usable.sum()), self._n_covariates, least_level
+        )
         damped.hidden, damped.dimensions = factors, factors.n_effective - 1
         damped.values = scratch_array((self.n_genes, self.n), np.float32)
         for genes in parts:

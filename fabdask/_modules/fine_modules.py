@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from fabdask._messages import flag
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._prepare.reload import scratch_array
 from fabdask._prepare.run_log import Observer
@@ -18,6 +19,9 @@ from fabdask._stats.hidden_factors import FEWEST_GENES
 
 BETWEEN, WITHIN = 2.5, 3.75
 """The least mean r between the two branches of a module, and over all of its pairs, in standard errors of r."""
+LEAST_DAMPED = 12
+"""A factor that explains less than this many genes' variance is not damped, since a pathway can do as much. This
+matters where there are fewer than 12 genes for each sample, as with single cells."""
 _BLOCK_VALUES = 2**23
 
 
@@ -82,8 +86,15 @@ def find_fine_modules(
 
 
 def _damped(vectors: GeneVectors, observer: Observer) -> GeneVectors:
+    if vectors.hidden:
+        if 0 < vectors.hidden.level(int(vectors.usable.sum())) < LEAST_DAMPED / 3:
+            observer.warn(
+                f"With so many samples for each gene, {flag('adjust_hidden')} damps factors as small as a pathway, so "
+                f"few fine modules may be left. For more, run the test without it, and give {flag('detail', 'fine')}."
+            )
+        return vectors
     if vectors.usable.sum() >= FEWEST_GENES:
-        return vectors.damped()
+        return vectors.damped(LEAST_DAMPED)
     observer.warn(
         f"With fewer than {FEWEST_GENES} genes the cohort's broad factors cannot be told from modules, so they are not "
         "damped, and the fine modules may be as large as broad ones. Test more genes."
@@ -133,7 +144,7 @@ def average_linkage(means: np.ndarray, observer: Observer) -> tuple[np.ndarray, 
         own = np.arange(count)
         first = np.flatnonzero((nearest[nearest] == own) & (own < nearest))
         if not len(first):  # Ties and rounding can leave no mutual pair. The closest pair of all may always merge.
-            first = closeness.argmax(keepdims=True)
+            first = np.array([closeness.argmax()])
         second = nearest[first]
         branches.append(np.column_stack([node[first], node[second]]))
         heights.append(closeness[first])

@@ -80,7 +80,7 @@ class ModuleOrigin:
                 f"This needs the result in which the modules were found, and {gone}. Give it with "
                 f"{either('--result', 'Modules.open(folder, result, data)')}."
             )
-        result = as_result(path if self.given_result is None else self.given_result, self.storage_options)
+        result = as_result(str(path) if self.given_result is None else self.given_result, self.storage_options)
         if not self._are_links_of(result):
             raise InputError(
                 "These modules were found in another run: their genes or correlations are not those of this result. "

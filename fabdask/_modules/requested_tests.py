@@ -86,7 +86,7 @@ def _how_found(found: Modules) -> Iterator[str]:
     if (settings := origin.settings) is None:
         yield "Modules were found with fabdask 0.2, which did not record their settings."
     elif settings.detail == "fine":
-        damped = ", after the cohort's broad factors were damped" * (found.membership.count().max() >= FEWEST_GENES)
+        damped = ", after the cohort's broad factors were damped" * bool(found.membership.count().max() >= FEWEST_GENES)
         yield (
             f"For fine modules, the genes were clustered by average linkage on their signed correlations{damped}. "
             f"A module was a largest cluster of at least {settings.min_size:,} "

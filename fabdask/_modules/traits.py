@@ -40,7 +40,9 @@ Columns = dict[str, np.ndarray]
 """For each title, a value for every tested sample: floats with NaN for quantities, and text with None for levels."""
 _COLUMNS = {"module": int, "trait": object, "r": float, "n": int, "p": float, "q": float}
 _COLUMNS |= {"higher": object, "tested_on": object}
-_MOST_LEVELS, _FEWEST_IN_LEVEL = 20, 3
+_FEWEST_IN_LEVEL = 3
+_MOST_LEVELS = 20, 100
+"""Text is taken for a trait if it has at most one level for every five samples, within these limits."""
 _IDENTIFIER = re.compile(
     r"(.* )?(id|identifier|uuid|barcode|accession|date|dob)( .*)?|parents?|sire|dam"
     r"|no|nr|num|number|index|row|code|name"
@@ -242,7 +244,7 @@ def _is_identifier(title: str, column: np.ndarray) -> bool:
     if _IDENTIFIER.fullmatch(words_of(title)) or subject_columns([title]):
         return True
     if is_text:
-        return len(distinct) > min(_MOST_LEVELS, len(known) / 2)
+        return len(distinct) > min(np.clip(len(known) / 5, *_MOST_LEVELS), len(known) / 2)
     # A counter has all but a few of the whole numbers in its range, once each.
     is_counter = len(distinct) == len(known) >= 10 and np.ptp(distinct) < 1.25 * len(known)
     return bool(is_counter) and not _MEASUREMENT.search(words_of(title))
