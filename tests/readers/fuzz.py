@@ -178,15 +178,60 @@ def write_zarr(rng: random.Random, cohort: Cohort, folder: Path) -> tuple[Path, 
     return path, {}
 
 
+def tab_lines(names: list[str], values: np.ndarray, missing: str, *between: str) -> list[str]:
+    """A line for each name, with its row of values. A name that holds a quote is quoted."""
+    names = ['"' + name.replace('"', '""') + '"' if '"' in name else name for name in names]
+    rows = ([missing if value != value else repr(value) for value in row] for row in values.tolist())
+    return ["\t".join([name, *between, *row]) for name, row in zip(names, rows, strict=True)]
+
+
+def save_lines(rng: random.Random, lines: list[str], folder: Path) -> tuple[Path, dict]:
+    ending, compression = rng.choice(["\n", "\r\n"]), rng.choice(["", "", "", ".gz"])
+    (path := folder / f"table{compression}").write_bytes(
+        COMPRESSORS[compression]((ending.join(lines) + ending).encode())
+    )
+    return path, {}
+
+
+def write_geo(rng: random.Random, cohort: Cohort, folder: Path) -> tuple[Path, dict]:
+    ages = "".join(f'\t"age: {rng.randint(20, 80)}"' for _ in cohort.samples)
+    header = "\t".join(f'"{name}"' for name in ["ID_REF", *cohort.samples])
+    top = ['!Series_title\t"Invented"', f"!Sample_characteristics_ch1{ages}", "!series_matrix_table_begin", header]
+    body = tab_lines(cohort.genes, cohort.values.T, rng.choice(["null", ""]))
+    return save_lines(rng, [*top, *body, "!series_matrix_table_end"], folder)
+
+
+def write_soft(rng: random.Random, cohort: Cohort, folder: Path) -> tuple[Path, dict]:
+    lines = ["^SERIES = GSE0", *(f"!Series_sample_id = {name}" for name in cohort.samples)]
+    for name, values in zip(cohort.samples, cohort.values, strict=True):
+        lines += [f"^SAMPLE = {name}", "!Sample_platform_id = GPL0", "!sample_table_begin", "ID_REF\tVALUE"]
+        # SOFT has no quoting.
+        lines += [
+            f"{gene}\t{value}".replace("\tnan", "\tnull") for gene, value in zip(cohort.genes, values, strict=True)
+        ]
+        lines.append("!sample_table_end")
+    return save_lines(rng, lines, folder)
+
+
+def write_gct(rng: random.Random, cohort: Cohort, folder: Path) -> tuple[Path, dict]:
+    sizes, header = f"{len(cohort.genes)}\t{len(cohort.samples)}", "\t".join(["Name", "Description", *cohort.samples])
+    fields = "\t".join(["batch", "na", *(rng.choice("AB") for _ in cohort.samples)])
+    top = rng.choice([["#1.2", sizes, header], ["#1.3", f"{sizes}\t1\t1", header, fields]])
+    return save_lines(rng, [*top, *tab_lines(cohort.genes, cohort.values.T, "NA", "na")], folder)
+
+
 WRITERS = {
     "text": write_text,
     "matrix_market": write_matrix_market,
+    "geo": write_geo,
+    "soft": write_soft,
+    "gct": write_gct,
     "xlsx": write_xlsx,
     "parquet": write_parquet,
     "h5ad": write_h5ad,
     "zarr": write_zarr,
 }
-FUZZED = ["text", "matrix_market"]
+FUZZED = ["text", "matrix_market", "geo", "soft", "gct"]
 """The formats whose parsers are fabdask's own."""
 INSERTIONS = [
     *(bytes([byte]) for byte in b'",;\t |\n\r#%.-e0\x00\xff'),

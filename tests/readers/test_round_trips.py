@@ -20,7 +20,18 @@ def outcomes(tmp_path, kind, damage, n_cases):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "n_cases"), [("text", 100), ("matrix_market", 30), ("xlsx", 15), ("parquet", 15), ("h5ad", 6), ("zarr", 6)]
+    ("kind", "n_cases"),
+    [
+        ("text", 100),
+        ("matrix_market", 30),
+        ("geo", 15),
+        ("soft", 15),
+        ("gct", 15),
+        ("xlsx", 15),
+        ("parquet", 15),
+        ("h5ad", 6),
+        ("zarr", 6),
+    ],
 )
 def test_a_whole_file_reads_back_equal(tmp_path, kind, n_cases):
     # Some random tables are truly ambiguous, but refusing is no way to pass.
@@ -31,4 +42,6 @@ def test_a_whole_file_reads_back_equal(tmp_path, kind, n_cases):
 @pytest.mark.parametrize("damage", ["cut", "mutated"])
 @pytest.mark.parametrize("kind", FUZZED)
 def test_a_damaged_file_is_refused_or_keeps_its_other_values(tmp_path, kind, damage):
-    assert {"refused", "changed"} <= set(outcomes(tmp_path, kind, damage, 25))
+    # These formats declare their size or mark their end, so a cut file need never read as a smaller one.
+    expected = {"refused"} if damage == "cut" and kind in ("geo", "soft", "gct") else {"refused", "changed"}
+    assert expected <= set(outcomes(tmp_path, kind, damage, 25))

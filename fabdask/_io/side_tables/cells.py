@@ -127,7 +127,8 @@ class TableBody:
 
     def numbers(self, columns: Sequence[int]) -> Numbers:
         cells = ((row.line, column, row.cell(column)) for row in self.head for column in columns)
-        return find_numbers(cells, self.table.separator, None, self.table.where)
+        known = self.table.decimal if self.is_file else "."
+        return find_numbers(cells, self.table.separator, None, self.table.where, known_decimal=known)
 
     def name(self, row: Row, column: int) -> str:
         return self.table.label(row.cell(column), row.line, column)
