@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse, special
+from scipy.sparse import csgraph
 
 from fabdask._modules.eigengenes import LEVEL, GeneVectors, labels_of
 from fabdask._options.modules import ModuleSettings
@@ -30,11 +31,20 @@ class BroadModuleSearch:
         groups: list[np.ndarray] = []
         for _ in range(_SEARCHES):
             free = order[labels_of(groups, self._vectors.n_genes)[order] < 0]
-            seeds = [np.sort(free[part]) for part in _communities(self._graph[free][:, free], self._settings)]
-            if not (seeds := [genes for genes in seeds if self._holds_together(genes)]):
+            weights = abs(self._graph[free][:, free]).sorted_indices()
+            seeds = self._seeds(free, _louvain(weights, self._settings)) if weights.nnz else []
+            if not seeds and not groups:
+                # Where the graph holds a single module, Louvain's method cuts it into pieces that may all be too small.
+                seeds = self._seeds(free, csgraph.connected_components(weights, directed=False)[1])
+            if not seeds:
                 break
             groups = self._settled(groups + seeds)
         return groups
+
+    def _seeds(self, genes: np.ndarray, communities: np.ndarray) -> list[np.ndarray]:
+        """Those of the communities of these genes that are large and tight enough to seed a module."""
+        large = np.flatnonzero(np.bincount(communities) >= self._settings.fewest_genes)
+        return list(filter(self._holds_together, (np.sort(genes[communities == each]) for each in large)))
 
     def _eigengene(self, genes: np.ndarray) -> np.ndarray:
         if (key := genes.tobytes()) not in self._cached_eigengenes:
@@ -102,14 +112,8 @@ class BroadModuleSearch:
         return [genes for genes in members if len(genes) >= settings.fewest_genes and self._holds_together(genes)]
 
 
-def _communities(graph: sparse.csr_array, settings: ModuleSettings) -> list[np.ndarray]:
-    """The communities that are large enough to seed a module."""
-    communities = _louvain(abs(graph).sorted_indices(), settings) if graph.nnz else []
-    return [genes for genes in communities if len(genes) >= settings.fewest_genes]
-
-
-def _louvain(weights: sparse.csr_array, settings: ModuleSettings) -> list[np.ndarray]:
-    """Louvain's method, from scikit-network; or from NetworkX, which is slower, where that is not installed.
+def _louvain(weights: sparse.csr_array, settings: ModuleSettings) -> np.ndarray:
+    """Each node's community by Louvain's method: from scikit-network, or where that is not installed from NetworkX.
 
     The Leiden method of scikit-network draws from the C library's generator, which cannot be seeded.
     """
@@ -122,7 +126,6 @@ def _louvain(weights: sparse.csr_array, settings: ModuleSettings) -> list[np.nda
         found = networkx.community.louvain_communities(
             graph, resolution=settings.resolution, threshold=1e-3, seed=settings.seed
         )
-        return [np.array(sorted(genes)) for genes in found]
+        return labels_of([np.array(list(nodes)) for nodes in found], weights.shape[0])
     method = Louvain(settings.resolution, "newman", return_probs=False, return_aggregate=False)
-    labels = method.fit_predict(sparse.csr_matrix(weights))
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    return method.fit_predict(sparse.csr_matrix(weights))

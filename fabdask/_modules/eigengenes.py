@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from fabdask._prepare import reload
 from fabdask._prepare.reload import ReloadedCohort, scratch_array
-from fabdask._stats.hidden_factors import estimate_hidden_factors
+from fabdask._stats.hidden_factors import FEWEST_GENES, estimate_hidden_factors
 from fabdask._stats.standardise import Standardised, log_choose, standardise, testable
 
 LEVEL = 0.05
@@ -55,7 +55,10 @@ class GeneVectors:
 
     def damped(self, least_level: float) -> GeneVectors:
         """The same genes with the factors damped as by `adjust_hidden`, but none whose eigenvalue is below this."""
-        parts, damped = self._parts(np.flatnonzero(self.usable)), copy.copy(self)
+        # Genes that rest on the same one or two samples are copies of each other, and would pass for a factor.
+        informative = np.flatnonzero(self.usable & ~np.isin(self.support, (1, 2)))
+        informative = informative if len(informative) >= FEWEST_GENES else np.flatnonzero(self.usable)
+        parts, damped = self._parts(informative), copy.copy(self)
 
         def strip(genes: np.ndarray) -> np.ndarray:
             return (
@@ -63,11 +66,11 @@ class GeneVectors:
             ).T
 
         factors = estimate_hidden_factors(
-            lambda: map(strip, parts), self.n, int(self.usable.sum()), self._n_covariates, least_level
+            lambda: map(strip, parts), self.n, len(informative), self._n_covariates, least_level
         )
         damped.hidden, damped.dimensions = factors, factors.n_effective - 1
         damped.values = scratch_array((self.n_genes, self.n), np.float32)
-        for genes in parts:
+        for genes in self._parts(np.flatnonzero(self.usable)):
             damped._store(genes, standardise(factors.damp(strip(genes)), self._design))
         return damped
 
@@ -157,7 +160,9 @@ def log_chance(r: np.ndarray, dimensions: int, n_genes: int, log_arrangements: n
     over the m strongest genes is about chi-square on m + d - 1 degrees of freedom, as the component was fitted. Its
     tail, by Chernoff's bound, is multiplied by the number of sets of m genes, and the best m of at least 3 is taken.
     """
-    evidence = np.minimum(-(dimensions - 1) * np.log1p(-np.minimum(r**2, 1 - 1e-12)), 2 * log_arrangements)
+    evidence = np.minimum(
+        -(dimensions - 1) * np.log1p(-np.minimum(r.astype(float) ** 2, 1 - 1e-12)), 2 * log_arrangements
+    )
     total = np.cumsum(np.sort(evidence)[::-1])
     m, log_gamma = np.arange(1, len(r) + 1), special.gammaln
     freedom = m + dimensions - 1

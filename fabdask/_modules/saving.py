@@ -136,13 +136,14 @@ def read_tables(folder: Location) -> ModuleTables:
     names = list(map(module_name, table.index))
     with reading(folder / "eigengenes.csv") as file:
         eigengenes = _read_csv(file, "sample")[names].astype(float).set_axis(table.index, axis=1)
+        _expect(np.allclose(eigengenes.std(), 1, atol=1e-4), "it lacks samples, or its scores were rescaled")
     with reading(folder / "membership.csv") as file:
         membership = _read_csv(file, "gene")[names].astype(float).set_axis(table.index, axis=1)
         _expect(membership.index.equals(genes.index), "its genes are not those of genes.csv, in their order")
     return ModuleTables(table, genes, eigengenes, membership)
 
 
-def _expect(holds: bool, fault: str) -> None:
+def _expect(holds: bool | np.bool_, fault: str) -> None:
     if not holds:
         raise ValueError(fault)
 
@@ -179,5 +180,5 @@ def read_dendrogram(folder: Location, n_genes: int) -> Dendrogram | None:
         merges = pd.read_csv(file)
         branches, nodes = merges[["left", "right"]].to_numpy(int), n_genes + np.arange(len(merges))
         is_tree = ((branches >= 0) & (branches < nodes[:, None])).all() and len(np.unique(branches)) == branches.size
-        _expect(bool(is_tree), "its merges do not form a tree")
+        _expect(bool(is_tree) and np.isin(nodes[:-1], branches).all(), "its merges do not form a tree")
         return Dendrogram(n_genes, branches, merges["r"].to_numpy(float))

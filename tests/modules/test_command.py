@@ -1,5 +1,7 @@
 """`fabdask modules`."""
 
+import anndata
+import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -56,3 +58,22 @@ def test_everything_is_written_and_nothing_stale_is_left(files, found, tmp_path)
 def test_bad_input_is_named_and_nothing_is_written(files, tmp_path, words, message):
     assert message in run(files, tmp_path / "out", *words).exception.args[0]
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_saved_modules_are_projected_and_written_to_an_h5ad(files, found, data, tmp_path):
+    assert run(files, tmp_path / "m", "--traits", "traits.csv").exit_code == 0
+    other = planted(seed=1, prefix="e")[0]
+    for name, table in ("own", data), ("new", other):
+        anndata.AnnData(table, obsm={"kept": table.to_numpy()[:, :2]}).write_h5ad(tmp_path / f"{name}.h5ad")
+    words = ["modules", tmp_path / "m", "-o", tmp_path / "m", "--project", tmp_path / "new.h5ad"]
+    done = CliRunner().invoke(cli, list(map(str, [*words, "--annotate", tmp_path / "own.h5ad"])))
+    assert done.exit_code == 0, done.exception
+    for name, values, scores in ("annotated", data, found.eigengenes), ("projected", other, found.project(other)):
+        adata = anndata.read_h5ad(tmp_path / f"m/{name}.h5ad")
+        np.testing.assert_allclose(adata.obsm["module_eigengenes"][["M0", "M1", "M2"]], scores, atol=1e-6)
+        assert adata.var["module"].tolist() == found.labels.tolist()
+        assert "kept" in adata.obsm
+        np.testing.assert_array_equal(adata.X, values)
+    assert (tmp_path / "m/traits.csv").exists()
+    assert "used as they are" in CliRunner().invoke(cli, list(map(str, [*words, "--signed"]))).exception.args[0]

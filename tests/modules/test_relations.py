@@ -1,5 +1,8 @@
 """Modules against traits, gene sets and other cohorts."""
 
+from functools import reduce
+
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,7 @@ from scipy import stats
 
 import fabdask
 from fabdask import InputError
+from fabdask._modules.enrichment import stratified_tail
 
 
 @pytest.fixture
@@ -96,3 +100,70 @@ def test_its_own_cohort_projects_to_the_eigengenes_but_proves_no_preservation(fo
         found.project(data.add_prefix("x"))
     with pytest.raises(InputError, match="Unknown setting: method"):
         found.project(data, method="pooled")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_stratified_tail_is_that_of_a_sum_of_hypergeometric_counts(seed):
+    rng = np.random.default_rng(seed)
+    totals = rng.integers(1, 200, 4)
+    in_module, in_set = rng.integers(0, totals + 1, (2, 12, 4)) // rng.choice([1, 9], (2, 12, 1))
+    overlap = rng.integers(0, np.minimum(in_module, in_set).sum(axis=1) + 1)
+    for x, m, k, p in zip(overlap, in_module, in_set, stratified_tail(overlap, in_module, in_set, totals), strict=True):
+        parts = [stats.hypergeom.pmf(np.arange(200), *counts) for counts in zip(totals, m, k, strict=True)]
+        assert p == pytest.approx(reduce(np.convolve, parts)[x:].sum(), rel=1e-8, abs=0)
+
+
+def test_copies_of_a_gene_and_probes_of_several_genes_match_their_sets(data):
+    data = data.rename(columns={"G1": "G0#2", "G2": "G2 /// OTHER"})
+    best = fabdask.modules(noted(data)[0], data).enrichment({"first": ["G0", "OTHER", "G3"]}).iloc[0]
+    assert best[["overlap", "set_size", "genes"]].tolist() == [3, 3, "G0 G2 /// OTHER G3"]
+
+
+def test_levels_are_tested_against_the_rest_and_the_higher_ones_are_named(found, data):
+    scores = found.eigengenes[1] + np.random.default_rng(0).normal(size=80)
+    subtype = pd.cut(scores, [-9, -1, 0, 1, 9], labels=["C", "A", "D", "B"]).astype(str)
+    table = found.traits(pd.DataFrame({"subtype": subtype, "response": np.where(scores > 0, "high", "low")}))
+    rows = table[table["module"] == 1].set_index("trait")
+    means = found.eigengenes[1].groupby(subtype).mean().sort_values(ascending=False)
+    assert rows["higher"].to_dict() == {"subtype": ", ".join(means.index[means > 0]), "response": "high"}
+    assert rows.loc["response", "r"] < 0
+    each = found.traits(pd.get_dummies(subtype).astype(float)).query("module == 1")
+    assert rows.loc["subtype", "p"] == pytest.approx(4 * each["p"].min())
+    assert rows.loc["subtype", "r"] == pytest.approx(each["r"].abs().max())
+    welch = stats.ttest_ind(found.eigengenes[1][scores > 0], found.eigengenes[1][scores <= 0], equal_var=False)
+    assert rows.loc["response", "p"] >= 0.999 * welch.pvalue
+
+
+def test_identifiers_are_left_out_unless_they_are_chosen(found, traits):
+    more = {"Number": np.arange(80) * 7, "parents": [229232, 232, 231, 229] * 20, "tag": range(300, 380)}
+    table = traits.assign(**more, note=[f"text {k}" for k in range(80)], day=range(80))
+    with pytest.warns(fabdask.FabdaskWarning, match=r"look like identifiers.*: Number, parents, tag, note\."):
+        assert set(found.traits(table)["trait"]) == {*traits, "day"}
+    assert set(found.traits(table, "parents")["trait"]) == {"parents"}
+
+
+def test_subjects_give_the_test_of_their_means_or_the_paired_test(found, data):
+    rng, pair = np.random.default_rng(0), np.arange(80) // 2
+    table = pd.DataFrame({"pair": pair, "age": rng.normal(size=40)[pair], "after": [0, 1] * 40}, data.index)
+    tests = found.traits(table, subject="pair").set_index(["trait", "module"])
+    assert tests["tested_on"].groupby("trait").first().to_dict() == {"after": "within subjects", "age": "subjects"}
+    assert set(tests["n"]) == {40}
+    for number, scores in found.eigengenes.items():
+        of_means = stats.pearsonr(scores.groupby(pair).mean(), table["age"].iloc[::2])
+        assert tests.loc[("age", number), "r"] == pytest.approx(of_means.statistic)
+        assert of_means.pvalue * 0.999 <= tests.loc[("age", number), "p"] < of_means.pvalue**0.8
+        assert tests.loc[("after", number), "p"] == pytest.approx(stats.ttest_rel(scores[1::2], scores[::2]).pvalue)
+    with pytest.raises(InputError, match="subject names pear"):
+        found.traits(table, subject="pear")
+    assert set(found.traits(table.rename(columns={"pair": "donor"}), "age", subject="none")["n"]) == {80}
+
+
+@pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")
+def test_subjects_are_taken_from_the_runs_own_data(data):
+    obs = pd.DataFrame({"donor": [f"d{k // 4}" for k in range(80)], "kind": ["a", "a", "b", "b"] * 20}, data.index)
+    adata, age = anndata.AnnData(data, obs), np.random.default_rng(0).normal(size=20)
+    by_donor = pd.DataFrame({"age": age}, obs["donor"].unique())
+    for keywords in {}, {"subject": ["donor", "kind"]}:
+        found = fabdask.modules(noted(adata, **keywords)[0], adata)
+        tests = found.traits(by_donor)
+        assert tests[["n", "tested_on"]].drop_duplicates().to_numpy().tolist() == [[20, "subjects"]]
