@@ -21,6 +21,7 @@ import scipy.io
 import scipy.sparse
 import xarray as xr
 import zarr
+from jobs.s3_server import environment_for
 
 import fabdask
 from fabdask._cli.exit_status import describe
@@ -373,3 +374,37 @@ def test_file_urls(table, tmp_path):
         publish(table, path := tmp_path / name)
         for url in (path.as_uri(), path.as_uri().replace("file://", "file://localhost"), f"file://{path}"):
             assert Location.of(url).url == str(path)
+
+
+@pytest.fixture
+def bucket(server, tmp_path, monkeypatch):
+    """The server as an S3 endpoint that may not be listed, and the options that reach it."""
+    pytest.importorskip("s3fs")
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in environment_for(server.url).items():
+        monkeypatch.setenv(name, value)
+    (tmp_path / "lab").mkdir()
+    server.status_of_absent = 403
+    return {"anon": True, "endpoint_url": server.url}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["a.csv", "own.zarr", "anndata.zarr", "xarray2.zarr", "tenx"])
+def test_a_bucket_that_may_not_be_listed(bucket, table, tmp_path, name):
+    publish(table, tmp_path / "lab" / name)
+    assert_holds(source := read(f"s3://lab/{name}", storage_options=bucket), table)
+    assert source.named_genes
+
+
+@pytest.mark.slow
+def test_a_bucket_says_why_it_refuses(server, bucket, table, tmp_path):
+    publish(table, tmp_path / "lab" / "a.csv")
+    with pytest.raises(InputError, match=r"no permission to read s3://lab/b\.csv"):
+        read("s3://lab/b.csv", storage_options=bucket)
+    with pytest.raises(InputError, match="'regoin' is not a storage option for s3"):
+        read("s3://lab/a.csv", storage_options={**bucket, "regoin": "eu"})
+    archived = 403, b"<Error><Code>InvalidObjectState</Code><Message>Not valid now</Message></Error>", {}
+    server.verdict = lambda request: archived if request.command == "GET" else None
+    with pytest.raises(InputError, match=r"Glacier.*Restore it"):
+        read("s3://lab/a.csv", storage_options=bucket)
