@@ -11,6 +11,8 @@ from fabdask._io.formats import FILE_FORMATS, FOLDER_FORMATS
 from fabdask._io.labels import listing
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_object
+from fabdask._io.text.body import read_table
+from fabdask._io.text.table import Table
 from fabdask._messages import flag
 from fabdask._store.location import Location
 from fabdask._store.source import Source
@@ -44,6 +46,9 @@ def _read_path(location: Location, options: ReadOptions) -> Source:
                     "sample has its own file, join them into one table first."
                 )
     with open_input(location, options) as file:
-        source = next(one for one in FILE_FORMATS if one.recognises(file)).read(file)
+        if file_format := next((one for one in FILE_FORMATS if one.recognises(file)), None):
+            source = file_format.read(file)
+        else:
+            source = read_table(Table.of_text(file.name, file.lines, options.separator), options)
         source.notes, file.notes = source.notes + file.notes, []
         return source

@@ -102,9 +102,7 @@ def _decompress(stream: io.BufferedReader, name: str) -> Any:
     """Return the decompressed stream, or None if there is no compression. Workbooks are left as zip archives."""
     start = stream.peek(10)
     if not start.startswith(ZIP_SIGNATURE):
-        return next(
-            (decompress(stream) for signature, decompress in _DECOMPRESSORS.items() if re.match(signature, start)), None
-        )
+        return next((opener(stream) for pattern, opener in _DECOMPRESSORS.items() if re.match(pattern, start)), None)
     if not stream.seekable():
         raise InputError(f"{name} is a zip archive or a workbook, which cannot be read from a pipe. Give its path.")
     archive = zipfile.ZipFile(stream)

@@ -7,9 +7,8 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,10 +29,8 @@ def as_floats(values: Any) -> np.ndarray:
         values = values.compute()
     if hasattr(values, "toarray"):
         values = values.toarray()
-    if np.ma.isMaskedArray(values):
-        return np.asarray(np.ma.filled(values.astype(_float_type(values.dtype)), np.nan))
-    values = np.asarray(values)
-    return values.astype(_float_type(values.dtype), copy=False)
+    values = np.asanyarray(values)
+    return np.asarray(np.ma.filled(values.astype(_float_type(values.dtype), copy=False), np.nan))
 
 
 def _float_type(dtype: np.dtype) -> type:
@@ -56,15 +53,11 @@ class SlicedMatrix:
         return as_floats(piece).T if self.transposed else as_floats(piece)
 
 
-@dataclass(frozen=True)
 class _Selection:
-    whole: Matrix
-    samples: np.ndarray
-    genes: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.samples), len(self.genes)
+    def __init__(self, whole: Matrix, samples: np.ndarray | None, genes: np.ndarray | None) -> None:
+        self.samples = np.arange(whole.shape[0]) if samples is None else samples
+        self.genes = np.arange(whole.shape[1]) if genes is None else genes
+        self.whole, self.shape = whole, (len(self.samples), len(self.genes))
 
     def read(self, rows: slice) -> np.ndarray:
         wanted = self.samples[rows]
@@ -76,10 +69,7 @@ def select(matrix: Matrix, samples: np.ndarray | None, genes: np.ndarray | None)
     """Select samples and genes by their positions, in ascending order. None selects all."""
     if samples is None and genes is None:
         return matrix
-    n_samples, n_genes = matrix.shape
-    part = _Selection(
-        matrix, np.arange(n_samples) if samples is None else samples, np.arange(n_genes) if genes is None else genes
-    )
+    part = _Selection(matrix, samples, genes)
     return DenseMatrix(part.read(slice(None))) if isinstance(matrix, DenseMatrix) else part
 
 
@@ -92,7 +82,7 @@ def check_numbers(array: Any, name: str) -> None:
 
 
 def as_matrix(array: Any, genes: str, name: str) -> Matrix:
-    """`array` is a NumPy, SciPy, Dask, HDF5 or Zarr array, a lazy xarray variable, or anndata's sparse dataset."""
+    """Wrap a NumPy, SciPy, Dask, HDF5 or Zarr array, a lazy xarray variable, or anndata's sparse dataset."""
     is_dask = hasattr(array, "compute_chunk_sizes")
     if is_dask and np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
@@ -112,9 +102,11 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
     if is_dask and array.size <= MEMORY_VALUES and isinstance(chunk_prototype(array), np.ndarray):
         return as_matrix(array.compute(), genes, name)
     matrix = SlicedMatrix(array, genes, name)
-    chunks = _chunk_shape(array, genes)
-    if chunks and min(chunks[0], matrix.shape[0]) > 4 * band_height(matrix.shape[1]):
-        return _spool_chunks(array, genes, matrix.shape, chunks)
+    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    if chunks := chunks or getattr(array, "encoding", {}).get("chunks"):
+        chunks = chunks[::-1] if genes == "rows" else chunks
+        if min(chunks[0], matrix.shape[0]) > 4 * band_height(matrix.shape[1]):
+            return _spool_chunks(array, genes, matrix.shape, chunks)
     return matrix
 
 
@@ -153,15 +145,6 @@ class StoredSparse:
         return piece if self.shape[1] == self._width else piece[:, self._columns]
 
 
-def _chunk_shape(array: Any, genes: str) -> tuple[int, int] | None:
-    """Return the numbers of samples and genes in one chunk, or None if the array is not chunked."""
-    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
-    chunks = chunks or getattr(array, "encoding", {}).get("chunks")
-    if not chunks:
-        return None
-    return (chunks[1], chunks[0]) if genes == "rows" else (chunks[0], chunks[1])
-
-
 def _spool_chunks(array: Any, genes: str, shape: tuple[int, int], chunks: tuple[int, int]) -> Matrix:
     """Copy an array with tall chunks to a temporary file, so that a chunk is not decoded again for every band."""
     matrix = SpooledMatrix()
@@ -192,8 +175,7 @@ def _as_csr(piece: Any) -> Any:
     return piece
 
 
-@dataclass(frozen=True)
-class _ArrayOnDisk:
+class _ArrayOnDisk(NamedTuple):
     offset: int
     dtype: np.dtype
 
@@ -235,8 +217,7 @@ class _TemporaryArrays:
         return values
 
 
-@dataclass(frozen=True)
-class _Tile:
+class _Tile(NamedTuple):
     samples: range
     genes: slice
     data: _ArrayOnDisk
@@ -245,7 +226,7 @@ class _Tile:
 
 
 class SpooledMatrix:
-    """Samples x genes in a temporary file, built from tiles in any order. Overlapping sparse tiles add up."""
+    """Samples x genes in a temporary file, built from tiles in any order. Sparse tiles add up, and gaps are 0."""
 
     def __init__(self, shape: tuple[int, int] = (0, 0)) -> None:
         self._arrays = _TemporaryArrays()
@@ -253,8 +234,9 @@ class SpooledMatrix:
         self.shape = shape
         self._dtype = np.dtype(np.float32)
 
-    def add(self, sample: int, gene: int, values: Any) -> None:
-        """Store a dense or CSR tile of floats that starts at this sample and gene. Cells in no tile are 0."""
+    def add(self, row: int, column: int, values: Any, transposed: bool = False) -> None:
+        """Store a dense or CSR tile of floats by its first row and column. If `transposed`, its rows are genes."""
+        sample, gene, values = (column, row, values.T) if transposed else (row, column, values)
         samples, genes = range(sample, sample + values.shape[0]), slice(gene, gene + values.shape[1])
         append = self._arrays.append
         sparse = None if isinstance(values, np.ndarray) else (append(values.indptr), append(values.indices))
@@ -321,10 +303,7 @@ class RowCollector:
         height = max(TILE_VALUES // self._width, 1)
         for start in range(0, self._n_buffered, height):
             tile = self._buffer[start : min(start + height, self._n_buffered)]
-            if self.genes == "rows":
-                self._spool.add(0, self._n_spooled + start, tile.T)
-            else:
-                self._spool.add(self._n_spooled + start, 0, tile)
+            self._spool.add(self._n_spooled + start, 0, tile, transposed=self.genes == "rows")
         self._n_spooled += self._n_buffered
         self._n_buffered = 0
         if len(self._buffer) > height:

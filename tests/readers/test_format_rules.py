@@ -79,6 +79,12 @@ def test_names_that_resemble_a_header_or_two_columns(read, market, cells):
     assert read(market(barcodes=lines("{name}", cells))).samples == cells
 
 
+def test_an_unknown_title_above_identifiers_is_a_header_only_if_it_is_surplus(read, market):
+    ids = [f"ENSG{number:011}" for number in range(3)]
+    assert read(market(features=lines("{name}", ids, "my genes"))).genes == ids
+    assert read(market(features=lines("{name}", ["GFP", *ids[1:]]))).genes == ["GFP", *ids[1:]]
+
+
 def test_numeric_names_beside_row_numbers(read, market):
     entrez_ids = ["7157", "4609", "3845"]
     assert read(market(features=lines('"{number}","{name}"', entrez_ids, '"","x"'))).genes == entrez_ids

@@ -58,24 +58,24 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 def read(file: InputFile, name: str | None = None) -> Source:
     name = name or file.name
-    n_rows, n_columns, n_entries = _read_size_line(file)
-    features = _labels_beside(file, "features", "genes")
-    cells = _labels_beside(file, "barcodes") or _labels_beside(file, "cells") or _labels_beside(file, "samples")
-    genes_in = _orientation(file, (n_rows, n_columns), features, cells)
-    n_features, n_cells = (n_rows, n_columns) if genes_in == "rows" else (n_columns, n_rows)
+    shape, n_entries = _read_size_line(file)
+    features = _labels_beside(file, shape, "features", "genes")
+    cells = next(filter(None, (_labels_beside(file, shape, stem) for stem in ("barcodes", "cells", "samples"))), None)
+    genes_in = _orientation(file, shape, features, cells)
+    n_features, n_cells = shape if genes_in == "rows" else shape[::-1]
     names, notes = None, [f"{file.name} has no features.tsv beside it, so its genes are named by their positions."]
     if features:
         genes = genes_among(name, *features)
         names, notes = genes.names, genes.notes
     check_limits(n_cells, len(names) if names else n_features, name)
     kept = genes.places if features else np.arange(n_features)
-    matrix = _collect_entries(_read_entries(file, n_rows, n_columns, n_entries), genes_in, n_cells, n_features, kept)
+    matrix = _collect(_read_entries(file, shape, n_entries), genes_in, n_cells, n_features, kept)
     notes, file.notes = notes + file.notes, []
     return labelled(matrix, cells.ids if cells else None, names, name, notes=notes)
 
 
-def _read_size_line(file: InputFile) -> tuple[int, int, int]:
-    """Check the banner, and return the declared numbers of rows, columns and entries."""
+def _read_size_line(file: InputFile) -> tuple[tuple[int, int], int]:
+    """Check the banner, and return the declared shape and number of entries."""
     if not _BANNER.search(file.stream.readline().lower()):
         raise InputError(
             f"{file.name} is not a Matrix Market file of the kind 'coordinate integer general' or 'coordinate real "
@@ -84,24 +84,22 @@ def _read_size_line(file: InputFile) -> tuple[int, int, int]:
     line = next((line for line in file.stream if line.strip() and not line.lstrip().startswith(b"%")), b"")
     if not (sizes := re.fullmatch(rb"\s*(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})\s*", line)):
         raise damaged(file.name, "it does not declare its numbers of rows, columns and entries")
-    return int(sizes[1]), int(sizes[2]), int(sizes[3])
+    return (int(sizes[1]), int(sizes[2])), int(sizes[3])
 
 
-def _labels_beside(file: InputFile, *stems: str) -> Labels | None:
+def _labels_beside(file: InputFile, shape: tuple[int, int], *stems: str) -> Labels | None:
     """Read the labels in files such as features.tsv.gz. GEO puts the matrix's prefix before their names too."""
     if not (match := _MATRIX_NAME.fullmatch(file.name)):
         return None
     prefixes = [match["prefix"], match["prefix"] + "."] if match["prefix"][-1:].isalnum() else [match["prefix"]]
     names = map("".join, product(prefixes, stems, (".tsv", ".txt", ".csv"), _COMPRESSIONS))
-    found = {one.name: _read_labels(one, file) for one in existing([file.location.with_name(name) for name in names])}
+    found = {one.name: _read_labels(one, file, shape) for one in existing([*map(file.location.with_name, names)])}
     if len({tuple(labels.symbols if "genes" in stems else labels.ids) for labels in found.values()}) > 1:
-        raise InputError(
-            f"The files {listing(found)} beside {file.name} hold different names. Keep only the right one."
-        )
+        raise InputError(f"The files {listing(found)} beside {file.name} hold different names. Keep the right one.")
     return next(iter(found.values()), None)
 
 
-def _read_labels(location: Location, matrix: InputFile) -> Labels:
+def _read_labels(location: Location, matrix: InputFile, shape: tuple[int, int]) -> Labels:
     with open_input(location, matrix.options) as file:
         table = Table.of_text(file.name, file.lines)
         # Names may hold any separator but a tab, so another counts only if it is in every row, and R or CSV use it.
@@ -110,7 +108,7 @@ def _read_labels(location: Location, matrix: InputFile) -> Labels:
             table.separator = "\t"
         lines = (row for row in map(table.split, table.records) if not row.is_comment)
         rows = [[table.label(cell, row.line, place) for place, cell in enumerate(row.cells[:5])] for row in lines]
-    has_header = _has_header(rows)
+    has_header = _has_header(rows, shape)
     columns = [list(cells) for cells in zip_longest(*rows[has_header:], fillvalue="")] or [[]]
     titles = [""] * (len(columns) - len(rows[0])) + rows[0] if has_header else []
     is_numbered = all(map(str.isdecimal, columns[0])) if titles[:1] == [""] else known_names.is_counter(columns[0])
@@ -128,19 +126,20 @@ def _is_title(cell: str) -> bool:
     return known_names.says_names(cell) or cell in ("x", "V1", "X1", "0")
 
 
-def _has_header(rows: list[list[str]]) -> bool:
-    """Decide from the content alone. Deciding from the number of rows would shift the names if one were surplus."""
+def _has_header(rows: list[list[str]], shape: tuple[int, int]) -> bool:
+    """One row too many does not show a header by itself: if that row were a name, all the names would shift."""
     if len(rows) < 2 or (rows[0][0], rows[1][0]) in (("x", "y"), ("V1", "V2"), ("X1", "X2"), ("0", "1")):
         return False
-    return _is_title(rows[0][0]) or all(len(row) > len(rows[0]) for row in rows[1:])  # R omits the first title.
+    is_id = (bool(known_names.GENE_IDS.fullmatch(row[0]) or known_names.SAMPLE_IDS.fullmatch(row[0])) for row in rows)
+    is_short = all(len(row) > len(rows[0]) for row in rows[1:])  # R writes no title above the row names.
+    return _is_title(rows[0][0]) or is_short or (len(rows) not in shape and not next(is_id) and all(is_id))
 
 
 def _could_be_names(cells: list[str]) -> bool:
     """Whether a column holds mostly distinct words, unlike one of numbers, feature types or cell types."""
     filled = [cell for cell in cells if cell not in MISSING]
-    return (
-        2 * len(set(filled)) > len(filled) and not all(map(is_number, filled)) and not any(map(is_expression, filled))
-    )
+    distinct = {cell for cell in filled if not is_expression(cell)}
+    return 2 * len(distinct) > len(filled) and not all(map(is_number, distinct))
 
 
 def _orientation(file: InputFile, shape: tuple[int, int], features: Labels | None, cells: Labels | None) -> str:
@@ -163,7 +162,7 @@ def _orientation(file: InputFile, shape: tuple[int, int], features: Labels | Non
     )
 
 
-def _read_entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -> Iterator[np.ndarray]:
+def _read_entries(file: InputFile, shape: tuple[int, int], declared: int) -> Iterator[np.ndarray]:
     """Yield blocks of checked entries, with rows and columns counted from 0."""
     count = 0
     while text := file.stream.read(matrices.TILE_VALUES * _BYTES_PER_ENTRY) + file.stream.readline():
@@ -175,7 +174,7 @@ def _read_entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -
             entries = np.loadtxt(io.BytesIO(text), _ENTRY, comments="%", ndmin=1)
         except ValueError as error:
             raise damaged(file.name, re.split(r" at row|;", str(error))[0]) from None
-        for axis, size in (("row", n_rows), ("column", n_columns)):
+        for axis, size in zip(("row", "column"), shape, strict=True):
             if len(outside := entries[axis][(entries[axis] < 1) | (entries[axis] > size)]):
                 raise damaged(file.name, f"it has an entry in {axis} {outside[0]}, outside 1 to {size}")
             entries[axis] -= 1
@@ -185,9 +184,7 @@ def _read_entries(file: InputFile, n_rows: int, n_columns: int, declared: int) -
         raise damaged(file.name, f"it declares {declared:,} entries and holds {count:,}")
 
 
-def _collect_entries(
-    blocks: Iterator[np.ndarray], genes_in: str, n_cells: int, n_features: int, kept: np.ndarray
-) -> Matrix:
+def _collect(blocks: Iterator[np.ndarray], genes_in: str, n_cells: int, n_features: int, kept: np.ndarray) -> Matrix:
     from scipy.sparse import csr_array
 
     matrix, gene_of = matrices.SpooledMatrix((n_cells, len(kept))), np.full(n_features, -1)

@@ -17,7 +17,8 @@ import numpy as np
 import pyarrow as pa
 
 from fabdask._errors import InputError
-from fabdask._io import dataframes, matrices
+from fabdask._io import matrices
+from fabdask._io.dataframes import TypedTable, parse_objects
 from fabdask._io.files import InputFile, damaged, reading
 from fabdask._io.labels import as_texts, listing, tidy
 from fabdask._io.options import ReadOptions
@@ -33,6 +34,7 @@ _PART = re.compile(r"([^_./][^/]*/)*([^_./][^/]*\.(parquet|parq|pq)|part-\d[^./]
 _NOT_PLAIN = re.compile(r"/_metadata$|/_delta_log/|(^|/)(_temporary|_spark_metadata|\.hoodie)/|\.metadata\.json$")
 _DELTA_EXTENSIONS = re.compile(rb'"deletionVector":\s*\{|"delta\.columnMapping\.mode":\s*"(name|id)"')
 _MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+Tile = tuple[int, int, np.ndarray]  # Its first row, its first column and its values.
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,9 @@ def find_parts(folder: Location, notes: list[str] | None = None) -> list[Part]:
 
 def _metadata_parts(folder: Location) -> Mapping[str, int | None] | None:
     """Return the number of rows of each part that `_metadata` lists, or None if that holds only the schema."""
-    import pyarrow.parquet
+    import pyarrow.parquet as pq
 
-    metadata, n_rows = pyarrow.parquet.read_metadata(pa.BufferReader((folder / "_metadata").read())), Counter[str]()
+    metadata, n_rows = pq.read_metadata(pa.BufferReader((folder / "_metadata").read())), Counter[str]()
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         n_rows[group.column(0).file_path] += group.num_rows
     return n_rows if n_rows and all(n_rows) else None
@@ -106,12 +108,12 @@ class Parts:
     """The files of one table, opened one at a time. Columns are addressed by position, since names may repeat."""
 
     def __init__(self, name: str, parts: Sequence[Part]) -> None:
-        import pyarrow.parquet
+        import pyarrow.parquet as pq
 
         self._parts, self._metadata, schemas = parts, [], []
         for part in parts:
             with part.open() as stream:
-                file = pyarrow.parquet.ParquetFile(stream)
+                file = pq.ParquetFile(stream)
                 self._metadata.append(file.metadata)
                 schemas.append(file.schema_arrow)
             if part.n_rows not in (None, file.metadata.num_rows):
@@ -131,11 +133,11 @@ class Parts:
 
     def row_groups(self) -> Iterator[tuple[int, Callable[[Sequence[int]], list[Any]]]]:
         """Yield each row group's length, and a function that reads its columns until the next group is yielded."""
-        from pyarrow.parquet import ParquetFile
+        import pyarrow.parquet as pq
 
         for part, metadata in zip(self._parts, self._metadata, strict=True):
             with part.open() as stream:
-                file = ParquetFile(stream, metadata=metadata, pre_buffer=False, page_checksum_verification=True)
+                file = pq.ParquetFile(stream, metadata=metadata, pre_buffer=False, page_checksum_verification=True)
                 for group in range(metadata.num_row_groups):
                     yield metadata.row_group(group).num_rows, partial(self._read, file, group)
 
@@ -171,9 +173,9 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 
 @contextmanager
-def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int], dataframes.TypedTable]]:
+def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int], TypedTable]]:
     """Yield the files, the positions of the columns that are not pandas' index, and those columns as a table."""
-    try:
+    with reading(name, pa.ArrowException, json.JSONDecodeError):
         parts = Parts(name, files)
         schema = parts.schema
         stored = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
@@ -182,9 +184,7 @@ def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int],
         header = [tidy(schema.field(place).name) for place in places]
         kinds = [_column_kind(schema.field(place).type) for place in places]
         index = _row_names(parts, stored, levels)
-        yield parts, places, dataframes.TypedTable(name, header, kinds, lambda c: parts.cells(places[c]), index)
-    except pa.ArrowException as error:
-        raise damaged(name, error) from None
+        yield parts, places, TypedTable(name, header, kinds, lambda c: parts.cells(places[c]), index)
 
 
 def _row_names(parts: Parts, stored: list[Any], levels: list[int]) -> list[str] | None:
@@ -222,10 +222,8 @@ def _read(name: str, files: list[Part], options: ReadOptions) -> Source:
         return ReadTable(name, options, columns, genes, matrix, rows, others).source()
 
 
-def _read_tiles(
-    parts: Parts, places: list[int], table: dataframes.TypedTable, values: list[int], dtype: type
-) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Yield (first row, first column, values). A row group may be huge, so a few columns are read at a time."""
+def _read_tiles(parts: Parts, places: list[int], table: TypedTable, values: list[int], dtype: type) -> Iterator[Tile]:
+    """Yield the values in tiles. A row group may be huge, so a few columns are read at a time."""
     first_row = 0
     for height, read_fields in parts.row_groups():
         width = max(matrices.TILE_VALUES // 2 // max(height, 1), 1)
@@ -235,18 +233,14 @@ def _read_tiles(
             piece = read_fields([places[column] for column in chosen])
             for row, column, cells in zip(tile, chosen, piece, strict=True):
                 if table.kinds[column] == "text" or pa.types.is_decimal(cells.type):
-                    row[:] = dataframes.parse_objects(
-                        cells.to_pylist(), table.name, column, table.header[column], first_row
-                    )
+                    row[:] = parse_objects(cells.to_pylist(), table.name, column, table.header[column], first_row)
                 else:
                     row[:] = to_floats(cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False))
             yield first_row, start, tile.T
         first_row += height
 
 
-def _collect_tiles(
-    tiles: Iterator[tuple[int, int, np.ndarray]], shape: tuple[int, int], dtype: type, genes: str
-) -> Matrix:
+def _collect_tiles(tiles: Iterator[Tile], shape: tuple[int, int], dtype: type, genes: str) -> Matrix:
     if shape[0] * shape[1] <= matrices.MEMORY_VALUES:
         values: np.ndarray = np.empty(shape, dtype, order="F")
         for row, column, tile in tiles:
@@ -254,8 +248,5 @@ def _collect_tiles(
         return DenseMatrix(values.T if genes == "rows" else values)
     matrix = matrices.SpooledMatrix()
     for row, column, tile in tiles:
-        if genes == "rows":
-            matrix.add(column, row, tile.T)
-        else:
-            matrix.add(row, column, tile)
+        matrix.add(row, column, tile, transposed=genes == "rows")
     return matrix

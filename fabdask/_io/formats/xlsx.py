@@ -16,8 +16,7 @@ from typing import IO, Any
 
 from fabdask._errors import InputError
 from fabdask._io.files import ZIP_SIGNATURE, InputFile, reading
-from fabdask._io.text.body import read_body
-from fabdask._io.text.header import find_layout
+from fabdask._io.text.body import read_table
 from fabdask._io.text.lines import Line, Lines
 from fabdask._io.text.table import Table, join_with_tabs
 from fabdask._store.source import Source
@@ -32,7 +31,7 @@ def recognises(file: InputFile) -> bool:
 
 def read(file: InputFile) -> Source:
     with open_sheet(file, f"Name one with {file.options.flag('sheet')}") as table:
-        source = read_body(table, find_layout(table, file.options), file.options).source()
+        source = read_table(table, file.options)
     source.name = file.name
     return source
 

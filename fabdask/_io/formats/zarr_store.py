@@ -133,8 +133,7 @@ def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
 
     name = location.name
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             dataset = xr.open_zarr(group.store, chunks=None, consolidated=None, decode_cf=False)
             for key, variable in dataset.variables.items():
                 if variable.attrs.pop("_FillValue", None) is not None and (fill := fill_value(group[key])) is not None:

@@ -1,4 +1,4 @@
-"""Stream the rows of a table of numbers into a matrix."""
+"""Stream the rows of a table of numbers into a matrix. Delimited text, workbooks, GCT and GEO files all use this."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -24,12 +23,19 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.orientation import shown_by_labels
 from fabdask._io.sample_columns import as_annotation
 from fabdask._io.tables import ReadTable
+from fabdask._io.text.header import find_layout
 from fabdask._io.text.lines import Line, printable
 from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
 from fabdask._io.text.table import Row, Table
 from fabdask._messages import flag
+from fabdask._store.source import Source
 
+BLOCK_CHARACTERS = 2**20
+_THREADS = 2
+_CELLS_EXAMINED = 5000
 _NULLS = sorted(MISSING | {f" {word}" for word in MISSING})
+Block = list[tuple[Line, str]]
+"""Some records, each with the text of its values alone."""
 
 
 def parse_rows(rows: Sequence[str], width: int, separator: str, decimal: str) -> np.ndarray | None:
@@ -59,7 +65,7 @@ def parse_rows(rows: Sequence[str], width: int, separator: str, decimal: str) ->
 
 
 def to_floats(column: Any) -> np.ndarray:
-    """A chunked Arrow column of float64, with NaN for null. Arrow's own conversion would import pandas."""
+    """Convert an Arrow column of float64 to NumPy, with NaN for null. Arrow's own conversion would import pandas."""
     values = np.empty(len(column))
     start = 0
     for chunk in column.chunks:
@@ -72,16 +78,6 @@ def to_floats(column: Any) -> np.ndarray:
                 part[valid[chunk.offset : chunk.offset + len(chunk)] == 0] = np.nan
             start += len(chunk)
     return values
-
-
-BLOCK_CHARACTERS = 2**20
-
-
-@dataclass
-class Block:
-    records: list[Line] = field(default_factory=list)
-    numbers: list[str] = field(default_factory=list)
-    """Each record without its labels and annotations."""
 
 
 class RowSplitter:
@@ -108,13 +104,12 @@ class RowSplitter:
             row, numbers = self._split_leading_cells(record) or self._split_all_cells(record)
             if numbers is not None:
                 self._keep_labels(row)
-                block.records.append(record)
-                block.numbers.append(numbers)
+                block.append((record, numbers))
                 size += len(record[1]) + 50
                 if size >= BLOCK_CHARACTERS:
                     yield block
                     block, size = Block(), 0
-        if block.records:
+        if block:
             yield block
 
     def _split_leading_cells(self, record: Line) -> tuple[Row, str] | None:
@@ -125,18 +120,14 @@ class RowSplitter:
         if separator == " " and (text[0] == " " or text[-1] == " " or "  " in text or "\t" in text):
             return None
         leading = self._leading.match(text)
-        if not leading:
+        if not leading or text.count(separator, leading.end()) != len(self.columns.values) - 1:
             return None
-        numbers = text[leading.end() :]
-        if numbers.count(separator) != len(self.columns.values) - 1:
-            return None
-        return self.table.split((line, leading[0])), numbers
+        return self.table.split((line, leading[0])), text[leading.end() :]
 
     def _split_all_cells(self, record: Line) -> tuple[Row, str | None]:
         row = self.table.split(record)
-        if row.is_comment and not any(is_number(row.cell(column)) for column in self.columns.values[:50]):
-            return row, None
-        if row.is_comment and len(row.cells) != self._width:
+        some_values = (row.cell(column) for column in self.columns.values[:50])
+        if row.is_comment and (len(row.cells) != self._width or not any(map(is_number, some_values))):
             return row, None
         if len(row.cells) < self._width or row.extent > self._width:
             raise self.table.wrong_width(row, self._width)
@@ -154,8 +145,8 @@ class RowSplitter:
 
 def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: Block) -> np.ndarray:
     """Parse a block that Arrow refused: read rarer number formats, or name the cell that is not a number."""
-    values = np.empty((len(block.records), len(columns.values)))
-    for place, record in enumerate(block.records):
+    values = np.empty((len(block), len(columns.values)))
+    for place, (record, _) in enumerate(block):
         row = table.split(record)
         if len(row.cells) <= columns.values[-1]:
             raise table.wrong_width(row, columns.values[-1] + 1)
@@ -171,8 +162,9 @@ def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: 
     return values
 
 
-_THREADS = 2
-_CELLS_EXAMINED = 5000
+def read_table(table: Table, options: ReadOptions) -> Source:
+    """Read a table whose layout must be detected, such as those of R, DepMap, cBioPortal and featureCounts."""
+    return read_body(table, find_layout(table, options), options).source()
 
 
 def read_body(table: Table, columns: Columns, options: ReadOptions) -> ReadTable:
@@ -181,17 +173,11 @@ def read_body(table: Table, columns: Columns, options: ReadOptions) -> ReadTable
 
     def row_labels() -> list[str] | None:
         untitled = known_names.key(columns.title(columns.label)) in ("", "unnamed0")
-        return (
-            None
-            if not any(splitter.labels) or (untitled and known_names.is_positions(splitter.labels))
-            else splitter.labels
-        )
+        are_names = any(splitter.labels) and not (untitled and known_names.is_positions(splitter.labels))
+        return splitter.labels if are_names else None
 
-    collector = RowCollector(
-        table.name,
-        len(columns.values),
-        columns.genes or options.genes or (lambda: columns.orient(table.name, options, row_labels())),
-    )
+    genes = columns.genes or options.genes or (lambda: columns.orient(table.name, options, row_labels()))
+    collector = RowCollector(table.name, len(columns.values), genes)
     for values in _parse_blocks(table, columns, _number_format(table, columns, options), splitter):
         collector.add(values)
     if not splitter.labels:
@@ -221,8 +207,8 @@ def _parse_blocks(table: Table, columns: Columns, numbers: Numbers, blocks: Iter
 
     with ThreadPoolExecutor(_THREADS) as pool:
         for block in blocks:
-            parsed = pool.submit(parse_rows, block.numbers, len(columns.values), table.separator, numbers.decimal)
-            pending.append((block, parsed))
+            rows, width = [text for _, text in block], len(columns.values)
+            pending.append((block, pool.submit(parse_rows, rows, width, table.separator, numbers.decimal)))
             if len(pending) > 2 * _THREADS:
                 yield oldest()
         while pending:

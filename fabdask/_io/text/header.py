@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
@@ -20,16 +19,9 @@ from fabdask._io.text.table import Row, Table
 
 _COLUMNS_EXAMINED = 60
 _MAX_TITLE_ROWS = 40
-
-
-@dataclass
-class TableStart:
-    """The first rows of a table, by their roles."""
-
-    header: Row | None
-    body: list[Row]
-    skipped: list[Row]
-    """Titles and extra header rows, which are left out."""
+_MIN_DISTINCT_IDS = 8
+_EDGE_COLUMNS = 30
+"""Annotation columns are looked for within this many columns of either side of the table."""
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -37,31 +29,29 @@ def usual_width(rows: Sequence[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _find_start(table: Table) -> TableStart:
+def _find_start(table: Table) -> tuple[Row | None, list[Row], list[Row]]:
+    """Return the header, the first rows of values, and the titles and extra header rows that are left out."""
     head = table.head()
     rows = [row for row in head if not row.is_comment] or head
     numeric = _numeric_columns(rows[len(rows) // 2 :]) or _numeric_columns(rows[1:])
     if not numeric:
-        return TableStart(rows[0], rows[1:], [])
+        return rows[0], rows[1:], []
     start = _first_full_row(rows, numeric)
     first, below, above = rows[start], rows[start + 1 :], rows[:start]
     if _is_text_row(first, numeric) or _is_header_of_numbers(table, first, below, numeric):
         while len(below) > 1 and (_is_second_header(below[0], numeric) or _describes_samples(below[0], numeric)):
             above.append(below.pop(0))
             first = _join_headers(first, above[-1], numeric)
-        return TableStart(first, below, above)
+        return first, below, above
     before = [row for row in head if row.line < first.line]
     if before and (header := _as_header(before[-1], first)):
-        return TableStart(header, rows[start:], [row for row in above if row.line != header.line])
+        return header, rows[start:], [row for row in above if row.line != header.line]
     if any(is_number(row.cell(column)) for row in above for column in numeric):
         raise table.wrong_width(above[-1], len(first.cells))
-    if (
-        above
-        and above[-1].line + 1 == first.line
-        and above[-1].extent > (1 if known_names.says_names(above[-1].cell(0)) else 2)
-    ):
-        raise table.wrong_width(first, above[-1].extent)  # A header that does not fit is no title.
-    return TableStart(None, rows[start:], above)
+    is_adjacent = above and above[-1].line + 1 == first.line
+    if is_adjacent and above[-1].extent > (1 if known_names.says_names(above[-1].cell(0)) else 2):
+        raise table.wrong_width(first, above[-1].extent)  # A header that does not fit must not pass for a title.
+    return None, rows[start:], above
 
 
 def _numeric_columns(rows: Sequence[Row]) -> list[int]:
@@ -117,11 +107,8 @@ def _header_follows(rows: Sequence[Row], place: int, numeric: Sequence[int]) -> 
         and not is_subheader
     ):
         return True
-    if (
-        _is_text_row(after, numeric)
-        and after.cell(0)
-        and known_names.says_names(after.cell(0)) > known_names.says_names(row.cell(0))
-    ):
+    has_better_corner = after.cell(0) and known_names.says_names(after.cell(0)) > known_names.says_names(row.cell(0))
+    if _is_text_row(after, numeric) and has_better_corner:
         return len(set(_cells(after, numeric))) == len(_cells(after, numeric))
     # Pairs of a key and a value can be as wide as a narrow table. An empty line and a header come after them.
     for last, header in zip(rows[place:_MAX_TITLE_ROWS], rows[place + 1 :], strict=False):
@@ -176,11 +163,8 @@ def _is_header_of_numbers(table: Table, row: Row, below: Sequence[Row], numeric:
         cells = _cells(row, numeric)
     if any(map(is_code, cells)):
         return True
-    if (
-        len(cells) > 2
-        and (known_names.is_counter(row.cells) or known_names.is_counter(row.cells[1:]))
-        and not kind_of([corner])
-    ):
+    counts_up = known_names.is_counter(row.cells) or known_names.is_counter(row.cells[1:])
+    if len(cells) > 2 and counts_up and not kind_of([corner]):
         return True
     numbers = [cell for cell in cells if is_number(cell)]
     if len(numbers) == len(cells) or all(cell in MISSING for cell in set(cells) - set(numbers)):
@@ -204,19 +188,13 @@ def _as_header(row: Row, first: Row) -> Row | None:
     return Row(row.line, cells) if len(cells) == len(first.cells) and sum(map(bool, cells)) > 1 else None
 
 
-_MIN_DISTINCT_IDS = 8
-_EDGE_COLUMNS = 30
-"""Annotation columns are looked for within this many columns of either side of the table."""
-
-
 def find_layout(table: Table, options: ReadOptions) -> Columns:
     """Find the header and the role of each column, and advance the table to its first row of values."""
-    top = _find_start(table)
-    body = top.body
+    header_row, body, skipped = _find_start(table)
     if not body:
         raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
     table.records.skip_to(body[0].line)
-    header = None if top.header is None else _column_titles(table, top.header, body)
+    header = None if header_row is None else _column_titles(table, header_row, body)
     width = _body_width(body) if header is None else len(header)
     body = [row for row in body if len(row.cells) >= width >= row.extent] or body
     numeric = [not _is_text_column(body, column) for column in range(width)]
@@ -226,11 +204,11 @@ def find_layout(table: Table, options: ReadOptions) -> Columns:
     label = _label_column(table, header, body, numeric, margin)
     unused = [*range(margin), *([margin] if _is_row_counter(header, body, margin) and label != margin else [])]
     columns = Columns.assign(table.name, options, header, label, numeric, unused)
-    if top.header:
+    if header_row:
         for column in columns.values:
-            table.label(columns.title(column), top.header.line, column)
-    if top.skipped:
-        lines = listing(row.line for row in top.skipped)
+            table.label(columns.title(column), header_row.line, column)
+    if skipped:
+        lines = listing(row.line for row in skipped)
         columns.notes.append(f"These {table.unit}s of {table.name} are taken as titles and skipped: {lines}.")
     return columns
 
