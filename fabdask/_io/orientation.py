@@ -68,12 +68,8 @@ def doubts(name: str, options: ReadOptions, genes: str, rows: Labels, columns: L
     shown = shown_by_labels(rows, columns)
     if shown in (None, genes):
         return []
-    return [
-        CohortNote(
-            f"{name} is read with genes in {genes}, but its labels suggest that they are in {shown}. "
-            f"If so, use {options.flag('genes', shown)}."
-        )
-    ]
+    doubt = f"{name} is read with genes in {genes}, but its labels suggest that they are in {shown}."
+    return [CohortNote(f"{doubt} If so, use {options.flag('genes', shown)}.")]
 
 
 def orient_object(

@@ -81,8 +81,9 @@ def test_names_that_resemble_a_header_or_two_columns(read, market, cells):
 
 def test_an_unknown_title_above_identifiers_is_a_header_only_if_it_is_surplus(read, market):
     ids = [f"ENSG{number:011}" for number in range(3)]
-    assert read(market(features=lines("{name}", ids, "my genes"))).genes == ids
-    assert read(market(features=lines("{name}", ["GFP", *ids[1:]]))).genes == ["GFP", *ids[1:]]
+    for header, genes in (("my genes", ids), (None, ["GFP", *ids[1:]])):
+        folder = market(COUNTS[:2], features=lines("{name}", genes, header), barcodes=lines("{name}", CELLS[:2]))
+        assert read(folder).genes == genes
 
 
 def test_numeric_names_beside_row_numbers(read, market):

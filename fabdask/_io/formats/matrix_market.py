@@ -17,7 +17,7 @@ from fabdask._io.files import InputFile, damaged, open_input
 from fabdask._io.formats.cell_ranger import genes_among
 from fabdask._io.labels import is_expression, labelled, listing
 from fabdask._io.options import ReadOptions
-from fabdask._io.text.lines import unfinished_line
+from fabdask._io.text.lines import UNFINISHED_LINE
 from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._io.text.table import Table
 from fabdask._store.location import Location, existing
@@ -169,7 +169,7 @@ def _read_entries(file: InputFile, shape: tuple[int, int], declared: int) -> Ite
         if not re.search(rb"(?m)^[ \t]*[^%\s]", text):
             continue
         if text[-1:].strip() and not file.is_compressed:
-            file.notes.append(unfinished_line(file.name))
+            file.notes.append(UNFINISHED_LINE.format(file.name))
         try:
             entries = np.loadtxt(io.BytesIO(text), _ENTRY, comments="%", ndmin=1)
         except ValueError as error:

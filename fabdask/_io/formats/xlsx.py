@@ -43,31 +43,26 @@ def open_sheet(file: InputFile, remedy: str) -> Iterator[Table]:
     with reading(file.location, SyntaxError), ExitStack() as stack, warnings.catch_warnings():
         # openpyxl warns of the styles and extensions that it does not keep.
         warnings.filterwarnings("ignore", module="openpyxl")
-        stream = _as_transitional(file.stream, stack)
+        archive = zipfile.ZipFile(file.stream)
+        xml = b"".join(archive.read(path) for path in archive.namelist() if re.search(r"workbook\d*\.xml$", path))
+        stream = _as_transitional(archive, stack) if _STRICT_NAMESPACE.search(xml) else file.stream
         book = _load_workbook(file.name, stream, stack, data_only=False)
         title = _choose_sheet(book, file, remedy)
         name = file.name if len(book.worksheets) == 1 else f"{file.name} (sheet '{title}')"
         table = Table(name, Lines([]), "\t", unit="row", decimal=file.options.decimal)
         results = cache(lambda: enumerate(_rows(_load_workbook(name, stream, stack, data_only=True)[title]), 1))
-        table.records = Lines(_lines(table, book[title], results, _was_calculated(stream)))
+        table.records = Lines(_lines(table, book[title], results, _was_calculated(xml)))
         yield table
 
 
-def _workbook_xml(archive: zipfile.ZipFile) -> bytes:
-    return b"".join(archive.read(path) for path in archive.namelist() if re.search(r"workbook\d*\.xml$", path))
-
-
-def _was_calculated(stream: IO[bytes]) -> bool:
+def _was_calculated(workbook_xml: bytes) -> bool:
     """Whether a spreadsheet program saved the workbook. Libraries omit its settings, or ask for a calculation."""
-    settings = re.search(rb"calcPr\b[^>]*", _workbook_xml(zipfile.ZipFile(stream)))
+    settings = re.search(rb"calcPr\b[^>]*", workbook_xml)
     return settings is not None and not re.search(rb"fullCalcOnLoad=.(1|true)", settings[0])
 
 
-def _as_transitional(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
-    """Copy a Strict Open XML workbook with the namespaces that openpyxl knows. Return any other as it is."""
-    archive = zipfile.ZipFile(stream)
-    if not _STRICT_NAMESPACE.search(_workbook_xml(archive)):
-        return stream
+def _as_transitional(archive: zipfile.ZipFile, stack: ExitStack) -> IO[bytes]:
+    """Copy a Strict Open XML workbook with the namespaces that openpyxl knows."""
     with zipfile.ZipFile(copy := stack.enter_context(tempfile.TemporaryFile()), "w") as target:
         for path in archive.namelist():
             with archive.open(path) as old, target.open(path, "w", force_zip64=True) as new:

@@ -118,11 +118,9 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
     name, notes, values = location.name, [], ZarrValues(location)
-    genes = orientation.shown_by_dimensions(dimensions(array)) or options.genes
-    if genes is None:
-        notes.append(
-            f"{name} has no labels, and is read as samples x genes. If it is not, use {options.flag('genes', 'rows')}."
-        )
+    if not (genes := orientation.shown_by_dimensions(dimensions(array)) or options.genes):
+        other_way = options.flag("genes", "rows")
+        notes.append(f"{name} has no labels, and is read as samples x genes. If it is not, use {other_way}.")
     source = labelled(as_matrix(values, genes or "columns", name), None, None, name, notes=notes)
     return _let_workers_read(source, values)
 

@@ -268,10 +268,8 @@ def _label_column(
 
     title = header[first] if header else None
     texts = [column for column in range(first + 1, len(numeric)) if not numeric[column]]
-    titled = [
-        c for c in range(first + 1, len(numeric))[:12] if header and header[c] and known_names.says_names(header[c])
-    ]
-    titled += [c for c in texts if header and header[c] and known_names.says_names(header[c])]
+    candidates = [*range(first + 1, len(numeric))[:12], *texts]
+    titled = [column for column in candidates if header and header[column] and known_names.says_names(header[column])]
     other = next(iter(titled + [column for column in texts if could_be_names(cells(column))]), None)
     own = cells(first)
     if _is_row_counter(header, body, first):

@@ -37,6 +37,7 @@ _NOT_TEXT = {
     rb"(?i)<!doctype|<html": "a web page. Download the file that it links to.",
     rb"version https://git-lfs": "a Git LFS pointer, without the data. Fetch that with git lfs pull.",
 }
+UNFINISHED_LINE = "{} ends without a line break, as a file that was cut short does. Check that its last line is whole."
 _HEAD_LINES, _MIN_HEAD_LINES, _HEAD_CHARACTERS = 200, 12, 2**20
 
 
@@ -110,11 +111,7 @@ def _numbered_lines(text: io.TextIOWrapper, name: str, notes: list[str]) -> Iter
             f"{name} is not valid {text.encoding} after line {number}. Check {flag('encoding')}, or save it as UTF-8."
         ) from None
     if re.match(r"[\d.,;|\t]", line[-1:]):
-        notes.append(unfinished_line(name))
-
-
-def unfinished_line(name: str) -> str:
-    return f"{name} ends without a line break, as a file that was cut short does. Check that its last line is whole."
+        notes.append(UNFINISHED_LINE.format(name))
 
 
 def is_garbled(text: str) -> bool:
