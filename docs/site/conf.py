@@ -51,6 +51,7 @@ def write_equation(translator: HTML5Translator, node: nodes.Element) -> None:
     except MathError as error:
         logging.getLogger(__name__).warning(f"This equation cannot be drawn: {node.astext()}\n{error}", location=node)
     else:
+        mathml = mathml.replace('<mo stretchy="false">|</mo>', "<mi>|</mi>")  # As an operator it would get wide gaps.
         translator.body.append(f'<div class="equation">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 
