@@ -39,7 +39,8 @@ PARTNER = np.dtype(
         ("r_b", "f4"),  # of a comparison: r in the second group
         ("change", "i1"),  # of a comparison: a place in CHANGES
         ("q", "f8"),
-    ]
+    ],
+    align=True,
 )
 
 
@@ -82,9 +83,11 @@ class StrongestPartners:
             self.records()
 
     def records(self) -> np.ndarray:
-        every, self._waiting = np.concatenate([self._kept, *self._waiting]), []
-        genes = every["gene"]
-        self._kept = every[_strongest(genes, every["partner"], every["strength"], self.limits[genes])]
+        """Each gene's strongest discoveries so far. This also raises the thresholds."""
+        # Records are copied many times faster as bytes than field by field.
+        every = np.concatenate([part.view(np.uint8) for part in (self._kept, *self._waiting)]).view(PARTNER)
+        genes, self._waiting = np.ascontiguousarray(every["gene"]), []
+        self._kept = every.take(_strongest(genes, every["partner"], every["strength"], self.limits.take(genes)))
         counts = np.bincount(self._kept["gene"], minlength=len(self.limits))
         full = counts == self.limits
         self.thresholds[full] = self._kept["strength"][np.cumsum(counts)[full] - 1] - 2 / _STRENGTH_STEPS
