@@ -29,7 +29,7 @@ _MOST_THREADS = 4
 
 
 @click.command(cls=Grouped)
-@click.argument("result", type=PATH)
+@click.argument("result", type=PATH, required=False, metavar="RESULT")
 @grouped_option("-o", "--output", group=Group.COMMON, type=PATH, required=True, help="The .html file to write.")
 @with_options(RELATIONS, [FDR, READJUST])
 @grouped_option(
@@ -60,13 +60,18 @@ _MOST_THREADS = 4
 )
 @grouped_option("--gene-list", group=Group.GENES, type=PATH, multiple=True, help="A file that lists such genes.")
 @grouped_option(
-    "--modules/--no-modules",
+    "--modules",
     group=Group.MODULES,
-    default=None,
-    help="Whether to find modules. By default, they are found if the run's data is available.",
+    type=PATH,
+    is_flag=False,
+    flag_value="",
+    metavar="[FOLDER]",
+    help="Show the modules that `fabdask modules` saved in FOLDER. Without a folder, insist on finding modules. By "
+    "default they are found if the run's data is available.",
 )
+@grouped_option("--no-modules", group=Group.MODULES, is_flag=True, help="Find no modules.")
 @with_options(SETTINGS, [OVERWRITE, QUIET])
-def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, **flags: Any) -> None:
+def report(result: str | None, output: str, fdr: float, overwrite: bool, **flags: Any) -> None:
     """Write one HTML file in which to explore RESULT.
 
     It says what was found and what was checked, and has a search box with a view of each gene and each module. It
@@ -80,24 +85,46 @@ def report(result: str, output: str, fdr: float, overwrite: bool, modules: Any, 
 
     import fabdask
     from fabdask._cluster.runner import cores
+    from fabdask._modules.modules import origin_of
     from fabdask._modules.requested_tests import RequestedTests
     from fabdask._report.page import ReportOptions, check_output, write_report
+    from fabdask._report.style import counted
 
+    if result is None:  # In `fabdask report --modules RESULT`, the result was taken for a folder of modules.
+        if not flags["modules"]:
+            raise click.UsageError("Missing argument 'RESULT'.")
+        result, flags["modules"] = flags["modules"], ""
     location = check_output(output, overwrite)  # This comes first, as readjusting can take a pass over the result.
-    tests = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None)
-    settings = ModuleSettings(**{field.name: flags[field.name] for field in fields(ModuleSettings)}).checked()
-    if settings != ModuleSettings() and modules is not False:
-        modules = settings
+    tests = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None, flags["subject"])
+    modules = _modules_asked_for(flags)
     with dask.config.set(num_workers=min(cores(), _MOST_THREADS)), Display(flags["quiet"]) as display:
         opened = fabdask.readjust(result, flags["adjust"]) if flags["adjust"] else fabdask.open_result(result)
         data, genes = flags["data"] or None, named_genes(flags["gene"], flags["gene_list"], opened)
         options = ReportOptions(data, tests, modules, fdr, flags["top"], genes, flags["title"], flags["sample_values"])
         written = write_report(opened, location, options, overwrite, display)
 
-    facts = [fact for level in written.levels for fact in as_facts(level, fdr, listed=0)]
+    facts = list(as_facts(written.levels[0], fdr, listed=0)) if written.levels else []
+    facts += [
+        ("Also shown", counted(len(level.modules.table), f"{origin_of(level.modules).detail} module"))
+        for level in written.levels[1:]
+    ]
     if written.why_no_data:
         remedy = "--data and --traits" if opened.attrs["against"] else "--data"
         facts.append(("Left out", f"whatever needs the data, as {written.why_no_data}. Give it with {remedy}."))
     if written.has_sample_values:
         facts.append(("Holds", "values of single samples, for its plots. To leave them out, add --no-sample-values."))
     show_facts([*facts, ("Report", str(location)), ("Size", format_bytes(location.size()))])
+
+
+def _modules_asked_for(flags: dict[str, Any]) -> Any:
+    """A folder, the settings to find modules with, True to insist on them, False for none, or None for the default."""
+    settings = ModuleSettings(**{field.name: flags[field.name] for field in fields(ModuleSettings)}).checked()
+    folder, has_settings = flags["modules"], settings != ModuleSettings()
+    if folder and (has_settings or flags["no_modules"]):
+        raise click.UsageError(
+            "Saved modules are shown as they are. Leave out either the folder of --modules or the other flags about "
+            "modules."
+        )
+    if flags["no_modules"]:
+        return False
+    return folder or (settings if has_settings else None if folder is None else True)

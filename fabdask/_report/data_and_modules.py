@@ -1,21 +1,32 @@
-"""Reloads the data that a run tested, and decides which modules the report will show."""
+"""Reloads the data that a run tested, and opens or finds the modules that the report shows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
+from scipy import sparse
 
 from fabdask._checks import check_switch
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._modules.detection import why_no_modules
-from fabdask._modules.modules import Modules, origin_of
-from fabdask._modules.requested_tests import RequestedTests
+from fabdask._modules.detection import modules_from_graph, why_no_modules
+from fabdask._modules.eigengenes import GeneVectors
+from fabdask._modules.modules import Modules, open_modules, origin_of
+from fabdask._modules.requested_tests import ModuleTests, RequestedTests
 from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload import ReloadedCohort, reload_groups
+from fabdask._prepare.run_log import Observer, SilentObserver
+from fabdask._result.kinds import kind_of
+from fabdask._stats.hidden_factors import FEWEST_GENES
 
+MOST_GENES_FOR_BOTH_LEVELS = 5000
+"""The time to find fine modules grows with the square of the genes, so beyond this they are found only on request."""
 MOST_VALUES_READ_UNASKED = 2**28
 """More data than this takes minutes to read again, so it is read only on request."""
 _NOT_FOUND = "the data that the run tested could not be read again"
@@ -28,8 +39,10 @@ class DataAndModules:
 
     groups: list[ReloadedCohort]
     """The tested cohort, or the two groups of a comparison. It is empty if the data is not available."""
-    given_modules: Modules | None = None
-    modules_to_find: list[ModuleSettings] = field(default_factory=list)
+    vectors: GeneVectors | None = None
+    """The standardised genes, if modules need them. Making them has shown that all of the data is the run's."""
+    modules: Modules | ModuleSettings | None = None
+    """The modules that were given, or the settings with which to find them."""
     why_no_data: str | None = None
     data_is_required: bool = False
     """Whether the user asked for something that needs the data, so that a fault in the data is an error."""
@@ -38,38 +51,87 @@ class DataAndModules:
         """Go on without data that turned out not to be the run's, unless the user asked for it."""
         if self.data_is_required:
             raise error
-        return DataAndModules([], why_no_data=_NOT_FOUND)
+        return replace(self, groups=[], why_no_data=_NOT_FOUND)
 
 
-def load_data_and_modules(result: xr.Dataset, data: Any, modules: Any, tests: RequestedTests) -> DataAndModules:
-    """`modules` is True, False, their settings, the modules themselves, or None to find them if that is possible."""
-    run = result.attrs
+def load_data_and_modules(
+    result: xr.Dataset, data: Any, modules: Any, tests: RequestedTests, observer: Observer
+) -> DataAndModules:
+    """`modules` is as `report` takes it, or is the settings with which to find them."""
+    run, obstacle = result.attrs, why_no_modules(result)
+    if isinstance(modules, Modules) and origin_of(modules).run_id != run["run_id"]:
+        raise InputError("These modules are of another run. Give those of this result, or leave them out.")
+    if isinstance(modules, str | os.PathLike):
+        if obstacle:
+            raise InputError(obstacle)
+        modules = open_modules(modules, result, data, tests.storage_options, observer)
     if isinstance(modules, Modules):
-        if origin_of(modules).run_id != run["run_id"]:
-            raise InputError("These modules are of another run. Give those of this result, or leave them out.")
-        return DataAndModules([origin_of(modules).cohort], modules, data_is_required=True)
+        return _with_given_modules(result, data, modules, tests)
 
-    has_tests = tests.sets is not None or (tests.traits is not None and not run["against"])
+    has_tests = tests.sets is not None or (tests.traits is not None and not kind_of(run).has_features)
     asked = isinstance(modules, ModuleSettings) or (modules is not None and check_switch("modules", modules))
     if has_tests and modules is not None and not asked:
         raise InputError(
             f"{flag('traits')} and {flag('gene_sets')} are tested against modules, and the modules are turned off. "
             f"Leave out either those options or {flag('modules', False)}."
         )
-    if (obstacle := why_no_modules(result)) and (asked or has_tests):
+    if obstacle and (asked or has_tests):
         raise InputError(obstacle)
 
     required = asked or has_tests or data is not None or tests.traits is not None
-    n_samples = run["n_samples"] + run["n_external_samples"] * ("groups" in run)
+    n_samples = sum(group["n_samples"] for group in json.loads(run["groups"])) if "groups" in run else run["n_samples"]
     if not required and n_samples * run["n_input_genes"] > MOST_VALUES_READ_UNASKED:
         return DataAndModules([], why_no_data=_TOO_LARGE)
     try:
         groups = reload_groups(result, data, tests.storage_options)
+        if obstacle or not (asked or modules is None):
+            return DataAndModules(groups, data_is_required=required)
+        settings = modules if isinstance(modules, ModuleSettings) else ModuleSettings()
+        return DataAndModules(groups, GeneVectors(groups[0]), settings, data_is_required=required)
     except (InputError, OSError):
         if required:
             raise
         return DataAndModules([], why_no_data=_NOT_FOUND)
-    if obstacle or not (asked or modules is None):
-        return DataAndModules(groups, data_is_required=required)
-    settings = modules if isinstance(modules, ModuleSettings) else ModuleSettings()
-    return DataAndModules(groups, modules_to_find=[settings], data_is_required=required)
+
+
+def _with_given_modules(result: xr.Dataset, data: Any, modules: Modules, tests: RequestedTests) -> DataAndModules:
+    """Saved modules can be shown without the data."""
+    origin = origin_of(modules)
+    try:
+        return DataAndModules([origin.cohort], origin.vectors, modules, data_is_required=True)
+    except (InputError, OSError):
+        if data is None:
+            return DataAndModules([], modules=modules, why_no_data=_NOT_FOUND)
+    return DataAndModules(reload_groups(result, data, tests.storage_options), modules=modules, data_is_required=True)
+
+
+def module_levels(
+    result: xr.Dataset, inputs: DataAndModules, graph: sparse.csr_array | None, fdr: float, observer: Observer
+) -> list[Modules]:
+    """The modules that `fabdask.modules` would give, and then those of the other level of detail if they cost little.
+
+    `graph` holds each gene's strongest discoveries, if the modules are still to be found.
+    """
+    first, settings = inputs.modules, inputs.modules
+    if isinstance(settings, ModuleSettings):
+        assert inputs.vectors
+        assert graph is not None
+        find = partial(modules_from_graph, result, inputs.groups[0], inputs.vectors, graph, fdr)
+        first = find(settings, observer)
+        suits_fine = (
+            inputs.vectors.usable.sum() >= FEWEST_GENES and inputs.vectors.n_genes <= MOST_GENES_FOR_BOTH_LEVELS
+        )
+        if settings.detail == "auto" and origin_of(first).detail == "broad" and suits_fine:
+            return [first, find(replace(settings, detail="fine", min_size=None), observer, first)]
+    if not isinstance(first, Modules):
+        return []
+    return [first] if origin_of(first).broad is None else [first, origin_of(first).broad]
+
+
+def tested_levels(levels: Sequence[Modules], tests: RequestedTests, observer: Observer) -> list[ModuleTests]:
+    """Each level is tested on its own. A warning that holds for both is given once."""
+    tested = [tests.of(modules, SilentObserver() if place else observer) for place, modules in enumerate(levels)]
+    for warning in (warning for later in tested[1:] for warning in later.warnings):
+        if warning not in tested[0].warnings:
+            observer.warn(warning)
+    return tested

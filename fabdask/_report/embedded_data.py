@@ -99,14 +99,15 @@ def module_levels(outcome: Outcome, levels: Sequence[ModuleTests], fdr: float) -
 
 
 def _module_level(outcome: Outcome, tests: ModuleTests, fdr: float) -> Json:
-    found, position = tests.modules, outcome.result.labels()[1]
+    found, genes = tests.modules, tests.modules.genes.reindex(outcome.result.labels()[0])
     sets = None if tests.enrichment is None else tests.enrichment[tests.enrichment["q"] <= fdr]
     return {
-        "detail": getattr(origin_of(found).settings, "detail", "broad"),
+        "detail": origin_of(found).detail,
+        "within": found.table["broad_module"].tolist() if "broad_module" in found.table else None,
         "names": [module_name(label) for label in found.table.index],
         "explained": [percent(share) for share in found.table["explained"]],
-        "moduleOf": _packed(found.labels.to_numpy()[position], "i4"),
-        "membership": _packed(found.genes["membership"].fillna(0).to_numpy()[position], "f4"),
+        "moduleOf": _packed(genes["module"].to_numpy(), "i4"),
+        "membership": _packed(genes["membership"].fillna(0).to_numpy(), "f4"),
         "traits": None if tests.traits is None else _test_rows(tests.traits, MOST_TRAIT_TESTS, _trait_cells, fdr),
         "sets": None if sets is None else _test_rows(sets, MOST_ENRICHED_SETS, _set_cells, fdr),
     }
@@ -120,15 +121,16 @@ def _test_rows(table: pd.DataFrame, most: int, cells: Callable[[Any], list[str]]
 
 
 def _trait_cells(row: Any) -> list[str]:
-    r = "" if np.isnan(row.r) else f"{row.r:z.2f}"
-    higher = getattr(row, "higher", None)
+    """The last cell is empty for the usual test, on the samples."""
+    unit = "" if row.tested_on == "samples" else row.tested_on
     return [
         visible(row.trait),
-        r,
-        visible(higher) if isinstance(higher, str) else "",
+        f"{row.r:z.2f}",
+        visible(row.higher),
         f"{row.n:,}",
         q_value(row.p),
         q_value(row.q),
+        unit,
     ]
 
 

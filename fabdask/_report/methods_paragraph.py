@@ -5,11 +5,10 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
-from fabdask._modules.modules import origin_of
-from fabdask._modules.requested_tests import ModuleTests
-from fabdask._modules.strongest_links import NEIGHBOURS
+from fabdask._modules.requested_tests import ModuleTests, methods_sentences
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._report.diagnostic_plots import has_prior_information
 from fabdask._report.style import counted, listed, percent
@@ -25,6 +24,8 @@ REFERENCES = {
     "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, 289-300.",
     "Benjamini and Yekutieli, 2001": "Benjamini, Y. and Yekutieli, D. (2001). The control of the false discovery rate "
     "in multiple testing under dependency. Annals of Statistics 29, 1165-1188.",
+    "Blondel et al., 2008": "Blondel, V. D., Guillaume, J.-L., Lambiotte, R. and Lefebvre, E. (2008). Fast unfolding "
+    "of communities in large networks. Journal of Statistical Mechanics: Theory and Experiment, P10008.",
     "Ding and Dunson, 2021": "Ding, Z. and Dunson, D. (2021). Using prior information to boost power in correlation "
     "structure support recovery. arXiv:2111.11278.",
     "Efron, 2009": "Efron, B. (2009). Are a set of microarrays independent of each other? Annals of Applied "
@@ -32,6 +33,8 @@ REFERENCES = {
     "Genovese et al., 2006": "Genovese, C. R., Roeder, K. and Wasserman, L. (2006). False discovery control with "
     "p-value weighting. Biometrika 93, 509-524.",
     "Hoff, 2019": "Hoff, P. (2019). Smaller p-values via indirect information. arXiv:1907.12589.",
+    "Langfelder and Horvath, 2008": "Langfelder, P. and Horvath, S. (2008). WGCNA: an R package for weighted "
+    "correlation network analysis. BMC Bioinformatics 9, 559.",
     "Langfelder and Horvath, 2012": "Langfelder, P. and Horvath, S. (2012). Fast R functions for robust correlations "
     "and hierarchical clustering. Journal of Statistical Software 46(11), 1-17.",
     "Pitman, 1937": "Pitman, E. J. G. (1937). Significance tests which may be applied to samples from any populations. "
@@ -74,6 +77,11 @@ _CORRELATION_NOTES = {
     "weighting, unlike WGCNA's bicor."
 }
 """A correlation needs an entry only if its title does not say enough."""
+_CITED_FOR_MODULES = {
+    "Louvain's method (": "Louvain's method (Blondel et al., 2008; ",
+    "A module's eigengene": "A module's eigengene (Langfelder and Horvath, 2008)",
+    "Welch's": "Welch's (Welch, 1947)",
+}
 
 
 def paragraph(run: Attributes, fdr: float, levels: Sequence[ModuleTests]) -> str:
@@ -81,7 +89,7 @@ def paragraph(run: Attributes, fdr: float, levels: Sequence[ModuleTests]) -> str
     sentences = list(_comparison(run) if kind_of(run).compares_groups else _correlation_test(run))
     sentences.append(_adjustment(run, fdr))
     if levels:
-        sentences.extend(_modules(levels[0]))
+        sentences.append(_modules(levels))
     return " ".join(sentences)
 
 
@@ -192,28 +200,15 @@ def _hidden_factors(run: Attributes, cohorts: Mapping[str, Attributes]) -> Itera
         )
 
 
-def _modules(related: ModuleTests) -> Iterator[str]:
-    origin = origin_of(related.modules)
-    settings = origin.settings
-    yield (
-        f"Modules were seeded by Louvain's method (resolution {settings.resolution:g}, seed {settings.seed}) on the "
-        f"graph of each gene's {NEIGHBOURS} strongest {'positive ' * settings.signed}discoveries at FDR "
-        f"{origin.fdr:g}. A module's eigengene was the first principal component of its standardised genes. Modules "
-        "whose eigengenes "
-        f"correlated above {settings.merge:g} were merged, each gene joined the module with whose eigengene it had the "
-        f"largest {'' if settings.signed else 'absolute '}correlation, if that was significant and at least "
-        f"{settings.min_membership:g}, and modules of under {settings.min_size:,} genes were dropped."
-    )
-    if related.traits is not None:
-        yield (
-            "Eigengenes were tested for Pearson correlation with each trait, two-sided and with a null distribution "
-            "guarded against skewness, and adjusted over all modules and traits by the Benjamini-Hochberg procedure."
-        )
-    if related.enrichment is not None:
-        yield (
-            "Modules were tested for enrichment in gene sets by Fisher's one-sided test, with the tested genes as the "
-            "background, and adjusted over all modules and sets by the Benjamini-Hochberg procedure."
-        )
+def _modules(levels: Sequence[ModuleTests]) -> str:
+    """How each level was found comes first, and what holds for both is said once."""
+    described = [methods_sentences(tests) for tests in levels]
+    text = " ".join(dict.fromkeys([*(sentences[0] for sentences in described), *chain(*described)]))
+    for phrase, cited in _CITED_FOR_MODULES.items():
+        text = text.replace(phrase, cited, 1)
+    if len(levels) > 1 and (levels[0].traits is not None or levels[0].enrichment is not None):
+        text += " The p-values of the broad and of the fine modules were adjusted separately."
+    return text
 
 
 def _test(run: Attributes) -> Iterator[str]:

@@ -50,8 +50,12 @@ def overview(
     chosen: ChosenGenes | None,
     fdr: float,
     top: int,
+    has_vectors: bool,
 ) -> Variables:
-    """`levels` holds the broad modules, the fine ones, both or none. `chosen` are the genes that the user named."""
+    """`levels` holds the broad modules, the fine ones, both or none. `chosen` are the genes that the user named.
+
+    The picture of the correlations within modules needs the genes' vectors, which saved modules may be without.
+    """
     kind, run = outcome.kind, {**outcome.result.attributes, "adjust": outcome.adjust}
     genes = scan.genes.sort_values("total", ascending=False, kind="stable")
     is_variable = genes.index < outcome.layout.first_column
@@ -105,7 +109,7 @@ def overview(
         "variables": [
             {**row, "best": leading.get(place)} for place, row in genes[is_variable].head(_LISTED_ROWS).iterrows()
         ],
-        "module_levels": [_module_level(tests, fdr, is_first=not place) for place, tests in enumerate(levels)],
+        "module_levels": [_module_level(tests, levels, fdr, has_vectors) for tests in levels],
     }
 
 
@@ -140,25 +144,30 @@ def _genes_of_best_pairs(outcome: Outcome, scan: DiscoveryScan, levels: Sequence
     return ChosenGenes.read(outcome, first_genes(best["a"], best["b"])) if len(best) else None
 
 
-def _module_level(tests: ModuleTests, fdr: float, is_first: bool) -> Variables:
-    """The first level has the pictures. The script's views give all modules and all of their tests."""
-    found, table = tests.modules, tests.modules.table
+def _module_level(tests: ModuleTests, levels: Sequence[ModuleTests], fdr: float, has_vectors: bool) -> Variables:
+    """The first level has more rows, and the heat maps. The script's views give all modules and all of their tests."""
+    found, table, origin, is_first = tests.modules, tests.modules.table, origin_of(tests.modules), tests is levels[0]
     tables = {"traits": tests.traits, "sets": tests.enrichment}
     links = {kind: rows[rows["q"] <= fdr] for kind, rows in tables.items() if rows is not None}
     clearest = {
         kind: rows.drop_duplicates("module").set_index("module").to_dict("index") for kind, rows in links.items()
     }
     n_rows = _LISTED_ROWS if is_first else _LISTED_ROWS_OF_SECOND_LEVEL
+    is_broad_beside_fine = origin.detail == "broad" and len(levels) > 1
     pictures = {}
-    if is_first and len(table):
+    if origin.dendrogram and len(table):
+        size = module_plots.dendrogram_size(found)
+        pictures["dendrogram"] = picture(lambda ax: module_plots.dendrogram(found, ax=ax), size)
+    if is_first and len(table) and has_vectors:
         pictures["modules"] = picture(lambda ax: module_plots.modules(found, ax=ax), module_plots.modules_size(found))
     if is_first and (traits := tests.traits) is not None and len(traits):
         size = module_plots.traits_size(traits)
         pictures["traits"] = picture(lambda ax: module_plots.traits(traits, fdr=fdr, ax=ax), size)
     return {
-        "detail": getattr(origin_of(found).settings, "detail", "broad"),
+        "detail": origin.detail,
+        "prefix": "" if is_first else f"{origin.detail} ",
         "count": len(table),
-        "headline": headline(found),
+        "headline": headline(found).replace(" module", " broad module") if is_broad_beside_fine else headline(found),
         "rows": [
             {**row, "module": label, **{kind: best.get(label) for kind, best in clearest.items()}}
             for label, row in table.head(n_rows).to_dict("index").items()

@@ -15,20 +15,19 @@ import jinja2
 import numpy as np
 import xarray as xr
 from markupsafe import Markup
+from scipy import sparse
 
 from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._messages import command, either, flag, for_user
-from fabdask._modules.detection import modules_from_graph
-from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.requested_tests import ModuleTests, RequestedTests
 from fabdask._modules.strongest_links import StrongestLinks
-from fabdask._options.modules import module_name
+from fabdask._options.modules import ModuleSettings, module_name
 from fabdask._prepare.run_log import Observer
 from fabdask._report import embedded_data, style
 from fabdask._report.chosen_genes import ENOUGH_PAIRS, choose_genes
-from fabdask._report.data_and_modules import DataAndModules, load_data_and_modules
+from fabdask._report.data_and_modules import DataAndModules, load_data_and_modules, module_levels, tested_levels
 from fabdask._report.diagnostic_plots import check_level, whole_run
 from fabdask._report.discovery_scan import DiscoveryScan, scan_comparison, scan_test
 from fabdask._report.gene_plots import MOST_IN_NETWORK
@@ -53,6 +52,7 @@ def report(
     data: Any = None,
     traits: Any = None,
     trait_columns: str | Sequence[str] | None = None,
+    subject: str | Sequence[str] | None = None,
     gene_sets: Any = None,
     modules: Any = None,
     fdr: float = 0.05,
@@ -84,6 +84,9 @@ def report(
         the run's second table, if that was no file or has moved.
     trait_columns : str or sequence of str, optional
         The columns of `traits` to test. The default is all but those that look like identifiers.
+    subject : str or sequence of str, optional
+        Columns of `traits`, or annotations of the data, that say which samples belong together, such as the cells of
+        one donor. Traits are then tested on the subjects, as in `Modules.traits`.
     gene_sets : path or mapping, optional
         A GMT file, or a mapping from names to genes. The modules are tested for enrichment in each set.
     modules : Modules, path or bool, optional
@@ -123,7 +126,7 @@ def report(
     True
     """
     location = check_output(path, overwrite, storage_options)
-    tests = RequestedTests.checked(traits, trait_columns, gene_sets, storage_options)
+    tests = RequestedTests.checked(traits, trait_columns, gene_sets, storage_options, subject)
     options = ReportOptions(data, tests, modules, fdr, top, genes, title, sample_values)
     write_report(as_result(result, storage_options), location, options, overwrite, PythonObserver(progress))
 
@@ -167,12 +170,9 @@ def write_report(
     with_values, outcome = check_switch("sample_values", options.sample_values), whole_run(result)
     chosen = None if options.genes is None else choose_genes(result, options.genes, MOST_IN_NETWORK)
     with new_file(location, overwrite) as file:
-        inputs = load_data_and_modules(result, options.data, options.modules, options.tests)
-        try:
-            vectors = GeneVectors(inputs.groups[0]) if inputs.modules_to_find else None
-        except InputError as error:
-            inputs, vectors = inputs.without_data(error), None
-        scan, levels = _scan_and_find_modules(result, outcome, inputs, vectors, options, observer)
+        inputs = load_data_and_modules(result, options.data, options.modules, options.tests, observer)
+        scan, graph = _scan(result, outcome, inputs, fdr, max(top, ENOUGH_PAIRS), observer)
+        levels = tested_levels(module_levels(result, inputs, graph, fdr, observer), options.tests, observer)
 
         data = embedded_data.genes_and_partners(outcome, scan, group_names(result), fdr)
         data["levels"] = embedded_data.module_levels(outcome, levels, fdr)
@@ -185,7 +185,7 @@ def write_report(
         data["samples"] = samples and embedded_data.samples_and_values(samples, levels)
 
         variables = {
-            **overview(result, outcome, scan, levels, chosen, fdr, top),
+            **overview(result, outcome, scan, levels, chosen, fdr, top, has_vectors=bool(inputs.vectors)),
             "title": options.title,
             "examples": examples,
             "samples": samples,
@@ -198,26 +198,16 @@ def write_report(
     return WrittenReport(levels, inputs.why_no_data, samples is not None)
 
 
-def _scan_and_find_modules(
-    result: xr.Dataset,
-    outcome: Outcome,
-    inputs: DataAndModules,
-    vectors: GeneVectors | None,
-    options: ReportOptions,
-    observer: Observer,
-) -> tuple[DiscoveryScan, list[ModuleTests]]:
-    """The links from which modules are found are gathered in the scan, so that the result is read only once."""
-    fdr, top = options.fdr, max(options.top, ENOUGH_PAIRS)
+def _scan(
+    result: xr.Dataset, outcome: Outcome, inputs: DataAndModules, fdr: float, top: int, observer: Observer
+) -> tuple[DiscoveryScan, sparse.csr_array | None]:
+    """The scan also gathers the graph from which modules are found, so that the result is read only once."""
     if outcome.kind.compares_groups:
-        return scan_comparison(result, outcome, fdr, top), []
-    links = StrongestLinks(outcome.layout, inputs.modules_to_find[0].signed) if vectors else None
-    scan = scan_test(result, outcome, fdr, top, links, observer)
-    found = [inputs.given_modules] if inputs.given_modules else []
-    if vectors and links:
-        graph = links.graph()
-        for settings in inputs.modules_to_find:
-            found.append(modules_from_graph(result, inputs.groups[0], vectors, graph, fdr, settings, observer))
-    return scan, [options.tests.of(modules, observer) for modules in found]
+        return scan_comparison(result, outcome, fdr, top), None
+    links = (
+        StrongestLinks(outcome.layout, inputs.modules.signed) if isinstance(inputs.modules, ModuleSettings) else None
+    )
+    return scan_test(result, outcome, fdr, top, links, observer), links.graph() if links else None
 
 
 def _sample_values(
@@ -231,9 +221,8 @@ def _sample_values(
     data: embedded_data.Json,
 ) -> SampleValues:
     """As many as fit beside `data`. The genes of the examples come first, then those with the most discoveries."""
-    if (
-        outcome.kind.has_features
-    ):  # The run keeps no record of a second table's values, so their correlations are checked.
+    if outcome.kind.has_features:
+        # The run keeps no record of a second table's values, so some of their correlations are checked.
         best = [(pair.a, pair.b, pair.r) for pair in scan.pairs["all"].head(10).itertuples()]
         best += [(pair["a"], pair["b"], pair["r"]) for pair in examples]
         if best:
@@ -243,7 +232,9 @@ def _sample_values(
     traits = [name for each in levels if each.traits is not None for name in each.traits["trait"].unique()]
     room = embedded_data.room_for_values(data, sum(len(each.modules.table) for each in levels), len(priority))
     by_priority = np.argsort(-priority, kind="stable")
-    return read_sample_values(result, outcome, inputs.groups, tests, traits, by_priority, room, is_checked=bool(levels))
+    return read_sample_values(
+        result, outcome, inputs.groups, tests, traits, by_priority, room, is_checked=bool(inputs.vectors)
+    )
 
 
 def _rendered(template: str, variables: Mapping[str, Any]) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import decimal
 import io
 import math
 import unicodedata
@@ -55,12 +54,6 @@ def probability(log10: float) -> str:
     exponent = math.floor(log10)
     digits = round(10 ** (log10 - exponent), 1)
     return f"{digits:.1f}e{exponent}" if digits < 10 else f"1.0e{exponent + 1}"
-
-
-def short_q(q: float) -> str:
-    """To one digit, and rounded up too."""
-    rounded = decimal.Context(1, decimal.ROUND_CEILING).create_decimal(f"{max(q, 1e-99):.12e}")
-    return f"{rounded:f}" if rounded >= decimal.Decimal("0.001") else "<" * bool(q < 1e-99) + f"{rounded:e}"
 
 
 def listed(items: Sequence[str]) -> str:

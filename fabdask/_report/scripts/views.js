@@ -57,10 +57,10 @@ function partnersOf(gene) {
 const qPhrase = (q) => (q.startsWith("<") ? `q < ${q.slice(1)}` : `q = ${q}`);
 const pairPhrase = ({ r, rB, q }) => `r = ${r.toFixed(2)}${isComparison ? ` and ${rB.toFixed(2)}` : ""}, ${qPhrase(q)}`;
 
-// Modules. A level is the broad modules or the fine ones, and both count their modules from M0.
+// Modules. A level is the broad modules or the fine ones. Both count from M0, so the second level's names get a prefix.
 
-const modules = levels.map((level) => {
-  const prefix = levels.length > 1 && level.detail === "fine" ? "fine " : "";
+const modules = levels.map((level, place) => {
+  const prefix = place ? `${level.detail} ` : "";
   const own = level.names.map((name, index) => ({
     level,
     index,
@@ -101,9 +101,9 @@ const TESTS = {
     key: "trait",
     noun: "trait",
     named: 8,
-    columns: [number("r"), text("Higher in"), number("n"), number("p"), number("q")],
+    columns: [number("r"), text("Higher in"), number("n"), number("p"), number("q"), text("Tested on")],
     phrase: ({ cells: [r, higher, , , q] }) => `${higher ? `higher in ${higher}` : `r = ${r}`}, ${qPhrase(q)}`,
-    help: `Each row tests a module's eigengene against a trait. The discoveries, whose q is at most ${data.fdr}, are in bold.`,
+    help: `Each row tests a module's eigengene against a trait. The discoveries, whose q is at most ${data.fdr}, are in bold. For a trait with several levels, r is that of its clearest level against the rest.`,
   },
   sets: {
     key: "set",
@@ -320,7 +320,9 @@ function eigengenePlot(module) {
   const draw = (index) => {
     const { name, values, levels: xLevels } = traits[index];
     const x = values.slice(0, y.length).map((value) => value ?? NaN);
-    plot.replaceChildren(scatterPlot([{ x, y }], name, `Eigengene of ${module.cell.text}`, { xLevels }));
+    const unit = module.traits.find((test) => test.name === name).cells.at(-1);
+    const caution = unit ? soft(`This trait was tested ${unit === "subjects" ? "on the subjects' means" : unit}, and not on these single samples.`) : "";
+    plot.replaceChildren(scatterPlot([{ x, y }], name, `Eigengene of ${module.cell.text}`, { xLevels }), caution);
   };
   draw(0);
   const choice = menu("Plot against", traits.map((trait) => trait.name), draw);
