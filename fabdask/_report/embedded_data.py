@@ -9,6 +9,7 @@ from __future__ import annotations
 import base64
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,7 +109,7 @@ def _module_level(outcome: Outcome, tests: ModuleTests, fdr: float) -> Json:
         "explained": [percent(share) for share in found.table["explained"]],
         "moduleOf": _packed(genes["module"].to_numpy(), "i4"),
         "membership": _packed(genes["membership"].fillna(0).to_numpy(), "f4"),
-        "traits": None if tests.traits is None else _test_rows(tests.traits, MOST_TRAIT_TESTS, _trait_cells, fdr),
+        "traits": None if tests.traits is None else _test_rows(tests.traits, MOST_TRAIT_TESTS, partial(_trait_cells, fdr=fdr), fdr),
         "sets": None if sets is None else _test_rows(sets, MOST_ENRICHED_SETS, _set_cells, fdr),
     }
 
@@ -120,18 +121,11 @@ def _test_rows(table: pd.DataFrame, most: int, cells: Callable[[Any], list[str]]
     return {"rows": rows, "nFound": int((best["q"] <= fdr).sum()), "nLeftOut": len(table) - len(best)}
 
 
-def _trait_cells(row: Any) -> list[str]:
-    """The last cell is empty for the usual test, on the samples."""
+def _trait_cells(row: Any, fdr: float) -> list[str]:
+    """The last cell is empty for the usual test, on the samples. Only a discovery is said to be higher in a level."""
+    higher = visible(row.higher) if row.q <= fdr else ""
     unit = "" if row.tested_on == "samples" else row.tested_on
-    return [
-        visible(row.trait),
-        f"{row.r:z.2f}",
-        visible(row.higher),
-        f"{row.n:,}",
-        q_value(row.p),
-        q_value(row.q),
-        unit,
-    ]
+    return [visible(row.trait), f"{row.r:z.2f}", q_value(row.q), higher, q_value(row.p), f"{row.n:,}", unit]
 
 
 def _set_cells(row: Any) -> list[str]:

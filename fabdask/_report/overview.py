@@ -34,8 +34,8 @@ Variables = dict[str, Any]
 
 _SCATTER_PLOTS = 8
 _LISTED_GENES = 10
-_LISTED_ROWS = 30
-_LISTED_ROWS_OF_SECOND_LEVEL = 10
+_LISTED_VARIABLES = 30
+_LISTED_ROWS_OF_FIRST_LEVEL, _LISTED_ROWS_OF_SECOND_LEVEL = 15, 8
 _SETS_OF_A_MODULE = 3
 _DIAGNOSTIC_SIZE, _DIAGNOSTIC_BOX = (5.0, 3.7), (0.17, 0.14, 0.65, 0.78)
 _MOST_TILES_READ_AGAIN = 40
@@ -107,7 +107,7 @@ def overview(
         "broad_factor_advice": kind.advice(run, scan.counts["both"] + scan.counts["fab_only"], fdr),
         "n_variables_found": len(leading),
         "variables": [
-            {**row, "best": leading.get(place)} for place, row in genes[is_variable].head(_LISTED_ROWS).iterrows()
+            {**row, "best": leading.get(place)} for place, row in genes[is_variable].head(_LISTED_VARIABLES).iterrows()
         ],
         "module_levels": [_module_level(tests, levels, fdr, has_vectors) for tests in levels],
     }
@@ -152,7 +152,7 @@ def _module_level(tests: ModuleTests, levels: Sequence[ModuleTests], fdr: float,
     clearest = {
         kind: rows.drop_duplicates("module").set_index("module").to_dict("index") for kind, rows in links.items()
     }
-    n_rows = _LISTED_ROWS if is_first else _LISTED_ROWS_OF_SECOND_LEVEL
+    n_rows = _LISTED_ROWS_OF_FIRST_LEVEL if is_first else _LISTED_ROWS_OF_SECOND_LEVEL
     is_broad_beside_fine = origin.detail == "broad" and len(levels) > 1
     pictures = {}
     if origin.dendrogram and len(table):
@@ -177,6 +177,7 @@ def _module_level(tests: ModuleTests, levels: Sequence[ModuleTests], fdr: float,
             kind: rows.groupby("module").head(_SETS_OF_A_MODULE).head(n_rows).to_dict("records")
             for kind, rows in links.items()
         },
+        "all_are_drawn": len(table) <= module_plots.MOST_MODULES,
         "tests": tests,
         "pictures": pictures,
     }

@@ -128,7 +128,7 @@ def test_a_mistyped_name_gets_near_ones_and_a_pasted_link_opens(page, address):
     assert suggestions.is_hidden()
     search.fill("C:/elsewhere/report.html#module=m1")
     search.press("Enter")
-    assert heading(page).endswith("odule M1")
+    assert heading(page) == "Module M1"
     page.goto(f"{address}#gene=Anxa4")
     page.locator("#view").get_by_role("link", name="Anxa3", exact=True).click()
     page.get_by_role("button", name="Copy link").click()
@@ -173,6 +173,22 @@ def test_the_first_page_draws_the_samples_and_sorts_its_tables(page, address):
     page.locator("#top").get_by_role("button", name="q", exact=True).dblclick()
     q = [float(row[-1]) for row in rows(page, "top")]
     assert q == sorted(q, reverse=True) != sorted(q)
+
+
+def test_a_fine_module_and_its_broad_one_lead_to_each_other(page, tmp_path, without_pictures):
+    data = pd.concat([planted()[0], planted(seed=1)[0].add_prefix("x")], axis=1)
+    result = noted(data)[0]
+    fine = fabdask.modules(result, data, detail="fine")
+    fabdask.report(result, tmp_path / "report.html", data=data)
+    number = fine.table.index[fine.table.broad_module >= 0][0]
+    gene, broad = fine.labels.index[fine.labels == number][0], fine.table.broad_module[number]
+    page.goto(f"{(tmp_path / 'report.html').as_uri()}#gene={gene}")
+    page.locator("#gene-modules p").nth(1).get_by_role("link").click()
+    assert heading(page) == f"Fine module M{number}"
+    assert {row[0] for row in rows(page, "module-genes")} <= set(fine.labels.index[fine.labels == number])
+    page.locator(".facts").get_by_role("link", name=f"M{broad}").click()
+    assert heading(page) == f"Broad module M{broad}"
+    assert page.locator("#view").get_by_role("link", name=f"fine M{number}", exact=True).count() == 1
 
 
 def test_names_with_markup_stay_text_and_fit_a_phone(page, tmp_path, hostile_names):

@@ -1,4 +1,4 @@
-"""The part of the report that is about genes: modules, traits, scatter plots and the sentence on trust."""
+"""The report's modules, traits and scatter plots, and where it gets the data for them."""
 
 from pathlib import Path
 
@@ -165,3 +165,51 @@ def test_a_heat_map_and_a_network_of_features_against_genes(ax):
     ax.clear()
     plot.network(result, ["G3", "weight", "G60", "G61"], ax=ax)
     assert len(ax.collections[0].get_segments()) == (result.q_fab.loc[rows, columns] <= 0.05).sum() == 3
+
+
+def test_both_levels_are_shown_unasked_only_for_few_genes(write, monkeypatch, without_pictures):
+    data = pd.concat([DATA, planted(seed=1)[0].add_prefix("x")], axis=1)
+    result = noted(data)[0]
+    page = write(result, data=data, traits=TRAITS)
+    for level in page.data["levels"]:
+        found = fabdask.modules(result, data, detail=level["detail"])
+        assert level["moduleOf"].tolist() == found.labels[page.data["names"]].tolist()
+        assert len(level["traits"]["rows"]) == len(found.traits(TRAITS))
+    assert [level["detail"] for level in page.data["levels"]] == ["broad", "fine"]
+    assert ["Louvain" in page["paragraph"], "average linkage" in page["paragraph"]] == [True, True]
+    assert page["paragraph"].count("first principal component") == 1
+    assert [name in page["references"] for name in ("Blondel", "WGCNA", "Welch")] == [True] * 3
+    monkeypatch.setattr("fabdask._report.data_and_modules.MOST_GENES_FOR_BOTH_LEVELS", 299)
+    assert 'detail="fine"' in write(result, data=data, overwrite=True)["other-level"]
+
+
+def test_saved_modules_are_shown_with_or_without_the_data(stored, held, files, write, without_pictures):
+    fabdask.modules(stored, min_size=30).save(files / "saved")
+    page = write(stored, modules=files / "saved")
+    assert (page["n-broad-modules"], len(scatters(page))) == ("2", 8)
+    (files / "data.csv").unlink()
+    page = write(stored, modules=files / "saved", traits=TRAITS, overwrite=True)
+    assert (page["n-broad-modules"], scatters(page)) == ("2", [])
+    assert "no scatter plots" in page["lack"]
+    assert "weight" in page["broad-module-table"]
+    with pytest.raises(InputError, match="another run"):
+        write(held, modules=files / "saved", overwrite=True)
+
+
+def test_the_command_takes_a_folder_of_modules_or_the_bare_flag(stored, files, without_pictures):
+    fabdask.modules(stored, min_size=30).save(files / "saved")
+
+    def run(*words):
+        return CliRunner().invoke(cli, ["report", "-o", str(files / "r.html"), "--overwrite", *map(str, words)])
+
+    assert "2 modules hold" in run(files / "result.zarr", "--modules", files / "saved").stdout
+    assert "3 modules hold" in run("--modules", files / "result.zarr", "--no-sample-values").stdout
+    assert Page((files / "r.html").read_text(encoding="utf-8")).data["samples"] is None
+    assert "as they are" in run(files / "result.zarr", "--modules", files / "saved", "--min-size", 5).stderr
+    assert "Missing argument" in run().stderr
+
+
+def test_subjects_reach_the_tests_of_traits(stored, write, without_pictures):
+    traits = pd.DataFrame({"mouse": np.repeat(np.arange(20), 4), "dose": np.repeat(FACTORS[::4, 0], 4)}, DATA.index)
+    rows = write(stored, traits=traits, subject="mouse").data["levels"][0]["traits"]["rows"]
+    assert {(row[1], *row[-2:]) for row in rows} == {("dose", "20", "subjects")}

@@ -19,7 +19,7 @@ function axisScale(values, start, end) {
   const margin = 0.05 * (most - least) || 0.5;
   const [low, high] = [least - margin, most + margin];
   const power = 10 ** Math.floor(Math.log10((high - low) / 5));
-  const step = power * [1, 2, 5, 10].find((factor) => (high - low) / (power * factor) <= 5);
+  const step = power * [1, 2, 5, 10].find((factor) => (high - low) / (power * factor) <= 6.5);
   const first = Math.ceil(low / step);
   const ticks = Array.from({ length: Math.floor(high / step) - first + 1 }, (_, index) => (first + index) * step);
   return {

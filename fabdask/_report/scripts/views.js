@@ -54,22 +54,19 @@ function partnersOf(gene) {
   });
 }
 
-const qPhrase = (q) => (q.startsWith("<") ? `q < ${q.slice(1)}` : `q = ${q}`);
+const unbroken = (phrase) => phrase.replaceAll(" ", "\u00a0");
+const qPhrase = (q) => unbroken(q.startsWith("<") ? `q < ${q.slice(1)}` : `q = ${q}`);
 const pairPhrase = ({ r, rB, q }) => `r = ${r.toFixed(2)}${isComparison ? ` and ${rB.toFixed(2)}` : ""}, ${qPhrase(q)}`;
 
 // Modules. A level is the broad modules or the fine ones. Both count from M0, so the second level's names get a prefix.
 
 const modules = levels.map((level, place) => {
   const prefix = place ? `${level.detail} ` : "";
-  const own = level.names.map((name, index) => ({
-    level,
-    index,
-    name,
-    cell: { text: prefix + name, href: address({ module: name, detail: level.detail }) },
-    genes: [],
-    traits: [],
-    sets: [],
-  }));
+  const own = level.names.map((name, index) => {
+    const href = address({ module: name, detail: level.detail });
+    const cells = { cell: { text: prefix + name, href }, shortCell: { text: name, href } };
+    return { level, index, name, ...cells, genes: [], traits: [], sets: [] };
+  });
   for (const gene of allGenes) own[level.moduleOf[gene]]?.genes.push(gene);
   for (const module of own) module.genes.sort((a, b) => Math.abs(level.membership[b]) - Math.abs(level.membership[a]));
   for (const kind of ["traits", "sets"]) {
@@ -84,7 +81,7 @@ const modules = levels.map((level, place) => {
 const levelTitle = (level, noun) => (levels.length > 1 ? `${capitalised(level.detail)} ${noun}` : capitalised(noun));
 const moduleOf = (gene, level) => modules[levels.indexOf(level)][level.moduleOf[gene]];
 const moduleColumns = (among = levels) => among.map((level) => text(levelTitle(level, "module")));
-const moduleCells = (gene, among = levels) => among.map((level) => moduleOf(gene, level)?.cell ?? "");
+const moduleCells = (gene, among = levels) => among.map((level) => moduleOf(gene, level)?.shortCell ?? "");
 const broadModuleOf = (module) => modules[levels.findIndex((level) => level.detail === "broad")]?.[module.level.within?.[module.index]];
 
 /** Probes with the same symbol count as one hub. */
@@ -101,8 +98,8 @@ const TESTS = {
     key: "trait",
     noun: "trait",
     named: 8,
-    columns: [number("r"), text("Higher in"), number("n"), number("p"), number("q"), text("Tested on")],
-    phrase: ({ cells: [r, higher, , , q] }) => `${higher ? `higher in ${higher}` : `r = ${r}`}, ${qPhrase(q)}`,
+    columns: [number("r"), number("q"), text("Higher in"), number("p"), number("n"), text("Tested on")],
+    phrase: ({ cells: [r, q, higher] }) => `${higher ? `higher in ${higher};` : unbroken(`r = ${r},`)} ${qPhrase(q)}`,
     help: `Each row tests a module's eigengene against a trait. The discoveries, whose q is at most ${data.fdr}, are in bold. For a trait with several levels, r is that of its clearest level against the rest.`,
   },
   sets: {
@@ -126,12 +123,13 @@ function tableWithoutEmptyColumns(name, columns, rows, options) {
 
 function testTable(name, kind, tests, { showModule = true, showName = true, ...options } = {}) {
   if (!tests.length) return soft("There are none.");
-  const columns = [text("Module"), list("Hubs"), list(capitalised(TESTS[kind].noun)), ...TESTS[kind].columns];
+  const columns = [text("Module"), text(capitalised(TESTS[kind].noun)), ...TESTS[kind].columns, list("Hubs")];
   const hubs = (module) => (module.hubText ??= hubsOf(module, 3).map(geneLabel).join(", "));
   const row = (test) => [
-    ...(showModule ? [test.module.cell, hubs(test.module)] : ["", ""]),
+    showModule ? test.module.cell : "",
     showName ? testCell(kind, test.name) : "",
     ...test.cells.map((cell) => (cell && test.found && kind === "traits" ? { text: cell, draw: () => element("b", {}, cell) } : cell)),
+    showModule ? hubs(test.module) : "",
   ];
   return tableWithoutEmptyColumns(name, columns, tests.map(row), options);
 }
@@ -198,7 +196,7 @@ function geneView(gene, parameters) {
     const size = ` (${counted(module.genes.length, "gene")}), with a membership of ${level.membership[gene].toFixed(2)}. `;
     const against = level.membership[gene] < 0 && "It is low where the module is high. ";
     const tests = [linksOf(module, "traits"), linksOf(module, "sets")];
-    return element("p", {}, `${label} is in ${kind} `, element("b", {}, link({ ...module.cell, text: module.name })), size, against, tests);
+    return element("p", {}, `${label} is in ${kind} `, element("b", {}, link(module.shortCell)), size, against, tests);
   };
   const found = isComparison
     ? `The correlation of ${label} with ${total ? counted(total, "gene") : "no gene"} is found to differ between the groups`
@@ -217,10 +215,10 @@ function geneView(gene, parameters) {
     partner.r.toFixed(3),
     ...(isComparison ? [partner.rB.toFixed(3), partner.change] : []),
     partner.q,
-    ...moduleCells(partner.gene),
     plot ? { text: "", draw: () => plot.button(partner.gene) } : "",
+    ...moduleCells(partner.gene),
   ];
-  const allColumns = [text("Partner"), ...columns, number("q"), ...moduleColumns(), { title: "Plot", control: true }];
+  const allColumns = [text("Partner"), ...columns, number("q"), { title: "Plot", control: true }, ...moduleColumns()];
   const table = partners.length > 0 && tableWithoutEmptyColumns(`Partners of ${label}`, allColumns, partners.map(row), { id: "partners" });
   return {
     title: label,
@@ -290,7 +288,7 @@ function moduleView(module) {
     `${title} has ${counted(module.genes.length, "gene")}, and its eigengene explains ${level.explained[module.index]} of their variance. Its hubs are `,
     joined(hubsOf(module, NAMED_HUBS).map((gene) => link(geneCell(gene)))),
     ". ",
-    broad && ["It lies in the broad module ", link(broad.cell), "."],
+    broad && ["It lies in the broad module ", link(broad.shortCell), "."],
   ];
   const tests = (kind) => testTable(`${capitalised(TESTS[kind].noun)}s of ${module.cell.text}`, kind, module[kind], { showModule: false, id: `module-${kind}`, firstRows: 12 });
   const links = [linksOf(module, "traits"), linksOf(module, "sets")].filter(Boolean);
