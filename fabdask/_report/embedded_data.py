@@ -109,7 +109,9 @@ def _module_level(outcome: Outcome, tests: ModuleTests, fdr: float) -> Json:
         "explained": [percent(share) for share in found.table["explained"]],
         "moduleOf": _packed(genes["module"].to_numpy(), "i4"),
         "membership": _packed(genes["membership"].fillna(0).to_numpy(), "f4"),
-        "traits": None if tests.traits is None else _test_rows(tests.traits, MOST_TRAIT_TESTS, partial(_trait_cells, fdr=fdr), fdr),
+        "traits": None
+        if tests.traits is None
+        else _test_rows(tests.traits, MOST_TRAIT_TESTS, partial(_trait_cells, fdr=fdr), fdr),
         "sets": None if sets is None else _test_rows(sets, MOST_ENRICHED_SETS, _set_cells, fdr),
     }
 
