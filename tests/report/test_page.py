@@ -242,7 +242,7 @@ def test_a_selection_is_refused(held, write):
 
 
 def test_a_failure_leaves_the_old_report(held, tmp_path, monkeypatch):
-    monkeypatch.setattr(page_module, "overview", lambda *_: 1 / 0)
+    monkeypatch.setattr(page_module, "overview", lambda *_, **__: 1 / 0)
     (tmp_path / "old.html").write_text("mine")
     with pytest.raises(ZeroDivisionError):
         fabdask.report(held, tmp_path / "old.html", overwrite=True)
