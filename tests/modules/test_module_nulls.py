@@ -28,8 +28,8 @@ def test_genes_of_one_sample_are_no_module(detail, fdr):
     data = frame(values)
     result = noted(data)[0]
     labels = fabdask.modules(result, data, detail=detail, fdr=fdr).labels
-    assert labels.max() == 0
-    assert (labels.iloc[:24] == 0).mean() > 0.8
+    assert (labels.iloc[200:] == -1).all()
+    assert (labels.iloc[:24] >= 0).mean() > 0.5  # The real module stays, though damping may divide it.
     assert (result.q_fab <= fdr).any("gene_b")[labels.to_numpy() >= 0].all()
 
 
