@@ -21,9 +21,7 @@ from fabdask._threads import lazy
 T = TypeVar("T")
 
 BAND_HEIGHT = 2048
-"""The number of samples in a band. It fixes the bootstrap's resamples and the size of `subsample_rows`, so a change to
-it changes results.
-"""
+"""The number of samples in a band. The bootstrap's resamples and `subsample_rows` depend on it, and so do results."""
 _SPARSE_GAP_SHARE = 0.1
 """Up to this share of gaps, it is quicker to sum over all samples and then subtract the gaps."""
 

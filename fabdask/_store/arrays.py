@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from itertools import product, zip_longest
+from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
 import google_crc32c
@@ -96,20 +96,25 @@ class Chunking:
         parts = key if isinstance(key, tuple) else (key,)
         if len(parts) > len(self.shape) or not all(isinstance(part, slice) for part in parts):
             return None
-        shape, by_axis = [], []
-        for part, size, chunk in zip_longest(parts, self.shape, self.chunks, fillvalue=slice(None)):
-            start, stop, step = part.indices(size)
-            if step != 1 or start >= stop:
-                return None
-            shape.append(stop - start)
-            by_axis.append([])
-            for first in range(start - start % chunk, stop, chunk):
-                low, high = max(start, first), min(stop, first + chunk)
-                is_whole = (low, high) == (first, min(first + chunk, size))
-                spans = slice(low - first, high - first), slice(low - start, high - start)
-                by_axis[-1].append((str(first // chunk), *spans, is_whole))
-        corners = (zip(*axes, strict=True) for axes in product(*by_axis))
-        return tuple(shape), [Overlap("/".join(("c", *at)), *spans, all(whole)) for at, *spans, whole in corners]
+        parts += (slice(None),) * (len(self.shape) - len(parts))
+        spans = [range(size)[part] for part, size in zip(parts, self.shape, strict=True)]
+        if not all(span and span.step == 1 for span in spans):
+            return None
+        numbers = (
+            range(span[0] // chunk, span[-1] // chunk + 1) for span, chunk in zip(spans, self.chunks, strict=True)
+        )
+        return tuple(map(len, spans)), [self._overlap(position, spans) for position in product(*numbers)]
+
+    def _overlap(self, position: tuple[int, ...], spans: list[range]) -> Overlap:
+        """The part of the chunk at this position in the grid that lies within `spans`, one for each axis."""
+        in_chunk, in_selection, is_whole = [], [], True
+        for number, span, chunk, size in zip(position, spans, self.chunks, self.shape, strict=True):
+            first, end = number * chunk, min((number + 1) * chunk, size)
+            start, stop = max(span.start, first), min(span.stop, end)
+            in_chunk.append(slice(start - first, stop - first))
+            in_selection.append(slice(start - span.start, stop - span.start))
+            is_whole &= (start, stop) == (first, end)
+        return Overlap("/".join(map(str, ("c", *position))), tuple(in_chunk), tuple(in_selection), is_whole)
 
     def encode(self, values: np.ndarray) -> list[memoryview]:
         """The bytes of a chunk, followed by its checksum."""
