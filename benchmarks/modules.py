@@ -147,7 +147,38 @@ def speed(folder: Path, _: int) -> Iterator[str]:
         yield f"| {name} | {seconds:.1f} | {memory / 1e9:.2f} |"
 
 
-STUDIES = {study.__name__: study for study in (recovery, noise, halves, speed)}
+def pathways_under_factors(n_genes: int, n_samples: int) -> Draw:
+    """Half of the genes lie in pathways of 5 to 60 genes, and all genes follow ten broad factors."""
+    rng = np.random.default_rng(0)
+    sizes = np.exp(rng.uniform(np.log(5), np.log(60), n_genes)).round().astype(int)
+    sizes = sizes[np.cumsum(sizes) <= n_genes // 2]
+    truth = rng.permutation(np.repeat([*range(len(sizes)), -1], [*sizes, n_genes - sizes.sum()]))
+    values = rng.normal(size=(n_samples, len(sizes)))[:, truth] * rng.uniform(0.5, 1.2, n_genes) * (truth >= 0)
+    values += rng.normal(size=(n_samples, 10)) @ (rng.normal(size=(10, n_genes)) / np.sqrt(np.arange(2, 12))[:, None])
+    return values + rng.normal(size=values.shape), truth
+
+
+def fine(folder: Path, _: int) -> Iterator[str]:
+    """Fine modules of a whole genome, once, beside WGCNA as it is set for small modules."""
+    table, result, found = folder / "genome.csv", folder / "genome.zarr", folder / "fine"
+    values, truth = pathways_under_factors(20_000, 500)
+    pd.DataFrame(values.T.round(3)).add_prefix("s").add_prefix("G", axis=0).to_csv(table, index_label="gene")
+    run = measure(Command([*FABDASK, "run", table, "-o", result, "--overwrite"]))
+    ours = measure(Command([*FABDASK, "modules", result, "--detail", "fine", "-o", found, "--overwrite"], result))
+    theirs = measure(Command([*WGCNA, table, folder / "labels.txt", 12, "signed", 5]))
+    rows = {
+        "`fabdask run`": (run, None),
+        "then `fabdask modules --detail fine`": (ours, pd.read_csv(found / "genes.csv")["module"].to_numpy()),
+        "WGCNA, signed, power 12, modules from 5 genes": (theirs, np.loadtxt(folder / "labels.txt", dtype=int)),
+    }
+    title = f"20,000 genes x 500 samples, {truth.max() + 1} pathways"
+    yield f"| {title} | wall, s | peak memory, GB | modules | adjusted Rand index |\n|---|---:|---:|---:|---:|"
+    for name, (usage, each) in rows.items():
+        scores = "| |" if each is None else f"{each.max() + 1} | {adjusted_rand(each, truth):.2f} |"
+        yield f"| {name} | {usage['seconds']:.1f} | {usage['memory'] / 1e9:.2f} | {scores}"
+
+
+STUDIES = {study.__name__: study for study in (recovery, noise, halves, speed, fine)}
 
 
 @click.command(epilog=f"Studies: {', '.join(STUDIES)}.")

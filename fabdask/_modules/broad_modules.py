@@ -23,7 +23,7 @@ class BroadModuleSearch:
 
     def __init__(self, vectors: GeneVectors, graph: sparse.csr_array, settings: ModuleSettings) -> None:
         self._vectors, self._graph, self._settings = vectors, graph, settings
-        self._has_discovery = np.diff(graph.indptr) > 0
+        self._may_join = vectors.may_join_modules(graph)
         self._cached_eigengenes: dict[bytes, np.ndarray] = {}
 
     def groups(self, order: np.ndarray) -> list[np.ndarray]:
@@ -102,7 +102,7 @@ class BroadModuleSearch:
         for steps_left in reversed(range(steps)):
             r = vectors.membership(eigengenes)
             best = self._strength(r).argmax(axis=1)
-            belongs = self._has_discovery & (self._strength(r[genes, best]) >= threshold[freedom_row, best])
+            belongs = self._may_join & (self._strength(r[genes, best]) >= threshold[freedom_row, best])
             before, labels = labels, np.where(belongs, best, -1)
             if not steps_left or np.array_equal(before, labels):
                 break

@@ -119,6 +119,10 @@ class GeneVectors:
                 r[part] /= np.sqrt(np.maximum(left, 1e-12))
         return np.clip(r, -1, 1)
 
+    def may_join_modules(self, discoveries: sparse.csr_array) -> np.ndarray:
+        """Which genes have a discovery, and vary in more than one sample."""
+        return (np.diff(discoveries.indptr) > 0) & (self.support != 1)
+
     def hold_together(self, genes: np.ndarray, eigengene: np.ndarray) -> bool:
         """Whether these genes are more alike than chance allows, with and without their most extreme sample.
 

@@ -70,7 +70,7 @@ def find_fine_modules(
     nodes = np.append(genes, damped.n_genes + np.arange(len(r)))
     tree, standard_error = Dendrogram(damped.n_genes, nodes[branches], r), 1 / np.sqrt(damped.dimensions)
     accepted = (tree.r >= BETWEEN * standard_error) & (tree.mean_r_within() >= WITHIN * standard_error)
-    may_join = np.diff(graph.indptr) > 0
+    may_join = vectors.may_join_modules(graph)
     if vectors.hidden:
         # With hidden factors damped, single pairs are near the limit of detection, and many genes of a real pathway
         # have no discovery of their own. There it is enough that their module has one, unless they are sparse.
