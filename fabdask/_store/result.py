@@ -169,7 +169,6 @@ class TileStore:
         claim.check()
         run = claim.folder.run
         archives = {
-            "seals": {"seals": seals, "labels": _label_seal(genes, position)},
             "summary": summary.to_arrays(),
             "genes": present(provenance.genes),
             "recipe": present(provenance.recipe),
@@ -183,6 +182,8 @@ class TileStore:
             partial(write_root, run, {}),
         ]
         concurrently(self.location, writes)
+        # The seals come last, so that a run that has lost its store and writes on leaves seals that do not fit.
+        records.save(run / "seals.npz", self.run_id, {"seals": seals, "labels": _label_seal(genes, position)})
         (run / "work").remove()
         claim.check()
         write_root(self.location, attributes, [*self.names, *LABELS])
