@@ -36,6 +36,8 @@ class _RetryingStore(WrapperStore):
                 return await super().get(key, prototype, byte_range)
             except Exception as error:
                 outcome = pause_or_error(error, self.location, failures)
+            if isinstance(outcome, FileNotFoundError):  # Zarr does not recognise every file system's way of saying so.
+                return None
             if isinstance(outcome, Exception):
                 raise outcome
             await asyncio.sleep(outcome)
