@@ -264,7 +264,8 @@ def check(seed: int, kind: str, folder: Path, damage: str = "whole") -> str:
     cohort = random_cohort(rng)
     path, options = WRITERS[kind](rng, cohort, folder)
     if damage != "whole":
-        damage_file(rng, rng.choice([path, path, *sorted(folder.iterdir())]), damage)
+        files = [one for one in (path, path, *sorted(folder.rglob("*"))) if one.is_file()]
+        damage_file(rng, rng.choice(files), damage)
     try:
         source = read_expression(path, ReadOptions(**options))
         values = source.matrix.read(slice(None))

@@ -284,6 +284,13 @@ def test_page_checksums_are_verified(read, tmp_path, frame):
         read(path)
 
 
+@pytest.mark.parametrize("metadata", [b"{", b'{"\xb4": 1}'])
+def test_damaged_pandas_metadata(read, tmp_path, frame, metadata):
+    pq.write_table(pa.Table.from_pandas(frame).replace_schema_metadata({"pandas": metadata}), tmp_path / "a.parquet")
+    with pytest.raises(InputError, match=r"Cannot read a\.parquet"):
+        read(tmp_path / "a.parquet")
+
+
 def spoil(indices, indptr, fault, size):
     array, place, value = {
         "too large": (indices, 1, size),

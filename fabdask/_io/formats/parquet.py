@@ -175,7 +175,7 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 @contextmanager
 def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int], TypedTable]]:
     """Yield the files, the positions of the columns that are not pandas' index, and those columns as a table."""
-    with reading(name, pa.ArrowException, json.JSONDecodeError):
+    with reading(name, pa.ArrowException, json.JSONDecodeError, UnicodeError):
         parts = Parts(name, files)
         schema = parts.schema
         stored = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
