@@ -25,8 +25,8 @@ from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.kinds import kind_of
 from fabdask._stats.hidden_factors import FEWEST_GENES
 
-MOST_GENES_FOR_BOTH_LEVELS = 5000
-"""The time to find fine modules grows with the square of the genes, so beyond this they are found only on request."""
+MOST_GENES_FOR_BOTH_LEVELS, MOST_VALUES_FOR_BOTH_LEVELS = 5000, 2**25
+"""The time to find fine modules grows with the samples and with the square of the genes."""
 MOST_VALUES_READ_UNASKED = 2**28
 """More data than this takes minutes to read again, so it is read only on request."""
 _NOT_FOUND = "the data that the run tested could not be read again"
@@ -118,14 +118,17 @@ def module_levels(
         assert graph is not None
         find = partial(modules_from_graph, result, inputs.groups[0], inputs.vectors, graph, fdr)
         first = find(settings, observer)
-        suits_fine = (
-            inputs.vectors.usable.sum() >= FEWEST_GENES and inputs.vectors.n_genes <= MOST_GENES_FOR_BOTH_LEVELS
-        )
-        if settings.detail == "auto" and origin_of(first).detail == "broad" and suits_fine:
+        if settings.detail == "auto" and origin_of(first).detail == "broad" and _suits_fine_modules(inputs.vectors):
             return [first, find(replace(settings, detail="fine", min_size=None), observer, first)]
     if not isinstance(first, Modules):
         return []
     return [first] if origin_of(first).broad is None else [first, origin_of(first).broad]
+
+
+def _suits_fine_modules(vectors: GeneVectors) -> bool:
+    """Whether there are enough genes to damp the broad factors, and few enough to find fine modules unasked."""
+    is_small = vectors.n_genes <= MOST_GENES_FOR_BOTH_LEVELS and vectors.values.size <= MOST_VALUES_FOR_BOTH_LEVELS
+    return is_small and vectors.usable.sum() >= FEWEST_GENES
 
 
 def tested_levels(levels: Sequence[Modules], tests: RequestedTests, observer: Observer) -> list[ModuleTests]:

@@ -33,7 +33,9 @@ MOST_BYTES = 12_500_000
 MOST_TRAIT_TESTS = 20_000
 MOST_ENRICHED_SETS = 5_000
 _FEWEST_VALUES = 1_000_000
-_GENES_OF_A_SET = 30
+_GENES_OF_A_SET = 50
+_COLOURS = 7
+"""In the palette of charts.js. Further levels of an annotation are grey."""
 _MISSING = 255
 """A value takes one byte: 0 for its gene's lowest, 254 for its highest, and this if it is missing."""
 
@@ -132,17 +134,11 @@ def _trait_cells(row: Any, fdr: float) -> list[str]:
 
 def _set_cells(row: Any) -> list[str]:
     genes = row.genes.split(" ")
-    listed = " ".join(genes[:_GENES_OF_A_SET]) + f" and {len(genes) - _GENES_OF_A_SET:,} more" * (
-        len(genes) > _GENES_OF_A_SET
-    )
-    return [
-        visible(row.set),
-        f"{row.overlap:,}",
-        f"{row.set_size:,}",
-        f"{row.fold:.1f}",
-        q_value(row.q),
-        visible(listed),
-    ]
+    named = " ".join(genes[:_GENES_OF_A_SET])
+    if len(genes) > _GENES_OF_A_SET:
+        named += f" and {len(genes) - _GENES_OF_A_SET:,} more"
+    sizes = [f"{row.overlap:,}", f"{row.set_size:,}", f"{row.fold:.1f}"]
+    return [visible(row.set), *sizes, q_value(row.q), visible(named)]
 
 
 def samples_and_values(samples: SampleValues, levels: Sequence[ModuleTests]) -> Json:
@@ -162,12 +158,8 @@ def samples_and_values(samples: SampleValues, levels: Sequence[ModuleTests]) -> 
     }
 
 
-def left_out(scan: DiscoveryScan, data: Json, samples: SampleValues | None) -> list[str]:
+def left_out(scan: DiscoveryScan, data: Json, samples: SampleValues | None) -> Iterator[str]:
     """A sentence for each thing that was left out to keep the report small."""
-    return list(_omissions(scan, data, samples))
-
-
-def _omissions(scan: DiscoveryScan, data: Json, samples: SampleValues | None) -> Iterator[str]:
     totals = scan.genes["total"].sort_index().to_numpy()
     kept = np.bincount(scan.partners["gene"], minlength=len(totals))
     if limits := np.unique(kept[kept < totals]).tolist():
@@ -192,9 +184,10 @@ def _one_byte_each(values: np.ndarray) -> Json:
 
 
 def _annotation(name: str, column: np.ndarray) -> Json:
-    """Numbers to four digits, or text as places among its levels, with the most common level first."""
+    """Numbers to four digits, or text as places among its levels, of which the most common get the colours."""
     if column.dtype.kind == "f":
         return {"name": visible(name), "values": [float(f"{x:.4g}") if np.isfinite(x) else None for x in column]}
     levels = pd.Series(column).value_counts().sort_index().sort_values(ascending=False, kind="stable").index
+    levels = levels[:_COLOURS].sort_values().append(levels[_COLOURS:].sort_values())
     places = levels.get_indexer(column).tolist()
     return {"name": visible(name), "levels": _texts(levels), "values": [None if at < 0 else at for at in places]}

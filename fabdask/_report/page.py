@@ -191,7 +191,7 @@ def write_report(
             "samples": samples,
             "values_were_declined": not with_values,
             "why_no_data": inputs.why_no_data,
-            "left_out": embedded_data.left_out(scan, data, samples),
+            "left_out": list(embedded_data.left_out(scan, data, samples)),
             "data": embedded_data.as_script_text(data),
         }
         file.write(_rendered("comparison.html" if outcome.kind.compares_groups else "test.html", variables).encode())

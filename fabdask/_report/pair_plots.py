@@ -89,7 +89,7 @@ def pair(
     if np.isnan([*correlations, q]).any():
         raise InputError(f"{gene_a} and {gene_b} could not be tested: one is constant, or they share too few samples.")
     cohorts = reload_groups(result, data, storage_options)
-    adjusted_for = adjustments(cohorts)
+    adjusted_for = adjustments(result, cohorts)
     values = [
         pair_values(result, outcome, cohort, [(a, b, r)], against, storage_options, bool(adjusted_for))[0]
         for cohort, r in zip(cohorts, correlations, strict=True)
@@ -126,13 +126,15 @@ def _one_gene(source: Edges, name: str, is_first: bool) -> int:
     return found[0]
 
 
-def adjustments(groups: Sequence[ReloadedCohort]) -> list[str]:
+def adjustments(result: xr.Dataset, groups: Sequence[ReloadedCohort]) -> list[str]:
     """What the run adjusted the values for. If it is nothing, scatter plots show the raw values."""
-    done = {
-        "covariates": any(group.design is not None and group.design.shape[1] > 1 for group in groups),
-        "hidden factors": any(group.hidden is not None for group in groups),
-    }
-    return [name for name, is_done in done.items() if is_done]
+    done = []
+    if any(group.design is not None and group.design.shape[1] > 1 for group in groups):
+        is_depth_alone = result.attrs["depth"] == "adjusted" and result.attrs["covariates"] == "[]" and len(groups) == 1
+        done.append("sequencing depth" if is_depth_alone else "covariates")
+    if any(group.hidden for group in groups):
+        done.append("hidden factors")
+    return done
 
 
 def variable_values(

@@ -98,7 +98,7 @@ def read_sample_values(
 
     (names, position), first_gene = outcome.result.labels(), outcome.layout.first_column
     columns, variables = position[genes[genes >= first_gene]] - first_gene, genes[genes < first_gene]
-    adjusted_for = adjustments(groups)
+    adjusted_for = adjustments(result, groups)
     values = [
         _scatter_values(group, some, columns, bool(adjusted_for), is_checked)
         for group, some in zip(groups, plotted, strict=True)

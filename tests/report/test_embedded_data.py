@@ -97,7 +97,7 @@ def test_what_does_not_fit_is_left_out_and_said(write, monkeypatch):
 
 
 def test_a_report_without_values_depends_on_no_samples_values(write):
-    """Two cohorts with the same correlations, and no value in common, give the same pictures and the same data."""
+    """Two cohorts with the same correlations, and no value in common, give the same text and the same data."""
     pages = []
     for data, traits in [(DATA, TRAITS[["weight"]]), (1000 - 2 * DATA, 5 - 2 * TRAITS[["weight"]])]:
         pages.append(write(noted(data)[0], data=data, traits=traits, sample_values=False, overwrite=True))
@@ -106,6 +106,14 @@ def test_a_report_without_values_depends_on_no_samples_values(write):
     np.testing.assert_equal(first, second)
     assert pages[0]["overview"] == pages[1]["overview"]
     assert (pages[0].find("samples"), pages[0].find("scatters")) == (None, None)
+    assert [image.get("alt") for image in pages[0].root.iter("img")] == [
+        "Correlations within and between broad modules",
+        "Eigengenes of the broad modules against traits",
+        "Discoveries at each FDR level",
+        "All p-values",
+        "The data against the prior",
+        "What the prior did to each p-value",
+    ], "Each of these shows statistics of pairs. A new picture must not show samples either."
     assert "holds no value of any sample" in pages[0]["file-contents"]
 
 

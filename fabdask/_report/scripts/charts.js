@@ -57,7 +57,8 @@ function colouring(annotation) {
   const entries = levels
     ? levels.slice(0, PALETTE.length).map((level, index) => [level, colour(index)])
     : [low, (low + high) / 2, high].map((value) => [shortNumber(value), colour(value)]);
-  const grey = [levels?.length > PALETTE.length && `${levels.length - PALETTE.length} more`, known.length < values.length && "not known"];
+  const others = levels?.slice(PALETTE.length) ?? [];
+  const grey = [others.length > 1 ? `${others.length} more` : others[0], known.length < values.length && "not known"];
   if (grey.some(Boolean)) entries.push([grey.filter(Boolean).join(", or "), NO_COLOUR]);
   return { colours: values.map(colour), legend: legend(entries) };
 }
@@ -74,7 +75,7 @@ function scatterPlot(groups, xTitle, yTitle, { width = 380, height = 340, line =
   const clouds = groups.map(pointsOf);
   const all = clouds.flat();
   if (!all.length) return element("p", { class: "soft" }, "None of the samples in this report has both values.");
-  const box = { left: 50, right: width - 8, top: 8, bottom: height - (xLevels?.length > 4 ? 84 : 40) };
+  const box = { left: 50, right: width - 8, top: 8, bottom: height - (xLevels?.length > 4 ? 98 : 40) };
   const across = axisScale(xLevels ? [-0.4, xLevels.length - 0.6] : all.map((point) => point.x), box.left, box.right);
   const up = axisScale(all.map((point) => point.y), box.bottom, box.top);
   const radius = Math.min(Math.max(34 / Math.sqrt(all.length), 1.7), 3.6) * Math.min(width / 340, 1);

@@ -54,9 +54,9 @@ function partnersOf(gene) {
   });
 }
 
-const unbroken = (phrase) => phrase.replaceAll(" ", "\u00a0");
-const qPhrase = (q) => unbroken(q.startsWith("<") ? `q < ${q.slice(1)}` : `q = ${q}`);
-const pairPhrase = ({ r, rB, q }) => `r = ${r.toFixed(2)}${isComparison ? ` and ${rB.toFixed(2)}` : ""}, ${qPhrase(q)}`;
+const tight = (phrase) => element("span", { class: "tight" }, phrase);
+const qPhrase = (q) => tight(q.startsWith("<") ? `q < ${q.slice(1)}` : `q = ${q}`);
+const pairPhrase = ({ r, rB, q }) => [`r = ${r.toFixed(2)}${isComparison ? ` and ${rB.toFixed(2)}` : ""}, `, qPhrase(q)];
 
 // Modules. A level is the broad modules or the fine ones. Both count from M0, so the second level's names get a prefix.
 
@@ -99,15 +99,20 @@ const TESTS = {
     noun: "trait",
     named: 8,
     columns: [number("r"), number("q"), text("Higher in"), number("p"), number("n"), text("Tested on")],
-    phrase: ({ cells: [r, q, higher] }) => `${higher ? `higher in ${higher};` : unbroken(`r = ${r},`)} ${qPhrase(q)}`,
+    phrase: ({ cells: [r, q, higher] }) => [higher ? `higher in ${higher}; ` : [tight(`r = ${r},`), " "], qPhrase(q)],
+    shown: ({ cells, found }) => cells.map((cell) => (cell && found ? { text: cell, draw: () => element("b", {}, cell) } : cell)),
     help: `Each row tests a module's eigengene against a trait. The discoveries, whose q is at most ${data.fdr}, are in bold. For a trait with several levels, r is that of its clearest level against the rest.`,
   },
   sets: {
     key: "set",
     noun: "gene set",
     named: 3,
-    columns: [number("Shared genes"), number("Set size"), number("Fold"), number("q"), list("Which genes")],
-    phrase: ({ cells: [shared, , , q] }) => `${shared} genes, ${qPhrase(q)}`,
+    columns: [number("Shared genes"), number("Set size"), number("Fold"), number("q"), text("Which genes")],
+    phrase: ({ cells: [shared, , , q] }) => [`${shared} genes, `, qPhrase(q)],
+    shown: ({ cells }) => {
+      const genes = cells.at(-1);
+      return [...cells.slice(0, -1), { text: genes, draw: () => element("details", {}, element("summary", {}, "Show"), genes) }];
+    },
     help: `These are the gene sets that are enriched in a module at FDR ${data.fdr}. Fold is the number of shared genes over the number expected.`,
   },
 };
@@ -128,7 +133,7 @@ function testTable(name, kind, tests, { showModule = true, showName = true, ...o
   const row = (test) => [
     showModule ? test.module.cell : "",
     showName ? testCell(kind, test.name) : "",
-    ...test.cells.map((cell) => (cell && test.found && kind === "traits" ? { text: cell, draw: () => element("b", {}, cell) } : cell)),
+    ...TESTS[kind].shown(test),
     showModule ? hubs(test.module) : "",
   ];
   return tableWithoutEmptyColumns(name, columns, tests.map(row), options);
@@ -140,7 +145,7 @@ function linksOf(module, kind) {
   const found = module[kind].filter((test) => test.found);
   if (!found.length) return kind === "traits" ? "No trait is found to go with the module. " : "No gene set is found to be enriched in the module. ";
   const { named } = TESTS[kind];
-  const item = (test) => [link(testCell(kind, test.name)), ` (${TESTS[kind].phrase(test)})`];
+  const item = (test) => [link(testCell(kind, test.name)), " (", TESTS[kind].phrase(test), ")"];
   const rest = found.length > named && [" and ", link({ text: `${whole(found.length - named)} more`, href: module.cell.href })];
   return [kind === "traits" ? "The module goes with " : "The module is enriched in ", joined(found.slice(0, named).map(item)), rest, ". "];
 }
@@ -245,7 +250,7 @@ function partnerPlot(gene, partners, partnerKind, parameters) {
     const { colours, legend } = colouring(annotation);
     const heading = element("b", {}, `${geneLabel(gene)} and ${geneLabel(chosen)}`);
     plot.replaceChildren(
-      element("p", { role: "status" }, heading, pair ? `: ${pairPhrase(pair)}` : ": the report holds no test of this pair."),
+      element("p", { role: "status" }, heading, pair ? [": ", pairPhrase(pair)] : ": the report holds no test of this pair."),
       pairPlot(gene, chosen, {}, colours),
       isComparison ? groupLegend() : (legend ?? ""),
       soft(noteText("values-note")),
