@@ -204,10 +204,11 @@ def _scan(
     """The scan also gathers the graph from which modules are found, so that the result is read only once."""
     if outcome.kind.compares_groups:
         return scan_comparison(result, outcome, fdr, top), None
-    links = (
-        StrongestLinks(outcome.layout, inputs.modules.signed) if isinstance(inputs.modules, ModuleSettings) else None
-    )
-    return scan_test(result, outcome, fdr, top, links, observer), links.graph() if links else None
+    if not isinstance(inputs.modules, ModuleSettings):
+        return scan_test(result, outcome, fdr, top, None, observer), None
+    links = StrongestLinks(outcome.layout, inputs.modules.signed)
+    scan = scan_test(result, outcome, fdr, top, links, observer)
+    return scan, links.graph()
 
 
 def _sample_values(
@@ -220,7 +221,7 @@ def _sample_values(
     levels: Sequence[ModuleTests],
     data: embedded_data.Json,
 ) -> SampleValues:
-    """As many as fit beside `data`. The genes of the examples come first, then those with the most discoveries."""
+    """The values that fit beside `data`: first of the examples' genes, then of those with the most discoveries."""
     if outcome.kind.has_features:
         # The run keeps no record of a second table's values, so some of their correlations are checked.
         best = [(pair.a, pair.b, pair.r) for pair in scan.pairs["all"].head(10).itertuples()]

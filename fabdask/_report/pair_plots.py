@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from fabdask._checks import as_names
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
+from fabdask._prepare.depth import COVARIATE as DEPTH_COVARIATE
 from fabdask._prepare.reload import ReloadedCohort, reload_features, reload_groups
 from fabdask._report.chosen_genes import names_and_labels, stored_places
 from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels, listed
@@ -130,7 +131,7 @@ def adjustments(result: xr.Dataset, groups: Sequence[ReloadedCohort]) -> list[st
     """What the run adjusted the values for. If it is nothing, scatter plots show the raw values."""
     done = []
     if any(group.design is not None and group.design.shape[1] > 1 for group in groups):
-        is_depth_alone = result.attrs["depth"] == "adjusted" and result.attrs["covariates"] == "[]" and len(groups) == 1
+        is_depth_alone = len(groups) == 1 and json.loads(result.attrs["covariates"]) == [DEPTH_COVARIATE]
         done.append("sequencing depth" if is_depth_alone else "covariates")
     if any(group.hidden for group in groups):
         done.append("hidden factors")

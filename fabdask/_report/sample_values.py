@@ -88,7 +88,7 @@ def read_sample_values(
 ) -> SampleValues:
     """The values of as many samples and genes as `most_values` allows. `traits` names the columns that were tested.
 
-    Unless the data `is_checked` already, all of it is compared with what the run recorded.
+    Unless `is_checked` says that this has been done, all of the data is compared with what the run recorded.
     """
     n_dots = int(np.clip(most_values // len(genes_by_priority), _FEWEST_DOTS, _MOST_DOTS)) // len(groups)
     rng = np.random.default_rng(0)

@@ -3,7 +3,11 @@
 // Okabe and Ito's palette, for readers with any kind of colour blindness.
 const PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222"];
 const NO_COLOUR = "#b4bac1";
-const LOW_TO_HIGH = [[240, 200, 60], [40, 160, 135], [60, 30, 110]];
+const LOW_TO_HIGH = [
+  [240, 200, 60],
+  [40, 160, 135],
+  [60, 30, 110],
+];
 
 function shape(tag, attributes = {}, ...children) {
   return filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
@@ -77,12 +81,17 @@ function scatterPlot(groups, xTitle, yTitle, { width = 380, height = 340, line =
   if (!all.length) return element("p", { class: "soft" }, "None of the samples in this report has both values.");
   const box = { left: 50, right: width - 8, top: 8, bottom: height - (xLevels?.length > 4 ? 98 : 40) };
   const across = axisScale(xLevels ? [-0.4, xLevels.length - 0.6] : all.map((point) => point.x), box.left, box.right);
-  const up = axisScale(all.map((point) => point.y), box.bottom, box.top);
+  const up = axisScale(
+    all.map((point) => point.y),
+    box.bottom,
+    box.top,
+  );
   const radius = Math.min(Math.max(34 / Math.sqrt(all.length), 1.7), 3.6) * Math.min(width / 340, 1);
 
   const xTick = ([value, text]) => {
     const [x, y] = [across.at(value), box.bottom + 15];
-    const turned = xLevels?.length > 4 ? { transform: `rotate(-50 ${x} ${y})`, "text-anchor": "end" } : { "text-anchor": "middle" };
+    const turned =
+      xLevels?.length > 4 ? { transform: `rotate(-50 ${x} ${y})`, "text-anchor": "end" } : { "text-anchor": "middle" };
     return shape("text", { x, y, class: "tick", ...turned }, text);
   };
   const yTick = ([value, text]) => [
@@ -95,11 +104,17 @@ function scatterPlot(groups, xTitle, yTitle, { width = 380, height = 340, line =
       const [x, y] = [across.at(point.x + (xLevels ? 0.5 * ((index * 0.618) % 1) - 0.25 : 0)), up.at(point.y)];
       const look = { class: "dot", fill: point.colour ?? PALETTE[group] };
       if (!group) return shape("circle", { cx: x, cy: y, r: radius.toFixed(1), ...look });
-      return shape("path", { d: `M${x} ${y}m0 ${-1.3 * radius}l${1.2 * radius} ${2.1 * radius}h${-2.4 * radius}z`, ...look });
+      return shape("path", {
+        d: `M${x} ${y}m0 ${-1.3 * radius}l${1.2 * radius} ${2.1 * radius}h${-2.4 * radius}z`,
+        ...look,
+      });
     };
     const ends = line && !xLevels && points.length > 1 && fittedLine(points);
     const stroke = groups.length > 1 ? PALETTE[group] : "#333";
-    return [points.map(dot), ends && shape("path", { d: `M${ends.map(({ x, y }) => `${across.at(x)} ${up.at(y)}`).join("L")}`, stroke })];
+    return [
+      points.map(dot),
+      ends && shape("path", { d: `M${ends.map(({ x, y }) => `${across.at(x)} ${up.at(y)}`).join("L")}`, stroke }),
+    ];
   };
   const taken = [];
   const nameOf = (point) => {
@@ -113,13 +128,24 @@ function scatterPlot(groups, xTitle, yTitle, { width = 380, height = 340, line =
     return [
       shape("circle", { cx: x, cy: y, r: radius + 2.5, fill: "none", stroke: "#222" }),
       shape("path", { d: `M${x + side * (radius + 2.5)} ${y}L${x + side * 13} ${textY}`, stroke: "#222" }),
-      shape("text", { x: x + side * 15, y: textY, dy: "0.32em", class: "named", "text-anchor": side < 0 ? "end" : "start" }, shortened(point.name, 22)),
+      shape(
+        "text",
+        { x: x + side * 15, y: textY, dy: "0.32em", class: "named", "text-anchor": side < 0 ? "end" : "start" },
+        shortened(point.name, 22),
+      ),
     ];
   };
-  const title = (text, attributes) => shape("text", { "text-anchor": "middle", ...attributes }, shortened(text, Math.floor(width / 9)));
+  const title = (text, attributes) =>
+    shape("text", { "text-anchor": "middle", ...attributes }, shortened(text, Math.floor(width / 9)));
   return shape(
     "svg",
-    { viewBox: `0 0 ${width} ${height}`, class: "scatter", role: "img", "aria-label": `${yTitle} against ${xTitle}`, style: `max-width: ${1.25 * width}px` },
+    {
+      viewBox: `0 0 ${width} ${height}`,
+      class: "scatter",
+      role: "img",
+      "aria-label": `${yTitle} against ${xTitle}`,
+      style: `max-width: ${1.25 * width}px`,
+    },
     up.ticks.map(yTick),
     (xLevels ? xLevels.map((level, index) => [index, shortened(level, 11)]) : across.ticks).map(xTick),
     shape("path", { d: `M${box.left} ${box.top}V${box.bottom}H${box.right}`, class: "axis" }),
@@ -150,7 +176,11 @@ function networkPlot(nodes, edges, description) {
   ring.forEach((node, place) => {
     const side = place < perSide ? 1 : -1;
     const level = side * ((2 * (place % perSide) + 1) / perSide - 1);
-    points[node] = { x: width / 2 + side * 90 * Math.sqrt(1 - level ** 2), y: height / 2 + (level * (height - 10)) / 2, side };
+    points[node] = {
+      x: width / 2 + side * 90 * Math.sqrt(1 - level ** 2),
+      y: height / 2 + (level * (height - 10)) / 2,
+      side,
+    };
   });
   const drawEdge = ({ a, b, r }) => {
     const [from, to] = [points[a], points[b]];

@@ -10,7 +10,8 @@ function editDistance(a, b) {
     const row = [i];
     for (let j = 1; j <= b.length; j++) {
       row[j] = Math.min(above[j] + 1, row[j - 1] + 1, above[j - 1] + (a[i - 1] !== b[j - 1]));
-      if (i > 1 && j > 1 && a[i - 1] === b[j - 2] && a[i - 2] === b[j - 1]) row[j] = Math.min(row[j], twoAbove[j - 2] + 1);
+      if (i > 1 && j > 1 && a[i - 1] === b[j - 2] && a[i - 2] === b[j - 1])
+        row[j] = Math.min(row[j], twoAbove[j - 2] + 1);
     }
     [twoAbove, above] = [above, row];
   }
@@ -52,7 +53,12 @@ function searchBox(id, label, entries, choose) {
   const note = element("p", { class: "soft", role: "status" });
   const list = element("ul", { id: `${id}-options`, role: "listbox", "aria-label": "Suggestions" });
   // A press on the list must not take the focus from the box, which would close the list before the click.
-  const popup = element("div", { class: "suggestions", hidden: "", mousedown: (event) => event.preventDefault() }, note, list);
+  const popup = element(
+    "div",
+    { class: "suggestions", hidden: "", mousedown: (event) => event.preventDefault() },
+    note,
+    list,
+  );
   const input = element("input", {
     id,
     type: "search",
@@ -82,7 +88,8 @@ function searchBox(id, label, entries, choose) {
     const result = query ? findEntries(entries(query), query) : { found: [] };
     found = result.found;
     note.textContent = "";
-    if (result.near) note.textContent = found.length ? "No such name. Did you mean:" : "No tested gene has this name, or one like it.";
+    if (result.near)
+      note.textContent = found.length ? "No such name. Did you mean:" : "No tested gene has this name, or one like it.";
     const option = (entry, index) =>
       element(
         "li",

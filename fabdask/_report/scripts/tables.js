@@ -39,7 +39,11 @@ const cellNumber = (cell) => parseFloat(cellText(cell).replace(/[,<]/g, ""));
 
 /** A test of rows. Each word must occur in the row, and a condition such as "q<0.01" must hold in its column. */
 function rowFilter(query, columns) {
-  const words = query.toLowerCase().replace(/\s*([<>])\s*/g, "$1").split(/\s+/).filter(Boolean);
+  const words = query
+    .toLowerCase()
+    .replace(/\s*([<>])\s*/g, "$1")
+    .split(/\s+/)
+    .filter(Boolean);
   const tests = words.map((word) => {
     const [, title, sign, bound] = word.match(/^(.+)([<>])(-?[\d.]+(?:e-?\d+)?)$/) ?? [];
     const index = columns.findIndex((column) => column.number && column.title.toLowerCase().split(" ")[0] === title);
@@ -126,14 +130,19 @@ function dataTable(name, columns, rows, { id, firstRows = FIRST_ROWS } = {}) {
     matching = ordered.filter(rowFilter(filter.value, columns));
     const drawCell = (cell, index) => element("td", { class: kind(columns[index]) }, cellContent(cell));
     body.replaceChildren(...matching.slice(0, limit).map((row) => element("tr", {}, row.map(drawCell))));
-    status.textContent = (matching.length < rows.length ? `${whole(matching.length)} of ` : "") + counted(rows.length, "row");
+    status.textContent =
+      (matching.length < rows.length ? `${whole(matching.length)} of ` : "") + counted(rows.length, "row");
     more.hidden = matching.length <= limit;
     more.textContent = `Show ${whole(Math.min(matching.length - limit, MORE_ROWS))} more`;
   }
 
   refresh();
   const save = () => download(name, columns, matching);
-  const saveButton = element("button", { type: "button", "aria-label": `Download CSV of ${name}`, click: save }, "Download CSV");
+  const saveButton = element(
+    "button",
+    { type: "button", "aria-label": `Download CSV of ${name}`, click: save },
+    "Download CSV",
+  );
   const table = element("table", { id, "aria-label": name }, element("thead", {}, element("tr", {}, headings)), body);
   return element(
     "div",

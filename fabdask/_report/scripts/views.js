@@ -1,7 +1,15 @@
 // The views of a gene, a module, a trait and a gene set, and the lists of them. The part of the address after "#"
 // chooses the view, so that each has a link. embedded_data.py writes the data that they read.
 
-const ARRAY_TYPES = { u1: Uint8Array, i2: Int16Array, u2: Uint16Array, i4: Int32Array, u4: Uint32Array, f4: Float32Array, f8: Float64Array };
+const ARRAY_TYPES = {
+  u1: Uint8Array,
+  i2: Int16Array,
+  u2: Uint16Array,
+  i4: Int32Array,
+  u4: Uint32Array,
+  f4: Float32Array,
+  f8: Float64Array,
+};
 const MISSING_VALUE = 255;
 const NAMED_HUBS = 5;
 const HUBS_IN_NETWORK = 16;
@@ -37,26 +45,44 @@ const list = (title) => ({ title, list: true });
 const geneKind = (gene) => (gene < data.nVariables ? "variable" : "gene");
 const geneLabel = (gene) => data.symbols[gene] || data.names[gene];
 const geneAddress = (gene, more = {}) => address({ [geneKind(gene)]: data.names[gene], ...more });
-const geneCell = (gene) => ({ text: geneLabel(gene), alias: data.symbols[gene] ? data.names[gene] : undefined, href: geneAddress(gene) });
+const geneCell = (gene) => ({
+  text: geneLabel(gene),
+  alias: data.symbols[gene] ? data.names[gene] : undefined,
+  href: geneAddress(gene),
+});
 
 /** The gene with this identifier, or else the first that has it, or this symbol, in any letter case. */
 function geneNamed(name, kind) {
   const among = allGenes.filter((gene) => geneKind(gene) === kind);
-  const isAlike = (gene) => [data.names[gene], data.symbols[gene]].some((own) => own && own.toLowerCase() === name.toLowerCase());
-  return among.find((gene) => data.names[gene] === name) ?? among.find((gene) => data.symbols[gene] === name) ?? among.find(isAlike);
+  const isAlike = (gene) =>
+    [data.names[gene], data.symbols[gene]].some((own) => own && own.toLowerCase() === name.toLowerCase());
+  return (
+    among.find((gene) => data.names[gene] === name) ??
+    among.find((gene) => data.symbols[gene] === name) ??
+    among.find(isAlike)
+  );
 }
 
 function partnersOf(gene) {
   const { starts, gene: partner, r, rB, change, q, qTexts } = data.partners;
   return Array.from({ length: starts[gene + 1] - starts[gene] }, (_, rank) => {
     const at = starts[gene] + rank;
-    return { gene: partner[at], r: r[at] / 1000, rB: rB?.[at] / 1000, change: data.changes[change?.[at]], q: qTexts[q[at]] };
+    return {
+      gene: partner[at],
+      r: r[at] / 1000,
+      rB: rB?.[at] / 1000,
+      change: data.changes[change?.[at]],
+      q: qTexts[q[at]],
+    };
   });
 }
 
 const tight = (phrase) => element("span", { class: "tight" }, phrase);
 const qPhrase = (q) => tight(q.startsWith("<") ? `q < ${q.slice(1)}` : `q = ${q}`);
-const pairPhrase = ({ r, rB, q }) => [`r = ${r.toFixed(2)}${isComparison ? ` and ${rB.toFixed(2)}` : ""}, `, qPhrase(q)];
+const pairPhrase = ({ r, rB, q }) => [
+  `r = ${r.toFixed(2)}${isComparison ? ` and ${rB.toFixed(2)}` : ""}, `,
+  qPhrase(q),
+];
 
 // Modules. A level is the broad modules or the fine ones. Both count from M0, so the second level's names get a prefix.
 
@@ -82,7 +108,8 @@ const levelTitle = (level, noun) => (levels.length > 1 ? `${capitalised(level.de
 const moduleOf = (gene, level) => modules[levels.indexOf(level)][level.moduleOf[gene]];
 const moduleColumns = (among = levels) => among.map((level) => text(levelTitle(level, "module")));
 const moduleCells = (gene, among = levels) => among.map((level) => moduleOf(gene, level)?.shortCell ?? "");
-const broadModuleOf = (module) => modules[levels.findIndex((level) => level.detail === "broad")]?.[module.level.within?.[module.index]];
+const broadModuleOf = (module) =>
+  modules[levels.findIndex((level) => level.detail === "broad")]?.[module.level.within?.[module.index]];
 
 /** Probes with the same symbol count as one hub. */
 function hubsOf(module, count) {
@@ -100,7 +127,8 @@ const TESTS = {
     named: 8,
     columns: [number("r"), number("q"), text("Higher in"), number("p"), number("n"), text("Tested on")],
     phrase: ({ cells: [r, q, higher] }) => [higher ? `higher in ${higher}; ` : [tight(`r = ${r},`), " "], qPhrase(q)],
-    shown: ({ cells, found }) => cells.map((cell) => (cell && found ? { text: cell, draw: () => element("b", {}, cell) } : cell)),
+    shown: ({ cells, found }) =>
+      cells.map((cell) => (cell && found ? { text: cell, draw: () => element("b", {}, cell) } : cell)),
     help: `Each row tests a module's eigengene against a trait. The discoveries, whose q is at most ${data.fdr}, are in bold. For a trait with several levels, r is that of its clearest level against the rest.`,
   },
   sets: {
@@ -111,7 +139,10 @@ const TESTS = {
     phrase: ({ cells: [shared, , , q] }) => [`${shared} genes, `, qPhrase(q)],
     shown: ({ cells }) => {
       const genes = cells.at(-1);
-      return [...cells.slice(0, -1), { text: genes, draw: () => element("details", {}, element("summary", {}, "Show"), genes) }];
+      return [
+        ...cells.slice(0, -1),
+        { text: genes, draw: () => element("details", {}, element("summary", {}, "Show"), genes) },
+      ];
     },
     help: `These are the gene sets that are enriched in a module at FDR ${data.fdr}. Fold is the number of shared genes over the number expected.`,
   },
@@ -143,17 +174,30 @@ function testTable(name, kind, tests, { showModule = true, showName = true, ...o
 function linksOf(module, kind) {
   if (!module.level[kind]) return null;
   const found = module[kind].filter((test) => test.found);
-  if (!found.length) return kind === "traits" ? "No trait is found to go with the module. " : "No gene set is found to be enriched in the module. ";
+  if (!found.length)
+    return kind === "traits"
+      ? "No trait is found to go with the module. "
+      : "No gene set is found to be enriched in the module. ";
   const { named } = TESTS[kind];
   const item = (test) => [link(testCell(kind, test.name)), " (", TESTS[kind].phrase(test), ")"];
-  const rest = found.length > named && [" and ", link({ text: `${whole(found.length - named)} more`, href: module.cell.href })];
-  return [kind === "traits" ? "The module goes with " : "The module is enriched in ", joined(found.slice(0, named).map(item)), rest, ". "];
+  const rest = found.length > named && [
+    " and ",
+    link({ text: `${whole(found.length - named)} more`, href: module.cell.href }),
+  ];
+  return [
+    kind === "traits" ? "The module goes with " : "The module is enriched in ",
+    joined(found.slice(0, named).map(item)),
+    rest,
+    ". ",
+  ];
 }
 
 // Plots of the samples' values.
 
 function series({ n, low, step, codes }, row) {
-  return Array.from(codes.subarray(row * n, (row + 1) * n), (code) => (code === MISSING_VALUE ? NaN : low[row] + code * step[row]));
+  return Array.from(codes.subarray(row * n, (row + 1) * n), (code) =>
+    code === MISSING_VALUE ? NaN : low[row] + code * step[row],
+  );
 }
 
 function pairPlot(a, b, options = {}, colours = null) {
@@ -163,12 +207,18 @@ function pairPlot(a, b, options = {}, colours = null) {
   return scatterPlot(groups, geneLabel(a), geneLabel(b), options);
 }
 
-const groupLegend = () => legend(data.groups.map((name, group) => [`${name} (${group ? "triangles" : "circles"})`, PALETTE[group]]));
+const groupLegend = () =>
+  legend(data.groups.map((name, group) => [`${name} (${group ? "triangles" : "circles"})`, PALETTE[group]]));
 
 /** A labelled menu. `choose` is given the place of the chosen name. */
 function menu(label, names, choose) {
   const options = names.map((name) => element("option", {}, name));
-  return element("label", { class: "menu" }, label, element("select", { change: (event) => choose(event.target.selectedIndex) }, options));
+  return element(
+    "label",
+    { class: "menu" },
+    label,
+    element("select", { change: (event) => choose(event.target.selectedIndex) }, options),
+  );
 }
 
 function drawSamples(figure) {
@@ -179,7 +229,10 @@ function drawSamples(figure) {
     const group = { x: [...scores[0]], y: [...scores[1]], colours, names: outliers };
     const titles = shares.map((share, component) => `Component ${component + 1} (${share})`);
     const width = Math.min(Math.max(figure.clientWidth, 320), 560);
-    plot.replaceChildren(scatterPlot([group], ...titles, { width, height: 0.55 * width + 100, line: false }), legend ?? "");
+    plot.replaceChildren(
+      scatterPlot([group], ...titles, { width, height: 0.55 * width + 100, line: false }),
+      legend ?? "",
+    );
   };
   const names = samples.annotations.map((annotation) => annotation.name);
   figure.prepend(names.length ? menu("Colour by", names, draw) : "", plot);
@@ -193,7 +246,9 @@ function geneView(gene, parameters) {
   const partners = partnersOf(gene);
   const partnerKind = data.nVariables && geneKind(gene) === "gene" ? "variable" : "gene";
   const total = data.nPartners[gene];
-  const twins = allGenes.filter((other) => other !== gene && geneLabel(other) === label && geneKind(other) === geneKind(gene));
+  const twins = allGenes.filter(
+    (other) => other !== gene && geneLabel(other) === label && geneKind(other) === geneKind(gene),
+  );
   const membership = (level) => {
     const module = moduleOf(gene, level);
     const kind = levels.length > 1 ? `${level.detail} module` : "module";
@@ -224,12 +279,19 @@ function geneView(gene, parameters) {
     ...moduleCells(partner.gene),
   ];
   const allColumns = [text("Partner"), ...columns, number("q"), { title: "Plot", control: true }, ...moduleColumns()];
-  const table = partners.length > 0 && tableWithoutEmptyColumns(`Partners of ${label}`, allColumns, partners.map(row), { id: "partners" });
+  const table =
+    partners.length > 0 &&
+    tableWithoutEmptyColumns(`Partners of ${label}`, allColumns, partners.map(row), { id: "partners" });
   return {
     title: label,
     alias: geneCell(gene).alias,
     content: [
-      twins.length > 0 && soft("The same symbol also stands for ", joined(twins.map((twin) => link({ text: data.names[twin], href: geneAddress(twin) }))), "."),
+      twins.length > 0 &&
+        soft(
+          "The same symbol also stands for ",
+          joined(twins.map((twin) => link({ text: data.names[twin], href: geneAddress(twin) }))),
+          ".",
+        ),
       levels.length > 0 && element("div", { class: "facts", id: "gene-modules" }, levels.map(membership)),
       element("h2", {}, isComparison ? "Changed partners" : "Strongest partners"),
       element("p", {}, summary),
@@ -246,11 +308,18 @@ function partnerPlot(gene, partners, partnerKind, parameters) {
   const plot = element("div", { id: "partner-plot" });
   const draw = () => {
     if (chosen === undefined) return;
-    const pair = partners.find((partner) => partner.gene === chosen) ?? partnersOf(chosen).find((partner) => partner.gene === gene);
+    const pair =
+      partners.find((partner) => partner.gene === chosen) ??
+      partnersOf(chosen).find((partner) => partner.gene === gene);
     const { colours, legend } = colouring(annotation);
     const heading = element("b", {}, `${geneLabel(gene)} and ${geneLabel(chosen)}`);
     plot.replaceChildren(
-      element("p", { role: "status" }, heading, pair ? [": ", pairPhrase(pair)] : ": the report holds no test of this pair."),
+      element(
+        "p",
+        { role: "status" },
+        heading,
+        pair ? [": ", pairPhrase(pair)] : ": the report holds no test of this pair.",
+      ),
       pairPlot(gene, chosen, {}, colours),
       isComparison ? groupLegend() : (legend ?? ""),
       soft(noteText("values-note")),
@@ -259,15 +328,23 @@ function partnerPlot(gene, partners, partnerKind, parameters) {
   const choose = (partner) => {
     chosen = partner;
     history.replaceState(history.state, "", geneAddress(gene, { partner: data.names[partner] }));
-    for (const each of document.querySelectorAll("[data-partner]")) each.setAttribute("aria-pressed", +each.dataset.partner === chosen);
+    for (const each of document.querySelectorAll("[data-partner]"))
+      each.setAttribute("aria-pressed", +each.dataset.partner === chosen);
     draw();
     plot.scrollIntoView({ block: "nearest" });
   };
   const button = (partner) => {
-    const state = { "data-partner": partner, "aria-pressed": partner === chosen, "aria-label": `Plot ${geneLabel(partner)}` };
+    const state = {
+      "data-partner": partner,
+      "aria-pressed": partner === chosen,
+      "aria-label": `Plot ${geneLabel(partner)}`,
+    };
     return element("button", { type: "button", ...state, click: () => choose(partner) }, "Plot");
   };
-  const others = () => searchEntries().filter((entry) => entry.gene !== undefined && entry.gene !== gene && geneKind(entry.gene) === partnerKind);
+  const others = () =>
+    searchEntries().filter(
+      (entry) => entry.gene !== undefined && entry.gene !== gene && geneKind(entry.gene) === partnerKind,
+    );
   const recolour = (index) => {
     annotation = samples.annotations[index - 1];
     draw();
@@ -287,7 +364,12 @@ function moduleView(module) {
   const otherLevels = levels.filter((other) => other !== level);
   const broad = level.detail === "fine" && broadModuleOf(module);
   const fine = modules.flat().filter((other) => other.level.detail === "fine" && broadModuleOf(other) === module);
-  const row = (gene) => [geneCell(gene), level.membership[gene].toFixed(3), whole(data.nPartners[gene]), ...moduleCells(gene, otherLevels)];
+  const row = (gene) => [
+    geneCell(gene),
+    level.membership[gene].toFixed(3),
+    whole(data.nPartners[gene]),
+    ...moduleCells(gene, otherLevels),
+  ];
   const columns = [text("Gene"), number("Membership"), number("Partners"), ...moduleColumns(otherLevels)];
   const facts = [
     `${title} has ${counted(module.genes.length, "gene")}, and its eigengene explains ${level.explained[module.index]} of their variance. Its hubs are `,
@@ -295,7 +377,12 @@ function moduleView(module) {
     ". ",
     broad && ["It lies in the broad module ", link(broad.shortCell), "."],
   ];
-  const tests = (kind) => testTable(`${capitalised(TESTS[kind].noun)}s of ${module.cell.text}`, kind, module[kind], { showModule: false, id: `module-${kind}`, firstRows: 12 });
+  const tests = (kind) =>
+    testTable(`${capitalised(TESTS[kind].noun)}s of ${module.cell.text}`, kind, module[kind], {
+      showModule: false,
+      id: `module-${kind}`,
+      firstRows: 12,
+    });
   const links = [linksOf(module, "traits"), linksOf(module, "sets")].filter(Boolean);
   return {
     title,
@@ -303,20 +390,35 @@ function moduleView(module) {
       element("div", { class: "facts" }, element("p", {}, facts), links.length > 0 && element("p", {}, links)),
       module.traits.length > 0 && [
         element("h2", {}, "Traits"),
-        soft(TESTS.traits.help, level.traits.nLeftOut > 0 && " The weakest tests were left out, to keep the report small."),
+        soft(
+          TESTS.traits.help,
+          level.traits.nLeftOut > 0 && " The weakest tests were left out, to keep the report small.",
+        ),
         element("div", { class: "beside" }, tests("traits"), samples && eigengenePlot(module)),
       ],
       module.sets.length > 0 && [element("h2", {}, "Gene sets"), soft(TESTS.sets.help), tests("sets")],
       element("h2", {}, "Genes"),
-      soft("A gene's membership is its correlation with the module's eigengene, and the hubs are the genes with the highest. Partners counts its discoveries."),
-      element("div", { class: "beside" }, dataTable(`Genes of ${module.cell.text}`, columns, module.genes.map(row), { id: "module-genes" }), hubNetwork(module)),
-      fine.length > 0 && [element("h2", {}, "Fine modules within it"), moduleTable(`Fine modules in ${module.name}`, fine, { firstRows: 12 })],
+      soft(
+        "A gene's membership is its correlation with the module's eigengene, and the hubs are the genes with the highest. Partners counts its discoveries.",
+      ),
+      element(
+        "div",
+        { class: "beside" },
+        dataTable(`Genes of ${module.cell.text}`, columns, module.genes.map(row), { id: "module-genes" }),
+        hubNetwork(module),
+      ),
+      fine.length > 0 && [
+        element("h2", {}, "Fine modules within it"),
+        moduleTable(`Fine modules in ${module.name}`, fine, { firstRows: 12 }),
+      ],
     ],
   };
 }
 
 function eigengenePlot(module) {
-  const traits = module.traits.map((test) => samples.annotations.find((each) => each.name === test.name)).filter(Boolean);
+  const traits = module.traits
+    .map((test) => samples.annotations.find((each) => each.name === test.name))
+    .filter(Boolean);
   if (!traits.length) return null;
   const y = series(samples.eigengenes[levels.indexOf(module.level)], module.index);
   const plot = element("div", { id: "eigengene-plot" });
@@ -324,11 +426,19 @@ function eigengenePlot(module) {
     const { name, values, levels: xLevels } = traits[index];
     const x = values.slice(0, y.length).map((value) => value ?? NaN);
     const unit = module.traits.find((test) => test.name === name).cells.at(-1);
-    const caution = unit ? soft(`This trait was tested ${unit === "subjects" ? "on the subjects' means" : unit}, and not on these single samples.`) : "";
+    const caution = unit
+      ? soft(
+          `This trait was tested ${unit === "subjects" ? "on the subjects' means" : unit}, and not on these single samples.`,
+        )
+      : "";
     plot.replaceChildren(scatterPlot([{ x, y }], name, `Eigengene of ${module.cell.text}`, { xLevels }), caution);
   };
   draw(0);
-  const choice = menu("Plot against", traits.map((trait) => trait.name), draw);
+  const choice = menu(
+    "Plot against",
+    traits.map((trait) => trait.name),
+    draw,
+  );
   return element("figure", {}, element("div", { class: "tools" }, choice), plot, soft(noteText("eigengene-note")));
 }
 
@@ -336,7 +446,9 @@ function hubNetwork(module) {
   const hubs = hubsOf(module, HUBS_IN_NETWORK);
   const edges = new Map();
   hubs.forEach((gene, a) => {
-    for (const { gene: partner, r } of partnersOf(gene).filter((each) => hubs.includes(each.gene)).slice(0, LINKS_OF_A_HUB)) {
+    for (const { gene: partner, r } of partnersOf(gene)
+      .filter((each) => hubs.includes(each.gene))
+      .slice(0, LINKS_OF_A_HUB)) {
       const b = hubs.indexOf(partner);
       edges.set(String([Math.min(a, b), Math.max(a, b)]), { a, b, r });
     }
@@ -346,14 +458,25 @@ function hubNetwork(module) {
     "figure",
     {},
     networkPlot(hubs.map(geneCell), [...edges.values()], `The hubs of ${module.cell.text} as a network`),
-    legend([["r > 0", PALETTE[1]], ["r < 0", PALETTE[0]]]),
+    legend([
+      ["r > 0", PALETTE[1]],
+      ["r < 0", PALETTE[0]],
+    ]),
     soft(caption),
   );
 }
 
 function moduleTable(name, some, options) {
   const clearest = (module, kind) => (module[kind][0]?.found ? testCell(kind, module[kind][0].name) : "");
-  const columns = [text("Module"), number("Genes"), number("Variance explained"), list("Hubs"), text("Within"), text("Clearest trait"), list("Clearest gene set")];
+  const columns = [
+    text("Module"),
+    number("Genes"),
+    number("Variance explained"),
+    list("Hubs"),
+    text("Within"),
+    text("Clearest trait"),
+    list("Clearest gene set"),
+  ];
   const row = (module) => {
     const hubs = hubsOf(module, NAMED_HUBS).map(geneCell);
     return [
@@ -371,7 +494,10 @@ function moduleTable(name, some, options) {
 
 /** A part for each level that has modules, with a heading if there are two levels. */
 const byLevel = (content) =>
-  levels.map((level) => level.names.length > 0 && [levels.length > 1 && element("h2", {}, levelTitle(level, "modules")), content(level)]);
+  levels.map(
+    (level) =>
+      level.names.length > 0 && [levels.length > 1 && element("h2", {}, levelTitle(level, "modules")), content(level)],
+  );
 
 /** All tests against traits or gene sets, or those against one of them. */
 function testsView(kind, name) {
@@ -379,8 +505,14 @@ function testsView(kind, name) {
   const tests = (level) => level[`${kind}Tests`].filter((test) => name === undefined || test.name === name);
   if (name !== undefined && !levels.some((level) => tests(level).length)) return null;
   const table = (level) => [
-    testTable(levels.length > 1 ? `${title}, ${level.detail}` : title, kind, tests(level), { showName: name === undefined, id: `${level.detail}-${kind}` }),
-    level[kind].nLeftOut > 0 && soft(`The ${counted(level[kind].nLeftOut, "test")} with the largest q-values were left out, to keep the report small.`),
+    testTable(levels.length > 1 ? `${title}, ${level.detail}` : title, kind, tests(level), {
+      showName: name === undefined,
+      id: `${level.detail}-${kind}`,
+    }),
+    level[kind].nLeftOut > 0 &&
+      soft(
+        `The ${counted(level[kind].nLeftOut, "test")} with the largest q-values were left out, to keep the report small.`,
+      ),
   ];
   return { title, content: [element("p", {}, TESTS[kind].help), byLevel(table)] };
 }
@@ -389,20 +521,41 @@ function genesView() {
   const row = (gene) => {
     const at = data.partners.starts[gene];
     const best = data.nPartners[gene] ? geneCell(data.partners.gene[at]) : "";
-    return [geneCell(gene), whole(data.nPartners[gene]), ...moduleCells(gene), best, best && !isComparison ? (data.partners.r[at] / 1000).toFixed(3) : ""];
+    return [
+      geneCell(gene),
+      whole(data.nPartners[gene]),
+      ...moduleCells(gene),
+      best,
+      best && !isComparison ? (data.partners.r[at] / 1000).toFixed(3) : "",
+    ];
   };
   const table = (kind) => {
-    const genes = allGenes.filter((gene) => geneKind(gene) === kind).sort((a, b) => data.nPartners[b] - data.nPartners[a]);
-    const columns = [text(capitalised(kind)), number("Partners"), ...moduleColumns(), text(isComparison ? "Most changed partner" : "Strongest partner"), number("r")];
+    const genes = allGenes
+      .filter((gene) => geneKind(gene) === kind)
+      .sort((a, b) => data.nPartners[b] - data.nPartners[a]);
+    const columns = [
+      text(capitalised(kind)),
+      number("Partners"),
+      ...moduleColumns(),
+      text(isComparison ? "Most changed partner" : "Strongest partner"),
+      number("r"),
+    ];
     return tableWithoutEmptyColumns(`All ${kind}s`, columns, genes.map(row), { id: `all-${kind}s` });
   };
-  const help = element("p", {}, `Partners counts the discoveries of each at FDR ${data.fdr}. Choose a name to see them.`);
-  const tables = data.nVariables ? [element("h2", {}, "Variables"), table("variable"), element("h2", {}, "Genes"), table("gene")] : table("gene");
+  const help = element(
+    "p",
+    {},
+    `Partners counts the discoveries of each at FDR ${data.fdr}. Choose a name to see them.`,
+  );
+  const tables = data.nVariables
+    ? [element("h2", {}, "Variables"), table("variable"), element("h2", {}, "Genes"), table("gene")]
+    : table("gene");
   return { title: data.nVariables ? "Variables and genes" : "Genes", content: [help, tables] };
 }
 
 function modulesView() {
-  const table = (level) => moduleTable(levelTitle(level, "modules"), modules[levels.indexOf(level)], { id: `${level.detail}-modules` });
+  const table = (level) =>
+    moduleTable(levelTitle(level, "modules"), modules[levels.indexOf(level)], { id: `${level.detail}-modules` });
   return { title: "Modules", content: byLevel(table) };
 }
 
@@ -416,8 +569,15 @@ const LISTS = [
 function notFoundView(kind, name) {
   const { found } = findEntries(searchEntries(), name);
   const near = found.length > 0 && ["Did you mean ", joined(found.map(link)), "? "];
-  const dropped = kind === "gene" && ["A gene may also have been ", link({ text: "left out by the run", href: "#inputs" }), "."];
-  return { title: "Not in this report", content: element("p", {}, `This report has no ${kind} named “${name}”. `, near, dropped) };
+  const dropped = kind === "gene" && [
+    "A gene may also have been ",
+    link({ text: "left out by the run", href: "#inputs" }),
+    ".",
+  ];
+  return {
+    title: "Not in this report",
+    content: element("p", {}, `This report has no ${kind} named “${name}”. `, near, dropped),
+  };
 }
 
 // Search and navigation.
@@ -425,11 +585,17 @@ function notFoundView(kind, name) {
 let entriesToSearch = null;
 
 function searchEntries() {
-  const entry = (cell, kind, more = []) => ({ ...cell, kind, keys: [cell.text, cell.alias, ...more].filter(Boolean).map((key) => key.toLowerCase()) });
+  const entry = (cell, kind, more = []) => ({
+    ...cell,
+    kind,
+    keys: [cell.text, cell.alias, ...more].filter(Boolean).map((key) => key.toLowerCase()),
+  });
   const tested = (kind) => [...new Set(levels.flatMap((level) => level[`${kind}Tests`].map((test) => test.name)))];
   return (entriesToSearch ??= [
     ...allGenes.map((gene) => ({ ...entry(geneCell(gene), geneKind(gene)), gene })),
-    ...modules.flat().map((module) => entry(module.cell, `module of ${counted(module.genes.length, "gene")}`, [module.name])),
+    ...modules
+      .flat()
+      .map((module) => entry(module.cell, `module of ${counted(module.genes.length, "gene")}`, [module.name])),
     ...Object.keys(TESTS).flatMap((kind) => tested(kind).map((name) => entry(testCell(kind, name), TESTS[kind].noun))),
   ]);
 }
@@ -447,7 +613,8 @@ function viewFor(parameters) {
     const gene = geneNamed(name, key);
     view = gene !== undefined && geneView(gene, parameters);
   } else if (key === "module") {
-    const isWanted = (module) => module.name === `M${name.replace(/^m/i, "")}` && [null, module.level.detail].includes(parameters.get("detail"));
+    const isWanted = (module) =>
+      module.name === `M${name.replace(/^m/i, "")}` && [null, module.level.detail].includes(parameters.get("detail"));
     const module = modules.flat().find(isWanted);
     view = module && moduleView(module);
   } else if (key === "trait" || key === "set") {
@@ -462,8 +629,14 @@ function copyLinkButton() {
   const status = element("p", { class: "soft copied", role: "status" });
   const copy = async () => {
     // The path of a file on this computer is of no use to others, and may hold the user's name.
-    const shared = location.protocol === "file:" ? decodeURIComponent(location.pathname.split("/").at(-1)) + location.hash : location.href;
-    const copied = await navigator.clipboard?.writeText(shared).then(() => true, () => false);
+    const shared =
+      location.protocol === "file:"
+        ? decodeURIComponent(location.pathname.split("/").at(-1)) + location.hash
+        : location.href;
+    const copied = await navigator.clipboard?.writeText(shared).then(
+      () => true,
+      () => false,
+    );
     const how = ". Whoever has this report can paste it into the search box.";
     status.replaceChildren(copied ? "Copied " : "The link is ", element("code", {}, shared), how);
   };
@@ -506,7 +679,9 @@ function start() {
   const tabs = LISTS.map(([key, title]) => link({ text: title, href: address({ list: key }) }));
   document.getElementById("tabs").append(...tabs);
   const label = modules.flat().length ? "Search for a gene or a module" : "Search for a gene";
-  document.getElementById("tabs").before(searchBox("search", label, entriesFor, (entry) => (location.hash = entry.href)));
+  document
+    .getElementById("tabs")
+    .before(searchBox("search", label, entriesFor, (entry) => (location.hash = entry.href)));
   document.querySelectorAll("#overview table[aria-label]").forEach(addControls);
   for (const place of document.querySelectorAll("[data-pair]")) {
     place.prepend(pairPlot(...place.dataset.pair.split(" ").map(Number), { width: 250, height: 225 }));
