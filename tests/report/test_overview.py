@@ -217,7 +217,7 @@ def test_subjects_reach_the_tests_of_traits(stored, write, without_pictures):
 
 def test_modules_that_an_earlier_release_saved_are_shown(write, without_pictures):
     folder = Path(__file__).parents[1] / "formats/release-0.2.0"
-    page = write(folder / "plain.zarr", modules=folder / "plain.modules")
-    sizes = pd.read_csv(folder / "plain.modules/modules.csv")["genes"]
+    page = write(folder / "plain.zarr", modules=folder / "modules")
+    sizes = pd.read_csv(folder / "modules/modules.csv")["genes"]
     assert [int(row[1]) for row in page.rows("broad-module-table")] == sizes.tolist() != []
     assert "fabdask 0.2, which did not record their settings" in page["paragraph"]
