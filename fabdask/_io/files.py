@@ -134,7 +134,7 @@ def reading(location: Location | str, *other_errors: type[Exception]) -> Iterato
     except (InputError, DiskFullError, StorageError):
         raise
     except (FileNotFoundError, NotADirectoryError):
-        hint = ", or is a folder that the server does not list" if "://" in str(location) else ""
+        hint = ", or is a folder that the server does not list" if re.match(r"https?://", str(location)) else ""
         raise InputError(f"{location} does not exist{hint}. Check the path.") from None
     except IsADirectoryError:
         raise InputError(f"{location} is a folder. Give the path of a file in it.") from None
