@@ -69,8 +69,11 @@ def correlated_pairs(summary: Mapping[str, Any]) -> Facts:
     else:
         yield from _pairs_found(summary, fab, f"correlated {pairs}")
     if not least_r or summary["settings"]["adjust"] in WEIGHTED:  # Otherwise the two tests are the same.
-        gain = f"finds {fab / umpu:.2f} times as many as" if umpu else "is shown beside"
-        yield "Discoveries", f"FAB {fab:,}, UMPU {umpu:,}: this test (FAB) {gain} the classical one (UMPU)"
+        if umpu:
+            gain = f"this test (FAB) finds {fab / umpu:.2f} times as many as the classical one (UMPU)"
+        else:
+            gain = f"the classical test (UMPU) finds none{'' if fab else ' either'}"
+        yield "Discoveries", f"FAB {fab:,}, UMPU {umpu:,}: {gain}"
 
 
 def broad_factor_advice(attributes: Mapping[str, Any], n_discoveries: int, fdr: float = 0.05) -> str | None:

@@ -35,6 +35,7 @@ def test_a_large_share_of_discoveries_is_explained():
     assert "broad factors" in line
     assert line.endswith("adjust_hidden=True.")
     assert "Advice" not in facts(result, fdr=1)
+    assert facts(result, fdr=0)["Discoveries"] == "FAB 0, UMPU 0: the classical test (UMPU) finds none either"
 
 
 def test_no_advice_where_the_option_would_not_help(adjusted):
