@@ -55,7 +55,7 @@ class HiddenFactors:
         if len(incomplete := np.flatnonzero(gaps.any(axis=0))):
             values = values.copy()
             values[:, incomplete] = self._filled(values[:, incomplete], vectors)
-        damped = values - (vectors * (1 - self.ratios**_EXPONENT).astype(values.dtype)) @ (vectors.T @ values)
+        damped = values - vectors @ ((1 - self.ratios**_EXPONENT).astype(values.dtype)[:, None] * (vectors.T @ values))
         if len(incomplete):
             damped[gaps] = np.nan
         return damped
@@ -100,7 +100,7 @@ def estimate_hidden_factors(
         eigenvalues[strong] / max(q, 1),
         n_free,
     )
-    mean_square = _mean_square_r(lambda: map(factors.damp, strips()), n, n_genes)
+    mean_square = _mean_square_r(strips, factors, n_genes)
     return replace(factors, n_effective=int(min(n_free, 1 + 1 / max(mean_square, 1e-300))))
 
 
@@ -114,7 +114,8 @@ def too_few_genes(cohort: str, n_genes: int) -> str:
 
 def _unit_length(strip: np.ndarray) -> np.ndarray:
     """The genes that are not 0 throughout, with unit length and with 0 where they are missing."""
-    strip = np.nan_to_num(strip)
+    if (gaps := np.isnan(strip)).any():
+        strip = np.where(gaps, 0, strip)
     lengths = np.sqrt(np.einsum("ij,ij->j", strip, strip))
     return (strip if lengths.all() else strip[:, lengths > 0]) / lengths[lengths > 0]
 
@@ -142,20 +143,28 @@ def _leading_factors(strips: Strips, n: int) -> tuple[np.ndarray, np.ndarray, in
         product = np.zeros_like(basis)
         for genes in map(_unit_length, strips()):
             product += genes @ (genes.T @ basis)
-        basis = np.linalg.qr(product)[0]
+        basis = _orthonormal(product)
     scores = np.vstack([genes.T @ basis for genes in map(_unit_length, strips())]).astype(np.float64)
     eigenvalues, rotation = np.linalg.eigh(scores.T @ scores)
     return eigenvalues[::-1], basis @ rotation[:, ::-1].astype(np.float32), len(scores)
 
 
-def _mean_square_r(strips: Strips, n: int, n_genes: int) -> float:
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of a tall matrix. Two matrix products are much quicker than a QR decomposition."""
+    columns = columns.astype(np.float64)
+    eigenvalues, rotation = np.linalg.eigh(columns.T @ columns)
+    kept = eigenvalues > 1e-12 * eigenvalues[-1]
+    return (columns @ (rotation[:, kept] / np.sqrt(eigenvalues[kept]))).astype(np.float32)
+
+
+def _mean_square_r(strips: Strips, factors: HiddenFactors, n_genes: int) -> float:
     """The mean of r^2 over all pairs, from the norm of YY'; or with many samples, over evenly spaced genes."""
-    if n <= EXACT_SAMPLES:
-        products, q = _sample_products(strips, n)
+    if (n := len(factors.vectors)) <= EXACT_SAMPLES:
+        products, q = _sample_products(lambda: map(factors.damp, strips()), n)
     else:
         step, seen, kept = -(-n_genes // min(_SAMPLED_GENES, max(_SAMPLED_VALUES // n, 64))), 0, []
         for strip in strips():
-            kept.append(_unit_length(strip[:, -seen % step :: step]))
+            kept.append(_unit_length(factors.damp(np.ascontiguousarray(strip[:, -seen % step :: step]))))
             seen += strip.shape[1]
         genes = np.hstack(kept)
         products, q = (genes.T @ genes).astype(np.float64), genes.shape[1]
