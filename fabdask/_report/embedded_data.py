@@ -28,8 +28,8 @@ from fabdask._stats.differential import CHANGES
 
 Json = dict[str, Any]
 
-MOST_BYTES = 12_500_000
-"""For all of this data. The pictures and the text bring a report to no more than 15 MB."""
+MOST_BYTES = 14_000_000
+"""For this data and the pictures. The text and the annotations bring a report to no more than 15 MB."""
 MOST_TRAIT_TESTS = 20_000
 MOST_ENRICHED_SETS = 5_000
 _FEWEST_VALUES = 1_000_000
@@ -45,10 +45,11 @@ def as_script_text(data: Json) -> Markup:
     return Markup(json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"))
 
 
-def room_for_values(data: Json, n_other_series: int, n_genes: int) -> int:
-    """How many of the genes' values fit beside this data, if so many eigengenes and annotations need room as well."""
-    left = (MOST_BYTES - len(as_script_text(data))) * 3 // 4 - 20 * n_genes
-    return max(int(left * n_genes / (n_genes + n_other_series)), _FEWEST_VALUES)
+def room_for_values(data: Json, picture_bytes: int) -> int:
+    """How many values of genes fit beside this data and the pictures, leaving room for the modules' eigengenes."""
+    n_genes, n_modules = len(data["names"]), sum(len(level["names"]) for level in data["levels"])
+    left = (MOST_BYTES - picture_bytes - len(as_script_text(data))) * 3 // 4 - 20 * n_genes
+    return max(int(left * n_genes / (n_genes + n_modules)), _FEWEST_VALUES)
 
 
 def _packed(values: np.ndarray, dtype: str) -> Json:

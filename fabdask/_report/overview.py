@@ -113,6 +113,12 @@ def overview(
     }
 
 
+def picture_bytes(variables: Variables) -> int:
+    """The room that the pictures among these variables take in the file."""
+    parts = [variables, *variables.get("module_levels", ())]
+    return sum(len(each.source) for part in parts for each in part["pictures"].values())
+
+
 def example_pairs(outcome: Outcome, scan: DiscoveryScan, fdr: float) -> list[dict[str, Any]]:
     """The discoveries that get a scatter plot on the first page.
 

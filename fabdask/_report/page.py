@@ -31,7 +31,7 @@ from fabdask._report.data_and_modules import DataAndModules, load_data_and_modul
 from fabdask._report.diagnostic_plots import check_level, whole_run
 from fabdask._report.discovery_scan import DiscoveryScan, scan_comparison, scan_test
 from fabdask._report.gene_plots import MOST_IN_NETWORK
-from fabdask._report.overview import example_pairs, overview
+from fabdask._report.overview import example_pairs, overview, picture_bytes
 from fabdask._report.pair_plots import group_names, pair_values
 from fabdask._report.sample_values import SampleValues, read_sample_values
 from fabdask._result.dataset import ResultOrPath, as_result
@@ -176,16 +176,18 @@ def write_report(
 
         data = embedded_data.genes_and_partners(outcome, scan, group_names(result), fdr)
         data["levels"] = embedded_data.module_levels(outcome, levels, fdr)
+        first_page = overview(result, outcome, scan, levels, chosen, fdr, top, has_vectors=bool(inputs.vectors))
         examples, samples = example_pairs(outcome, scan, fdr), None
         if with_values and inputs.groups:
+            room = embedded_data.room_for_values(data, picture_bytes(first_page))
             try:
-                samples = _sample_values(result, outcome, inputs, options.tests, scan, examples, levels, data)
+                samples = _sample_values(result, outcome, inputs, options.tests, scan, examples, levels, room)
             except InputError as error:
                 inputs = inputs.without_data(error)
         data["samples"] = samples and embedded_data.samples_and_values(samples, levels)
 
         variables = {
-            **overview(result, outcome, scan, levels, chosen, fdr, top, has_vectors=bool(inputs.vectors)),
+            **first_page,
             "title": options.title,
             "examples": examples,
             "samples": samples,
@@ -219,9 +221,9 @@ def _sample_values(
     scan: DiscoveryScan,
     examples: Sequence[Mapping[str, Any]],
     levels: Sequence[ModuleTests],
-    data: embedded_data.Json,
+    room: int,
 ) -> SampleValues:
-    """The values that fit beside `data`: first of the examples' genes, then of those with the most discoveries."""
+    """At most `room` values: first of the examples' genes, then of those with the most discoveries."""
     if outcome.kind.has_features:
         # The run keeps no record of a second table's values, so some of their correlations are checked.
         best = [(pair.a, pair.b, pair.r) for pair in scan.pairs["all"].head(10).itertuples()]
@@ -231,7 +233,6 @@ def _sample_values(
     priority = scan.genes["total"].sort_index().to_numpy().astype(float)
     priority[[pair[end] for pair in examples for end in "ab"]] = np.inf
     traits = [name for each in levels if each.traits is not None for name in each.traits["trait"].unique()]
-    room = embedded_data.room_for_values(data, sum(len(each.modules.table) for each in levels), len(priority))
     by_priority = np.argsort(-priority, kind="stable")
     return read_sample_values(
         result, outcome, inputs.groups, tests, traits, by_priority, room, is_checked=bool(inputs.vectors)

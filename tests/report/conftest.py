@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 from pages import Page
 
 import fabdask
+from fabdask._report.style import Picture
 
 
 @pytest.fixture
@@ -71,7 +72,7 @@ def hostile(study, hostile_names):
 @pytest.fixture
 def without_pictures(monkeypatch):
     """Matplotlib's pictures take most of a small report's time."""
-    monkeypatch.setattr("fabdask._report.overview.picture", lambda *_: {"source": "data:,", "width": 1, "height": 1})
+    monkeypatch.setattr("fabdask._report.overview.picture", lambda *_: Picture("data:,", 1, 1))
 
 
 @pytest.fixture

@@ -96,6 +96,14 @@ def test_what_does_not_fit_is_left_out_and_said(write, monkeypatch):
     assert [phrase for phrase in said if phrase not in page["file-contents"]] == []
 
 
+def test_values_fill_the_room_that_the_rest_leaves():
+    """At 20,000 genes, with 1,000 modules and 3 MB of pictures."""
+    data = {"names": [f"ENSG{gene:011}" for gene in range(20_000)], "levels": [{"names": ["M0"] * 1000}]}
+    n_samples = embedded_data.room_for_values(data, 3_000_000) // 20_000
+    data["values"] = embedded_data._one_byte_each(np.zeros((n_samples, 21_000), np.float32))
+    assert 13.5e6 < 3e6 + len(embedded_data.as_script_text(data)) <= 14e6
+
+
 def test_a_report_without_values_depends_on_no_samples_values(write):
     """Two cohorts with the same correlations, and no value in common, give the same text and the same data."""
     pages = []
