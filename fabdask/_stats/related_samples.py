@@ -67,17 +67,16 @@ def find_replicates(x: np.ndarray, scales: np.ndarray | None = None) -> tuple[li
 def _weak_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
     """Samples that share only a part of their variance, such as repeated measures of one person.
 
-    With C the covariances between samples across genes, two are linked if theirs is over 4 robust standard deviations
-    above the median of each. Links multiply the null variance of r by 1 + sum C^2 / n. Extreme values are clipped, so
-    that one gene cannot link two samples. A subtype links its own samples too, so links count only if the median
+    Two samples are linked if their correlation across genes is over 4 robust standard deviations above the median of
+    each. With C their covariance, links multiply the null variance of r by 1 + sum C^2 / n. Extreme values are clipped,
+    so that one gene cannot link two samples. A subtype links its own samples too, so links count only if the median
     sample has them.
     """
     x = np.clip(x, -3, 3)
     covariance = x @ x.T / x.shape[1]
-    centre = np.median(covariance, axis=1, keepdims=True)
-    stands_out = covariance - centre > _WEAK_SCORE * 1.4826 * np.median(
-        np.abs(covariance - centre), axis=1, keepdims=True
-    )
+    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-20))
+    excess_r = (r := covariance / np.outer(spread, spread)) - np.median(r, axis=1, keepdims=True)
+    stands_out = excess_r > _WEAK_SCORE * 1.4826 * np.median(np.abs(excess_r), axis=1, keepdims=True)
     a, b = np.nonzero(np.triu(stands_out & stands_out.T, 1))
     excess = np.maximum(covariance[a, b] ** 2 - 1 / x.shape[1], 0)
     if 1 / (1 + np.median(np.bincount(np.append(a, b), np.tile(excess, 2), len(x)))) > _WEAK_SHARE:
