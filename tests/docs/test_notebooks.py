@@ -67,7 +67,7 @@ def test_the_paper_with_its_data(run, data_dir):
 @pytest.mark.slow
 def test_liver_modules_on_a_stand_in_of_the_published_files(run, tmp_path):
     data, factors = planted(prefix="F2_")
-    about = pd.DataFrame({"gene_symbol": data.columns.str.lower(), "CHROMOSOME": 1}, data.columns)
+    about = pd.DataFrame({"gene_symbol": ["Anxa3", *data.columns[1:].str.lower()], "CHROMOSOME": 1}, data.columns)
     about.join(data.T).to_csv(tmp_path / "LiverMale3600.csv", index_label="substanceBXH")
     names = ["weight_g", "length_cm", "total_fat", "Total_Chol", "Glucose", "Insulin_ug_l", "Leptin_pg_ml"]
     traits = pd.DataFrame(np.random.default_rng(1).normal(size=(80, 7)), columns=names)
@@ -115,6 +115,7 @@ def test_as_committed(path):
     notebook = nbformat.read(path, 4)
     nbformat.validate(notebook)
     assert path.stat().st_size < 1_000_000
+    assert "?" in notebook.cells[0].source.split("\n\n")[1], "Open with the question that it answers."
     source = "\n".join(cell.source for cell in notebook.cells)
     assert not re.search(r"fabdask(\.\w+)*\._", source)
     assert [link for link in re.findall(r"\]\(([^)#]+)", source) if not (FOLDER / link).exists()] == []
