@@ -94,7 +94,8 @@ class Modules:
             The folder's path or URL.
         result
             The result in which the modules were found, or its path. By default it is looked for where it was. Only
-            `preservation` and `fabdask.plot.modules` need it, unless the folder was written by fabdask 0.2.
+            `preservation`, `fabdask.plot.modules`, and `annotate` after a run with `subject` need it, unless the folder
+            was written by fabdask 0.2.
         data
             The data that the run tested, for the same uses. By default it is the file that the run read.
         storage_options

@@ -18,6 +18,7 @@ from fabdask._prepare.sample_annotations import Annotations
 from fabdask._stats.related_samples import find_replicates
 
 _FEWEST_VARYING = 3
+_ANSWERS = {"0", "1", "y", "n", "yes", "no", "true", "false", "patient", "case", "control", "healthy"}
 _SUBJECT = re.compile(
     r"(donor|subject|subj|patient|participant|individual|indiv|ind|person|volunteer|animal|mouse|mice|rat)s?"
     r"( ?(id|identifier|name|number|no|code|barcode))?"
@@ -35,9 +36,12 @@ def subject_columns(titles: Iterable[str]) -> list[str]:
 
 
 def groups_samples(labels: np.ndarray) -> bool:
-    """Whether these labels name several subjects, of which some have several samples."""
+    """Whether these labels name several subjects, of which some have several samples.
+
+    A column `patient` may instead say whether each sample is from a patient.
+    """
     known = [label for label in labels if label is not None]
-    return 1 < len(set(known)) < len(known)
+    return 1 < len(set(known)) < len(known) and not {label.lower() for label in set(known)} <= _ANSWERS
 
 
 def annotation_of(cohort: ReloadedCohort, title: str) -> np.ndarray:
@@ -122,8 +126,10 @@ class Subjects:
         """For each variable, its r, n and p with each column of scores, from the slopes within the subjects.
 
         Each subject gives one slope, and a t test asks whether their mean is 0. With two samples a subject, that is
-        the paired t test. It allows for serial correlation, and for subjects that respond differently. The slopes can
-        agree by chance, so the p-value is never below that of the same test with independent samples.
+        the paired t test. It allows for serial correlation, and for subjects that respond differently. A slope counts
+        by the trait's spread in its subject, but never more than the median one, so that no subject dominates. The
+        slopes can agree by chance, so the p-value is never below that of the same test with independent samples.
+        r is the correlation once each subject's means are subtracted.
         """
         tests = {}
         for title, variable in variables.items():
@@ -138,15 +144,28 @@ class Subjects:
             varying = np.flatnonzero(spread > 0)
             if len(varying) < _FEWEST_VARYING or (x**2).sum() < 1e-10 * spread.sum():
                 continue
+            weights = np.minimum(np.median(spread[varying]) / spread[varying, None], 1)
             xy, xx, yy = (
-                pd.DataFrame(each).groupby(own._codes).sum().to_numpy()[varying] / spread[varying, None]
-                for each in (x * y, x * x, y * y)
+                pd.DataFrame(each).groupby(own._codes).sum().to_numpy()[varying] for each in (x * y, x * x, y * y)
             )
-            n, n_samples = len(varying), np.isin(own._codes, varying).sum()
-            freedom = max(n_samples - n - 1 - covariates.shape[1], 1)
+            freedom = max(np.isin(own._codes, varying).sum() - len(varying) - 1 - covariates.shape[1], 1)
             with np.errstate(divide="ignore", invalid="ignore"):
                 r = xy.sum(axis=0) / np.sqrt(xx.sum() * yy.sum(axis=0))
-                across_subjects = special.stdtr(n - 1, -np.abs(xy.mean(axis=0)) / xy.std(axis=0, ddof=1) * np.sqrt(n))
-                across_samples = special.stdtr(freedom, -np.abs(r) * np.sqrt(freedom / np.maximum(1 - r**2, 0)))
-            tests[str(title)] = pd.DataFrame({"r": r, "n": n, "p": 2 * np.maximum(across_subjects, across_samples)})
+                if_independent = 2 * special.stdtr(freedom, -np.abs(r) * np.sqrt(freedom / np.maximum(1 - r**2, 0)))
+                p = np.maximum(_p_of_mean_slope(weights * xy, weights * xx), if_independent)
+            p[r * (weights * xy).sum(axis=0) < 0] = 1  # The two tests disagree on the sign.
+            tests[str(title)] = pd.DataFrame({"r": r, "n": len(varying), "p": p})
         return tests
+
+
+def _p_of_mean_slope(xy: np.ndarray, xx: np.ndarray) -> np.ndarray:
+    """The t test of the mean of the subjects' slopes xy / xx, weighted by xx. `xy` has a column for each test.
+
+    The variance is estimated from how the subjects differ. It is corrected for their leverages h, and has
+    Satterthwaite's degrees of freedom, as proposed by Bell and McCaffrey. With equal weights this is Student's test.
+    """
+    h = xx / xx.sum()
+    variance = ((xy - h * xy.sum(axis=0)) ** 2 / (1 - h)).sum(axis=0)
+    shares = h**2 / (1 - h)
+    freedom = 1 / ((h**2).sum() + shares.sum() ** 2 - (shares**2).sum())
+    return 2 * special.stdtr(freedom, -np.abs(xy.sum(axis=0)) / np.sqrt(variance))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ class _Trait:
             return cls(name, texts(distinct).tolist() if len(distinct) == 2 else [], pd.DataFrame({name: column}))
         coded = {name: distinct[1]} if len(distinct) == 2 else {f"{name} = {level}": level for level in distinct}
         variables = {title: np.where(gaps, np.nan, column == level) for title, level in coded.items()}
-        return cls(name, distinct.tolist(), pd.DataFrame(variables))
+        return cls(name, distinct.tolist(), pd.DataFrame(variables, range(len(column)), dtype=float))
 
 
 def against_traits(eigengenes: pd.DataFrame, origin: ModuleOrigin, request: TraitRequest, warn: Warn) -> pd.DataFrame:
@@ -95,31 +95,37 @@ def against_traits(eigengenes: pd.DataFrame, origin: ModuleOrigin, request: Trai
         _warn_of_repeated_rows(traits, warn)
 
     design = np.empty((len(samples), 0)) if facts.design is None else np.array(facts.design)
-    scores, within = (
-        eigengenes.to_numpy(),
-        [each for each in traits if subjects and subjects.vary_within(each.variables)],
-    )
-    others = [each for each in traits if each.name not in {trait.name for trait in within}]
-    parts = []
+    scores, unit = eigengenes.to_numpy(), "subjects" if subjects else "samples"
+    parts, between = [], traits
     if subjects:
-        parts += [
-            _per_trait(each, subjects.test_within(scores, each.variables, design), "within subjects") for each in within
-        ]
+        between = []
+        for trait in traits:
+            if subjects.vary_within(trait.variables):
+                parts.append(
+                    _per_trait(trait, subjects.test_within(scores, trait.variables, design), "within subjects")
+                )
+            else:
+                between.append(replace(trait, variables=subjects.means(trait.variables)))
         samples, scores, design = subjects.names, subjects.means(scores).to_numpy(), subjects.constant_part(design)
-        others = [_Trait(each.name, each.levels, subjects.means(each.variables)) for each in others]
-    unit = "subjects" if subjects else "samples"
-    if others := _testable(others, unit, design.shape[1], warn):
-        tests = _by_engine(samples, scores, pd.concat([each.variables for each in others], axis=1), design, relay)
-        parts += [_per_trait(each, tests, unit) for each in others]
+    if between := [each for trait in between if (each := _testable_part(trait, design.shape[1]))]:
+        tests = _by_engine(samples, scores, pd.concat([each.variables for each in between], axis=1), design, relay)
+        parts += [_per_trait(each, tests, unit) for each in between]
     if not (parts := [part for part in parts if len(part)]):
         raise InputError(
             f"No trait of {name} can be tested on the {len(samples):,} {unit}: it has {first_few(list(columns))}. Give "
-            f"traits that vary among at least {MIN_SAMPLES} {unit}, or choose columns with {flag('trait_columns')}."
+            f"traits that vary among at least {MIN_SAMPLES} {unit} once the run's covariates are allowed for, or "
+            f"choose columns with {flag('trait_columns')}."
         )
     table = pd.concat(parts, ignore_index=True)
     table = table.assign(q=benjamini_hochberg(table["p"].to_numpy()))[list(_COLUMNS)].astype(_COLUMNS)
     table = table.sort_values(["p", "module"], kind="stable", ignore_index=True)
-    tested = [each for each in traits if each.name in set(table["trait"])]
+    names = set(table["trait"])
+    if left_out := [each.name for each in traits if each.name not in names]:
+        warn(
+            f"Traits that are constant, explained by the run's covariates or known for too few {unit} are left out "
+            f"({len(left_out):,}): {first_few(left_out)}."
+        )
+    tested = [each for each in traits if each.name in names]
     table.attrs = {
         "traits": [each.name for each in tested],
         "levels": {each.name: each.levels for each in tested if columns[each.name].dtype.kind != "f"},
@@ -262,26 +268,14 @@ def _warn_of_repeated_rows(traits: list[_Trait], warn: Warn) -> None:
         )
 
 
-def _testable(traits: list[_Trait], unit: str, n_covariates: int, warn: Warn) -> list[_Trait]:
-    """The traits that vary among enough samples, without the variables of levels that are too rare to test."""
-    kept, dropped = [], []
-    for trait in traits:
-        variables = trait.variables
-        usable = (variables.max() - variables.min() > 1e-12 * variables.abs().max()) & (
-            variables.count() >= MIN_SAMPLES + n_covariates
-        )
-        if len(trait.levels) > 2:
-            usable &= (variables > 0).sum() >= _FEWEST_IN_LEVEL
-        if usable.any():
-            kept.append(_Trait(trait.name, trait.levels, variables.loc[:, usable]))
-        else:
-            dropped.append(trait.name)
-    if dropped:
-        warn(
-            f"Traits that are constant, or known for too few {unit}, are left out ({len(dropped):,}): "
-            f"{first_few(dropped)}."
-        )
-    return kept
+def _testable_part(trait: _Trait, n_covariates: int) -> _Trait | None:
+    """The trait without the variables of levels that are too rare to test, or None if it hardly varies at all."""
+    variables = trait.variables
+    usable = variables.max() - variables.min() > 1e-12 * variables.abs().max()
+    usable &= variables.count() >= MIN_SAMPLES + n_covariates
+    if len(trait.levels) > 2:
+        usable &= (variables > 0).sum() >= _FEWEST_IN_LEVEL
+    return replace(trait, variables=variables.loc[:, usable]) if usable.any() else None
 
 
 class _Relay(SilentObserver):

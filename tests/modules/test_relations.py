@@ -167,3 +167,21 @@ def test_subjects_are_taken_from_the_runs_own_data(data):
         found = fabdask.modules(noted(adata, **keywords)[0], adata)
         tests = found.traits(by_donor)
         assert tests[["n", "tested_on"]].drop_duplicates().to_numpy().tolist() == [[20, "subjects"]]
+
+
+def test_a_column_that_says_who_is_a_patient_is_a_trait(found, traits):
+    assert set(found.traits(traits.assign(patient=["yes", "no"] * 40))["n"]) == {80}
+
+
+def test_with_subjects_the_covariates_are_allowed_for_and_untestable_traits_are_named(data):
+    rng, donor = np.random.default_rng(0), np.arange(80) // 4
+    covariates = pd.DataFrame({"age": rng.normal(size=20)[donor], "quality": rng.normal(size=80)}, data.index)
+    found, weight = fabdask.modules(noted(data, covariates=covariates)[0], data), rng.normal(size=20)
+    table = covariates.assign(who=donor, heavy=weight[donor] + 9 * covariates["age"], empty=None, site="A")
+    with pytest.warns(fabdask.FabdaskWarning) as caught:
+        tests = found.traits(table, subject="who").set_index("module")
+    assert set(tests["trait"]) == {"heavy"}
+    assert all(name in str(caught[-1].message) for name in ("age", "quality", "empty", "site"))
+    design = np.column_stack([np.ones(20), covariates["age"].iloc[::4]])
+    x, y = (v - design @ np.linalg.lstsq(design, v)[0] for v in (weight, found.eigengenes[0].groupby(donor).mean()))
+    assert tests.loc[0, "r"] == pytest.approx(np.corrcoef(x, y)[0, 1])

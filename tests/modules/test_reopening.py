@@ -90,3 +90,12 @@ def test_the_modules_of_release_0_2_open_whole(tmp_path):
     assert Modules.open(tmp_path).genes.equals(found.genes)
     with pytest.raises(InputError, match="needs the result"):
         found.enrichment({"some": ["G0", "G1"]})
+
+
+@pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")
+def test_with_their_run_they_give_the_scores_and_traits_that_they_gave():
+    found = Modules.open(RELEASE / "modules", RELEASE / "plain.zarr", RELEASE / "tested.csv")
+    scores, traits = (pd.read_csv(RELEASE / f"modules/{name}.csv") for name in ("other_eigengenes", "traits"))
+    np.testing.assert_allclose(found.project(RELEASE / "other.csv"), scores[["M0", "M1"]], atol=1e-6)
+    again = found.traits(RELEASE / "samples.csv", "weight", subject="none")
+    np.testing.assert_allclose(again[["r", "p"]], traits.query("trait == 'weight'")[["r", "p"]], rtol=1e-4)
