@@ -19,12 +19,12 @@ NEIGHBOURS = 20
 Links = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Genes, their partners, and r."""
 _STEPS = 2**22
-"""Correlations are ranked in so many steps, so that a gene, its r and its partner make one key to sort by."""
+"""Correlations are rounded to this many steps, so that a gene, its r and its partner fit in one integer sort key."""
 
 
 @dataclass(frozen=True)
 class LinkThresholds:
-    """What a tile's pairs must reach to matter to the gene of their row, or of their column."""
+    """The strength that a tile's pairs need to be among the strongest links of their row's or their column's gene."""
 
     rows: slice
     columns: slice
@@ -33,18 +33,18 @@ class LinkThresholds:
     signed: bool
 
     def wanted(self, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which of these pairs matter to their first gene, and which to their second."""
+        """Which of these pairs are strong enough for their first gene, and which for their second."""
         strength = r if self.signed else np.abs(r)
         return strength >= self.down.take(a - self.rows.start), strength >= self.across.take(b - self.columns.start)
 
     def links(self, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> Links:
-        """Of these discoveries."""
+        """Each gene's strongest links among these discoveries."""
         one, other = map(np.flatnonzero, self.wanted(a, b, r))
         return _best(np.append(a[one], b[other]), np.append(b[one], a[other]), np.append(r[one], r[other]))
 
 
 class StrongestLinks:
-    """By stored places. The floors of its sieves rise as links arrive."""
+    """The strongest links found so far, with the genes in their stored order."""
 
     def __init__(self, layout: Layout, signed: bool) -> None:
         self._layout, self._signed = layout, signed
@@ -52,6 +52,7 @@ class StrongestLinks:
         self._r = np.zeros(self._partners.shape)
 
     def sieve(self, index: TileIndex) -> LinkThresholds:
+        """The thresholds for a tile. They rise as links are added, so later tiles pass on fewer pairs."""
         spans = self._layout.cells(index)
         down, across = (np.maximum(np.abs(self._r[genes, -1]) - 1 / _STEPS, 1e-300) for genes in spans)
         return LinkThresholds(*spans, down, across, self._signed)
@@ -72,7 +73,7 @@ class StrongestLinks:
 
 
 def diagonal_first(layout: Layout) -> Iterator[TileIndex]:
-    """So every gene has a floor early."""
+    """The tiles, beginning with those on the diagonal, which give every gene a threshold early."""
     return iter(sorted(layout.tiles(), key=lambda index: index[1] - index[0]))
 
 
@@ -90,7 +91,7 @@ def strongest_links(outcome: Outcome, fdr: float, signed: bool, observer: Observ
 def _strongest(
     outcome: Outcome, index: TileIndex, sieve: LinkThresholds, least: float, fdr: float, dense: bool
 ) -> Links:
-    """Where discoveries are `dense`, the run's list of strong pairs is too short to hold them."""
+    """One tile's links. If discoveries are `dense`, the run's list of strong pairs lacks some, so the tile is read."""
     if dense:
         tile = outcome.result.tile(index)
         strength = tile.r if sieve.signed else np.abs(tile.r)
@@ -105,9 +106,9 @@ def _strongest(
 
 
 def _best(genes: np.ndarray, partners: np.ndarray, r: np.ndarray, *, in_runs: bool = False) -> Links:
-    """By gene, strongest first. Ties go to the earlier partner, so the order in which tiles arrive does not matter.
+    """Each gene's strongest links, in order. Ties go to the earlier partner, whichever tile came first.
 
-    Links that come `in_runs` of this order need only be merged, which a stable sort does.
+    If the links come `in_runs` that are already sorted, a stable sort is faster, as it only has to merge them.
     """
     if not len(genes):
         return genes, partners, r
