@@ -11,14 +11,14 @@ from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_across
 from fabdask._messages import command, first_few, flag
-from fabdask._options.inputs import Inputs
+from fabdask._options.inputs import CohortInputs, Inputs
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, read_columns
 from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.scan import ScanRequest, fingerprint, scan
 from fabdask._prepare.second_table import SecondTable, read_second_table
 from fabdask._prepare.steps import CohortBuilder
-from fabdask._prepare.subjects import combine
+from fabdask._prepare.subjects import Members, combine
 from fabdask._stats.counts import Transform
 from fabdask._store.source import Matrix, Source, bands
 
@@ -78,18 +78,25 @@ def check_options(inputs: Inputs) -> None:
         )
 
 
-def _read_for(tested: CohortBuilder, inputs: Inputs) -> SecondTable:
-    """With subjects, the table may describe either them or their samples, whose values are then averaged."""
+def read_matched_table(
+    given: Any,
+    source: Source,
+    rows: np.ndarray,
+    members: Members | None,
+    inputs: CohortInputs,
+    levels: dict[str, list[str]] | None = None,
+) -> SecondTable:
+    """Read a second table. If the samples are subjects, it may describe their `members`, whose values are averaged."""
     try:
-        return read_second_table(inputs.against, tested.source, tested.rows, inputs)
+        return read_second_table(given, source, rows, inputs, levels)
     except InputError:
-        if not (subjects := tested.subjects):
+        if members is None:
             raise
-    table = read_second_table(inputs.against, tested.origin, subjects.rows, inputs)
-    part = _Part(table.source.matrix, table.rows[subjects.rows], np.arange(len(table.source.genes)), Transform())
-    source = replace(table.source, matrix=part, samples=[""] * len(subjects.rows), location=None)
-    means, _ = combine(source, np.arange(len(subjects.rows)), subjects.codes, subjects.names, "mean")
-    return replace(table, source=means, rows=np.arange(len(subjects.names)))
+    table = read_second_table(given, members.source, members.rows, inputs, levels)
+    part = _Part(table.source.matrix, table.rows[members.rows], np.arange(len(table.source.genes)), Transform())
+    by_member = replace(table.source, matrix=part, samples=[""] * len(members.rows), location=None)
+    means, _ = combine(by_member, np.arange(len(members.rows)), members.codes, source.samples, "mean")
+    return replace(table, source=means, rows=np.arange(len(source.samples)))
 
 
 class Against:
@@ -97,7 +104,8 @@ class Against:
 
     def __init__(self, inputs: Inputs, tested: CohortBuilder) -> None:
         self._inputs, self._run_log = inputs, tested.run_log
-        self.table = table = _read_for(tested, inputs)
+        members = tested.subjects and Members(tested.origin, tested.subjects.rows, tested.subjects.codes)
+        self.table = table = read_matched_table(inputs.against, tested.source, tested.rows, members or None, inputs)
         self.name = "the second table" if table.source.name.startswith("the ") else table.source.name
         self._run_log.warn(*table.source.notes)
         self._columns = self._chosen(table)

@@ -20,15 +20,15 @@ from fabdask._io.options import ReadOptions
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
+from fabdask._prepare.against import read_matched_table
 from fabdask._prepare.cohort import read_columns, row_runs
 from fabdask._prepare.genes import match_source
 from fabdask._prepare.independence import ScannedSamples, check_cohorts, shared_genes
 from fabdask._prepare.read_options import cohort_options, tables_of
 from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._prepare.scan import ScanRequest, scan
-from fabdask._prepare.second_table import read_second_table
 from fabdask._prepare.steps import CohortBuilder, Role
-from fabdask._prepare.subjects import combine
+from fabdask._prepare.subjects import Members, combine
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes
@@ -70,6 +70,9 @@ class ReloadedCohort:
     """The factors that the run damped."""
     n_effective: int = 0
     """The run's effective sample size, after covariates."""
+
+    members: Members | None = None
+    """The samples behind each subject, if the run combined any."""
 
     def unadjusted(self) -> ReloadedCohort:
         """The same cohort, with its hidden factors left in."""
@@ -179,7 +182,8 @@ def reload_cohort(
         transform = replace(transform, share=share, dispersion=dispersion)
     if recipe.factor_vectors is not None and recipe.factor_ratios is not None and recipe.factor_strengths is not None:
         hidden = HiddenFactors(recipe.factor_vectors, recipe.factor_ratios, recipe.factor_strengths, n_effective)
-    source = _as_combined(source, recipe, described["combined"])
+    if (members := _members(source, recipe)) and recipe.sums is not None:
+        source, _ = combine(*members, recipe.sums.tolist(), described["combined"])
     rows, samples = rows_of(source, recipe.samples, recipe.rows), recipe.samples.tolist()
     if recipe.library_sizes is not None:
         library_sizes = np.zeros(len(source.samples))
@@ -197,6 +201,7 @@ def reload_cohort(
         recipe.sketch[places],
         hidden,
         n_effective,
+        members,
     )
 
 
@@ -211,7 +216,9 @@ def reload_features(
         raise DataNeededError("This needs the run's second table, which is not where the run found it. Give it too.")
     forms = {name: reading.get(name) for name in ("encoding", "separator", "decimal")}
     inputs, levels = CohortInputs(**forms, storage_options=storage_options), json.loads(run.attributes["levels"])
-    second = read_second_table(path if table is None else table, cohort.source, cohort.rows, inputs, levels)
+    second = read_matched_table(
+        path if table is None else table, cohort.source, cohort.rows, cohort.members, inputs, levels
+    )
     columns, rows = match_genes(names, second.source.genes), second.rows[cohort.rows]
     if (columns < 0).any() or (rows < 0).any():
         raise _other_data(second.source, "it lacks some of the columns or samples of the second table")
@@ -244,12 +251,12 @@ def _read(data: Any, ways: list[ReadOptions], genes: list[str]) -> Source:
     raise errors[0]
 
 
-def _as_combined(source: Source, recipe: Recipe, how: str) -> Source:
-    if recipe.cells is None or recipe.cell_rows is None or recipe.cell_sums is None or recipe.sums is None:
-        return source
+def _members(source: Source, recipe: Recipe) -> Members | None:
+    if recipe.cells is None or recipe.cell_rows is None or recipe.cell_sums is None:
+        return None
     rows = rows_of(source, recipe.cells, recipe.cell_rows)
     order = np.argsort(rows)
-    return combine(source, rows[order], recipe.cell_sums[order], recipe.sums.tolist(), how)[0]
+    return Members(source, rows[order], recipe.cell_sums[order])
 
 
 def rows_of(source: Source, names: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -17,6 +18,14 @@ from fabdask._store.location import format_bytes
 from fabdask._store.source import DenseMatrix, Source
 
 _FEW_CELLS = 10
+
+
+class Members(NamedTuple):
+    """The samples that were combined: their source, their rows in it, and the number of each one's subject."""
+
+    source: Source
+    rows: np.ndarray
+    codes: np.ndarray
 
 
 class Subjects:

@@ -9,7 +9,7 @@ from cohorts import assert_same, frame, noted, related, upper, with_gaps
 from scipy import stats
 
 import fabdask
-from fabdask._prepare.reload import reload_cohort
+from fabdask._prepare.reload import reload_cohort, reload_features
 from fabdask._stats import related_samples
 from fabdask._stats.counts import log_count_sums, size_factors
 
@@ -203,6 +203,8 @@ def test_a_subjects_trait_is_tested_on_the_subjects_from_a_table_of_either(cells
     first, second = (noted(data, annotations=facts, subject="donor", against=table)[0] for table in (ages, by_cell))
     assert (first.n == 16).all()
     assert_same(first, second)
+    again = reload_features(second, reload_cohort(second, data), ["age"], by_cell, None)
+    np.testing.assert_allclose(again[:, 0], ages.age.sort_index())
 
 
 def test_a_batch_is_warned_of_and_its_annotation_is_named():
