@@ -19,7 +19,7 @@ from fabdask._prepare.reload import ReloadedCohort
 from fabdask._prepare.run_log import Observer
 from fabdask._stats.counts import Transform
 
-MOST_STRATA, _FEWEST_IN_STRATUM = 10, 50
+MOST_STRATA, _FEWEST_IN_STRATUM = 20, 50
 _BLOCK_VALUES = 2**20
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import html
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch, check_whole
-from fabdask._errors import InputError
+from fabdask._errors import FabdaskWarning, InputError
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
-from fabdask._messages import command, printable
+from fabdask._messages import command, for_user, printable
 from fabdask._modules import saving
 from fabdask._modules.annotating import annotate
 from fabdask._modules.eigengenes import GeneVectors
@@ -28,11 +28,18 @@ from fabdask._modules.saving import ModuleTables, Writer
 from fabdask._modules.traits import TraitRequest, against_traits
 from fabdask._options.modules import module_name, module_number
 from fabdask._prepare.reload import DataNeededError, ReloadedCohort, load_other_cohort
-from fabdask._prepare.run_log import Observer
+from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.lookup import NameLookup
 from fabdask._store.location import Location
 
 _ROWS_SHOWN = 40
+
+
+class _WarningObserver(SilentObserver):
+    """For modules that are reopened in Python, which have no progress to show."""
+
+    def warn(self, message: str) -> None:
+        warnings.warn(for_user(message), FabdaskWarning, stacklevel=2)
 
 
 class Modules:
@@ -115,7 +122,7 @@ class Modules:
         ...     fabdask.Modules.open(folder).table["genes"].tolist()
         [30, 30]
         """
-        return open_modules(folder, result, data, storage_options, PythonObserver())
+        return open_modules(folder, result, data, storage_options, _WarningObserver())
 
     def _for_display(self) -> pd.DataFrame:
         table = self.table.drop(columns=["module_name", "broad_share"], errors="ignore").rename(index=module_name)

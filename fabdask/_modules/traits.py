@@ -7,9 +7,11 @@ subjects, are tested by the engine that tests genes against a second table.
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,7 @@ from fabdask._prepare.plan import make_plan
 from fabdask._prepare.reload import DataNeededError
 from fabdask._prepare.run_log import SilentObserver
 from fabdask._prepare.second_table import read_second_table
-from fabdask._result.dataset import as_dataset
+from fabdask._result.dataset import as_dataset, outcome_of
 from fabdask._store.source import DenseMatrix, Source
 
 Warn = Callable[[str], None]
@@ -148,18 +150,15 @@ def _read(
         numbers = dict(zip(table.source.genes, values[table.rows].T.astype(float), strict=True))
         return table.source, numbers | table.categories
 
-    names, of_samples = samples, np.arange(len(samples))
-    try:
-        source, columns = read(names, None)
-    except InputError as error:
-        # The table may have a row for each subject, where the run's data says which subject each sample is of.
-        if (labels := _labels_in_run(origin, request.subject)) is None:
-            raise
-        of_samples, distinct = pd.factorize(labels)
+    refusals = []
+    for names, for_samples in _kinds_of_rows(samples, origin, request.subject):  # noqa: B007 (the last one is used)
         try:
-            source, columns = read(names := distinct.tolist(), None)
-        except InputError:
-            raise error from None
+            source, columns = read(names, None)
+            break
+        except InputError as error:
+            refusals.append(error)
+    else:
+        raise refusals[0]
     if chosen := split_names(request.columns, columns):
         source, of_chosen = read(names, chosen)
         if unknown := [title for title in chosen if title not in of_chosen]:
@@ -170,12 +169,37 @@ def _read(
         columns |= of_chosen
     for note in source.notes:
         warn(note)
-    gap = {True: np.array([np.nan]), False: np.array([None])}
-    columns = {title: np.append(each, gap[each.dtype.kind == "f"])[of_samples] for title, each in columns.items()}
+    columns = {title: for_samples(column) for title, column in columns.items()}
     has_none = np.logical_and.reduce([missing(each) for each in columns.values()])
     if absent := [samples[row] for row in np.flatnonzero(has_none)]:
         warn(f"Samples that have no traits in {source.name} are left out ({len(absent):,}): {first_few(absent)}.")
     return source.name, columns, chosen
+
+
+def _kinds_of_rows(
+    samples: list[str], origin: ModuleOrigin, subject: Any
+) -> Iterator[tuple[list[str], Callable[[np.ndarray], np.ndarray]]]:
+    """What the rows of a table may name, each with the function that turns a column into one for the tested samples."""
+    yield samples, lambda column: column
+    if origin.attributes["combined"] != "none":
+        with contextlib.suppress(DataNeededError):
+            recipe = outcome_of(origin.result).result.recipe()
+            if recipe and recipe.cells is not None:
+                combined_into = pd.Index(recipe.rows).get_indexer(recipe.cell_sums)
+                yield recipe.cells.tolist(), partial(_combined, combined_into, len(samples))
+    if (labels := _labels_in_run(origin, subject)) is not None:
+        codes, subjects = pd.factorize(labels)
+        # The code -1, for a sample with no subject, takes the missing value that is appended.
+        yield subjects.tolist(), lambda column: np.append(column, np.array([None], dtype=column.dtype))[codes]
+
+
+def _combined(combined_into: np.ndarray, n_samples: int, column: np.ndarray) -> np.ndarray:
+    """For each sample that the run combined from several: the value that they share, or else the mean of a quantity."""
+    groups = pd.Series(column).groupby(combined_into)
+    shared = groups.first().where(groups.nunique() == 1).reindex(range(n_samples))
+    if column.dtype.kind == "f":
+        return shared.fillna(groups.mean()).to_numpy()
+    return np.array([value if isinstance(value, str) else None for value in shared], dtype=object)
 
 
 def _labels_in_run(origin: ModuleOrigin, subject: Any) -> np.ndarray | None:

@@ -167,6 +167,9 @@ def test_subjects_are_taken_from_the_runs_own_data(data):
         found = fabdask.modules(noted(adata, **keywords)[0], adata)
         tests = found.traits(by_donor)
         assert tests[["n", "tested_on"]].drop_duplicates().to_numpy().tolist() == [[20, "subjects"]]
+    combined = fabdask.modules(noted(adata, subject="donor")[0], adata)
+    by_sample = obs.assign(age=np.repeat(age, 4) + np.tile([-1, 1], 40))
+    pd.testing.assert_frame_equal(combined.traits(by_sample), combined.traits(by_donor))
 
 
 def test_a_column_that_says_who_is_a_patient_is_a_trait(found, traits):
