@@ -18,7 +18,7 @@ from fabdask._options.requests import Comparison
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
 from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, requested_genes, symbols_of
-from fabdask._prepare.independence import check_cohorts, shared_genes
+from fabdask._prepare.independence import SECOND_GROUP, check_cohorts, shared_genes
 from fabdask._prepare.plan import Plan, checked_layout
 from fabdask._prepare.priors import Priors
 from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
@@ -70,7 +70,7 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
     checked = genes_to_check(a.source, a.rows, columns, 2**24 * len(a.rows) // max(len(a.rows), len(b.rows)))
     a.scan(columns, [shared_a], columns[checked])
     b.scan(np.sort(theirs), [shared_b], theirs[checked])
-    check_cohorts(a.scanned_samples(0), b.scanned_samples(0), run_log, "second group")
+    check_cohorts(a.scanned_samples(0), b.scanned_samples(0), run_log, SECOND_GROUP)
     wanted = np.isin(columns, interest)
     keep = filter_genes(b, wanted[theirs.argsort()], replace(settings, top_variable=None))[back]
     if spread:  # So that neither group's variance chooses the genes alone.

@@ -8,14 +8,17 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_checks import genes_to_check, standardised
 from fabdask._prepare.scan import Scan
-from fabdask._stats.correlations import correlation_named
+from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.related_samples import find_copies
+from fabdask._stats.standardise import standardise
 from fabdask._store.source import Source
 
+SECOND_GROUP = "second group"
 PROBED_GENES = 12
 _FEWEST_PAIRS = 15
 _SIGNATURE_GENES, _COMPARED_VALUES, _FEWEST_GENES = 1024, 2**22, 20
@@ -54,6 +57,8 @@ class ScannedSamples:
     whole_numbers: bool
     origin: Source
     """The source as it was read, before any subject's samples were combined."""
+    individuals: list[str] | None = None
+    """With subjects: who gave each sample of `source`."""
 
     @classmethod
     def of(
@@ -77,19 +82,19 @@ def check_cohorts(
     role: str = "external cohort",
 ) -> None:
     """Refuse samples that both cohorts have, and warn of names that both have."""
-    if tested.origin is external.origin:
+    if one_file := tested.origin is external.origin:
         repeated = np.isin(tested.rows, external.rows)
-        if tested.source is not tested.origin:  # Summed cells: the samples are the donors, whichever cells they gave.
-            repeated = np.isin(tested.samples(), external.samples())
+        if tested.individuals and external.individuals:
+            repeated = np.isin(np.array(tested.individuals)[tested.rows], np.array(external.individuals)[external.rows])
         if names := tested.samples(repeated):
             raise InputError(
                 f"The {role} ({external.name}) repeats {len(names):,} tested samples ({first_few(names)}), {_HARM}. "
                 f"Give a {flag('subset')} that leaves no shared samples or donors."
             )
-        return
     hashes = [cohort.signatures for cohort in (tested, external)]
     names = tested.samples(np.isin(hashes[0], hashes[1]) & (hashes[0] != 0))
-    # Coarse data repeat by chance, and then do so within each cohort too.
+    # Coarse data repeat by chance, and then do so within each cohort too. Repeats between the cohorts count only if
+    # they are several times as many as those within, with a margin for a few genes of whole numbers.
     chance = sum(np.count_nonzero(part) - len(np.unique(part[part != 0])) for part in hashes)
     coarse = tested.whole_numbers and tested.ranks.shape[1] < _FEWEST_GENES
     if len(names) > (3 * chance + 5 if coarse else min(3 * chance, len(tested.rows) // 20)):
@@ -97,8 +102,9 @@ def check_cohorts(
             f"The {role} ({external.name}) repeats {len(names):,} tested samples with the same values "
             f"({first_few(names)}), {_HARM}. Take the shared samples out of one of the two."
         )
-    _refuse_renormalised_copies(tested, external, run_log, role)
-    if tested.source.named_samples and external.source.named_samples:
+    if role != SECOND_GROUP:  # Paired samples make a comparison conservative, so they need not be refused.
+        _refuse_renormalised_copies(tested, external, run_log, role)
+    if not one_file and tested.source.named_samples and external.source.named_samples:
         theirs = set(external.samples())
         if names := [name for name in tested.samples() if name in theirs]:
             run_log.warn_of_validity(
@@ -126,13 +132,13 @@ def _refuse_renormalised_copies(tested: ScannedSamples, external: ScannedSamples
     run_log.record_check("copied samples", True, f"{external.name} is not a copy of the samples of {tested.name}.")
 
 
-def check_matrix(published: np.ndarray, name: str, tested: np.ndarray) -> None:
+def check_matrix(published: np.ndarray, name: str, cohort: Cohort, genes: np.ndarray, correlation: Correlation) -> None:
     """Refuse correlations of a few genes that are ten times closer to the tested ones than sampling would allow."""
     import pandas as pd
 
-    values = pd.DataFrame(tested)
-    for method in ("pearson", "spearman"):
-        r = values.corr(method).to_numpy()
+    values = cohort.read(genes)
+    plain, as_tested = pd.DataFrame(values), pd.DataFrame(standardise(values, cohort.design, correlation).values)
+    for r in (table.to_numpy() for table in (plain.corr("pearson"), plain.corr("spearman"), as_tested.corr())):
         telling = np.triu(np.abs(r) < 0.95, 1) & ~np.isnan(published)
         errors = (published - r)[telling] / (1 - r[telling] ** 2) * np.sqrt(len(values))
         if len(errors) >= _FEWEST_PAIRS and np.mean(errors**2) < 0.01:

@@ -26,6 +26,7 @@ from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.run_log import Observer, RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
+from fabdask._stats.correlations import correlation_named
 from fabdask._stats.hidden_factors import FEWEST_GENES, MOST_FACTORS, HiddenFactors
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
@@ -166,7 +167,7 @@ def make_plan(inputs: Inputs, settings: Settings, observer: Observer, checks_sam
     return Plan(
         settings,
         cohorts,
-        read_priors(inputs, cohorts, run_log),
+        read_priors(inputs, cohorts, correlation_named(settings.correlation), run_log),
         layout,
         run_log,
         partial(make_plan, inputs, given, SilentObserver(), checks_samples),

@@ -21,6 +21,7 @@ from fabdask._prepare.independence import PROBED_GENES, check_matrix
 from fabdask._prepare.read_options import file_name, side_options, values_of
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.scan import fingerprint
+from fabdask._stats.correlations import Correlation
 from fabdask._stats.counts import Transform
 from fabdask._stats.prior_knowledge import GeneSets, Knowledge, ListedPairs, Loadings
 from fabdask._store.source import Source, bands
@@ -54,7 +55,7 @@ class Priors:
         self.descriptions[kind], self.fingerprints[kind] = description, fingerprint(*content)
 
 
-def read_priors(inputs: Inputs, cohorts: Cohorts, run_log: RunLog) -> Priors:
+def read_priors(inputs: Inputs, cohorts: Cohorts, correlation: Correlation, run_log: RunLog) -> Priors:
     priors = Priors()
     if (inputs.prior_matrix is None) != (inputs.prior_matrix_n is None):
         raise InputError(
@@ -68,7 +69,9 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, run_log: RunLog) -> Priors:
     options = side_options(inputs)
     if inputs.prior_matrix is not None:
         n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)
-        _add_matrix(priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, run_log)
+        _add_matrix(
+            priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, correlation, run_log
+        )
     for given in values_of(inputs.prior_pairs):
         _add_pairs(priors, side_tables.read_pairs(given, options), cohorts, run_log)
     for given in values_of(inputs.prior_sets):
@@ -172,7 +175,9 @@ def _add_loadings(priors: Priors, source: Source, cohorts: Cohorts, run_log: Run
     priors.add("prior_loadings", source.name, description, loadings)
 
 
-def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, run_log: RunLog) -> None:
+def _add_matrix(
+    priors: Priors, source: Source, n: int, cohorts: Cohorts, correlation: Correlation, run_log: RunLog
+) -> None:
     run_log.warn(*source.notes)
     if len(source.samples) != len(source.genes):
         raise InputError(
@@ -197,7 +202,9 @@ def _add_matrix(priors: Priors, source: Source, n: int, cohorts: Cohorts, run_lo
     check_matrix(
         read_columns(source.matrix, row_of[columns[probed]], columns[probed], Transform()),
         source.name,
-        tested.read(probed),
+        tested,
+        probed,
+        correlation,
     )
     covered = len(known)
     description = f"correlations of {covered:,} tested genes in {n:,} samples, from {source.name}"

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fabdask._messages import first_few, flag
-from fabdask._options.settings import MIN_SAMPLES
+from fabdask._options.settings import MIN_SAMPLES, Settings
 from fabdask._prepare.cohort import Cohort, read_rows
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import missing, texts
@@ -56,7 +56,9 @@ def varying(x: np.ndarray) -> np.ndarray:
     return x if (alive := x.any(axis=0)).all() else x[:, alive]
 
 
-def allow_for_replicates(cohort: Cohort, x: np.ndarray, scales: np.ndarray, null: str, run_log: RunLog) -> Cohort:
+def allow_for_replicates(
+    cohort: Cohort, x: np.ndarray, scales: np.ndarray, settings: Settings, run_log: RunLog
+) -> Cohort:
     """The cohort with the effective sample size that its replicates leave, unless a null was asked for by name."""
     if np.count_nonzero(alive := x.any(axis=0)) < related_samples.FEWEST_GENES:
         return cohort
@@ -73,7 +75,7 @@ def allow_for_replicates(cohort: Cohort, x: np.ndarray, scales: np.ndarray, null
     names = first_few([f"({first_few([samples[row] for row in group], 4)})" for group in groups], 3)
     finding = f"Many samples of {cohort.name} look like replicates of each other: {names}."
     remedy = f"If an annotation says which samples belong together, name it with {flag('subject')}."
-    if null != "auto":
+    if (null := settings.null) != "auto" and not settings.adjust_hidden:
         run_log.record_check("replicates", False, f"{finding} They were not allowed for.")
         run_log.warn_of_validity(
             f"{finding} With {flag('null', null)} they count as independent, so many discoveries may be false. Leave "
@@ -86,10 +88,13 @@ def allow_for_replicates(cohort: Cohort, x: np.ndarray, scales: np.ndarray, null
         run_log.record_check("replicates", False, finding)
         run_log.warn_of_validity(f"{finding} The fewest that it allows were assumed. Give more independent samples.")
         return allowed
-    finding += (
-        f" The {cohort.n:,} samples therefore count as {allowed.n_independent + cohort.n_covariates:,} independent "
-        "ones."
-    )
+    if settings.adjust_hidden:
+        finding += f" The effective sample size of {flag('adjust_hidden')} allows for that."
+    else:
+        finding += (
+            f" The {cohort.n:,} samples therefore count as {allowed.n_independent + cohort.n_covariates:,} "
+            "independent ones."
+        )
     run_log.record_check("replicates", True, finding)
     run_log.warn(f"{finding} {remedy}")
     return allowed

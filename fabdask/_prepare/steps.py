@@ -34,6 +34,9 @@ from fabdask._store.source import Source, check_limits
 
 _COUNT_LIKE = 10
 _LOG_LIKE = 25
+_HOW_TO_COMBINE = {"logcpm": "sum", "residuals": "sum", "log": "mean", "none": "auto"}
+_CHECKED = -1
+"""The place of the checked genes among the sets of columns that a scan keeps."""
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,9 @@ class CohortBuilder:
 
     def scanned_samples(self, other: int) -> ScannedSamples:
         """For comparing the samples with those of the cohort with this number among `shared`."""
-        return ScannedSamples.of(self.source, self.name, self.rows, self.found, other, self.transform, self.origin)
+        samples = ScannedSamples.of(self.source, self.name, self.rows, self.found, other, self.transform, self.origin)
+        chosen_by = parse_subset(self.role.subset, self.role.flag("subset"))
+        return replace(samples, individuals=self.subjects.names_without(chosen_by)) if self.subjects else samples
 
     @property
     def library_sizes(self) -> np.ndarray:
@@ -137,7 +142,7 @@ class CohortBuilder:
     @cached_property
     def checked_values(self) -> np.ndarray:
         """The genes on which the samples are checked, transformed, adjusted and standardised."""
-        raw, columns, sizes = self.found.kept_values(-1), self.request.kept_columns[-1], self.library_sizes
+        raw, columns, sizes = self.found.kept_values(_CHECKED), self.request.kept_columns[_CHECKED], self.library_sizes
 
         def read(genes: slice) -> np.ndarray:
             return self.transform(raw[self.usable, genes], sizes, columns[genes])
@@ -148,7 +153,7 @@ class CohortBuilder:
     def checked_scales(self) -> np.ndarray:
         """The standard deviations of those genes after the transform, in the first samples."""
         first = slice(sample_checks.MOST_SAMPLES)
-        raw, columns = self.found.kept_values(-1)[self.usable[first]], self.request.kept_columns[-1]
+        raw, columns = self.found.kept_values(_CHECKED)[self.usable[first]], self.request.kept_columns[_CHECKED]
         return (
             np.ma.masked_invalid(self.transform(raw, self.library_sizes[first], columns))
             .astype(float)
@@ -210,10 +215,8 @@ def combine_subjects(builder: CohortBuilder) -> None:
             raise builder.table_error
         return
     subjects = builder.subjects = Subjects(builder.source, builder.rows, annotations, by, builder.name, builder.run_log)
-    are_counts = Transform(builder.settings.transform_of(not role.external)).needs_totals or USES_EARLIER_RULES.get()
-    builder.source, builder.combined = combine(
-        builder.source, subjects.rows, subjects.codes, subjects.names, "sum" if are_counts else "auto"
-    )
+    how = "sum" if USES_EARLIER_RULES.get() else _HOW_TO_COMBINE[builder.settings.transform_of(not role.external)]
+    builder.source, builder.combined = combine(builder.source, subjects.rows, subjects.codes, subjects.names, how)
     builder.rows = np.arange(len(subjects.names))
     builder.name += f", {'summed' if builder.combined == 'sum' else 'averaged'} by {subjects.title}"
     # With one annotation, each subject is a category of its own, which cannot be adjusted for.
@@ -277,18 +280,19 @@ def fit_count_transform(builder: CohortBuilder) -> None:
 
 def check_scale(builder: CohortBuilder) -> None:
     """Note whether the values look like raw counts, and warn if the transform does not suit them."""
-    found, flag, run_log = builder.found, builder.role.flag, builder.run_log
+    found, role, run_log = builder.found, builder.role, builder.run_log
     low, high = np.fmin.reduce(found.low), np.fmax.reduce(found.high)
     builder.raw_counts = bool(found.whole_numbers and low >= 0 and high > _COUNT_LIKE)
     if builder.transform.kind == "none" and builder.raw_counts:
         (run_log.warn if builder.role.external else run_log.warn_of_validity)(
             f"{builder.name} looks like raw counts, in which sequencing depth makes all genes correlate. Use "
-            f"{flag('transform', 'logcpm')} for bulk samples, or {flag('transform', 'residuals')} for single cells."
+            f"{role.flag('transform', 'logcpm')} for bulk samples, or {role.flag('transform', 'residuals')} for "
+            "single cells."
         )
     elif builder.transform.kind != "none" and not found.whole_numbers and high < _LOG_LIKE:
         run_log.warn(
             f"{builder.name} looks as if it is on a log scale already: its largest value is {high:.3g}. If so, use "
-            f"{flag('transform', 'none')}."
+            f"{role.flag('transform', 'none')}."
         )
 
 
@@ -340,7 +344,7 @@ def check_degrees_of_freedom(builder: CohortBuilder) -> None:
     if cohort.n - cohort.n_covariates < MIN_SAMPLES:
         raise InputError(
             f"{builder.name} has {cohort.n} samples, and its covariates use up {cohort.n_covariates} of them; "
-            f"the test needs {MIN_SAMPLES} more. Use fewer covariates."
+            f"at least {MIN_SAMPLES} must be left for the test. Use fewer covariates."
         )
 
 
@@ -360,7 +364,7 @@ def allow_for_replicates(builder: CohortBuilder) -> None:
     if builder.role.checks_samples and not (builder.subjects and len(builder.subjects.by) == 1):
         values, scales = builder.checked_values, builder.checked_scales
         builder.cohort = sample_checks.allow_for_replicates(
-            builder.cohort, values, scales, builder.settings.null, builder.run_log
+            builder.cohort, values, scales, builder.settings, builder.run_log
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -55,14 +56,21 @@ class Subjects:
                 f"({len(thin):,}): {first_few(thin)}. Consider leaving them out with {flag('subset')}."
             )
 
+    def names_without(self, annotations: Container[str]) -> list[str]:
+        """The subjects' names, leaving out these annotations. The T cells and the B cells of a donor then share one."""
+        kept = [place for place, name in enumerate(self.by) if name not in annotations] or range(len(self.by))
+        return [" / ".join(key[place] for place in kept) for key in self._keys]
+
     def constant_annotation(self, name: str, column: np.ndarray) -> np.ndarray:
-        """Each subject's value of an annotation, which must be the same for all of its samples."""
-        labels, first = texts(column)[self.rows], np.unique(self.codes, return_index=True)[1]
-        if len(varying := np.flatnonzero(labels != labels[first][self.codes])):
+        """Each subject's value of an annotation, which must be the same for all of its samples that have one."""
+        labels = texts(column)[self.rows]
+        known_first = np.argsort(unknown := missing(labels), kind="stable")
+        first = known_first[np.unique(self.codes[known_first], return_index=True)[1]]
+        if len(varying := np.flatnonzero((labels != labels[first][self.codes]) & ~unknown)):
             raise InputError(
-                f"The covariate {name!r} varies among the cells of {self.title} {self.names[self.codes[varying[0]]]}, "
-                f"so their combination has no one value of it. Name other columns with {flag('covariate_columns')}, "
-                "or give a table with a row for each subject."
+                f"The covariate {name!r} varies among the samples of {self.title} "
+                f"{self.names[self.codes[varying[0]]]}, so their combination has no one value of it. Name other "
+                f"columns with {flag('covariate_columns')}, or give a table with a row for each subject."
             )
         return (texts(column) if name in self.by else column)[self.rows][first]
 

@@ -13,6 +13,7 @@ _ALL_COMPARED, _QUERIES = 2048, 128
 _NEIGHBOUR, _FAR_NEIGHBOUR, _REPLICATE_RATIO = 6, 20, 0.6
 _WEAK_SCORE, _WEAK_SHARE = 4, 0.9
 _COPY_RATIO, _LEAST_COPY_R = 0.5, 0.7
+_CHANCE = 0.002
 _BLOCK = 2**14
 
 
@@ -23,13 +24,16 @@ def _queries(n: int) -> np.ndarray:
 def _ratio(usual: float, samples: np.ndarray) -> np.ndarray:
     """For each sample, a limit on the ratio of two of its squared distances.
 
-    Small ratios arise by chance among few genes, and in a sparse sample that few genes dominate. There it is lower.
+    Small ratios arise by chance among few genes, and in a sparse sample that few genes dominate. There it is lower:
+    in d dimensions, chance gives a ratio below t about t^(d / 2) of the time, and d is taken as 0.4 of the genes.
     Samples that hardly differ from the mean, such as empty cells, are alike for that reason alone, and get 0.
     """
     squares = np.square(samples, dtype=np.float64)
     n_genes = np.minimum(3 * squares.sum(axis=1) ** 2 / np.maximum((squares**2).sum(axis=1), 1e-300), samples.shape[1])
     return np.where(
-        (n_genes < 8) | (squares.mean(axis=1) < 0.1), 0, np.minimum(usual, 0.002 ** (5 / np.maximum(n_genes, 1)))
+        (n_genes < 8) | (squares.mean(axis=1) < 0.1),
+        0,
+        np.minimum(usual, _CHANCE ** (2 / (0.4 * np.maximum(n_genes, 1)))),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 _FEWEST_PAIRS = 10
-_MOST_SAMPLES = 0.1
+_LARGEST_SHARE_OF_SAMPLES = 0.1
 _MANY = 0.2
 _CHANCE = 0.01
 _POWER_STEPS, _COMPONENTS = 20, 20
@@ -72,7 +72,7 @@ def influential_samples(x: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, f
     part = np.vecdot(x @ inverse, x)
     # Even one normal factor gives samples unequal parts, as a chi-square does. Only parts beyond that are suspect.
     limit = np.quantile(np.abs(part), 0.75) * special.chdtri(1, _CHANCE / n) / special.chdtri(1, 0.25)
-    order = np.argsort(-part, kind="stable")[: max(int(_MOST_SAMPLES * n), 1)]
+    order = np.argsort(-part, kind="stable")[: max(int(_LARGEST_SHARE_OF_SAMPLES * n), 1)]
     suspects = order[part[order] > max(limit, part.max() / 10)]
     if not len(suspects):
         return none

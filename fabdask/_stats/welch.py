@@ -19,7 +19,7 @@ _POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 
 
 def welch_scores(samples: Samples, effective_share: float) -> np.ndarray:
-    """The size of Welch's normal score for a tile whose rows are traits. It is infinite where a row has more values.
+    """The size of Welch's normal score for a tile whose rows are traits; infinite unless they have two values.
 
     A group of one sample has no variance to estimate, and gives the score 0.
     """

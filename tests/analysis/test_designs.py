@@ -207,6 +207,38 @@ def test_a_subjects_trait_is_tested_on_the_subjects_from_a_table_of_either(cells
     np.testing.assert_allclose(again[:, 0], ages.age.sort_index())
 
 
+def test_other_cells_of_the_same_donors_are_refused_as_a_prior(cells):
+    groups = {"subset": {"type": "T"}, "external_subset": {"type": "B"}}
+    with pytest.raises(fabdask.InputError, match="repeats 16 tested samples"):
+        noted(cells[0], annotations=cells[1], subject=["donor", "type"], **groups)
+    facts = cells[1].assign(site=np.where(cells[1].donor < 8, "x", "y"))
+    groups = {"subset": {"site": "x"}, "external_subset": {"site": "y"}}
+    assert noted(cells[0], annotations=facts, subject=["donor", "type"], **groups)[0].attrs["n_external_samples"] == 16
+
+
+def test_copies_within_one_file_are_refused_as_a_prior():
+    data = related(n_genes=100)[0]
+    both = pd.concat([data, (2 * data).rename(index=str.upper)])
+    facts = pd.DataFrame({"part": ["a"] * 40 + ["b"] * 40}, both.index)
+    with pytest.raises(fabdask.InputError, match="appears to repeat"):
+        noted(both, annotations=facts, subset={"part": "a"}, external_subset={"part": "b"})
+
+
+def test_a_results_own_adjusted_correlations_are_refused_as_a_prior():
+    data = np.exp(related()[0])
+    options = {"correlation": "biweight", "covariates": data[["G0"]].add_prefix("like ") + 1}
+    data = data.drop(columns="G0")
+    with pytest.raises(fabdask.InputError, match="tested samples themselves"):
+        noted(data, prior_matrix=noted(data, **options)[0].r.to_pandas(), prior_matrix_n=40, **options)
+
+
+def test_whole_intensities_are_averaged_before_a_log_and_a_subject_needs_its_covariate_once(cells):
+    data, facts = np.rint(100 * cells[0]), cells[1].assign(age=cells[1].donor * 1.5)
+    facts.iloc[0, -1] = np.nan
+    result, _ = noted(data, annotations=facts, subject="donor", transform="log", covariate_columns="age")
+    assert (result.attrs["combined"], result.attrs["n_samples"], found(result)) == ("mean", 16, 0)
+
+
 def test_a_batch_is_warned_of_and_its_annotation_is_named():
     data = replicated(0, times=1, n=60)
     facts = pd.DataFrame({"age": np.arange(60) % 7 * 10.5, "plate": [*"aabc" * 15]}, data.index)
