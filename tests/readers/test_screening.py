@@ -249,15 +249,45 @@ def test_numbered_samples_with_calls(read_text):
     np.testing.assert_array_equal(source.matrix.read(slice(None)), frame.T)
 
 
-@pytest.mark.slow
-def test_real_data_raise_no_false_alarm(read):
+@pytest.fixture
+def public_data():
     folder = Path(os.environ.get("FABDASK_DATA", "../shared/data"))
     if not folder.exists():
         pytest.skip("the public data sets are absent: set FABDASK_DATA to their folder")
-    for pattern in ("depmap_*", "all_*", "gtex_*", "brain_*"):
-        assert not any(notes := [read(path).notes for path in folder.glob(pattern)])
-        assert notes
-    liver = read(folder / "liver_male.csv.gz")
+    return folder
+
+
+PUBLIC_MATRICES = {
+    "all_b_cell.csv.gz": (95, 12625),
+    "all_t_cell.csv.gz": (33, 12625),
+    "brain_neurons.csv.gz": (120, 572),
+    "brain_oligodendrocytes.csv.gz": (38, 572),
+    "breast_duke.csv.gz": (158, 8659),
+    "breast_unc.csv.gz": (124, 15528),
+    "colon_counts.csv.gz": (92, 17040),
+    "depmap_breast.csv": (61, 276),
+    "depmap_crispr.csv": (525, 279),
+    "depmap_lung.csv": (206, 276),
+    "depmap_rnai.csv": (525, 279),
+    "ecoli.csv.gz": (278, 3923),
+    "flu.csv.gz": (252, 4147),
+    "gtex_muscle_counts.csv.gz": (50, 15000),
+    "pbmc_counts.csv.gz": (12261, 1287),
+    "tenx": (1107, 507),
+    "tenx.h5": (1107, 507),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC_MATRICES)
+def test_real_data_raise_no_false_alarm(read, public_data, name):
+    source = read(public_data / name)
+    assert (source.matrix.shape, source.notes) == (PUBLIC_MATRICES[name], [])
+
+
+@pytest.mark.slow
+def test_real_data_with_annotation_columns_draw_one_note(read, public_data):
+    liver = read(public_data / "liver_male.csv.gz")
     assert (liver.matrix.shape, liver.symbols[1], len(liver.notes)) == ((124, 3600), "Mast2", 1)
 
 
