@@ -141,3 +141,16 @@ def test_marks_in_names_do_not_pass_for_the_separator(read_text):
     assert read_text("gene S1 S2\nTP53|7157 1.5 2\nMYC|4609 3 4\n").genes == ["TP53|7157", "MYC|4609"]
     assert read_text("gene,S1,S2\na;b,1.5,2\nc;d,3,4\n").genes == ["a;b", "c;d"]
     assert read_text("gene\tS 1\tS 2\na, b\t1.5\t2\nc, d\t3\t4\n").genes == ["a, b", "c, d"]
+
+
+@pytest.mark.parametrize(
+    ("text", "genes"),
+    [
+        ("gene|S1|S,2\nMYC|1,5|2,5\nKRAS|3,5|4,5\n", ["MYC", "KRAS"]),
+        ("Expression\n\ngene S1 S2\nMYC|4609 1,5 2,5\nKRAS|3845 3,5 4,5\n", ["MYC|4609", "KRAS|3845"]),
+        ('gene S1 S2 note\nMYC|4609 1.5 2.5 "a b"\nKRAS|3845 3.5 4.5 "c d"\n', ["MYC|4609", "KRAS|3845"]),
+        ("My own data\n\ngene name,S|1,S|2\nMYC 1|2,1.5,2.5\nKRAS 1|3,3.5,4.5\n", ["MYC 1|2", "KRAS 1|3"]),
+    ],
+)
+def test_a_second_mark_in_every_row_is_not_taken_for_the_separator(read_text, contents, text, genes):
+    assert contents(read_text(text, genes="rows"))[1:] == (genes, [[1.5, 3.5], [2.5, 4.5]])

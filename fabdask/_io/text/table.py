@@ -6,12 +6,13 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 from fabdask._errors import InputError
 from fabdask._io.labels import tidy
 from fabdask._io.text.lines import Line, Lines, is_garbled, quoted
-from fabdask._io.text.numbers import is_number
+from fabdask._io.text.numbers import is_number, is_text
 from fabdask._messages import flag
 
 _MAX_LINES_IN_A_CELL = 20
@@ -116,7 +117,7 @@ def _close_quotes(where: str, text: str, lines: Lines, separator: str) -> str:
 
 
 _QUOTED = re.compile(r'"[^"]*"')
-_SAMPLE_CHARACTERS = 2000
+_SAMPLE_CHARACTERS, _LINES_COMPARED = 2000, 10
 
 
 def find_separator(lines: Sequence[str]) -> str:
@@ -129,12 +130,17 @@ def find_separator(lines: Sequence[str]) -> str:
     common = [mark for mark, seen in found.items() if 2 * sum(seen[half:]) >= len(starts) - half > 0]
     if "\t" in common:
         return "\t"
-    marks = [mark for mark in common if mark != " "]
-    if marks:
-        best = max(marks, key=lambda mark: sum(found[mark]))
+
+    def count_values(mark: str, line: str) -> int:
+        return sum(not is_text(cell) for cell in line.split(None if mark == " " else mark))
+
+    if marks := [mark for mark in common if mark != " "]:
+        # Names and decimal commas can put a second mark in every line. The separator then sets more values apart.
+        tied = [mark for mark in marks if sum(found[mark]) == max(sum(found[other]) for other in marks)]
+        best = max(tied, key=lambda mark: sum(count_values(mark, line) for line in starts[-_LINES_COMPARED:]))
         # Names such as "TP53|7157" in a table of spaces: the header has no such mark.
-        header_lacks = found[" "][0] and not found[best][0] and all(found[" "])
-        return " " if header_lacks and all(is_number(line.split()[-1]) for line in starts[1:]) else best
+        are_spaced = (count_values(" ", line) > count_values(best, line) for line in compress(starts, found[best]))
+        return " " if sum(found[" "]) > sum(found[best]) and all(are_spaced) else best
     if common:
         return " "
     best = max("\t;,", key=lambda mark: sum(mark in line for line in starts[half:]))
