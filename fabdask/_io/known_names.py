@@ -109,6 +109,11 @@ def series(title: str) -> str:
     return re.sub(r"\d+|[ACGT]{12,}", "0", title)
 
 
+def letter_style(name: str) -> tuple[bool, bool, frozenset[str]]:
+    """A key that is equal for names with the same letter case and the same unusual characters."""
+    return name.isupper(), name.islower(), frozenset(re.findall(r"[^A-Za-z\d.-]", name))
+
+
 def says_total(label: str) -> bool:
     """Whether this labels a summary that a spreadsheet or a read counter adds to a table."""
     return bool(_COUNTER.search(label) or _TOTAL.fullmatch(label.lower().replace(" ", "").rstrip(":")))

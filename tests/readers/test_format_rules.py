@@ -86,6 +86,18 @@ def test_an_unknown_title_above_identifiers_is_a_header_only_if_it_is_surplus(re
         assert read(folder).genes == genes
 
 
+@pytest.mark.parametrize("header", ["my genes", "GENELIST", "Var1", "rownames(counts)", "Merkmal"])
+@pytest.mark.parametrize("genes", [["AAGAB", "OR4F5", "NOC2L"], ["Xkr4", "Rp1", "Oprk1"], ["thrL", "thrA", "yaaX"]])
+def test_an_unknown_title_above_other_names_is_a_header_with_a_warning(read, contents, market, header, genes):
+    if header == "Merkmal" and genes[0] == "thrL":  # Nothing tells this title from the names, so it is refused.
+        with pytest.raises(InputError, match="If a file has a header"):
+            read(market(features=lines("{name}", genes, header)))
+        return
+    source = read(market(features=lines("{name}", genes, header), barcodes=lines("{name}", CELLS, "Zellen")))
+    assert contents(source) == (CELLS, genes, COUNTS.tolist())
+    assert f"'{header}', is taken as a header" in source.notes[0]
+
+
 def test_numeric_names_beside_row_numbers(read, market):
     entrez_ids = ["7157", "4609", "3845"]
     assert read(market(features=lines('"{number}","{name}"', entrez_ids, '"","x"'))).genes == entrez_ids

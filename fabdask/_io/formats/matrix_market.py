@@ -7,6 +7,7 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import product, zip_longest
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from fabdask._io.files import InputFile, damaged, open_input
 from fabdask._io.formats.cell_ranger import genes_among
 from fabdask._io.labels import is_expression, labelled, listing
 from fabdask._io.options import ReadOptions
-from fabdask._io.text.lines import UNFINISHED_LINE
+from fabdask._io.text.lines import UNFINISHED_LINE, quoted
 from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._io.text.table import Table
 from fabdask._store.location import Location, existing
@@ -26,6 +27,7 @@ from fabdask._store.source import Matrix, Source, check_limits
 _COMPRESSIONS = ("", ".gz", ".bz2", ".xz")
 _MATRIX_NAME = re.compile(r"(?P<prefix>.*?)(matrix|counts?)?\.mtx(\.gz|\.bz2|\.xz)?")
 _BANNER = re.compile(rb"%%matrixmarket\s+matrix\s+coordinate\s+((unsigned-)?integer|real|double)\s+general\s*")
+_TITLE_WORD = re.compile(r"gene|cell|sample|barcode|feature|symbol|name|label|^(var|col|column)\d*$", re.IGNORECASE)
 _ENTRY = np.dtype([("row", np.int64), ("column", np.int64), ("value", np.float64)])
 _BYTES_PER_ENTRY = 4
 
@@ -34,6 +36,7 @@ class Labels(NamedTuple):
     ids: list[str]
     symbols: list[str]
     kinds: list[str]
+    note: str
 
 
 def recognises(file: InputFile) -> bool:
@@ -59,13 +62,13 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 def read(file: InputFile, name: str | None = None) -> Source:
     name = name or file.name
     shape, n_entries = _read_size_line(file)
-    features = _labels_beside(file, shape, "features", "genes")
-    cells = next(filter(None, (_labels_beside(file, shape, stem) for stem in ("barcodes", "cells", "samples"))), None)
-    genes_in = _orientation(file, shape, features, cells)
+    barcodes = next(filter(None, (_labels_beside(file, stem) for stem in ("barcodes", "cells", "samples"))), [])
+    genes_in, features, cells = _fit_labels(file, shape, _labels_beside(file, "features", "genes"), barcodes)
+    file.notes += [labels.note for labels in (features, cells) if labels and labels.note]
     n_features, n_cells = shape if genes_in == "rows" else shape[::-1]
     names, notes = None, [f"{file.name} has no features.tsv beside it, so its genes are named by their positions."]
     if features:
-        genes = genes_among(name, *features)
+        genes = genes_among(name, features.ids, features.symbols, features.kinds)
         names, notes = genes.names, genes.notes
     check_limits(n_cells, len(names) if names else n_features, name)
     kept = genes.places if features else np.arange(n_features)
@@ -87,19 +90,22 @@ def _read_size_line(file: InputFile) -> tuple[tuple[int, int], int]:
     return (int(sizes[1]), int(sizes[2])), int(sizes[3])
 
 
-def _labels_beside(file: InputFile, shape: tuple[int, int], *stems: str) -> Labels | None:
+def _labels_beside(file: InputFile, *stems: str) -> list[Labels]:
     """Read the labels in files such as features.tsv.gz. GEO puts the matrix's prefix before their names too."""
     if not (match := _MATRIX_NAME.fullmatch(file.name)):
-        return None
+        return []
     prefixes = [match["prefix"], match["prefix"] + "."] if match["prefix"][-1:].isalnum() else [match["prefix"]]
     names = map("".join, product(prefixes, stems, (".tsv", ".txt", ".csv"), _COMPRESSIONS))
-    found = {one.name: _read_labels(one, file, shape) for one in existing([*map(file.location.with_name, names)])}
-    if len({tuple(labels.symbols if "genes" in stems else labels.ids) for labels in found.values()}) > 1:
+    found = {one.name: _read_labels(one, file) for one in existing([*map(file.location.with_name, names)])}
+    key, copies = attrgetter("symbols" if "genes" in stems else "ids"), list(found.values())
+    agreed = [one for first in copies[:1] for one in first if all(key(one) in map(key, copy) for copy in copies)]
+    if found and not agreed:
         raise InputError(f"The files {listing(found)} beside {file.name} hold different names. Keep the right one.")
-    return next(iter(found.values()), None)
+    return agreed
 
 
-def _read_labels(location: Location, matrix: InputFile, shape: tuple[int, int]) -> Labels:
+def _read_labels(location: Location, matrix: InputFile) -> list[Labels]:
+    """Return the possible readings of a file. There are two if its first row may or may not be a header."""
     with open_input(location, matrix.options) as file:
         table = Table.of_text(file.name, file.lines)
         # Names may hold any separator but a tab, so another counts only if it is in every row, and R or CSV use it.
@@ -108,7 +114,14 @@ def _read_labels(location: Location, matrix: InputFile, shape: tuple[int, int]) 
             table.separator = "\t"
         lines = (row for row in map(table.split, table.records) if not row.is_comment)
         rows = [[table.label(cell, row.line, place) for place, cell in enumerate(row.cells[:5])] for row in lines]
-    has_header = _has_header(rows, shape)
+    readings = [_as_labels(rows, has_header := _has_header(rows), matrix)]
+    if not has_header and len(rows) > 1 and _is_unlike_names(rows[0][0], [row[0] for row in rows[1:]]):
+        note = f"{file.name} has one line too many, so its first, {quoted(rows[0][0])}, is taken as a header."
+        readings.append(_as_labels(rows, True, matrix, note))
+    return readings
+
+
+def _as_labels(rows: list[list[str]], has_header: bool, matrix: InputFile, note: str = "") -> Labels:
     columns = [list(cells) for cells in zip_longest(*rows[has_header:], fillvalue="")] or [[]]
     titles = [""] * (len(columns) - len(rows[0])) + rows[0] if has_header else []
     is_numbered = all(map(str.isdecimal, columns[0])) if titles[:1] == [""] else known_names.is_counter(columns[0])
@@ -118,7 +131,8 @@ def _read_labels(location: Location, matrix: InputFile, shape: tuple[int, int]) 
     # Programs other than Cell Ranger put other things in the third column.
     third = columns[2] if len(columns) > 2 and b"%metadata_json" in matrix.start and any(columns[2]) else []
     kinds = next((cells for cells in columns[1:] if any(map(is_expression, cells))), third)
-    return Labels(ids, [own if symbol == "NA" else symbol for own, symbol in zip(ids, symbols, strict=True)], kinds)
+    symbols = [own if symbol == "NA" else symbol for own, symbol in zip(ids, symbols, strict=True)]
+    return Labels(ids, symbols, kinds, note)
 
 
 def _is_title(cell: str) -> bool:
@@ -126,13 +140,20 @@ def _is_title(cell: str) -> bool:
     return known_names.says_names(cell) or cell in ("x", "V1", "X1", "0")
 
 
-def _has_header(rows: list[list[str]], shape: tuple[int, int]) -> bool:
-    """One row too many does not show a header by itself: if that row were a name, all the names would shift."""
+def _has_header(rows: list[list[str]]) -> bool:
     if len(rows) < 2 or (rows[0][0], rows[1][0]) in (("x", "y"), ("V1", "V2"), ("X1", "X2"), ("0", "1")):
         return False
-    is_id = (bool(known_names.GENE_IDS.fullmatch(row[0]) or known_names.SAMPLE_IDS.fullmatch(row[0])) for row in rows)
     is_short = all(len(row) > len(rows[0]) for row in rows[1:])  # R writes no title above the row names.
-    return _is_title(rows[0][0]) or is_short or (len(rows) not in shape and not next(is_id) and all(is_id))
+    return _is_title(rows[0][0]) or is_short
+
+
+def _is_unlike_names(first: str, names: list[str]) -> bool:
+    """One row too many does not show a header by itself: if that row were a name, all the names would shift."""
+
+    def style(name: str) -> tuple[object, ...]:
+        return bool(_TITLE_WORD.search(name)), bool(re.search(r"\d", name)), known_names.letter_style(name)
+
+    return not known_names.is_known_name(first) and style(first) not in map(style, names)
 
 
 def _could_be_names(cells: list[str]) -> bool:
@@ -142,22 +163,25 @@ def _could_be_names(cells: list[str]) -> bool:
     return 2 * len(distinct) > len(filled) and not all(map(is_number, distinct))
 
 
-def _orientation(file: InputFile, shape: tuple[int, int], features: Labels | None, cells: Labels | None) -> str:
-    """Return where the genes are, as the numbers of labels show."""
+def _fit_labels(
+    file: InputFile, shape: tuple[int, int], features: list[Labels], cells: list[Labels]
+) -> tuple[str, Labels | None, Labels | None]:
+    """Return where the genes are, and the readings of the features and the cells whose numbers fit the matrix."""
     if not features and not cells and file.options.genes is None:
         flag = file.options.flag
         raise InputError(
             f"{file.name} has no features.tsv and barcodes.tsv beside it. Put them there, or say where its genes "
             f"are with {flag('genes', 'rows')} (as in Cell Ranger's) or {flag('genes', 'columns')}."
         )
-    counts = [len(labels.ids) if labels else None for labels in (features, cells)]
-    for genes_in in ("columns", "rows") if file.options.genes == "columns" else ("rows", "columns"):
+    ways = ("columns", "rows") if file.options.genes == "columns" else ("rows", "columns")
+    for of_genes, of_cells, genes_in in product(features or [None], cells or [None], ways):
         sizes = shape if genes_in == "rows" else shape[::-1]
-        if all(count in (None, size) for count, size in zip(counts, sizes, strict=True)):
-            return genes_in
+        if all(not one or len(one.ids) == size for one, size in zip((of_genes, of_cells), sizes, strict=True)):
+            return genes_in, of_genes, of_cells
+    counts = [len(readings[0].ids) if readings else 0 for readings in (features, cells)]
     raise InputError(
-        f"{file.name} has {shape[0]:,} rows and {shape[1]:,} columns, but the files beside it name {counts[0] or 0:,} "
-        f"features and {counts[1] or 0:,} barcodes. Keep the three files of one matrix together, and whole. If a file "
+        f"{file.name} has {shape[0]:,} rows and {shape[1]:,} columns, but the files beside it name {counts[0]:,} "
+        f"features and {counts[1]:,} barcodes. Keep the three files of one matrix together, and whole. If a file "
         "has a header, its first title must be one such as gene_id or barcode."
     )
 

@@ -248,17 +248,13 @@ def _has_descriptions(rows: Sequence[Row]) -> bool:
     genes = {cell for row in rows for cell in row.cells[2:] if cell}
     if not genes or (len(rows) > 2 and len({row.cell(1) for row in rows}) == 1 and not is_known_name(rows[0].cell(1))):
         return True
-    spellings = set(map(_spelling, genes))
+    styles = set(map(known_names.letter_style, genes))
 
     def is_gene(cell: str, row: Row) -> bool:
         is_filler = cell in MISSING or cell in (row.cell(0), str(row.extent - 2))
-        return not is_filler and (is_known_name(cell) or _spelling(cell) in spellings)
+        return not is_filler and (is_known_name(cell) or known_names.letter_style(cell) in styles)
 
     return 2 * sum(is_gene(row.cell(1), row) for row in rows) <= len(rows)
-
-
-def _spelling(name: str) -> tuple[bool, bool, frozenset[str]]:
-    return name.isupper(), name.islower(), frozenset(re.findall(r"[^A-Za-z\d.-]", name))
 
 
 def read_modules(data: Any, options: ReadOptions) -> dict[str, list[str]]:
