@@ -166,3 +166,15 @@ def test_numbered_modules(write):
 def test_faults(given, read, data, message):
     with pytest.raises(InputError, match=message):
         read(given(data), OPTIONS)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("sets.gmt", "DNA repair\tna\tTP53\tATM\nCell cycle\tna\tTP53\tMYC\n"),
+        ("SETS.GMT", "REPAIR\tna\tTP53\tATM\tMYC\n"),
+        ("sets.gmx", "DNA repair\tCell cycle\nna\tna\nTP53\tTP53\nATM\tMYC\n"),
+    ],
+)
+def test_a_file_of_gene_sets_as_a_gene_list_gives_the_genes_of_all_sets(write, name, text):
+    assert read_gene_list(write(text, name), ReadOptions()) == ["TP53", "ATM", "MYC"]

@@ -35,12 +35,18 @@ from fabdask._messages import flag
 from fabdask._store.source import MAX_GENES
 
 _FILE_NAME = re.compile(r"[/\\]|\.[A-Za-z]\w*$")
+_SETS_EXTENSION = re.compile(r"\.gm([tx])(\.\w+)?$", re.IGNORECASE)
 
 
 def read_gene_list(data: Any, options: ReadOptions) -> list[str]:
-    """The names in a file, an iterable or a text such as "TP53,MYC", in order, each once."""
+    """The names in a file, an iterable or a text such as "TP53,MYC", in order, each once.
+
+    A GMT or GMX file gives the genes of all its sets.
+    """
     if isinstance(data, str) and not _FILE_NAME.search(data) and not os.path.exists(data):
         names = as_texts(data.split(","))
+    elif is_path(data) and _SETS_EXTENSION.search(locate(data, options).name):
+        names = [gene for genes in read_gene_sets(data, options).values() for gene in genes]
     elif is_path(data):
         with open_table(data, options) as raw:
             names = _read_gene_column(raw)
@@ -231,8 +237,8 @@ def _read_gmt(table: Table) -> dict[str, list[str]]:
 
 def _is_gmx(name: str, rows: Sequence[Row]) -> bool:
     """Whether the file's name says so or, if that says nothing, its second row holds only descriptions."""
-    if extension := re.search(r"\.gm([tx])(\.\w+)?$", name.lower()):
-        return extension[1] == "x"
+    if extension := _SETS_EXTENSION.search(name):
+        return extension[1].lower() == "x"
     descriptions = rows[1].cells if len(rows) > 2 else ["gene"]
     return all(cell in MISSING or re.search(r" [^(]|://", cell) for cell in descriptions)
 
