@@ -327,6 +327,21 @@ def test_the_limits_of_size(write, monkeypatch):
             reader(given, ReadOptions())
 
 
+def test_too_many_samples_are_refused_before_any_row_is_parsed(write, tmp_path, monkeypatch):
+    monkeypatch.setattr("fabdask._io.side_tables.samples.MAX_SAMPLES", 7)
+    frame = pd.DataFrame({"sample": [f"S{number}" for number in range(8)], "weight": np.arange(8) / 4})
+    at_the_limit = "# a comment\n" + frame[:7].to_csv(index=False, lineterminator="\r\n") + "\n\n\n"
+    for encoding in ("utf-8", "utf-16"):
+        assert len(read_sample_table(write(at_the_limit.encode(encoding)), ReadOptions()).samples) == 7
+    monkeypatch.delattr("fabdask._io.side_tables.samples.find_body")
+    frame.to_parquet(tmp_path / "samples.parquet")
+    for name in ("samples.csv", "samples.csv.gz"):
+        frame.to_csv(tmp_path / name)
+    for given in (frame, *tmp_path.glob("samples.*")):
+        with pytest.raises(InputError, match="past the limits"):
+            read_sample_table(given, ReadOptions())
+
+
 def test_a_labelled_array_of_traits_is_matched_by_name():
     frame = pd.DataFrame({"weight": WEIGHT, "age": WEIGHT / 7}, NAMES).iloc[ORDER]
     np.testing.assert_array_equal(traits(xr.DataArray(frame, dims=("sample", "feature")))[0].weight, WEIGHT)

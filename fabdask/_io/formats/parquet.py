@@ -35,6 +35,7 @@ _NOT_PLAIN = re.compile(r"/_metadata$|/_delta_log/|(^|/)(_temporary|_spark_metad
 _DELTA_EXTENSIONS = re.compile(rb'"deletionVector":\s*\{|"delta\.columnMapping\.mode":\s*"(name|id)"')
 _MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 Tile = tuple[int, int, np.ndarray]  # Its first row, its first column and its values.
+RowLimit = Callable[[str, int], None]  # Given a table's name and its number of rows, it refuses too many.
 
 
 @dataclass(frozen=True)
@@ -173,10 +174,12 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 
 @contextmanager
-def open_table(name: str, files: list[Part]) -> Iterator[tuple[Parts, list[int], TypedTable]]:
+def open_table(name: str, files: list[Part], limit: RowLimit | None) -> Iterator[tuple[Parts, list[int], TypedTable]]:
     """Yield the files, the positions of the columns that are not pandas' index, and those columns as a table."""
     with reading(name, pa.ArrowException, json.JSONDecodeError, UnicodeError):
         parts = Parts(name, files)
+        if limit:
+            limit(name, parts.n_rows)  # This comes before the names of the rows are read.
         schema = parts.schema
         stored = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
         levels = [place for key in stored if isinstance(key, str) for place in schema.get_all_field_indices(key)]
@@ -209,8 +212,7 @@ def _column_kind(kind: Any) -> str:
 
 
 def _read(name: str, files: list[Part], options: ReadOptions) -> Source:
-    with open_table(name, files) as (parts, places, table):
-        check_limits(parts.n_rows, 0, name)  # Refuse too many rows before their names are read.
+    with open_table(name, files, lambda _, n_rows: check_limits(n_rows, 0, name)) as (parts, places, table):
         columns, rows = table.lay_out(options)
         genes, shape = columns.orient(name, options, rows), (parts.n_rows, len(columns.values))
         check_shape(shape, genes, name)

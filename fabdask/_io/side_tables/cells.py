@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
+
+import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.dataframes import column_kind, index_labels, series_cells
 from fabdask._io.files import is_folder, locate, open_input, reading
 from fabdask._io.formats import parquet, xlsx
-from fabdask._io.formats.parquet import Part, find_parts
+from fabdask._io.formats.parquet import Part, RowLimit, find_parts
 from fabdask._io.known_names import is_known_name
 from fabdask._io.labels import as_text, repeated
 from fabdask._io.options import ReadOptions
@@ -40,24 +43,38 @@ def side_options(options: ReadOptions) -> ReadOptions:
 
 
 @contextmanager
-def open_table(path: Any, options: ReadOptions) -> Iterator[RawTable]:
+def open_table(path: Any, options: ReadOptions, limit: RowLimit | None = None) -> Iterator[RawTable]:
+    """Open a file. Where its rows can be counted without parsing them, `limit` is applied first."""
     location = locate(path, options)
     with reading(location):
         if is_folder(location) and (parts := find_parts(location)):
-            yield _of_parquet(location.name, parts)
+            yield _of_parquet(location.name, parts, limit)
             return
     with open_input(location, side_options(options)) as file:
         if parquet.recognises(file):
-            yield _of_parquet(file.name, [Part.of_file(file)])
+            yield _of_parquet(file.name, [Part.of_file(file)], limit)
         elif xlsx.recognises(file):
             with xlsx.open_sheet(file, "Save the one to use as a file of its own") as sheet:
                 yield RawTable(sheet)
         else:
+            if limit and location.is_local and os.path.isfile(location.url):  # A pipe cannot be read twice.
+                limit(file.name, _count_lines(file.stream) - 1)
             yield RawTable(Table.of_text(file.name, file.lines))
 
 
-def _of_parquet(name: str, parts: list[Part]) -> RawTable:
-    with parquet.open_table(name, parts) as (_, _, table):
+def _count_lines(stream: IO[bytes]) -> int:
+    """Count the lines that plainly are neither blank nor comments, whatever the encoding, and rewind the stream."""
+    count = 0
+    while block := stream.read(2**22):
+        codes = np.frombuffer(b"\n" + block + stream.readline(2**22), np.uint8)
+        starts = codes[1:][codes[:-1] == ord("\n")]
+        count += ((starts > ord(" ")) & (starts != ord("#")) & (starts < 128)).sum()
+    stream.seek(0)
+    return int(count)
+
+
+def _of_parquet(name: str, files: list[Part], limit: RowLimit | None) -> RawTable:
+    with parquet.open_table(name, files, limit) as (_, _, table):
         columns = [table.cells(column) for column in range(len(table.header))]
     return table_of_columns(name, table.header, columns, table.kinds, table.index)
 

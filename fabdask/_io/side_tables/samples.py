@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain, islice
+from operator import length_hint
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -255,9 +256,17 @@ def read_sample_table(
     any check or remark, since a clinical table has many and some are untidy.
     """
     if is_path(data):
-        with open_table(data, options) as raw:
+        with open_table(data, options, _check_size) as raw:
             return _read(_cls_table(raw.table) or raw, SampleNames(samples or ()), used)
     return _read(_table_of_object(data), SampleNames(samples or ()), used)
+
+
+def _check_size(name: str, n_rows: int, is_too_wide: bool = False) -> None:
+    if n_rows > MAX_SAMPLES or is_too_wide:
+        raise InputError(
+            f"{name} is past the limits of {MAX_SAMPLES:,} samples and {MAX_GENES:,} columns. Keep only the rows and "
+            "columns that you need."
+        )
 
 
 def _table_of_object(data: Any) -> RawTable:
@@ -268,6 +277,7 @@ def _table_of_object(data: Any) -> RawTable:
             data = pd.DataFrame(data)
         except ValueError as error:
             raise InputError(f"The mapping is not a table ({error}). Give each column one value a sample.") from None
+    _check_size("The table of samples", length_hint(data))
     if is_instance(data, "pandas", "Series"):
         return table_of_frame(data.to_frame("covariate" if data.name is None else data.name), "the Series")
     if is_instance(data, "pandas", "Categorical"):
@@ -320,11 +330,7 @@ def _read(raw: RawTable, cohort: SampleNames, used: Collection[str] | None, turn
     """If the table was transposed, its first column is the key, and `turned_from` is the original's separator."""
     body, name = find_body(raw, _is_header, needs_header=True), raw.table.name
     records = list(islice(raw.table.records, MAX_SAMPLES + 1))
-    if len(records) > MAX_SAMPLES or body.width > 1 + max(MAX_GENES, len(cohort.exact)):
-        raise InputError(
-            f"{name} is past the limits of {MAX_SAMPLES:,} samples and {MAX_GENES:,} columns. Keep only the rows and "
-            "columns that you need."
-        )
+    _check_size(name, len(records), body.width - 1 > max(MAX_GENES, len(cohort.exact)))
     raw.table.records = Lines(records)
     if not (rows := list(body.rows(samples=cohort.exact))):
         raise InputError(f"{name} has no rows besides totals. Give one row a sample.")
