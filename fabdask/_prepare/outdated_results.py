@@ -1,4 +1,4 @@
-"""A command that made a result of format 1 still finds its result, although defaults have changed."""
+"""Warns when a command finds its result finished by an earlier release, and would now give other p-values."""
 
 from __future__ import annotations
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from fabdask._compat import translate_lists_of_labels
 from fabdask._errors import InputError
 from fabdask._io.gene_names import find_genes, suggest
 from fabdask._options.modules import module_number
@@ -41,8 +42,8 @@ class NameLookup:
             vars(axis).update(
                 get_loc=partial(self._position, plain),
                 take=lambda *args, **keywords: self._with_lookup(plain.take(*args, **keywords)),
-                _get_indexer_strict=partial(self._positions, plain),  # What `[...]` and `.loc` call for a list.
             )
+            translate_lists_of_labels(axis, plain, partial(self._list_of_labels, plain))
         return axis
 
     def _position(self, axis: pd.Index, key: Any) -> Any:
@@ -50,9 +51,9 @@ class NameLookup:
         labels = self._labels(axis, [key])
         return axis.get_loc(labels[0]) if len(labels) == 1 else np.asarray(axis.isin(labels))
 
-    def _positions(self, axis: pd.Index, keys: Any, axis_name: str) -> Any:
+    def _list_of_labels(self, axis: pd.Index, keys: Any) -> Any:
         are_labels = all(not isinstance(key, str) or key in axis for key in keys)
-        return axis._get_indexer_strict(keys if are_labels else self._labels(axis, list(keys)), axis_name)
+        return keys if are_labels else self._labels(axis, list(keys))
 
     def _labels(self, axis: pd.Index, keys: list[Any]) -> list[Any]:
         names = [key for key in keys if isinstance(key, str) and key not in axis]
