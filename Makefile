@@ -8,7 +8,7 @@ PYTEST = -m pytest --numprocesses=2 --dist=worksteal
 # Every kind of input, store, query and page, once. The rest tests fabdask's own logic more than its libraries'.
 LOWEST = fabdask tests/formats tests/results tests/modules/test_modules.py tests/readers/test_formats.py \
 	tests/readers/test_objects.py tests/readers/test_stores.py tests/analysis/test_correlations.py \
-	tests/statistics/test_tails.py tests/report/test_run_plots.py \
+	tests/statistics/test_tails.py tests/report/test_diagnostic_plots.py \
 	tests/jobs/test_scale.py tests/jobs/test_web.py tests/jobs/test_isolation.py \
 	--deselect tests/jobs/test_scale.py::test_a_cluster_holds_a_bounded_number_of_those_tiles # It takes minutes there.
 
