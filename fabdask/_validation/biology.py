@@ -101,14 +101,15 @@ def _scored_genes(result: xr.Dataset, variances: np.ndarray, benchmark: Benchmar
 
 def _pair_row(result: xr.Dataset, names: pd.Series, known: pd.DataFrame) -> dict[str, Any]:
     genes = pd.Series(names.index, names)[known.index].to_numpy()
-    p, q = (result[name].sel(gene_a=genes, gene_b=genes).to_numpy() for name in ("log10_p_fab", "q_fab"))
-    score = score_pairs(p, q <= LEVEL, known.to_numpy())
+    r, p, q = (result[name].sel(gene_a=genes, gene_b=genes).to_numpy() for name in ("r", "log10_p_fab", "q_fab"))
+    score, by_r = (score_pairs(ranking, q <= LEVEL, known.to_numpy()) for ranking in (p, -np.abs(r)))
     return {
         "scored genes": score.genes,
         "chance": f"{score.chance:.4f}",
         "discoveries": int((result["q_fab"] <= LEVEL).sum()) // 2,
         "times chance": "" if math.isnan(score.times_chance) else f"{score.times_chance:.1f}",
-        "precision": f"{score.precision:.3f}",
+        "precision by p": f"{score.precision:.3f}",
+        "precision by r": f"{by_r.precision:.3f}",
     }
 
 

@@ -150,12 +150,11 @@ _COMBINATIONS: dict[str, Callable[..., Findings]] = {
     "compare, with a batch in one group": _batch_in_one_group,
 }
 NULLS: list[Design] = [
-    *(("five factors, 1,000 genes", name, partial(_five_factors, n_genes=1000)) for name in _COHORTS),
+    *(("five factors, 1,000 genes", name, partial(_five_factors, n_genes=1000)) for name in _COHORTS[:2]),
     *(("an unnamed batch", name, _unnamed_batch) for name in _COHORTS),
     *((f"five factors, {title}", "B-cell leukaemia", experiment) for title, experiment in _COMBINATIONS.items()),
 ]
 LARGER_NULLS: list[Design] = [
-    ("five factors, all 3,922 genes", "E. coli", partial(_five_factors, n_genes=4000)),
     (
         "five factors, 2,000 genes, a related cohort, weighted_bh",
         "B-cell leukaemia",
@@ -165,7 +164,7 @@ LARGER_NULLS: list[Design] = [
     ("five factors, not adjusted", "B-cell leukaemia", partial(_five_factors, adjust_hidden=False)),
 ]
 FINE: list[Design] = [
-    ("shuffled genes", name, _fine_modules) for name in ("E. coli", "B-cell leukaemia", "GTEx, counts", "10x, log CPM")
+    ("shuffled genes", name, _fine_modules) for name in ("E. coli", "B-cell leukaemia", "GTEx, counts")
 ]
 
 

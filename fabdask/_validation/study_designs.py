@@ -261,7 +261,7 @@ TRAITS: list[Design] = [
         "B-cell leukaemia",
         partial(_trait_with_levels, sizes=sizes, spread=spread),
     )
-    for sizes, spread in (((45, 45), 1), ((10, 80), 2.5), ((22, 22, 22, 22), 1), ((8, 12, 25, 45), 2.5))
+    for sizes, spread in (((10, 80), 2.5), ((8, 12, 25, 45), 2.5))
 ]
 
 

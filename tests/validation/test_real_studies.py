@@ -14,7 +14,7 @@ DESIGNS = {
     f"{title}: {name}": (name, experiment)
     for title, name, experiment in [
         *(row for row in study_designs.DESIGNS if "adjust_hidden" not in row[0] and "subject, compare" not in row[0]),
-        *study_designs.TRAITS[1::2],
+        *study_designs.TRAITS,
         *(row for row in hidden_factors.NULLS if row[1] == "B-cell leukaemia" and "compare" not in row[0]),
     ]
     if name not in _LEFT_OUT and "1,000" not in title
