@@ -22,6 +22,7 @@ from fabdask._io.gene_names import match_genes
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets, read_pairs
 from fabdask._messages import first_few, flag
+from fabdask._options.modules import Detail
 from fabdask._prepare.reload import reload_cohort
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._validation.biology_scores import LARGEST_SET, SMALLEST_SET, known_pairs, score_modules, score_pairs
@@ -29,6 +30,11 @@ from fabdask._validation.public_data import ALL_SETS, present
 from fabdask._validation.studies import BIOLOGY_GENES
 from fabdask._validation.trials import LEVEL, Bench, Table, without_warnings
 
+_DETAILS: dict[str, dict[str, Detail]] = {
+    "plain": {"broad": "broad", "fine": "fine"},
+    "adjust_hidden": {"fine, adjust_hidden": "fine"},
+}
+"""For each test, the kinds of modules that are found from its result, by the title of their column."""
 _WGCNA_SETTINGS = {"WGCNA, defaults": ("unsigned", "6", "20"), "WGCNA, small modules": ("signed", "12", "5")}
 """The type of network, the power and the smallest size of a module."""
 _WGCNA_PROGRAM = """
@@ -116,7 +122,8 @@ def _pair_row(result: xr.Dataset, names: pd.Series, known: pd.DataFrame) -> dict
 def score(benchmark: Benchmark, warn: Callable[[str], None]) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """Test the matrix with and without `adjust_hidden`. Return the rows on its pairs, and the rows on its modules."""
     pair_rows, labels = [], {}
-    for test, adjust_hidden, detail in (("plain", False, "broad"), ("adjust_hidden", True, "fine")):
+    for test, details in _DETAILS.items():
+        adjust_hidden = test == "adjust_hidden"
         with without_warnings():
             result = fabdask.correlation_test(
                 benchmark.matrix, adjust_hidden=adjust_hidden, progress=False, **benchmark.keywords
@@ -130,8 +137,8 @@ def score(benchmark: Benchmark, warn: Callable[[str], None]) -> tuple[list[dict[
                 known = known_pairs(names.tolist(), benchmark.pairs)
             if known.to_numpy().any():
                 pair_rows.append({"data": benchmark.name, "test": test, **_pair_row(result, names, known)})
-            if benchmark.sets:
-                labels[detail] = fabdask.modules(result, benchmark.matrix, detail=detail, progress=False).labels
+            for column, detail in details.items() if benchmark.sets else ():
+                labels[column] = fabdask.modules(result, benchmark.matrix, detail=detail, progress=False).labels
         del result  # Two results of 4,000 genes would take over a gigabyte.
     if not pair_rows:
         warn(f"No known pair has both its genes among the tested genes of {benchmark.name}, so no pairs are scored.")

@@ -68,7 +68,7 @@ def known_pairs(genes: Sequence[str], groups: Iterable[Collection[str]]) -> pd.D
 def score_pairs(p: np.ndarray, discovered: np.ndarray, known: np.ndarray) -> PairScore:
     """Score one test, given three genes x genes arrays on the genes of `known_pairs`.
 
-    `p` ranks the pairs, smallest first, so it may hold p-values, their logarithms or -|r|. It is NaN for untested pairs.
+    `p` ranks the pairs, smallest first, as p-values, their logarithms and -|r| do. It is NaN for untested pairs.
     """
     n_genes = len(known)
     tested = np.triu(~np.isnan(p), 1)

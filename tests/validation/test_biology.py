@@ -75,7 +75,7 @@ def test_on_a_users_matrix_the_adjustment_finds_the_pathways_under_a_hidden_fact
     assert (plain[1:4], adjusted[1]) == (["plain", "80", f"{7 / 79:.4f}"], "adjust_hidden")
     assert float(adjusted[-1]) > 0.95 > float(plain[-1])
     assert float(adjusted[-3]) > 10 > 2 > float(plain[-3])
-    assert (modules[1], modules[3].split(";")[0]) == ("10", "10")
+    assert (modules[1], modules[4].split(";")[0]) == ("10", "10")
     assert "WGCNA is left out" in done.stderr
 
 
