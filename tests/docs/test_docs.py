@@ -99,6 +99,13 @@ def test_links(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
+@pytest.mark.parametrize("page", [page for page in PAGES if page.parent != ROOT], ids=name)
+def test_a_page_opens_with_the_question_that_it_answers(page):
+    title, opening, *_ = page.read_text("utf-8").split("\n\n")
+    assert title.startswith("# ")
+    assert "?" in opening
+
+
 def test_the_index_lists_every_page_once():
     index = ROOT / "docs/index.md"
     listed = [
