@@ -20,7 +20,7 @@ from typing import Any
 from fabdask._errors import DiskFullError, FabdaskWarning, InputError, StorageError
 from fabdask._io.labels import listing
 from fabdask._io.options import ReadOptions
-from fabdask._io.text.lines import Lines, decode
+from fabdask._io.text.table import Lines, decode
 from fabdask._store.location import Location
 from fabdask._store.retries import redact
 

@@ -62,6 +62,16 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
+def printable(text: str) -> str:
+    """Return the text with undecoded bytes spelled out, as in `caf\\xe9`."""
+    return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+def quoted(text: str) -> str:
+    """Quote and shorten a cell for a message."""
+    return f"'{printable(text[:60])}{'...' if len(text) > 60 else ''}'"
+
+
 def labelled(
     matrix: Matrix,
     samples: Sequence[str] | None,

@@ -1,10 +1,16 @@
-"""Read expression data from Python objects: AnnData (also inside files), xarray objects and arrays."""
+"""Read expression data from Python objects: DataFrames, AnnData, xarray objects and arrays.
+
+Parquet files have typed columns as DataFrames do, and h5ad files and Zarr stores hold the other objects, so their
+readers use this module too.
+"""
 
 from __future__ import annotations
 
 import sys
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,14 +18,149 @@ import numpy as np
 
 from fabdask._compat import is_loaded
 from fabdask._errors import InputError
-from fabdask._io import dataframes, known_names, orientation
-from fabdask._io.dataframes import index_labels, read_frame, series_cells
+from fabdask._io import known_names, layout, matrices
 from fabdask._io.gene_names import find_symbols
-from fabdask._io.labels import Annotations, as_texts, expression_features, is_expression, labelled
+from fabdask._io.labels import Annotations, as_text, as_texts, expression_features, is_expression, labelled, listing
+from fabdask._io.layout import Columns, check_shape, could_be_names, orient_object
 from fabdask._io.matrices import as_matrix, check_numbers, select
 from fabdask._io.options import ReadOptions
+from fabdask._io.tables import ReadTable
+from fabdask._io.text.numbers import MISSING, Numbers, is_text, is_whole, mixes_codes
 from fabdask._store.older_formats import USES_EARLIER_RULES
-from fabdask._store.source import Matrix, Source
+from fabdask._store.source import DenseMatrix, Matrix, Source
+
+
+def index_labels(index: Any) -> list[str] | None:
+    """The labels of a pandas index, or None if it is the default one of 0, 1, 2 and so on."""
+    is_default = index.name is None and index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    return None if is_default else as_texts(index.tolist())
+
+
+def series_cells(series: Any) -> list[Any]:
+    """The values as Python objects, with None where they are missing. Categories are text, even if they are numbers."""
+    values = series.tolist()
+    if series.dtype.name == "category" and not USES_EARLIER_RULES.get():
+        values = [value if isinstance(value, str) else as_text(value) for value in values]
+    return [None if absent else value for value, absent in zip(values, series.isna().tolist(), strict=True)]
+
+
+def _column_cells(frame: Any, column: int) -> list[Any]:
+    return series_cells(frame.iloc[:, column])
+
+
+def column_kind(dtype: Any) -> str:
+    if dtype.kind in "biuf":
+        return "number"
+    return "text" if dtype.kind in "OSU" and dtype.name != "category" else "other"
+
+
+def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") -> Source:
+    header, kinds = as_texts(frame.columns.tolist()), [column_kind(dtype) for dtype in frame.dtypes]
+    if any(dtype.kind in "iuf" for dtype in frame.dtypes):  # Beside numbers, True and False describe the samples.
+        kinds = ["other" if dtype.kind == "b" else kind for dtype, kind in zip(frame.dtypes, kinds, strict=True)]
+    table = TypedTable(name, header, kinds, partial(_column_cells, frame), index_labels(frame.index))
+    columns, rows = table.lay_out(options)
+    genes = columns.genes
+    if genes is None:
+        corner = columns.title(columns.label) or as_text(frame.index.name)
+        genes, notes = orient_object(name, options, rows, columns.names, corner, columns.described)
+        columns.notes += notes
+    shape = len(frame), len(columns.values)
+    check_shape(shape, genes, name)
+    if spelled := [column for column in columns.values if kinds[column] == "text"]:
+        frame = frame.copy(deep=False)
+        for column in spelled:
+            frame.isetitem(column, parse_objects(_column_cells(frame, column), name, column, header[column]))
+    matrix: Matrix = _FrameMatrix(frame, np.array(columns.values), genes)
+    is_sparse = any(hasattr(dtype, "fill_value") for dtype in frame.dtypes)
+    if shape[0] * shape[1] <= matrices.MEMORY_VALUES and not is_sparse:
+        matrix = DenseMatrix(matrix.read(slice(None)))
+    others = {column: partial(table.cells, column) for column in columns.annotations}
+    return ReadTable(name, options, columns, genes, matrix, rows, others).source()
+
+
+class _FrameMatrix:
+    """Some columns of a DataFrame, converted one band at a time."""
+
+    def __init__(self, frame: Any, columns: np.ndarray, genes: str) -> None:
+        self._frame, self._columns, self._transposed = frame, columns, genes == "rows"
+        self._lock = threading.Lock()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = len(self._frame), len(self._columns)
+        return (columns, rows) if self._transposed else (rows, columns)
+
+    def read(self, rows: slice) -> np.ndarray:
+        with self._lock:
+            if self._transposed:
+                piece = self._frame.iloc[:, _as_slice(self._columns[rows])]
+            else:
+                piece = self._frame.iloc[rows].iloc[:, _as_slice(self._columns)]
+            if all(isinstance(dtype, np.dtype) for dtype in set(piece.dtypes)):
+                values = piece.to_numpy(dtype=np.float64)
+            else:
+                values = piece.to_numpy(dtype=np.float64, na_value=np.nan)
+        return values.T if self._transposed else values
+
+
+def _as_slice(places: np.ndarray) -> slice | np.ndarray:
+    """The positions as a slice if they are consecutive, since pandas then copies nothing."""
+    return slice(places[0], places[-1] + 1) if len(places) and places[-1] - places[0] == len(places) - 1 else places
+
+
+@dataclass
+class TypedTable:
+    name: str
+    header: list[str]
+    kinds: list[str]
+    """For each column "number", "text" (which may spell numbers) or "other"."""
+    cells: Callable[[int], list[Any]]
+    """Reads one column, with None where it is missing."""
+    index: list[str] | None
+    """The names of the rows, if they are kept apart from the columns."""
+
+    def lay_out(self, options: ReadOptions) -> tuple[Columns, list[str] | None]:
+        """The role of each column, and the names of the rows."""
+        numeric = [
+            kind == "number" or (kind == "text" and _spells_numbers(self, c)) for c, kind in enumerate(self.kinds)
+        ]
+        label = None if self.index is not None else _label_column(self, numeric)
+        columns = Columns.assign(self.name, options, self.header, label, numeric)
+        if wrong := [self.header[column] for column in columns.values if self.kinds[column] == "other"]:
+            raise InputError(f"These columns of {self.name} do not hold numbers: {listing(wrong)}. Choose others.")
+        return columns, self.index if columns.label is None else as_texts(self.cells(columns.label))
+
+
+def _spells_numbers(table: TypedTable, column: int) -> bool:
+    """Whether a column of objects is mostly numbers, so that any word in it is a fault."""
+    cells = [cell for cell in as_texts(table.cells(column)[:1000]) if cell not in MISSING]
+    return 2 * sum(map(is_text, cells)) <= len(cells) and not mixes_codes(cells)
+
+
+def _label_column(table: TypedTable, numeric: Sequence[bool]) -> int | None:
+    header = table.header
+    named = [c for c, title in enumerate(header) if (c < 12 or not numeric[c]) and known_names.says_names(title)]
+    # A column of decimals never holds names, whatever its title.
+    named = [
+        c for c in named if not numeric[c] or all(is_whole(cell or "0") for cell in as_texts(table.cells(c)[:1000]))
+    ]
+    if named:
+        return next((column for column in named if not numeric[column]), named[0])
+    texts = [c for c, kind in enumerate(table.kinds) if kind != "number" and not numeric[c]]
+    return next((column for column in texts if could_be_names(as_texts(table.cells(column)[:1000]))), None)
+
+
+def parse_objects(cells: Sequence[Any], name: str, column: int, title: str, first_row: int = 0) -> np.ndarray:
+    """The numbers of a column of text or of mixed objects."""
+    numbers, values = Numbers(), np.empty(len(cells))
+    for place, cell in enumerate(cells):
+        value = float(cell) if isinstance(cell, int | float | np.floating) else numbers.value(as_text(cell))
+        if value is None:
+            where = f"{name}, row {first_row + place + 1}, column {column + 1} ('{title}')"
+            raise numbers.refusal(as_text(cell), where)
+        values[place] = value
+    return values
 
 
 def read_anndata(data: Any, options: ReadOptions) -> Source:
@@ -153,9 +294,7 @@ def read_object(data: Any, options: ReadOptions) -> Source:
         )
     name = "the array"
     if isinstance(data, np.ndarray) and data.dtype.kind in "OU" and data.ndim == 2 and data.size:
-        data = np.column_stack(
-            [dataframes.parse_objects(cells.tolist(), name, c, str(c)) for c, cells in enumerate(data.T)]
-        )
+        data = np.column_stack([parse_objects(cells.tolist(), name, c, str(c)) for c, cells in enumerate(data.T)])
     return labelled(as_matrix(data, options.genes or "columns", name), None, None, name)
 
 
@@ -174,13 +313,13 @@ def read_data_array(array: Any, options: ReadOptions, name: str, stored: Any = N
     """Read a DataArray. If it is in a file, `stored` reads its values, and its labels must show its orientation."""
     check_numbers(array, name)
     rows, columns = (_dimension_labels(array, dimension) for dimension in array.dims)
-    genes, notes = orientation.shown_by_dimensions(array.dims), list[str]()
+    genes, notes = layout.shown_by_dimensions(array.dims), list[str]()
     if genes is None:
         if stored:
-            genes = orientation.orient(name, options, rows, columns)
+            genes = layout.orient(name, options, rows, columns)
         else:
-            genes, notes = orientation.orient_object(name, options, rows, columns)
-        notes += orientation.doubts(name, options, genes, rows, columns)
+            genes, notes = layout.orient_object(name, options, rows, columns)
+        notes += layout.doubts(name, options, genes, rows, columns)
     # Values that xarray reads lazily from a file are sliced through it, so that it never loads them all.
     is_lazy = array.chunks is None and not is_loaded(array.variable)
     matrix = as_matrix(stored or (array.variable if is_lazy else array.data), genes, name)

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from fabdask._io import column_roles, orientation
-from fabdask._io.column_roles import Columns
+from fabdask._io import layout
 from fabdask._io.gene_names import find_symbols
-from fabdask._io.labels import Annotations, as_texts, labelled
+from fabdask._io.labels import Annotations, as_texts, labelled, printable
+from fabdask._io.layout import Columns
 from fabdask._io.matrices import select
 from fabdask._io.options import ReadOptions
 from fabdask._io.screening import screen_table
-from fabdask._io.text.lines import printable
 from fabdask._store.source import Matrix, Source, bands
 
 
@@ -39,12 +38,12 @@ class ReadTable:
         rows, matrix, notes = self._row_names(), self.matrix, list(columns.notes)
         of_rows = {printable(columns.title(c)): read for c, read in self.others.items() if columns.title(c)}
         if not columns.genes:
-            notes += orientation.doubts(name, options, self.genes, rows, columns.names)
+            notes += layout.doubts(name, options, self.genes, rows, columns.names)
         axes = [(rows, of_rows), (columns.names, dict(of_columns or {}))]
         (samples, of_samples), (genes, of_genes) = axes[::-1] if self.genes == "rows" else axes
-        marks = self.others.get(column_roles.default_entry_column(columns.header or []))  # type: ignore[arg-type]
+        marks = self.others.get(layout.default_entry_column(columns.header or []))  # type: ignore[arg-type]
         if marks and self.genes == "columns":
-            used = np.flatnonzero([column_roles.is_default_entry(cell) for cell in as_texts(marks())])
+            used = np.flatnonzero([layout.is_default_entry(cell) for cell in as_texts(marks())])
             if count := matrix.shape[0] - len(used):
                 notes.append(f"Rows of {name} that are not their model's default entry are left out: {count:,}.")
                 matrix, samples, of_samples = (

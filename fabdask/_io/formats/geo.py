@@ -1,33 +1,54 @@
-"""Read GEO series matrices: a table with genes in rows, between lines of metadata that start with `!`."""
+"""Read GEO's files: series matrices and SOFT files.
+
+A series matrix is a table with genes in rows, between lines of metadata that start with `!`. In SOFT, a DataSet has
+one table, and the family file of a series has a table for each sample.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from fabdask._errors import InputError
-from fabdask._io.column_roles import Columns
+from fabdask._io import matrices
 from fabdask._io.files import InputFile
-from fabdask._io.labels import Annotations, number_repeats
+from fabdask._io.gene_names import may_hold_symbols
+from fabdask._io.labels import Annotations, listing, number_repeats, printable
+from fabdask._io.layout import Columns
+from fabdask._io.matrices import select
 from fabdask._io.sample_columns import as_annotation
-from fabdask._io.text.body import read_body
-from fabdask._io.text.lines import Line, Lines, printable
-from fabdask._io.text.table import Table, find_separator
+from fabdask._io.tables import ReadTable
+from fabdask._io.text.body import parse_rows, read_body
+from fabdask._io.text.numbers import Numbers
+from fabdask._io.text.table import Line, Lines, Table, find_separator
+from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import Source
 
 _LINES_SEARCHED = 10
+
+
+def recognises(file: InputFile) -> bool:
+    return _is_soft(file) or _is_series_matrix(file)
+
+
+def read(file: InputFile) -> Source:
+    return _read_soft(file) if _is_soft(file) else _read_series_matrix(file)
 
 
 def _marker(text: str) -> str:
     return text[:40].lstrip('" ').lower()
 
 
-def recognises(file: InputFile) -> bool:
+def _is_series_matrix(file: InputFile) -> bool:
     return any(_marker(text).startswith(("!series_", "!sample_")) for _, text in file.lines.head()[:_LINES_SEARCHED])
 
 
-def read(file: InputFile) -> Source:
+def _read_series_matrix(file: InputFile) -> Source:
     described, begun = [], False
     for record in file.lines:
         marker = _marker(record[1])
@@ -37,21 +58,23 @@ def read(file: InputFile) -> Source:
         if marker.startswith("!sample_"):
             described.append(record)
     else:
-        raise no_values(file.name)
+        raise _no_values(file.name)
     separator = file.options.separator or find_separator([record[1]])
-    table = Table.of_text(file.name, Lines(table_lines(file, "!series_matrix_table_end" if begun else None)), separator)
+    table = Table.of_text(
+        file.name, Lines(_table_lines(file, "!series_matrix_table_end" if begun else None)), separator
+    )
     if not table.records.head():
-        raise no_values(file.name)
+        raise _no_values(file.name)
     header = table.split(record)
     if header.extent < 2:
-        raise no_values(file.name)
+        raise _no_values(file.name)
     titles = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells[: header.extent])]
     columns = Columns.of_samples(file.name, file.options, titles, range(1, len(titles)))
     rows = [[printable(row.cell(column)) for column in (0, *columns.values)] for row in map(table.split, described)]
-    return read_body(table, columns, file.options).source(describe_samples(rows))
+    return read_body(table, columns, file.options).source(_describe_samples(rows))
 
 
-def table_lines(file: InputFile, end: str | None) -> Iterator[Line]:
+def _table_lines(file: InputFile, end: str | None) -> Iterator[Line]:
     """The lines before the next one that starts with `!`. If the file ends before the line `end`, it is refused."""
     for line in file.lines:
         if _marker(line[1]).startswith("!"):
@@ -61,14 +84,14 @@ def table_lines(file: InputFile, end: str | None) -> Iterator[Line]:
         raise InputError(f"{file.name} ends without the line {end}. Download it again.")
 
 
-def no_values(name: str) -> InputError:
+def _no_values(name: str) -> InputError:
     return InputError(
         f"{name} is a GEO file without a table of values, as is usual for sequencing series. "
         "Download the matrix from the series' supplementary files instead."
     )
 
 
-def describe_samples(rows: Iterable[Sequence[str]]) -> Annotations:
+def _describe_samples(rows: Iterable[Sequence[str]]) -> Annotations:
     """An annotation for each `!Sample_` line, and for each characteristic ("tissue: lung").
 
     A name that a sample has twice is numbered (`treatment#2`). If both channels have one, the second's ends in `_ch2`.
@@ -94,3 +117,174 @@ def describe_samples(rows: Iterable[Sequence[str]]) -> Annotations:
                     found[name] = [None] * len(cells)
                 found[name][sample] = value.strip()
     return {name: partial(as_annotation, values) for name, values in found.items()}
+
+
+_ENTITY = re.compile(r"\^(database|dataset|series|platform|sample)\s*=", re.IGNORECASE)
+
+
+@dataclass
+class _Entity:
+    """A line `^KIND = name`, and the lines `!key = value` below it."""
+
+    kind: str
+    name: str
+    facts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+
+    def fact(self, key: str) -> str:
+        return next(iter(self.facts.get(f"!{self.kind}_{key}", ())), "")
+
+
+def _is_soft(file: InputFile) -> bool:
+    return any(_ENTITY.match(text.lstrip('"')) for _, text in file.lines.head()[:_LINES_SEARCHED])
+
+
+def _read_soft(file: InputFile) -> Source:
+    entities: list[_Entity] = []
+    family = _Family(file)
+    for entity, table, header in _tables(file, entities):
+        if entity.kind == "dataset":
+            return _read_dataset(file, table, header, entities)
+        family.add(entity, table, header)
+    return family.source(entities)
+
+
+def _tables(file: InputFile, entities: list[_Entity]) -> Iterator[tuple[_Entity, Table, list[str]]]:
+    """Yield each table with its entity and its header. Every entity is added to `entities` as it is read."""
+    for _, text in file.lines:
+        key, _, value = (part.strip(' \t"') for part in printable(text).partition("="))
+        if key.startswith("^"):
+            entities.append(_Entity(key[1:].lower(), value))
+        elif entities and key.lower().endswith("_table_begin"):
+            lines = Lines(_table_lines(file, key.replace("begin", "end")))
+            table = Table(file.name, lines, "\t")
+            if first := next(lines, None):
+                row = table.split(first)
+                yield entities[-1], table, [table.label(cell, row.line, c) for c, cell in enumerate(row.cells)]
+        elif entities and key.startswith("!"):
+            entities[-1].facts[key.lower()].append(value)
+
+
+def _read_dataset(file: InputFile, table: Table, header: list[str], entities: Sequence[_Entity]) -> Source:
+    """Only the GSM columns are samples. In the "full" form, numeric annotations of the probes follow them."""
+    samples = [column for column, title in enumerate(header) if re.fullmatch(r"GSM\d+", title)]
+    if not samples:
+        raise _no_values(file.name)
+    columns = Columns.of_samples(file.name, file.options, header, samples)
+    subsets: dict[str, dict[str, str]] = defaultdict(dict)
+    for subset in (entity for entity in entities if entity.kind == "subset"):
+        for sample in subset.fact("sample_id").split(","):
+            subsets[subset.fact("type")][sample.strip()] = subset.fact("description")
+    return read_body(table, columns, file.options).source(
+        {kind: partial(as_annotation, [of.get(header[c]) for c in columns.values]) for kind, of in subsets.items()}
+    )
+
+
+@dataclass
+class _Platform:
+    """The samples of one platform. Their tables need not have the same probes, nor the same order."""
+
+    probes: dict[str, int] = field(default_factory=dict)
+    samples: list[_Entity] = field(default_factory=list)
+    widths: list[int] = field(default_factory=list)
+    matrix: matrices.SpooledMatrix = field(default_factory=matrices.SpooledMatrix)
+    symbols: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For each column that may hold symbols, each probe's cell."""
+
+    def add(self, sample: _Entity, probes: Sequence[str], values: np.ndarray) -> None:
+        places = [self.probes.setdefault(probe, len(self.probes)) for probe in probes]
+        row = np.full((1, len(self.probes)), np.nan)
+        row[0, places] = values
+        self.matrix.add(len(self.samples), 0, row)
+        self.samples.append(sample)
+        self.widths.append(len(self.probes))
+
+    def finish(self) -> matrices.SpooledMatrix:
+        for sample, width in enumerate(self.widths):
+            if width < len(self.probes):
+                self.matrix.add(sample, width, np.full((1, len(self.probes) - width), np.nan))
+        return self.matrix
+
+
+class _Family:
+    def __init__(self, file: InputFile) -> None:
+        self._file = file
+        self._platforms: dict[str, _Platform] = defaultdict(_Platform)
+
+    def add(self, entity: _Entity, table: Table, header: list[str]) -> None:
+        if entity.kind == "platform":
+            wanted = {title: column for column, title in enumerate(header) if may_hold_symbols(title)}
+            found = self._platforms[entity.name].symbols = {title: {} for title in wanted}
+            for _, text in table.records:
+                cells = printable(text).split("\t") + [""] * len(header)
+                for title, column in wanted.items():
+                    found[title][cells[0].strip()] = cells[column]
+        elif entity.kind == "sample" and "VALUE" in header:
+            probes, values = _read_sample(table, header.index("VALUE"), entity.name)
+            if probes:
+                self._platforms[entity.fact("platform_id")].add(entity, probes, values)
+
+    def source(self, entities: Sequence[_Entity]) -> Source:
+        name, options = self._file.name, self._file.options
+        used = {title: platform for title, platform in self._platforms.items() if platform.samples}
+        if not used:
+            raise _no_values(name)
+        if len(used) > 1 and options.layer not in used:
+            shown = listing((f"{title} ({len(one.samples):,} samples)" for title, one in used.items()), 12)
+            raise InputError(f"{name} holds several platforms. Name one with {options.flag('layer')}: {shown}.")
+        platform = used.get(options.layer or "") or next(iter(used.values()))
+        samples, probes, n = platform.samples, list(platform.probes), len(platform.samples)
+        header = ["ID_REF", *(sample.name for sample in samples), *platform.symbols]
+        columns = Columns.of_samples(name, options, header, range(1, n + 1))
+        valued = {sample.name for one in used.values() for sample in one.samples}
+        _check_whole(name, entities, valued)
+        if empty := [one.name for one in entities if one.kind == "sample" and one.name not in valued]:
+            columns.notes.append(f"These samples of {name} have no table of values: {listing(empty)}.")
+        chosen = np.array(columns.values) - 1
+        others = {
+            column: [cells.get(probe) for probe in probes].copy
+            for column, cells in enumerate(platform.symbols.values(), n + 1)
+        }
+        matrix = select(platform.finish(), chosen if len(chosen) < n else None, None)
+        table = ReadTable(name, options, columns, "rows", matrix, probes, others)
+        source = table.source(_described([samples[place] for place in chosen]))
+        source.choices += ("layer",) if options.layer in used else ()
+        return source
+
+
+def _check_whole(name: str, entities: Sequence[_Entity], valued: set[str]) -> None:
+    """Refuse a family that lacks samples which its series or platform lists, as one does that was cut short."""
+    owner, last = next(one for one in entities if one.kind != "database"), entities[-1]
+    declared = owner.facts.get(f"!{owner.kind}_sample_id", [])
+    present = {one.name for one in entities if one is not last or one.fact("data_row_count") == "0"} | valued
+    if (lacking := [sample for sample in declared if sample not in present]) and not USES_EARLIER_RULES.get():
+        raise InputError(
+            f"{name} declares {len(declared):,} samples, but lacks the values of {listing(lacking)}. If it is cut "
+            "short, download it again. If you removed those samples, delete the lines that list them as well."
+        )
+
+
+def _read_sample(table: Table, column: int, name: str) -> tuple[list[str], np.ndarray]:
+    records = list(table.records)
+    rows = [text.split("\t", column + 1) for _, text in records]
+    probes = [printable(row[0].strip()) for row in rows]
+    cells = [row[column].strip() if column < len(row) else "" for row in rows]
+    if len(set(probes)) < len(probes):
+        raise InputError(f"{table.name} lists a probe twice for {name}. Give the series matrix file instead.")
+    values = parse_rows(cells, 1, "\t", ".")
+    if values is None:
+        found = list(map(Numbers().value, cells))
+        if None in found:
+            place = found.index(None)
+            raise Numbers().refusal(cells[place], table.where(records[place][0], column, name))
+        values = np.array(found)
+    return probes, values.ravel()
+
+
+def _described(samples: Sequence[_Entity]) -> Annotations:
+    """The annotations of the samples, with the same names as in a series matrix."""
+    keys = dict.fromkeys(
+        (key, copy) for sample in samples for key, values in sample.facts.items() for copy in range(len(values))
+    )
+    return _describe_samples(
+        [key, *("".join(sample.facts.get(key, [])[copy : copy + 1]) for sample in samples)] for key, copy in keys
+    )

@@ -1,16 +1,74 @@
-"""HDF5 files: AnnData, and the matrices of Cell Ranger."""
+"""Read HDF5 files: AnnData, and the matrices of Cell Ranger, whose folders `matrix_market` reads."""
 
 from __future__ import annotations
 
 import weakref
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from fabdask._errors import InputError
-from fabdask._io.files import InputFile, reading
-from fabdask._io.formats import cell_ranger
+from fabdask._io.files import InputFile, damaged, reading
+from fabdask._io.labels import as_texts, expression_features, labelled
+from fabdask._io.matrices import SlicedMatrix, StoredSparse
+from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_anndata_group
 from fabdask._store.source import Source
+
+_MEMBERS = {"barcodes", "data", "indices", "indptr", "shape"}
+
+
+@dataclass(frozen=True)
+class Genes:
+    places: np.ndarray
+    """The positions of the genes among all features."""
+    names: list[str]
+    notes: list[str]
+
+
+def genes_among(name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Sequence[str] = ()) -> Genes:
+    """The genes are named by their symbols, as in Seurat and scanpy. Later copies of a symbol also carry their ids."""
+    places, notes = expression_features(name, kinds or [""] * len(ids))
+    names, seen = [], set()
+    for place in places:
+        symbol, own = symbols[place] or ids[place], ids[place]
+        names.append(f"{symbol} ({own})" if symbol in seen and symbol != own else symbol)
+        seen.add(symbol)
+    return Genes(np.array(places, dtype=np.int64), names, notes)
+
+
+def _cell_ranger_matrices(file: Any) -> dict[str, Any]:
+    """The groups that hold a matrix. There is one, or before Cell Ranger 3 one for each genome."""
+    return {
+        key: group
+        for key, group in file.items()
+        if hasattr(group, "keys") and set(group) >= _MEMBERS and ("features" in group or "genes" in group)
+    }
+
+
+def _read_cell_ranger(matrices: dict[str, Any], name: str, options: ReadOptions) -> Source:
+    if len(matrices) > 1 and options.layer not in matrices:
+        raise InputError(f"{name} holds several genomes. Name one with {options.flag('layer')}: {', '.join(matrices)}.")
+    group = matrices.get(options.layer or "") or next(iter(matrices.values()))
+    paths = (
+        ("features/id", "features/name", "features/feature_type") if "features" in group else ("genes", "gene_names")
+    )
+    try:
+        fields = [as_texts(group[path][:]) for path in paths]
+    except KeyError as error:
+        raise damaged(name, error) from None
+    n_features, n_cells = group["shape"][:].tolist()
+    if {*map(len, fields)} != {n_features} or len(group["indptr"]) != n_cells + 1:
+        raise damaged(name, ValueError("its features or its cells do not fit the shape of its matrix"))
+    genes = genes_among(name, *fields)
+    matrix = SlicedMatrix(StoredSparse(group, (n_cells, n_features), name, genes.places), "columns", name)
+    source = labelled(matrix, as_texts(group["barcodes"][:]), genes.names, name, notes=genes.notes)
+    source.choices = ("layer",) if options.layer in matrices else ()
+    return source
+
 
 _UNSUPPORTED_FORMATS = {
     "row_attrs": "a loom file. In Python, install loompy and convert it with "
@@ -49,8 +107,8 @@ def _read_group(group: Any, file: InputFile) -> Source:
         raise InputError(f"{file.name} is {kind}")
     if "obs" in group and "var" in group:
         return read_anndata_group(group, file.name, file.options)
-    if matrices := cell_ranger.matrices_in(group):
-        return cell_ranger.read_h5(matrices, file.name, file.options)
+    if matrices := _cell_ranger_matrices(group):
+        return _read_cell_ranger(matrices, file.name, file.options)
     raise InputError(
         f"{file.name} is an HDF5 file but not an AnnData, nor a matrix from Cell Ranger. Convert it to .h5ad; of "
         "Cell Ranger's files, give filtered_feature_bc_matrix.h5."

@@ -15,12 +15,11 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._io import known_names, matrices
 from fabdask._io.files import InputFile, damaged, open_input
-from fabdask._io.formats.cell_ranger import genes_among
-from fabdask._io.labels import is_expression, labelled, listing
+from fabdask._io.formats.hdf5 import genes_among
+from fabdask._io.labels import is_expression, labelled, listing, quoted
 from fabdask._io.options import ReadOptions
-from fabdask._io.text.lines import UNFINISHED_LINE, quoted
 from fabdask._io.text.numbers import MISSING, is_number
-from fabdask._io.text.table import Table
+from fabdask._io.text.table import UNFINISHED_LINE, Table
 from fabdask._store.location import Location, existing
 from fabdask._store.source import Matrix, Source, check_limits
 

@@ -18,11 +18,11 @@ import pyarrow as pa
 
 from fabdask._errors import InputError
 from fabdask._io import matrices
-from fabdask._io.dataframes import TypedTable, parse_objects
 from fabdask._io.files import InputFile, damaged, reading
 from fabdask._io.labels import as_texts, listing, tidy
+from fabdask._io.layout import check_shape
 from fabdask._io.options import ReadOptions
-from fabdask._io.orientation import check_shape
+from fabdask._io.python_objects import TypedTable, parse_objects
 from fabdask._io.tables import ReadTable
 from fabdask._io.text.body import to_floats
 from fabdask._store.location import Location

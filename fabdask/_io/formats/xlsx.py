@@ -17,8 +17,7 @@ from typing import IO, Any
 from fabdask._errors import InputError
 from fabdask._io.files import ZIP_SIGNATURE, InputFile, reading
 from fabdask._io.text.body import read_table
-from fabdask._io.text.lines import Line, Lines
-from fabdask._io.text.table import Table, join_with_tabs
+from fabdask._io.text.table import Line, Lines, Table, join_with_tabs
 from fabdask._store.source import Source
 
 _ROWS_EXAMINED = 50

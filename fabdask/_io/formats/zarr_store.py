@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 
 from fabdask._errors import InputError, StoreError
-from fabdask._io import orientation, python_objects
+from fabdask._io import layout, python_objects
 from fabdask._io.files import reading
 from fabdask._io.labels import labelled
 from fabdask._io.matrices import SlicedMatrix, as_floats, as_matrix
@@ -118,7 +118,7 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
     name, notes, values = location.name, [], ZarrValues(location)
-    if not (genes := orientation.shown_by_dimensions(dimensions(array)) or options.genes):
+    if not (genes := layout.shown_by_dimensions(dimensions(array)) or options.genes):
         other_way = options.flag("genes", "rows")
         notes.append(f"{name} has no labels, and is read as samples x genes. If it is not, use {other_way}.")
     source = labelled(as_matrix(values, genes or "columns", name), None, None, name, notes=notes)

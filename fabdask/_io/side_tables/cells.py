@@ -12,17 +12,16 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
-from fabdask._io.dataframes import column_kind, index_labels, series_cells
 from fabdask._io.files import is_folder, locate, open_input, reading
 from fabdask._io.formats import parquet, xlsx
 from fabdask._io.formats.parquet import Part, RowLimit, find_parts
 from fabdask._io.known_names import is_known_name
 from fabdask._io.labels import as_text, repeated
 from fabdask._io.options import ReadOptions
+from fabdask._io.python_objects import column_kind, index_labels, series_cells
 from fabdask._io.text.header import usual_width
-from fabdask._io.text.lines import Lines
 from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
-from fabdask._io.text.table import Row, Table, join_with_tabs
+from fabdask._io.text.table import Lines, Row, Table, join_with_tabs
 
 
 @dataclass

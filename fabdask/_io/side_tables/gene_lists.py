@@ -16,7 +16,7 @@ from fabdask._io.files import is_path, locate, open_input
 from fabdask._io.formats import xlsx
 from fabdask._io.gene_names import as_symbols, symbols_title
 from fabdask._io.known_names import GENE_IDS, is_known_name
-from fabdask._io.labels import as_text, as_texts, folded, listing
+from fabdask._io.labels import as_text, as_texts, folded, listing, quoted
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
 from fabdask._io.side_tables.cells import (
@@ -28,7 +28,6 @@ from fabdask._io.side_tables.cells import (
     table_of_columns,
     table_of_frame,
 )
-from fabdask._io.text.lines import quoted
 from fabdask._io.text.numbers import MISSING, is_number, is_whole
 from fabdask._io.text.table import Row, Table
 from fabdask._messages import flag

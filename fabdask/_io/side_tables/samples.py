@@ -17,14 +17,13 @@ from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.files import is_path
 from fabdask._io.known_names import SAMPLE_IDS
-from fabdask._io.labels import folded, listing, repeated
+from fabdask._io.labels import folded, listing, printable, quoted, repeated
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
 from fabdask._io.sample_columns import GDC_MISSING, NO_CATEGORY, holds_numbers, parse_numbers, spelling_of
 from fabdask._io.side_tables.cells import RawTable, TableBody, find_body, open_table, table_of_columns, table_of_frame
-from fabdask._io.text.lines import Lines, printable, quoted
 from fabdask._io.text.numbers import is_number, is_text, is_whole
-from fabdask._io.text.table import Row, Table, join_with_tabs
+from fabdask._io.text.table import Lines, Row, Table, join_with_tabs
 from fabdask._store.source import MAX_GENES, MAX_SAMPLES
 
 _CELLS_EXAMINED, _LEADING = 2000, 200

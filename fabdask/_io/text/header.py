@@ -8,12 +8,10 @@ from collections.abc import Sequence
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
-from fabdask._io.column_roles import Columns, could_be_names
 from fabdask._io.known_names import is_known_name
-from fabdask._io.labels import listing, tidy
+from fabdask._io.labels import listing, quoted, tidy
+from fabdask._io.layout import Columns, could_be_names, kind_of
 from fabdask._io.options import ReadOptions
-from fabdask._io.orientation import kind_of
-from fabdask._io.text.lines import quoted
 from fabdask._io.text.numbers import MISSING, is_code, is_no_value, is_number, is_text, is_whole, mixes_codes
 from fabdask._io.text.table import Row, Table
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from fabdask._errors import InputError
-from fabdask._io.text.lines import quoted
+from fabdask._io.labels import quoted
 from fabdask._messages import flag
 
 MISSING = frozenset(
