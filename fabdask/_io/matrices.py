@@ -226,12 +226,12 @@ class _Tile(NamedTuple):
 
 
 class SpooledMatrix:
-    """Samples x genes in a temporary file, built from tiles in any order. Sparse tiles add up, and gaps are 0."""
+    """Samples x genes in a temporary file, from tiles in any order. Sparse tiles add up, and `gap` fills the rest."""
 
-    def __init__(self, shape: tuple[int, int] = (0, 0)) -> None:
+    def __init__(self, shape: tuple[int, int] = (0, 0), gap: float = 0) -> None:
         self._arrays = _TemporaryArrays()
         self._tiles: list[_Tile] = []
-        self.shape = shape
+        self.shape, self._gap = shape, gap
         self._dtype = np.dtype(np.float32)
 
     def add(self, row: int, column: int, values: Any, transposed: bool = False) -> None:
@@ -246,7 +246,7 @@ class SpooledMatrix:
 
     def read(self, rows: slice) -> np.ndarray:
         start, stop, _ = rows.indices(self.shape[0])
-        band = np.zeros((max(stop - start, 0), self.shape[1]), self._dtype)
+        band = np.full((max(stop - start, 0), self.shape[1]), self._gap, self._dtype)
         for tile in self._tiles:
             low, high = max(start, tile.samples.start), min(stop, tile.samples.stop)
             if low < high:

@@ -7,7 +7,6 @@ readers use this module too.
 from __future__ import annotations
 
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -71,7 +70,7 @@ def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") ->
         frame = frame.copy(deep=False)
         for column in spelled:
             frame.isetitem(column, parse_objects(_column_cells(frame, column), name, column, header[column]))
-    matrix: Matrix = _FrameMatrix(frame, np.array(columns.values), genes)
+    matrix: Matrix = matrices.SlicedMatrix(_FrameValues(frame, columns.values), genes, name)
     is_sparse = any(hasattr(dtype, "fill_value") for dtype in frame.dtypes)
     if shape[0] * shape[1] <= matrices.MEMORY_VALUES and not is_sparse:
         matrix = DenseMatrix(matrix.read(slice(None)))
@@ -79,29 +78,18 @@ def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") ->
     return ReadTable(name, options, columns, genes, matrix, rows, others).source()
 
 
-class _FrameMatrix:
-    """Some columns of a DataFrame, converted one band at a time."""
+class _FrameValues:
+    """Some columns of a DataFrame, as an array that is converted one slice at a time."""
 
-    def __init__(self, frame: Any, columns: np.ndarray, genes: str) -> None:
-        self._frame, self._columns, self._transposed = frame, columns, genes == "rows"
-        self._lock = threading.Lock()
+    def __init__(self, frame: Any, columns: Sequence[int]) -> None:
+        self._frame, self._columns, self.shape = frame, np.array(columns), (len(frame), len(columns))
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        rows, columns = len(self._frame), len(self._columns)
-        return (columns, rows) if self._transposed else (rows, columns)
-
-    def read(self, rows: slice) -> np.ndarray:
-        with self._lock:
-            if self._transposed:
-                piece = self._frame.iloc[:, _as_slice(self._columns[rows])]
-            else:
-                piece = self._frame.iloc[rows].iloc[:, _as_slice(self._columns)]
-            if all(isinstance(dtype, np.dtype) for dtype in set(piece.dtypes)):
-                values = piece.to_numpy(dtype=np.float64)
-            else:
-                values = piece.to_numpy(dtype=np.float64, na_value=np.nan)
-        return values.T if self._transposed else values
+    def __getitem__(self, place: slice | tuple[slice, slice]) -> np.ndarray:
+        rows, columns = place if isinstance(place, tuple) else (place, slice(None))
+        piece = self._frame.iloc[rows].iloc[:, _as_slice(self._columns[columns])]
+        if all(isinstance(dtype, np.dtype) for dtype in set(piece.dtypes)):
+            return piece.to_numpy(dtype=np.float64)
+        return piece.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
 def _as_slice(places: np.ndarray) -> slice | np.ndarray:

@@ -185,8 +185,7 @@ class _Platform:
 
     probes: dict[str, int] = field(default_factory=dict)
     samples: list[_Entity] = field(default_factory=list)
-    widths: list[int] = field(default_factory=list)
-    matrix: matrices.SpooledMatrix = field(default_factory=matrices.SpooledMatrix)
+    matrix: matrices.SpooledMatrix = field(default_factory=partial(matrices.SpooledMatrix, gap=np.nan))
     symbols: dict[str, dict[str, str]] = field(default_factory=dict)
     """For each column that may hold symbols, each probe's cell."""
 
@@ -196,13 +195,6 @@ class _Platform:
         row[0, places] = values
         self.matrix.add(len(self.samples), 0, row)
         self.samples.append(sample)
-        self.widths.append(len(self.probes))
-
-    def finish(self) -> matrices.SpooledMatrix:
-        for sample, width in enumerate(self.widths):
-            if width < len(self.probes):
-                self.matrix.add(sample, width, np.full((1, len(self.probes) - width), np.nan))
-        return self.matrix
 
 
 class _Family:
@@ -244,7 +236,7 @@ class _Family:
             column: [cells.get(probe) for probe in probes].copy
             for column, cells in enumerate(platform.symbols.values(), n + 1)
         }
-        matrix = select(platform.finish(), chosen if len(chosen) < n else None, None)
+        matrix = select(platform.matrix, chosen if len(chosen) < n else None, None)
         table = ReadTable(name, options, columns, "rows", matrix, probes, others)
         source = table.source(_described([samples[place] for place in chosen]))
         source.choices += ("layer",) if options.layer in used else ()
