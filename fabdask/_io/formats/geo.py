@@ -21,6 +21,7 @@ from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import Annotations, listing, number_repeats, printable
 from fabdask._io.layout import Columns
 from fabdask._io.matrices import select
+from fabdask._io.options import ReadOptions
 from fabdask._io.sample_columns import as_annotation
 from fabdask._io.tables import ReadTable
 from fabdask._io.text.body import parse_rows, read_body
@@ -60,13 +61,9 @@ def _read_series_matrix(file: InputFile) -> Source:
     else:
         raise _no_values(file.name)
     separator = file.options.separator or find_separator([record[1]])
-    table = Table.of_text(
-        file.name, Lines(_table_lines(file, "!series_matrix_table_end" if begun else None)), separator
-    )
-    if not table.records.head():
-        raise _no_values(file.name)
-    header = table.split(record)
-    if header.extent < 2:
+    lines = Lines(_table_lines(file, "!series_matrix_table_end" if begun else None))
+    table = Table.of_text(file.name, lines, separator)
+    if not table.records.head() or (header := table.split(record)).extent < 2:
         raise _no_values(file.name)
     titles = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells[: header.extent])]
     columns = Columns.of_samples(file.name, file.options, titles, range(1, len(titles)))
@@ -140,12 +137,15 @@ def _is_soft(file: InputFile) -> bool:
 
 def _read_soft(file: InputFile) -> Source:
     entities: list[_Entity] = []
-    family = _Family(file)
+    platforms: dict[str, _Platform] = defaultdict(_Platform)
     for entity, table, header in _tables(file, entities):
         if entity.kind == "dataset":
             return _read_dataset(file, table, header, entities)
-        family.add(entity, table, header)
-    return family.source(entities)
+        if entity.kind == "platform":
+            platforms[entity.name].symbols = _read_symbols(table, header)
+        elif entity.kind == "sample" and "VALUE" in header and table.records.head():
+            platforms[entity.fact("platform_id")].add(entity, *_read_sample(table, header.index("VALUE"), entity.name))
+    return _family_source(file.name, file.options, platforms, entities)
 
 
 def _tables(file: InputFile, entities: list[_Entity]) -> Iterator[tuple[_Entity, Table, list[str]]]:
@@ -197,50 +197,41 @@ class _Platform:
         self.samples.append(sample)
 
 
-class _Family:
-    def __init__(self, file: InputFile) -> None:
-        self._file = file
-        self._platforms: dict[str, _Platform] = defaultdict(_Platform)
+def _read_symbols(table: Table, header: list[str]) -> dict[str, dict[str, str]]:
+    wanted = {title: column for column, title in enumerate(header) if may_hold_symbols(title)}
+    found: dict[str, dict[str, str]] = {title: {} for title in wanted}
+    for _, text in table.records:
+        cells = printable(text).split("\t") + [""] * len(header)
+        for title, column in wanted.items():
+            found[title][cells[0].strip()] = cells[column]
+    return found
 
-    def add(self, entity: _Entity, table: Table, header: list[str]) -> None:
-        if entity.kind == "platform":
-            wanted = {title: column for column, title in enumerate(header) if may_hold_symbols(title)}
-            found = self._platforms[entity.name].symbols = {title: {} for title in wanted}
-            for _, text in table.records:
-                cells = printable(text).split("\t") + [""] * len(header)
-                for title, column in wanted.items():
-                    found[title][cells[0].strip()] = cells[column]
-        elif entity.kind == "sample" and "VALUE" in header:
-            probes, values = _read_sample(table, header.index("VALUE"), entity.name)
-            if probes:
-                self._platforms[entity.fact("platform_id")].add(entity, probes, values)
 
-    def source(self, entities: Sequence[_Entity]) -> Source:
-        name, options = self._file.name, self._file.options
-        used = {title: platform for title, platform in self._platforms.items() if platform.samples}
-        if not used:
-            raise _no_values(name)
-        if len(used) > 1 and options.layer not in used:
-            shown = listing((f"{title} ({len(one.samples):,} samples)" for title, one in used.items()), 12)
-            raise InputError(f"{name} holds several platforms. Name one with {options.flag('layer')}: {shown}.")
-        platform = used.get(options.layer or "") or next(iter(used.values()))
-        samples, probes, n = platform.samples, list(platform.probes), len(platform.samples)
-        header = ["ID_REF", *(sample.name for sample in samples), *platform.symbols]
-        columns = Columns.of_samples(name, options, header, range(1, n + 1))
-        valued = {sample.name for one in used.values() for sample in one.samples}
-        _check_whole(name, entities, valued)
-        if empty := [one.name for one in entities if one.kind == "sample" and one.name not in valued]:
-            columns.notes.append(f"These samples of {name} have no table of values: {listing(empty)}.")
-        chosen = np.array(columns.values) - 1
-        others = {
-            column: [cells.get(probe) for probe in probes].copy
-            for column, cells in enumerate(platform.symbols.values(), n + 1)
-        }
-        matrix = select(platform.matrix, chosen if len(chosen) < n else None, None)
-        table = ReadTable(name, options, columns, "rows", matrix, probes, others)
-        source = table.source(_described([samples[place] for place in chosen]))
-        source.choices += ("layer",) if options.layer in used else ()
-        return source
+def _family_source(name: str, options: ReadOptions, platforms: dict[str, _Platform], entities: list[_Entity]) -> Source:
+    used = {title: platform for title, platform in platforms.items() if platform.samples}
+    if not used:
+        raise _no_values(name)
+    if len(used) > 1 and options.layer not in used:
+        shown = listing((f"{title} ({len(one.samples):,} samples)" for title, one in used.items()), 12)
+        raise InputError(f"{name} holds several platforms. Name one with {options.flag('layer')}: {shown}.")
+    platform = used.get(options.layer or "") or next(iter(used.values()))
+    samples, probes, n = platform.samples, list(platform.probes), len(platform.samples)
+    header = ["ID_REF", *(sample.name for sample in samples), *platform.symbols]
+    columns = Columns.of_samples(name, options, header, range(1, n + 1))
+    valued = {sample.name for one in used.values() for sample in one.samples}
+    _check_whole(name, entities, valued)
+    if empty := [one.name for one in entities if one.kind == "sample" and one.name not in valued]:
+        columns.notes.append(f"These samples of {name} have no table of values: {listing(empty)}.")
+    chosen = np.array(columns.values) - 1
+    others = {
+        column: [cells.get(probe) for probe in probes].copy
+        for column, cells in enumerate(platform.symbols.values(), n + 1)
+    }
+    matrix = select(platform.matrix, chosen if len(chosen) < n else None, None)
+    table = ReadTable(name, options, columns, "rows", matrix, probes, others)
+    source = table.source(_described([samples[place] for place in chosen]))
+    source.choices += ("layer",) if options.layer in used else ()
+    return source
 
 
 def _check_whole(name: str, entities: Sequence[_Entity], valued: set[str]) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import weakref
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,23 +20,20 @@ from fabdask._store.source import Source
 _MEMBERS = {"barcodes", "data", "indices", "indptr", "shape"}
 
 
-@dataclass(frozen=True)
-class Genes:
-    places: np.ndarray
-    """The positions of the genes among all features."""
-    names: list[str]
-    notes: list[str]
+def genes_among(
+    name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Sequence[str] = ()
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """Return the positions of the genes among all features, their names, and notes on the other features.
 
-
-def genes_among(name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Sequence[str] = ()) -> Genes:
-    """The genes are named by their symbols, as in Seurat and scanpy. Later copies of a symbol also carry their ids."""
+    The genes are named by their symbols, as in Seurat and scanpy. Later copies of a symbol also carry their ids.
+    """
     places, notes = expression_features(name, kinds or [""] * len(ids))
     names, seen = [], set()
     for place in places:
         symbol, own = symbols[place] or ids[place], ids[place]
         names.append(f"{symbol} ({own})" if symbol in seen and symbol != own else symbol)
         seen.add(symbol)
-    return Genes(np.array(places, dtype=np.int64), names, notes)
+    return np.array(places, dtype=np.int64), names, notes
 
 
 def _cell_ranger_matrices(file: Any) -> dict[str, Any]:
@@ -63,9 +59,9 @@ def _read_cell_ranger(matrices: dict[str, Any], name: str, options: ReadOptions)
     n_features, n_cells = group["shape"][:].tolist()
     if {*map(len, fields)} != {n_features} or len(group["indptr"]) != n_cells + 1:
         raise damaged(name, ValueError("its features or its cells do not fit the shape of its matrix"))
-    genes = genes_among(name, *fields)
-    matrix = SlicedMatrix(StoredSparse(group, (n_cells, n_features), name, genes.places), "columns", name)
-    source = labelled(matrix, as_texts(group["barcodes"][:]), genes.names, name, notes=genes.notes)
+    places, genes, notes = genes_among(name, *fields)
+    matrix = SlicedMatrix(StoredSparse(group, (n_cells, n_features), name, places), "columns", name)
+    source = labelled(matrix, as_texts(group["barcodes"][:]), genes, name, notes=notes)
     source.choices = ("layer",) if options.layer in matrices else ()
     return source
 

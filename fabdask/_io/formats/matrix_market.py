@@ -67,10 +67,9 @@ def read(file: InputFile, name: str | None = None) -> Source:
     n_features, n_cells = shape if genes_in == "rows" else shape[::-1]
     names, notes = None, [f"{file.name} has no features.tsv beside it, so its genes are named by their positions."]
     if features:
-        genes = genes_among(name, features.ids, features.symbols, features.kinds)
-        names, notes = genes.names, genes.notes
+        places, names, notes = genes_among(name, features.ids, features.symbols, features.kinds)
     check_limits(n_cells, len(names) if names else n_features, name)
-    kept = genes.places if features else np.arange(n_features)
+    kept = places if features else np.arange(n_features)
     matrix = _collect(_read_entries(file, shape, n_entries), genes_in, n_cells, n_features, kept)
     notes, file.notes = notes + file.notes, []
     return labelled(matrix, cells.ids if cells else None, names, name, notes=notes)
