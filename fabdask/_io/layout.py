@@ -146,11 +146,12 @@ class Convention:
     """The title of the column that names a row whose own name is blank."""
 
 
-_DEFAULT_ENTRY = ("isdefaultentryformodel", "isdefaultentry")
+DEFAULT_ENTRY_TITLES = ("isdefaultentryformodel", "isdefaultentry")
+"""The column in which DepMap marks the one row to use for each model."""
 CONVENTIONS = (
     Convention(("hugosymbol", "entrezgeneid"), 2, "rows", fallback="entrezgeneid"),  # cBioPortal
     Convention(("geneid", "chr", "start", "end", "strand", "length"), 6, "rows"),  # featureCounts
-    Convention(("modelid", "profileid", "sequencingid", *_DEFAULT_ENTRY), 2, "columns"),  # DepMap
+    Convention(("modelid", "profileid", "sequencingid", *DEFAULT_ENTRY_TITLES), 2, "columns"),  # DepMap
 )
 _LEADING_COLUMNS = 12
 
@@ -164,15 +165,6 @@ def find_column(header: Sequence[str], *keys: str | None) -> int | None:
 def find_convention(header: Sequence[str]) -> Convention | None:
     leading = {known_names.key(title) for title in header[:_LEADING_COLUMNS]}
     return next((one for one in CONVENTIONS if len(leading.intersection(one.titles)) >= one.needed), None)
-
-
-def default_entry_column(header: Sequence[str]) -> int | None:
-    """The column in which DepMap marks the one row to use for each model."""
-    return find_column(header, *_DEFAULT_ENTRY)
-
-
-def is_default_entry(cell: str) -> bool:
-    return cell.lower() in ("yes", "true", "1", "1.0", "t", "y")
 
 
 _MOST_SUGGESTED = 4

@@ -558,10 +558,9 @@ def _words_near_ends(names: Sequence[str]) -> np.ndarray:
     for is_word in (*by_style, [not GENE_IDS.fullmatch(name) for name in names]):
         ends = {*_leading(is_word, range(len(names))), *_leading(is_word, range(len(names))[::-1])}
         if sum(is_word) - len(ends) <= len(names) // 50 and len(names) - len(ends) >= max(len(ends), FEWEST_VALUES):
-            is_word_named[[place for place in ends if not re.search(r"\d", names[place])]] = True
-    return is_word_named & ~np.array(
-        [flag and is_known_name(name) for flag, name in zip(is_word_named, names, strict=True)]
-    )
+            words = [place for place in ends if not re.search(r"\d", names[place]) and not is_known_name(names[place])]
+            is_word_named[words] = True
+    return is_word_named
 
 
 def _leading(is_word: Sequence[bool], places: range) -> Iterator[int]:
@@ -579,18 +578,7 @@ _FEWEST_BESIDE_TESTS = 4
 
 
 @dataclass
-class Exclusions:
-    """The positions of the samples and the genes to leave out, and the warnings about them."""
-
-    not_samples: list[int]
-    not_genes: list[int]
-    annotations: list[int]
-    """The genes that may describe the samples, whether or not they are left out."""
-    notes: list[str]
-
-
-@dataclass
-class _Axis:
+class Axis:
     """The samples or the genes of a table, with the findings about them."""
 
     table: str
@@ -661,11 +649,14 @@ def screen_table(
     sample_names: Sequence[str] | None,
     gene_names: Sequence[str] | None,
     genes_in: str,
-) -> Exclusions:
-    """Decide what to leave out of a matrix of samples x genes. `genes_in` says where the table has its genes."""
+) -> tuple[Axis, Axis, list[int]]:
+    """Decide what to leave out of a matrix of samples x genes. `genes_in` says where the table has its genes.
+
+    Return the samples, the genes, and the positions of the genes that may describe the samples, left out or not.
+    """
     samples_in = "columns" if genes_in == "rows" else "rows"
-    samples = _Axis(name, options, "sample", samples_in, sample_names or [""] * matrix.shape[0])
-    genes = _Axis(name, options, "gene", genes_in, gene_names or [""] * matrix.shape[1])
+    samples = Axis(name, options, "sample", samples_in, sample_names or [""] * matrix.shape[0])
+    genes = Axis(name, options, "gene", genes_in, gene_names or [""] * matrix.shape[1])
     if not options.is_expression:
         for axis in (samples, genes):
             totals = (place for place, title in enumerate(axis.names) if known_names.says_total(title))
@@ -682,10 +673,10 @@ def screen_table(
     annotations = genes.left_out
     if annotations and options.is_expression and not USES_EARLIER_RULES.get():
         _restore_genes(matrix, samples, genes)
-    return Exclusions(samples.left_out, genes.left_out, annotations, samples.notes() + genes.notes())
+    return samples, genes, annotations
 
 
-def _restore_genes(matrix: Matrix, samples: _Axis, genes: _Axis) -> None:
+def _restore_genes(matrix: Matrix, samples: Axis, genes: Axis) -> None:
     """A name alone does not rule out a gene that the user asked for, or one whose values look like a gene's."""
     titled = [place for place, finding in genes.found.items() if finding.reason == _ANNOTATION]
     if titled and len(genes.kept):
@@ -701,7 +692,7 @@ def _restore_genes(matrix: Matrix, samples: _Axis, genes: _Axis) -> None:
     }
 
 
-def _screen_values(matrix: Matrix, samples: _Axis, genes: _Axis, titled: dict[int, Finding]) -> dict[int, Finding]:
+def _screen_values(matrix: Matrix, samples: Axis, genes: Axis, titled: dict[int, Finding]) -> dict[int, Finding]:
     """Screen the genes, so that a row of totals cannot set the scale, and then return the samples' findings."""
     excerpt = take_excerpt(matrix, genes.kept)
     places = excerpt.samples.tolist()
@@ -725,7 +716,7 @@ def _screen_values(matrix: Matrix, samples: _Axis, genes: _Axis, titled: dict[in
     return titled | {places[index]: one for index, one in screen_sample_values(names, values, suspects).items()}
 
 
-def _unless_refused(samples: _Axis, found: dict[int, Finding]) -> dict[int, Finding]:
+def _unless_refused(samples: Axis, found: dict[int, Finding]) -> dict[int, Finding]:
     """Return the findings, but refuse the table if too little is left to tell which part holds the samples."""
     tests = sum(finding.reason == TEST for finding in found.values())
     left = len(samples.names) - sum(finding.is_certain for finding in found.values())

@@ -18,6 +18,8 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.screening import screen_table
 from fabdask._store.source import Matrix, Source, bands
 
+_YES = ("yes", "true", "1", "1.0", "t", "y")
+
 
 @dataclass
 class ReadTable:
@@ -41,9 +43,9 @@ class ReadTable:
             notes += layout.doubts(name, options, self.genes, rows, columns.names)
         axes = [(rows, of_rows), (columns.names, dict(of_columns or {}))]
         (samples, of_samples), (genes, of_genes) = axes[::-1] if self.genes == "rows" else axes
-        marks = self.others.get(layout.default_entry_column(columns.header or []))  # type: ignore[arg-type]
-        if marks and self.genes == "columns":
-            used = np.flatnonzero([layout.is_default_entry(cell) for cell in as_texts(marks())])
+        marks = layout.find_column(columns.header or [], *layout.DEFAULT_ENTRY_TITLES)
+        if marks in self.others and self.genes == "columns":
+            used = np.flatnonzero([cell.lower() in _YES for cell in as_texts(self.others[marks]())])
             if count := matrix.shape[0] - len(used):
                 notes.append(f"Rows of {name} that are not their model's default entry are left out: {count:,}.")
                 matrix, samples, of_samples = (
@@ -52,12 +54,9 @@ class ReadTable:
                     _take_from_each(of_samples, used),
                 )
 
-        excluded = screen_table(name, options, matrix, samples, genes, self.genes)
-        of_samples |= {genes[place]: partial(_values_of_gene, matrix, place) for place in excluded.annotations if genes}
-        kept, measured = (
-            np.delete(np.arange(count), left_out) if left_out else None
-            for count, left_out in zip(matrix.shape, (excluded.not_samples, excluded.not_genes), strict=True)
-        )
+        *screened, describing = screen_table(name, options, matrix, samples, genes, self.genes)
+        of_samples |= {genes[place]: partial(_values_of_gene, matrix, place) for place in describing if genes}
+        kept, measured = (axis.kept if axis.left_out else None for axis in screened)
         genes = _take(genes, measured)
         source = labelled(
             select(matrix, kept, measured),
@@ -65,7 +64,7 @@ class ReadTable:
             genes,
             name,
             _take_from_each(of_samples, kept),
-            notes + excluded.notes,
+            notes + [note for axis in screened for note in axis.notes()],
             find_symbols(genes, _take_from_each(of_genes, measured)),
         )
         source.choices = ("columns",)
