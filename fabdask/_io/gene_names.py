@@ -17,7 +17,7 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
-from fabdask._io.labels import Annotations, as_texts, listing
+from fabdask._io.labels import Annotations, as_texts, grouped, listing
 from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._messages import flag
 from fabdask._store.older_formats import USES_EARLIER_RULES
@@ -192,9 +192,7 @@ def _links(
     links = {name: look_up(name, [(name, Rule.EQUAL)] if name in known else _spellings(name)) for name in names}
     unmatched = [name for name, found in links.items() if not found]
     links = {name: found for name, found in links.items() if found}
-    by_case = defaultdict(list)
-    for spelling in index if unmatched else ():
-        by_case[spelling.upper()].append(spelling)
+    by_case = grouped(index if unmatched else (), str.upper)
     caseless = {}
     for name in unmatched:
         options = (by_case.get(spelling.upper(), []) for spelling, _ in _spellings(name))

@@ -6,11 +6,12 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from fabdask._errors import InputError
 from fabdask._store.source import Matrix, Source, check_limits
 
+T = TypeVar("T")
 Annotations = Mapping[str, Callable[[], Sequence[object]]]
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec|m\u00e4r|mrz|okt|dez)"
@@ -122,6 +123,13 @@ def expression_features(name: str, feature_types: Sequence[str]) -> tuple[list[i
 
 def _positions(count: int) -> list[str]:
     return list(map(str, range(count)))
+
+
+def grouped(items: Iterable[T], key: Callable[[T], str]) -> dict[str, list[T]]:
+    groups: dict[str, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
 def repeated(names: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ from itertools import takewhile
 from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.known_names import GENE_IDS, SAMPLE_IDS, is_known_symbol
-from fabdask._io.labels import CohortNote, listing, printable, tidy
+from fabdask._io.labels import CohortNote, grouped, listing, printable, tidy
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.numbers import MISSING
 from fabdask._messages import flag
@@ -179,9 +179,7 @@ def matching(pattern: str, titles: Sequence[str]) -> list[int]:
 
 def choose(name: str, options: ReadOptions, titles: Sequence[str], numeric: Collection[int]) -> list[int]:
     """The columns that the options choose, in the table's order. A pattern finds only columns of numbers."""
-    places: dict[str, list[int]] = {}
-    for place, title in enumerate(titles):
-        places.setdefault(title, []).append(place)
+    places = grouped(range(len(titles)), titles.__getitem__)
     chosen, numeric = set[int](), set(numeric)
     for given in map(tidy, options.columns or ()):
         for item in [given] if given in places else filter(None, map(str.strip, given.split(","))):

@@ -19,7 +19,7 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._io import known_names, layout
 from fabdask._io.known_names import GENE_IDS, SAMPLE_IDS, is_known_name
-from fabdask._io.labels import listing
+from fabdask._io.labels import grouped, listing
 from fabdask._io.options import ReadOptions
 from fabdask._messages import flag
 from fabdask._stats.standardise import ranks
@@ -371,9 +371,7 @@ def screen_sample_values(names: Sequence[str], values: np.ndarray, titled: Mappi
     signs = strong | weak | weakest
 
     series = ["an accession" if SAMPLE_IDS.fullmatch(name) else known_names.series(name) for name in names]
-    sizes, members = Counter(series), defaultdict(list)
-    for place in np.flatnonzero(usual).tolist():
-        members[series[place]].append(place)
+    sizes, members = Counter(series), grouped(np.flatnonzero(usual).tolist(), series.__getitem__)
     groups = [np.array(places) for places in members.values() if len(places) > 1]
     are_in_series = 3 * sum(map(len, groups)) >= 2 * usual.sum()
     has_p_values = np.any(strong.get(BOUNDED, False))

@@ -19,7 +19,7 @@ from fabdask._io.known_names import is_known_name
 from fabdask._io.labels import as_text, repeated
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import column_kind, index_labels, series_cells
-from fabdask._io.text.header import usual_width
+from fabdask._io.text.header import usual_extent, usual_width
 from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
 from fabdask._io.text.table import Lines, Row, Table, join_with_tabs
 
@@ -149,15 +149,15 @@ class TableBody:
     def name(self, row: Row, column: int) -> str:
         return self.table.label(row.cell(column), row.line, column)
 
-    def rows(self, ragged: bool = False, samples: Container[str] = ()) -> Iterator[Row]:
-        """Every row except comments and totals. Unless `ragged` is set, a row of another width is refused."""
+    def rows(self, short: bool = False, long: bool = False, samples: Container[str] = ()) -> Iterator[Row]:
+        """Every row except comments and totals. A `short` or a `long` row is refused unless that argument is set."""
         for record in self.table.records:
             row = self.table.split(record)
             # A first cell such as "Unassigned" marks no total if its row names one of the `samples`.
             is_total = known_names.says_total(row.cell(0)) and not any(is_text(x) and x in samples for x in row.cells)
             if self.is_file and (row.is_comment or is_total):
                 continue
-            if not ragged and len(row.cells) != self.width and (len(row.cells) < self.width or row.extent > self.width):
+            if (len(row.cells) < self.width and not short) or (row.extent > self.width and not long):
                 raise self.table.wrong_width(row, self.width)
             yield row
 
@@ -196,7 +196,7 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Ta
     if not below:
         return TableBody(table, None, [], 0, is_file=True)
     table.records.skip_to(below[0].line)
-    extent = _extent(below)
+    extent = usual_extent(below)
     if header is None:
         return TableBody(table, None, below, extent, is_file=True)
     names = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells)]
@@ -207,11 +207,6 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Ta
     names = names[: max(extent, header.extent)]
     above = [row for row in head if row.line < header.line and not row.is_comment]
     return TableBody(table, names, below, len(names), is_file=True, above=above)
-
-
-def _extent(rows: Sequence[Row]) -> int:
-    width = usual_width(rows)
-    return max(row.extent for row in rows if len(row.cells) == width)
 
 
 def _is_numeric(rows: Sequence[Row], column: int) -> bool:
@@ -230,7 +225,7 @@ def _titles_numbers(row: Row, below: Sequence[Row]) -> bool:
 
 def _count_titles(rows: Sequence[Row], is_header: HeaderTest) -> int:
     """How many rows come before the table: a title, details of the export, or names of groups of columns."""
-    extent = _extent(rows[len(rows) // 2 :])
+    extent = usual_extent(rows[len(rows) // 2 :])
     leading = rows[: min(len(rows) - 1, _MOST_TITLE_ROWS)]
     for place, row in enumerate(leading):
         if row.extent >= extent and is_header(row, rows[place + 1 :]):

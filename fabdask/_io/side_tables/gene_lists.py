@@ -104,7 +104,7 @@ def _read_gene_column(raw: RawTable) -> list[str]:
         )
         table.separator = " " if is_table else "\t"
     body = find_body(raw, is_gene_header)
-    rows = list(islice(body.rows(ragged=True), MAX_GENES + 1))
+    rows = list(islice(body.rows(short=True, long=True), MAX_GENES + 1))
     _check_size(len(rows), table.name)
     if body.header is None and _are_all_names(rows):
         return [body.name(row, column).strip("[]'") for row in rows for column in range(len(row.cells))]
@@ -146,11 +146,9 @@ def _says_label(title: str) -> bool:
 def _read_gene_labels(raw: RawTable) -> dict[str, str]:
     body = find_body(raw, _is_label_header)
     gene, label = _label_columns(body)
-    rows = list(body.rows(ragged=True))
+    rows = list(body.rows(short=True))
     found: dict[str, dict[str, None]] = {}
     for row, symbol in zip(rows, as_symbols(body.name(row, label) for row in rows), strict=True):
-        if row.extent > body.width:
-            raise raw.table.wrong_width(row, body.width)
         if symbol and row.cell(gene):
             found.setdefault(body.name(row, gene), {})[symbol] = None
     return {name: " /// ".join(labels) for name, labels in found.items()}
@@ -289,9 +287,7 @@ def _read_module_labels(raw: RawTable) -> dict[str, list[str]]:
     gene, label = _module_columns(body)
     modules: dict[str, list[str]] = {}
     spellings: dict[str, str] = {}
-    for row in body.rows(ragged=gene < label == body.width - 1 and raw.table.separator in "\t "):
-        if row.extent > body.width:
-            raise raw.table.wrong_width(row, body.width)
+    for row in body.rows(short=gene < label == body.width - 1 and raw.table.separator in "\t "):
         name = re.sub(r"^(\d+)\.0$", r"\1", body.name(row, label))
         if name not in MISSING and folded(name) not in _NO_MODULE:
             # "Blue" is "blue", but the modules "A" and "a" may well be two.

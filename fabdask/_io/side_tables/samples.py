@@ -17,7 +17,7 @@ from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.files import is_path
 from fabdask._io.known_names import SAMPLE_IDS
-from fabdask._io.labels import folded, listing, printable, quoted, repeated
+from fabdask._io.labels import folded, grouped, listing, printable, quoted, repeated
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
 from fabdask._io.sample_columns import GDC_MISSING, NO_CATEGORY, holds_numbers, parse_numbers, spelling_of
@@ -52,13 +52,6 @@ def _differ_in_meaning(one: str, other: str) -> bool:
     return any(a != b and ("." not in (a, b) or {a, b} & {"+", "\u2212"}) for a, b in zip(*marks, strict=True))
 
 
-def _grouped(names: Iterable[str], key: Any) -> dict[str, list[str]]:
-    groups = defaultdict(list)
-    for name in names:
-        groups[key(name)].append(name)
-    return groups
-
-
 class SampleNames:
     """The names of a cohort's samples, to look for in a table. There may be none."""
 
@@ -67,11 +60,11 @@ class SampleNames:
 
     @cached_property
     def _respelled(self) -> dict[str, list[str]]:
-        return _grouped(self.exact, _as_r_spells)
+        return grouped(self.exact, _as_r_spells)
 
     @cached_property
     def _patients(self) -> dict[str, list[str]]:
-        return _grouped(filter(_TCGA.fullmatch, self.exact), lambda name: _barcode(name)[:_PATIENT_LENGTH])
+        return grouped(filter(_TCGA.fullmatch, self.exact), lambda name: _barcode(name)[:_PATIENT_LENGTH])
 
     def match(self, cells: Iterable[str]) -> dict[str, list[str]]:
         """The samples that each cell names: by an equal name, as R respells it, or as the start of a TCGA barcode."""
@@ -79,7 +72,7 @@ class SampleNames:
         found = {name: [name] for name in names if name in self.exact}
         if len(found) in (len(names), len(self.exact)):
             return found
-        for spelling, written in _grouped(names, _as_r_spells).items():
+        for spelling, written in grouped(names, _as_r_spells).items():
             own = self._respelled.get(spelling, [])
             if len(written) == len(own) == 1 and not _differ_in_meaning(written[0], own[0]):
                 found[written[0]] = own

@@ -27,6 +27,12 @@ def usual_width(rows: Sequence[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
+def usual_extent(rows: Sequence[Row]) -> int:
+    """The number of columns that hold anything, among the rows of the usual width."""
+    width = usual_width(rows)
+    return max(row.extent for row in rows if len(row.cells) == width)
+
+
 def _find_start(table: Table) -> tuple[Row | None, list[Row], list[Row]]:
     """Return the header, the first rows of values, and the titles and extra header rows that are left out."""
     head = table.head()
@@ -193,7 +199,7 @@ def find_layout(table: Table, options: ReadOptions) -> Columns:
         raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
     table.records.skip_to(body[0].line)
     header = None if header_row is None else _column_titles(table, header_row, body)
-    width = _body_width(body) if header is None else len(header)
+    width = usual_extent(body) if header is None else len(header)
     body = [row for row in body if len(row.cells) >= width >= row.extent] or body
     numeric = [not _is_text_column(body, column) for column in range(width)]
     for column in {*range(width)[:_EDGE_COLUMNS], *range(width)[-_EDGE_COLUMNS:]}:
@@ -211,15 +217,10 @@ def find_layout(table: Table, options: ReadOptions) -> Columns:
     return columns
 
 
-def _body_width(body: Sequence[Row]) -> int:
-    width = usual_width(body)
-    return max(row.extent for row in body if len(row.cells) == width)
-
-
 def _column_titles(table: Table, header: Row, body: Sequence[Row]) -> list[str]:
     """Return one title for each column. R writes no title above the row names, so one may be added."""
     cells = [tidy(cell) for cell in header.cells]
-    width = _body_width(body)
+    width = usual_extent(body)
     if width <= len(cells):
         # With a separator after every row, R's short header seems to end in a column without a name.
         if not (width == len(cells) == header.extent + 1 < usual_width(body) and not known_names.says_names(cells[0])):

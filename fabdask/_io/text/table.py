@@ -46,15 +46,12 @@ UNFINISHED_LINE = "{} ends without a line break, as a file that was cut short do
 _HEAD_LINES, _MIN_HEAD_LINES, _HEAD_CHARACTERS = 200, 12, 2**20
 
 
-class Lines:
+class Lines(Iterator[Line]):
     """An iterator of (line number, text) that can look ahead without consuming lines."""
 
     def __init__(self, lines: Iterable[Line]) -> None:
         self._rest = iter(lines)
         self._ahead: deque[Line] = deque()
-
-    def __iter__(self) -> Iterator[Line]:
-        return self
 
     def __next__(self) -> Line:
         return self._ahead.popleft() if self._ahead else next(self._rest)
