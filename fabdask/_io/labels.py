@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from fabdask._errors import InputError
 from fabdask._store.source import Matrix, Source, check_limits
 
@@ -119,6 +121,22 @@ def expression_features(name: str, feature_types: Sequence[str]) -> tuple[list[i
     if others and not places:
         raise InputError(f"{name} has no gene expression, only {shown}. Give the matrix of a gene expression library.")
     return places, [f"Features of {name} {NOT_EXPRESSION}: {shown}."] if others else []
+
+
+def genes_among(
+    name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Sequence[str] = ()
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """Return the positions of the genes among Cell Ranger's features, their names, and notes on the other features.
+
+    The genes are named by their symbols, as in Seurat and scanpy. Later copies of a symbol also carry their ids.
+    """
+    places, notes = expression_features(name, kinds or [""] * len(ids))
+    names, seen = [], set()
+    for place in places:
+        symbol, own = symbols[place] or ids[place], ids[place]
+        names.append(f"{symbol} ({own})" if symbol in seen and symbol != own else symbol)
+        seen.add(symbol)
+    return np.array(places, dtype=np.int64), names, notes
 
 
 def _positions(count: int) -> list[str]:

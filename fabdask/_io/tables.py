@@ -44,7 +44,7 @@ class ReadTable:
         axes = [(rows, of_rows), (columns.names, dict(of_columns or {}))]
         (samples, of_samples), (genes, of_genes) = axes[::-1] if self.genes == "rows" else axes
         marks = layout.find_column(columns.header or [], *layout.DEFAULT_ENTRY_TITLES)
-        if marks in self.others and self.genes == "columns":
+        if marks is not None and marks in self.others and self.genes == "columns":
             used = np.flatnonzero([cell.lower() in _YES for cell in as_texts(self.others[marks]())])
             if count := matrix.shape[0] - len(used):
                 notes.append(f"Rows of {name} that are not their model's default entry are left out: {count:,}.")

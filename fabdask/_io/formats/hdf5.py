@@ -3,37 +3,18 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
-import numpy as np
-
 from fabdask._errors import InputError
 from fabdask._io.files import InputFile, damaged, reading
-from fabdask._io.labels import as_texts, expression_features, labelled
+from fabdask._io.labels import as_texts, genes_among, labelled
 from fabdask._io.matrices import SlicedMatrix, StoredSparse
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_anndata_group
 from fabdask._store.source import Source
 
 _MEMBERS = {"barcodes", "data", "indices", "indptr", "shape"}
-
-
-def genes_among(
-    name: str, ids: Sequence[str], symbols: Sequence[str], kinds: Sequence[str] = ()
-) -> tuple[np.ndarray, list[str], list[str]]:
-    """Return the positions of the genes among all features, their names, and notes on the other features.
-
-    The genes are named by their symbols, as in Seurat and scanpy. Later copies of a symbol also carry their ids.
-    """
-    places, notes = expression_features(name, kinds or [""] * len(ids))
-    names, seen = [], set()
-    for place in places:
-        symbol, own = symbols[place] or ids[place], ids[place]
-        names.append(f"{symbol} ({own})" if symbol in seen and symbol != own else symbol)
-        seen.add(symbol)
-    return np.array(places, dtype=np.int64), names, notes
 
 
 def _cell_ranger_matrices(file: Any) -> dict[str, Any]:

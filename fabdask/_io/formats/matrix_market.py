@@ -15,8 +15,7 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._io import known_names, matrices
 from fabdask._io.files import InputFile, damaged, open_input
-from fabdask._io.formats.hdf5 import genes_among
-from fabdask._io.labels import is_expression, labelled, listing, quoted
+from fabdask._io.labels import genes_among, is_expression, labelled, listing, quoted
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._io.text.table import UNFINISHED_LINE, Table
@@ -172,7 +171,8 @@ def _fit_labels(
             f"are with {flag('genes', 'rows')} (as in Cell Ranger's) or {flag('genes', 'columns')}."
         )
     ways = ("columns", "rows") if file.options.genes == "columns" else ("rows", "columns")
-    for of_genes, of_cells, genes_in in product(features or [None], cells or [None], ways):
+    absent: list[Labels | None] = [None]
+    for of_genes, of_cells, genes_in in product(features or absent, cells or absent, ways):
         sizes = shape if genes_in == "rows" else shape[::-1]
         if all(not one or len(one.ids) == size for one, size in zip((of_genes, of_cells), sizes, strict=True)):
             return genes_in, of_genes, of_cells

@@ -157,7 +157,7 @@ class TableBody:
             is_total = known_names.says_total(row.cell(0)) and not any(is_text(x) and x in samples for x in row.cells)
             if self.is_file and (row.is_comment or is_total):
                 continue
-            if (len(row.cells) < self.width and not short) or (row.extent > self.width and not long):
+            if (len(row.cells) < self.width and not short) or (any(row.cells[self.width :]) and not long):
                 raise self.table.wrong_width(row, self.width)
             yield row
 
