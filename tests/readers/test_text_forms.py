@@ -154,3 +154,10 @@ def test_marks_in_names_do_not_pass_for_the_separator(read_text):
 )
 def test_a_second_mark_in_every_row_is_not_taken_for_the_separator(read_text, contents, text, genes):
     assert contents(read_text(text, genes="rows"))[1:] == (genes, [[1.5, 3.5], [2.5, 4.5]])
+
+
+def test_a_long_line_of_quoted_decimal_commas_is_split_at_its_spaces(read_text):
+    values = " ".join(['"0,1234567890123456789"'] * 100)
+    header = " ".join(f"ZNF{number}" for number in range(1, 101))
+    source = read_text("\n".join([header, *(f"S{number} {values}" for number in range(4)), ""]))
+    assert source.matrix.shape == (4, 100)

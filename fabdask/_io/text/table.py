@@ -254,9 +254,11 @@ def find_separator(lines: Sequence[str]) -> str:
 
 
 def _start_without_quotes(line: str) -> str:
-    """Return the start of a line, with quoted text masked and no number cut in two."""
+    """Return the start of a line, with quoted text masked and no number or quoted cell cut in two."""
     start = line[:_SAMPLE_CHARACTERS]
-    return _QUOTED.sub("q", re.sub(r"[,.eE+-]+$", "", start) if len(line) > len(start) else start).strip(" ")
+    if len(line) > len(start):
+        start = re.sub(r"[,.eE+-]+$", "", start) + '"' * (start.count('"') % 2)
+    return _QUOTED.sub("q", start).strip(" ")
 
 
 def _separates(mark: str, line: str) -> bool:
