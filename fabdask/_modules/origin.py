@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from fabdask._errors import InputError
-from fabdask._messages import either
+from fabdask._messages import as_flags, either, flag
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.enrichment import mean_expression
 from fabdask._modules.fine_modules import Dendrogram
@@ -78,7 +78,7 @@ class ModuleOrigin:
             gone = f"{path} is no longer there" if path else "the saved modules do not say where it is"
             raise DataNeededError(
                 f"This needs the result in which the modules were found, and {gone}. Give it with "
-                f"{either('--result', 'Modules.open(folder, result, data)')}."
+                f"{either(as_flags(flag('result')), 'Modules.open(folder, result, data)')}."
             )
         result = as_result(str(path) if self.given_result is None else self.given_result, self.storage_options)
         if not self._are_links_of(result):
