@@ -27,6 +27,7 @@ from fabdask._stats import prior_gain
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.least_correlation import score_beyond
 from fabdask._stats.methods.interface import Method, Pairs, Parts, Prior, PriorFeature
+from fabdask._stats.nulls import null_named
 from fabdask._stats.prior_knowledge import Knowledge
 from fabdask._stats.pvalues import fisher_z, share_of
 from fabdask._stats.sample_bands import BandKernel, Samples, run_alone, run_together
@@ -128,7 +129,7 @@ class TileJob:
             correlation = correlation_named(self.method.settings.correlation)
             scores.append(score_beyond(rules.least_r, pairs.r, pairs.n, self.tested, correlation))
         if self.uses_welch:
-            scores.append(welch_scores(self.tested, rules.effective_share))
+            scores.append(welch_scores(self.tested, rules.effective_share, null_named(rules.null).allows_for_skew))
         return np.fmin.reduce(scores) if scores else None
 
     def _finish(self, unfitted: _UnfittedTile, prior: Prior) -> FinishedTile:

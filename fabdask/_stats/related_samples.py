@@ -13,6 +13,8 @@ _ALL_COMPARED, _QUERIES = 2048, 128
 _NEIGHBOUR, _FAR_NEIGHBOUR, _REPLICATE_RATIO = 6, 20, 0.6
 _WEAK_SCORE, _WEAK_SHARE = 4, 0.9
 _COPY_RATIO, _LEAST_COPY_R = 0.5, 0.7
+_UNEQUAL_GENES = 1.5
+"""An empirical allowance. Replicates are more alike in some genes than in others, and those genes decide the tail."""
 _CHANCE = 0.002
 _BLOCK = 2**14
 
@@ -85,7 +87,7 @@ def _weak_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
     excess = np.maximum(covariance[a, b] ** 2 - 1 / x.shape[1], 0)
     if 1 / (1 + np.median(np.bincount(np.append(a, b), np.tile(excess, 2), len(x)))) > _WEAK_SHARE:
         return [], 1.0
-    return _groups(a, b), len(x) / (len(x) + 2 * float(excess.sum()))
+    return _groups(a, b), len(x) / (len(x) + 2 * _UNEQUAL_GENES * float(excess.sum()))
 
 
 def _groups(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:

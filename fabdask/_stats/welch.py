@@ -5,6 +5,10 @@ With t the centred trait, y the gene and e the residuals of y on t, the slope su
     (v_0 + v_1) / sum(t^2)^2,    v_g = sum over group g of t^2, times sum over group g of e^2 / (n_g - 1)
 
 on Satterthwaite's degrees of freedom. Without covariates this is Welch's t test of the two means.
+
+Where one group holds most of that variance, the skew of its values no longer cancels the other's, and thickens the far
+tail. So under the guarded null the degrees of freedom are multiplied by 1 - 0.3 |v_0 - v_1| / (v_0 + v_1). The 0.3 is
+empirical: it restores the tail for 10 carriers among shuffled leukaemia genes.
 """
 
 from __future__ import annotations
@@ -14,11 +18,12 @@ from scipy import special
 
 from fabdask._stats.sample_bands import Samples
 
+_SKEW_ALLOWANCE = 0.3
 _POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 """The powers of the trait and of the gene in each sum."""
 
 
-def welch_scores(samples: Samples, effective_share: float) -> np.ndarray:
+def welch_scores(samples: Samples, effective_share: float, guarded: bool) -> np.ndarray:
     """The size of Welch's normal score for a tile whose rows are traits; infinite unless they have two values.
 
     A group of one sample has no variance to estimate, and gives the score 0.
@@ -36,7 +41,10 @@ def welch_scores(samples: Samples, effective_share: float) -> np.ndarray:
         freedom = count * (1 - samples.n_covariates / n) * effective_share - 1
         v = tt * np.maximum(yy - 2 * slope * ty + slope**2 * tt, 1e-24 * n) / freedom
         statistic = np.abs(ty.sum(axis=0)) / np.sqrt(v.sum(axis=0))
-        tail = special.stdtr(v.sum(axis=0) ** 2 / (v**2 / freedom).sum(axis=0), -statistic)
+        degrees = v.sum(axis=0) ** 2 / (v**2 / freedom).sum(axis=0)
+        if guarded:
+            degrees *= 1 - _SKEW_ALLOWANCE * np.abs(v[0] - v[1]) / v.sum(axis=0)
+        tail = special.stdtr(degrees, -statistic)
     scores[rows] = np.where((freedom > 0).all(axis=0), -special.ndtri(tail), 0)
     return scores
 

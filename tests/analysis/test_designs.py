@@ -86,7 +86,7 @@ def test_unnamed_replicates_are_allowed_for_and_named(times):
 def test_weakly_related_replicates_are_allowed_for():
     """Samples of one subject correlate at 0.3, which multiplies the null variance of r by 1 + 5 x 0.09."""
     runs = [noted(replicated(seed, times=6, n=17, n_genes=400, noise=1.53))[0] for seed in range(4)]
-    assert [result.attrs["n_effective"] for result in runs] == pytest.approx([102 / 1.45] * 4, rel=0.15)
+    assert [result.attrs["n_effective"] for result in runs] == pytest.approx([102 / (1 + 1.5 * 0.45)] * 4, rel=0.15)
     assert holds_the_fdr(list(map(found, runs)))
 
 
