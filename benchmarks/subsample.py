@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import fabdask
-from fabdask._engine import panels
+from fabdask._engine import standardised_cohorts
 from fabdask._stats import sample_bands
 from fabdask._stats.methods import pooled
 
@@ -32,7 +32,7 @@ UNSHUFFLED = {"size": 0, "power": 2500}
 def decorrelation(way: str) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if way == "all cells":
-            for module in panels, sample_bands:
+            for module in standardised_cohorts, sample_bands:
                 stack.enter_context(mock.patch.object(module, "BAND_HEIGHT", N_TESTED))
         elif way == "none":
             zeros = mock.Mock(return_value=np.zeros((BLOCK, BLOCK), np.float32))

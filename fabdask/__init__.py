@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fabdask._api.ingest import ingest
     from fabdask._api.modules import modules
     from fabdask._modules.modules import Modules
-    from fabdask._report.page import report
+    from fabdask._report.write_report import report
     from fabdask._result.dataset import open_result, readjust
     from fabdask._result.export import export
     from fabdask._result.queries import adjacency, degree, discoveries, partners
@@ -43,7 +43,7 @@ _HOMES = {
     "open_result": "_result.dataset",
     "partners": "_result.queries",
     "readjust": "_result.dataset",
-    "report": "_report.page",
+    "report": "_report.write_report",
     "simulate": "_validation.simulation",
     "summary": "_result.summary",
 }

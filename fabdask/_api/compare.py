@@ -18,7 +18,7 @@ from fabdask._options.settings import (
     PlainAdjustment,
     TransformName,
 )
-from fabdask._prepare.comparison import plan_comparison
+from fabdask._prepare.comparison_plan import plan_comparison
 
 
 def compare(

@@ -18,7 +18,7 @@ from typing import Any
 import click
 
 from fabdask._cli.display import say, warn
-from fabdask._cluster.processes import kill_children
+from fabdask._cluster.fork_server import kill_children
 from fabdask._errors import BusyError, ClusterError, DiskFullError, FabdaskWarning, InputError, StorageError, StoreError
 from fabdask._store.retries import FULL_CODES, redact
 

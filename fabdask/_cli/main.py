@@ -10,7 +10,7 @@ import click
 
 from fabdask._cli.exit_status import exits_cleanly
 from fabdask._cli.options import check_flags
-from fabdask._cluster.processes import keep_pages
+from fabdask._cluster.fork_server import keep_pages
 from fabdask._messages import on_command_line
 from fabdask._version import __version__
 

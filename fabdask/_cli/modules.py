@@ -155,9 +155,9 @@ def _files_of_tests(tests: ModuleTests, fdr: float) -> dict[str, Writer]:
 def _files_of_other_data(
     found: Modules, flags: dict[str, Any], fdr: float
 ) -> tuple[dict[str, Writer], list[tuple[str, str]]]:
-    from fabdask._modules.annotating import annotate, annotated_copy
     from fabdask._modules.modules import OtherCohort
     from fabdask._modules.saving import as_csv
+    from fabdask._modules.write_to_anndata import annotate, annotated_copy
 
     files: dict[str, Writer] = {}
     facts, keywords = [], {name: flags[f"other_{name}"] for name in ("layer", "transform") if flags[f"other_{name}"]}

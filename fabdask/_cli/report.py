@@ -87,8 +87,8 @@ def report(result: str | None, output: str, fdr: float, overwrite: bool, **flags
     from fabdask._cluster.runner import cores
     from fabdask._modules.modules import origin_of
     from fabdask._modules.requested_tests import RequestedTests
-    from fabdask._report.page import ReportOptions, check_output, write_report
     from fabdask._report.style import counted
+    from fabdask._report.write_report import ReportOptions, check_output, write_report
 
     if result is None:  # In `fabdask report --modules RESULT`, the result was taken for a folder of modules.
         if not flags["modules"]:

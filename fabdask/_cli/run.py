@@ -155,7 +155,7 @@ def compare(summary: str | None, a: str, **keywords: Any) -> None:
 
 def _plan_comparison(keywords: dict[str, Any]) -> Planner:
     from fabdask._engine.comparison import ComparisonTest
-    from fabdask._prepare.comparison import plan_comparison
+    from fabdask._prepare.comparison_plan import plan_comparison
 
     asked = Comparison(keywords.pop("data"), **keywords)
     asked.settings()

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from fabdask._cluster.processes import set_environment, start_method
+from fabdask._cluster.fork_server import set_environment, start_method
 from fabdask._compat import skip_forkserver_preload
 from fabdask._errors import ClusterError, InputError
 from fabdask._store.retries import redact

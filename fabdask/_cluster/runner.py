@@ -126,7 +126,7 @@ def run_graphs(graphs: Iterable[Delayed], parallel_tasks: int = 1, queued: float
     """
     graphs = iter(graphs)
     if client := active_client():
-        from fabdask._cluster.submission import Feeder
+        from fabdask._cluster.task_throttling import Feeder
 
         yield from Feeder(client, graphs, parallel_tasks, queued).results()
         return

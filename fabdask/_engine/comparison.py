@@ -13,10 +13,10 @@ from fabdask._cluster.graphs import task
 from fabdask._cluster.runner import one_blas_thread
 from fabdask._engine.costs import TileCost, tile_seconds
 from fabdask._engine.diagnostics import log_untestable_genes
-from fabdask._engine.panels import Panel, Workspace, prepare_cohort
+from fabdask._engine.standardised_cohorts import Panel, Workspace, prepare_cohort
 from fabdask._engine.tile_runner import Counter, FinishedTile, TiledAnalysis, TileSink
 from fabdask._prepare.cohort import Cohort
-from fabdask._prepare.comparison import ComparisonPlan
+from fabdask._prepare.comparison_plan import ComparisonPlan
 from fabdask._prepare.plan import Plan, provenance_of, recipe_of
 from fabdask._stats import differential, fdr
 from fabdask._stats.differential import ChangeTile, Spread, raw_score, spread_of

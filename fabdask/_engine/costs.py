@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import psutil
 
 from fabdask._cluster.runner import bytes_a_thread
-from fabdask._engine.panels import SMALL
+from fabdask._engine.standardised_cohorts import SMALL
 from fabdask._errors import InputError
 from fabdask._prepare.plan import Plan
 from fabdask._stats.methods import method_of

@@ -17,7 +17,7 @@ from fabdask._engine.diagnostics import (
     warn_of_small_overlap,
 )
 from fabdask._engine.fab_tiles import PValueCounter, TileJob, batch_graphs
-from fabdask._engine.panels import Panel, Workspace, prepare_cohort, prepare_matrix
+from fabdask._engine.standardised_cohorts import Panel, Workspace, prepare_cohort, prepare_matrix
 from fabdask._engine.tile_runner import TiledAnalysis, TileSink
 from fabdask._messages import flag
 from fabdask._prepare.plan import Plan, as_attributes, provenance_of

@@ -20,7 +20,7 @@ from dask.task_spec import Task, TaskRef
 from fabdask._cluster.graphs import on_top_of, then, unique
 from fabdask._cluster.runner import one_blas_thread
 from fabdask._engine.fisher_array import Correlated, fisher_array
-from fabdask._engine.panels import Array, Panel
+from fabdask._engine.standardised_cohorts import Array, Panel
 from fabdask._engine.tile_runner import FinishedTile, TileSink
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats import prior_gain

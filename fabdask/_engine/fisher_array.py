@@ -24,10 +24,10 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from fabdask._cluster.graphs import on_top_of, unique
 from fabdask._cluster.runner import one_blas_thread, workers_see
-from fabdask._engine import panels
+from fabdask._engine import standardised_cohorts
 from fabdask._engine.costs import estimate, travels_with_tasks
 from fabdask._engine.diagnostics import log_untestable_genes
-from fabdask._engine.panels import Panel
+from fabdask._engine.standardised_cohorts import Panel
 from fabdask._errors import InputError
 from fabdask._prepare.plan import Plan
 from fabdask._stats.pvalues import fisher_z, single_fisher_z
@@ -123,7 +123,7 @@ _ON_DISK: dict[tuple[str, str], Panel] = {}
 def cached_panel(plan: Plan) -> Panel:
     """The standardised tested cohort. A large one is written to a temporary folder, once for each set of inputs."""
     tested = plan.cohorts.tested
-    place = _shared_folder(plan) if tested.n * plan.layout.n_genes > panels.SMALL else None
+    place = _shared_folder(plan) if tested.n * plan.layout.n_genes > standardised_cohorts.SMALL else None
     if place is None:
         panel = _standardised(plan, None)
     elif (key := (place.url, plan.run_id)) in _ON_DISK:
@@ -136,8 +136,8 @@ def cached_panel(plan: Plan) -> Panel:
 
 
 def _standardised(plan: Plan, scratch: Location | None) -> Panel:
-    space = panels.Workspace(scratch, plan.run_log.observer)
-    return panels.prepare_cohort(plan.cohorts.tested, 0, plan.settings, plan.layout, space)[0]
+    space = standardised_cohorts.Workspace(scratch, plan.run_log.observer)
+    return standardised_cohorts.prepare_cohort(plan.cohorts.tested, 0, plan.settings, plan.layout, space)[0]
 
 
 def _shared_folder(plan: Plan) -> Location | None:

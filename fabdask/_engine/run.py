@@ -8,15 +8,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, overload
 
-from fabdask._cluster.processes import return_pages
+from fabdask._cluster.fork_server import return_pages
 from fabdask._cluster.runner import active_client, on_one_machine, run_graphs, task, without_cluster
 from fabdask._engine.costs import check_fits_in_memory, estimate, travels_with_tasks
 from fabdask._engine.fab_test import FabTest
-from fabdask._engine.panels import SMALL
+from fabdask._engine.standardised_cohorts import SMALL
 from fabdask._engine.tile_runner import TiledAnalysis, TileRunner, TileSink
 from fabdask._errors import StoreError
 from fabdask._messages import flag
-from fabdask._prepare.outdated_results import warn_if_outdated
+from fabdask._prepare.earlier_release_warning import warn_if_outdated
 from fabdask._prepare.plan import Plan
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._result.kinds import outcome_for

@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 
 from fabdask._cluster.graphs import task, then
 from fabdask._cluster.runner import active_client, run_graphs, threads_to_fill
-from fabdask._engine import panels
+from fabdask._engine import standardised_cohorts
 from fabdask._engine.costs import TileCost, batches
 from fabdask._errors import StoreError
 from fabdask._prepare.plan import Plan
@@ -159,7 +159,7 @@ class TileRunner:
                     lambda batch: self._analysis.graphs(batch, sink),
                 )
             finally:
-                panels.CACHE.clear()
+                standardised_cohorts.CACHE.clear()
         return len(missing)
 
     def _run(

@@ -6,9 +6,9 @@ from importlib import import_module
 from typing import Any
 
 from fabdask._errors import InputError
-from fabdask._io.files import is_folder, is_path, locate, open_input, reading
 from fabdask._io.formats import FILE_FORMATS, FOLDER_FORMATS
 from fabdask._io.labels import listing
+from fabdask._io.open_file import is_folder, is_path, locate, open_input, reading
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_object
 from fabdask._io.text.body import read_table

@@ -14,8 +14,8 @@ import numpy as np
 
 from fabdask._compat import chunk_prototype
 from fabdask._errors import DiskFullError, InputError
-from fabdask._io.files import damaged, reading
-from fabdask._io.layout import check_shape
+from fabdask._io.open_file import damaged, reading
+from fabdask._io.table_layout import check_shape
 from fabdask._store.source import DenseMatrix, Matrix, band_height
 
 MEMORY_VALUES = 2**25

@@ -17,13 +17,13 @@ import numpy as np
 
 from fabdask._compat import is_loaded
 from fabdask._errors import InputError
-from fabdask._io import known_names, layout, matrices
+from fabdask._io import known_names, matrices, table_layout
 from fabdask._io.gene_names import find_symbols
 from fabdask._io.labels import Annotations, as_text, as_texts, expression_features, is_expression, labelled, listing
-from fabdask._io.layout import Columns, check_shape, could_be_names, orient_object
 from fabdask._io.matrices import as_matrix, check_numbers, select
 from fabdask._io.options import ReadOptions
-from fabdask._io.tables import ReadTable
+from fabdask._io.table_layout import Columns, check_shape, could_be_names, orient_object
+from fabdask._io.table_to_source import ReadTable
 from fabdask._io.text.numbers import MISSING, Numbers, is_text, is_whole, mixes_codes
 from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import DenseMatrix, Matrix, Source
@@ -301,13 +301,13 @@ def read_data_array(array: Any, options: ReadOptions, name: str, stored: Any = N
     """Read a DataArray. If it is in a file, `stored` reads its values, and its labels must show its orientation."""
     check_numbers(array, name)
     rows, columns = (_dimension_labels(array, dimension) for dimension in array.dims)
-    genes, notes = layout.shown_by_dimensions(array.dims), list[str]()
+    genes, notes = table_layout.shown_by_dimensions(array.dims), list[str]()
     if genes is None:
         if stored:
-            genes = layout.orient(name, options, rows, columns)
+            genes = table_layout.orient(name, options, rows, columns)
         else:
-            genes, notes = layout.orient_object(name, options, rows, columns)
-        notes += layout.doubts(name, options, genes, rows, columns)
+            genes, notes = table_layout.orient_object(name, options, rows, columns)
+        notes += table_layout.doubts(name, options, genes, rows, columns)
     # Values that xarray reads lazily from a file are sliced through it, so that it never loads them all.
     is_lazy = array.chunks is None and not is_loaded(array.variable)
     matrix = as_matrix(stored or (array.variable if is_lazy else array.data), genes, name)

@@ -17,7 +17,7 @@ from itertools import combinations, compress, permutations
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._io import known_names, layout
+from fabdask._io import known_names, table_layout
 from fabdask._io.known_names import GENE_IDS, SAMPLE_IDS, is_known_name
 from fabdask._io.labels import grouped, listing
 from fabdask._io.options import ReadOptions
@@ -616,7 +616,7 @@ class Axis:
     def how_to_choose(self, *choices: Sequence[int] | np.ndarray) -> str:
         if self.lines == "rows":
             return "Keep only their rows."
-        found = (layout.suggest([self.names[place] for place in places], self.names) for places in choices)
+        found = (table_layout.suggest([self.names[place] for place in places], self.names) for places in choices)
         option = self.options.flag("columns")
         examples = " or ".join(self.options.flag("columns", pattern) for pattern in found if pattern)
         return f"Choose the values with {examples or option + ', by their names or a pattern'}."

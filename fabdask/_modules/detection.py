@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._modules.broad_modules import BroadModuleSearch
 from fabdask._modules.eigengenes import GeneVectors, labels_of
-from fabdask._modules.fine_modules import find_fine_modules
+from fabdask._modules.find_broad_modules import BroadModuleSearch
+from fabdask._modules.find_fine_modules import find_fine_modules
 from fabdask._modules.modules import Modules
-from fabdask._modules.origin import ModuleOrigin
 from fabdask._modules.saving import ModuleTables
+from fabdask._modules.source_run import ModuleOrigin
 from fabdask._modules.strongest_links import strongest_links
 from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload import ReloadedCohort

@@ -19,13 +19,13 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
 from fabdask._messages import command, for_user, printable
 from fabdask._modules import saving
-from fabdask._modules.annotating import annotate
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.enrichment import enrichment, mean_expression
-from fabdask._modules.origin import ModuleOrigin
 from fabdask._modules.preservation import preservation, projected
 from fabdask._modules.saving import ModuleTables, Writer
+from fabdask._modules.source_run import ModuleOrigin
 from fabdask._modules.traits import TraitRequest, against_traits
+from fabdask._modules.write_to_anndata import annotate
 from fabdask._options.modules import module_name, module_number
 from fabdask._prepare.reload import DataNeededError, ReloadedCohort, load_other_cohort
 from fabdask._prepare.run_log import Observer, SilentObserver

@@ -14,7 +14,7 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
 from fabdask._messages import flag, for_user
 from fabdask._modules.enrichment import MOST_STRATA
-from fabdask._modules.fine_modules import BETWEEN, WITHIN
+from fabdask._modules.find_fine_modules import BETWEEN, WITHIN
 from fabdask._modules.modules import Modules, enrichment_of, origin_of, traits_of
 from fabdask._modules.strongest_links import NEIGHBOURS
 from fabdask._modules.traits import TraitRequest

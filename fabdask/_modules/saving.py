@@ -16,7 +16,7 @@ from scipy import sparse
 
 from fabdask._errors import InputError
 from fabdask._messages import command
-from fabdask._modules.fine_modules import Dendrogram
+from fabdask._modules.find_fine_modules import Dendrogram
 from fabdask._options.modules import module_name
 from fabdask._result.export import WRITERS, Batch, Network, as_cell
 from fabdask._store.location import Location

@@ -24,8 +24,8 @@ from fabdask._errors import InputError
 from fabdask._io.sample_columns import missing, texts
 from fabdask._messages import first_few, flag
 from fabdask._modules.enrichment import benjamini_hochberg
-from fabdask._modules.origin import ModuleOrigin
-from fabdask._modules.subjects import Subjects, annotation_of, groups_samples, subject_columns, words_of
+from fabdask._modules.repeated_measures import Subjects, annotation_of, groups_samples, subject_columns, words_of
+from fabdask._modules.source_run import ModuleOrigin
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.modules import module_name
 from fabdask._options.requests import split_keywords

@@ -13,10 +13,10 @@ from fabdask._io.expression import read_expression
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import Inputs
 from fabdask._options.settings import Settings
-from fabdask._prepare.against import Against, check_options
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, requested_genes, symbols_of
 from fabdask._prepare.independence import check_cohorts, shared_genes
+from fabdask._prepare.join_second_table import Against, check_options
 from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import parse_subset

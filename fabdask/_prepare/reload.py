@@ -20,15 +20,15 @@ from fabdask._io.options import ReadOptions
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
-from fabdask._prepare.against import read_matched_table
 from fabdask._prepare.cohort import read_columns, row_runs
+from fabdask._prepare.combine_subjects import Members, combine
 from fabdask._prepare.genes import match_source
 from fabdask._prepare.independence import ScannedSamples, check_cohorts, shared_genes
+from fabdask._prepare.join_second_table import read_matched_table
 from fabdask._prepare.read_options import cohort_options, tables_of
 from fabdask._prepare.run_log import Observer, RunLog
 from fabdask._prepare.scan import ScanRequest, scan
 from fabdask._prepare.steps import CohortBuilder, Role
-from fabdask._prepare.subjects import Members, combine
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes

@@ -1,7 +1,7 @@
 """The steps that lead from a source, as a reader gives it, to a cohort that is ready to be tested.
 
 `STEPS`, at the end of this file, lists them in order. The engine then standardises each gene and, if asked, damps the
-hidden factors (_engine/panels.py).
+hidden factors (_engine/standardised_cohorts.py).
 """
 
 from __future__ import annotations
@@ -20,13 +20,13 @@ from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, Settings
 from fabdask._prepare import sample_checks
 from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.combine_subjects import Subjects, combine
 from fabdask._prepare.depth import Depths, settle_depth
 from fabdask._prepare.genes import gene_labels
 from fabdask._prepare.independence import ScannedSamples, SharedGenes
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned_columns, parse_subset, subset_rows
 from fabdask._prepare.scan import Scan, ScanRequest, fingerprint, fit_transform, scan
-from fabdask._prepare.subjects import Subjects, combine
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._store.older_formats import USES_EARLIER_RULES

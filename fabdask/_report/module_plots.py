@@ -16,7 +16,7 @@ from scipy.sparse import csgraph
 from fabdask._checks import check_real, check_whole
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._modules.fine_modules import Dendrogram, average_linkage
+from fabdask._modules.find_fine_modules import Dendrogram, average_linkage
 from fabdask._modules.modules import Modules, origin_of, ranked_genes, shown_names
 from fabdask._options.modules import module_name, module_number
 from fabdask._prepare.run_log import SilentObserver

@@ -61,7 +61,7 @@ def test_the_randomised_svd_of_a_large_cohort_agrees_with_the_exact_one(monkeypa
 def test_out_of_core_the_result_is_the_same_and_its_values_can_be_read_again(tmp_path, monkeypatch):
     data = with_gaps(cohort(0, module_strength=1.5)[0], 0.05)
     held = fabdask.correlation_test(data, adjust_hidden=True, tile_size=100)
-    monkeypatch.setattr("fabdask._engine.panels.SMALL", 100)
+    monkeypatch.setattr("fabdask._engine.standardised_cohorts.SMALL", 100)
     stored = fabdask.correlation_test(data, adjust_hidden=True, tile_size=100, store=tmp_path / "r.zarr")
     assert_same(held, stored.compute())
     again = reload_cohort(stored, data)

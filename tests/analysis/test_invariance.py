@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fabdask
-from fabdask._engine import panels, run
+from fabdask._engine import run, standardised_cohorts
 from fabdask._store import source
 
 METHODS = [{"method": "pooled"}, {"method": "external"}, {"method": "bootstrap", "n_bootstrap": 100, "seed": 4}]
@@ -90,9 +90,9 @@ def test_streaming_from_a_store(extra, method, stored, monkeypatch, tmp_path):
     cohorts = [with_gaps(np.exp(cohort / 3), 0.05) for cohort in related(100)]
     settings = {"covariates": np.random.default_rng(0).normal(size=(100, 1)), **extra, **method}
     expected, _ = noted(*cohorts, **settings)
-    for module in (panels, run):
+    for module in (standardised_cohorts, run):
         monkeypatch.setattr(module, "SMALL", 10)
-    for module in (panels, source):
+    for module in (standardised_cohorts, source):
         monkeypatch.setattr(module, "BAND_VALUES", 500)
     for name, cohort in zip("ab", cohorts, strict=True):
         fabdask.ingest(cohort, tmp_path / f"{name}.zarr")

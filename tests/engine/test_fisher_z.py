@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fabdask
-from fabdask._engine import fisher_array, panels
+from fabdask._engine import fisher_array, standardised_cohorts
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=12)
@@ -52,7 +52,7 @@ def test_of_60000_genes_only_the_tiles_that_are_asked_for_are_computed(monkeypat
 def test_a_large_cohort_waits_on_disk_once(monkeypatch, tmp_path):
     data = related()[0]
     expected = fabdask.fisher_z(data, tile_size=5).values
-    monkeypatch.setattr(panels, "SMALL", 10)
+    monkeypatch.setattr(standardised_cohorts, "SMALL", 10)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         arrays = [fabdask.fisher_z(data, tile_size=5) for _ in range(2)]
         assert len(list(tmp_path.glob("fabdask-*/*/tested"))) == 1

@@ -15,7 +15,7 @@ from distributed import Client
 from jobs.harness import assert_same
 
 import fabdask
-from fabdask._engine import costs, panels, run
+from fabdask._engine import costs, run, standardised_cohorts
 from fabdask._errors import StoreError
 
 
@@ -25,7 +25,7 @@ def home(tmp_path, monkeypatch):
     (home := tmp_path / "client").mkdir()
     monkeypatch.chdir(home)
     monkeypatch.setattr(tempfile, "tempdir", str(home))
-    for module in (panels, run):
+    for module in (standardised_cohorts, run):
         monkeypatch.setattr(module, "SMALL", 0)  # As with a large cohort, the workers would share its preparation.
     return home
 

@@ -19,7 +19,7 @@ from jobs.harness import TILE_SIZE, TILES, assert_same, need, need_programs, wai
 from jobs.s3_server import CREDENTIALS, KEY, SECRET, S3Server, environment_for
 
 import fabdask
-from fabdask._engine import panels
+from fabdask._engine import standardised_cohorts
 from fabdask._errors import InputError, StorageError, StoreError
 from fabdask._store.location import Location
 from fabdask._store.result import TileStore
@@ -159,7 +159,9 @@ def test_s3_to_s3_on_a_separate_cluster_with_a_kill_on_the_way(s3, relay, shell,
 
 
 def test_storage_options_reach_the_workers_and_no_log(s3, relay, shell, study, out, monkeypatch):
-    monkeypatch.setattr(panels, "SMALL", 0)  # As with a large cohort, the workers read and standardise it.
+    monkeypatch.setattr(
+        standardised_cohorts, "SMALL", 0
+    )  # As with a large cohort, the workers read and standardise it.
     fabdask.ingest(study.data, f"{s3.url}/data.zarr", genes="columns", storage_options=s3.options)
     small = {**study.keywords, "external": None, "tile_size": 40}
     _, address = shell.scheduler(env=s3.keyless)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
-from fabdask._cluster import submission
+from fabdask._cluster import task_throttling
 from fabdask._cluster.runner import bytes_a_thread, run_graphs, task
 from fabdask._engine.costs import estimate
 from fabdask._engine.run import run_into_store
@@ -81,7 +81,7 @@ def test_work_on_60000_genes_begins_without_a_graph_of_the_whole(method, store):
 
 
 def test_a_cluster_holds_a_bounded_number_of_those_tiles(cluster, store, monkeypatch):
-    monkeypatch.setattr(submission, "MAX_QUEUED", 10)
+    monkeypatch.setattr(task_throttling, "MAX_QUEUED", 10)
     monkeypatch.setattr("fabdask._engine.costs._BATCH_SECONDS", 0)
 
     class StopAfterADozen(SilentObserver):

@@ -27,7 +27,7 @@ import fabdask
 from fabdask._cli.exit_status import describe
 from fabdask._errors import FabdaskWarning, InputError, StorageError
 from fabdask._io.expression import read_expression
-from fabdask._io.files import open_input
+from fabdask._io.open_file import open_input
 from fabdask._io.options import ReadOptions
 from fabdask._store import retries, web
 from fabdask._store.location import Location

@@ -12,7 +12,7 @@ from scipy.spatial.distance import squareform
 
 import fabdask
 from fabdask import FabdaskWarning, InputError
-from fabdask._modules.fine_modules import Dendrogram, average_linkage
+from fabdask._modules.find_fine_modules import Dendrogram, average_linkage
 from fabdask._modules.modules import origin_of
 from fabdask._modules.requested_tests import ModuleTests, methods_sentences
 from fabdask._prepare.run_log import SilentObserver
@@ -56,7 +56,7 @@ def fine(plain, cohort):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_average_linkage_is_scipys(seed, monkeypatch):
-    monkeypatch.setattr("fabdask._modules.fine_modules._BLOCK_VALUES", 500)
+    monkeypatch.setattr("fabdask._modules.find_fine_modules._BLOCK_VALUES", 500)
     rng = np.random.default_rng(seed)
     genes = rng.normal(size=(rng.integers(3, 90), rng.integers(3, 30))) + seed % 2
     genes /= np.linalg.norm(genes, axis=1, keepdims=True)

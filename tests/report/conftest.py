@@ -72,7 +72,7 @@ def hostile(study, hostile_names):
 @pytest.fixture
 def without_pictures(monkeypatch):
     """Matplotlib's pictures take most of a small report's time."""
-    monkeypatch.setattr("fabdask._report.overview.picture", lambda *_: Picture("data:,", 1, 1))
+    monkeypatch.setattr("fabdask._report.first_page.picture", lambda *_: Picture("data:,", 1, 1))
 
 
 @pytest.fixture

@@ -72,7 +72,7 @@ def test_without_its_data_it_says_what_is_missing(stored, files, write, change):
 
 
 def test_large_data_is_read_only_on_request(stored, write, monkeypatch):
-    monkeypatch.setattr("fabdask._report.data_and_modules.MOST_VALUES_READ_UNASKED", 100)
+    monkeypatch.setattr("fabdask._report.report_inputs.MOST_VALUES_READ_UNASKED", 100)
     assert "so large" in write(stored)["lack"]
     assert write(stored, modules=True, overwrite=True)["n-broad-modules"] == "3"
 
@@ -179,7 +179,7 @@ def test_both_levels_are_shown_unasked_only_for_few_genes(write, monkeypatch, wi
     assert ["Louvain" in page["paragraph"], "average linkage" in page["paragraph"]] == [True, True]
     assert page["paragraph"].count("first principal component") == 1
     assert [name in page["references"] for name in ("Blondel", "WGCNA", "Welch")] == [True] * 3
-    monkeypatch.setattr("fabdask._report.data_and_modules.MOST_GENES_FOR_BOTH_LEVELS", 299)
+    monkeypatch.setattr("fabdask._report.report_inputs.MOST_GENES_FOR_BOTH_LEVELS", 299)
     assert 'detail="fine"' in write(result, data=data, overwrite=True)["other-level"]
 
 

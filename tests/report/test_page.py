@@ -17,8 +17,8 @@ from PIL import Image
 import fabdask
 from fabdask import FabdaskWarning, InputError
 from fabdask._cli.main import cli
-from fabdask._report import page as page_module
 from fabdask._report import style
+from fabdask._report import write_report as page_module
 from fabdask._store.result import StoredResult
 
 

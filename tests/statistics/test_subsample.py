@@ -8,7 +8,7 @@ from cohorts import related, upper, with_gaps
 from scipy import stats
 
 import fabdask
-from fabdask._engine import panels
+from fabdask._engine import standardised_cohorts
 from fabdask._stats import plain_formulas
 from fabdask._stats.sample_bands import BAND_HEIGHT, subsample_rows
 
@@ -39,7 +39,7 @@ def test_neither_chunks_nor_workers_change_the_prior(tmp_path, monkeypatch):
     data, external = (cohort.values for cohort in related(4500, n_genes=24, strength=0.2))
     keywords = {"genes": "columns", "tile_size": 12, "details": True}
     expected = fabdask.correlation_test(data, external, **keywords).prior_mean.values
-    monkeypatch.setattr(panels, "SMALL", 0)
+    monkeypatch.setattr(standardised_cohorts, "SMALL", 0)
     for chunks, threads in ((4500, 24), 1), ((333, 5), 3):
         for name, values in ("data", data), ("external", external):
             zarr.create_array(tmp_path / f"{name}{threads}.zarr", data=values, chunks=chunks)

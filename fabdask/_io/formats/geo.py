@@ -16,14 +16,14 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import matrices
-from fabdask._io.files import InputFile
 from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import Annotations, listing, number_repeats, printable
-from fabdask._io.layout import Columns
 from fabdask._io.matrices import select
+from fabdask._io.open_file import InputFile
 from fabdask._io.options import ReadOptions
 from fabdask._io.sample_columns import as_annotation
-from fabdask._io.tables import ReadTable
+from fabdask._io.table_layout import Columns
+from fabdask._io.table_to_source import ReadTable
 from fabdask._io.text.body import parse_rows, read_body
 from fabdask._io.text.numbers import Numbers
 from fabdask._io.text.table import Line, Lines, Table, find_separator

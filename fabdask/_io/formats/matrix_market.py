@@ -14,8 +14,8 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import known_names, matrices
-from fabdask._io.files import InputFile, damaged, open_input
 from fabdask._io.labels import genes_among, is_expression, labelled, listing, quoted
+from fabdask._io.open_file import InputFile, damaged, open_input
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._io.text.table import UNFINISHED_LINE, Table

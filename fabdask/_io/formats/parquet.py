@@ -18,12 +18,12 @@ import pyarrow as pa
 
 from fabdask._errors import InputError
 from fabdask._io import matrices
-from fabdask._io.files import InputFile, damaged, reading
 from fabdask._io.labels import as_texts, listing, tidy
-from fabdask._io.layout import check_shape
+from fabdask._io.open_file import InputFile, damaged, reading
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import TypedTable, parse_objects
-from fabdask._io.tables import ReadTable
+from fabdask._io.table_layout import check_shape
+from fabdask._io.table_to_source import ReadTable
 from fabdask._io.text.body import to_floats
 from fabdask._store.location import Location
 from fabdask._store.source import DenseMatrix, Matrix, Source, check_limits

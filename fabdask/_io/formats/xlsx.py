@@ -15,7 +15,7 @@ from itertools import islice
 from typing import IO, Any
 
 from fabdask._errors import InputError
-from fabdask._io.files import ZIP_SIGNATURE, InputFile, reading
+from fabdask._io.open_file import ZIP_SIGNATURE, InputFile, reading
 from fabdask._io.text.body import read_table
 from fabdask._io.text.table import Line, Lines, Table, join_with_tabs
 from fabdask._store.source import Source

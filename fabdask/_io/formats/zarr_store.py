@@ -13,10 +13,10 @@ import numpy as np
 import zarr
 
 from fabdask._errors import InputError, StoreError
-from fabdask._io import layout, python_objects
-from fabdask._io.files import reading
+from fabdask._io import python_objects, table_layout
 from fabdask._io.labels import labelled
 from fabdask._io.matrices import SlicedMatrix, as_floats, as_matrix
+from fabdask._io.open_file import reading
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_anndata_group
 from fabdask._store.expression import open_expression
@@ -118,7 +118,7 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
     name, notes, values = location.name, [], ZarrValues(location)
-    if not (genes := layout.shown_by_dimensions(dimensions(array)) or options.genes):
+    if not (genes := table_layout.shown_by_dimensions(dimensions(array)) or options.genes):
         other_way = options.flag("genes", "rows")
         notes.append(f"{name} has no labels, and is read as samples x genes. If it is not, use {other_way}.")
     source = labelled(as_matrix(values, genes or "columns", name), None, None, name, notes=notes)

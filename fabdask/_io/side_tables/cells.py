@@ -12,11 +12,11 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
-from fabdask._io.files import is_folder, locate, open_input, reading
 from fabdask._io.formats import parquet, xlsx
 from fabdask._io.formats.parquet import Part, RowLimit, find_parts
 from fabdask._io.known_names import is_known_name
 from fabdask._io.labels import as_text, repeated
+from fabdask._io.open_file import is_folder, locate, open_input, reading
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import column_kind, index_labels, series_cells
 from fabdask._io.text.header import usual_extent, usual_width

@@ -12,11 +12,11 @@ from typing import Any
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
-from fabdask._io.files import is_path, locate, open_input
 from fabdask._io.formats import xlsx
 from fabdask._io.gene_names import as_symbols, symbols_title
 from fabdask._io.known_names import GENE_IDS, is_known_name
 from fabdask._io.labels import as_text, as_texts, folded, listing, quoted
+from fabdask._io.open_file import is_path, locate, open_input
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
 from fabdask._io.side_tables.cells import (

@@ -15,12 +15,12 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.expression import read_expression
-from fabdask._io.files import is_path
 from fabdask._io.labels import CohortNote, listing, number_repeats, quoted
-from fabdask._io.layout import shown_by_labels
+from fabdask._io.open_file import is_path
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
 from fabdask._io.side_tables.cells import RawTable, TableBody, find_body, open_table, table_of_columns, table_of_frame
+from fabdask._io.table_layout import shown_by_labels
 from fabdask._io.text.numbers import is_number, is_whole
 from fabdask._io.text.table import Row
 from fabdask._store.source import DenseMatrix, Source

@@ -15,9 +15,9 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
-from fabdask._io.files import is_path
 from fabdask._io.known_names import SAMPLE_IDS
 from fabdask._io.labels import folded, grouped, listing, printable, quoted, repeated
+from fabdask._io.open_file import is_path
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
 from fabdask._io.sample_columns import GDC_MISSING, NO_CATEGORY, holds_numbers, parse_numbers, spelling_of

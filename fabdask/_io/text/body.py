@@ -18,11 +18,11 @@ from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import printable
-from fabdask._io.layout import Columns, shown_by_labels
 from fabdask._io.matrices import RowCollector
 from fabdask._io.options import ReadOptions
 from fabdask._io.sample_columns import as_annotation
-from fabdask._io.tables import ReadTable
+from fabdask._io.table_layout import Columns, shown_by_labels
+from fabdask._io.table_to_source import ReadTable
 from fabdask._io.text.header import find_layout
 from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
 from fabdask._io.text.table import Line, Row, Table

@@ -10,8 +10,8 @@ from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.known_names import is_known_name
 from fabdask._io.labels import listing, quoted, tidy
-from fabdask._io.layout import Columns, could_be_names, kind_of
 from fabdask._io.options import ReadOptions
+from fabdask._io.table_layout import Columns, could_be_names, kind_of
 from fabdask._io.text.numbers import MISSING, is_code, is_no_value, is_number, is_text, is_whole, mixes_codes
 from fabdask._io.text.table import Row, Table
 

@@ -16,8 +16,8 @@ from fabdask._errors import InputError
 from fabdask._messages import as_flags, either, flag
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.enrichment import mean_expression
-from fabdask._modules.fine_modules import Dendrogram
-from fabdask._modules.subjects import subjects_of_run
+from fabdask._modules.find_fine_modules import Dendrogram
+from fabdask._modules.repeated_measures import subjects_of_run
 from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload import DataNeededError, ReloadedCohort, reload_cohort
 from fabdask._prepare.run_log import Observer

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from fabdask._io import layout
+from fabdask._io import table_layout
 from fabdask._io.gene_names import find_symbols
 from fabdask._io.labels import Annotations, as_texts, labelled, printable
-from fabdask._io.layout import Columns
 from fabdask._io.matrices import select
 from fabdask._io.options import ReadOptions
 from fabdask._io.screening import screen_table
+from fabdask._io.table_layout import Columns
 from fabdask._store.source import Matrix, Source, bands
 
 _YES = ("yes", "true", "1", "1.0", "t", "y")
@@ -40,10 +40,10 @@ class ReadTable:
         rows, matrix, notes = self._row_names(), self.matrix, list(columns.notes)
         of_rows = {printable(columns.title(c)): read for c, read in self.others.items() if columns.title(c)}
         if not columns.genes:
-            notes += layout.doubts(name, options, self.genes, rows, columns.names)
+            notes += table_layout.doubts(name, options, self.genes, rows, columns.names)
         axes = [(rows, of_rows), (columns.names, dict(of_columns or {}))]
         (samples, of_samples), (genes, of_genes) = axes[::-1] if self.genes == "rows" else axes
-        marks = layout.find_column(columns.header or [], *layout.DEFAULT_ENTRY_TITLES)
+        marks = table_layout.find_column(columns.header or [], *table_layout.DEFAULT_ENTRY_TITLES)
         if marks is not None and marks in self.others and self.genes == "columns":
             used = np.flatnonzero([cell.lower() in _YES for cell in as_texts(self.others[marks]())])
             if count := matrix.shape[0] - len(used):

@@ -14,8 +14,8 @@ import pandas as pd
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
-from fabdask._modules.origin import ModuleOrigin
 from fabdask._modules.saving import Writer
+from fabdask._modules.source_run import ModuleOrigin
 from fabdask._options.modules import module_name
 from fabdask._result.dataset import outcome_of
 from fabdask._store.location import Location

@@ -14,11 +14,11 @@ from fabdask._messages import command, first_few, flag
 from fabdask._options.inputs import CohortInputs, Inputs
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, read_columns
+from fabdask._prepare.combine_subjects import Members, combine
 from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.scan import ScanRequest, fingerprint, scan
 from fabdask._prepare.second_table import SecondTable, read_second_table
 from fabdask._prepare.steps import CohortBuilder
-from fabdask._prepare.subjects import Members, combine
 from fabdask._stats.counts import Transform
 from fabdask._store.source import Matrix, Source, bands
 

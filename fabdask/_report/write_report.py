@@ -27,12 +27,12 @@ from fabdask._options.modules import ModuleSettings, module_name
 from fabdask._prepare.run_log import Observer
 from fabdask._report import embedded_data, style
 from fabdask._report.chosen_genes import ENOUGH_PAIRS, choose_genes
-from fabdask._report.data_and_modules import DataAndModules, load_data_and_modules, module_levels, tested_levels
 from fabdask._report.diagnostic_plots import check_level, whole_run
 from fabdask._report.discovery_scan import DiscoveryScan, scan_comparison, scan_test
+from fabdask._report.first_page import example_pairs, overview, picture_bytes
 from fabdask._report.gene_plots import MOST_IN_NETWORK
-from fabdask._report.overview import example_pairs, overview, picture_bytes
 from fabdask._report.pair_plots import group_names, pair_values
+from fabdask._report.report_inputs import DataAndModules, load_data_and_modules, module_levels, tested_levels
 from fabdask._report.sample_values import SampleValues, read_sample_values
 from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.outcome import Outcome
