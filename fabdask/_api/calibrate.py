@@ -29,7 +29,7 @@ from fabdask._options.settings import (
 )
 from fabdask._prepare.plan import Plan, make_plan
 from fabdask._prepare.run_log import Observer
-from fabdask._result.outcome import TESTS
+from fabdask._result.derived_variables import TESTS
 from fabdask._stats import hidden_factors
 from fabdask._stats.methods.bootstrap import safe_group_size
 from fabdask._stats.split_nulls import ratio_and_error

@@ -10,7 +10,7 @@ from fabdask._modules.detection import check_result, find_modules
 from fabdask._modules.modules import Modules
 from fabdask._options.declaration import narrowed
 from fabdask._options.modules import Detail, ModuleRequest, ModuleSettings
-from fabdask._prepare.reload import reload_cohort
+from fabdask._prepare.reload_cohort import reload_cohort
 from fabdask._result.dataset import as_result
 
 

@@ -73,7 +73,7 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
     from fabdask._modules.detection import check_result, find_modules
     from fabdask._modules.modules import files_of, open_modules
     from fabdask._modules.requested_tests import RequestedTests
-    from fabdask._prepare.reload import reload_cohort
+    from fabdask._prepare.reload_cohort import reload_cohort
 
     settings = ModuleSettings(**{name: flags[name] for name in declared(ModuleSettings)}).checked()
     folder, fdr, are_saved = (
@@ -127,7 +127,7 @@ def _picture(draw: Any, size: tuple[float, float], file: IO[bytes]) -> None:
 
 def _pictures(found: Modules) -> dict[str, Writer]:
     from fabdask._modules.modules import origin_of
-    from fabdask._prepare.reload import DataNeededError
+    from fabdask._prepare.reload_cohort import DataNeededError
     from fabdask._report import module_plots as plots
 
     files: dict[str, Writer] = {}

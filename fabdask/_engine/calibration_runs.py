@@ -15,7 +15,7 @@ from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.plan import Plan
 from fabdask._prepare.priors import Priors
 from fabdask._prepare.run_log import RunLog, SilentObserver
-from fabdask._result.outcome import TESTS, Outcome
+from fabdask._result.derived_variables import TESTS, Outcome
 from fabdask._stats import split_nulls
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.counts import Transform

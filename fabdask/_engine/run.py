@@ -19,8 +19,8 @@ from fabdask._messages import flag
 from fabdask._prepare.earlier_release_warning import warn_if_outdated
 from fabdask._prepare.plan import Plan
 from fabdask._prepare.run_log import stored_warnings
+from fabdask._result.derived_variables import Outcome
 from fabdask._result.kinds import outcome_for
-from fabdask._result.outcome import Outcome
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.arrays import StoredArray
 from fabdask._store.location import Location, check_room

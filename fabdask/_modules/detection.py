@@ -20,7 +20,7 @@ from fabdask._modules.saving import ModuleTables
 from fabdask._modules.source_run import ModuleOrigin
 from fabdask._modules.strongest_links import strongest_links
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload import ReloadedCohort
+from fabdask._prepare.reload_cohort import ReloadedCohort
 from fabdask._prepare.run_log import Observer, stored_warnings
 from fabdask._result.dataset import outcome_of
 from fabdask._result.kinds import kind_of

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from fabdask._prepare import reload
-from fabdask._prepare.reload import ReloadedCohort, scratch_array
+from fabdask._prepare import reload_cohort
+from fabdask._prepare.reload_cohort import ReloadedCohort, scratch_array
 from fabdask._stats.hidden_factors import FEWEST_GENES, estimate_hidden_factors
 from fabdask._stats.standardise import Standardised, log_choose, standardise, testable
 
@@ -28,7 +28,9 @@ class GeneVectors:
         self._n_covariates = 0 if cohort.design is None else cohort.design.shape[1] - 1
         self.dimensions = cohort.n_effective - 1
         """How many independent directions the samples give to a centred gene."""
-        self.values = scratch_array(shape, np.float64 if 8 * shape[0] * shape[1] <= reload.HELD_BYTES else np.float32)
+        self.values = scratch_array(
+            shape, np.float64 if 8 * shape[0] * shape[1] <= reload_cohort.HELD_BYTES else np.float32
+        )
         self.usable, self.observed = np.zeros(self.n_genes, dtype=bool), np.zeros(self.n_genes, dtype=int)
         self._gaps: np.ndarray | None = None
         self.support = np.zeros(self.n_genes, dtype=int)

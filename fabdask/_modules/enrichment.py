@@ -15,7 +15,7 @@ from scipy import sparse, special, stats
 
 from fabdask._io.gene_names import find_genes, without_copy_number
 from fabdask._prepare.cohort import read_columns, row_runs
-from fabdask._prepare.reload import ReloadedCohort
+from fabdask._prepare.reload_cohort import ReloadedCohort
 from fabdask._prepare.run_log import Observer
 from fabdask._stats.counts import Transform
 

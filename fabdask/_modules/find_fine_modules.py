@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from fabdask._messages import flag
 from fabdask._modules.eigengenes import GeneVectors
-from fabdask._prepare.reload import scratch_array
+from fabdask._prepare.reload_cohort import scratch_array
 from fabdask._prepare.run_log import Observer
 from fabdask._stats.hidden_factors import FEWEST_GENES
 

@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 from fabdask._io.sample_columns import texts
 from fabdask._prepare import sample_checks
-from fabdask._prepare.reload import ReloadedCohort
+from fabdask._prepare.reload_cohort import ReloadedCohort
 from fabdask._prepare.sample_annotations import Annotations
 from fabdask._stats.related_samples import find_replicates
 

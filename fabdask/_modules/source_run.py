@@ -19,7 +19,7 @@ from fabdask._modules.enrichment import mean_expression
 from fabdask._modules.find_fine_modules import Dendrogram
 from fabdask._modules.repeated_measures import subjects_of_run
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload import DataNeededError, ReloadedCohort, reload_cohort
+from fabdask._prepare.reload_cohort import DataNeededError, ReloadedCohort, reload_cohort
 from fabdask._prepare.run_log import Observer
 from fabdask._result.dataset import as_result
 from fabdask._store.location import Location

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fabdask._cluster.runner import run_calls
 from fabdask._prepare.run_log import Observer
-from fabdask._result.outcome import Cells, Outcome
+from fabdask._result.derived_variables import Cells, Outcome
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store.result import StoredResult
 

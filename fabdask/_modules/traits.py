@@ -31,7 +31,7 @@ from fabdask._options.modules import module_name
 from fabdask._options.requests import split_keywords
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.reload import DataNeededError
+from fabdask._prepare.reload_cohort import DataNeededError
 from fabdask._prepare.run_log import SilentObserver
 from fabdask._prepare.second_table import read_second_table
 from fabdask._result.dataset import as_dataset, outcome_of

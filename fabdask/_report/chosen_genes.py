@@ -12,8 +12,8 @@ from scipy.spatial.distance import squareform
 
 from fabdask._errors import InputError
 from fabdask._result.dataset import outcome_of
+from fabdask._result.derived_variables import Outcome
 from fabdask._result.edge_search import Edges, locate
-from fabdask._result.outcome import Outcome
 
 DEFAULT_GENES = 30
 ENOUGH_PAIRS = DEFAULT_GENES * (DEFAULT_GENES - 1) // 2

@@ -19,7 +19,7 @@ from fabdask._messages import flag
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, counted, note
 from fabdask._result.dataset import ResultOrPath, as_result, outcome_of
-from fabdask._result.outcome import Outcome
+from fabdask._result.derived_variables import Outcome
 from fabdask._stats.fdr import Histogram
 from fabdask._store.result import DIMS
 

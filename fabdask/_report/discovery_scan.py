@@ -16,9 +16,9 @@ from fabdask._cluster.runner import run_calls
 from fabdask._modules.strongest_links import Links, LinkThresholds, StrongestLinks, diagonal_first
 from fabdask._prepare.run_log import Observer
 from fabdask._report.chosen_genes import names_and_labels, stored_places
+from fabdask._result.derived_variables import TESTS, Cells, Outcome
 from fabdask._result.edge_search import EDGE, VALUES, Edges, Query, edge_columns
 from fabdask._result.kinds import COMPARISON
-from fabdask._result.outcome import TESTS, Cells, Outcome
 from fabdask._stats.differential import CHANGES
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store.result import StoredResult

@@ -22,7 +22,7 @@ from fabdask._options.modules import module_name
 from fabdask._report.discovery_scan import DiscoveryScan
 from fabdask._report.sample_values import SampleValues
 from fabdask._report.style import counted, percent, visible
-from fabdask._result.outcome import Outcome
+from fabdask._result.derived_variables import Outcome
 from fabdask._result.summary_lines import q_value
 from fabdask._stats.differential import CHANGES
 

@@ -25,7 +25,7 @@ from fabdask._report.diagnostic_plots import PriorPerformance, has_prior_informa
 from fabdask._report.discovery_scan import CONFIDENCE, DiscoveryScan
 from fabdask._report.pair_plots import group_names
 from fabdask._report.style import GUIDE, Draw, Picture, picture
-from fabdask._result.outcome import Outcome
+from fabdask._result.derived_variables import Outcome
 from fabdask._result.summary_lines import samples as sample_facts
 from fabdask._result.summary_lines import verdict
 from fabdask._stats.correlations import correlation_named

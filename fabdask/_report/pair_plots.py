@@ -14,12 +14,12 @@ from fabdask._checks import as_names
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
 from fabdask._prepare.depth import COVARIATE as DEPTH_COVARIATE
-from fabdask._prepare.reload import ReloadedCohort, reload_features, reload_groups
+from fabdask._prepare.reload_cohort import ReloadedCohort, reload_features, reload_groups
 from fabdask._report.chosen_genes import names_and_labels, stored_places
 from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels, listed
 from fabdask._result.dataset import ResultOrPath, as_result, outcome_of
+from fabdask._result.derived_variables import Outcome
 from fabdask._result.edge_search import Edges
-from fabdask._result.outcome import Outcome
 from fabdask._result.summary_lines import q_value
 from fabdask._stats.standardise import standardise
 

@@ -20,7 +20,7 @@ from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.modules import Modules, open_modules, origin_of
 from fabdask._modules.requested_tests import ModuleTests, RequestedTests
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload import ReloadedCohort, reload_groups
+from fabdask._prepare.reload_cohort import ReloadedCohort, reload_groups
 from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.kinds import kind_of
 from fabdask._stats.hidden_factors import FEWEST_GENES

@@ -18,11 +18,11 @@ from scipy.sparse.linalg import svds
 from fabdask._errors import InputError
 from fabdask._modules.requested_tests import RequestedTests
 from fabdask._options.inputs import CohortInputs
-from fabdask._prepare.reload import ReloadedCohort
+from fabdask._prepare.reload_cohort import ReloadedCohort
 from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import aligned_columns
 from fabdask._report.pair_plots import adjustments, group_names, variable_values
-from fabdask._result.outcome import Outcome
+from fabdask._result.derived_variables import Outcome
 from fabdask._store.source import annotation_column
 
 MOST_SAMPLES = 2000

@@ -35,7 +35,7 @@ from fabdask._report.pair_plots import group_names, pair_values
 from fabdask._report.report_inputs import DataAndModules, load_data_and_modules, module_levels, tested_levels
 from fabdask._report.sample_values import SampleValues, read_sample_values
 from fabdask._result.dataset import ResultOrPath, as_result
-from fabdask._result.outcome import Outcome
+from fabdask._result.derived_variables import Outcome
 from fabdask._result.summary_lines import q_value
 from fabdask._store.location import Location
 from fabdask._store.output_files import check_new_file, new_file

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from fabdask._errors import InputError
+from fabdask._result.derived_variables import Outcome, by_block
 from fabdask._result.kinds import outcome_for
-from fabdask._result.outcome import Outcome, by_block
 from fabdask._store.location import Location
 from fabdask._store.result import DIMS, HeldResult, StoredResult
 from fabdask._threads import Cache

@@ -20,8 +20,8 @@ from fabdask._io.gene_names import find_genes, match_genes, suggest
 from fabdask._messages import first_few, flag
 from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.dataset import unchanged_in_store
+from fabdask._result.derived_variables import Outcome
 from fabdask._result.kinds import SQUARE, Kind, kind_of
-from fabdask._result.outcome import Outcome
 from fabdask._store.result import DIMS
 
 WHICH = ("fab", "umpu", "fab_only", "umpu_only")

@@ -23,7 +23,7 @@ from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._options.requests import Comparison
 from fabdask._options.settings import ADJUSTMENTS, PLAIN_ADJUSTMENTS, Settings
 from fabdask._result import summary_lines as lines
-from fabdask._result.outcome import CHANGE_VARIABLES, TESTS, VARIABLES, Cells, ChangeCells, Outcome
+from fabdask._result.derived_variables import CHANGE_VARIABLES, TESTS, VARIABLES, Cells, ChangeCells, Outcome
 from fabdask._result.summary_lines import Facts
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.differential import CHANGES, ChangeTile, how_changed

@@ -23,7 +23,7 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets, read_pairs
 from fabdask._messages import first_few, flag
 from fabdask._options.modules import Detail
-from fabdask._prepare.reload import reload_cohort
+from fabdask._prepare.reload_cohort import reload_cohort
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._validation.biology_scores import LARGEST_SET, SMALLEST_SET, known_pairs, score_modules, score_pairs
 from fabdask._validation.public_data import ALL_SETS, present

@@ -19,7 +19,7 @@ from fabdask._engine.run import run_in_memory
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
 from fabdask._prepare.run_log import SilentObserver
-from fabdask._result.outcome import Outcome
+from fabdask._result.derived_variables import Outcome
 from fabdask._stats.split_nulls import ratio_and_error
 
 

@@ -9,7 +9,7 @@ from cohorts import assert_same, frame, noted, related, upper, with_gaps
 from scipy import stats
 
 import fabdask
-from fabdask._prepare.reload import reload_cohort, reload_features
+from fabdask._prepare.reload_cohort import reload_cohort, reload_features
 from fabdask._stats import related_samples
 from fabdask._stats.counts import log_count_sums, size_factors
 

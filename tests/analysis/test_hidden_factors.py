@@ -9,7 +9,7 @@ from cohorts import assert_same, frame, noted, upper, with_gaps
 from scipy import stats
 
 import fabdask
-from fabdask._prepare.reload import reload_cohort
+from fabdask._prepare.reload_cohort import reload_cohort
 from fabdask._stats import hidden_factors
 
 N_GENES, MODULE = 240, 6

@@ -6,7 +6,7 @@ from cohorts import frame, noted, related, upper, with_gaps
 from scipy import special, stats
 
 import fabdask
-from fabdask._validation import guard, real_nulls, scenarios
+from fabdask._validation import guarded_null, real_nulls, scenarios
 from fabdask._validation.trials import Bench, Trial
 
 
@@ -19,7 +19,7 @@ def test_the_pvalues_are_those_of_the_formula(gaps):
     data = with_gaps(skewed()) if gaps else skewed()
     result = fabdask.correlation_test(data, tile_size=16)
     assert (result.attrs["null"], result.attrs["null_asked"]) == ("guarded", "auto")
-    np.testing.assert_allclose(upper(result.p_umpu), guard.formula_pvalues(data), rtol=1e-5)
+    np.testing.assert_allclose(upper(result.p_umpu), guarded_null.formula_pvalues(data), rtol=1e-5)
 
 
 def test_the_formula_has_the_moments_of_permutations():
@@ -64,7 +64,7 @@ def test_normal_data_keep_the_exact_null_and_the_summary_says_why():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["12 x 100", "100 x 100", "60 x 24, two strong modules"])
 def test_nine_normal_data_sets_in_ten_get_the_exact_null(name):
-    share = guard.exact_share(Bench(), name, 100)
+    share = guarded_null.exact_share(Bench(), name, 100)
     assert share.value + 2 * share.error >= 0.9
     assert share.error < 0.035
 
