@@ -13,7 +13,6 @@ from fabdask import FabdaskWarning, InputError, calibrate, correlation_test, sim
 from fabdask._api.calibrate import LIMITS, _conclude, _size_and_verdict
 from fabdask._cli.main import cli
 from fabdask._engine import calibration_runs
-from fabdask._messages import as_keywords
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
 from fabdask._prepare.run_log import SilentObserver
@@ -198,7 +197,7 @@ def test_the_command_gives_what_the_function_gives(command, tmp_path):
     STUDY.data.to_csv(tmp_path / "data.csv")
     expected = calibrate(tmp_path / "data.csv", correlation="spearman", repeats=20)
     words = "calibrate", "data.csv", "--correlation", "spearman", "--repeats", 20
-    assert as_keywords(command(*words).stdout).split() == str(expected).split()
+    assert command(*words).stdout.replace("--repeats", "repeats").split() == str(expected).split()
     found = json.loads(command(*words, "--json").stdout)
     assert found["verdict"] == expected.verdict
     assert found["table"] == expected.table.to_dict("records")

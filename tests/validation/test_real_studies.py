@@ -72,6 +72,6 @@ def test_filtering_by_r_claims_many_weaker_pairs_and_least_r_does_not(data_dir):
 @pytest.mark.slow
 def test_the_checks_notice_real_replicates_and_pass_a_cohort_without_them(data_dir, monkeypatch):
     monkeypatch.setattr(false_alarms, "present", lambda *_: ["E. coli", "RNAi"])
-    replicated, clean = false_alarms.false_alarms(Bench(effort=0, fewest=1, data=data_dir)).rows
+    replicated, clean = false_alarms.false_alarms(Bench(effort=0, fewest=2, data=data_dir)).rows
     assert replicated["effective"] < 163 < replicated["samples"]  # 163 conditions were grown.
     assert (clean["effective"], clean["warnings"], clean["related cohort"]) == (525, "", "accepted")
