@@ -24,8 +24,8 @@ from fabdask._cluster.graphs import fused, needed
 from fabdask._cluster.graphs import task as task
 from fabdask._cluster.graphs import unique as unique
 from fabdask._compat import adaptive_maximum
+from fabdask._shared_state import SharedChange
 from fabdask._store.location import Location
-from fabdask._threads import SharedChange
 
 
 @cache

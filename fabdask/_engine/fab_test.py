@@ -21,6 +21,7 @@ from fabdask._engine.standardised_cohorts import Panel, Workspace, prepare_cohor
 from fabdask._engine.tile_runner import TiledAnalysis, TileSink
 from fabdask._messages import flag
 from fabdask._prepare.plan import Plan, as_attributes, provenance_of
+from fabdask._shared_state import lazy
 from fabdask._stats.fdr import WEIGHTED
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
@@ -30,7 +31,6 @@ from fabdask._stats.tile import PValueRules
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.location import Location
 from fabdask._store.run_records import Summary, TileRecord
-from fabdask._threads import lazy
 
 
 class FabTest(TiledAnalysis):

@@ -20,6 +20,7 @@ from fabdask._options.settings import MIN_SAMPLES, Settings
 from fabdask._prepare.cohort import MOST_ROWS, Cohort, probed_genes, read_columns, take_columns
 from fabdask._prepare.priors import PublishedMatrix
 from fabdask._prepare.run_log import Observer
+from fabdask._shared_state import Cache
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes
@@ -29,7 +30,6 @@ from fabdask._stats.tile_layout import Layout
 from fabdask._store.arrays import StoredArray
 from fabdask._store.location import Location
 from fabdask._store.source import BAND_VALUES, DenseMatrix, Matrix, Source, band_height, bands
-from fabdask._threads import Cache
 
 Array = StoredArray | np.ndarray
 

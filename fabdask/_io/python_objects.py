@@ -17,10 +17,10 @@ import numpy as np
 
 from fabdask._compat import is_loaded
 from fabdask._errors import InputError
-from fabdask._io import known_names, matrices, table_layout
+from fabdask._io import banded_matrices, known_names, table_layout
+from fabdask._io.banded_matrices import as_matrix, check_numbers, select
 from fabdask._io.gene_names import find_symbols
 from fabdask._io.labels import Annotations, as_text, as_texts, expression_features, is_expression, labelled, listing
-from fabdask._io.matrices import as_matrix, check_numbers, select
 from fabdask._io.options import ReadOptions
 from fabdask._io.table_layout import Columns, check_shape, could_be_names, orient_object
 from fabdask._io.table_to_source import ReadTable
@@ -70,9 +70,9 @@ def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") ->
         frame = frame.copy(deep=False)
         for column in spelled:
             frame.isetitem(column, parse_objects(_column_cells(frame, column), name, column, header[column]))
-    matrix: Matrix = matrices.SlicedMatrix(_FrameValues(frame, columns.values), genes, name)
+    matrix: Matrix = banded_matrices.SlicedMatrix(_FrameValues(frame, columns.values), genes, name)
     is_sparse = any(hasattr(dtype, "fill_value") for dtype in frame.dtypes)
-    if shape[0] * shape[1] <= matrices.MEMORY_VALUES and not is_sparse:
+    if shape[0] * shape[1] <= banded_matrices.MEMORY_VALUES and not is_sparse:
         matrix = DenseMatrix(matrix.read(slice(None)))
     others = {column: partial(table.cells, column) for column in columns.annotations}
     return ReadTable(name, options, columns, genes, matrix, rows, others).source()

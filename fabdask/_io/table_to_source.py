@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from fabdask._io import table_layout
+from fabdask._io.banded_matrices import select
 from fabdask._io.gene_names import find_symbols
 from fabdask._io.labels import Annotations, as_texts, labelled, printable
-from fabdask._io.matrices import select
 from fabdask._io.options import ReadOptions
 from fabdask._io.screening import screen_table
 from fabdask._io.table_layout import Columns

@@ -29,7 +29,7 @@ from fabdask._modules.write_to_anndata import annotate
 from fabdask._options.modules import module_name, module_number
 from fabdask._prepare.reload_cohort import DataNeededError, ReloadedCohort, load_other_cohort
 from fabdask._prepare.run_log import Observer, SilentObserver
-from fabdask._result.lookup import NameLookup
+from fabdask._result.symbol_indexing import NameLookup
 from fabdask._store.location import Location
 
 _ROWS_SHOWN = 40

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from fabdask._io.sample_columns import texts
-from fabdask._prepare import sample_checks
+from fabdask._prepare import confounding_checks
 from fabdask._prepare.reload_cohort import ReloadedCohort
 from fabdask._prepare.sample_annotations import Annotations
 from fabdask._stats.related_samples import find_replicates
@@ -69,10 +69,10 @@ def subjects_of_run(cohort: ReloadedCohort, attributes: Mapping[str, Any]) -> tu
 
 def _first_replicates(cohort: ReloadedCohort) -> list[str | None]:
     """For each sample, the first of its replicates. A result lists only some groups, so all are looked for again."""
-    genes = sample_checks.genes_to_check(cohort.source, np.sort(cohort.rows), cohort.columns)
+    genes = confounding_checks.genes_to_check(cohort.source, np.sort(cohort.rows), cohort.columns)
     values = np.nan_to_num(cohort.unadjusted().standardised(genes).values).astype(np.float32)
     first = np.arange(len(values))
-    for group in find_replicates(sample_checks.varying(values))[0]:
+    for group in find_replicates(confounding_checks.varying(values))[0]:
         first[group] = group[0]
     are_distinct = len(set(cohort.samples)) == len(first)
     return [cohort.samples[row] if are_distinct else str(row) for row in first]

@@ -17,6 +17,7 @@ from fabdask._messages import flag
 from fabdask._options.requests import Comparison
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
 from fabdask._prepare.cohorts import Cohorts
+from fabdask._prepare.confounding_checks import genes_to_check, warn_of_unequal_noise
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, requested_genes, symbols_of
 from fabdask._prepare.independence import SECOND_GROUP, check_cohorts, shared_genes
 from fabdask._prepare.plan import Plan, checked_layout
@@ -24,7 +25,6 @@ from fabdask._prepare.priors import Priors
 from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
 from fabdask._prepare.run_log import Observer, RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import parse_subset
-from fabdask._prepare.sample_checks import genes_to_check, warn_of_unequal_noise
 from fabdask._prepare.steps import CohortBuilder, Role
 from fabdask._stats.hidden_factors import HiddenFactors
 

@@ -9,8 +9,8 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
 from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.confounding_checks import genes_to_check, standardised
 from fabdask._prepare.run_log import RunLog
-from fabdask._prepare.sample_checks import genes_to_check, standardised
 from fabdask._prepare.scan import Scan
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform

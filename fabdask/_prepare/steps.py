@@ -18,10 +18,10 @@ from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, Settings
-from fabdask._prepare import sample_checks
+from fabdask._prepare import confounding_checks
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.combine_subjects import Subjects, combine
-from fabdask._prepare.depth import Depths, settle_depth
+from fabdask._prepare.depth_decision import Depths, settle_depth
 from fabdask._prepare.genes import gene_labels
 from fabdask._prepare.independence import ScannedSamples, SharedGenes
 from fabdask._prepare.run_log import RunLog
@@ -99,7 +99,7 @@ class CohortBuilder:
         """
         if checked is None:
             checked = columns[
-                sample_checks.genes_to_check(self.source, self.rows, columns) if self.role.checks_samples else []
+                confounding_checks.genes_to_check(self.source, self.rows, columns) if self.role.checks_samples else []
             ]
         tested = not self.role.external
         signed, kept = [genes.signed for genes in shared], [*(genes.compared for genes in shared), checked]
@@ -147,12 +147,12 @@ class CohortBuilder:
         def read(genes: slice) -> np.ndarray:
             return self.transform(raw[self.usable, genes], sizes, columns[genes])
 
-        return sample_checks.standardised(read, (len(sizes), len(columns)), self.cohort.design, self.correlation)
+        return confounding_checks.standardised(read, (len(sizes), len(columns)), self.cohort.design, self.correlation)
 
     @cached_property
     def checked_scales(self) -> np.ndarray:
         """The standard deviations of those genes after the transform, in the first samples."""
-        first = slice(sample_checks.MOST_SAMPLES)
+        first = slice(confounding_checks.MOST_SAMPLES)
         raw, columns = self.found.kept_values(_CHECKED)[self.usable[first]], self.request.kept_columns[_CHECKED]
         return (
             np.ma.masked_invalid(self.transform(raw, self.library_sizes[first], columns))
@@ -363,7 +363,7 @@ def allow_for_replicates(builder: CohortBuilder) -> None:
     """Where one annotation names the subjects, the user has said which samples are independent."""
     if builder.role.checks_samples and not (builder.subjects and len(builder.subjects.by) == 1):
         values, scales = builder.checked_values, builder.checked_scales
-        builder.cohort = sample_checks.allow_for_replicates(
+        builder.cohort = confounding_checks.allow_for_replicates(
             builder.cohort, values, scales, builder.settings, builder.run_log
         )
 
@@ -378,11 +378,11 @@ def warn_of_broad_factors(builder: CohortBuilder) -> None:
         or cohort.depth == "depend"
     ):
         return
-    values = sample_checks.varying(builder.checked_values)
+    values = confounding_checks.varying(builder.checked_values)
     if not builder.transform.needs_totals:
-        sample_checks.warn_of_common_shift(cohort, builder.checked_values, builder.checked_scales, builder.run_log)
+        confounding_checks.warn_of_common_shift(cohort, builder.checked_values, builder.checked_scales, builder.run_log)
     annotations = {name: partial(builder.annotations.__getitem__, name) for name in builder.annotation_names}
-    sample_checks.warn_of_batch(cohort, values, annotations, builder.run_log)
+    confounding_checks.warn_of_batch(cohort, values, annotations, builder.run_log)
 
 
 STEPS: dict[str, tuple[Callable[[CohortBuilder], None], ...]] = {

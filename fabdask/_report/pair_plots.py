@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from fabdask._checks import as_names
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
-from fabdask._prepare.depth import COVARIATE as DEPTH_COVARIATE
+from fabdask._prepare.depth_decision import COVARIATE as DEPTH_COVARIATE
 from fabdask._prepare.reload_cohort import ReloadedCohort, reload_features, reload_groups
 from fabdask._report.chosen_genes import names_and_labels, stored_places
 from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels, listed

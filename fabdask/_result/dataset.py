@@ -16,9 +16,9 @@ import xarray as xr
 from fabdask._errors import InputError
 from fabdask._result.derived_variables import Outcome, by_block
 from fabdask._result.kinds import outcome_for
+from fabdask._shared_state import Cache
 from fabdask._store.location import Location
 from fabdask._store.result import DIMS, HeldResult, StoredResult
-from fabdask._threads import Cache
 
 ResultOrPath = xr.Dataset | str | os.PathLike[str]
 

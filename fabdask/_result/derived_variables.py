@@ -12,6 +12,7 @@ import numpy as np
 from fabdask._checks import check_choice
 from fabdask._cluster.runner import run_graphs, task
 from fabdask._result.pvalue_totals import Subtotal, Totals
+from fabdask._shared_state import Cache, lazy
 from fabdask._stats.differential import ChangeTile
 from fabdask._stats.fdr import WEIGHT_ROOM, WEIGHTED, Histogram, StepUp
 from fabdask._stats.pvalues import fisher_z
@@ -19,7 +20,6 @@ from fabdask._stats.tile import PValueRules, Tile, count_pvalues
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.result import ARRAYS, HeldResult, Result
 from fabdask._store.run_records import Weighting
-from fabdask._threads import Cache, lazy
 
 if TYPE_CHECKING:
     from fabdask._result.kinds import Kind

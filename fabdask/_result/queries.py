@@ -16,7 +16,7 @@ from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
 from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.edge_search import Edges, edge_columns
-from fabdask._result.lookup import NameLookup
+from fabdask._result.symbol_indexing import NameLookup
 
 _ROWS_AT_ONCE = 2**15
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fabdask._shared_state import lazy
 from fabdask._stats.pvalues import strips
 from fabdask._stats.tail_tables import normal_tail
-from fabdask._threads import lazy
 
 STEPS = 8192
 """The number of bins between p and p / 2."""

@@ -16,7 +16,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from fabdask._threads import lazy
+from fabdask._shared_state import lazy
 
 T = TypeVar("T")
 

@@ -14,7 +14,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import special
 
-from fabdask._threads import lazy
+from fabdask._shared_state import lazy
 
 R_MAX = 1 - 2.0**-53
 """Correlations of +-1 are moved this far in, which keeps z and log p finite."""

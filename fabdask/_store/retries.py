@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fabdask._errors import DiskFullError, InputError, StorageError
-from fabdask._threads import SharedChange
+from fabdask._shared_state import SharedChange
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from fabdask._io import matrices
+from fabdask._io import banded_matrices
 from fabdask._io.expression import read_expression
 from fabdask._io.options import ReadOptions
 from fabdask._io.text import body
@@ -67,7 +67,7 @@ def workbook(tmp_path):
 @pytest.fixture
 def little_memory(monkeypatch):
     """Make small inputs take the paths of large ones."""
-    monkeypatch.setattr(matrices, "MEMORY_VALUES", 200)
-    monkeypatch.setattr(matrices, "TILE_VALUES", 90)
+    monkeypatch.setattr(banded_matrices, "MEMORY_VALUES", 200)
+    monkeypatch.setattr(banded_matrices, "TILE_VALUES", 90)
     monkeypatch.setattr(body, "BLOCK_CHARACTERS", 1000)
     monkeypatch.setattr("fabdask._store.source.BAND_VALUES", 64)

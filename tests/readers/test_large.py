@@ -12,8 +12,8 @@ import scipy.sparse
 import zarr
 
 from fabdask._errors import DiskFullError
-from fabdask._io import matrices
-from fabdask._io.matrices import SpooledMatrix
+from fabdask._io import banded_matrices
+from fabdask._io.banded_matrices import SpooledMatrix
 from fabdask._store.source import DenseMatrix, bands
 
 
@@ -62,7 +62,7 @@ def test_chunks_that_span_many_bands_are_read_once(read, tmp_path, frame, genes,
 
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 def test_sparse_files_are_never_dense(read, tmp_path, monkeypatch, layout):
-    monkeypatch.setattr(matrices, "TILE_VALUES", 5000)
+    monkeypatch.setattr(banded_matrices, "TILE_VALUES", 5000)
     values = scipy.sparse.random(4000, 3000, density=0.002, format=layout, random_state=np.random.default_rng(0))
     anndata.AnnData(values).write_h5ad(tmp_path / "cells.h5ad")
     tracemalloc.start()
@@ -96,6 +96,6 @@ def test_a_full_temporary_disk(read_text, frame, monkeypatch):
         def close(self):
             pass
 
-    monkeypatch.setattr(matrices.tempfile, "TemporaryFile", lambda buffering: Full())
+    monkeypatch.setattr(banded_matrices.tempfile, "TemporaryFile", lambda buffering: Full())
     with pytest.raises(DiskFullError, match="TMPDIR"):
         read_text(frame.to_csv())

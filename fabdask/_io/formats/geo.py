@@ -15,10 +15,10 @@ from functools import partial
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._io import matrices
+from fabdask._io import banded_matrices
+from fabdask._io.banded_matrices import select
 from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import Annotations, listing, number_repeats, printable
-from fabdask._io.matrices import select
 from fabdask._io.open_file import InputFile
 from fabdask._io.options import ReadOptions
 from fabdask._io.sample_columns import as_annotation
@@ -185,7 +185,7 @@ class _Platform:
 
     probes: dict[str, int] = field(default_factory=dict)
     samples: list[_Entity] = field(default_factory=list)
-    matrix: matrices.SpooledMatrix = field(default_factory=partial(matrices.SpooledMatrix, gap=np.nan))
+    matrix: banded_matrices.SpooledMatrix = field(default_factory=partial(banded_matrices.SpooledMatrix, gap=np.nan))
     symbols: dict[str, dict[str, str]] = field(default_factory=dict)
     """For each column that may hold symbols, each probe's cell."""
 

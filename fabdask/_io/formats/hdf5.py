@@ -7,8 +7,8 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from fabdask._errors import InputError
+from fabdask._io.banded_matrices import SlicedMatrix, StoredSparse
 from fabdask._io.labels import as_texts, genes_among, labelled
-from fabdask._io.matrices import SlicedMatrix, StoredSparse
 from fabdask._io.open_file import InputFile, damaged, reading
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_anndata_group

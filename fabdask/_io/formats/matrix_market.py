@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fabdask._errors import InputError
-from fabdask._io import known_names, matrices
+from fabdask._io import banded_matrices, known_names
 from fabdask._io.labels import genes_among, is_expression, labelled, listing, quoted
 from fabdask._io.open_file import InputFile, damaged, open_input
 from fabdask._io.options import ReadOptions
@@ -187,7 +187,7 @@ def _fit_labels(
 def _read_entries(file: InputFile, shape: tuple[int, int], declared: int) -> Iterator[np.ndarray]:
     """Yield blocks of checked entries, with rows and columns counted from 0."""
     count = 0
-    while text := file.stream.read(matrices.TILE_VALUES * _BYTES_PER_ENTRY) + file.stream.readline():
+    while text := file.stream.read(banded_matrices.TILE_VALUES * _BYTES_PER_ENTRY) + file.stream.readline():
         if not re.search(rb"(?m)^[ \t]*[^%\s]", text):
             continue
         if text[-1:].strip() and not file.is_compressed:
@@ -209,7 +209,7 @@ def _read_entries(file: InputFile, shape: tuple[int, int], declared: int) -> Ite
 def _collect(blocks: Iterator[np.ndarray], genes_in: str, n_cells: int, n_features: int, kept: np.ndarray) -> Matrix:
     from scipy.sparse import csr_array
 
-    matrix, gene_of = matrices.SpooledMatrix((n_cells, len(kept))), np.full(n_features, -1)
+    matrix, gene_of = banded_matrices.SpooledMatrix((n_cells, len(kept))), np.full(n_features, -1)
     gene_of[kept] = np.arange(len(kept))
     gene_axis, cell_axis = ("row", "column") if genes_in == "rows" else ("column", "row")
     for entries in blocks:

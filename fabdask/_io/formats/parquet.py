@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from fabdask._errors import InputError
-from fabdask._io import matrices
+from fabdask._io import banded_matrices
 from fabdask._io.labels import as_texts, listing, tidy
 from fabdask._io.open_file import InputFile, damaged, reading
 from fabdask._io.options import ReadOptions
@@ -228,7 +228,7 @@ def _read_tiles(parts: Parts, places: list[int], table: TypedTable, values: list
     """Yield the values in tiles. A row group may be huge, so a few columns are read at a time."""
     first_row = 0
     for height, read_fields in parts.row_groups():
-        width = max(matrices.TILE_VALUES // 2 // max(height, 1), 1)
+        width = max(banded_matrices.TILE_VALUES // 2 // max(height, 1), 1)
         for start in range(0, len(values), width):
             chosen = values[start : start + width]
             tile: np.ndarray = np.empty((len(chosen), height), dtype)
@@ -243,12 +243,12 @@ def _read_tiles(parts: Parts, places: list[int], table: TypedTable, values: list
 
 
 def _collect_tiles(tiles: Iterator[Tile], shape: tuple[int, int], dtype: type, genes: str) -> Matrix:
-    if shape[0] * shape[1] <= matrices.MEMORY_VALUES:
+    if shape[0] * shape[1] <= banded_matrices.MEMORY_VALUES:
         values: np.ndarray = np.empty(shape, dtype, order="F")
         for row, column, tile in tiles:
             values[row : row + tile.shape[0], column : column + tile.shape[1]] = tile
         return DenseMatrix(values.T if genes == "rows" else values)
-    matrix = matrices.SpooledMatrix()
+    matrix = banded_matrices.SpooledMatrix()
     for row, column, tile in tiles:
         matrix.add(row, column, tile, transposed=genes == "rows")
     return matrix

@@ -14,8 +14,8 @@ import zarr
 
 from fabdask._errors import InputError, StoreError
 from fabdask._io import python_objects, table_layout
+from fabdask._io.banded_matrices import SlicedMatrix, as_floats, as_matrix
 from fabdask._io.labels import labelled
-from fabdask._io.matrices import SlicedMatrix, as_floats, as_matrix
 from fabdask._io.open_file import reading
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import read_anndata_group

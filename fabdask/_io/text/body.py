@@ -16,9 +16,9 @@ import pyarrow.csv
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
+from fabdask._io.banded_matrices import RowCollector
 from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import printable
-from fabdask._io.matrices import RowCollector
 from fabdask._io.options import ReadOptions
 from fabdask._io.sample_columns import as_annotation
 from fabdask._io.table_layout import Columns, shown_by_labels

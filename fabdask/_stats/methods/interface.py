@@ -10,9 +10,9 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from fabdask._options.settings import Settings
+from fabdask._shared_state import lazy
 from fabdask._stats.pvalues import sampling_variance, single_fisher_z, strips
 from fabdask._stats.sample_bands import Samples
-from fabdask._threads import lazy
 
 MAX_FITTED_R = 0.999
 """Pairs with a larger |r| stay out of the fit, since their z and their influence values are unstable."""
