@@ -87,7 +87,9 @@ def _weak_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
     excess = np.maximum(covariance[a, b] ** 2 - 1 / x.shape[1], 0)
     if 1 / (1 + np.median(np.bincount(np.append(a, b), np.tile(excess, 2), len(x)))) > _WEAK_SHARE:
         return [], 1.0
-    return _groups(a, b), len(x) / (len(x) + 2 * _UNEQUAL_GENES * float(excess.sum()))
+    # An exact copy adds 1 in every gene, so the allowance for unequal genes stops at 1 for each link.
+    added = max(float(excess.sum()), min(_UNEQUAL_GENES * float(excess.sum()), len(excess)))
+    return _groups(a, b), len(x) / (len(x) + 2 * added)
 
 
 def _groups(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:

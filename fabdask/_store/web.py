@@ -169,7 +169,7 @@ def _compression(response: aiohttp.ClientResponse) -> str:
         response.close()
         raise InputError(
             f"The server sends {redact(str(response.url))} compressed with {' and '.join(codings)}, which fabdask "
-            "cannot undo. Download it with a browser or with curl --compressed, and give its path."
+            "cannot undo. Download it with a browser, and give its path."
         )
     return "".join(codings)
 
