@@ -32,7 +32,7 @@ from fabdask._prepare.run_log import Observer
 from fabdask._result.derived_variables import TESTS
 from fabdask._stats import hidden_factors
 from fabdask._stats.methods.bootstrap import safe_group_size
-from fabdask._stats.split_nulls import ratio_and_error
+from fabdask._stats.shuffled_null_pairs import ratio_and_error
 
 LIMITS = {0.05: 0.0625, 0.01: 0.015, 0.001: 0.002, 0.0001: 0.0003}
 FAR_LIMITS = {1e-5: 3e-5, 1e-6: 3e-6}

@@ -16,7 +16,7 @@ from fabdask._prepare.plan import Plan
 from fabdask._prepare.priors import Priors
 from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._result.derived_variables import TESTS, Outcome
-from fabdask._stats import split_nulls
+from fabdask._stats import shuffled_null_pairs
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._store.source import DenseMatrix, Source
@@ -39,8 +39,8 @@ class Splits:
         self._tested, *self._externals = (
             correlation.transform(cohort.read(self.pool).astype(np.float64, copy=False)) for cohort in plan.cohorts.all
         )
-        self._strata = split_nulls.find_strata(len(self._tested), design)
-        self._loose = split_nulls.exchangeable(self._tested, design, self._strata)
+        self._strata = shuffled_null_pairs.find_strata(len(self._tested), design)
+        self._loose = shuffled_null_pairs.exchangeable(self._tested, design, self._strata)
 
     def _draw(self, genes: np.ndarray, count: int) -> np.ndarray:
         """Some of these genes, in order. Genes of interest come first, and get at least half the places."""
@@ -53,9 +53,11 @@ class Splits:
         """For each split, each test's p-values of the testable pairs across the halves."""
         for _ in range(repeats):
             genes = self._draw(self.pool, n_genes)
-            moved, places = split_nulls.choose_half(self._rng, len(genes)), np.searchsorted(self.pool, genes)
+            moved, places = shuffled_null_pairs.choose_half(self._rng, len(genes)), np.searchsorted(self.pool, genes)
             values = self._tested[:, places]
-            values[:, moved] = self._loose[np.ix_(split_nulls.shuffle_within(self._rng, self._strata), places[moved])]
+            values[:, moved] = self._loose[
+                np.ix_(shuffled_null_pairs.shuffle_within(self._rng, self._strata), places[moved])
+            ]
             outcome = self._test(genes, values, "bh")
             rows, columns = np.arange(outcome.layout.n_rows), np.arange(outcome.layout.first_column, len(genes))
             cells = outcome.cells(rows, columns)

@@ -23,8 +23,8 @@ from fabdask._result.derived_variables import Outcome
 from fabdask._result.kinds import outcome_for
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.arrays import StoredArray
+from fabdask._store.folder_ownership import Claim, Folder
 from fabdask._store.location import Location, check_room
-from fabdask._store.locking import Claim, Folder
 from fabdask._store.result import FORMAT, HeldResult, StoredResult, TileStore
 from fabdask._version import __version__
 

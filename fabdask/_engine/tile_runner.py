@@ -23,8 +23,8 @@ from fabdask._result.pvalue_totals import Subtotal, Totals
 from fabdask._stats.tile import PValueCounts, StrongPairs, Tile
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.arrays import concurrently
+from fabdask._store.folder_ownership import Claim
 from fabdask._store.location import Location
-from fabdask._store.locking import Claim
 from fabdask._store.result import TileStore
 from fabdask._store.run_records import Provenance, Summary, TileRecord
 

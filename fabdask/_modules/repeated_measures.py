@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from fabdask._io.sample_columns import texts
+from fabdask._io.sample_column_types import texts
 from fabdask._prepare import confounding_checks
 from fabdask._prepare.reload_cohort import ReloadedCohort
 from fabdask._prepare.sample_annotations import Annotations

@@ -21,7 +21,7 @@ import xarray as xr
 from fabdask._checks import split_names
 from fabdask._engine.run import run_in_memory
 from fabdask._errors import InputError
-from fabdask._io.sample_columns import missing, texts
+from fabdask._io.sample_column_types import missing, texts
 from fabdask._messages import first_few, flag
 from fabdask._modules.enrichment import benjamini_hochberg
 from fabdask._modules.repeated_measures import Subjects, annotation_of, groups_samples, subject_columns, words_of

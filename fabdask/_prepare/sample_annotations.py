@@ -12,7 +12,7 @@ import numpy as np
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
 from fabdask._io.labels import repeated
-from fabdask._io.sample_columns import FEW_LEVELS, NumberCell, missing, texts, typed
+from fabdask._io.sample_column_types import FEW_LEVELS, NumberCell, missing, texts, typed
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._prepare.read_options import side_options, values_of

@@ -13,7 +13,7 @@ from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import repeated_genes
-from fabdask._io.sample_columns import texts, typed
+from fabdask._io.sample_column_types import texts, typed
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._prepare.read_options import side_options, values_of

@@ -12,8 +12,8 @@ import numpy as np
 from fabdask._errors import InputError, StoreError
 from fabdask._messages import as_flags, flag
 from fabdask._store.arrays import StoredArray, write_root
+from fabdask._store.folder_ownership import Folder, Format
 from fabdask._store.location import Location, check_room
-from fabdask._store.locking import Folder, Format
 from fabdask._store.source import Source, annotation_column, band_height, bands
 from fabdask._version import __version__
 

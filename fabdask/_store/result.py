@@ -21,8 +21,8 @@ from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store import output_files
 from fabdask._store import run_records as records
 from fabdask._store.arrays import StoredArray, concurrently, damaged, write_root
+from fabdask._store.folder_ownership import Claim, Folder, Format
 from fabdask._store.location import Location
-from fabdask._store.locking import Claim, Folder, Format
 from fabdask._store.older_formats import is_format_1, upgraded
 from fabdask._store.run_records import GeneRecord, Provenance, Recipe, Summary, TileRecord, present
 

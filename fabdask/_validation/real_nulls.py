@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fabdask._stats.split_nulls import ratio_and_error
+from fabdask._stats.shuffled_null_pairs import ratio_and_error
 from fabdask._validation import public_data, scenarios
 from fabdask._validation.scenarios import changed, real, shuffle, using, with_batches, with_gaps, without_external
 from fabdask._validation.trials import LEVEL, TESTS, Bench, Estimate, Scenario, Table, Trial, upper

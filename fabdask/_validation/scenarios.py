@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import fabdask
-from fabdask._stats.split_nulls import choose_half
+from fabdask._stats.shuffled_null_pairs import choose_half
 from fabdask._validation import public_data
 from fabdask._validation.public_data import read_case
 from fabdask._validation.trials import Scenario, Trial

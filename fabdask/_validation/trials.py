@@ -20,7 +20,7 @@ from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
 from fabdask._prepare.run_log import SilentObserver
 from fabdask._result.derived_variables import Outcome
-from fabdask._stats.split_nulls import ratio_and_error
+from fabdask._stats.shuffled_null_pairs import ratio_and_error
 
 
 @dataclass(frozen=True)

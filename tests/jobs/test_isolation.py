@@ -22,8 +22,8 @@ import fabdask
 from fabdask import _errors
 from fabdask._errors import BusyError, StoreError
 from fabdask._store.arrays import StoredArray
+from fabdask._store.folder_ownership import Folder
 from fabdask._store.location import Location
-from fabdask._store.locking import Folder
 from fabdask._store.result import FORMAT
 
 

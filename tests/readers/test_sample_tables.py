@@ -4,7 +4,7 @@ import pytest
 
 from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
-from fabdask._io.sample_columns import typed
+from fabdask._io.sample_column_types import typed
 from fabdask._io.side_tables import read_sample_table
 
 TEXT = "sample,age,site\n01003,61.5,north\n01005,NA,south\n02020,47,\n"

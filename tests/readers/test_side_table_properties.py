@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from fabdask._io.options import ReadOptions
-from fabdask._io.sample_columns import texts, typed
+from fabdask._io.sample_column_types import texts, typed
 from fabdask._io.side_tables import read_gene_sets, read_sample_table
 
 SEEDS = range(int(os.environ.get("FABDASK_SEEDS", 60)))

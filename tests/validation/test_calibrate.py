@@ -16,7 +16,7 @@ from fabdask._engine import calibration_runs
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
 from fabdask._prepare.run_log import SilentObserver
-from fabdask._stats import split_nulls
+from fabdask._stats import shuffled_null_pairs
 from fabdask._validation.public_data import read_case
 
 # A quarter of the pairs correlate strongly, so a split that left any of that in place would be seen.
@@ -82,8 +82,8 @@ def test_valid_settings_show_the_nominal_size(name):
     ],
 )
 def test_without_its_shuffle_a_split_is_the_users_own_test(keywords, monkeypatch):
-    monkeypatch.setattr(split_nulls, "shuffle_within", lambda rng, strata: np.arange(80))
-    monkeypatch.setattr(split_nulls, "choose_half", lambda rng, n_genes: np.arange(n_genes) >= 15)
+    monkeypatch.setattr(shuffled_null_pairs, "shuffle_within", lambda rng, strata: np.arange(80))
+    monkeypatch.setattr(shuffled_null_pairs, "choose_half", lambda rng, n_genes: np.arange(n_genes) >= 15)
     keywords = {"data": with_gaps(STUDY.data, 0.05), "external": STUDY.external, **keywords}
     result = correlation_test(**keywords)
     null = result.attrs["null"]

@@ -9,7 +9,7 @@ from functools import partial
 from fabdask._errors import InputError
 from fabdask._io.labels import printable
 from fabdask._io.open_file import InputFile
-from fabdask._io.sample_columns import as_annotation
+from fabdask._io.sample_column_types import as_annotation
 from fabdask._io.table_layout import Columns
 from fabdask._io.text.body import read_body
 from fabdask._io.text.table import Row, Table

@@ -21,7 +21,7 @@ from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import Annotations, listing, number_repeats, printable
 from fabdask._io.open_file import InputFile
 from fabdask._io.options import ReadOptions
-from fabdask._io.sample_columns import as_annotation
+from fabdask._io.sample_column_types import as_annotation
 from fabdask._io.table_layout import Columns
 from fabdask._io.table_to_source import ReadTable
 from fabdask._io.text.body import parse_rows, read_body

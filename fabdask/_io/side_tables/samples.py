@@ -20,7 +20,7 @@ from fabdask._io.labels import folded, grouped, listing, printable, quoted, repe
 from fabdask._io.open_file import is_path
 from fabdask._io.options import ReadOptions
 from fabdask._io.python_objects import is_instance
-from fabdask._io.sample_columns import GDC_MISSING, NO_CATEGORY, holds_numbers, parse_numbers, spelling_of
+from fabdask._io.sample_column_types import GDC_MISSING, NO_CATEGORY, holds_numbers, parse_numbers, spelling_of
 from fabdask._io.side_tables.cells import RawTable, TableBody, find_body, open_table, table_of_columns, table_of_frame
 from fabdask._io.text.numbers import is_number, is_text, is_whole
 from fabdask._io.text.table import Lines, Row, Table, join_with_tabs
@@ -233,7 +233,7 @@ class SampleTable:
     samples: list[str] | None = None
     """The name of each row, as the cohort spells it. None if the rows have no names and are matched by position."""
     columns: dict[str, np.ndarray] = field(default_factory=dict)
-    """In the forms that `sample_columns` describes."""
+    """In the forms that `sample_column_types` describes."""
     notes: list[str] = field(default_factory=list)
     shared_rows: list[list[str]] = field(default_factory=list)
     """The groups of samples that one row describes together, such as those of a TCGA patient."""

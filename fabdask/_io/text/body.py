@@ -20,7 +20,7 @@ from fabdask._io.banded_matrices import RowCollector
 from fabdask._io.gene_names import may_hold_symbols
 from fabdask._io.labels import printable
 from fabdask._io.options import ReadOptions
-from fabdask._io.sample_columns import as_annotation
+from fabdask._io.sample_column_types import as_annotation
 from fabdask._io.table_layout import Columns, shown_by_labels
 from fabdask._io.table_to_source import ReadTable
 from fabdask._io.text.header import find_layout
