@@ -86,7 +86,7 @@ def warn_of_influential_samples(plan: Plan, probe: np.ndarray, profile: np.ndarr
     finding = (
         f"A few samples carry {share:.0%} of the discoveries."
         if len(rows)
-        else "No few samples carry many of the discoveries."
+        else "The discoveries do not depend on just a few samples."
     )
     plan.run_log.record_check(_INFLUENCE, not len(rows), finding)
     if len(rows):
