@@ -2,7 +2,7 @@
 
 A batch is a set of neighbouring tiles that one task computes. Large batches cost the scheduler little, and their tiles
 can share reads. Small batches leave no worker idle at the end of a run. So batches start as squares of tiles, and are
-halved as the remaining work for each thread shrinks.
+halved as the remaining work for each thread shrinks. A run of only a few long tiles is divided evenly from the start.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 
 import psutil
 
@@ -30,6 +31,8 @@ _QUEUED_SECONDS = 120
 """The work for each thread that is queued on a scheduler. Adaptive clusters grow until their queue takes 5 to 60 s."""
 _SLACK = 1.1
 """Batches are this much smaller than an even share of the remaining tiles, since threads differ in speed."""
+_DIAGONAL_WORK = 0.6
+"""The time of a tile on the diagonal, whose products are symmetric, relative to that of another tile."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,9 @@ def batches(
     tiles: list[TileIndex], largest: int, threads: Callable[[], int], shares_reads: bool = False
 ) -> Iterator[list[TileIndex]]:
     """Yield every tile once, in rounds of one batch for each thread. The threads are counted again for each round."""
+    if shares_reads and len(tiles) <= SIDE**2:
+        yield from _even_shares(tiles, threads(), largest)
+        return
     squares = defaultdict(list)
     for i, j in tiles:
         squares[i // SIDE, j // SIDE].append((i, j))
@@ -85,6 +91,17 @@ def batches(
                 stack.append(rest)
             n_remaining -= len(batch)
             yield batch
+
+
+def _even_shares(tiles: list[TileIndex], n_threads: int, largest: int) -> Iterator[list[TileIndex]]:
+    """Divide a few long tiles among the threads, so that each has about the same work in as few batches as fit."""
+    tiles = sorted(tiles, key=lambda index: index[::-1])
+    work = [_DIAGONAL_WORK if i == j else 1 for i, j in tiles]
+    shares = defaultdict(list)
+    for index, own, so_far in zip(tiles, work, accumulate(work), strict=True):
+        shares[int((so_far - own / 2) * n_threads / sum(work))].append(index)
+    for share in shares.values():
+        yield from (share[start : start + largest] for start in range(0, len(share), largest))
 
 
 def _halves(batch: list[TileIndex]) -> tuple[list[TileIndex], list[TileIndex]]:

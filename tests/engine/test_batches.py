@@ -40,6 +40,17 @@ def test_workers_end_together(workers):
     assert max(ends) <= -(-len(GENOME) // workers) + 1
 
 
+@pytest.mark.parametrize("blocks", [2, 3, 4, 5])
+@pytest.mark.parametrize("workers", [1, 2, 3, 8])
+def test_a_few_long_tiles_are_divided_evenly_in_one_round(blocks, workers):
+    tiles = [(i, j) for i in range(blocks) for j in range(i, blocks)]
+    cut = list(batches(tiles, 16, lambda: workers, shares_reads=True))
+    work = [sum(0.6 if i == j else 1 for i, j in batch) for batch in cut]
+    assert sorted(chain(*cut)) == tiles
+    assert len(cut) <= workers
+    assert max(work) <= sum(work) / workers + 1
+
+
 @pytest.mark.parametrize("workers", [2, 30, 100])
 def test_batches_that_share_reads_need_few_blocks(workers):
     blocks = sum(len(set(chain(*batch))) for batch in batches(GENOME, 16, lambda: workers, shares_reads=True))
