@@ -29,7 +29,7 @@ from fabdask._stats.standardise import PROFILE, standardise, testable
 from fabdask._stats.tile_layout import Layout
 from fabdask._store.arrays import StoredArray
 from fabdask._store.location import Location
-from fabdask._store.source import BAND_VALUES, DenseMatrix, Matrix, Source, band_height, bands
+from fabdask._store.source import DenseMatrix, Matrix, Source, band_height, bands
 
 Array = StoredArray | np.ndarray
 
@@ -186,7 +186,8 @@ class _Chosen:
 
 
 def _strip_width(n_rows: int, layout: Layout) -> int:
-    return min(layout.block, max(BAND_VALUES // n_rows, 1))
+    """A block or a power of two, so that a block of the default size is made of whole strips."""
+    return min(layout.block, band_height(n_rows))
 
 
 def _strips(n_columns: int, width: int) -> list[slice]:

@@ -10,6 +10,7 @@ from scipy import special
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.correlations import Correlation
 from fabdask._stats.correlations.pearson import CORRELATION as PEARSON
+from fabdask._stats.sample_bands import BAND_HEIGHT
 
 MOST_SUPPORT = 16
 _FEW = 3
@@ -134,16 +135,28 @@ def standardise(values: np.ndarray, design: np.ndarray | None, correlation: Corr
     profile["constant"] |= high == low
     dead = profile["constant"] | profile["explained"] | (observed < MIN_SAMPLES)
     x *= np.where(dead, 0, np.sqrt(count / np.where(dead, 1, squares)))
-    square = x * x
-    profile["skewness"] = np.einsum("ij,ij->j", square, x) / count
-    profile["kurtosis"] = np.where(dead, 0, np.einsum("ij,ij->j", square, square) / count - 3)
-    profile["extreme"] = np.sqrt(square.max(axis=0))
+    cubes, fourth_powers, largest_square = _higher_powers(x)
+    profile["skewness"] = cubes / count
+    profile["kurtosis"] = np.where(dead, 0, fourth_powers / count - 3)
+    profile["extreme"] = np.sqrt(largest_square)
     profile["sketch"] = np.sin(np.arange(1.0, len(x) + 1) ** 1.5) @ x / np.sqrt(len(x))
     profile["raised"][dead] = -1
     profile["support"] = support(x, profile)
     if has_gaps:
         x[gaps & (observed > 0)] = np.nan
     return Standardised(x, raised, profile)
+
+
+def _higher_powers(x: np.ndarray) -> np.ndarray:
+    """Each gene's sum of cubes, sum of fourth powers and largest square. Bands of samples keep the squares in cache."""
+    found = np.zeros((3, x.shape[1]))
+    for start in range(0, len(x), BAND_HEIGHT):
+        band = x[start : start + BAND_HEIGHT]
+        square = band * band
+        found[0] += np.einsum("ij,ij->j", square, band)
+        found[1] += np.einsum("ij,ij->j", square, square)
+        found[2] = np.maximum(found[2], square.max(axis=0))
+    return found
 
 
 def _extremes(values: np.ndarray) -> list[np.ndarray]:

@@ -92,8 +92,7 @@ def test_streaming_from_a_store(extra, method, stored, monkeypatch, tmp_path):
     expected, _ = noted(*cohorts, **settings)
     for module in (standardised_cohorts, run):
         monkeypatch.setattr(module, "SMALL", 10)
-    for module in (standardised_cohorts, source):
-        monkeypatch.setattr(module, "BAND_VALUES", 500)
+    monkeypatch.setattr(source, "BAND_VALUES", 500)
     for name, cohort in zip("ab", cohorts, strict=True):
         fabdask.ingest(cohort, tmp_path / f"{name}.zarr")
     store = tmp_path / "r.zarr" if stored else None
