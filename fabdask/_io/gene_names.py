@@ -110,7 +110,10 @@ def find_genes(
 
 def pair_genes(ours: Sequence[str], theirs: Sequence[str]) -> GeneMatches:
     """Pair the genes of two inputs one to one. Repeated and blank names stay unpaired: their order means nothing."""
-    links = _one_to_one(_links(ours, theirs), Rule.JOINED_ID if USES_EARLIER_RULES.get() else Rule.CASE)
+    if list(ours) == list(theirs) and len(set(ours)) == len(ours):  # This usual case needs no search.
+        links = {name: {place: Rule.EQUAL} for place, name in enumerate(ours)}
+    else:
+        links = _one_to_one(_links(ours, theirs), Rule.JOINED_ID if USES_EARLIER_RULES.get() else Rule.CASE)
     unpaired = {name for name in ours if name.startswith("unnamed#")} | repeated_genes(ours) | repeated_genes(theirs)
     pairs = {name: found for name, found in links.items() if unpaired.isdisjoint((name, theirs[min(found)]))}
     return GeneMatches(ours, theirs, pairs)

@@ -94,6 +94,7 @@ def test_the_report_counts_each_rule_and_stops_if_almost_nothing_matches():
 def test_repeated_and_blank_names_are_never_paired():
     ours = ["A", "A#2", "B", "unnamed#4", "C", "clone#7", "D"]
     assert match_across(ours, [*ours, "C#2"]).tolist() == [-1, -1, 2, -1, -1, 5, 6]
+    assert match_across(ours, ours).tolist() == [-1, -1, 2, -1, 4, 5, 6]
     assert match_genes(ours, ours).tolist() == list(range(7))
     with earlier_rules():
         assert match_across(ours, [*ours, "C#2"]).tolist() == [0, 1, 2, -1, 4, 5, 6]
@@ -113,6 +114,7 @@ def test_pairs_are_right_in_any_spelling_and_order(seed):
     (ours, our_names), (theirs, their_names) = cohort("A"), cohort("B")
     expected = [theirs.index(gene) if ours.count(gene) == theirs.count(gene) == 1 else -1 for gene in ours]
     assert match_across(our_names, their_names).tolist() == expected
+    assert match_across(our_names, our_names).tolist() == match_across(our_names, [*our_names, "other"]).tolist()
     found = find_genes([f"ZNF{gene}" for gene in theirs], our_names).positions
     assert {name: sorted(places) for name, places in found.items()} == {
         f"ZNF{gene}": [place for place, own in enumerate(ours) if own == gene] for gene in {*ours} & {*theirs}
