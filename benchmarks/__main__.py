@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import contextlib
 import os
 import platform
@@ -13,7 +14,7 @@ import click
 import psutil
 
 from benchmarks.inputs import Inputs
-from benchmarks.measure import Usage, side_by_side
+from benchmarks.measure import CHECKOUT, Usage, side_by_side
 from benchmarks.studies import STUDIES, Bench
 
 COLUMNS = {
@@ -62,6 +63,8 @@ def main(
     packages = ", ".join(f"{name} {version(name)}" for name in ("fabdask", "numpy", "scipy", "dask", "zarr"))
     machine = f"{os.cpu_count()} cores, {psutil.virtual_memory().total / 1e9:.0f} GB"
     click.echo(f"{machine}; Python {platform.python_version()}, {packages}; medians of {repeats}.")
+    for checkout in filter(None, (CHECKOUT, baseline)):  # As pip does, so that no timed command compiles the source.
+        compileall.compile_dir(checkout / "fabdask", quiet=1)
     with tempfile.TemporaryDirectory(prefix="fabdask-benchmarks-") as scratch:
         inputs = Inputs((folder or Path(scratch)).resolve(), scale)
         for name in names or STUDIES:

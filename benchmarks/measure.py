@@ -21,7 +21,7 @@ import psutil
 
 Usage = dict[str, float]
 _SAMPLE_SECONDS = 0.1
-_CHECKOUT = Path(__file__).parents[1]
+CHECKOUT = Path(__file__).parents[1]
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def measure(command: Command) -> Usage:
         words = [str(word) for word in command.words]
         words += ["--summary", str(summary)] if "run" in words else []
         began, busy = time.perf_counter(), _busy_seconds()
-        folder, pipes = command.folder or _CHECKOUT, {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        folder, pipes = command.folder or CHECKOUT, {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         # A limit on the threads of BLAS would slow the programs that fabdask is compared with.
         environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
         environment |= {"PYTHONPATH": str(folder), **command.environment}
