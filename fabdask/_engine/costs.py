@@ -68,8 +68,8 @@ def batches(
     tiles: list[TileIndex], largest: int, threads: Callable[[], int], shares_reads: bool = False
 ) -> Iterator[list[TileIndex]]:
     """Yield every tile once, in rounds of one batch for each thread. The threads are counted again for each round."""
-    if shares_reads and len(tiles) <= SIDE**2:
-        yield from _even_shares(tiles, threads(), largest)
+    if shares_reads and len(tiles) <= SIDE**2 and (n_threads := threads()) > 1:
+        yield from _even_shares(tiles, n_threads, largest)
         return
     squares = defaultdict(list)
     for i, j in tiles:

@@ -41,7 +41,7 @@ def test_workers_end_together(workers):
 
 
 @pytest.mark.parametrize("blocks", [2, 3, 4, 5])
-@pytest.mark.parametrize("workers", [1, 2, 3, 8])
+@pytest.mark.parametrize("workers", [2, 3, 8])
 def test_a_few_long_tiles_are_divided_evenly_in_one_round(blocks, workers):
     tiles = [(i, j) for i in range(blocks) for j in range(i, blocks)]
     cut = list(batches(tiles, 16, lambda: workers, shares_reads=True))
