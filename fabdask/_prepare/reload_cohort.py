@@ -213,7 +213,10 @@ def reload_features(
     reading = json.loads(str(recipe.reading)) if (recipe := run.recipe()) else {}
     path = reading.get("against_path")
     if table is None and not (path and Location.of(path, storage_options).exists()):
-        raise DataNeededError("This needs the run's second table, which is not where the run found it. Give it too.")
+        raise DataNeededError(
+            "This needs the run's second table, which is not where the run found it. Give it too: to a report as "
+            f"{flag('traits')}, or to a plot as `against`."
+        )
     forms = {name: reading.get(name) for name in ("encoding", "separator", "decimal")}
     inputs, levels = CohortInputs(**forms, storage_options=storage_options), json.loads(run.attributes["levels"])
     second = read_matched_table(

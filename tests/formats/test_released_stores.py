@@ -17,12 +17,13 @@ from fabdask._cli.main import cli
 
 RELEASED = Path(__file__).parent / "release-0.2.0"
 DATA = {
-    "plain": ["tested.csv"],
-    "two-tables": ["tested.csv"],
-    "comparison": ["tested.csv", "other.csv"],
-    "counts": ["counts.csv"],
-    "pseudobulk": ["tested.csv"],
+    "plain": "--data tested.csv",
+    "two-tables": "--data tested.csv --traits samples.csv",
+    "comparison": "--data tested.csv --data other.csv",
+    "counts": "--data counts.csv",
+    "pseudobulk": "--data tested.csv",
 }
+"""The inputs of each store. They are no longer at the paths that the stores record."""
 WHY_OUTDATED = {"counts": "size factors", "pseudobulk": "sums values that are not counts", "two-tables": "variances"}
 
 
@@ -56,7 +57,7 @@ def every_operation():
         assert (
             fabdask.export(fabdask.readjust(store, "by"), f"{name}.parquet", 1) == fabdask.open_result(store).n_tested
         )
-        command("report", store, "-o", f"{name}.html", *(word for file in files for word in ("--data", file)))
+        command("report", store, "-o", f"{name}.html", *files.split())
 
     found = fabdask.modules("plain.zarr", "tested.csv", min_size=5)
     same_numbers(found.genes, "modules/genes.csv")
