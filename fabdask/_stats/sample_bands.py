@@ -167,7 +167,7 @@ class Samples:
 
     def bands(self) -> Iterator[Band]:
         """Each band in turn, for a kernel that does not share its reads with others."""
-        return (self._band(rows, {}) for rows in _band_rows(self.n))
+        return (self._band(rows, {}) for rows in band_rows(self.n))
 
     def subsample(self) -> Band:
         """The samples of `subsample_rows`, as one band."""
@@ -205,7 +205,7 @@ def run_together(kernels: Sequence[BandKernel[T]]) -> list[T]:
 def _run_pass(passes: list[Pass]) -> None:
     """Give each band to every kernel, and free each block's values after the last kernel that needs them."""
     last_use = {block.key: turn for turn, (samples, _) in enumerate(passes) for block in (samples.a, samples.b)}
-    for rows in _band_rows(passes[0][0].n if passes else 0):
+    for rows in band_rows(passes[0][0].n if passes else 0):
         shared: dict[Hashable, Genes] = {}
         for turn, (samples, consume) in enumerate(passes):
             consume(samples._band(rows, shared))
@@ -226,7 +226,8 @@ def subsample_rows(n: int) -> np.ndarray:
     return np.sort(np.argsort(np.random.PCG64(0).random_raw(n), kind="stable")[:BAND_HEIGHT])
 
 
-def _band_rows(n: int) -> Iterator[slice]:
+def band_rows(n: int) -> Iterator[slice]:
+    """The rows of each band of n samples."""
     return (slice(start, min(start + BAND_HEIGHT, n)) for start in range(0, n, BAND_HEIGHT))
 
 

@@ -10,7 +10,7 @@ from scipy import special
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.correlations import Correlation
 from fabdask._stats.correlations.pearson import CORRELATION as PEARSON
-from fabdask._stats.sample_bands import BAND_HEIGHT
+from fabdask._stats.sample_bands import band_rows
 
 MOST_SUPPORT = 16
 _FEW = 3
@@ -150,8 +150,8 @@ def standardise(values: np.ndarray, design: np.ndarray | None, correlation: Corr
 def _higher_powers(x: np.ndarray) -> np.ndarray:
     """Each gene's sum of cubes, sum of fourth powers and largest square. Bands of samples keep the squares in cache."""
     found = np.zeros((3, x.shape[1]))
-    for start in range(0, len(x), BAND_HEIGHT):
-        band = x[start : start + BAND_HEIGHT]
+    for rows in band_rows(len(x)):
+        band = x[rows]
         square = band * band
         found[0] += np.einsum("ij,ij->j", square, band)
         found[1] += np.einsum("ij,ij->j", square, square)
