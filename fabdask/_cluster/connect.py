@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from fabdask._cluster.fork_server import set_environment, start_method
+from fabdask._cluster.memory import total_memory
 from fabdask._compat import skip_forkserver_preload
 from fabdask._errors import ClusterError, InputError
 from fabdask._store.retries import redact
@@ -217,10 +218,9 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
     import dask
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
 
-    limit = _parse_memory_limit(options.memory_limit)
-    workers = options.workers or max(min(CPU_COUNT, most_workers or CPU_COUNT, MEMORY_LIMIT // worker_bytes), 1)
+    limit, memory = _parse_memory_limit(options.memory_limit), total_memory()
+    workers = options.workers or max(min(CPU_COUNT, most_workers or CPU_COUNT, memory // worker_bytes), 1)
     config = {
         "distributed.worker.profile.enabled": False,
         "distributed.scheduler.work-stealing": False,
@@ -243,7 +243,7 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
-                memory_limit=limit or MEMORY_LIMIT // workers,
+                memory_limit=limit or memory // workers,
                 host=LOOPBACK,
                 silence_logs=logging.WARNING if os.environ.get("FABDASK_DEBUG") else logging.CRITICAL,
                 **_dashboard_options(options.dashboard),

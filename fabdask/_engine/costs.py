@@ -12,8 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
 
-import psutil
-
+from fabdask._cluster.memory import free_memory
 from fabdask._cluster.runner import bytes_a_thread
 from fabdask._engine.standardised_cohorts import SMALL
 from fabdask._errors import InputError
@@ -203,7 +202,7 @@ def tile_cost_of(plan: Plan, held: bool) -> TileCost:
 def check_fits_in_memory(plan: Plan) -> None:
     """Refuse a run without a store if its result would not fit in memory."""
     needed = _IN_MEMORY_BYTES_PER_PAIR * plan.layout.n_rows * plan.layout.n_genes
-    if needed >= 2**27 and needed > _usable_memory():
+    if needed >= 2**27 and needed > free_memory() / 2:
         raise InputError(
             f"The result for {plan.layout.n_genes:,} genes needs about {format_bytes(needed)}, too much for this "
             'machine\'s memory. Add store="result.zarr" to keep it on disk and read it lazily.'
@@ -215,12 +214,5 @@ def travels_with_tasks(plan: Plan) -> bool:
     samples = sum(cohort.n for cohort in plan.cohorts.all)
     return (
         16 * samples * plan.layout.block <= _MAX_BYTES_SENT_WITH_TASK
-        and 2 * estimate(plan).scratch_bytes <= _usable_memory()
+        and 2 * estimate(plan).scratch_bytes <= free_memory() / 2
     )
-
-
-def _usable_memory() -> int:
-    """Half of the memory that is available to this process, in bytes."""
-    from distributed.system import memory_limit
-
-    return min(psutil.virtual_memory().available, memory_limit()) // 2
