@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -17,6 +20,27 @@ def skip_forkserver_preload() -> None:
     import distributed.utils
 
     distributed.utils._forkserver_preload_set = True
+
+
+@contextlib.contextmanager
+def waiting_for_tasks() -> Iterator[None]:
+    """If this is a task on a Dask worker, give its place to other tasks for the length of the block.
+
+    Tasks that wait for tasks would otherwise hold every thread, and wait for ever. Dask's collections do the same.
+    """
+    thread = None
+    if "distributed" in sys.modules:
+        from distributed import rejoin, secede
+
+        # Dask has no way to ask, but fails in these ways outside a worker, outside its pool, and on a second call.
+        with contextlib.suppress(ValueError, AttributeError, KeyError):
+            secede()
+            thread = threading.current_thread()
+    try:
+        yield
+    finally:
+        if thread is threading.current_thread():  # The garbage collector may close a generator from another thread.
+            rejoin()
 
 
 def chunk_prototype(dask_array: Any) -> Any:

@@ -16,14 +16,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 import dask.threaded
-import psutil
 from dask.delayed import Delayed
 from threadpoolctl import ThreadpoolController
 
 from fabdask._cluster.graphs import fused, needed
 from fabdask._cluster.graphs import task as task
 from fabdask._cluster.graphs import unique as unique
-from fabdask._compat import adaptive_maximum
+from fabdask._cluster.memory import free_memory
+from fabdask._compat import adaptive_maximum, waiting_for_tasks
 from fabdask._shared_state import SharedChange
 from fabdask._store.location import Location
 
@@ -111,7 +111,7 @@ def threads_to_fill() -> int:
 def bytes_a_thread(idle: float) -> float:
     """The least memory that any thread has, given that each worker needs `idle` bytes for itself."""
     if not (client := active_client()):
-        return psutil.virtual_memory().available / cores()
+        return free_memory() / cores()
     if not client.nthreads():
         list(run_graphs([task("probe", int)]))  # This waits for a first worker, and has an adaptive cluster start one.
     workers = client.scheduler_info(n_workers=-1)["workers"].values()  # Some versions list only five by default.
@@ -128,7 +128,8 @@ def run_graphs(graphs: Iterable[Delayed], parallel_tasks: int = 1, queued: float
     if client := active_client():
         from fabdask._cluster.task_throttling import Feeder
 
-        yield from Feeder(client, graphs, parallel_tasks, queued).results()
+        with waiting_for_tasks():
+            yield from Feeder(client, graphs, parallel_tasks, queued).results()
         return
     scheduler = _local_scheduler()
     if scheduler is dask.threaded.get and parallel_tasks == 1 and not dask.config.get("pool", None):
@@ -151,14 +152,15 @@ def run_here(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_THREAD, "abandoned", abandoned))
     running: set[Future[T]] = set()
-    try:
-        while running := running | {pool.submit(call) for call in islice(calls, threads + 1 - len(running))}:
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            for future in done:
-                yield future.result()
-    finally:
-        abandoned.set()
-        pool.shutdown(cancel_futures=True)
+    with waiting_for_tasks():  # A call may compute a part of the user's own Dask array.
+        try:
+            while running := running | {pool.submit(call) for call in islice(calls, threads + 1 - len(running))}:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                for future in done:
+                    yield future.result()
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
 
 
 def stop_if_abandoned() -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fabdask._compat import waiting_for_tasks
 from fabdask._errors import InputError, StoreError
 from fabdask._messages import as_flags, flag
 from fabdask._store.arrays import StoredArray, write_root
@@ -127,11 +128,9 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
             claim.check()
             array[rows] = checked(rows)
 
-        pool = ThreadPoolExecutor(2)
-        try:
+        # The source may be the user's own Dask array. If a band fails, `map` cancels those that have not begun.
+        with waiting_for_tasks(), ThreadPoolExecutor(2) as pool:
             list(pool.map(copy, bands(n, n_genes)))
-        finally:
-            pool.shutdown(cancel_futures=True)
         labels = {"sample": source.samples, "gene": source.genes}
         if source.symbols is not None:
             labels["symbol"] = [symbol or "" for symbol in source.symbols]
