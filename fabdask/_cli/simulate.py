@@ -16,9 +16,10 @@ from fabdask._errors import InputError
 from fabdask._messages import flag, printable
 from fabdask._options.declaration import Group
 from fabdask._options.settings import MAX_SEED, TransformName
+from fabdask._options.simulation import CHOICES
 from fabdask._store.location import Location
 from fabdask._store.output_files import check_new_file, new_file
-from fabdask._validation.studies import BIOLOGY_GENES, CHOICES, QUICK_EFFORT, STUDIES, Entry
+from fabdask._validation.studies import BIOLOGY_GENES, QUICK_EFFORT, STUDIES, Entry
 
 if TYPE_CHECKING:
     import pandas as pd

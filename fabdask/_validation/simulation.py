@@ -17,8 +17,8 @@ import psutil
 from fabdask._checks import check_choice, check_real, check_whole
 from fabdask._errors import InputError
 from fabdask._options.settings import MAX_SEED, MIN_SAMPLES
+from fabdask._options.simulation import CHOICES
 from fabdask._store.location import format_bytes
-from fabdask._validation.studies import CHOICES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
