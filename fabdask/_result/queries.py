@@ -16,7 +16,7 @@ from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
 from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.edge_search import Edges, edge_columns
-from fabdask._result.symbol_indexing import NameLookup
+from fabdask._result.symbol_indexing import NameLookup, as_tested
 
 _ROWS_AT_ONCE = 2**15
 
@@ -220,7 +220,8 @@ def adjacency(
         The variable that fills the matrix, such as "r" or "q_fab". For a comparison, "r" stands for "difference".
     order : list of str, optional
         The genes of the rows and columns, by name or by symbol. Genes that were not tested get empty rows, and so do
-        symbols that have several probes. By default, the genes are those of ``result.gene_b``.
+        symbols that have several probes. The copies of a repeated name are taken in their order. By default, the genes
+        are those of ``result.gene_b``.
 
     Returns
     -------
@@ -243,8 +244,14 @@ def adjacency(
     n_genes = int(np.count_nonzero(~source.is_feature))
     size, place = n_genes, np.arange(n_genes, dtype=np.int32)
     if order is not None:
-        names = as_names(order)
-        size, place = len(names), _places_in_order(source, names)
+        # Names match first, and then the symbols of genes that have one probe.
+        names = as_tested(as_names(order), source.genes)
+        size, place = len(names), match_genes(source.genes[:n_genes], names).astype(np.int32)
+        left = {names[index]: index for index in np.setdiff1d(np.arange(size), place).tolist()}
+        for name, matches in source.matches(list(left)).items():
+            genes = [gene for gene in matches if not source.is_feature[gene]]
+            if len(genes) == 1 and place[genes[0]] < 0:
+                place[genes[0]] = left[name]
         if (place < 0).all():
             raise InputError(
                 f"No gene of order ({first_few(names, 3)}) is in the result ({first_few(source.genes, 3)}). "
@@ -261,14 +268,3 @@ def adjacency(
         weights += [edge_columns(edges[known], result, 0.95)[values]] * len(sides)
     shape = n_features or size, size
     return sparse.csr_array((np.concatenate(weights), tuple(np.concatenate(ends, axis=1))), shape=shape)
-
-
-def _places_in_order(source: Edges, order: list[str]) -> np.ndarray:
-    """For each gene of the result, its index in `order`, or -1. Names match first, and then symbols of one probe."""
-    places = match_genes(source.genes[: np.count_nonzero(~source.is_feature)], order).astype(np.int32)
-    left = {order[index]: index for index in np.setdiff1d(np.arange(len(order)), places)[::-1].tolist()}
-    for name, matches in source.matches(list(left)).items():
-        genes = [gene for gene in matches if not source.is_feature[gene]]
-        if len(genes) == 1 and places[genes[0]] < 0:
-            places[genes[0]] = left[name]
-    return places
