@@ -14,10 +14,10 @@ from typing import Any
 import click
 
 from fabdask._cli.exit_status import describe
-from fabdask._cli.options import PATH, PathOrUrl
+from fabdask._cli.options import PATH, PathOrUrl, given_inputs
 from fabdask._errors import InputError
 from fabdask._store.location import Location
-from fabdask._store.output_files import is_stream, new_file
+from fabdask._store.output_files import check_new_file, is_stream, lies_in, new_file
 
 _GENE_LISTS = ("gene_list", "exclude_genes", "genes_of_interest")
 
@@ -51,7 +51,7 @@ def _load(context: click.Context, own: click.Parameter, path: str | None) -> Non
             raise InputError(f"The job file {location} sets {name} twice. Keep one.")
         if (name, value) != ("adjust_depth", "auto"):
             values[name] = _checked(known[name], value, location)
-    context.default_map = values
+    context.default_map, context.meta["job"] = values, path
 
 
 def _checked(parameter: click.Parameter, value: Any, job: Location) -> Any:
@@ -113,14 +113,16 @@ def summarised(path: str | None, output: str) -> Iterator[dict[str, Any]]:
 
 def _check_summary_path(location: Location, output: Location) -> None:
     """The summary may replace an earlier summary, but no other file."""
-    if f"{location}/".startswith(f"{output}/"):
+    if lies_in(location, output):
         raise InputError(
             f"--summary {location} lies in the result's folder, which may hold no other file. Put it outside."
         )
-    if not location.exists() or location.is_folder():
+    check_new_file(location, True, given_inputs())
+    if not location.exists():
         return
     with location.open() as file, contextlib.suppress(ValueError, TypeError, KeyError):
-        if not (content := file.read(2**24)) or json.loads(content)["fabdask_summary"]:
+        content = file.read(2**24)
+        if not content or json.loads(content)["fabdask_summary"]:
             return
     raise InputError(f"{location} exists and is not a fabdask summary. Choose another name for --summary.")
 

@@ -10,18 +10,30 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 
 from fabdask._cli.display import Display, show_facts
-from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, Grouped, flags_of, grouped_option, with_options
+from fabdask._cli.options import (
+    FDR,
+    OVERWRITE,
+    PATH,
+    QUIET,
+    READJUST,
+    Grouped,
+    flags_of,
+    given_inputs,
+    grouped_option,
+    with_options,
+)
 from fabdask._errors import InputError
 from fabdask._messages import flag
 from fabdask._options.declaration import Group, declared
 from fabdask._options.modules import ModuleSettings, module_name
 from fabdask._options.settings import Settings
 from fabdask._store.location import Location
+from fabdask._store.module_folder import ADDED_BY, ALWAYS, FILES, ModuleFolder, Writer, save
+from fabdask._store.output_files import lies_in
 
 if TYPE_CHECKING:
     from fabdask._modules.modules import Modules
     from fabdask._modules.requested_tests import ModuleTests
-    from fabdask._modules.saving import Writer
 
 _common = partial(grouped_option, group=Group.COMMON)
 _names = partial(_common, multiple=True, metavar="NAMES", callback=lambda _, __, values: values or None)
@@ -69,21 +81,20 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
     """
     import fabdask
     from fabdask._checks import check_real
-    from fabdask._modules import saving
     from fabdask._modules.detection import check_result, find_modules
-    from fabdask._modules.modules import files_of, open_modules
+    from fabdask._modules.modules import files_of, open_modules, origin_of
     from fabdask._modules.requested_tests import RequestedTests
     from fabdask._prepare.reload_cohort import reload_cohort
 
     settings = ModuleSettings(**{name: flags[name] for name in declared(ModuleSettings)}).checked()
-    folder, fdr, are_saved = (
-        Location.of(output),
-        check_real("fdr", fdr, 0, 1),
-        saving.holds_modules(Location.of(source)),
-    )
+    folder, fdr = Location.of(output), check_real("fdr", fdr, 0, 1)
+    are_saved = ModuleFolder.at(Location.of(source)).holds_modules
     _check_flags(flags, settings, are_saved)
-    if not (adds_to_folder := are_saved and folder == Location.of(source)):
-        saving.check_folder(folder, overwrite)
+    adds_to_folder = are_saved and lies_in(folder, Location.of(source)) and lies_in(Location.of(source), folder)
+    added = [names for name, names in ADDED_BY.items() if flags[name]]
+    replaces = [name for names in added for name in names] if adds_to_folder else FILES
+    certain = [names[0] for names in added] + ([] if adds_to_folder else [*ALWAYS])
+    ModuleFolder.at(folder).check(certain, replaces, overwrite, given_inputs())
     wanted = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None, flags["subject"])
     with Display(flags["quiet"]) as display:
         if are_saved:
@@ -95,11 +106,10 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
         tests = wanted.of(found, display)
         of_other_data, facts = _files_of_other_data(found, flags, fdr)
         files = {**_files_of_tests(tests, fdr), **of_other_data}
-        if adds_to_folder:
-            saving.add_files(files, folder, overwrite)
-        else:
+        if not adds_to_folder:
             files = {**files_of(found), **_pictures(found), **files}
-            saving.save(files, folder, overwrite)
+        if files:
+            save(folder, files, replaces, overwrite, [*given_inputs(), *origin_of(found).inputs()])
     written = [("Written to", f"{folder}: {', '.join(files)}")] if files else []
     show_facts([*as_facts(tests, fdr), *facts, *written])
 

@@ -31,6 +31,14 @@ class PathOrUrl(click.types.StringParamType):
 PATH = PathOrUrl()
 
 
+def given_inputs() -> list[Any]:
+    """The paths that the running command is to read: those of all its flags and arguments, and its job file."""
+    context = click.get_current_context()
+    names = [str(each.name) for each in context.command.params if isinstance(each.type, PathOrUrl)]
+    paths = [context.params.get(name) for name in names if name not in ("output", "summary")]
+    return [*paths, context.meta.get("job")]
+
+
 class Flag(click.Option):
     """An option that help lists under a heading."""
 

@@ -16,6 +16,7 @@ from fabdask._cli.options import (
     QUIET,
     READJUST,
     Grouped,
+    given_inputs,
     grouped_option,
     named_genes,
     with_options,
@@ -94,7 +95,8 @@ def report(result: str | None, output: str, fdr: float, overwrite: bool, **flags
         if not flags["modules"]:
             raise click.UsageError("Missing argument 'RESULT'.")
         result, flags["modules"] = flags["modules"], ""
-    location = check_output(output, overwrite)  # This comes first, as readjusting can take a pass over the result.
+    # This comes first, as readjusting can take a pass over the result.
+    location = check_output(output, overwrite, given_inputs())
     tests = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None, flags["subject"])
     modules = _modules_asked_for(flags)
     with dask.config.set(num_workers=min(cores(), _MOST_THREADS)), Display(flags["quiet"]) as display:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fabdask._cli.display import Display, show_facts, show_table
-from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, named_genes, with_options
+from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, given_inputs, named_genes, with_options
 from fabdask._options.modules import module_name
 from fabdask._store.location import Location, format_bytes
 
@@ -76,7 +76,7 @@ def partners(
     """
     import fabdask
     from fabdask._result.edge_search import Edges
-    from fabdask._result.export import modules_of_genes
+    from fabdask._result.saved_modules import modules_of_genes
 
     opened = _opened(result, adjust)
     source = Edges(opened)
@@ -86,7 +86,7 @@ def partners(
     places = {source.genes[place]: place for name in asked for place in matches[name]}
     module_of = None
     if modules is not None:
-        numbers = modules_of_genes(modules, source)["module"]
+        numbers = modules_of_genes(modules, opened, source, Display())["module"]
         module_of = {
             name: module_name(number) for name, number in zip(source.genes, numbers, strict=True) if number >= 0
         }
@@ -137,7 +137,7 @@ def _partner_columns(
     type=PATH,
     required=True,
     help="The file to write. Its ending gives the format: .csv, .tsv, .parquet, .xlsx for Excel, or .graphml for "
-    "Cytoscape. Add .gz to compress a text format.",
+    "Cytoscape. Add .gz to compress a text format, which Cytoscape then does not open.",
 )
 @with_options(CHOOSING_PAIRS)
 @click.option("--top", type=click.IntRange(min=1), help="Keep only this many pairs, those with the smallest q-values.")
@@ -180,7 +180,7 @@ def export(result: str, output: str, overwrite: bool, quiet: bool, **flags: Any)
     from fabdask._result.edge_search import Edges
     from fabdask._result.export import EdgeFile, write_edges
 
-    file = EdgeFile(output, overwrite)
+    file = EdgeFile(output, overwrite, given_inputs())
     opened = _opened(result, flags["adjust"])
     source = Edges(opened)
     query = source.query(flags["fdr"], flags["which"], flags["min_r"], flags["top"])

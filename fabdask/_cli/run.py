@@ -25,6 +25,7 @@ from fabdask._cli.options import (
     READING,
     Grouped,
     flags_of,
+    given_inputs,
     grouped_option,
     with_options,
 )
@@ -33,6 +34,7 @@ from fabdask._errors import InputError
 from fabdask._options.declaration import Group
 from fabdask._options.requests import CalibrationRequest, Comparison
 from fabdask._store.location import Location
+from fabdask._store.output_files import check_spares_inputs
 
 OUTPUT = grouped_option(
     "-o",
@@ -109,6 +111,7 @@ def analyse(
 
     make_plan, kind = planner(keywords)
     check_place(location)
+    check_spares_inputs(location, given_inputs())
     if not dry_run:
         check_idle(location)
     with contextlib.ExitStack() as stack:
@@ -196,5 +199,6 @@ def ingest(data: str, output: str, **keywords: Any) -> None:
     """Convert DATA to an expression store, which later runs read faster."""
     import fabdask
 
+    check_spares_inputs(Location.of(output), given_inputs())
     n, n_genes = fabdask.ingest(data, output, **keywords)
     show_facts([("Read", f"{n:,} samples x {n_genes:,} genes"), ("Written to", str(Location.of(output)))])

@@ -17,20 +17,23 @@ from fabdask._checks import check_switch, check_whole
 from fabdask._errors import FabdaskWarning, InputError
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
-from fabdask._messages import command, for_user, printable
+from fabdask._messages import for_user, printable
 from fabdask._modules import saving
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.enrichment import enrichment, mean_expression
+from fabdask._modules.find_fine_modules import Dendrogram
 from fabdask._modules.preservation import preservation, projected
-from fabdask._modules.saving import ModuleTables, Writer
 from fabdask._modules.source_run import ModuleOrigin
 from fabdask._modules.traits import TraitRequest, against_traits
 from fabdask._modules.write_to_anndata import annotate
 from fabdask._options.modules import module_name, module_number
 from fabdask._prepare.reload_cohort import DataNeededError, ReloadedCohort, load_other_cohort
 from fabdask._prepare.run_log import Observer, SilentObserver
+from fabdask._result.saved_modules import ModuleTables, read_modules
 from fabdask._result.symbol_indexing import NameLookup
+from fabdask._store import module_folder
 from fabdask._store.location import Location
+from fabdask._store.module_folder import FILES, RECORD, Writer
 
 _ROWS_SHOWN = 40
 
@@ -347,7 +350,7 @@ class Modules:
         folder
             A path or a URL.
         overwrite
-            Whether to replace modules that the folder already holds.
+            Whether to replace modules that the folder already holds. Files that fabdask did not write are left alone.
         storage_options
             Options for fsspec, if the folder is a URL.
 
@@ -364,7 +367,8 @@ class Modules:
         ...     "genes.csv" in os.listdir(folder)
         True
         """
-        saving.save(files_of(self), Location.of(folder, storage_options), check_switch("overwrite", overwrite))
+        location, overwrite = Location.of(folder, storage_options), check_switch("overwrite", overwrite)
+        module_folder.save(location, files_of(self), FILES, overwrite, self._origin.inputs())
 
 
 def open_modules(
@@ -374,19 +378,17 @@ def open_modules(
     storage_options: Mapping[str, Any] | None,
     observer: Observer,
 ) -> Modules:
-    location = Location.of(folder, storage_options)
-    if not saving.holds_modules(location):
-        raise InputError(f"{location} holds no modules. Give a folder that {command('modules')} wrote or saved.")
-    tables = saving.read_tables(location)
-    genes = tables.genes.index.tolist()
-    graph, dendrogram = saving.read_graph(location, len(genes)), saving.read_dendrogram(location, len(genes))
-    origin = ModuleOrigin(genes, None, None, graph, dendrogram, observer, result, data, storage_options)
-    if (location / saving.RECORD).exists():
-        with saving.reading(location / saving.RECORD) as file:
+    saved = read_modules(folder, storage_options)
+    genes = saved.tables.genes.index.tolist()
+    dendrogram = Dendrogram(len(genes), *saved.merges) if saved.merges else None
+    origin = ModuleOrigin(genes, None, None, saved.graph, dendrogram, observer, result, data, storage_options)
+    origin.folder, origin.recorded_run_id = saved.folder, saved.run_id
+    if RECORD in saved.folder.files:
+        with saved.folder.reading(RECORD) as file:
             origin.restore(file.read())
     if result is not None:
         origin.attributes = dict(origin.result.attrs)  # Opening the result checks that it is the modules' own.
-    return Modules(tables, origin)
+    return Modules(saved.tables, origin)
 
 
 def origin_of(found: Modules) -> ModuleOrigin:
@@ -447,7 +449,7 @@ def files_of(found: Modules) -> dict[str, Writer]:
     writers = saving.writers_of(tables, origin.graph, origin.dendrogram)
     with contextlib.suppress(DataNeededError):  # Modules of fabdask 0.2 that were reopened without their run.
         record = origin.to_json()
-        writers[saving.RECORD] = lambda file: file.write(record)
+        writers[RECORD] = lambda file: file.write(record)
     return writers
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
@@ -22,11 +23,11 @@ from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload_cohort import DataNeededError, ReloadedCohort, reload_cohort
 from fabdask._prepare.run_log import Observer
 from fabdask._result.dataset import as_result
+from fabdask._result.saved_modules import check_same_run, inputs_behind
 from fabdask._store.location import Location
+from fabdask._store.module_folder import ModuleFolder
 from fabdask._store.older_formats import upgraded
 from fabdask._store.result import StoredResult
-
-_CHECKED_LINKS = 3
 
 
 @dataclass(frozen=True)
@@ -62,14 +63,24 @@ class ModuleOrigin:
     """Each gene's weight in the eigengene of its module. It differs from its membership only if it has gaps."""
     recorded_path: str | None = None
     """Where the result was when the modules were saved."""
+    recorded_run_id: str | None = None
+    folder: ModuleFolder | None = None
+    """Where the modules were opened from."""
 
     @property
     def detail(self) -> str:
         return self.settings.detail if self.settings else "broad"
 
     @property
-    def run_id(self) -> str:
-        return self.attributes["run_id"]
+    def run_id(self) -> str | None:
+        """None for modules that were saved by fabdask 0.2."""
+        return self.recorded_run_id if self.folder else self.attributes["run_id"]
+
+    def inputs(self) -> list[Any]:
+        """The files of the run and of its data, as far as they are known and still there."""
+        with contextlib.suppress(InputError, OSError):
+            return [self.given_data, *inputs_behind(self.result)]
+        return [self.given_data, self.recorded_path]
 
     @cached_property
     def result(self) -> xr.Dataset:
@@ -81,20 +92,8 @@ class ModuleOrigin:
                 f"{either(as_flags(flag('result')), 'Modules.open(folder, result, data)')}."
             )
         result = as_result(str(path) if self.given_result is None else self.given_result, self.storage_options)
-        if not self._are_links_of(result):
-            raise InputError(
-                "These modules were found in another run: their genes or correlations are not those of this result. "
-                "Give the result in which they were found, or find the modules again."
-            )
+        check_same_run(result, self.genes, self.graph, self.run_id)
         return result
-
-    def _are_links_of(self, result: xr.Dataset) -> bool:
-        if any(set(np.atleast_1d(result[dim].values)) != set(self.genes) for dim in ("gene_a", "gene_b")):
-            return False
-        links = self.graph.tocoo()
-        some = np.linspace(0, links.nnz - 1, min(_CHECKED_LINKS, links.nnz)).astype(int)
-        pairs = zip(links.row[some], links.col[some], links.data[some], strict=True)
-        return all(abs(float(result["r"].loc[self.genes[a], self.genes[b]]) - r) < 1e-5 for a, b, r in pairs)
 
     @cached_property
     def cohort(self) -> ReloadedCohort:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import shutil
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -14,11 +13,12 @@ import pandas as pd
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
-from fabdask._modules.saving import Writer
 from fabdask._modules.source_run import ModuleOrigin
 from fabdask._options.modules import module_name
 from fabdask._result.dataset import outcome_of
+from fabdask._result.symbol_indexing import as_tested
 from fabdask._store.location import Location
+from fabdask._store.module_folder import Writer
 
 
 def annotate(adata: Any, key: str, genes: pd.DataFrame, scores: pd.DataFrame, origin: ModuleOrigin | None) -> None:
@@ -26,7 +26,7 @@ def annotate(adata: Any, key: str, genes: pd.DataFrame, scores: pd.DataFrame, or
 
     Nothing is changed unless both the genes and the cells can be matched.
     """
-    names, cells = [str(name) for name in adata.var_names], [str(name) for name in adata.obs_names]
+    names, cells = as_tested(adata.var_names, genes.index), [str(name) for name in adata.obs_names]
     places = match_genes(names, genes.index.tolist())
     if (places < 0).all():
         raise InputError(
@@ -36,7 +36,10 @@ def annotate(adata: Any, key: str, genes: pd.DataFrame, scores: pd.DataFrame, or
     rows = _rows_of_cells(cells, scores.index.tolist(), origin)
     adata.var[key] = np.where(places < 0, -1, genes["module"].to_numpy()[places])
     adata.var[f"{key}_membership"] = np.where(places < 0, np.nan, genes["membership"].to_numpy()[places])
-    adata.var[f"{key}_name"] = pd.Categorical(np.where(places < 0, None, genes["module_name"].to_numpy()[places]))
+    of_genes = np.where(places < 0, None, genes["module_name"].to_numpy()[places])
+    # With pandas 3, texts would otherwise get a type that anndata stores in a newer encoding.
+    categories = pd.Index(sorted(set(of_genes[pd.notna(of_genes)])), dtype=object)
+    adata.var[f"{key}_name"] = pd.Categorical(of_genes, categories)
     of_cells = np.vstack([scores, np.full(scores.shape[1], np.nan)])[rows]
     adata.obsm[f"{key}_eigengenes"] = pd.DataFrame(of_cells, adata.obs_names, list(map(module_name, scores.columns)))
 
@@ -70,30 +73,36 @@ def _rows_of_cells(cells: list[str], samples: list[str], origin: ModuleOrigin | 
 
 
 def annotated_copy(source: Location, fill: Callable[[Any], None]) -> Writer:
-    """A writer of a copy of an .h5ad file, with what `fill` puts into its `var` and `obsm`. No matrix is loaded."""
-    import anndata
+    """A writer of a copy of an .h5ad file, with the columns of `var` and the tables of `obsm` that `fill` adds.
+
+    Of the rest only the names are read, and nothing is written again. So it keeps the encoding that it has, which this
+    release of anndata may be unable to write, or would change into one that other programs do not read.
+    """
     import h5py
+    from anndata.io import read_elem, write_elem
 
     try:
         with source.open() as file, h5py.File(file) as stored:
-            adata = anndata.AnnData(obs=anndata.io.read_elem(stored["obs"]), var=anndata.io.read_elem(stored["var"]))
+            cells, genes = (read_elem(stored[axis][stored[axis].attrs["_index"]]) for axis in ("obs", "var"))
     except (OSError, KeyError, ValueError) as error:
         raise InputError(
             f"{source} cannot be read as an .h5ad file ({error}). Give a file that anndata wrote."
         ) from None
-    fill(adata)
+    added = SimpleNamespace(obs_names=pd.Index(cells, dtype=object), var_names=genes, var={}, obsm={})
+    fill(added)
 
     def write(output: IO[bytes]) -> None:
-        with tempfile.TemporaryDirectory() as folder:
-            with source.open() as file, (copy := Path(folder, "copy.h5ad")).open("wb") as target:
-                shutil.copyfileobj(file, target)
-            with h5py.File(copy, "r+") as stored:
-                anndata.io.write_elem(stored, "var", adata.var)
-                if "obsm" not in stored:
-                    anndata.io.write_elem(stored, "obsm", {})
-                for key, scores in adata.obsm.items():
-                    anndata.io.write_elem(stored["obsm"], key, scores)
-            with copy.open("rb") as file:
-                shutil.copyfileobj(file, output)
+        with source.open() as file:
+            shutil.copyfileobj(file, output)
+        with h5py.File(output, "r+") as stored:
+            for key, column in added.var.items():
+                write_elem(stored["var"], key, column)
+            stored["var"].attrs["column-order"] = list(
+                dict.fromkeys([*stored["var"].attrs["column-order"], *added.var])
+            )
+            if "obsm" not in stored:
+                write_elem(stored, "obsm", {})
+            for key, scores in added.obsm.items():
+                write_elem(stored["obsm"], key, scores)
 
     return write

@@ -23,6 +23,7 @@ from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.reload_cohort import ReloadedCohort, reload_groups
 from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.kinds import kind_of
+from fabdask._result.saved_modules import check_same_run
 from fabdask._stats.hidden_factors import FEWEST_GENES
 
 MOST_GENES_FOR_BOTH_LEVELS, MOST_VALUES_FOR_BOTH_LEVELS = 5000, 2**25
@@ -59,12 +60,13 @@ def load_data_and_modules(
 ) -> DataAndModules:
     """`modules` is as `report` takes it, or is the settings with which to find them."""
     run, obstacle = result.attrs, why_no_modules(result)
-    if isinstance(modules, Modules) and origin_of(modules).run_id != run["run_id"]:
-        raise InputError("These modules are of another run. Give those of this result, or leave them out.")
+    if obstacle and isinstance(modules, Modules | str | os.PathLike):
+        raise InputError(obstacle)
     if isinstance(modules, str | os.PathLike):
-        if obstacle:
-            raise InputError(obstacle)
         modules = open_modules(modules, result, data, tests.storage_options, observer)
+    elif isinstance(modules, Modules):
+        origin = origin_of(modules)
+        check_same_run(result, origin.genes, origin.graph, origin.run_id)
     if isinstance(modules, Modules):
         return _with_given_modules(result, data, modules, tests)
 

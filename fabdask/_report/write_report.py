@@ -36,9 +36,10 @@ from fabdask._report.report_inputs import DataAndModules, load_data_and_modules,
 from fabdask._report.sample_values import SampleValues, read_sample_values
 from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.derived_variables import Outcome
+from fabdask._result.saved_modules import inputs_behind
 from fabdask._result.summary_lines import q_value
 from fabdask._store.location import Location
-from fabdask._store.output_files import check_new_file, new_file
+from fabdask._store.output_files import check_new_file, check_spares_inputs, new_file
 
 MOST_PAIRS = 5000
 _SCRIPTS = ("tables.js", "search.js", "charts.js", "views.js")
@@ -104,7 +105,7 @@ def report(
         If False, the file holds no value of any sample: no expression, trait, annotation, eigengene or principal
         component. It then has no scatter plots and no picture of the samples. Warnings can still name samples.
     overwrite : bool, default False
-        Whether to replace a file that exists.
+        Whether to replace a file that exists. An input is never replaced.
     storage_options : mapping, optional
         Passed to fsspec for every URL.
     progress : bool, default True
@@ -125,7 +126,7 @@ def report(
     ...     "<title>A simulated study</title>" in path.read_text(encoding="utf-8")
     True
     """
-    location = check_output(path, overwrite, storage_options)
+    location = check_output(path, overwrite, [data, traits, gene_sets], storage_options)
     tests = RequestedTests.checked(traits, trait_columns, gene_sets, storage_options, subject)
     options = ReportOptions(data, tests, modules, fdr, top, genes, title, sample_values)
     write_report(as_result(result, storage_options), location, options, overwrite, PythonObserver(progress))
@@ -154,12 +155,12 @@ class WrittenReport:
 
 
 def check_output(
-    path: str | os.PathLike[str], overwrite: bool, storage_options: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str], overwrite: bool, inputs: list[Any], storage_options: Mapping[str, Any] | None = None
 ) -> Location:
     location = Location.of(path, storage_options)
     if not location.name.lower().endswith((".html", ".htm")):
         raise InputError(f"The report is HTML, but its name would be {location.name}. End the name in .html.")
-    check_new_file(location, check_switch("overwrite", overwrite))
+    check_new_file(location, check_switch("overwrite", overwrite), inputs)
     return location
 
 
@@ -169,6 +170,7 @@ def write_report(
     fdr, top = check_level("fdr", options.fdr), check_whole("top", options.top, 1, MOST_PAIRS)
     with_values, outcome = check_switch("sample_values", options.sample_values), whole_run(result)
     chosen = None if options.genes is None else choose_genes(result, options.genes, MOST_IN_NETWORK)
+    check_spares_inputs(location, inputs_behind(result, options.modules, options.tests.storage_options))
     with new_file(location, overwrite) as file:
         inputs = load_data_and_modules(result, options.data, options.modules, options.tests, observer)
         scan, graph = _scan(result, outcome, inputs, fdr, max(top, ENOUGH_PAIRS), observer)

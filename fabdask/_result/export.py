@@ -7,31 +7,28 @@ import contextlib
 import gzip
 import io
 import os
-import re
-import shutil
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import chain, pairwise, repeat
+from dataclasses import replace
+from itertools import chain, pairwise
 from typing import IO, Any, cast
-from xml.sax.saxutils import escape
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 import xarray as xr
 
 from fabdask._checks import check_real, check_switch
 from fabdask._errors import FabdaskWarning, InputError
-from fabdask._messages import as_flags, command, either, first_few, flag, for_user
+from fabdask._messages import as_flags, command, either, flag, for_user
 from fabdask._options.modules import module_number
 from fabdask._prepare.run_log import Observer, SilentObserver
 from fabdask._result.dataset import ResultOrPath, as_result
+from fabdask._result.edge_formats import WRITERS, Batch, Network
 from fabdask._result.edge_search import Edges, Query, edge_columns
+from fabdask._result.saved_modules import inputs_behind, modules_of_genes
 from fabdask._store.location import Location, format_bytes
-from fabdask._store.output_files import check_new_file, new_file
+from fabdask._store.output_files import check_new_file, check_spares_inputs, new_file, space_of
 
 LARGE_EXPORT = 250_000
 """From this many pairs, the size of the file is announced before it is written."""
@@ -41,164 +38,6 @@ RUN_EDGES = 2**20
 """The most edges that are sorted in memory at a time."""
 _MARKS_A_RUN = 256
 _SAMPLE_EDGES = 4000
-_GRAPHML_TYPES = {"f": "double", "i": "int", "b": "boolean", "O": "string", "U": "string"}
-_GRAPHML_DATA = '<data key="{}">{}</data>'
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Some edges: the indices of their two genes, and their other columns."""
-
-    a: np.ndarray
-    b: np.ndarray
-    columns: dict[str, np.ndarray]
-
-    def table(self, by_gene: Mapping[str, pa.Array]) -> pa.Table:
-        """Each array of `by_gene` gives two columns. The genes' names come first in the table, and the others last."""
-        ends = {"a": self.a.copy(), "b": self.b.copy()}
-        of_genes = {f"{title}_{end}": values.take(ends[end]) for title, values in by_gene.items() for end in ends}
-        names = {title: of_genes.pop(title) for title in ("gene_a", "gene_b")}
-        columns = {name: np.ascontiguousarray(column) for name, column in self.columns.items()}
-        return pa.table(names | columns | of_genes)
-
-
-@dataclass(frozen=True)
-class Network:
-    """What a writer is given."""
-
-    genes: list[str]
-    labels: list[str] | None
-    template: Batch
-    """A batch that shows the names and types of the columns. Its rows are not written."""
-    batches: Iterator[Batch]
-    nodes: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """More about each gene. GraphML has all of it but NaN, and tables have the genes' "module"."""
-
-    def by_gene(self, escaped: Callable[[str], str] = str) -> dict[str, pa.Array]:
-        """What a table says about each of an edge's two genes."""
-        texts = {"gene": self.genes, **({"label": self.labels} if self.labels else {})}
-        columns = {title: pa.array(map(escaped, names), pa.string()) for title, names in texts.items()}
-        return columns | ({"module": pa.array(self.nodes["module"])} if "module" in self.nodes else {})
-
-
-def as_cell(name: str) -> str:
-    """A name for a CSV file. An apostrophe keeps a spreadsheet from running one that begins like a formula."""
-    return f"'{name}" if re.match(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]", name) else name
-
-
-def _valid_in_xml(name: str) -> str:
-    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\ufffd", name)
-
-
-def as_xml(name: str) -> str:
-    return escape(_valid_in_xml(name), {"\r": "&#13;"})
-
-
-def _for_excel(name: str) -> str:
-    """Excel reads "_x0041_" as the letter A, unless the first underscore is itself written in that way."""
-    return re.sub(r"_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", _valid_in_xml(name))
-
-
-def _write_text(delimiter: str, file: IO[bytes], network: Network) -> None:
-    from pyarrow import csv
-
-    genes = network.by_gene(as_cell)
-    plain = not any(re.search(r'[,;"\t\r\n]', gene) for gene in (*network.genes, *(network.labels or ())))
-    options = csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none" if plain else "needed")
-    file.write((delimiter.join(network.template.table(genes).column_names) + "\n").encode())
-    for batch in network.batches:
-        csv.write_csv(batch.table(genes), file, options)
-
-
-def _write_parquet(file: IO[bytes], network: Network) -> None:
-    from pyarrow import parquet
-
-    genes = network.by_gene()
-    schema = network.template.table(genes).schema
-    repetitive = ["n", *(f"{title}_{end}" for title in genes for end in "ab")]
-    with parquet.ParquetWriter(file, schema, use_dictionary=repetitive) as writer:
-        for batch in network.batches:
-            writer.write_table(batch.table(genes))
-
-
-def _write_xlsx(file: IO[bytes], network: Network) -> None:
-    """Names have the type and the format of text, so Excel neither runs "=A1" nor turns "MARCH1" into a date."""
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.utils import get_column_letter
-
-    genes, workbook = network.by_gene(_for_excel), Workbook(write_only=True)
-    titles, sheet = network.template.table(genes).column_names, workbook.create_sheet("discoveries")
-
-    def as_text(value: str) -> Any:
-        cell = WriteOnlyCell(sheet, value)
-        cell.data_type, cell.number_format = "s", "@"
-        return cell
-
-    sheet.freeze_panes = "A2"
-    for column in range(1, len(titles) + 1):
-        sheet.column_dimensions[get_column_letter(column)].width = 16
-    n_rows = 1
-    with contextlib.closing(sheet):
-        sheet.append(titles)
-        for batch in network.batches:
-            for row in zip(*batch.table(genes).to_pydict().values(), strict=True):
-                sheet.append([as_text(value) if isinstance(value, str) else value for value in row])
-            n_rows += len(batch.a)
-        sheet.auto_filter.ref = f"A1:{get_column_letter(len(titles))}{n_rows}"
-    workbook.save(file)
-
-
-def _write_graphml(file: IO[bytes], network: Network) -> None:
-    """Nodes come first and carry their degree, so the edges wait in a temporary file."""
-    degree = np.zeros(len(network.genes), dtype=np.int64)
-    line = '<edge source="n{}" target="n{}">' + "".join(
-        map(_GRAPHML_DATA.format, network.template.columns, repeat("{}"))
-    )
-    line += "</edge>\n"
-    with tempfile.SpooledTemporaryFile(2**24) as edges:
-        for batch in network.batches:
-            degree += np.bincount(np.append(batch.a, batch.b), minlength=len(degree))
-            values = list(map(_graphml_values, batch.columns.values()))
-            for start in range(0, len(batch.a), 2**14):
-                rows = (part[start : start + 2**14].tolist() for part in (batch.a, batch.b, *values))
-                edges.write("".join(map(line.format, *rows)).encode())
-        file.write("\n".join([*_graphml_head(network, degree), ""]).encode())
-        edges.seek(0)
-        shutil.copyfileobj(edges, file, 2**22)
-    file.write(b"</graph>\n</graphml>\n")
-
-
-def _graphml_values(values: np.ndarray) -> np.ndarray:
-    return np.where(values, "true", "false") if values.dtype == bool else values
-
-
-def _graphml_head(network: Network, degree: np.ndarray) -> Iterator[str]:
-    """The lines before the edges: the declarations of the attributes, and the nodes that have an edge."""
-    texts = {"name": network.genes, "label": network.labels or network.genes}
-    nodes = {name: np.array(list(map(as_xml, names)), dtype=object) for name, names in texts.items()}
-    nodes |= {"degree": degree, **network.nodes}
-    yield '<?xml version="1.0" encoding="UTF-8"?>'
-    yield '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
-    for owner, columns in (("node", nodes), ("edge", network.template.columns)):
-        for name, column in columns.items():
-            yield f'<key id="{name}" for="{owner}" attr.name="{name}" attr.type="{_GRAPHML_TYPES[column.dtype.kind]}"/>'
-    yield '<graph id="fabdask" edgedefault="undirected">'
-    linked = np.flatnonzero(degree)
-    for index, *values in zip(
-        linked, *(_graphml_values(column[linked]).tolist() for column in nodes.values()), strict=True
-    ):
-        known = (_GRAPHML_DATA.format(name, value) for name, value in zip(nodes, values, strict=True) if value == value)
-        yield f'<node id="n{index}">{"".join(known)}</node>'
-
-
-WRITERS: dict[str, Callable[[IO[bytes], Network], None]] = {
-    "csv": partial(_write_text, ","),
-    "tsv": partial(_write_text, "\t"),
-    "parquet": _write_parquet,
-    "xlsx": _write_xlsx,
-    "graphml": _write_graphml,
-}
 
 
 def sorted_batches(batches: Iterable[np.ndarray], query: Query) -> Generator[np.ndarray, None, None]:
@@ -275,8 +114,8 @@ def export(
         What `correlation_test`, `compare` or `open_result` returned, a selection from it, or a stored result's path.
     path : str or path
         The file or URL to write. Its ending gives the format: .csv, .tsv, .parquet, .xlsx for Excel, or .graphml for
-        Cytoscape. Add .gz to compress CSV, TSV or GraphML. In CSV and TSV, a name that a spreadsheet would run as a
-        formula gets an apostrophe before it. Excel takes at most 1,048,575 pairs.
+        Cytoscape. Add .gz to compress CSV, TSV or GraphML, which Cytoscape then does not open. In CSV and TSV, a name
+        that a spreadsheet would run as a formula gets an apostrophe before it. Excel takes at most 1,048,575 pairs.
     fdr : float
         The false discovery rate. Pairs with a q-value of at most this are discoveries, and 1 admits every tested pair.
     which : {"fab", "umpu", "fab_only", "umpu_only"}
@@ -296,7 +135,7 @@ def export(
     module : int or str, optional
         Keep only the pairs whose genes both belong to this one of `modules`, given as 0 or as "M0".
     overwrite : bool
-        Replace the file if it exists.
+        Replace the file if it exists. An input, such as the data that the run tested, is never replaced.
     storage_options : mapping, optional
         Passed to fsspec, for every URL.
 
@@ -314,7 +153,7 @@ def export(
     ...     fabdask.export(result, pathlib.Path(folder, "pairs.xlsx"), fdr=1, top=10)
     10
     """
-    output = EdgeFile(path, overwrite, storage_options)
+    output = EdgeFile(path, overwrite, [], storage_options)
     result = as_result(result, storage_options)
     source = Edges(result)
     query = source.query(fdr, which, min_r, top)
@@ -323,15 +162,22 @@ def export(
 
 class _PythonWarnings(SilentObserver):
     def warn(self, message: str) -> None:
-        """The warning points at the caller of `export`, which calls `write_edges`, which calls `check_size`."""
-        warnings.warn(for_user(message), FabdaskWarning, stacklevel=5)
+        """The warning points at the caller of `export`."""
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals["__name__"].startswith("fabdask."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(for_user(message), FabdaskWarning, stacklevel=level)
 
 
 class EdgeFile:
     """The file that an export is to write. It is checked when this object is made, before any work is done."""
 
     def __init__(
-        self, path: str | os.PathLike[str], overwrite: bool, storage_options: Mapping[str, Any] | None = None
+        self,
+        path: str | os.PathLike[str],
+        overwrite: bool,
+        inputs: list[Any],
+        storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.location, self.overwrite = Location.of(path, storage_options), check_switch("overwrite", overwrite)
         self.storage_options, name = storage_options, self.location.name.lower()
@@ -343,7 +189,7 @@ class EdgeFile:
             raise InputError(
                 f"A .{self.format} file is compressed already. End its name in .{self.format}, without .gz."
             )
-        check_new_file(self.location, self.overwrite)
+        check_new_file(self.location, self.overwrite, inputs)
 
     def write(self, file: IO[bytes], network: Network) -> None:
         with contextlib.ExitStack() as stack:
@@ -369,9 +215,18 @@ def write_edges(
 ) -> tuple[int, int]:
     """Do the work of `export`, and return the number of pairs written and the number of genes in them."""
     confidence = check_real("confidence", confidence, 0, 1)
-    nodes = {} if modules is None else modules_of_genes(modules, source, output.storage_options)
+    check_spares_inputs(output.location, inputs_behind(result, modules, output.storage_options))
+    if module is not None and modules is None:
+        raise InputError(
+            f"{flag('module')} chooses one of the modules that {command('modules')} found. Give those too, with "
+            f"{flag('modules')}."
+        )
+    nodes = {} if modules is None else modules_of_genes(modules, result, source, observer, output.storage_options)
     if module is not None:
-        source = source.within(_members(module, nodes) | source.is_feature)
+        members = nodes["module"] == module_number(module, int(nodes["module"].max()) + 1)
+        source = source.within(members | source.is_feature)
+    if output.format == "graphml" and output.is_compressed:
+        observer.warn(f"Cytoscape does not open .graphml.gz. Unpack {output.location.name} first, or leave out .gz.")
     n_found, linked = 0, np.zeros(len(source.genes), dtype=bool)
 
     def as_network(parts: Iterable[np.ndarray]) -> Network:
@@ -410,7 +265,7 @@ def write_edges(
         check_size(expected, lambda: source.collect(replace(query, top=_SAMPLE_EDGES)))
     is_short = query.top is not None and query.top <= RUN_EDGES
     found = [source.collect(query, genes)] if is_short else source.scan(query, genes, observer)
-    with contextlib.closing(sorted_batches(counted(found), query)) as batches:
+    with space_of(None), contextlib.closing(sorted_batches(counted(found), query)) as batches:
         first = next(filter(len, batches), np.empty(0, query.dtype))
         count = min(n_found, query.top or n_found)
         if expected is None:
@@ -425,44 +280,3 @@ _HOW_TO_NARROW = (
     f"some genes with {either(as_flags(flag('gene')), 'genes')}, or those within one module with {flag('modules')} and "
     f"{flag('module', 'M0')}."
 )
-
-
-def _members(module: int | str, nodes: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Which genes belong to the module that the user asked for."""
-    if not nodes:
-        raise InputError(
-            f"{flag('module')} chooses one of the modules that {command('modules')} found. Give those too, with "
-            f"{flag('modules')}."
-        )
-    return nodes["module"] == module_number(module, int(nodes["module"].max()) + 1)
-
-
-def modules_of_genes(
-    modules: Any, source: Edges, storage_options: Mapping[str, Any] | None = None
-) -> dict[str, np.ndarray]:
-    """The "module" and the "membership" of each of `source.genes`, from what `fabdask.modules` returned or saved."""
-    table = getattr(modules, "genes", None)
-    if isinstance(modules, str | os.PathLike):
-        location = Location.of(modules, storage_options)
-        if not location.exists():
-            raise InputError(f"{location} does not exist. Check the path of {flag('modules')}.")
-        if (location := location / "genes.csv" if location.is_folder() else location).exists():
-            with location.open() as file, contextlib.suppress(ValueError):
-                converters = {"gene": str, "module": lambda cell: int(cell.removeprefix("M"))}
-                table = pd.read_csv(file, index_col="gene", converters=converters, dtype={"membership": float})
-    if not isinstance(table, pd.DataFrame) or not {"module", "membership"} <= set(table.columns):
-        raise InputError(
-            f"{flag('modules')} holds no modules. Give the folder that {command('modules')} wrote, or the object "
-            "that it returned."
-        )
-    row_of = {as_cell(str(gene)): row for row, gene in enumerate(table.index)}
-    rows = np.array([row_of.get(as_cell(gene), -1) for gene in source.genes], dtype=np.intp)
-    if not (known := (rows >= 0) & ~source.is_feature).any():
-        raise InputError(
-            f"No gene of the result ({first_few(source.genes, 3)}) is among those of {flag('modules')}. "
-            "Give modules that were found in the same genes."
-        )
-    return {
-        "module": np.where(known, table["module"].to_numpy(int)[rows], -1),
-        "membership": np.where(known, table["membership"].to_numpy(float)[rows], np.nan),
-    }

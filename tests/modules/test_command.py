@@ -41,7 +41,7 @@ def test_everything_is_written_and_nothing_stale_is_left(files, found, tmp_path)
     (tmp_path / "notes.txt").write_text("mine")
     assert "No module of 60 or more" in run(files, tmp_path, "--overwrite", "--min-size", "60").stdout
     left = {path.stem for path in tmp_path.iterdir()}
-    assert left == {"modules", "genes", "eigengenes", "membership", "network", "notes"}
+    assert left == {"modules", "modules.manifest", "genes", "eigengenes", "membership", "network", "notes"}
 
 
 @pytest.mark.parametrize(

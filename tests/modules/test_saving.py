@@ -1,15 +1,18 @@
 """Modules in files and in AnnData."""
 
 import anndata
+import h5py
 import networkx
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from cohorts import noted
 from planted import planted
 
 import fabdask
 from fabdask import InputError
+from fabdask._cli.main import cli
 from fabdask._modules.modules import origin_of
 
 
@@ -70,3 +73,46 @@ def test_after_pseudobulk_a_cell_gets_the_eigengenes_of_its_sum():
     found.annotate(adata)
     assert len(found.table) >= 2
     np.testing.assert_array_equal(adata.obsm["module_eigengenes"], found.eigengenes.loc[obs["donor"]])
+
+
+@pytest.mark.filterwarnings("ignore:Variable names are not unique")
+@pytest.mark.parametrize("left_out", [[], ["G0"]])
+def test_each_copy_of_a_repeated_name_keeps_its_own_module_and_row(data, left_out):
+    names = data.columns.to_numpy().copy()
+    names[[60, 90]], names[[3, 61]] = "G0", "nan"
+    values = data.assign(**dict.fromkeys(left_out, 0.0))
+    adata = anndata.AnnData(values.set_axis(names, axis=1))
+    result, unique = noted(adata)[0], noted(values)[0]
+    fabdask.modules(result, adata).annotate(adata)
+    expected = fabdask.modules(unique, values).labels.reindex(data.columns, fill_value=-1)
+    assert adata.var["module"].tolist() == expected.tolist()
+    assert expected.iloc[[60, 90, 3, 61]].tolist() == [1, 2, 0, 1]
+    np.testing.assert_allclose(
+        fabdask.adjacency(result, order=adata.var_names).toarray(),
+        fabdask.adjacency(unique, order=data.columns).toarray(),
+    )
+
+
+def test_a_copy_of_an_h5ad_differs_only_in_what_is_added(found, data, tmp_path):
+    def contents(path):
+        described = {}
+
+        def describe(name, node):
+            attributes = {key: np.asarray(value).tolist() for key, value in node.attrs.items()}
+            described[name] = attributes, node[()].tolist() if isinstance(node, h5py.Dataset) else None
+
+        with h5py.File(path) as file:
+            file.visititems(describe)
+        return described
+
+    var = pd.DataFrame({"note": pd.array([None, *data.columns[1:]], "string")}, data.columns)
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        anndata.AnnData(data, var=var).write_h5ad(tmp_path / "own.h5ad", convert_strings_to_categoricals=False)
+    found.save(tmp_path / "m")
+    words = ["modules", tmp_path / "m", "--annotate", tmp_path / "own.h5ad", "-o", tmp_path / "m"]
+    CliRunner().invoke(cli, list(map(str, words)), catch_exceptions=False)
+    before, after = contents(tmp_path / "own.h5ad"), contents(tmp_path / "m/annotated.h5ad")
+    before["var"][0]["column-order"] += ["module", "module_membership", "module_name"]
+    assert {name: after[name] for name in before} == before
+    assert not [name for name in after.keys() - before.keys() if "nullable" in after[name][0]["encoding-type"]]
+    assert anndata.read_h5ad(tmp_path / "m/annotated.h5ad").var["module"].tolist() == found.labels.tolist()

@@ -36,9 +36,9 @@ def cohort(seed):
 def study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lookups")
     result = fabdask.correlation_test(cohort(0), gene_labels=SYMBOLS, tile_size=10, store=folder / "r.zarr")
-    (folder / "modules").mkdir()
-    genes = pd.DataFrame({"module": MODULE_OF, "membership": 0.5}).rename_axis("gene")
-    genes.to_csv(folder / "modules" / "genes.csv")
+    found = fabdask.modules(result, cohort(0), min_size=5, min_membership=0.5)
+    assert found.labels.to_dict() == MODULE_OF
+    found.save(folder / "modules")
     table = fabdask.discoveries(result)
     table = table.assign(module_a=table["gene_a"].map(MODULE_OF), module_b=table["gene_b"].map(MODULE_OF))
     return SimpleNamespace(result=result, store=folder / "r.zarr", modules=folder / "modules", table=table)
@@ -95,6 +95,31 @@ def test_a_degree_is_found_by_symbol(study):
         degrees["Anxa33"]
 
 
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda degrees: degrees.sort_values(),
+        lambda degrees: degrees.head(14),
+        lambda degrees: degrees.copy(),
+        lambda degrees: degrees.nlargest(20),
+        lambda degrees: degrees[degrees > 0],
+        lambda degrees: (degrees * 1).astype(float),
+        lambda degrees: degrees.to_frame().sort_values("degree")["degree"],
+    ],
+)
+def test_a_symbol_is_still_found_in_what_is_derived_from_degrees(study, derive):
+    degrees, expected = derive(fabdask.degree(study.result)), len(rows_with(study.table, "G0"))
+    assert degrees["anxa3"] == degrees.loc["Anxa3"] == degrees.at["Anxa3"] == degrees.get("Anxa3") == expected
+    assert degrees[["Fdps", "G0"]].index.tolist() == ["G1", "G13", "G0"]
+
+
+def test_a_symbol_whose_probes_were_cut_away(study):
+    first = fabdask.degree(study.result).head(3)
+    assert first["Fdps"] == first["G1"]
+    with pytest.raises(KeyError, match="Sym5"):
+        first["Sym5"]
+
+
 def test_adjacency_takes_an_order_of_symbols(study):
     matrix = fabdask.adjacency(study.result, order=["sym5", "Fdps", "Anxa3", "other"]).toarray()
     expected = np.zeros((4, 4))
@@ -133,6 +158,14 @@ def test_the_partners_in_other_kinds_of_result(store, gene, header, legend):
     assert table.splitlines()[0].split() == header.split()
     expected = fabdask.partners(RELEASED / f"{store}.zarr", gene, 1, top=4)
     assert [line.split()[0] for line in table.splitlines()[1:]] == expected.index.tolist()
+
+
+def test_a_result_without_modules_of_its_own_borrows_them_with_a_warning(tmp_path):
+    for store in "comparison", "two-tables":
+        with pytest.warns(fabdask.FabdaskWarning, match="of another run.*matched to them by name"):
+            fabdask.export(RELEASED / f"{store}.zarr", tmp_path / f"{store}.csv", 1, modules=RELEASED / "modules")
+        table, saved = pd.read_csv(tmp_path / f"{store}.csv"), pd.read_csv(RELEASED / "modules/genes.csv", index_col=0)
+        assert table["module_b"].tolist() == saved["module"][table["gene_b"]].tolist()
 
 
 @pytest.mark.parametrize("name", ["e.csv", "e.parquet", "e.xlsx"])
