@@ -104,5 +104,8 @@ def annotated_copy(source: Location, fill: Callable[[Any], None]) -> Writer:
                 write_elem(stored, "obsm", {})
             for key, scores in added.obsm.items():
                 write_elem(stored["obsm"], key, scores)
+                # anndata 0.12 refuses a table whose names of cells are in another encoding than those of `obs`.
+                del stored["obsm"][key]["_index"]
+                stored.copy(stored["obs"][stored["obs"].attrs["_index"]], stored["obsm"][key], "_index")
 
     return write

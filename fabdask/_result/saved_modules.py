@@ -84,7 +84,7 @@ def read_modules(path: str | os.PathLike[str], storage_options: Mapping[str, Any
 def _read_tables(folder: ModuleFolder) -> ModuleTables:
     """The tables of a folder, which must agree with each other."""
     with folder.reading("modules.csv") as file:
-        table = _read_csv(file, "module").astype({"genes": int, "explained": float, "opposed": float, "hubs": object})
+        table = _read_csv(file, "module").astype({"genes": int, "explained": float, "opposed": float, "hubs": str})
         table = table.set_axis(pd.Index(table.index, dtype=int))
         _expect(table.index.tolist() == list(range(len(table))), "its modules are not numbered 0, 1, 2, ...")
     with folder.reading("genes.csv") as file:

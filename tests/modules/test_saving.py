@@ -106,13 +106,17 @@ def test_a_copy_of_an_h5ad_differs_only_in_what_is_added(found, data, tmp_path):
         return described
 
     var = pd.DataFrame({"note": pd.array([None, *data.columns[1:]], "string")}, data.columns)
+    obs = pd.DataFrame(index=data.index.astype("string"))  # As anndata 0.14 stores names.
     with anndata.settings.override(allow_write_nullable_strings=True):
-        anndata.AnnData(data, var=var).write_h5ad(tmp_path / "own.h5ad", convert_strings_to_categoricals=False)
+        anndata.AnnData(data.to_numpy(), obs, var).write_h5ad(
+            tmp_path / "own.h5ad", convert_strings_to_categoricals=False
+        )
     found.save(tmp_path / "m")
     words = ["modules", tmp_path / "m", "--annotate", tmp_path / "own.h5ad", "-o", tmp_path / "m"]
     CliRunner().invoke(cli, list(map(str, words)), catch_exceptions=False)
     before, after = contents(tmp_path / "own.h5ad"), contents(tmp_path / "m/annotated.h5ad")
     before["var"][0]["column-order"] += ["module", "module_membership", "module_name"]
     assert {name: after[name] for name in before} == before
-    assert not [name for name in after.keys() - before.keys() if "nullable" in after[name][0]["encoding-type"]]
+    assert after["var/module_name/categories"][0]["encoding-type"] == "string-array"
+    assert after["obsm/module_eigengenes/_index"] == before["obs/_index"]
     assert anndata.read_h5ad(tmp_path / "m/annotated.h5ad").var["module"].tolist() == found.labels.tolist()
