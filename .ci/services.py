@@ -40,6 +40,7 @@ SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 NodeName={host} NodeAddr=127.0.0.1 CPUs=16 RealMemory=64000
 PartitionName=main Nodes=ALL Default=YES State=UP
+PartitionName=whole Nodes=ALL OverSubscribe=EXCLUSIVE State=UP
 """
 
 
@@ -96,7 +97,7 @@ def slurm(folder: Path, controller_port: int, node_port: int) -> Iterator[None]:
         try:
             yield
         finally:
-            ask("scancel", "--partition=main")
+            ask("scancel", "--me")
             wait(lambda: not ask("squeue", "-h"), 30)
 
 

@@ -4,22 +4,31 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import math
 import os
+import re
 import shlex
 import signal
 import subprocess
 import sys
 import tempfile
+import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
 from dask_jobqueue import SLURMCluster
-from distributed import Security
+from dask_jobqueue.slurm import SLURMJob
+from distributed import LocalCluster, Security
+from distributed.system import MEMORY_LIMIT
 
 LOOPBACK = "127.0.0.1"
 CLUSTER_FAILED = 6
 POLL_SECONDS = 30
+LONGEST_WAIT_SECONDS = 3600
 WORKER_NAME = f"fabdask-worker-{os.environ.get('SLURM_JOB_ID', os.getpid())}"
 
 
@@ -63,6 +72,17 @@ def one_time_keys(folder: Path) -> tuple[Security, list[str]]:
     return Security(require_encryption=True, tls_ca_file=str(cert), **roles), flags
 
 
+def sbatch(header: str) -> list[str]:
+    """SBATCH_* variables override a script's directives, but not the command line. So those are given there too."""
+    return ["sbatch", *shlex.split(header.replace("#SBATCH", ""), comments=True)]
+
+
+class WorkerJob(SLURMJob):
+    @property
+    def submit_command(self) -> str:
+        return shlex.join(sbatch(self.job_header))
+
+
 def make_cluster(options: argparse.Namespace, security: Security) -> SLURMCluster:
     scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0", **site("scheduler-options", default={})}
     # Of two directives the later counts, so flags come after the site's. The workers are found again by their name.
@@ -76,6 +96,7 @@ def make_cluster(options: argparse.Namespace, security: Security) -> SLURMCluste
     # A task's memory is not the worker's to spill, so a paused worker would never resume.
     prologue = ["export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"]
     return SLURMCluster(
+        job_cls=WorkerJob,
         cores=options.cores,
         processes=options.cores,
         memory=options.memory,
@@ -94,12 +115,41 @@ def make_cluster(options: argparse.Namespace, security: Security) -> SLURMCluste
     )
 
 
-def submit(cluster: SLURMCluster, jobs: int) -> None:
-    trial = subprocess.run(["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True)
+def can_start(cluster: SLURMCluster) -> bool:
+    """Whether to wait for the worker jobs. If they are tied to this node, it may have no room until this job ends."""
+    ask = partial(subprocess.run, capture_output=True, text=True, env={**os.environ, "SLURM_TIME_FORMAT": "%s"})
+    trial = ask([*sbatch(cluster.job_header), "--test-only"], input=cluster.job_script())
     if trial.returncode:
         print(f"Error: Slurm refuses the worker jobs. {trial.stderr.strip()}", file=sys.stderr)
         sys.exit(2)
-    cluster.scale(jobs=jobs)
+    start = re.search(r"to start at (\d+) ", trial.stderr)
+    if not start or f"--nodelist={os.environ.get('SLURMD_NODENAME')}" not in cluster.job_header:
+        return True
+    end = ask(["squeue", "--noheader", "--format=%e", f"--jobs={os.environ['SLURM_JOB_ID']}"]).stdout.strip()
+    return int(start[1]) < min(int(end) if end.isdecimal() else math.inf, time.time() + LONGEST_WAIT_SECONDS)
+
+
+def workers_in_this_job(options: argparse.Namespace, security: Security) -> LocalCluster:
+    """As many of the workers as this job's own cores and memory can hold."""
+    cores = int(os.environ.get("SLURM_CPUS_ON_NODE", CPU_COUNT))
+    memory = min(int(os.environ.get("SLURM_MEM_PER_NODE", 0)) * 2**20 or MEMORY_LIMIT, MEMORY_LIMIT)
+    each = min(parse_bytes(options.memory) // options.cores, memory)
+    count = min(options.jobs * options.cores, cores, memory // each)
+    print(
+        f"Worker jobs cannot start beside this job, as on an exclusive partition, so it runs its own workers: {count}. "
+        "For more, give sbatch more --cpus-per-task and --mem, or name an --interface to use other nodes.",
+        file=sys.stderr,
+    )
+    dask.config.set({"distributed.worker.memory.pause": False})
+    return LocalCluster(
+        n_workers=count,
+        threads_per_worker=1,
+        memory_limit=each,
+        host=LOOPBACK,
+        security=security,
+        dashboard_address=f"{LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+    )
 
 
 def workers_are_gone() -> bool:
@@ -107,7 +157,7 @@ def workers_are_gone() -> bool:
     return queue.returncode == 0 and not queue.stdout.strip()
 
 
-def supervise(command: list[str]) -> int:
+def supervise(command: list[str], has_worker_jobs: bool) -> int:
     run = subprocess.Popen(command)
     signal.signal(signal.SIGTERM, lambda *_: run.terminate())
     while True:
@@ -115,7 +165,7 @@ def supervise(command: list[str]) -> int:
             status = run.wait(POLL_SECONDS)
             return status if status >= 0 else 128 - status
         except subprocess.TimeoutExpired:
-            if workers_are_gone():
+            if has_worker_jobs and workers_are_gone():
                 print(f"All worker jobs have ended: see {LOGS}/.", file=sys.stderr)
                 run.terminate()
                 return run.wait() and CLUSTER_FAILED
@@ -124,15 +174,22 @@ def supervise(command: list[str]) -> int:
 def main() -> int:
     options = parse()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    for name in ("SBATCH_ARRAY_INX", "SBATCH_WAIT"):  # These would multiply the worker jobs, or wait for their end.
+        os.environ.pop(name, None)
     subprocess.run(["scancel", "--me", f"--name={WORKER_NAME}"])  # Those that a killed attempt left.
     with tempfile.TemporaryDirectory(prefix=".fabdask-keys-", dir=".") as folder:
         # Worker jobs start in this folder too, and dask-jobqueue does not quote paths.
         security, flags = one_time_keys(Path(os.path.basename(folder)))
         cluster = make_cluster(options, security)
         try:
-            submit(cluster, options.jobs)
+            has_worker_jobs = can_start(cluster)
+            if has_worker_jobs:
+                cluster.scale(jobs=options.jobs)
+            else:
+                cluster.close()
+                cluster = workers_in_this_job(options, security)
             run = [sys.executable, "-m", "fabdask", "run", "--job", options.job]
-            return supervise([*run, "--scheduler", cluster.scheduler_address, *flags])
+            return supervise([*run, "--scheduler", cluster.scheduler_address, *flags], has_worker_jobs)
         finally:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
             with contextlib.suppress(AssertionError):  # Raised if Slurm took only some of the jobs.

@@ -146,3 +146,29 @@ def test_the_settings_of_the_site_reach_the_worker_jobs(slurm, study, keys):
     assert (slurm.folder / "loaded").read_text() == "module load\n"
     assert list((slurm.folder / "site-logs").iterdir())
     assert_same(slurm.folder / "result.zarr", study.expected)
+
+
+def test_variables_of_sbatch_do_not_override_what_the_workers_are_given(slurm, faults):
+    trap = faults().add("hold", RECORD)
+    variables = {"JOB_NAME": "mine", "TIMELIMIT": "9", "MEM_PER_NODE": "5G", "OUTPUT": "fabdask-mine.log"}
+    given = {f"SBATCH_{name}": value for name, value in variables.items()}
+    slurm.submit("--jobs", "1", "--walltime", "00:17:00", env={**trap.environment, **given})
+    slurm.wait(slurm.workers, "a worker job was submitted under its own name")
+    worker = slurm.ask("scontrol", "show", "job", slurm.workers()[0])
+    for words in ("TimeLimit=00:17:00", "MinMemoryNode=954M", "worker-logs/fabdask-worker"):
+        assert words in worker
+    assert "mine" not in worker
+    slurm.ask("scancel", slurm.job)
+    slurm.ends("CANCELLED")
+
+
+def test_where_worker_jobs_cannot_share_its_node_the_job_runs_its_own_workers(slurm, study, faults):
+    trap = faults().add("hold", RECORD)
+    slurm.submit(env={**trap.environment, "SBATCH_PARTITION": "whole"})
+    slurm.wait(trap.struck, "the first tile")
+    assert "runs its own workers: 2" in slurm.log
+    assert not slurm.workers()
+    assert listening(slurm.folder) == {"127.0.0.1"}
+    trap.release()
+    slurm.ends("COMPLETED")
+    assert_same(slurm.folder / "result.zarr", study.expected)
