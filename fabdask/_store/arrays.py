@@ -271,10 +271,12 @@ def damaged(location: Location, cause: object) -> StoreError:
 
 
 def write_root(location: Location, attributes: Mapping[str, Any], members: Sequence[str] = ()) -> None:
-    """Make a folder a Zarr group, with its members' metadata consolidated so that it opens in one request."""
+    """Make a folder a Zarr group. With `members`, it is the root of a store, which then opens in one request."""
     document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
     if members:
         found = concurrently(location, [partial(_metadata, location / name) for name in members])
         metadata = dict(zip(members, found, strict=True))
         document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": metadata}
+        # xarray replaces the attributes of the root when it appends a variable.
+        (location / "run" / "attributes.json").write(json.dumps({"attributes": document["attributes"]}).encode())
     (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode())

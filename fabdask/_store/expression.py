@@ -65,13 +65,6 @@ def _read_annotation(location: Location) -> Any:
     return values if values.dtype.kind == "f" else np.array([text or None for text in values.tolist()], dtype=object)
 
 
-def check_finite(values: np.ndarray, samples: list[str], genes: list[str], name: str) -> None:
-    """Refuse infinite values, naming the gene and sample of the first."""
-    if np.isinf(values).any():
-        row, column = np.argwhere(np.isinf(values))[0]
-        raise infinity(name, samples[row], genes[column])
-
-
 def infinity(name: str, sample: str, gene: str) -> InputError:
     return InputError(
         f"{name} has an infinite value for gene {gene!r} in sample {sample!r}. If it is the logarithm of 0, use log(1 "
@@ -84,6 +77,8 @@ def check_destination(location: Location, overwrite: bool) -> None:
     folder.check_usable()
     if folder.finished() and not overwrite:
         raise StoreError(f"{location} exists. Choose another output, or add {flag('overwrite', True)} to replace it.")
+    if folder.started():
+        location.check_removable()
 
 
 def write_expression(source: Source, location: Location, overwrite: bool) -> None:
@@ -109,7 +104,9 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
 
     def checked(rows: slice) -> np.ndarray:
         values = source.matrix.read(rows)
-        check_finite(values, source.samples[rows], source.genes, source.name)
+        if np.isinf(values).any():
+            row, column = np.argwhere(np.isinf(values))[0]
+            raise infinity(source.name, source.samples[rows][row], source.genes[column])
         return values
 
     check_room(location, int(n * n_genes * first.itemsize * min(1, 0.05 + 2 * density)))
@@ -137,13 +134,10 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
         for name, texts in labels.items():
             StoredArray.write(location / name, texts, "sample" if name == "sample" else "gene")
         for index, read in enumerate(source.annotations.values()):
-            StoredArray.write(location / "annotations" / str(index), _storable(read()), "sample")
+            column = annotation_column(read())
+            storable = column if column.dtype.kind == "f" else [text or "" for text in column]
+            StoredArray.write(location / "annotations" / str(index), storable, "sample")
         for group in (location / "annotations", claim.folder.run):
             write_root(group, {})
         claim.check()
         write_root(location, attributes, ["expression", *labels])
-
-
-def _storable(values: Any) -> np.ndarray | list[str]:
-    column = annotation_column(values)
-    return column if column.dtype.kind == "f" else [text or "" for text in column]

@@ -17,13 +17,15 @@ import json
 import os
 import sys
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fabdask._errors import BusyError, InputError, StoreError
+from fabdask._errors import BusyError, FabdaskWarning, InputError, StoreError
 from fabdask._messages import command, flag
-from fabdask._store.location import Location, check_writable
+from fabdask._store.arrays import write_root
+from fabdask._store.location import Location, check_writable, format_bytes
 from fabdask._store.retries import retrying
 
 _LEASE = "lease-"
@@ -55,35 +57,49 @@ class Folder:
 
     @property
     def run(self) -> Location:
-        return self.location / "run"
+        return replace(self.location / "run", is_disposable=True)
 
-    def _document(self, location: Location) -> dict[str, Any] | None:
-        """The content of a JSON file, if the file exists and describes a store of this format."""
-        try:
-            document = json.loads(location.read())
-            found = document["attributes"]["format"], document["attributes"]["format_version"]
-        except InputError:  # A refusal by the server, which says nothing of what the file holds.
-            raise
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
+    def _attributes_in(self, document: dict[str, Any]) -> dict[str, Any] | None:
+        """The attributes in the content of a JSON file, if they describe a store of this format."""
+        found = document.get("attributes")
+        if not isinstance(found, dict) or found.get("format") != self.format.name or "format_version" not in found:
             return None
-        if found[0] != self.format.name:
-            return None
-        if not isinstance(found[1], int) or found[1] > self.format.version:
+        if not isinstance(found["format_version"], int) or found["format_version"] > self.format.version:
             raise StoreError(
-                f"{self.location} has format version {found[1]}, and this fabdask reads up to version "
+                f"{self.location} has format version {found['format_version']}, and this fabdask reads up to version "
                 f"{self.format.version}. Upgrade fabdask."
             )
-        return document
+        return found
 
     def finished(self) -> dict[str, Any] | None:
         """The attributes of the store, or None unless it is finished."""
-        document = self._document(self.location / "zarr.json")
-        return document and document["attributes"]
+        root = _read_json(self.location / "zarr.json")
+        attributes = self._attributes_in(root)
+        if attributes or root.get("node_type") != "group":
+            return attributes
+        # Another program may have replaced the attributes of the root, as xarray does when it appends a variable.
+        planned = self._attributes_in(_read_json(self.run / "plan.json"))
+        attributes = planned and self._attributes_in(_read_json(self.run / "attributes.json"))
+        if planned and not attributes and (self.run / "zarr.json").exists():  # That is among the last files of a run.
+            from fabdask._store.lost_attributes import recovered
+
+            with contextlib.suppress(StoreError):
+                return recovered(self.location, planned, self._members()[0])
+        return attributes
 
     def started(self) -> dict[str, Any] | None:
         """The attributes of the store, finished or not. None if there is no store."""
-        document = self._document(self.location / "zarr.json") or self._document(self.run / "plan.json")
-        return document and document["attributes"]
+        return self.finished() or self._attributes_in(_read_json(self.run / "plan.json"))
+
+    def _members(self) -> tuple[list[str], list[str]]:
+        """The arrays and groups in the store that fabdask wrote, and those that another program has added."""
+        own, added = list[str](), list[str]()
+        for name in sorted({*self.format.members, *self.location.visible_children()} - {"run"}):
+            if node := _read_json(self.location / name / "zarr.json"):
+                # An added variable may have the name of an optional array, but by default it has no checksums.
+                is_own = name in self.format.members and "crc32c" in str(node.get("codecs", "crc32c"))
+                (own if is_own else added).append(name)
+        return own, added
 
     def attributes(self) -> dict[str, Any]:
         """The attributes of a store that is to be read. Raises an error unless it is finished."""
@@ -166,6 +182,9 @@ class Folder:
             claim = Claim(folder, owner)
             if self.started() != found:
                 raise BusyError(f"Another run has just written to {self.location}. Run the same command again.")
+            added = self._members()[1] if found else []
+            if added and empty:
+                self._report_added(added)
             try:
                 if empty and found:
                     claim.record(found)
@@ -175,6 +194,31 @@ class Folder:
             except (StoreError, FileNotFoundError):
                 claim.check()  # A run that took over has also removed this one's lease and working arrays.
                 raise
+            if added and not empty:  # A repaired store lists the user's variables again.
+                write_root(folder.location, folder.attributes(), [*self._members()[0], *added])
+        work = self.run / "work"
+        if not work.is_local and work.size():
+            warnings.warn(
+                f"There is no permission to delete the working files in {work} ({format_bytes(work.size())}), so they "
+                "are left behind. The result does not need them, and anyone who has that permission can remove them.",
+                FabdaskWarning,
+                stacklevel=1,
+            )
+
+    def _report_added(self, added: list[str]) -> None:
+        """Before the store is replaced, say what becomes of the variables that another program has added to it."""
+        in_the_way = [name for name in added if name in self.format.members]
+        if in_the_way:
+            raise StoreError(
+                f"{self.location} holds variables that another program wrote, under names that fabdask uses: "
+                f"{', '.join(in_the_way)}. Move or delete their folders, or choose another output."
+            )
+        warnings.warn(
+            f"{self.location} holds variables that another program added: {', '.join(added)}. Their folders are kept, "
+            f"but they describe the {self.format.noun} that is now replaced. Write them again, or delete them.",
+            FabdaskWarning,
+            stacklevel=1,
+        )
 
     @contextlib.contextmanager
     def _leased(self, owner: str) -> Iterator[Folder]:
@@ -238,6 +282,17 @@ class Claim:
             raise StoreError(f"{location}/run/plan.json is damaged. Remove {location} and run again.") from None
         if owner != self.owner or (location.lease and not os.path.isdir(location.lease)):
             raise _taken_over(location)
+
+
+def _read_json(location: Location) -> dict[str, Any]:
+    """The object in a JSON file, or an empty one if the file is absent or holds anything else."""
+    try:
+        content = location.read()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return {}
+    with contextlib.suppress(ValueError, TypeError):
+        return {**json.loads(content)}
+    return {}
 
 
 def _taken_over(location: Location) -> BusyError:

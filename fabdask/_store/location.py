@@ -19,19 +19,26 @@ from urllib.parse import quote, unquote
 
 from fabdask._errors import DiskFullError, InputError, StoreError
 from fabdask._messages import flag
-from fabdask._store.retries import RetryingFile, redact, retrying
+from fabdask._store.credentials import Withheld, for_pickle, redact
+from fabdask._store.retries import RetryingFile, retrying
 
 _CONCURRENT_REQUESTS = 16
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """The address of a file or a store, never a glob pattern. It can be pickled, and prints without credentials."""
+    """The address of a file or a store, never a glob pattern. Only a task takes its credentials along."""
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict, compare=False)
     lease: str | None = field(default=None, compare=False)
     """A local folder in which writes and removals are staged. Deleting it stops a stale worker from writing."""
+    is_disposable: bool = field(default=False, compare=False)
+    """Whether files that an object store refuses to delete may stay."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        options, url = for_pickle(self.options, self.url)
+        return Location, (url, options, self.lease, self.is_disposable)
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Location:
@@ -48,7 +55,8 @@ class Location:
         address, suffix = cls(text)._split()
         if suffix.startswith("::"):
             suffix = f"::{cls.of(suffix[2:]).url}"
-        return cls((address if address.endswith("://") else address.rstrip("/")) + suffix, dict(options or {}))
+        options = options if isinstance(options, Withheld) else dict(options or {})
+        return cls((address if address.endswith("://") else address.rstrip("/")) + suffix, options)
 
     def _split(self) -> tuple[str, str]:
         """Split off what follows the path: the query of a web address, or the archive in `zip://a.csv::two.zip`."""
@@ -240,7 +248,20 @@ class Location:
         if self.is_local:
             retrying(self._remove_local, self)
         elif self.exists():
-            self._remove_remote()
+            try:
+                self._remove_remote()
+            except PermissionError:
+                if not self.is_disposable:
+                    raise _cannot_delete(self) from None
+
+    def check_removable(self) -> None:
+        """Refuse, before any work, a remote folder from which nothing may be deleted. No file is touched."""
+        if not self.is_local:
+            try:
+                with contextlib.suppress(FileNotFoundError):
+                    (self / uuid.uuid4().hex)._remote("rm_file")
+            except PermissionError:
+                raise _cannot_delete(self) from None
 
     def _remove_local(self) -> None:
         path = self.url
@@ -283,6 +304,13 @@ class Location:
             return None
         path = Path(self.url)
         return shutil.disk_usage(next(part for part in (path, *path.parents) if part.exists())).free
+
+
+def _cannot_delete(location: Location) -> InputError:
+    return InputError(
+        f"There is no permission to delete {location}, as is needed to replace or repair what is there. "
+        "Choose another output, or get that permission (on S3, s3:DeleteObject)."
+    )
 
 
 def _raise(error: OSError) -> None:

@@ -13,21 +13,24 @@ from typing import Any, TypeVar
 
 from fabdask._errors import DiskFullError, InputError, StorageError
 from fabdask._shared_state import SharedChange
+from fabdask._store.credentials import Withheld
+from fabdask._store.credentials import redact as redact
 
 T = TypeVar("T")
 
 RETRY_PAUSES = (0.2, 1.0, 3.0, 10.0)
 FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+TRANSIENT_STATUSES = (408, 425, 429, 500, 502, 503, 504)
 _LONGEST_PAUSE = 60
 _PERMANENT_ERRORS = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 _PERMANENT_CODES = (errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL, errno.EXDEV)
-
-
-def redact(text: str) -> str:
-    """Remove user names, passwords and query strings from every URL in `text`."""
-    text = re.sub(r"(?<=://)[^\s/@:]*(:[^\s@]*)?@([^\s/?]*@)?", "", text)
-    text = re.sub(r"(https?://[^\s?]*)\?[^\s'\"]*", r"\1", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*", r"\1", text)  # Elsewhere a lone ? is part of a name.
+_STALE_CREDENTIALS = re.compile(
+    r"\((ExpiredToken|InvalidToken|TokenRefreshRequired)\)"  # S3's codes, as botocore shows them.
+    r"|\(400\) when calling the Head"  # S3 answers an expired token with 400, and an answer to HEAD gives no reason.
+    r"|^(TokenRetrieval|CredentialRetrieval|SSOTokenLoad|UnauthorizedSSOToken|Refresh)Error:|^LoginRefreshRequired:"
+    r"|credentials are still expired|(?s:^HttpError: .*, 401$)",
+    re.MULTILINE,
+)
 
 
 def disk_full(where: object) -> DiskFullError:
@@ -35,6 +38,14 @@ def disk_full(where: object) -> DiskFullError:
     return DiskFullError(
         f"The disk or quota that holds {where} is full. Free some space and run the same command again: "
         "finished work is kept."
+    )
+
+
+def stale_credentials(where: object, cause: str) -> StorageError:
+    """Return the error for credentials that the server no longer accepts."""
+    return StorageError(
+        f"The credentials for {where} seem to have expired, or are not valid ({cause}). Renew them, for this command "
+        "and for every worker, and run the same command again: finished work is kept."
     )
 
 
@@ -58,7 +69,9 @@ def pause_or_error(error: Exception, where: object, failures: int) -> float | Ex
         return error
     if getattr(error, "errno", None) in FULL_CODES:
         return disk_full(where)
-    if re.search(r"\b(InvalidObjectState|BlobArchived)\b", f"{error} {error.__cause__}"):
+    # The packages for object stores are optional, so their errors are known by their names and words.
+    told, cause = f"{type(error).__name__}: {error}\n{error.__cause__}", redact(str(error)).rstrip(".")
+    if re.search(r"\b(InvalidObjectState|BlobArchived)\b", told):
         return InputError(
             f"{where} is in archival storage, such as S3 Glacier, and cannot be read from there. Restore it first "
             "(on S3, with aws s3api restore-object), and run the same command again when that has finished."
@@ -70,9 +83,23 @@ def pause_or_error(error: Exception, where: object, failures: int) -> float | Ex
         )
     if isinstance(error, KeyError) and "in the archive" in str(error):  # This is how zipfile says "not found".
         return FileNotFoundError(errno.ENOENT, "no such file in the archive", str(where))
-    if isinstance(error, PermissionError) and not error.filename:  # Object stores do not name the file.
-        return PermissionError(errno.EACCES, redact(str(error)), str(where))
-    if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
+    is_refused = isinstance(error, PermissionError) or told.startswith("OSError: Forbidden: ")  # gcsfs says it so.
+    is_stale = _STALE_CREDENTIALS.search(told)
+    has_no_credentials = told.startswith(("NoCredentialsError", "PartialCredentialsError"))
+    is_hidden = getattr(where, "is_web", False) and not _is_transient(error)  # It may answer 404 to a stranger.
+    lacks_access = is_refused or is_stale or has_no_credentials or is_hidden
+    if lacks_access and isinstance(getattr(where, "options", None), Withheld):
+        return InputError(
+            f"{where} needs credentials, and those of a result or of modules are not kept in a pickle. Set them in the "
+            "environment, or open it again with storage_options, as in fabdask.open_result(url, storage_options=...)."
+        )
+    if is_stale:  # As a PermissionError or an InputError, this could be taken for an absent or a faulty file.
+        return stale_credentials(where, cause)
+    if is_refused and not getattr(error, "filename", None):  # Object stores do not name the file.
+        return PermissionError(errno.EACCES, cause, str(where))
+    if re.match(r"ValueError: (Bad Request: |Bucket is requester pays)", told):  # From gcsfs, and no sign of damage.
+        return InputError(f"The server refuses the request for {where}: {cause}. Check the URL and storage_options.")
+    if has_no_credentials:
         return InputError(
             f"There are no credentials for {where}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
             "AWS_PROFILE, for this command and for every worker."
@@ -80,9 +107,8 @@ def pause_or_error(error: Exception, where: object, failures: int) -> float | Ex
     if not _is_transient(error):
         return error
     if failures >= len(RETRY_PAUSES):
-        cause = redact(str(error)).rstrip(".") or type(error).__name__
         return StorageError(
-            f"Cannot read or write {where}, even after several tries: {cause}. "
+            f"Cannot read or write {where}, even after several tries: {cause or type(error).__name__}. "
             "Run the same command again when the storage is back: finished work is kept."
         )
     return max(RETRY_PAUSES[failures], min(getattr(error, "retry_after", 0), _LONGEST_PAUSE))
@@ -93,6 +119,8 @@ def _is_transient(error: Exception) -> bool:
         return not isinstance(error, _PERMANENT_ERRORS) and error.errno not in _PERMANENT_CODES
     # The HTTP clients under s3fs and gcsfs report lost connections with classes of their own.
     names = {kind.__name__ for kind in type(error).__mro__}
+    if "HttpError" in names:  # gcsfs raises this for most statuses.
+        return str(getattr(error, "code", "")) in map(str, TRANSIENT_STATUSES)
     return bool(names & {"ConnectionError", "HTTPClientError", "ClientConnectionError", "ClientPayloadError"})
 
 

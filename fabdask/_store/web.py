@@ -23,10 +23,9 @@ from yarl import URL
 
 from fabdask._compat import AsyncFileHooks
 from fabdask._errors import InputError
-from fabdask._store.retries import redact
+from fabdask._store.retries import TRANSIENT_STATUSES, redact, stale_credentials
 
 _BLOCK_BYTES = 2**22
-_TRANSIENT_STATUSES = (408, 425, 429, 500, 502, 503, 504)
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=120)
 """aiohttp's default timeout would end any download after five minutes."""
 _PROXY_ADVICE = "Check the variables HTTP_PROXY, HTTPS_PROXY and NO_PROXY"
@@ -149,13 +148,15 @@ def _failure(response: aiohttp.ClientResponse, body: bytes, url: str) -> Excepti
     status = f"the server answers {response.status} {response.reason or ''}".strip()
     if code := re.search(rb"<Code>(\w{1,60})</Code>", body):
         status += f", {code[1].decode()}"
+    if re.search(rb"<Code>ExpiredToken<|<Message>Request has expired<", body):  # The URL was signed for a time.
+        return stale_credentials(url, status)
     if response.status in (404, 410):
         return FileNotFoundError(errno.ENOENT, status, url)
     if response.status in (401, 403):
         return PermissionError(errno.EACCES, status, url)
     if response.status == 407:
         return InputError(f"Cannot read {url}: the proxy asks for a user name and password. {_PROXY_ADVICE}.")
-    if response.status not in _TRANSIENT_STATUSES and response.status < 520:  # Proxies use the codes from 520 on.
+    if response.status not in TRANSIENT_STATUSES and response.status < 520:  # Proxies use the codes from 520 on.
         return InputError(f"Cannot read {url}: {status}. Check the address, or download the file and give its path.")
     error, seconds = _BusyServerError(status), response.headers.get("Retry-After", "")
     error.retry_after = int(seconds) if seconds.isdecimal() else 0

@@ -75,7 +75,7 @@ class Faults:
 
     @property
     def environment(self):
-        return {"FABDASK_TEST_FAULTS": str(self.folder), "PYTHONPATH": str(Path(__file__).parent / "faults")}
+        return {"FABDASK_TEST_FAULTS": str(self.folder), "PYTHONPATH": f"{Path(__file__).parent / 'faults'}:{ROOT}"}
 
     def struck(self):
         """The process of each strike so far."""

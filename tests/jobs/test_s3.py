@@ -1,18 +1,24 @@
 """S3 to S3, on a real server (SeaweedFS) that these tests start on loopback. No other endpoint is ever used."""
 
+import copy
 import errno
 import http.client
 import http.server
 import itertools
 import json
 import os
+import pickle
 import re
 import socket
 import threading
 import uuid
+import warnings
 from types import SimpleNamespace
 
+import anndata
+import cloudpickle
 import dask
+import pandas as pd
 import pytest
 from distributed import Client
 from jobs.harness import TILE_SIZE, TILES, assert_same, need, need_programs, wait_until
@@ -74,7 +80,7 @@ def relay(s3):
         def forward(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             if status := server.verdict(self.command, self.path):
-                code = {403: "AccessDenied", 404: "NoSuchBucket", 503: "SlowDown"}[status]
+                code = {400: "ExpiredToken", 403: "AccessDenied", 404: "NoSuchBucket", 503: "SlowDown"}[status]
                 content = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
                 headers = [("Content-Length", str(len(content)))]
             else:
@@ -167,13 +173,16 @@ def test_storage_options_reach_the_workers_and_no_log(s3, relay, shell, study, o
     _, address = shell.scheduler(env=s3.keyless)
     shell.worker(address, env=s3.keyless)
     keywords = {**small, "data": f"{s3.url}/data.zarr", "store": f"{s3.url}/out.zarr", "storage_options": relay.options}
-    with Client(address):
+    with Client(address) as client:
         relay.verdict = lambda method, path: 403 if method == "PUT" and "/r/c/1/1" in path else None
         with pytest.raises(PermissionError, match=r"AccessDenied.*out\.zarr/r") as caught:
             fabdask.correlation_test(**keywords)
         relay.verdict = lambda method, path: None
         result = fabdask.correlation_test(**keywords)
-    assert_same(download(s3, out), fabdask.correlation_test(**small))
+        own = result.p_fab.compute(), client.submit(lambda sent: sent, result).result().p_fab.compute()
+    expected = fabdask.correlation_test(**small)
+    assert all(each.equals(expected.p_fab) for each in own)
+    assert_same(download(s3, out), expected)
     logs = [job.stderr for job in shell.jobs]
     assert "AccessDenied" in logs[1]
     assert_no_credentials(s3, repr(caught.value), repr(result), str(result.attrs), str(result.encoding), *logs)
@@ -318,3 +327,72 @@ def test_an_interrupted_upload_leaves_the_earlier_file(s3, study, monkeypatch, s
         fabdask.export(study.store, path, fdr=1, overwrite=True, storage_options=options)
     assert s3.files.cat_file(path) == earlier
     assert not s3.files.list_multipart_uploads(s3.url.removeprefix("s3://"))
+
+
+def test_without_permission_to_delete_a_run_finishes_and_nothing_is_replaced(s3, relay, study, monkeypatch):
+    monkeypatch.setattr(standardised_cohorts, "SMALL", 0)  # A large cohort also has working files that go in mid-run.
+    store, cohort, requests = f"{s3.url}/out.zarr", f"{s3.url}/data.zarr", []
+    relay.verdict = lambda method, path: requests.append((method, path)) or (403 if method == "DELETE" else None)
+    fabdask.ingest(study.data, cohort, genes="columns", storage_options=relay.options)
+    small = {**study.keywords, "external": None, "tile_size": 80}
+    keywords = {**small, "data": cohort, "store": store, "storage_options": relay.options}
+    with pytest.warns(fabdask.FabdaskWarning, match=r"working files in .*out\.zarr/run/work \(.*B\).* left behind"):
+        fabdask.correlation_test(**keywords)
+
+    requests.clear()
+    with pytest.raises(InputError, match=r"no permission to delete .*s3:DeleteObject"):
+        fabdask.correlation_test(**{**keywords, "tile_size": 40}, overwrite=True)
+    with pytest.raises(InputError, match="no permission to delete"):
+        fabdask.ingest("never read.csv", cohort, overwrite=True, storage_options=relay.options)
+    assert_same(fabdask.correlation_test(**keywords), fabdask.correlation_test(**small))
+    s3.files.rm(f"{store}/r/c/0/0")
+    with pytest.raises(InputError, match="no permission to delete"):
+        fabdask.correlation_test(**keywords)
+    assert all(path.endswith("plan.json") for method, path in requests if method == "PUT")
+
+
+@pytest.mark.parametrize("operation", ["run", "rerun", "query", "data.csv", "data.h5ad", "data.zarr"])
+def test_a_token_that_expires_at_any_request_is_named_and_nothing_is_repaired(s3, relay, study, tmp_path, operation):
+    keywords = {**study.keywords, "external": None, "tile_size": 80, "storage_options": relay.options}
+    store, numbers = f"{s3.url}/out.zarr", itertools.count()
+    fabdask.correlation_test(**keywords, store=store)
+    if operation in ("data.h5ad", "data.zarr"):
+        cells = anndata.AnnData(pd.read_csv(study.data, index_col=0))
+        with warnings.catch_warnings(action="ignore"):
+            (cells.write_h5ad if operation == "data.h5ad" else cells.write_zarr)(tmp_path / operation)
+        s3.files.put(str(tmp_path / operation), f"{s3.url}/{operation}", recursive=True)
+    act = {
+        "run": lambda: fabdask.correlation_test(**keywords, store=f"{s3.url}/{next(numbers)}.zarr"),
+        "rerun": lambda: fabdask.correlation_test(**keywords, store=store),
+        "query": lambda: fabdask.export(store, f"{s3.url}/{next(numbers)}.csv", storage_options=relay.options),
+    }.get(operation, lambda: fabdask.correlation_test(**{**keywords, "data": f"{s3.url}/{operation}"}))
+
+    def expire_after(count):
+        made = []
+        relay.verdict = lambda method, path: made.append(method) or (400 if len(made) > count else None)
+        return made
+
+    made = expire_after(10**6)
+    act()
+    for count in range(0, len(made) - 1, len(made) // 8 + 1):
+        methods = expire_after(count)
+        with pytest.raises(StorageError, match=r"credentials for s3://.* expired.* Renew them"):
+            act()
+        assert operation != "rerun" or set(methods) <= {"GET", "HEAD"}
+
+
+def test_a_pickle_holds_no_secret_and_says_how_to_supply_it(s3, study, monkeypatch):
+    keywords = {**study.keywords, "external": None, "tile_size": 80, "data": f"{s3.url}/data.csv"}
+    result = fabdask.correlation_test(**keywords, store=f"{s3.url}/out.zarr", storage_options=s3.options)
+    saved = [dump(each) for dump in (pickle.dumps, cloudpickle.dumps) for each in (result, result.p_fab[:3])]
+    assert not [content for content in saved if KEY.encode() in content or SECRET.encode() in content]
+    expected = result.compute()
+    assert_same(copy.deepcopy(result), expected)
+
+    for name, value in {**CREDENTIALS, "AWS_SECRET_ACCESS_KEY": "mistyped"}.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(InputError, match=r"not kept in a pickle.*environment.*storage_options"):
+        fabdask.discoveries(pickle.loads(saved[0]))
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+    other = fabdask.open_result(f"{s3.url}/out.zarr", storage_options={**s3.options, "anon": False})  # A new client.
+    assert fabdask.discoveries(pickle.loads(pickle.dumps(other))).equals(fabdask.discoveries(result))

@@ -1,8 +1,11 @@
 """Disks that fill up, fail for a moment, or fail for good."""
 
 import errno
+import pickle
 import sys
+from multiprocessing.reduction import ForkingPickler
 
+import distributed.protocol.pickle
 import pytest
 from jobs.harness import TILES, assert_same, finished_chunks
 
@@ -106,3 +109,51 @@ def test_credentials_are_cut_from_urls(url):
 def test_keys_inside_an_s3_url_are_refused_without_being_shown():
     with pytest.raises(InputError, match=r"^The URL of s3://bucket/a\.csv holds credentials"):
         Location.of("s3://KEY:SEC/RET@bucket/a.csv")
+
+
+class HttpError(Exception):
+    """As in gcsfs."""
+
+    def __init__(self, code):
+        super().__init__(f"The reason, {code}")
+        self.code = code
+
+
+@pytest.mark.parametrize(
+    ("error", "raised", "words", "calls"),
+    [
+        (OSError("Forbidden: b/lab/o\nNo access"), PermissionError, "Forbidden.*gs://lab", 1),
+        (HttpError(503), StorageError, "even after several tries", 4),
+        (HttpError(429), StorageError, "even after several tries", 4),
+        (HttpError(401), StorageError, "expired.* Renew them", 1),
+        (ValueError("Bad Request: b/lab/o\ninvalid argument"), InputError, "The server refuses", 1),
+        (type("RefreshError", (Exception,), {})("invalid_grant"), StorageError, "expired.* Renew them", 1),
+        (RuntimeError("The refreshed credentials are still expired."), StorageError, "expired.* Renew them", 1),
+    ],
+)
+def test_the_errors_of_gcsfs_and_of_token_providers_are_told_apart(failing, error, raised, words, calls):
+    action = failing(error)
+    with pytest.raises(raised, match=words):
+        retrying(action, "gs://lab")
+    assert action.calls == calls
+
+
+@pytest.mark.parametrize(
+    ("url", "options", "kept"),
+    [
+        ("https://me:SECRET@127.0.0.1/r.zarr?token=SECRET", {}, {}),
+        ("https://127.0.0.1/r.zarr", {"headers": {"Authorization": "SECRET"}}, {}),
+        ("gs://lab/r.zarr", {"token": {"private_key": "SECRET"}, "project": "p"}, {"project": "p"}),
+        (
+            "s3://lab/r.zarr",
+            {"anon": False, "client_kwargs": {"aws_session_token": "SECRET", "endpoint_url": "http://a:SECRET@[::1]"}},
+            {"anon": False, "client_kwargs": {"endpoint_url": "http://[::1]"}},
+        ),
+    ],
+)
+def test_only_a_task_is_pickled_with_its_credentials(url, options, kept):
+    location = Location.of(url, options) / "r"
+    assert b"SECRET" not in pickle.dumps(location)
+    assert pickle.loads(pickle.dumps(location)).options == kept
+    for sent in (distributed.protocol.pickle.dumps(location), ForkingPickler.dumps(location)):
+        assert (pickle.loads(sent).url, pickle.loads(sent).options) == (location.url, options)

@@ -4,6 +4,7 @@ import gc
 import gzip
 import http.server
 import os
+import pickle
 import re
 import shutil
 import socket
@@ -220,6 +221,22 @@ def test_headers_are_sent_and_a_pause_that_is_asked_for_is_kept(server, tmp_path
     assert Location.of(f"{server.url}/file", {"headers": {"X-Key": "mine"}}).read() == b"content"
     assert pauses == [7]
     assert {request.headers["X-Key"] for request in server.seen} == {"mine"}
+
+
+def test_a_signed_url_that_has_expired_is_named(server):
+    server.verdict = lambda request: (403, b"<Code>AccessDenied</Code><Message>Request has expired</Message>", {})
+    with pytest.raises(StorageError, match="credentials for http://.* expired"):
+        fabdask.open_result(f"{server.url}/result.zarr?signature=abc")
+
+
+@pytest.mark.parametrize("refusal", [401, 404])
+def test_a_pickled_result_leaves_out_the_token_of_its_url(server, study, tmp_path, refusal):
+    shutil.copytree(study.store, tmp_path / "result.zarr")
+    server.verdict = lambda request: None if request.path.endswith("?token=SECRET") else refusal
+    saved = pickle.dumps(fabdask.open_result(f"{server.url}/result.zarr?token=SECRET"))
+    assert b"SECRET" not in saved
+    with pytest.raises(InputError, match="not kept in a pickle"):
+        pickle.loads(saved).r.compute()
 
 
 def test_a_published_result_opens(server, study, tmp_path):
