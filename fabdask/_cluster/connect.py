@@ -100,26 +100,17 @@ def connect(
     inform: Callable[[str], None] = lambda message: None,
 ) -> Iterator[Client]:
     """Provide a client, which is the active scheduler for as long as the block lasts."""
-    with (
-        _quiet_dask(),
-        _join(options) if options.scheduler else _start(options, most_workers, worker_bytes) as client,
-        _logging_workers(client, inform, announce=bool(options.scheduler)),
-    ):
+    with contextlib.ExitStack() as stack:
+        # Dask's log has a traceback for every fault that Dask recovers from. Other faults are raised.
+        if not os.environ.get("FABDASK_DEBUG"):
+            stack.callback(logging.disable, logging.root.manager.disable)
+            logging.disable(logging.CRITICAL)
+        connection = _join(options) if options.scheduler else _start(options, most_workers, worker_bytes)
+        client = stack.enter_context(connection)
+        stack.enter_context(_logging_workers(client, inform, announce=bool(options.scheduler)))
         if options.dashboard:
             inform(f"Dashboard: {client.dashboard_link}")
         yield client
-
-
-@contextlib.contextmanager
-def _quiet_dask() -> Iterator[None]:
-    """Silence Dask's log, which has a traceback for every fault that Dask recovers from. Other faults are raised."""
-    before = logging.root.manager.disable
-    if not os.environ.get("FABDASK_DEBUG"):
-        logging.disable(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logging.disable(before)
 
 
 @contextlib.contextmanager

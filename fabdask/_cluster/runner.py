@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import dask
 import dask.threaded
 from dask.delayed import Delayed
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from fabdask._cluster.graphs import fused, needed
@@ -26,6 +27,9 @@ from fabdask._cluster.memory import free_memory
 from fabdask._compat import adaptive_maximum, waiting_for_tasks
 from fabdask._shared_state import SharedChange
 from fabdask._store.location import Location
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @cache
@@ -63,9 +67,6 @@ one_blas_thread = SharedChange(_limit_blas_threads)
 """A decorator or context manager. Tiles already run in parallel, so the threads of BLAS would only compete."""
 
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 T = TypeVar("T")
 
 _MAX_EXPECTED_WORKERS = 128
@@ -94,9 +95,7 @@ def without_cluster() -> Iterator[None]:
 
 def cores() -> int:
     """The number of threads to use without a cluster."""
-    from dask.system import CPU_COUNT
-
-    return dask.config.get("num_workers", None) or CPU_COUNT or os.cpu_count() or 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def threads_to_fill() -> int:
@@ -131,19 +130,15 @@ def run_graphs(graphs: Iterable[Delayed], parallel_tasks: int = 1, queued: float
         with waiting_for_tasks():
             yield from Feeder(client, graphs, parallel_tasks, queued).results()
         return
-    scheduler = _local_scheduler()
+    # Dask's own way to find the configured scheduler imports `distributed`, which is slow.
+    chosen = "threads" if _WITHOUT_CLUSTER.get() else dask.config.get("scheduler", None) or "threads"
+    scheduler = dask.base.named_schedulers.get(chosen.lower(), chosen) if isinstance(chosen, str) else chosen
     if scheduler is dask.threaded.get and parallel_tasks == 1 and not dask.config.get("pool", None):
         yield from run_here(map(fused, graphs), cores())  # `dask.compute` would idle until the last of each window.
         return
     while window := list(islice(graphs, max(4 * cores() // parallel_tasks, 1))):
         culled = [Delayed(graph.key, needed(graph)) for graph in window]
         yield from dask.compute(*culled, scheduler=scheduler, chunksize=1)
-
-
-def _local_scheduler() -> Any:
-    """The configured scheduler, or else threads. Dask's own function for this imports `distributed`, which is slow."""
-    chosen = "threads" if _WITHOUT_CLUSTER.get() else dask.config.get("scheduler", None) or "threads"
-    return dask.base.named_schedulers.get(chosen.lower(), chosen) if isinstance(chosen, str) else chosen
 
 
 def run_here(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
@@ -189,9 +184,8 @@ def workers_see(array: Location) -> bool:
         return True
     client, ours = active_client(), _metadata_stamps(array.url)
     assert client
-    if not ours or list(run_graphs([task("probe", _metadata_stamps, array.url)])) != [
-        ours
-    ]:  # This waits for a first worker.
+    # The probe also waits for a first worker.
+    if not ours or list(run_graphs([task("probe", _metadata_stamps, array.url)])) != [ours]:
         return False
     return all(theirs == ours for theirs in client.run(_metadata_stamps, array.url, on_error="return").values())
 

@@ -85,9 +85,12 @@ def batches(
             if not stack:
                 return
             batch = stack.pop()
-            while len(batch) > size:
-                batch, rest = _halves(batch)
-                stack.append(rest)
+            while len(batch) > size:  # Cut the batch in two across its longer side.
+                sides = [sorted({index[axis] for index in batch}) for axis in (0, 1)]
+                axis = int(len(sides[1]) > len(sides[0]))
+                middle = sides[axis][len(sides[axis]) // 2]
+                stack.append([index for index in batch if index[axis] >= middle])
+                batch = [index for index in batch if index[axis] < middle]
             n_remaining -= len(batch)
             yield batch
 
@@ -101,14 +104,6 @@ def _even_shares(tiles: list[TileIndex], n_threads: int, largest: int) -> Iterat
         shares[int((so_far - own / 2) * n_threads / sum(work))].append(index)
     for share in shares.values():
         yield from (share[start : start + largest] for start in range(0, len(share), largest))
-
-
-def _halves(batch: list[TileIndex]) -> tuple[list[TileIndex], list[TileIndex]]:
-    """Cut a batch in two across its longer side."""
-    sides = [sorted({index[axis] for index in batch}) for axis in (0, 1)]
-    axis = int(len(sides[1]) > len(sides[0]))
-    middle = sides[axis][len(sides[axis]) // 2]
-    return [index for index in batch if index[axis] < middle], [index for index in batch if index[axis] >= middle]
 
 
 _IDLE_WORKER_BYTES = 200e6

@@ -9,28 +9,23 @@ from __future__ import annotations
 
 import json
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import product
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
 from numcodecs import Blosc, VLenUTF8
 
 from fabdask._errors import InputError, StoreError
-from fabdask._store.location import Location
+from fabdask._store.location import Location, out_of_sight
+from fabdask._store.location import concurrently as concurrently
 from fabdask._store.retries import redact, retrying
-
-T = TypeVar("T")
 
 _FILL_VALUES = {"string": "", "bool": False, "int32": 0, "int64": 0, "float32": "NaN", "float64": "NaN"}
 """The fill value of each Zarr data type that fabdask writes."""
-
-
-_CONCURRENT_REQUESTS = 16
 
 
 class Overlap(NamedTuple):
@@ -228,38 +223,20 @@ class StoredArray:
         concurrently(self.location, [partial(copy, overlap) for overlap in overlaps])
         return values
 
-    def _write(self, chunking: Chunking, values: np.ndarray, overlaps: list[Overlap]) -> None:
-        def write(overlap: Overlap) -> None:
-            (self.location / overlap.name).write(chunking.encode(values[overlap.in_selection]))
-
-        concurrently(self.location, [partial(write, overlap) for overlap in overlaps])
-
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         try:
             chunking = self.chunking or _read_chunking(self)
             if chunking and (located := chunking.locate(key)) and all(overlap.is_whole for overlap in located[1]):
-                self._write(chunking, np.broadcast_to(values, located[0]), located[1])
+                whole = np.broadcast_to(values, located[0])
+
+                def write(overlap: Overlap) -> None:
+                    (self.location / overlap.name).write(chunking.encode(whole[overlap.in_selection]))
+
+                concurrently(self.location, [partial(write, overlap) for overlap in located[1]])
             else:
                 retrying(lambda: _open(self, True).__setitem__(key, values), self.location)
         except FileNotFoundError as error:
-            raise StoreError(
-                f"{self.location} is gone, or a worker cannot see it. Write to a place that all workers share."
-            ) from error
-
-
-def concurrently(location: Location, calls: Sequence[Callable[[], T]]) -> list[T]:
-    """The results of some calls that use `location`. If it is remote they overlap, since they mostly wait.
-
-    If any call fails, its error is raised once no other call is running.
-    """
-    if location.is_local or len(calls) < 2:
-        return [call() for call in calls]
-    with ThreadPoolExecutor(min(len(calls), _CONCURRENT_REQUESTS) - 1) as pool:
-        others = [pool.submit(call) for call in calls[1:]]
-        try:
-            return [calls[0](), *(other.result() for other in others)]
-        finally:
-            pool.shutdown(cancel_futures=True)
+            raise out_of_sight(self.location) from error
 
 
 def damaged(location: Location, cause: object) -> StoreError:

@@ -25,7 +25,7 @@ from typing import Any
 from fabdask._errors import BusyError, FabdaskWarning, InputError, StoreError
 from fabdask._messages import command, flag
 from fabdask._store.arrays import write_root
-from fabdask._store.location import Location, check_writable, format_bytes
+from fabdask._store.location import Location, check_writable, format_bytes, out_of_sight
 from fabdask._store.retries import retrying
 
 _LEASE = "lease-"
@@ -188,7 +188,12 @@ class Folder:
             try:
                 if empty and found:
                     claim.record(found)
-                    folder._remove_contents()
+                    folder.reopen()
+                    for name in self.format.members:
+                        (folder.location / name).remove()
+                    for name in folder.run.children():
+                        if not name.startswith(("plan.json", _LEASE)):
+                            (folder.run / name).remove()
                 claim.record(attributes)
                 yield claim
             except (StoreError, FileNotFoundError):
@@ -241,14 +246,6 @@ class Folder:
             with contextlib.suppress(OSError):  # The next run would remove it.
                 lease.remove()
 
-    def _remove_contents(self) -> None:
-        self.reopen()
-        for name in self.format.members:
-            (self.location / name).remove()
-        for name in self.run.children():
-            if not name.startswith(("plan.json", _LEASE)):
-                (self.run / name).remove()
-
     def reopen(self) -> None:
         """Mark the store as unfinished."""
         (self.location / "zarr.json").remove()
@@ -273,9 +270,7 @@ class Claim:
         try:
             owner = json.loads((self.folder.run / "plan.json").read())["owner"]
         except FileNotFoundError:
-            raise StoreError(
-                f"{location} is gone, or a worker cannot see it. Write to a shared file system or an object store."
-            ) from None
+            raise out_of_sight(location) from None
         except InputError:
             raise
         except (ValueError, KeyError, TypeError):

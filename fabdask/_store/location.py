@@ -10,17 +10,20 @@ import shutil
 import tarfile
 import uuid
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 from urllib.parse import quote, unquote
 
 from fabdask._errors import DiskFullError, InputError, StoreError
 from fabdask._messages import flag
 from fabdask._store.credentials import Withheld, for_pickle, redact
 from fabdask._store.retries import RetryingFile, retrying
+
+T = TypeVar("T")
 
 _CONCURRENT_REQUESTS = 16
 
@@ -241,7 +244,7 @@ class Location:
     def _check_lease(self) -> None:
         """Explain a lost lease. A stale write fails anyway, because its partial file was deleted with the lease."""
         if self.lease and not os.path.isdir(self.lease):
-            raise StoreError(f"{self} is gone, or a worker cannot see it. Write to a place that all workers share.")
+            raise out_of_sight(self)
 
     def remove(self) -> None:
         """Remove a file, or a folder with all that it holds."""
@@ -306,6 +309,25 @@ class Location:
         return shutil.disk_usage(next(part for part in (path, *path.parents) if part.exists())).free
 
 
+def concurrently(location: Location, calls: Sequence[Callable[[], T]]) -> list[T]:
+    """The results of some calls that use `location`. If it is remote they overlap, since they mostly wait.
+
+    If any call fails, its error is raised once no other call is running.
+    """
+    if location.is_local or len(calls) < 2:
+        return [call() for call in calls]
+    with ThreadPoolExecutor(min(len(calls), _CONCURRENT_REQUESTS) - 1) as pool:
+        others = [pool.submit(call) for call in calls[1:]]
+        try:
+            return [calls[0](), *(other.result() for other in others)]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def out_of_sight(location: Location) -> StoreError:
+    return StoreError(f"{location} is gone, or a worker cannot see it. Write to a place that all workers share.")
+
+
 def _cannot_delete(location: Location) -> InputError:
     return InputError(
         f"There is no permission to delete {location}, as is needed to replace or repair what is there. "
@@ -340,8 +362,8 @@ def existing(candidates: Sequence[Location]) -> list[Location]:
         except PermissionError as error:
             return error
 
-    with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
-        answers = list(zip(candidates, pool.map(probe, candidates), strict=True))
+    probes = [partial(probe, location) for location in candidates]
+    answers = list(zip(candidates, concurrently(candidates[0], probes), strict=True))
     refused = [(location, answer) for location, answer in answers if isinstance(answer, PermissionError)]
     if refused and not refused[0][0].hides_missing_files():
         raise refused[0][1]
