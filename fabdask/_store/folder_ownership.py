@@ -95,7 +95,11 @@ class Folder:
         """The arrays and groups in the store that fabdask wrote, and those that another program has added."""
         own, added = list[str](), list[str]()
         for name in sorted({*self.format.members, *self.location.visible_children()} - {"run"}):
-            if node := _read_json(self.location / name / "zarr.json"):
+            try:
+                node = _read_json(self.location / name / "zarr.json")
+            except PermissionError:  # Such as the folder lost+found.
+                continue
+            if node:
                 # An added variable may have the name of an optional array, but by default it has no checksums.
                 is_own = name in self.format.members and "crc32c" in str(node.get("codecs", "crc32c"))
                 (own if is_own else added).append(name)

@@ -41,14 +41,6 @@ def disk_full(where: object) -> DiskFullError:
     )
 
 
-def stale_credentials(where: object, cause: str) -> StorageError:
-    """Return the error for credentials that the server no longer accepts."""
-    return StorageError(
-        f"The credentials for {where} seem to have expired, or are not valid ({cause}). Renew them, for this command "
-        "and for every worker, and run the same command again: finished work is kept."
-    )
-
-
 def retrying(action: Callable[[], T], where: object) -> T:
     """Run `action`, and retry it after growing pauses while it fails with a transient error."""
     failures = 0
@@ -94,7 +86,10 @@ def pause_or_error(error: Exception, where: object, failures: int) -> float | Ex
             "environment, or open it again with storage_options, as in fabdask.open_result(url, storage_options=...)."
         )
     if is_stale:  # As a PermissionError or an InputError, this could be taken for an absent or a faulty file.
-        return stale_credentials(where, cause)
+        return StorageError(
+            f"The credentials for {where} seem to have expired, or are not valid ({cause}). Renew them, for this "
+            "command and for every worker, and run the same command again: finished work is kept."
+        )
     if is_refused and not getattr(error, "filename", None):  # Object stores do not name the file.
         return PermissionError(errno.EACCES, cause, str(where))
     if re.match(r"ValueError: (Bad Request: |Bucket is requester pays)", told):  # From gcsfs, and no sign of damage.

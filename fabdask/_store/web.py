@@ -23,7 +23,7 @@ from yarl import URL
 
 from fabdask._compat import AsyncFileHooks
 from fabdask._errors import InputError
-from fabdask._store.retries import TRANSIENT_STATUSES, redact, stale_credentials
+from fabdask._store.retries import TRANSIENT_STATUSES, redact
 
 _BLOCK_BYTES = 2**22
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=120)
@@ -148,8 +148,8 @@ def _failure(response: aiohttp.ClientResponse, body: bytes, url: str) -> Excepti
     status = f"the server answers {response.status} {response.reason or ''}".strip()
     if code := re.search(rb"<Code>(\w{1,60})</Code>", body):
         status += f", {code[1].decode()}"
-    if re.search(rb"<Code>ExpiredToken<|<Message>Request has expired<", body):  # The URL was signed for a time.
-        return stale_credentials(url, status)
+    if re.search(rb"<Code>ExpiredToken<|<Message>Request has expired<", body):
+        return InputError(f"There is no permission to read {url}: its signature has expired ({status}). Get a new URL.")
     if response.status in (404, 410):
         return FileNotFoundError(errno.ENOENT, status, url)
     if response.status in (401, 403):

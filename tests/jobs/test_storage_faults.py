@@ -122,7 +122,7 @@ class HttpError(Exception):
 @pytest.mark.parametrize(
     ("error", "raised", "words", "calls"),
     [
-        (OSError("Forbidden: b/lab/o\nNo access"), PermissionError, "Forbidden.*gs://lab", 1),
+        (OSError("Forbidden: b/lab/o\nNo access"), PermissionError, "No access.*gs://lab", 1),
         (HttpError(503), StorageError, "even after several tries", 4),
         (HttpError(429), StorageError, "even after several tries", 4),
         (HttpError(401), StorageError, "expired.* Renew them", 1),

@@ -225,7 +225,7 @@ def test_headers_are_sent_and_a_pause_that_is_asked_for_is_kept(server, tmp_path
 
 def test_a_signed_url_that_has_expired_is_named(server):
     server.verdict = lambda request: (403, b"<Code>AccessDenied</Code><Message>Request has expired</Message>", {})
-    with pytest.raises(StorageError, match="credentials for http://.* expired"):
+    with pytest.raises(InputError, match=r"signature has expired.* Get a new URL"):
         fabdask.open_result(f"{server.url}/result.zarr?signature=abc")
 
 
