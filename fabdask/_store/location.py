@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import io
 import os
 import re
@@ -328,11 +329,9 @@ def out_of_sight(location: Location) -> StoreError:
     return StoreError(f"{location} is gone, or a worker cannot see it. Write to a place that all workers share.")
 
 
-def _cannot_delete(location: Location) -> InputError:
-    return InputError(
-        f"There is no permission to delete {location}, as is needed to replace or repair what is there. "
-        "Choose another output, or get that permission (on S3, s3:DeleteObject)."
-    )
+def _cannot_delete(location: Location) -> PermissionError:
+    reason = "replacing or repairing needs permission to delete (s3:DeleteObject on S3). Get it, or write elsewhere"
+    return PermissionError(errno.EACCES, reason, str(location))
 
 
 def _raise(error: OSError) -> None:

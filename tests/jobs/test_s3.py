@@ -339,14 +339,18 @@ def test_without_permission_to_delete_a_run_finishes_and_nothing_is_replaced(s3,
     with pytest.warns(fabdask.FabdaskWarning, match=r"working files in .*out\.zarr/run/work \(.*B\).* left behind"):
         fabdask.correlation_test(**keywords)
 
+    found = fabdask.modules(fabdask.open_result(store, storage_options=relay.options), storage_options=relay.options)
+    found.save(f"{s3.url}/modules", storage_options=relay.options)
+    assert fabdask.Modules.open(f"{s3.url}/modules", storage_options=relay.options).labels.equals(found.labels)
+
     requests.clear()
-    with pytest.raises(InputError, match=r"no permission to delete .*s3:DeleteObject"):
+    with pytest.raises(PermissionError, match=r"needs permission to delete .*s3:DeleteObject"):
         fabdask.correlation_test(**{**keywords, "tile_size": 40}, overwrite=True)
-    with pytest.raises(InputError, match="no permission to delete"):
+    with pytest.raises(PermissionError, match="needs permission to delete"):
         fabdask.ingest("never read.csv", cohort, overwrite=True, storage_options=relay.options)
     assert_same(fabdask.correlation_test(**keywords), fabdask.correlation_test(**small))
     s3.files.rm(f"{store}/r/c/0/0")
-    with pytest.raises(InputError, match="no permission to delete"):
+    with pytest.raises(PermissionError, match="needs permission to delete"):
         fabdask.correlation_test(**keywords)
     assert all(path.endswith("plan.json") for method, path in requests if method == "PUT")
 
