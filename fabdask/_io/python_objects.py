@@ -6,10 +6,8 @@ readers use this module too.
 
 from __future__ import annotations
 
-import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,59 +21,36 @@ from fabdask._io.gene_names import find_symbols
 from fabdask._io.labels import Annotations, as_text, as_texts, expression_features, is_expression, labelled, listing
 from fabdask._io.options import ReadOptions
 from fabdask._io.table_layout import Columns, check_shape, could_be_names, orient_object
-from fabdask._io.table_to_source import ReadTable
+from fabdask._io.table_to_source import as_source
 from fabdask._io.text.numbers import MISSING, Numbers, is_text, is_whole, mixes_codes
+from fabdask._io.typed_table import TypedTable, as_pandas, index_labels, is_instance, series_cells
 from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import DenseMatrix, Matrix, Source
 
 
-def index_labels(index: Any) -> list[str] | None:
-    """The labels of a pandas index, or None if it is the default one of 0, 1, 2 and so on."""
-    is_default = index.name is None and index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
-    return None if is_default else as_texts(index.tolist())
-
-
-def series_cells(series: Any) -> list[Any]:
-    """The values as Python objects, with None where they are missing. Categories are text, even if they are numbers."""
-    values = series.tolist()
-    if series.dtype.name == "category" and not USES_EARLIER_RULES.get():
-        values = [value if isinstance(value, str) else as_text(value) for value in values]
-    return [None if absent else value for value, absent in zip(values, series.isna().tolist(), strict=True)]
-
-
-def _column_cells(frame: Any, column: int) -> list[Any]:
-    return series_cells(frame.iloc[:, column])
-
-
-def column_kind(dtype: Any) -> str:
-    if dtype.kind in "biuf":
-        return "number"
-    return "text" if dtype.kind in "OSU" and dtype.name != "category" else "other"
-
-
 def read_frame(frame: Any, options: ReadOptions, name: str = "the DataFrame") -> Source:
-    header, kinds = as_texts(frame.columns.tolist()), [column_kind(dtype) for dtype in frame.dtypes]
-    if any(dtype.kind in "iuf" for dtype in frame.dtypes):  # Beside numbers, True and False describe the samples.
-        kinds = ["other" if dtype.kind == "b" else kind for dtype, kind in zip(frame.dtypes, kinds, strict=True)]
-    table = TypedTable(name, header, kinds, partial(_column_cells, frame), index_labels(frame.index))
-    columns, rows = table.lay_out(options)
+    table = TypedTable.of_frame(frame, name)
+    if "number" not in table.kinds:  # Beside numbers, True and False describe the samples. Alone, they are the values.
+        table.kinds = [
+            "number" if one.kind == "b" else kind for one, kind in zip(frame.dtypes, table.kinds, strict=True)
+        ]
+    columns = lay_out(table, options)
     genes = columns.genes
     if genes is None:
-        corner = columns.title(columns.label) or as_text(frame.index.name)
-        genes, notes = orient_object(name, options, rows, columns.names, corner, columns.described)
+        corner = columns.title(columns.label) or table.index_title
+        genes, notes = orient_object(name, options, table.index, columns.names, corner, columns.described)
         columns.notes += notes
     shape = len(frame), len(columns.values)
     check_shape(shape, genes, name)
-    if spelled := [column for column in columns.values if kinds[column] == "text"]:
+    if spelled := [column for column in columns.values if table.kinds[column] == "text"]:
         frame = frame.copy(deep=False)
         for column in spelled:
-            frame.isetitem(column, parse_objects(_column_cells(frame, column), name, column, header[column]))
+            frame.isetitem(column, parse_objects(table.cells(column), name, column, table.header[column]))
     matrix: Matrix = banded_matrices.SlicedMatrix(_FrameValues(frame, columns.values), genes, name)
     is_sparse = any(hasattr(dtype, "fill_value") for dtype in frame.dtypes)
     if shape[0] * shape[1] <= banded_matrices.MEMORY_VALUES and not is_sparse:
         matrix = DenseMatrix(matrix.read(slice(None)))
-    others = {column: partial(table.cells, column) for column in columns.annotations}
-    return ReadTable(name, options, columns, genes, matrix, rows, others).source()
+    return as_source(table, columns, options, genes, matrix)
 
 
 class _FrameValues:
@@ -86,57 +61,40 @@ class _FrameValues:
 
     def __getitem__(self, place: slice | tuple[slice, slice]) -> np.ndarray:
         rows, columns = place if isinstance(place, tuple) else (place, slice(None))
-        piece = self._frame.iloc[rows].iloc[:, _as_slice(self._columns[columns])]
+        places = self._columns[columns]
+        is_run = len(places) and places[-1] - places[0] == len(places) - 1  # For a slice, pandas copies nothing.
+        piece = self._frame.iloc[rows].iloc[:, slice(places[0], places[-1] + 1) if is_run else places]
         if all(isinstance(dtype, np.dtype) for dtype in set(piece.dtypes)):
             return piece.to_numpy(dtype=np.float64)
         return piece.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def _as_slice(places: np.ndarray) -> slice | np.ndarray:
-    """The positions as a slice if they are consecutive, since pandas then copies nothing."""
-    return slice(places[0], places[-1] + 1) if len(places) and places[-1] - places[0] == len(places) - 1 else places
+def lay_out(table: TypedTable, options: ReadOptions) -> Columns:
+    """Find the role of each column. If one of them names the rows, it becomes the table's index."""
 
+    def head(column: int) -> list[str]:
+        return as_texts(table.cells(column)[:1000])
 
-@dataclass
-class TypedTable:
-    name: str
-    header: list[str]
-    kinds: list[str]
-    """For each column "number", "text" (which may spell numbers) or "other"."""
-    cells: Callable[[int], list[Any]]
-    """Reads one column, with None where it is missing."""
-    index: list[str] | None
-    """The names of the rows, if they are kept apart from the columns."""
-
-    def lay_out(self, options: ReadOptions) -> tuple[Columns, list[str] | None]:
-        """The role of each column, and the names of the rows."""
-        numeric = [
-            kind == "number" or (kind == "text" and _spells_numbers(self, c)) for c, kind in enumerate(self.kinds)
-        ]
-        label = None if self.index is not None else _label_column(self, numeric)
-        columns = Columns.assign(self.name, options, self.header, label, numeric)
-        if wrong := [self.header[column] for column in columns.values if self.kinds[column] == "other"]:
-            raise InputError(f"These columns of {self.name} do not hold numbers: {listing(wrong)}. Choose others.")
-        return columns, self.index if columns.label is None else as_texts(self.cells(columns.label))
-
-
-def _spells_numbers(table: TypedTable, column: int) -> bool:
-    """Whether a column of objects is mostly numbers, so that any word in it is a fault."""
-    cells = [cell for cell in as_texts(table.cells(column)[:1000]) if cell not in MISSING]
-    return 2 * sum(map(is_text, cells)) <= len(cells) and not mixes_codes(cells)
-
-
-def _label_column(table: TypedTable, numeric: Sequence[bool]) -> int | None:
-    header = table.header
-    named = [c for c, title in enumerate(header) if (c < 12 or not numeric[c]) and known_names.says_names(title)]
-    # A column of decimals never holds names, whatever its title.
-    named = [
-        c for c in named if not numeric[c] or all(is_whole(cell or "0") for cell in as_texts(table.cells(c)[:1000]))
-    ]
-    if named:
-        return next((column for column in named if not numeric[column]), named[0])
-    texts = [c for c, kind in enumerate(table.kinds) if kind != "number" and not numeric[c]]
-    return next((column for column in texts if could_be_names(as_texts(table.cells(column)[:1000]))), None)
+    numeric = [kind == "number" for kind in table.kinds]
+    for column in (column for column, kind in enumerate(table.kinds) if kind == "text"):
+        # If a column of objects is mostly numbers, any word in it is a fault.
+        cells = [cell for cell in head(column) if cell not in MISSING]
+        numeric[column] = 2 * sum(map(is_text, cells)) <= len(cells) and not mixes_codes(cells)
+    label = None
+    if table.index is None:
+        texts = [column for column, is_numeric in enumerate(numeric) if not is_numeric]
+        named = [c for c in (*texts, *range(len(numeric))[:12]) if known_names.says_names(table.header[c])]
+        # A column of decimals never holds names, whatever its title.
+        named = [c for c in named if not numeric[c] or all(is_whole(cell or "0") for cell in head(c))]
+        label = named[0] if named else next((column for column in texts if could_be_names(head(column))), None)
+    rows = table.index if label is None else head(label)
+    columns = Columns.assign(table.name, options, table.header, label, numeric, rows)
+    if wrong := [table.header[column] for column in columns.values if table.kinds[column] == "other"]:
+        raise InputError(f"These columns of {table.name} do not hold numbers: {listing(wrong)}. Choose others.")
+    if columns.label is not None:
+        table.index = as_texts(table.cells(columns.label))
+    columns.has_labels_as_values = any(table.kinds[column] == "text" for column in columns.values)
+    return columns
 
 
 def parse_objects(cells: Sequence[Any], name: str, column: int, title: str, first_row: int = 0) -> np.ndarray:
@@ -152,8 +110,11 @@ def parse_objects(cells: Sequence[Any], name: str, column: int, title: str, firs
 
 
 def read_anndata(data: Any, options: ReadOptions) -> Source:
-    name = "the AnnData"
-    layers = [layer for layer in data.layers if layer is not None]
+    def column(table: Any, key: str) -> list[Any]:
+        # The tables of `anndata.read_lazy` are not DataFrames, and must be loaded.
+        return series_cells((table[[key]].to_memory() if hasattr(table, "to_memory") else table)[key])
+
+    name, layers = "the AnnData", [layer for layer in data.layers if layer is not None]
     _check_layer(name, options, layers, has_raw=data.raw is not None)
     if options.layer in layers:
         values, holder = data.layers[options.layer], data
@@ -168,18 +129,13 @@ def read_anndata(data: Any, options: ReadOptions) -> Source:
         values = None if is_absent else holder.X
     if values is None:
         raise _no_main_matrix(name, options, layers)
-    of_samples, of_genes = ({str(key): partial(_column, t, key) for key in t.columns} for t in (data.obs, holder.var))
+    of_samples, of_genes = ({str(key): partial(column, t, key) for key in t.columns} for t in (data.obs, holder.var))
     return _source(as_matrix(values, "columns", name), data.obs_names, holder.var_names, name, of_samples, of_genes)
 
 
 def _lacks(group: Any, path: str) -> bool:
     """Whether a matrix is absent. Some releases of anndata write a placeholder for one that is None."""
     return path not in group or group[path].attrs.get("encoding-type") == "null"
-
-
-def _column(table: Any, key: str) -> list[Any]:
-    """One column of `obs` or `var`. The tables of `anndata.read_lazy` are not DataFrames, and must be loaded."""
-    return series_cells((table[[key]].to_memory() if hasattr(table, "to_memory") else table)[key])
 
 
 def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
@@ -255,16 +211,11 @@ def _check_layer(name: str, options: ReadOptions, layers: list[str], has_raw: bo
 
 def _no_main_matrix(name: str, options: ReadOptions, layers: list[str]) -> InputError:
     choice = f"Name a layer with {options.flag('layer')}: {', '.join(sorted(layers))}."
-    remedy = choice if layers else "Give one that holds values."
-    return InputError(f"{name} has no matrix X. {remedy}")
-
-
-def is_instance(data: object, module: str, kind: str) -> bool:
-    """`isinstance`, without importing a library that the caller has not."""
-    return module in sys.modules and isinstance(data, getattr(sys.modules[module], kind))
+    return InputError(f"{name} has no matrix X. {choice if layers else 'Give one that holds values.'}")
 
 
 def read_object(data: Any, options: ReadOptions) -> Source:
+    data = as_pandas(data)
     if is_instance(data, "anndata", "AnnData"):
         return read_anndata(data, options)
     if is_instance(data, "xarray", "Dataset"):
@@ -278,7 +229,7 @@ def read_object(data: Any, options: ReadOptions) -> Source:
     if not (hasattr(data, "shape") and hasattr(data, "dtype")):
         raise InputError(
             f"Cannot read expression data from a {type(data).__name__}. "
-            "Give a path, a pandas DataFrame, an array, a DataArray or an AnnData."
+            "Give a path, a DataFrame, an array, a DataArray or an AnnData."
         )
     name = "the array"
     if isinstance(data, np.ndarray) and data.dtype.kind in "OU" and data.ndim == 2 and data.size:
@@ -300,7 +251,8 @@ def choose_variable(dataset: Any, options: ReadOptions, name: str) -> Any:
 def read_data_array(array: Any, options: ReadOptions, name: str, stored: Any = None) -> Source:
     """Read a DataArray. If it is in a file, `stored` reads its values, and its labels must show its orientation."""
     check_numbers(array, name)
-    rows, columns = (_dimension_labels(array, dimension) for dimension in array.dims)
+    indexes = map(array.indexes.get, array.dims)
+    rows, columns = (None if one is None else index_labels(one.set_names([None] * one.nlevels)) for one in indexes)
     genes, notes = table_layout.shown_by_dimensions(array.dims), list[str]()
     if genes is None:
         if stored:
@@ -311,23 +263,14 @@ def read_data_array(array: Any, options: ReadOptions, name: str, stored: Any = N
     # Values that xarray reads lazily from a file are sliced through it, so that it never loads them all.
     is_lazy = array.chunks is None and not is_loaded(array.variable)
     matrix = as_matrix(stored or (array.variable if is_lazy else array.data), genes, name)
+
+    def cells(key: Any) -> list[Any]:
+        return [None if cell != cell else cell for cell in array.coords[key].values.tolist()]
+
     of_rows, of_columns = (
-        {
-            str(key): partial(_coordinate_cells, coordinate)
-            for key, coordinate in array.coords.items()
-            if coordinate.dims == (dimension,) and key != dimension
-        }
-        for dimension in array.dims
+        {str(key): partial(cells, key) for key, one in array.coords.items() if one.dims == (axis,) and key != axis}
+        for axis in array.dims
     )
     if genes == "rows":
         return labelled(matrix, columns, rows, name, of_columns, notes, find_symbols(rows, of_rows))
     return labelled(matrix, rows, columns, name, of_rows, notes, find_symbols(columns, of_columns))
-
-
-def _dimension_labels(array: Any, dimension: Any) -> list[str] | None:
-    index = array.indexes.get(dimension)
-    return None if index is None else index_labels(index.set_names([None] * index.nlevels))
-
-
-def _coordinate_cells(coordinate: Any) -> list[Any]:
-    return [None if cell != cell else cell for cell in coordinate.values.tolist()]

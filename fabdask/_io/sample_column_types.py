@@ -51,6 +51,14 @@ def typed(column: np.ndarray, remedy: str = "") -> np.ndarray:
     return np.array(values)
 
 
+def declared_numbers(cells: Sequence[object]) -> np.ndarray | None:
+    """The cells as floats, if they are finite numbers already and `texts` keeps them all apart."""
+    if not {int, float, type(None)}.issuperset(map(type, cells)):
+        return None
+    values, distinct = np.array(cells, dtype=np.float64), {cell for cell in cells if cell is not None and cell == cell}
+    return values if len({f"{cell:.15g}" for cell in distinct} - {"inf", "-inf"}) == len(distinct) else None
+
+
 def holds_numbers(cells: Sequence[str], kind: str = "number") -> tuple[bool, str]:
     """Whether a column is one of numbers and, if it is categorical in spite of some numbers, the reason.
 

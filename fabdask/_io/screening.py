@@ -11,7 +11,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations, compress, permutations
 
 import numpy as np
@@ -596,6 +596,12 @@ class Axis:
         """Whether values alone may get the table refused. No option chooses rows, so a user could not overrule it."""
         return self.lines == "columns" and not self.is_chosen
 
+    @cached_property
+    def wanted(self) -> set[int]:
+        """The samples that the user's other tables name. A total is no sample, even if those tables have one too."""
+        named = set(self.options.wanted_samples(self.names))
+        return {place for place, name in enumerate(self.names) if name in named and not known_names.says_total(name)}
+
     @property
     def left_out(self) -> list[int]:
         return [place for place, finding in self.found.items() if finding.is_certain]
@@ -657,8 +663,8 @@ def screen_table(
     genes = Axis(name, options, "gene", genes_in, gene_names or [""] * matrix.shape[1])
     if not options.is_expression:
         for axis in (samples, genes):
-            totals = (place for place, title in enumerate(axis.names) if known_names.says_total(title))
-            axis.add(dict.fromkeys(totals, Finding("titled as a summary", is_certain=True)))
+            summaries = (place for place, title in enumerate(axis.names) if known_names.says_total(title))
+            axis.add(dict.fromkeys(summaries, Finding("titled as a summary", is_certain=True)))
     elif sample_names or gene_names:
         genes.add(screen_gene_titles(genes.names))
         found = screen_sample_titles(samples.names)
@@ -668,6 +674,11 @@ def screen_table(
         elif samples.is_chosen:
             found = {}
         samples.add(found if samples.is_chosen else _unless_refused(samples, found))
+    if options.is_second_table:  # Features differ by their nature, so only a row of totals is left out for sure.
+        totals = [{p for p in axis.found if known_names.says_total(axis.names[p])} for axis in (samples, genes)]
+        genes.found = {place: genes.found[place] for place in totals[1] if genes_in == "rows"}
+        if samples_in == "rows":
+            samples.found = {p: replace(one, is_certain=p in totals[0]) for p, one in samples.found.items()}
     annotations = genes.left_out
     if annotations and options.is_expression and not USES_EARLIER_RULES.get():
         _restore_genes(matrix, samples, genes)
@@ -703,7 +714,7 @@ def _screen_values(matrix: Matrix, samples: Axis, genes: Axis, titled: dict[int,
     values, names = excerpt.values[:, ~np.isin(excerpt.genes, genes.left_out)], [samples.names[p] for p in places]
     families = find_families(list(compress(names, trusted)), values[trusted])
     if families := [excerpt.samples[trusted][family] for family in families]:
-        if samples.can_be_refused:
+        if samples.can_be_refused and sum(not samples.wanted.isdisjoint(family) for family in families) < 2:
             example = listing(samples.names[family[0]] for family in families)
             raise InputError(
                 f"{samples.table} has several {samples.lines} for each sample, such as {example}. "
@@ -716,7 +727,10 @@ def _screen_values(matrix: Matrix, samples: Axis, genes: Axis, titled: dict[int,
 
 def _unless_refused(samples: Axis, found: dict[int, Finding]) -> dict[int, Finding]:
     """Return the findings, but refuse the table if too little is left to tell which part holds the samples."""
-    tests = sum(finding.reason == TEST for finding in found.values())
+    if any(finding.is_certain or finding.is_other_kind for finding in found.values()):
+        # A sample that the user names is kept, and still draws a warning: it may have failed.
+        found = found | {place: Finding(found[place].reason, False) for place in samples.wanted.intersection(found)}
+    tests = sum(finding.reason == TEST and finding.is_certain for finding in found.values())
     left = len(samples.names) - sum(finding.is_certain for finding in found.values())
     if tests and left < min(tests + 1, _FEWEST_BESIDE_TESTS):
         changes = [place for place, title in enumerate(samples.names) if known_names.says_change(title)]
@@ -730,7 +744,7 @@ def _unless_refused(samples: Axis, found: dict[int, Finding]) -> dict[int, Findi
             )
         )
     odd = {place: finding for place, finding in found.items() if finding.is_other_kind}
-    rest = [place for place in range(len(samples.names)) if place not in found]
+    rest = [place for place in range(len(samples.names)) if place not in found or (odd and place in samples.wanted)]
     certain = sum(finding.is_certain for finding in odd.values())
     is_mixed = (certain and len(odd) >= len(rest)) or (tests and certain < len(odd))
     if not is_mixed or _are_numbered([samples.names[place] for place in rest]):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import compress, takewhile
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
@@ -35,8 +35,13 @@ class Columns:
     fallback: int | None = None
     """The column that names a row whose own name is blank."""
     notes: list[str] = field(default_factory=list)
+    note_on_others: str = ""
     unread: set[int] = field(default_factory=set)
     """Columns of values that the user did not choose, if they are too many to keep as annotations."""
+    rows_of_words: list[list[str]] = field(default_factory=list)
+    """The skipped rows beside the header that have a title, and then a cell for each column of values."""
+    has_labels_as_values: bool = False
+    """Whether some values may be labels, since they are typed as text or, in a second table, have leading zeros."""
 
     @classmethod
     def assign(
@@ -46,26 +51,35 @@ class Columns:
         header: list[str] | None,
         label: int | None,
         numeric: Sequence[bool],
+        rows: Labels,
         unused: Sequence[int] = (),
     ) -> Columns:
-        """The values are the numeric columns that the user chooses, or else all that are not titled as annotations."""
+        """The values are the numeric columns that the user chooses, or else all that are not titled as annotations.
+
+        `rows` holds the first names of the rows.
+        """
         columns = cls(header, label, [], [])
         convention = find_convention(header or [])
         if header and convention:
             columns.genes = convention.genes
             columns.label = find_column(header, *convention.titles)
             columns.fallback = find_column(header, convention.fallback)
-        for column, is_numeric in enumerate(numeric):
-            title = columns.title(column)
-            is_chosen = bool(options.columns) or (title in options.wanted_genes and not USES_EARLIER_RULES.get())
-            is_value = is_numeric and column != label and (is_chosen or not known_names.says_annotation(title))
+        titles = [columns.title(column) for column in range(len(numeric))]
+        wanted = frozenset() if USES_EARLIER_RULES.get() else options.wanted_genes
+        titled = {title for title in compress(titles, numeric) if known_names.says_annotation(title)} - wanted
+        # A sample may be called "start" or "treatment".
+        is_in_doubt = titled - {columns.title(label)} and not convention and not options.columns
+        if is_in_doubt and (options.genes or shown_by_labels(rows, titles, columns.title(label))) == "rows":
+            titled -= set(options.wanted_samples(titles))
+        for column, title in enumerate(titles):
+            is_value = numeric[column] and column != label and (options.columns or title not in titled)
             if column != columns.label and column not in unused:
                 (columns.values if is_value else columns.others).append(column)
         columns.choose(name, options)._check(name)
         aside = [printable(columns.title(column)) or f"column {column + 1}" for column in columns.others]
         if aside and not convention and not options.columns:
             remedy = f" If one of them is a gene or a sample, choose the values with {options.flag('columns')}."
-            columns.notes.append(
+            columns.note_on_others = (
                 f"These columns of {name} are taken as annotations, not values: {listing(dict.fromkeys(aside), 10)}."
                 + (remedy if any(numeric[column] for column in columns.others) else "")
             )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,69 +12,96 @@ import numpy as np
 from fabdask._io import table_layout
 from fabdask._io.banded_matrices import select
 from fabdask._io.gene_names import find_symbols
-from fabdask._io.labels import Annotations, as_texts, labelled, printable
+from fabdask._io.labels import Annotations, as_texts, labelled, number_repeats, printable
 from fabdask._io.options import ReadOptions
+from fabdask._io.sample_column_types import as_annotation
 from fabdask._io.screening import screen_table
 from fabdask._io.table_layout import Columns
+from fabdask._io.typed_table import TypedTable
 from fabdask._store.source import Matrix, Source, bands
 
 _YES = ("yes", "true", "1", "1.0", "t", "y")
 
 
-@dataclass
-class ReadTable:
-    name: str
-    options: ReadOptions
-    columns: Columns
-    genes: str
-    """Where the table has its genes."""
-    matrix: Matrix
-    """The columns of values, as samples x genes, before any row is left out."""
-    rows: list[str] | None
-    others: Mapping[int, Callable[[], Sequence[object]]]
-    """For each annotation column that may be needed, a function that reads its cells."""
+@dataclass(kw_only=True)
+class SecondSource(Source):
+    """A second table, read as a matrix."""
 
-    def source(self, of_columns: Annotations | None = None) -> Source:
-        """Screen the table and label it. `of_columns` holds annotations with a cell for each column of values."""
-        name, options, columns = self.name, self.options, self.columns
-        rows, matrix, notes = self._row_names(), self.matrix, list(columns.notes)
-        of_rows = {printable(columns.title(c)): read for c, read in self.others.items() if columns.title(c)}
-        if not columns.genes:
-            notes += table_layout.doubts(name, options, self.genes, rows, columns.names)
-        axes = [(rows, of_rows), (columns.names, dict(of_columns or {}))]
-        (samples, of_samples), (genes, of_genes) = axes[::-1] if self.genes == "rows" else axes
-        marks = table_layout.find_column(columns.header or [], *table_layout.DEFAULT_ENTRY_TITLES)
-        if marks is not None and marks in self.others and self.genes == "columns":
-            used = np.flatnonzero([cell.lower() in _YES for cell in as_texts(self.others[marks]())])
-            if count := matrix.shape[0] - len(used):
-                notes.append(f"Rows of {name} that are not their model's default entry are left out: {count:,}.")
-                matrix, samples, of_samples = (
-                    select(matrix, used, None),
-                    _take(samples, used),
-                    _take_from_each(of_samples, used),
-                )
+    others: TypedTable
+    """The features that are not among its plain numbers, such as text. The index has the names of the samples."""
+    has_labels_as_values: bool
 
-        *screened, describing = screen_table(name, options, matrix, samples, genes, self.genes)
-        of_samples |= {genes[place]: partial(_values_of_gene, matrix, place) for place in describing if genes}
-        kept, measured = (axis.kept if axis.left_out else None for axis in screened)
-        genes = _take(genes, measured)
-        source = labelled(
-            select(matrix, kept, measured),
-            _take(samples, kept),
-            genes,
-            name,
-            _take_from_each(of_samples, kept),
-            notes + [note for axis in screened for note in axis.notes()],
-            find_symbols(genes, _take_from_each(of_genes, measured)),
-        )
-        source.choices = ("columns",)
+
+def as_source(
+    table: TypedTable,
+    columns: Columns,
+    options: ReadOptions,
+    genes_in: str,
+    matrix: Matrix,
+    of_columns: Annotations | None = None,
+) -> Source:
+    """Screen a table and label it.
+
+    `matrix` holds its columns of values, as samples x genes, before any row is left out. `of_columns` holds
+    annotations with a cell for each of those columns.
+    """
+
+    def annotation(column: int) -> Sequence[object]:
+        return as_annotation(table.cells(column)) if table.separator else table.cells(column)
+
+    def values_of_gene(place: int) -> list[float]:
+        return [value for band in bands(*matrix.shape) for value in matrix.read(band)[:, place].tolist()]
+
+    name, rows, notes = table.name, table.index, list(columns.notes)
+    if columns.note_on_others and not (options.is_second_table and genes_in == "columns"):
+        notes.insert(0, columns.note_on_others)
+    if columns.fallback is not None and columns.fallback in columns.annotations:
+        spare = as_texts(annotation(columns.fallback))
+        rows = [own or other for own, other in zip(rows or spare, spare, strict=True)]
+    if not columns.genes:
+        notes += table_layout.doubts(name, options, genes_in, rows, columns.names)
+    of_rows = {printable(columns.title(c)): partial(annotation, c) for c in columns.annotations if columns.title(c)}
+    axes: list[tuple[list[str] | None, Annotations]] = [(rows, of_rows), (columns.names, of_columns or {})]
+    (samples, of_samples), (genes, of_genes) = axes[::-1] if genes_in == "rows" else axes
+    used, marks = None, table_layout.find_column(table.header, *table_layout.DEFAULT_ENTRY_TITLES)
+    if marks is not None and marks in columns.annotations and genes_in == "columns":
+        is_default = [cell.lower() in _YES for cell in as_texts(annotation(marks))]
+        if count := is_default.count(False):
+            notes.append(f"Rows of {name} that are not their model's default entry are left out: {count:,}.")
+            used = np.flatnonzero(is_default)
+            matrix, samples = select(matrix, used, None), _take(samples, used)
+
+    *screened, describing = screen_table(name, options, matrix, samples, genes, genes_in)
+    set_aside = {genes[place]: partial(values_of_gene, place) for place in describing if genes}
+    kept, measured = (axis.kept if axis.left_out else None for axis in screened)
+    source = labelled(
+        select(matrix, kept, measured),
+        _take(samples, kept),
+        _take(genes, measured),
+        name,
+        _take_from_each(_take_from_each(of_samples, used) | set_aside, kept),
+        notes + [note for axis in screened for note in axis.notes()],
+        find_symbols(_take(genes, measured), _take_from_each(of_genes, measured)),
+    )
+    source.choices = ("columns",)
+    if not options.is_second_table:
         return source
-
-    def _row_names(self) -> list[str] | None:
-        if self.columns.fallback is None or self.columns.fallback not in self.others:
-            return self.rows
-        spare = as_texts(self.others[self.columns.fallback]())
-        return [own or other for own, other in zip(self.rows or spare, spare, strict=True)]
+    if genes_in == "columns":
+        titles = [columns.title(column) or f"column {column + 1}" for column in columns.others]
+        kinds, cells = [table.kinds[column] for column in columns.others], list(map(table.cells, columns.others))
+    else:
+        titles, cells = [row[0] for row in columns.rows_of_words], [row[1:] for row in columns.rows_of_words]
+        kinds = ["number"] * len(titles)
+    described = replace(
+        table,
+        header=number_repeats([*source.genes, *titles])[len(source.genes) :],
+        kinds=kinds,
+        cells=[_take(_take(column, used), kept) for column in cells].__getitem__,
+        index=source.samples if source.named_samples else None,
+        index_title=columns.title(columns.label) or table.index_title,
+    )
+    source.annotations = of_columns or {}  # Those of GCT and GEO are kept apart from the features.
+    return SecondSource(**vars(source), others=described, has_labels_as_values=columns.has_labels_as_values)
 
 
 def _take(cells: Any, places: np.ndarray | None) -> Any:
@@ -86,7 +113,3 @@ def _take_from_each(annotations: Annotations, places: np.ndarray | None) -> dict
         return _take(read(), places)
 
     return {title: partial(some, read) for title, read in annotations.items()}
-
-
-def _values_of_gene(matrix: Matrix, place: int) -> list[float]:
-    return [value for rows in bands(*matrix.shape) for value in matrix.read(rows)[:, place].tolist()]

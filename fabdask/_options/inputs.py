@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from fabdask._messages import flag
-from fabdask._options.declaration import Group, option
+from fabdask._options.declaration import Group, RepeatedFlag, option
 
 PRIOR_KINDS = ("prior_matrix", "prior_pairs", "prior_sets", "prior_modules", "prior_loadings")
 Orientation = Literal["rows", "columns"]
@@ -177,3 +178,18 @@ class Inputs(CohortInputs, _Cohorts):
         "path",
         repeats=True,
     )
+
+
+def values_of(given: Any) -> list[Any]:
+    """The values of an option that may have been given several times, or not at all."""
+    return [] if given is None else list(given) if isinstance(given, RepeatedFlag) else [given]
+
+
+def tables_of(given: Any) -> list[Any]:
+    """As `values_of`, but a list of files or tables is allowed too. A list of rows is one table."""
+
+    def is_table(item: Any) -> bool:
+        is_lazy = hasattr(type(item), "collect_schema")  # as Polars' LazyFrame is, which has no shape
+        return isinstance(item, str | os.PathLike) or is_lazy or len(getattr(item, "shape", ())) == 2
+
+    return list(given) if isinstance(given, list | tuple) and all(map(is_table, given)) else values_of(given)

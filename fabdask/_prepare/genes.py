@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from fnmatch import translate
 from typing import TYPE_CHECKING
 
@@ -13,10 +12,12 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._io.gene_names import find_genes, match_genes, pair_genes, repeated_genes, suggest
 from fabdask._io.labels import NOT_EXPRESSION, number_repeats
+from fabdask._io.options import side_options
+from fabdask._io.side_tables import read_gene_labels, read_gene_list
 from fabdask._messages import first_few, flag
-from fabdask._options.inputs import CohortInputs
+from fabdask._options.inputs import CohortInputs, values_of
 from fabdask._options.settings import MIN_SAMPLES, CohortSettings
-from fabdask._prepare.read_options import side_options, values_of
+from fabdask._prepare.read_options import can_be_read_twice
 from fabdask._prepare.run_log import RunLog
 from fabdask._store.source import Source
 
@@ -26,13 +27,7 @@ if TYPE_CHECKING:
 
 def requested_genes(inputs: CohortInputs) -> frozenset[str]:
     """The genes that the user asks for by name, for the readers. A list that can be read only once is not used up."""
-    from fabdask._io.side_tables import read_gene_list
-
-    lists = [*values_of(inputs.gene_list), *values_of(inputs.genes_of_interest)]
-    pipes = [
-        one for one in lists if isinstance(one, str | os.PathLike) and os.path.exists(one) and not os.path.isfile(one)
-    ]
-    lists = [one for one in lists if not isinstance(one, Iterator) and not any(one is pipe for pipe in pipes)]
+    lists = filter(can_be_read_twice, [*values_of(inputs.gene_list), *values_of(inputs.genes_of_interest)])
     return frozenset(name for one in lists for name in read_gene_list(one, side_options(inputs)))
 
 
@@ -65,8 +60,6 @@ def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarr
 
 def _listed_columns(option: str, builder: CohortBuilder, inputs: CohortInputs) -> np.ndarray:
     """The columns of the genes that an option lists by name, by symbol or by a pattern, in the source's order."""
-    from fabdask._io.side_tables import read_gene_list
-
     source, run_log = builder.source, builder.run_log
     names = [name for one in values_of(getattr(inputs, option)) for name in read_gene_list(one, side_options(inputs))]
     symbols = [builder.labels.get(gene, gene) for gene in source.genes]
@@ -163,8 +156,6 @@ def gene_labels(source: Source, inputs: CohortInputs) -> dict[str, str]:
     """The symbol of each gene that has one. Those that the user gives replace those in the cohort's own file."""
     labels = {gene: symbol for gene, symbol in zip(source.genes, source.symbols or (), strict=False) if symbol}
     for given in values_of(inputs.gene_labels):
-        from fabdask._io.side_tables import read_gene_labels
-
         table = read_gene_labels(given, side_options(inputs))
         places, symbols = match_genes(source.genes, list(table)), list(table.values())
         if (places < 0).all():

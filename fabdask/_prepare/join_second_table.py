@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,53 +11,17 @@ from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.gene_names import match_across
 from fabdask._messages import command, first_few, flag
-from fabdask._options.inputs import CohortInputs, Inputs
+from fabdask._options.inputs import CohortInputs, Inputs, tables_of
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._prepare.cohort import Cohort, read_columns
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.combine_subjects import Members, combine
-from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.scan import ScanRequest, fingerprint, scan
-from fabdask._prepare.second_table import SecondTable, read_second_table
+from fabdask._prepare.second_table import Part, SecondTable, SideBySide, read_second_table
 from fabdask._prepare.steps import CohortBuilder
 from fabdask._stats.counts import Transform
-from fabdask._store.source import Matrix, Source, bands
+from fabdask._store.source import Source, bands
 
 _MANY_COUNTS = 50
-
-
-@dataclass(frozen=True)
-class _Part:
-    """Some rows, in any order, and some columns of a matrix. -1 stands for one that it lacks."""
-
-    matrix: Matrix
-    rows: np.ndarray
-    columns: np.ndarray
-    transform: Transform
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.rows), len(self.columns)
-
-    def read(self, rows: slice) -> np.ndarray:
-        wanted = self.rows[rows]
-        values = np.full((len(wanted), len(self.columns)), np.nan)
-        distinct, places = np.unique(wanted[wanted >= 0], return_inverse=True)
-        if len(distinct):
-            values[wanted >= 0] = read_columns(self.matrix, distinct, self.columns, self.transform)[places]
-        return values
-
-
-@dataclass(frozen=True)
-class _SideBySide:
-    left: _Part
-    right: _Part
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.left.shape[0], self.left.shape[1] + self.right.shape[1]
-
-    def read(self, rows: slice) -> np.ndarray:
-        return np.hstack([self.left.read(rows), self.right.read(rows)])
 
 
 def check_options(inputs: Inputs) -> None:
@@ -93,7 +57,7 @@ def read_matched_table(
         if members is None:
             raise
     table = read_second_table(given, members.source, members.rows, inputs, levels)
-    part = _Part(table.source.matrix, table.rows[members.rows], np.arange(len(table.source.genes)), Transform())
+    part = Part(table.source.matrix, table.rows[members.rows], np.arange(len(table.source.genes)), Transform())
     by_member = replace(table.source, matrix=part, samples=[""] * len(members.rows), location=None)
     means, _ = combine(by_member, np.arange(len(members.rows)), members.codes, source.samples, "mean")
     return replace(table, source=means, rows=np.arange(len(source.samples)))
@@ -111,7 +75,7 @@ class Against:
         self._columns = self._chosen(table)
         self.features = [table.source.genes[column] for column in self._columns]
         self.levels = {name: levels for name, levels in table.levels.items() if name in self.features}
-        part = _Part(table.source.matrix, table.rows[tested.rows], self._columns, Transform())
+        part = Part(table.source.matrix, table.rows[tested.rows], self._columns, Transform())
         seen = np.concatenate([np.isfinite(part.read(rows)).sum(axis=1) for rows in bands(*part.shape)])
         remedy = f"Check that {self.name} and {tested.name} name their samples alike."
         tested.keep_rows(seen > 0, f"have no values in {self.name}", remedy)
@@ -172,7 +136,7 @@ class Against:
 
     def _join(self, cohort: Cohort, genes: list[str], table: SecondTable, columns: np.ndarray, tested: bool) -> Cohort:
         transform = cohort.transform if table.source is cohort.source else Transform()
-        left = _Part(table.source.matrix, table.rows[cohort.rows], columns, transform)
+        left = Part(table.source.matrix, table.rows[cohort.rows], columns, transform)
         rows, samples, present = np.arange(cohort.n), cohort.samples, np.flatnonzero(columns >= 0)
         found = scan(Source(left, samples, self.features, self.name), rows, ScanRequest(present, "none", False, []))
         if tested and found.whole_numbers and found.low.min() >= 0 and np.sum(found.high > 100) > _MANY_COUNTS:
@@ -180,7 +144,7 @@ class Against:
                 f"{self.name} looks like raw counts, in which sequencing depth makes all features correlate, and "
                 f"{flag('transform')} applies only to the genes. Normalise it first."
             )
-        matrix = _SideBySide(left, _Part(cohort.source.matrix, cohort.rows, cohort.columns, cohort.transform))
+        matrix = SideBySide(left, Part(cohort.source.matrix, cohort.rows, cohort.columns, cohort.transform))
         source = Source(matrix, samples, [*self.features, *genes], cohort.source.name)
         return replace(
             cohort,

@@ -10,15 +10,17 @@ import numpy as np
 
 from fabdask._checks import check_whole
 from fabdask._errors import InputError
+from fabdask._io import side_tables
 from fabdask._io.gene_names import find_genes, match_genes
+from fabdask._io.options import side_options
 from fabdask._messages import first_few, flag
-from fabdask._options.inputs import PRIOR_KINDS, Inputs
+from fabdask._options.inputs import PRIOR_KINDS, Inputs, values_of
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import read_columns
 from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.genes import match_source
 from fabdask._prepare.independence import PROBED_GENES, check_matrix
-from fabdask._prepare.read_options import file_name, side_options, values_of
+from fabdask._prepare.read_options import file_name
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.scan import fingerprint
 from fabdask._stats.correlations import Correlation
@@ -64,8 +66,6 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, correlation: Correlation, run_
         )
     if all(getattr(inputs, kind) is None for kind in PRIOR_KINDS):
         return priors
-    from fabdask._io import side_tables
-
     options = side_options(inputs)
     if inputs.prior_matrix is not None:
         n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)

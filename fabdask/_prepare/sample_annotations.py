@@ -5,24 +5,22 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
 from fabdask._io.labels import repeated
+from fabdask._io.options import side_options
 from fabdask._io.sample_column_types import FEW_LEVELS, NumberCell, missing, texts, typed
+from fabdask._io.side_tables import SampleTable, read_sample_table
 from fabdask._messages import first_few, flag
-from fabdask._options.inputs import CohortInputs
-from fabdask._prepare.read_options import side_options, values_of
+from fabdask._options.inputs import CohortInputs, values_of
 from fabdask._prepare.run_log import RunLog
 from fabdask._stats.correlations import Correlation
 from fabdask._stats.standardise import design_basis
 from fabdask._store.source import Source, annotation_column
-
-if TYPE_CHECKING:
-    from fabdask._io.side_tables import SampleTable
 
 MAX_COVARIATES = 500
 
@@ -41,8 +39,6 @@ def aligned_table(
 
     If `used` is given, only the columns that it names are checked.
     """
-    from fabdask._io.side_tables import SampleTable, read_sample_table
-
     joined = SampleTable("", source.samples)
     for table in values_of(tables):
         if isinstance(table, str | list | tuple) and table and set(as_names(table)) <= set(source.annotations):
@@ -61,6 +57,7 @@ def aligned_table(
             joined.columns[name] = np.append(column, np.array([np.nan if column.dtype.kind == "f" else None]))[rows]
         joined.name += " and " * bool(joined.name) + found.name
         joined.shared_rows += found.shared_rows
+        joined.places = np.append(found.places, -1)[rows]
     return joined
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +14,56 @@ from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import repeated_genes
+from fabdask._io.options import ReadOptions, side_options
 from fabdask._io.sample_column_types import texts, typed
+from fabdask._io.side_tables.samples import AmbiguousKeyError, SampleNames, SampleTable, describe_matches
+from fabdask._io.table_to_source import SecondSource
+from fabdask._io.typed_table import as_pandas
 from fabdask._messages import first_few, flag
-from fabdask._options.inputs import CohortInputs
-from fabdask._prepare.read_options import side_options, values_of
+from fabdask._options.inputs import CohortInputs, values_of
+from fabdask._prepare.cohort import read_columns
 from fabdask._prepare.run_log import RunLog, SilentObserver
 from fabdask._prepare.sample_annotations import aligned_table
-from fabdask._store.older_formats import USES_EARLIER_RULES
-from fabdask._store.source import DenseMatrix, Source
-
-if TYPE_CHECKING:
-    from fabdask._io.side_tables import SampleTable
+from fabdask._stats.counts import Transform
+from fabdask._store.source import DenseMatrix, Matrix, Source
 
 _MOST_TRAITS = 200
-"""A table with more features than this is taken to be another assay, and is read like expression data."""
+"""The plain numbers of a table with more features than this are read as a matrix, which takes far less memory."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some rows, in any order, and some columns of a matrix. -1 stands for one that it lacks."""
+
+    matrix: Matrix
+    rows: np.ndarray
+    columns: np.ndarray
+    transform: Transform
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def read(self, rows: slice) -> np.ndarray:
+        wanted = self.rows[rows]
+        values = np.full((len(wanted), len(self.columns)), np.nan)
+        distinct, places = np.unique(wanted[wanted >= 0], return_inverse=True)
+        if len(distinct):
+            values[wanted >= 0] = read_columns(self.matrix, distinct, self.columns, self.transform)[places]
+        return values
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    left: Matrix
+    right: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.left.shape[1] + self.right.shape[1]
+
+    def read(self, rows: slice) -> np.ndarray:
+        return np.hstack([self.left.read(rows), self.right.read(rows)])
 
 
 @dataclass(frozen=True)
@@ -57,38 +94,40 @@ def read_second_table(
     Text is coded as 0 and 1 by `levels`, or else by the two values that it has in these rows. A column with a bad cell
     is refused if `used` names it, and otherwise left out. With `any_levels`, a table of categories alone will do.
     """
-    from fabdask._io.side_tables.samples import AmbiguousKeyError
-
+    given, options = as_pandas(given), side_options(inputs)
     used = as_names(getattr(inputs, "against_columns", None) if used is None else used)
-    named = [*used, *split_names(used, ())]
-    assay = _as_assay(given, cohort, inputs) if len(values_of(given)) == 1 else None
-    if assay and not _needs_table_reader(assay.source, named):
-        return assay
-    if hasattr(given, "obs_names"):
+    named, run_log = [*used, *split_names(used, ())], RunLog(SilentObserver())
+    options = replace(options, wanted_samples=SampleNames(cohort.samples).match)
+    assay = read_as_matrix(given, cohort.samples, cohort.named_samples, options) if len(values_of(given)) == 1 else None
+    if not assay and hasattr(given, "obs_names"):
         raise InputError(
             f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of {flag('against')} "
             f"({first_few(list(given.obs_names), 3)}), or its names repeat. Give both the same sample names, once "
             "each."
         )
-    run_log = RunLog(SilentObserver())
-    try:
-        table = aligned_table(given, named or None, cohort, inputs, run_log)
-    except InputError as error:
-        if not assay or isinstance(error, AmbiguousKeyError):
-            raise
-        if _may_be_row_numbers(assay.source) and not repeated_genes(assay.source.genes):
-            raise
-        return assay  # It is in a format of expression data, or repeats the name of a feature.
+    if not assay or _needs_table_reader(assay.source, named):
+        try:
+            table, assay = aligned_table(given, named or None, cohort, inputs, run_log), None
+        except InputError as error:
+            # The matrix serves if the table is in a format of expression data, or repeats the name of a feature.
+            if not assay or isinstance(error, AmbiguousKeyError):
+                raise
+            if _may_be_row_numbers(assay.source) and not repeated_genes(assay.source.genes):
+                raise
+    if assay:
+        if not isinstance(assay.source, SecondSource) or not assay.source.others.header:
+            return assay
+        table = aligned_table(assay.source.others, named or None, cohort, inputs, run_log)
+    plain = assay.source.genes if assay else []
     described = _one_sample_each(table, cohort, rows, run_log)
-    chosen, labelled = split_names(used, table.columns), split_names(inputs.categorical, table.columns) * any_levels
+    chosen = split_names(used, {*table.columns, *plain})
+    labelled = split_names(inputs.categorical, table.columns) * any_levels
     values, coded, categories = {}, {}, {}
     for title, cells in ((title, cells) for title, cells in table.columns.items() if title in chosen or not chosen):
         cells[~described] = None  # In a column of floats this is NaN.
         try:
             column = texts(cells) if title in labelled else typed(cells)
         except InputError as error:
-            if assay and USES_EARLIER_RULES.get():
-                return assay
             if chosen:
                 raise
             run_log.warn(f"{error.message} Until then, the column {title!r} is left out.")
@@ -100,50 +139,52 @@ def read_second_table(
         if len(two := sorted(set(column[rows]) - {None}) if levels is None else levels.get(title, [])) == 2:
             values[title] = np.where(column == two[1], 1.0, np.where(column == two[0], 0.0, np.nan))
             coded[title] = two
-    if not set(chosen) <= {*values, *(categories if any_levels else ())}:  # The caller lists what there is to choose.
+    if not set(chosen) <= {*values, *plain, *(categories if any_levels else ())}:
+        # The caller lists what there is to choose.
         return read_second_table(given, cohort, rows, inputs, levels, (), any_levels)
-    if not values and not (any_levels and categories):
+    if not values and not plain and not (any_levels and categories):
         raise InputError(
             f"{table.name} has no column of numbers, nor one of text with two values: it has "
             f"{first_few(list(table.columns))}. For a trait with more categories, add a column of 0 and 1 for each."
             + "".join(f" {warning}" for warning in run_log.warnings[-1:])
         )
-    matrix = DenseMatrix(np.array(list(values.values())).reshape(len(values), len(cohort.samples)).T.copy())
-    source = Source(matrix, cohort.samples, list(values), table.name, notes=run_log.warnings)
+    matrix: Matrix = DenseMatrix(np.array(list(values.values())).reshape(len(values), len(cohort.samples)).T.copy())
+    if assay:
+        run_log.warn(*assay.source.notes)
+        places = np.where(described, table.places, -1)
+        matrix = SideBySide(matrix, Part(assay.source.matrix, places, np.arange(len(plain)), Transform()))
+    source = Source(matrix, cohort.samples, [*values, *plain], table.name, notes=run_log.warnings)
     unusable = [title for title in categories if title not in values]
     return SecondTable(source, np.arange(len(cohort.samples)), coded, unusable, categories)
 
 
 def _needs_table_reader(assay: Source, named: list[str]) -> bool:
-    """Only the reader of sample tables can read text columns, and can tell R's row numbers from sample names."""
-    if "columns" not in assay.choices:  # It is no table, but an array or an AnnData.
+    """Only the reader of sample tables can tell labels from numbers, and R's row numbers from sample names."""
+    if not isinstance(assay, SecondSource):  # It is no table, but an array or an AnnData.
         return False
-    return len(assay.genes) <= _MOST_TRAITS or _may_be_row_numbers(assay) or bool(assay.annotations.keys() & named)
+    is_in_doubt = assay.has_labels_as_values or _may_be_row_numbers(assay)
+    return len(assay.genes) <= _MOST_TRAITS or is_in_doubt or bool(assay.annotations.keys() & named)
 
 
 def _may_be_row_numbers(table: Source) -> bool:
     return table.named_samples and all(x.isdecimal() and float(x) < 10 * len(table.samples) for x in table.samples)
 
 
-def _as_assay(given: Any, cohort: Source, inputs: CohortInputs) -> SecondTable | None:
-    """Read the table as expression data, in the orientation in which its samples are the cohort's."""
-    from fabdask._io.side_tables.samples import SampleNames, describe_matches
-
+def read_as_matrix(given: Any, samples: Sequence[str], are_named: bool, options: ReadOptions) -> SecondTable | None:
+    """Read a second table as expression data, in the orientation in which it has some of these samples."""
     for genes in (None, "columns", "rows"):
         with contextlib.suppress(InputError):
-            source = read_expression(given, replace(side_options(inputs), genes=genes))
-            if source.named_samples != cohort.named_samples:
+            source = read_expression(given, replace(options, genes=genes, is_second_table=True))
+            if source.named_samples != are_named or (not are_named and len(source.samples) != len(samples)):
                 continue
-            if not source.named_samples and len(source.samples) != len(cohort.samples):
-                continue
-            found = SampleNames(cohort.samples).match(source.samples)
+            found = SampleNames(samples).match(source.samples)
             # One measurement must not stand for several samples, nor several for one.
-            uses = Counter(sample for samples in found.values() for sample in samples)
-            found = {name: [min(samples)] for name, samples in found.items() if uses[min(samples)] == 1}
+            uses = Counter(sample for some in found.values() for sample in some)
+            found = {name: [min(some)] for name, some in found.items() if uses[min(some)] == 1}
             places = {found[name][0]: row for row, name in enumerate(source.samples) if name in found}
             if places and len(set(source.samples)) == len(source.samples):
                 source.notes += describe_matches(found, source.name)
-                return SecondTable(source, np.array([places.get(name, -1) for name in cohort.samples]))
+                return SecondTable(source, np.array([places.get(name, -1) for name in samples]))
     return None
 
 

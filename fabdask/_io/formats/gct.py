@@ -45,11 +45,11 @@ def read(file: InputFile) -> Source:
     titles = header.cells[:lead] + [table.label(header.cells[column], header.line, column) for column in values]
     fields = [_next_row(table) for _ in range(n_column_fields)]
     columns = Columns.of_samples(file.name, file.options, titles, values)
-    body = read_body(table, columns, file.options)
-    source = body.source({printable(row.cell(0)): partial(_annotation, row, columns.values) for row in fields})
-    if n_genes not in (body.matrix.shape[1], len(source.genes)):
+    described = {printable(row.cell(0)): partial(_annotation, row, columns.values) for row in fields}
+    source, n_rows = read_body(table, columns, file.options, described)
+    if n_genes not in (n_rows, len(source.genes)):
         raise InputError(
-            f"{file.name} has {body.matrix.shape[1]:,} rows of genes, but line {number + 1} declares {n_genes:,}. "
+            f"{file.name} has {n_rows:,} rows of genes, but line {number + 1} declares {n_genes:,}. "
             "If the file is cut short, download it again; if rows were added or removed, correct the count."
         )
     return source

@@ -23,10 +23,11 @@ from fabdask._io.open_file import InputFile
 from fabdask._io.options import ReadOptions
 from fabdask._io.sample_column_types import as_annotation
 from fabdask._io.table_layout import Columns
-from fabdask._io.table_to_source import ReadTable
+from fabdask._io.table_to_source import as_source
 from fabdask._io.text.body import parse_rows, read_body
 from fabdask._io.text.numbers import Numbers
 from fabdask._io.text.table import Line, Lines, Table, find_separator
+from fabdask._io.typed_table import TypedTable
 from fabdask._store.older_formats import USES_EARLIER_RULES
 from fabdask._store.source import Source
 
@@ -68,7 +69,7 @@ def _read_series_matrix(file: InputFile) -> Source:
     titles = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells[: header.extent])]
     columns = Columns.of_samples(file.name, file.options, titles, range(1, len(titles)))
     rows = [[printable(row.cell(column)) for column in (0, *columns.values)] for row in map(table.split, described)]
-    return read_body(table, columns, file.options).source(_describe_samples(rows))
+    return read_body(table, columns, file.options, _describe_samples(rows))[0]
 
 
 def _table_lines(file: InputFile, end: str | None) -> Iterator[Line]:
@@ -174,9 +175,8 @@ def _read_dataset(file: InputFile, table: Table, header: list[str], entities: Se
     for subset in (entity for entity in entities if entity.kind == "subset"):
         for sample in subset.fact("sample_id").split(","):
             subsets[subset.fact("type")][sample.strip()] = subset.fact("description")
-    return read_body(table, columns, file.options).source(
-        {kind: partial(as_annotation, [of.get(header[c]) for c in columns.values]) for kind, of in subsets.items()}
-    )
+    found = {kind: partial(as_annotation, [of.get(header[c]) for c in columns.values]) for kind, of in subsets.items()}
+    return read_body(table, columns, file.options, found)[0]
 
 
 @dataclass
@@ -223,13 +223,10 @@ def _family_source(name: str, options: ReadOptions, platforms: dict[str, _Platfo
     if empty := [one.name for one in entities if one.kind == "sample" and one.name not in valued]:
         columns.notes.append(f"These samples of {name} have no table of values: {listing(empty)}.")
     chosen = np.array(columns.values) - 1
-    others = {
-        column: [cells.get(probe) for probe in probes].copy
-        for column, cells in enumerate(platform.symbols.values(), n + 1)
-    }
+    symbols = {c: [cells.get(probe) for probe in probes] for c, cells in enumerate(platform.symbols.values(), n + 1)}
     matrix = select(platform.matrix, chosen if len(chosen) < n else None, None)
-    table = ReadTable(name, options, columns, "rows", matrix, probes, others)
-    source = table.source(_described([samples[place] for place in chosen]))
+    table = TypedTable(name, header, ["text"] * len(header), symbols.__getitem__, probes)
+    source = as_source(table, columns, options, "rows", matrix, _described([samples[place] for place in chosen]))
     source.choices += ("layer",) if options.layer in used else ()
     return source
 

@@ -21,10 +21,11 @@ from fabdask._io import banded_matrices
 from fabdask._io.labels import as_texts, listing, tidy
 from fabdask._io.open_file import InputFile, damaged, reading
 from fabdask._io.options import ReadOptions
-from fabdask._io.python_objects import TypedTable, parse_objects
+from fabdask._io.python_objects import lay_out, parse_objects
 from fabdask._io.table_layout import check_shape
-from fabdask._io.table_to_source import ReadTable
+from fabdask._io.table_to_source import as_source
 from fabdask._io.text.body import to_floats
+from fabdask._io.typed_table import TypedTable
 from fabdask._store.location import Location
 from fabdask._store.source import DenseMatrix, Matrix, Source, check_limits
 
@@ -213,15 +214,15 @@ def _column_kind(kind: Any) -> str:
 
 def _read(name: str, files: list[Part], options: ReadOptions) -> Source:
     with open_table(name, files, lambda _, n_rows: check_limits(n_rows, 0, name)) as (parts, places, table):
-        columns, rows = table.lay_out(options)
-        genes, shape = columns.orient(name, options, rows), (parts.n_rows, len(columns.values))
+        columns = lay_out(table, options)
+        genes, shape = columns.orient(name, options, table.index), (parts.n_rows, len(columns.values))
         check_shape(shape, genes, name)
         is_float32 = all(parts.schema.field(places[column]).type == pa.float32() for column in columns.values)
         dtype = np.float32 if is_float32 else np.float64
         matrix = _collect_tiles(_read_tiles(parts, places, table, columns.values, dtype), shape, dtype, genes)
         # The annotations are read now, since the file is about to be closed.
-        others = {column: table.cells(column).copy for column in columns.annotations}
-        return ReadTable(name, options, columns, genes, matrix, rows, others).source()
+        table.cells = {column: table.cells(column) for column in columns.annotations}.__getitem__
+        return as_source(table, columns, options, genes, matrix)
 
 
 def _read_tiles(parts: Parts, places: list[int], table: TypedTable, values: list[int], dtype: type) -> Iterator[Tile]:

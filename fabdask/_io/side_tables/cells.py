@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import chain, islice
 from typing import IO, Any
 
 import numpy as np
@@ -15,50 +16,44 @@ from fabdask._io import known_names
 from fabdask._io.formats import parquet, xlsx
 from fabdask._io.formats.parquet import Part, RowLimit, find_parts
 from fabdask._io.known_names import is_known_name
-from fabdask._io.labels import as_text, repeated
-from fabdask._io.open_file import is_folder, locate, open_input, reading
-from fabdask._io.options import ReadOptions
-from fabdask._io.python_objects import column_kind, index_labels, series_cells
+from fabdask._io.labels import as_texts, repeated
+from fabdask._io.open_file import is_folder, is_path, locate, open_input, reading
+from fabdask._io.options import ReadOptions, side_options
 from fabdask._io.text.header import usual_extent, usual_width
 from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
-from fabdask._io.text.table import Lines, Row, Table, join_with_tabs
+from fabdask._io.text.table import HEAD_LINES, Lines, Row, Table
+from fabdask._io.typed_table import TypedTable, is_instance
 
 
-@dataclass
-class RawTable:
-    """A table as it was opened. If `header` is None, the header (if any) has yet to be found among the rows."""
-
-    table: Table
-    header: list[str] | None = None
-    index_title: str | None = None
-    """If the first column is the index of a DataFrame, its name, which may be empty."""
-    kinds: dict[int, str] = field(default_factory=dict)
-    """The declared type of each column that has one: "number", "text" or "other"."""
-
-
-def side_options(options: ReadOptions) -> ReadOptions:
-    """The options without those that concern only the expression file."""
-    return ReadOptions(encoding=options.encoding, storage_options=options.storage_options)
+def is_table(data: object) -> bool:
+    return is_path(data) or is_instance(data, "pandas", "DataFrame")
 
 
 @contextmanager
-def open_table(path: Any, options: ReadOptions, limit: RowLimit | None = None) -> Iterator[RawTable]:
-    """Open a file. Where its rows can be counted without parsing them, `limit` is applied first."""
-    location = locate(path, options)
+def open_table(
+    data: Any, options: ReadOptions, name: str, limit: RowLimit | None = None
+) -> Iterator[Table | TypedTable]:
+    """Open a file, or a DataFrame that messages call `name`. `limit` is applied before a file's rows are parsed."""
+    if not is_path(data):
+        yield data if isinstance(data, TypedTable) else TypedTable.of_frame(data, name)
+        return
+    location = locate(data, options)
     with reading(location):
         if is_folder(location) and (parts := find_parts(location)):
-            yield _of_parquet(location.name, parts, limit)
+            with parquet.open_table(location.name, parts, limit) as (_, _, table):
+                yield table
             return
     with open_input(location, side_options(options)) as file:
         if parquet.recognises(file):
-            yield _of_parquet(file.name, [Part.of_file(file)], limit)
+            with parquet.open_table(file.name, [Part.of_file(file)], limit) as (_, _, table):
+                yield table
         elif xlsx.recognises(file):
             with xlsx.open_sheet(file, "Save the one to use as a file of its own") as sheet:
-                yield RawTable(sheet)
+                yield sheet
         else:
             if limit and location.is_local and os.path.isfile(location.url):  # A pipe cannot be read twice.
                 limit(file.name, _count_lines(file.stream) - 1)
-            yield RawTable(Table.of_text(file.name, file.lines))
+            yield Table.of_text(file.name, file.lines)
 
 
 def _count_lines(stream: IO[bytes]) -> int:
@@ -70,41 +65,6 @@ def _count_lines(stream: IO[bytes]) -> int:
         count += ((starts > ord(" ")) & (starts != ord("#")) & (starts < 128)).sum()
     stream.seek(0)
     return int(count)
-
-
-def _of_parquet(name: str, files: list[Part], limit: RowLimit | None) -> RawTable:
-    with parquet.open_table(name, files, limit) as (_, _, table):
-        columns = [table.cells(column) for column in range(len(table.header))]
-    return table_of_columns(name, table.header, columns, table.kinds, table.index)
-
-
-def table_of_frame(frame: Any, name: str) -> RawTable:
-    series = [frame.iloc[:, column] for column in range(frame.shape[1])]
-    columns = [series_cells(one) for one in series]
-    kinds = ["other" if one.dtype.kind == "b" else column_kind(one.dtype) for one in series]
-    # A column of objects that mixes numbers and words declares no type.
-    kinds = [
-        kind if kind != "text" or all(isinstance(cell, str | None) for cell in cells) else "number"
-        for kind, cells in zip(kinds, columns, strict=True)
-    ]
-    header = [as_text(title) for title in frame.columns]
-    return table_of_columns(name, header, columns, kinds, index_labels(frame.index), as_text(frame.index.name))
-
-
-def table_of_columns(
-    name: str,
-    header: list[str],
-    columns: Sequence[Sequence[Any]],
-    kinds: Sequence[str] = (),
-    index: Sequence[str] | None = None,
-    index_title: str = "",
-) -> RawTable:
-    """Floats are written with all their digits, and so are read back exactly."""
-    if index is not None:
-        header, columns, kinds = ["", *header], [index, *columns], ["other", *kinds]
-    rows = (join_with_tabs(map(as_text, cells)) for cells in zip(*columns, strict=True))
-    table = Table(name, Lines(enumerate(rows, 1)), "\t", unit="row")
-    return RawTable(table, header, None if index is None else index_title, dict(enumerate(kinds)))
 
 
 HeaderTest = Callable[[Row, Sequence[Row]], bool]
@@ -122,9 +82,15 @@ class TableBody:
     head: list[Row]
     """The first rows, which `rows` yields as well."""
     width: int
-    is_file: bool
+    records: Iterable[Row]
+    is_file: bool = True
+    """Whether its cells were text to begin with."""
     above: Sequence[Row] = ()
     """The rows above the header, which were taken for titles."""
+    typed: Sequence[tuple[str, Sequence[Any]]] = ()
+    """In a typed table, each column's kind and its cells as they were given."""
+    index_title: str | None = None
+    """If the first column is the index of a typed table, its name, which may be empty."""
 
     def title(self, column: int) -> str:
         return self.header[column] if self.header else ""
@@ -151,8 +117,7 @@ class TableBody:
 
     def rows(self, short: bool = False, long: bool = False, samples: Container[str] = ()) -> Iterator[Row]:
         """Every row except comments and totals. A `short` or a `long` row is refused unless that argument is set."""
-        for record in self.table.records:
-            row = self.table.split(record)
+        for row in self.records:
             # A first cell such as "Unassigned" marks no total if its row names one of the `samples`.
             is_total = known_names.says_total(row.cell(0)) and not any(is_text(x) and x in samples for x in row.cells)
             if self.is_file and (row.is_comment or is_total):
@@ -162,13 +127,20 @@ class TableBody:
             yield row
 
 
-def find_body(raw: RawTable, is_header: HeaderTest, needs_header: bool = False) -> TableBody:
-    table = raw.table
-    if raw.header is not None:
-        head = [table.split(record) for record in table.records.head()]
-        body = TableBody(table, raw.header, head, len(raw.header), is_file=False)
-    else:
+def find_body(table: Table | TypedTable, is_header: HeaderTest, needs_header: bool = False) -> TableBody:
+    """The names of the rows of a typed table become a first column without a title."""
+    if isinstance(table, Table):
         body = _find_in_file(table, is_header, needs_header)
+    else:
+        index = [] if table.index is None else [table.index]
+        header, columns = [""] * len(index) + table.header, [*index, *map(table.cells, range(len(table.header)))]
+        is_file = table.separator is not None
+        lines = enumerate(zip(*columns, strict=True), 1 + is_file)
+        rows = (Row(line, list(cells) if is_file else as_texts(cells)) for line, cells in lines)
+        head, place = list(islice(rows, HEAD_LINES)), Table(table.name, Lines([]), "\t", unit="row")
+        body = TableBody(place, header, head, len(header), chain(head, rows), is_file)
+        body.typed = list(zip(["other"] * len(index) + table.kinds, columns, strict=True))
+        body.index_title = table.index_title if index else None
     if not body.head:
         raise InputError(f"{table.name} has no rows. Check that it is the right table, and whole.")
     return body
@@ -178,7 +150,7 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Ta
     head = table.head()
     rows = [row for row in head if not row.is_comment]
     if not rows:
-        return TableBody(table, None, [], 0, is_file=True)
+        return TableBody(table, None, [], 0, [])
     rows = rows[_count_titles(rows, is_header) :]
     first, below = rows[0], rows[1:]
     width = usual_width(below or rows)
@@ -194,11 +166,11 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Ta
     else:
         below = rows
     if not below:
-        return TableBody(table, None, [], 0, is_file=True)
+        return TableBody(table, None, [], 0, [])
     table.records.skip_to(below[0].line)
     extent = usual_extent(below)
     if header is None:
-        return TableBody(table, None, below, extent, is_file=True)
+        return TableBody(table, None, below, extent, map(table.split, table.records))
     names = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells)]
     if extent == len(names) + 1:
         # R writes no title above the row names. But a sheet's row of values is short if its last cell is empty.
@@ -206,7 +178,7 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Ta
         names.insert(len(names) if is_values and not any(map(is_number, names[:1])) else 0, "")
     names = names[: max(extent, header.extent)]
     above = [row for row in head if row.line < header.line and not row.is_comment]
-    return TableBody(table, names, below, len(names), is_file=True, above=above)
+    return TableBody(table, names, below, len(names), map(table.split, table.records), above=above)
 
 
 def _is_numeric(rows: Sequence[Row], column: int) -> bool:

@@ -17,19 +17,11 @@ from fabdask._io.gene_names import as_symbols, symbols_title
 from fabdask._io.known_names import GENE_IDS, is_known_name
 from fabdask._io.labels import as_text, as_texts, folded, listing, quoted
 from fabdask._io.open_file import is_path, locate, open_input
-from fabdask._io.options import ReadOptions
-from fabdask._io.python_objects import is_instance
-from fabdask._io.side_tables.cells import (
-    RawTable,
-    TableBody,
-    find_body,
-    open_table,
-    side_options,
-    table_of_columns,
-    table_of_frame,
-)
+from fabdask._io.options import ReadOptions, side_options
+from fabdask._io.side_tables.cells import TableBody, find_body, is_table, open_table
 from fabdask._io.text.numbers import MISSING, is_number, is_whole
 from fabdask._io.text.table import Row, Table
+from fabdask._io.typed_table import TypedTable, as_pandas, is_instance
 from fabdask._messages import flag
 from fabdask._store.source import MAX_GENES
 
@@ -42,15 +34,14 @@ def read_gene_list(data: Any, options: ReadOptions) -> list[str]:
 
     A GMT or GMX file gives the genes of all its sets.
     """
+    data = as_pandas(data)
     if isinstance(data, str) and not _FILE_NAME.search(data) and not os.path.exists(data):
         names = as_texts(data.split(","))
     elif is_path(data) and _SETS_EXTENSION.search(locate(data, options).name):
         names = [gene for genes in read_gene_sets(data, options).values() for gene in genes]
-    elif is_path(data):
-        with open_table(data, options) as raw:
-            names = _read_gene_column(raw)
-    elif is_instance(data, "pandas", "DataFrame"):
-        names = _read_gene_column(table_of_frame(data, "the DataFrame of genes"))
+    elif is_table(data):
+        with open_table(data, options, "the DataFrame of genes") as table:
+            names = _read_gene_column(table)
     else:
         names = names_in(data, "The gene list")
     if not any(names):
@@ -60,6 +51,7 @@ def read_gene_list(data: Any, options: ReadOptions) -> list[str]:
 
 def names_in(data: Any, what: str) -> list[str]:
     """The names in an iterable."""
+    data = as_pandas(data)
     if isinstance(data, Iterable) and not isinstance(data, str | bytes):
         items = data.values.tolist() if is_instance(data, "xarray", "DataArray") else list(data)  # type: ignore[attr-defined]
         if not any(isinstance(item, Iterable) and not isinstance(item, str | bytes) for item in items):
@@ -93,46 +85,49 @@ def _are_all_names(rows: Sequence[Row]) -> bool:
     return not any(is_number(cell) or (len(rows) > 1 and " " in cell and not cell.endswith(")")) for cell in cells)
 
 
-def _read_gene_column(raw: RawTable) -> list[str]:
-    table = raw.table
-    if raw.header is None and table.separator == " ":
+def _read_gene_column(table: Table | TypedTable) -> list[str]:
+    if isinstance(table, Table) and table.separator == " ":
         lines = [text for _, text in table.records.head()]
         # Spaces may be part of names, as in "TSPAN6 (7105)", unless the lines look like a table.
-        is_table = any('"' in line for line in lines) or not all(
+        has_columns = any('"' in line for line in lines) or not all(
             len(words := line.split()) == 1 or (len(words) == 2 and (words[1][0] == "(" or is_whole(words[1])))
             for line in lines[1:] or lines
         )
-        table.separator = " " if is_table else "\t"
-    body = find_body(raw, is_gene_header)
+        table.separator = " " if has_columns else "\t"
+    body = find_body(table, is_gene_header)
     rows = list(islice(body.rows(short=True, long=True), MAX_GENES + 1))
     _check_size(len(rows), table.name)
     if body.header is None and _are_all_names(rows):
         return [body.name(row, column).strip("[]'") for row in rows for column in range(len(row.cells))]
     column = gene_column(body, body.columns())
     if is_number(rows[0].cell(column)) and "." in rows[0].cell(column):
-        raise InputError(f"{table.where(rows[0].line, column)} holds a number, not a gene. Give one name a line.")
+        raise InputError(f"{body.table.where(rows[0].line, column)} holds a number, not a gene. Give one name a line.")
     return [body.name(row, column) for row in rows]
 
 
 def read_gene_labels(given: Any, options: ReadOptions) -> dict[str, str]:
     """Read a mapping, a Series or a table of ids and labels. An id with several labels gets `A /// B`, as in GEO."""
-    if is_path(given):
-        with open_table(given, options) as raw:
-            return _read_gene_labels(raw)
+    given = as_pandas(given)
     if is_instance(given, "pandas", "Series"):
         given = given.to_frame("label").rename_axis("id")
     if is_instance(given, "pandas", "DataFrame"):
         is_keyed = given.shape[1] == 1 or given.index.name is not None or given.index.dtype.kind not in "iu"
-        return _read_gene_labels(
-            table_of_frame(given if is_keyed else given.reset_index(drop=True), "the table of gene labels")
-        )
-    if not isinstance(given, Mapping):
+        given = given if is_keyed else given.reset_index(drop=True)
+    elif isinstance(given, Mapping):
+        given = TypedTable.of_columns("the mapping of gene labels", ["id", "label"], [list(given), [*given.values()]])
+    elif not is_path(given):
         raise InputError(
             f"{flag('gene_labels')} takes a table of ids and labels, or a mapping such as {{'1000_at': 'MAPK3'}}."
         )
-    return _read_gene_labels(
-        table_of_columns("the mapping of gene labels", ["id", "label"], [list(given), list(given.values())])
-    )
+    with open_table(given, options, "the table of gene labels") as table:
+        body = find_body(table, _is_label_header)
+        gene, label = _label_columns(body)
+        rows = list(body.rows(short=True))
+    found: dict[str, dict[str, None]] = {}
+    for row, symbol in zip(rows, as_symbols(body.name(row, label) for row in rows), strict=True):
+        if symbol and row.cell(gene):
+            found.setdefault(body.name(row, gene), {})[symbol] = None
+    return {name: " /// ".join(labels) for name, labels in found.items()}
 
 
 def _is_label_header(row: Row, below: Sequence[Row]) -> bool:
@@ -141,17 +136,6 @@ def _is_label_header(row: Row, below: Sequence[Row]) -> bool:
 
 def _says_label(title: str) -> bool:
     return known_names.key(title) in ("label", "genelabel")
-
-
-def _read_gene_labels(raw: RawTable) -> dict[str, str]:
-    body = find_body(raw, _is_label_header)
-    gene, label = _label_columns(body)
-    rows = list(body.rows(short=True))
-    found: dict[str, dict[str, None]] = {}
-    for row, symbol in zip(rows, as_symbols(body.name(row, label) for row in rows), strict=True):
-        if symbol and row.cell(gene):
-            found.setdefault(body.name(row, gene), {})[symbol] = None
-    return {name: " /// ".join(labels) for name, labels in found.items()}
 
 
 def _label_columns(body: TableBody) -> tuple[int, int]:
@@ -262,39 +246,33 @@ def _has_descriptions(rows: Sequence[Row]) -> bool:
 
 def read_modules(data: Any, options: ReadOptions) -> dict[str, list[str]]:
     """The genes of each label, from a table, a Series or a mapping of genes to labels."""
-    if is_path(data):
-        with open_table(data, options) as raw:
-            return _read_module_labels(raw)
-    if is_instance(data, "pandas", "DataFrame"):
-        return _read_module_labels(table_of_frame(data, "the DataFrame of modules"))
-    if not (isinstance(data, Mapping) or is_instance(data, "pandas", "Series")):
+    data = as_pandas(data)
+    if isinstance(data, Mapping) or is_instance(data, "pandas", "Series"):
+        genes, labels = [gene for gene, _ in data.items()], [label for _, label in data.items()]
+        if any(hasattr(label, "__len__") and not isinstance(label, str | bytes) for label in labels):
+            raise InputError("Modules map each gene to one label. Give names with lists of genes as gene sets instead.")
+        data = TypedTable.of_columns("the mapping of modules", ["gene", "module"], [genes, labels])
+    elif not is_table(data):
         raise InputError("Modules must be a table of genes and labels, or a mapping such as {'TP53': 'blue'}.")
-    genes, labels = [gene for gene, _ in data.items()], [label for _, label in data.items()]
-    if any(hasattr(label, "__len__") and not isinstance(label, str | bytes) for label in labels):
-        raise InputError("Modules map each gene to one label. Give names with lists of genes as gene sets instead.")
-    return _read_module_labels(table_of_columns("the mapping of modules", ["gene", "module"], [genes, labels]))
+    modules: dict[str, list[str]] = {}
+    spellings: dict[str, str] = {}
+    with open_table(data, options, "the DataFrame of modules") as table:
+        body = find_body(table, _is_module_header)
+        gene, label = _module_columns(body)
+        for row in body.rows(short=gene < label == body.width - 1 and body.table.separator in "\t "):
+            name = re.sub(r"^(\d+)\.0$", r"\1", body.name(row, label))
+            if name not in MISSING and folded(name) not in _NO_MODULE:
+                # "Blue" is "blue", but the modules "A" and "a" may well be two.
+                name = spellings.setdefault(folded(name), name) if len(name) > 2 or name.isdigit() else name
+                modules.setdefault(name, []).append(body.name(row, gene))
+    advice = "Give each gene a label other than 'grey'."
+    return _without_empty_sets(modules, f"No gene has a module in {table.name}. {advice}")
 
 
 def _is_module_header(row: Row, below: Sequence[Row]) -> bool:
     seen = {cell for other in below for cell in other.cells}
     return is_gene_header(row, below) or any(
         _MODULE_TITLE.fullmatch(known_names.key(c)) and c not in seen for c in row.cells
-    )
-
-
-def _read_module_labels(raw: RawTable) -> dict[str, list[str]]:
-    body = find_body(raw, _is_module_header)
-    gene, label = _module_columns(body)
-    modules: dict[str, list[str]] = {}
-    spellings: dict[str, str] = {}
-    for row in body.rows(short=gene < label == body.width - 1 and raw.table.separator in "\t "):
-        name = re.sub(r"^(\d+)\.0$", r"\1", body.name(row, label))
-        if name not in MISSING and folded(name) not in _NO_MODULE:
-            # "Blue" is "blue", but the modules "A" and "a" may well be two.
-            name = spellings.setdefault(folded(name), name) if len(name) > 2 or name.isdigit() else name
-            modules.setdefault(name, []).append(body.name(row, gene))
-    return _without_empty_sets(
-        modules, f"No gene has a module in {raw.table.name}. Give each gene a label other than 'grey'."
     )
 
 

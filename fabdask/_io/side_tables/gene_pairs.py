@@ -18,11 +18,11 @@ from fabdask._io.expression import read_expression
 from fabdask._io.labels import CohortNote, listing, number_repeats, quoted
 from fabdask._io.open_file import is_path
 from fabdask._io.options import ReadOptions
-from fabdask._io.python_objects import is_instance
-from fabdask._io.side_tables.cells import RawTable, TableBody, find_body, open_table, table_of_columns, table_of_frame
+from fabdask._io.side_tables.cells import TableBody, find_body, open_table
 from fabdask._io.table_layout import shown_by_labels
 from fabdask._io.text.numbers import is_number, is_whole
 from fabdask._io.text.table import Row
+from fabdask._io.typed_table import TypedTable, as_pandas, is_instance
 from fabdask._store.source import DenseMatrix, Source
 
 _GENE_TITLE = re.compile(
@@ -47,27 +47,23 @@ class PairList:
 
 def read_pairs(data: Any, options: ReadOptions) -> PairList:
     """Read a file, a DataFrame, or an iterable of (gene, gene) or (gene, gene, score)."""
-    if is_path(data):
-        with open_table(data, options) as raw:
-            return _read(raw)
+    data = as_pandas(data)
     if is_instance(data, "pandas", "DataFrame"):
-        named_index = data.index.nlevels == 2
-        return _read(table_of_frame(data.reset_index(drop=not named_index), "the DataFrame of pairs"))
-    return _read(_of_tuples(data))
-
-
-def _of_tuples(data: Any) -> RawTable:
-    if isinstance(data, Mapping) or is_instance(data, "pandas", "Series"):
-        data = [(*pair, score) if isinstance(pair, tuple) else None for pair, score in data.items()]
-    items = list(data) if isinstance(data, Iterable) else [None]
-    rows = [tuple(item) if isinstance(item, Iterable) and not isinstance(item, str) else () for item in items]
-    for place, row in enumerate(rows, 1):
-        if len(row) not in (2, 3) or len(row) != len(rows[0]):
-            raise InputError(
-                f"Item {place} of the pairs does not fit. Give all as (gene, gene) or all as (gene, gene, score)."
-            )
-    columns = list(zip(*rows, strict=True))
-    return table_of_columns("the list of pairs", ["first", "second", "score"][: len(columns)], columns)
+        data = data.reset_index(drop=data.index.nlevels != 2)
+    elif not is_path(data):
+        if isinstance(data, Mapping) or is_instance(data, "pandas", "Series"):
+            data = [(*pair, score) if isinstance(pair, tuple) else None for pair, score in data.items()]
+        items = list(data) if isinstance(data, Iterable) else [None]
+        rows = [tuple(item) if isinstance(item, Iterable) and not isinstance(item, str) else () for item in items]
+        for place, row in enumerate(rows, 1):
+            if len(row) not in (2, 3) or len(row) != len(rows[0]):
+                raise InputError(
+                    f"Item {place} of the pairs does not fit. Give all as (gene, gene) or all as (gene, gene, score)."
+                )
+        columns = list(zip(*rows, strict=True))
+        data = TypedTable.of_columns("the list of pairs", ["first", "second", "score"][: len(columns)], columns)
+    with open_table(data, options, "the DataFrame of pairs") as table:
+        return _read(find_body(table, _is_header))
 
 
 def _is_header(row: Row, below: Sequence[Row]) -> bool:
@@ -80,21 +76,20 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool:
     return not in_series or row.extent > 2
 
 
-def _read(raw: RawTable) -> PairList:
-    body = find_body(raw, _is_header)
+def _read(body: TableBody) -> PairList:
     one, other, score = _choose_columns(body)
     numbers = body.numbers([] if score is None else [score])
-    pairs, scores = PairList(raw.table.name, [], [], None), array("d")
+    pairs, scores = PairList(body.table.name, [], [], None), array("d")
     signs = set() if score is None else set(body.cells(score))
     for row in body.rows():
         for column, names in ((one, pairs.first), (other, pairs.second)):
             if not (name := body.name(row, column)):
-                raise InputError(f"{raw.table.where(row.line, column)} names no gene. Fill it in, or delete the row.")
+                raise InputError(f"{body.table.where(row.line, column)} names no gene. Fill it in, or delete the row.")
             names.append(sys.intern(name))
         if score is not None and (row.cells[score] != _NO_SCORE or "+" in signs):
             value = numbers.value(row.cells[score])
             if value is None or math.isnan(value):
-                where = raw.table.where(row.line, score, body.title(score))
+                where = body.table.where(row.line, score, body.title(score))
                 if value is None and is_number(row.cells[score]) and "," in row.cells[score] + numbers.decimal:
                     raise numbers.refusal(row.cells[score], where)
                 raise InputError(
@@ -152,6 +147,7 @@ def _choose_columns(body: TableBody) -> tuple[int, int, int | None]:
 
 def read_loadings(data: Any, options: ReadOptions) -> Source:
     """Factors x genes, from a table with a row for each gene, or with a column for each if its labels show that."""
+    data = as_pandas(data)
     if is_instance(data, "pandas", "Series"):
         data = data.to_frame("factor")
     elif isinstance(data, np.ndarray) and data.ndim == 1:

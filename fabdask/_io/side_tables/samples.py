@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, islice
 from operator import length_hint
@@ -19,11 +19,18 @@ from fabdask._io.known_names import SAMPLE_IDS
 from fabdask._io.labels import folded, grouped, listing, printable, quoted, repeated
 from fabdask._io.open_file import is_path
 from fabdask._io.options import ReadOptions
-from fabdask._io.python_objects import is_instance
-from fabdask._io.sample_column_types import GDC_MISSING, NO_CATEGORY, holds_numbers, parse_numbers, spelling_of
-from fabdask._io.side_tables.cells import RawTable, TableBody, find_body, open_table, table_of_columns, table_of_frame
+from fabdask._io.sample_column_types import (
+    GDC_MISSING,
+    NO_CATEGORY,
+    declared_numbers,
+    holds_numbers,
+    parse_numbers,
+    spelling_of,
+)
+from fabdask._io.side_tables.cells import TableBody, find_body, open_table
 from fabdask._io.text.numbers import is_number, is_text, is_whole
-from fabdask._io.text.table import Lines, Row, Table, join_with_tabs
+from fabdask._io.text.table import Row, Table
+from fabdask._io.typed_table import TypedTable, as_pandas, is_instance
 from fabdask._store.source import MAX_GENES, MAX_SAMPLES
 
 _CELLS_EXAMINED, _LEADING = 2000, 200
@@ -113,16 +120,14 @@ class _Key(NamedTuple):
     kind: str
 
 
-def _candidate_keys(
-    raw: RawTable, body: TableBody, rows: Sequence[Row], cohort: SampleNames, usual: int | None
-) -> Iterator[_Key]:
+def _candidate_keys(body: TableBody, rows: Sequence[Row], cohort: SampleNames, usual: int | None) -> Iterator[_Key]:
     """Each column and row that matches more of the samples than chance would."""
     header = [body.title(column) for column in range(body.width)]
     columns = ((c, title, [row.cells[c] for row in rows]) for c, title in enumerate(header) if body.width > 1)
     lines = enumerate([header, *(row.cells for row in rows)] if body.width > _TOO_MANY_FOR_CHANCE else [])
     across = ((r, row) for r, row in lines if r < _LEADING or len(cohort.exact & row) >= _TOO_MANY_FOR_CHANCE)
     for place, title, cells in chain(columns, ((-1 - r, row[0], row[1 : body.width]) for r, row in across)):
-        is_named = known_names.says_sample(title) or (place == 0 and bool(raw.index_title))
+        is_named = known_names.says_sample(title) or (place == 0 and bool(body.index_title))
         # Respelling is slow, so it is tried first on a corner of the table.
         corner = cells[: _CELLS_EXAMINED if abs(place) < _LEADING else 0]
         if not (place == usual or is_named) and cohort.exact.isdisjoint(cells) and not cohort.match(corner):
@@ -149,12 +154,10 @@ def _candidate_keys(
             yield _Key((_WEIGHTS[kind] * count, unique, len(cohort.exact & found)), place, shown, rows_of_samples, kind)
 
 
-def _choose_key(
-    raw: RawTable, body: TableBody, rows: Sequence[Row], cohort: SampleNames, notes: list[str]
-) -> int | None:
+def _choose_key(body: TableBody, rows: Sequence[Row], cohort: SampleNames, notes: list[str]) -> int | None:
     """The place of the sample names, as in `_Key`. Without any match it is the column that looks like names."""
-    name, usual = raw.table.name, _usual_key(raw, body, rows)
-    keys = list(_candidate_keys(raw, body, rows, cohort, usual)) if cohort.exact else []
+    name, usual = body.table.name, _usual_key(body, rows)
+    keys = list(_candidate_keys(body, rows, cohort, usual)) if cohort.exact else []
     if usual is not None and known_names.says_sample(body.title(usual)):
         keys = [key for key in keys if key.kind != "row numbers"]
     if not any(key.score[0] for key in keys):
@@ -183,7 +186,7 @@ def _choose_key(
     return best.place
 
 
-def _usual_key(raw: RawTable, body: TableBody, rows: Sequence[Row]) -> int | None:
+def _usual_key(body: TableBody, rows: Sequence[Row]) -> int | None:
     """The column that looks like sample names, from its title and its cells alone."""
 
     def cells(column: int) -> list[str]:
@@ -197,7 +200,7 @@ def _usual_key(raw: RawTable, body: TableBody, rows: Sequence[Row]) -> int | Non
     titled = [column for column in used if known_names.says_sample(keys[column]) or keys[column] in ("id", "name")]
     named = sorted(filter(is_distinct, titled), key=lambda column: not keys[column].startswith("sample"))
     if not body.is_file:
-        return 0 if raw.index_title is not None else next(iter(named), None)
+        return 0 if body.index_title is not None else next(iter(named), None)
     first = used[0]
     is_row_names = not body.title(first) and not known_names.is_counter(cells(first))
     if is_row_names and not (named and first not in body.columns()):
@@ -237,6 +240,8 @@ class SampleTable:
     notes: list[str] = field(default_factory=list)
     shared_rows: list[list[str]] = field(default_factory=list)
     """The groups of samples that one row describes together, such as those of a TCGA patient."""
+    places: np.ndarray = field(default_factory=partial(np.empty, 0, int))
+    """If a typed table was read, the position there of each row, or -1 for a sample that it lacks."""
 
 
 def read_sample_table(
@@ -247,10 +252,9 @@ def read_sample_table(
     The cohort's `samples` show which column or row names them. Columns that are not `used` are left as text, without
     any check or remark, since a clinical table has many and some are untidy.
     """
-    if is_path(data):
-        with open_table(data, options, _check_size) as raw:
-            return _read(_cls_table(raw.table) or raw, SampleNames(samples or ()), used)
-    return _read(_table_of_object(data), SampleNames(samples or ()), used)
+    data = data if is_path(data) or isinstance(data, TypedTable) else _table_of_object(as_pandas(data))
+    with open_table(data, options, "", _check_size) as table:
+        return _read((isinstance(table, Table) and _cls_table(table)) or table, SampleNames(samples or ()), used)
 
 
 def _check_size(name: str, n_rows: int, is_too_wide: bool = False) -> None:
@@ -261,7 +265,7 @@ def _check_size(name: str, n_rows: int, is_too_wide: bool = False) -> None:
         )
 
 
-def _table_of_object(data: Any) -> RawTable:
+def _table_of_object(data: Any) -> TypedTable:
     if isinstance(data, Mapping):
         import pandas as pd
 
@@ -271,19 +275,19 @@ def _table_of_object(data: Any) -> RawTable:
             raise InputError(f"The mapping is not a table ({error}). Give each column one value a sample.") from None
     _check_size("The table of samples", length_hint(data))
     if is_instance(data, "pandas", "Series"):
-        return table_of_frame(data.to_frame("covariate" if data.name is None else data.name), "the Series")
+        return TypedTable.of_frame(data.to_frame("covariate" if data.name is None else data.name), "the Series")
     if is_instance(data, "pandas", "Categorical"):
-        return table_of_columns("the Categorical", ["covariate"], [list(data)], ["other"])
+        return TypedTable.of_columns("the Categorical", ["covariate"], [list(data)], "other")
     if is_instance(data, "pandas", "DataFrame"):
-        return table_of_frame(data, "the DataFrame of samples")
+        return TypedTable.of_frame(data, "the DataFrame of samples")
     array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
     if array.ndim not in (1, 2) or not array.size:
         raise InputError(f"A table of samples cannot have the shape {array.shape}. Give one row a sample.")
     columns = array.reshape(len(array), -1).T.tolist()
-    return table_of_columns("the array", [str(column) for column in range(len(columns))], columns)
+    return TypedTable.of_columns("the array", [str(column) for column in range(len(columns))], columns)
 
 
-def _cls_table(table: Table) -> RawTable | None:
+def _cls_table(table: Table) -> TypedTable | None:
     """The phenotypes in a CLS file of GSEA or GenePattern, which lists them in the order of the samples."""
     start = "\n".join(text.strip() for _, text in table.records.head()[:2])
     if not re.match(r"(\d{1,9}\s+\d{1,9}\s+1|#numeric)\n#", start):
@@ -295,7 +299,7 @@ def _cls_table(table: Table) -> RawTable | None:
             raise InputError(
                 f"{table.name} needs a line '#name' and a line of one value a sample for each phenotype. Correct it."
             )
-        return table_of_columns(table.name, titles, columns)
+        return TypedTable.of_columns(table.name, titles, columns)
     (n, n_classes, _), names, labels = map(int, first.split()), lines[0][1:].split(), " ".join(lines[1:]).split()
     seen = list(dict.fromkeys(labels))
     if (len(labels), len(names), len(seen)) != (n, n_classes, n_classes):
@@ -310,71 +314,96 @@ def _cls_table(table: Table) -> RawTable | None:
             f"differently. Write the names ({listing(names)}) in place of the numbers."
         )
     classes = dict(zip(seen, seen if set(seen) == set(names) else names, strict=True))
-    return table_of_columns(table.name, ["class"], [[classes[label] for label in labels]], ["other"])
+    return TypedTable.of_columns(table.name, ["class"], [[classes[label] for label in labels]], "other")
 
 
-def _is_header(row: Row, below: Sequence[Row]) -> bool:
-    has_title = any(known_names.says_sample(cell) or known_names.key(cell) == "id" for cell in row.cells)
-    return has_title and not any(map(is_number, row.cells))
+def _read(
+    given: Table | TypedTable, cohort: SampleNames, used: Collection[str] | None, is_turned: bool = False
+) -> SampleTable:
+    """If the table was transposed, its first column is the key."""
+    head = given.head() if isinstance(given, Table) else []
+    across = [row.line for row in head if sum(map(is_text, cohort.exact & row.cells)) >= _TOO_MANY_FOR_CHANCE]
 
+    def is_header(row: Row, below: Sequence[Row]) -> bool:
+        has_title = any(known_names.says_sample(cell) or known_names.key(cell) == "id" for cell in row.cells)
+        # Below a row of sample names, a title such as "donor" is that of a trait.
+        return has_title and not any(map(is_number, row.cells)) and row.line <= min(across, default=row.line)
 
-def _read(raw: RawTable, cohort: SampleNames, used: Collection[str] | None, turned_from: str = "") -> SampleTable:
-    """If the table was transposed, its first column is the key, and `turned_from` is the original's separator."""
-    body, name = find_body(raw, _is_header, needs_header=True), raw.table.name
-    records = list(islice(raw.table.records, MAX_SAMPLES + 1))
-    _check_size(name, len(records), body.width - 1 > max(MAX_GENES, len(cohort.exact)))
-    raw.table.records = Lines(records)
-    if not (rows := list(body.rows(samples=cohort.exact))):
+    body, name = find_body(given, is_header, needs_header=True), given.name
+    _check_size(name, 0, body.width - 1 > max(MAX_GENES, len(cohort.exact)))
+    rows = list(islice(body.rows(samples=cohort.exact), MAX_SAMPLES + 1))
+    _check_size(name, len(rows))
+    if not rows:
         raise InputError(f"{name} has no rows besides totals. Give one row a sample.")
     table = SampleTable(name)
-    key = 0 if turned_from else _choose_key(raw, body, rows, cohort, table.notes)
+    key = 0 if is_turned else _choose_key(body, rows, cohort, table.notes)
     # Sheets and typed tables write their numbers with a decimal point, as files with commas between the cells do.
-    separator = turned_from or ("," if raw.table.unit == "row" else raw.table.separator)
-    if key is not None and key < 0:
-        return _read(_transposed(body, rows, -1 - key), cohort, used, separator)
+    separator = "," if isinstance(given, Table) and given.unit == "row" else given.separator or ","
+    if key is not None and key < 0:  # There is a column for each sample, as eQTL tools write.
+        lines = [[body.title(column) for column in range(body.width)], *(row.cells for row in rows)]
+        above = [row.cells for row in body.above if len(row.cells) >= body.width and row.cells[0] and row.extent > 2]
+        lines = [["sample", *lines.pop(-1 - key)[1:]], *above, *lines]
+        header = [body.table.label(line[0], 1, place) for place, line in enumerate(lines)]
+        if not any(header[1:]):
+            raise InputError(f"{name} has a column for each sample, but its rows have no names. Put them in column 1.")
+        turned = TypedTable.of_columns(f"{name} (transposed)", header, [line[1 : body.width] for line in lines])
+        return _read(replace(turned, separator=separator), cohort, used, is_turned=True)
     if body.is_file and _lacks_header(body, key, cohort):
         raise InputError(
             f"{name} starts with the sample {quoted(body.title(key or 0))}. Add a header that names its columns."
         )
+    columns = replace(body, head=body.head + rows).columns() if key is not None or body.is_file else range(body.width)
     if key is not None:
         rows = _name_rows(table, body, rows, key, cohort)
     elif body.is_file:
         table.notes.append(f"{name} has no column of sample names, so its rows are taken in the order of the samples.")
-    columns = body.columns() if key is not None or body.is_file else range(body.width)
+    table.places = np.array([row.line - 1 - body.is_file for row in rows])
     titles = {column: body.title(column) or f"column {column + 1}" for column in columns if column != key}
     if not titles:
         raise InputError(f"{name} has no column besides the sample names. Give one column for each covariate.")
+    _add_columns(table, body, rows, titles, used, separator)
+    return table
+
+
+def _add_columns(
+    table: SampleTable,
+    body: TableBody,
+    rows: list[Row],
+    titles: dict[int, str],
+    used: Collection[str] | None,
+    separator: str,
+) -> None:
+    """Give each of the columns with these titles its type."""
     cells = {column: [row.cells[column] for row in rows] for column in titles}
     checked = [column for column in titles if used is None or titles[column] in used]
     if repeats := repeated([titles[column] for column in checked]):
-        raise InputError(f"{name} has several columns called {listing(repeats)}. Give each its own name.")
-    types = {column: holds_numbers(cells[column], raw.kinds.get(column, "number")) for column in checked}
+        raise InputError(f"{table.name} has several columns called {listing(repeats)}. Give each its own name.")
+    numbers, types = {}, {}
+    for column in checked:
+        kind, given = body.typed[column] if body.typed else ("number", cells[column])
+        if kind == "number" and (values := declared_numbers(given)) is not None:
+            numbers[column] = values[table.places]
+        else:  # A column of objects that mixes numbers and words declares no type.
+            is_mixed = kind == "text" and not all(isinstance(cell, str | None) for cell in given)
+            types[column] = holds_numbers(cells[column], "number" if is_mixed else kind)
     numeric = ((row.line, c, row.cells[c]) for c, (is_numeric, _) in types.items() if is_numeric for row in rows)
-    spelling = spelling_of(numeric, separator, raw.table.where)
+    spelling = spelling_of(numeric, separator, body.table.where)
     absent = NO_CATEGORY if body.is_file else {"", GDC_MISSING}
 
     def where(column: int, place: int) -> str:
-        return raw.table.where(rows[place].line, column, titles[column])
+        return body.table.where(rows[place].line, column, titles[column])
 
     for column, title in titles.items():
-        if column not in types:
+        if column in numbers:
+            table.columns[title] = numbers[column]
+        elif column not in types:
             table.columns[title] = np.array([printable(cell) or None for cell in cells[column]], dtype=object)
         elif types[column][0]:
             table.columns[title] = parse_numbers(cells[column], spelling, partial(where, column))
         else:
             levels = [None if row.cells[column] in absent else body.name(row, column) for row in rows]
             table.columns[title] = np.array(levels, dtype=object)
-            table.notes += _remarks(f"Column {quoted(title)} of {name}", levels, types[column][1])
-    return table
-
-
-def _transposed(body: TableBody, rows: Sequence[Row], key: int) -> RawTable:
-    """Turn a table that has a column for each sample, as eQTL tools write. Its row `key` becomes the first column."""
-    lines = [[body.title(column) for column in range(body.width)], *(row.cells for row in rows)]
-    above = [row.cells for row in body.above if len(row.cells) >= body.width and row.cells[0] and row.extent > 2]
-    lines = [["sample", *lines.pop(key)[1:]], *above, *lines]
-    records = Lines(enumerate(map(join_with_tabs, zip(*lines, strict=False)), 1))
-    return RawTable(Table(f"{body.table.name} (transposed)", records, "\t", unit="row"))
+            table.notes += _remarks(f"Column {quoted(title)} of {table.name}", levels, types[column][1])
 
 
 def _name_rows(table: SampleTable, body: TableBody, rows: list[Row], key: int, cohort: SampleNames) -> list[Row]:

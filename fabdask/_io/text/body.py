@@ -6,7 +6,6 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -18,14 +17,14 @@ from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.banded_matrices import RowCollector
 from fabdask._io.gene_names import may_hold_symbols
-from fabdask._io.labels import printable
+from fabdask._io.labels import Annotations, printable
 from fabdask._io.options import ReadOptions
-from fabdask._io.sample_column_types import as_annotation
 from fabdask._io.table_layout import Columns, shown_by_labels
-from fabdask._io.table_to_source import ReadTable
+from fabdask._io.table_to_source import as_source
 from fabdask._io.text.header import find_layout
 from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
 from fabdask._io.text.table import Line, Row, Table
+from fabdask._io.typed_table import TypedTable
 from fabdask._messages import flag
 from fabdask._store.source import Source
 
@@ -91,9 +90,9 @@ class RowSplitter:
             for column in columns.annotations
             if genes != "rows" or column == columns.fallback or may_hold_symbols(columns.title(column))
         }
-        self._width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)
+        self.width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)
         self._n_leading = columns.values[0]
-        self._values_come_last = self._n_leading + len(columns.values) == self._width
+        self._values_come_last = self._n_leading + len(columns.values) == self.width
         mark = re.escape(table.separator)
         self._leading = re.compile(rf'(?:(?:"[^"]*"|[^"{mark}]*){mark}){{{self._n_leading}}}')
 
@@ -126,10 +125,10 @@ class RowSplitter:
     def _split_all_cells(self, record: Line) -> tuple[Row, str | None]:
         row = self.table.split(record)
         some_values = (row.cell(column) for column in self.columns.values[:50])
-        if row.is_comment and (len(row.cells) != self._width or not any(map(is_number, some_values))):
+        if row.is_comment and (len(row.cells) != self.width or not any(map(is_number, some_values))):
             return row, None
-        if len(row.cells) < self._width or row.extent > self._width:
-            raise self.table.wrong_width(row, self._width)
+        if len(row.cells) < self.width or row.extent > self.width:
+            raise self.table.wrong_width(row, self.width)
         # A cell that holds the separator becomes "?", which Arrow refuses, so that it is parsed cell by cell.
         separator = self.table.separator
         cells = (row.cells[column] for column in self.columns.values)
@@ -163,11 +162,13 @@ def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: 
 
 def read_table(table: Table, options: ReadOptions) -> Source:
     """Read a table whose layout must be detected, such as those of R, DepMap, cBioPortal and featureCounts."""
-    return read_body(table, find_layout(table, options), options).source()
+    return read_body(table, find_layout(table, options), options)[0]
 
 
-def read_body(table: Table, columns: Columns, options: ReadOptions) -> ReadTable:
-    """Read the rows below the header, once the roles of the columns are known."""
+def read_body(
+    table: Table, columns: Columns, options: ReadOptions, of_columns: Annotations | None = None
+) -> tuple[Source, int]:
+    """Read the rows below the header, once the roles of the columns are known. Also return the number of rows."""
     splitter = RowSplitter(table, columns, columns.genes or options.genes or shown_by_labels(None, columns.names))
 
     def row_labels() -> list[str] | None:
@@ -177,25 +178,25 @@ def read_body(table: Table, columns: Columns, options: ReadOptions) -> ReadTable
 
     genes = columns.genes or options.genes or (lambda: columns.orient(table.name, options, row_labels()))
     collector = RowCollector(table.name, len(columns.values), genes)
-    for values in _parse_blocks(table, columns, _number_format(table, columns, options), splitter):
-        collector.add(values)
-    if not splitter.labels:
-        raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
-    matrix = collector.finish()
-    others = {column: partial(as_annotation, cells) for column, cells in splitter.others.items()}
-    return ReadTable(table.name, options, columns, collector.genes, matrix, row_labels(), others)
-
-
-def _number_format(table: Table, columns: Columns, options: ReadOptions) -> Numbers:
-    rows = map(table.split, table.records.head())
-    cells = ((row.line, column, row.cell(column)) for row in rows for column in columns.values)
+    cells = ((row.line, c, row.cell(c)) for row in map(table.split, table.records.head()) for c in columns.values)
     informative = islice((cell for cell in cells if len(cell[2]) > 1), _CELLS_EXAMINED)
     numbers = find_numbers(informative, table.separator, options.decimal, table.where, True, table.decimal)
     table.decimal = numbers.decimal
-    return numbers
+    for values in _parse_blocks(table, columns, numbers, splitter, options.is_second_table):
+        collector.add(values)
+    if not splitter.labels:
+        raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
+    matrix, kinds = collector.finish(), ["number"] * splitter.width
+    separator = "," if table.unit == "row" else table.separator  # A sheet writes its numbers as CSV does.
+    others = TypedTable(
+        table.name, columns.header or [], kinds, splitter.others.__getitem__, row_labels(), "", separator
+    )
+    return as_source(others, columns, options, collector.genes, matrix, of_columns), len(splitter.labels)
 
 
-def _parse_blocks(table: Table, columns: Columns, numbers: Numbers, blocks: Iterable[Block]) -> Iterator[np.ndarray]:
+def _parse_blocks(
+    table: Table, columns: Columns, numbers: Numbers, blocks: Iterable[Block], finds_codes: bool
+) -> Iterator[np.ndarray]:
     """Yield the values of each block, in order. Arrow parses a few blocks while the next is being split."""
     pending: deque[tuple[Block, Future[np.ndarray | None]]] = deque()
 
@@ -208,7 +209,17 @@ def _parse_blocks(table: Table, columns: Columns, numbers: Numbers, blocks: Iter
         for block in blocks:
             rows, width = [text for _, text in block], len(columns.values)
             pending.append((block, pool.submit(parse_rows, rows, width, table.separator, numbers.decimal)))
+            if finds_codes and not columns.has_labels_as_values:
+                columns.has_labels_as_values = _has_codes(rows, table.separator)
             if len(pending) > 2 * _THREADS:
                 yield oldest()
         while pending:
             yield oldest()
+
+
+def _has_codes(rows: Sequence[str], separator: str) -> bool:
+    """Whether a cell starts with a zero and another digit. A regular expression would take as long as the parsing."""
+    text = np.frombuffer(separator.join(["", *rows]).encode("utf-8", "replace"), np.uint8)
+    before, first, second = text[:-2], text[1:-1], text[2:]
+    is_start = (before == ord(separator)) | (before == ord(" "))
+    return bool((is_start & (first == ord("0")) & (second >= ord("0")) & (second <= ord("9"))).any())

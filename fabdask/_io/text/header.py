@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from fabdask._errors import InputError
 from fabdask._io import known_names
 from fabdask._io.known_names import is_known_name
-from fabdask._io.labels import listing, quoted, tidy
+from fabdask._io.labels import listing, printable, quoted, tidy
 from fabdask._io.options import ReadOptions
 from fabdask._io.table_layout import Columns, could_be_names, kind_of
 from fabdask._io.text.numbers import MISSING, is_code, is_no_value, is_number, is_text, is_whole, mixes_codes
@@ -207,10 +207,15 @@ def find_layout(table: Table, options: ReadOptions) -> Columns:
     margin = next((c for c in range(width) if (header and header[c]) or any(row.cell(c) for row in body)), 0)
     label = _label_column(table, header, body, numeric, margin)
     unused = [*range(margin), *([margin] if _is_row_counter(header, body, margin) and label != margin else [])]
-    columns = Columns.assign(table.name, options, header, label, numeric, unused)
+    rows = None if label is None else [row.cell(label) for row in body]
+    columns = Columns.assign(table.name, options, header, label, numeric, rows, unused)
     if header_row:
         for column in columns.values:
             table.label(columns.title(column), header_row.line, column)
+    if options.is_second_table:  # If its traits are rows, these are its traits of text.
+        words = [row for row in skipped if len(row.cells) >= width and row.cell(label or 0) and row.extent > 2]
+        columns.rows_of_words = [[printable(row.cells[c]) for c in (label or 0, *columns.values)] for row in words]
+        skipped = [row for row in skipped if row not in words]
     if skipped:
         lines = listing(row.line for row in skipped)
         columns.notes.append(f"These {table.unit}s of {table.name} are taken as titles and skipped: {lines}.")

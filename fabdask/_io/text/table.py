@@ -43,7 +43,7 @@ _NOT_TEXT = {
     rb"version https://git-lfs": "a Git LFS pointer, without the data. Fetch that with git lfs pull.",
 }
 UNFINISHED_LINE = "{} ends without a line break, as a file that was cut short does. Check that its last line is whole."
-_HEAD_LINES, _MIN_HEAD_LINES, _HEAD_CHARACTERS = 200, 12, 2**20
+HEAD_LINES, _MIN_HEAD_LINES, _HEAD_CHARACTERS = 200, 12, 2**20
 
 
 class Lines(Iterator[Line]):
@@ -60,7 +60,7 @@ class Lines(Iterator[Line]):
         """Return enough of the next lines to detect a table's layout, without consuming them."""
         size = sum(len(text) for _, text in self._ahead)
         count = sum(not text.startswith("#") for _, text in self._ahead)
-        while count < (_HEAD_LINES if size < _HEAD_CHARACTERS else _MIN_HEAD_LINES):
+        while count < (HEAD_LINES if size < _HEAD_CHARACTERS else _MIN_HEAD_LINES):
             line = next(self._rest, None)
             if line is None:
                 break
