@@ -80,7 +80,7 @@ def test_the_donor_among_many_traits_keeps_null_traits_null():
     genes = numbers("ZNF", 60) + 3 * factor * (np.arange(60) < 30)
     traits = numbers("t", 201, 1) / 10 + np.repeat(rng.normal(size=(N // 4, 201)), 4, axis=0)
     modules = fabdask.modules(fabdask.correlation_test(genes), genes)
-    few, many = (modules.traits(traits.iloc[:, :count].join(DESCRIBED.donor)) for count in (200, 201))
+    few, many = (modules.traits(traits.iloc[:, :count].join(DESCRIBED.donor), columns="t1,t2") for count in (200, 201))
     assert set(many.tested_on) == {"subjects"}
     few, many = (one.set_index(["module", "trait"]).p for one in (few, many))
     pd.testing.assert_series_equal(many[few.index], few)

@@ -29,7 +29,7 @@ from fabdask._io.sample_column_types import (
 )
 from fabdask._io.side_tables.cells import TableBody, find_body, open_table
 from fabdask._io.text.numbers import is_number, is_text, is_whole
-from fabdask._io.text.table import Row, Table
+from fabdask._io.text.table import Lines, Row, Table, join_with_tabs
 from fabdask._io.typed_table import TypedTable, as_pandas, is_instance
 from fabdask._store.source import MAX_GENES, MAX_SAMPLES
 
@@ -318,9 +318,9 @@ def _cls_table(table: Table) -> TypedTable | None:
 
 
 def _read(
-    given: Table | TypedTable, cohort: SampleNames, used: Collection[str] | None, is_turned: bool = False
+    given: Table | TypedTable, cohort: SampleNames, used: Collection[str] | None, turned_from: str = ""
 ) -> SampleTable:
-    """If the table was transposed, its first column is the key."""
+    """If the table was transposed, its first column is the key, and `turned_from` is the original's separator."""
     head = given.head() if isinstance(given, Table) else []
     across = [row.line for row in head if sum(map(is_text, cohort.exact & row.cells)) >= _TOO_MANY_FOR_CHANCE]
 
@@ -336,18 +336,15 @@ def _read(
     if not rows:
         raise InputError(f"{name} has no rows besides totals. Give one row a sample.")
     table = SampleTable(name)
-    key = 0 if is_turned else _choose_key(body, rows, cohort, table.notes)
+    key = 0 if turned_from else _choose_key(body, rows, cohort, table.notes)
     # Sheets and typed tables write their numbers with a decimal point, as files with commas between the cells do.
-    separator = "," if isinstance(given, Table) and given.unit == "row" else given.separator or ","
+    separator = turned_from or ("," if isinstance(given, Table) and given.unit == "row" else given.separator or ",")
     if key is not None and key < 0:  # There is a column for each sample, as eQTL tools write.
         lines = [[body.title(column) for column in range(body.width)], *(row.cells for row in rows)]
         above = [row.cells for row in body.above if len(row.cells) >= body.width and row.cells[0] and row.extent > 2]
         lines = [["sample", *lines.pop(-1 - key)[1:]], *above, *lines]
-        header = [body.table.label(line[0], 1, place) for place, line in enumerate(lines)]
-        if not any(header[1:]):
-            raise InputError(f"{name} has a column for each sample, but its rows have no names. Put them in column 1.")
-        turned = TypedTable.of_columns(f"{name} (transposed)", header, [line[1 : body.width] for line in lines])
-        return _read(replace(turned, separator=separator), cohort, used, is_turned=True)
+        records = Lines(enumerate(map(join_with_tabs, zip(*lines, strict=False)), 1))
+        return _read(Table(f"{name} (transposed)", records, "\t", unit="row"), cohort, used, separator)
     if body.is_file and _lacks_header(body, key, cohort):
         raise InputError(
             f"{name} starts with the sample {quoted(body.title(key or 0))}. Add a header that names its columns."
