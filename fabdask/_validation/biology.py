@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,6 @@ from fabdask._io.gene_names import match_genes
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets, read_pairs
 from fabdask._messages import first_few, flag
-from fabdask._options.modules import Detail
 from fabdask._prepare.reload_cohort import reload_cohort
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._validation.biology_scores import LARGEST_SET, SMALLEST_SET, known_pairs, score_modules, score_pairs
@@ -30,11 +29,6 @@ from fabdask._validation.public_data import ALL_SETS, present
 from fabdask._validation.studies import BIOLOGY_GENES
 from fabdask._validation.trials import LEVEL, Bench, Table, without_warnings
 
-_DETAILS: dict[str, dict[str, Detail]] = {
-    "plain": {"broad": "broad", "fine": "fine"},
-    "adjust_hidden": {"fine, adjust_hidden": "fine"},
-}
-"""For each test, the kinds of modules that are found from its result, by the title of their column."""
 _WGCNA_SETTINGS = {"WGCNA, defaults": ("unsigned", "6", "20"), "WGCNA, small modules": ("signed", "12", "5")}
 """The type of network, the power and the smallest size of a module."""
 _WGCNA_PROGRAM = """
@@ -97,7 +91,8 @@ def _scored_genes(result: xr.Dataset, variances: np.ndarray, benchmark: Benchmar
             names = names.drop_duplicates()
             places = match_genes(names.tolist(), listed)
             choices.append(pd.Series(np.array(listed, dtype=object)[places[places >= 0]], names.index[places >= 0]))
-    if len(best := max(choices, key=len)) < 2:
+    best = max(choices, key=len)
+    if len(best) < 2:
         raise InputError(
             f"The known genes ({first_few(listed, 3)}) are not among the tested genes of {benchmark.name} "
             f"({first_few(genes.tolist(), 3)}). Use the same kind of name in both, or give {flag('gene_labels')}."
@@ -121,25 +116,31 @@ def _pair_row(result: xr.Dataset, names: pd.Series, known: pd.DataFrame) -> dict
 
 def score(benchmark: Benchmark, warn: Callable[[str], None]) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """Test the matrix with and without `adjust_hidden`. Return the rows on its pairs, and the rows on its modules."""
+    test = partial(fabdask.correlation_test, benchmark.matrix, progress=False, **benchmark.keywords)
+    modules = partial(fabdask.modules, data=benchmark.matrix, progress=False)
     pair_rows, labels = [], {}
-    for test, details in _DETAILS.items():
-        adjust_hidden = test == "adjust_hidden"
-        with without_warnings():
-            result = fabdask.correlation_test(
-                benchmark.matrix, adjust_hidden=adjust_hidden, progress=False, **benchmark.keywords
-            )
-            if not adjust_hidden:
-                for message in stored_warnings(result.attrs) if benchmark.shows_warnings else ():
-                    warn(message)
-                cohort = reload_cohort(result, benchmark.matrix, None)
-                values = pd.DataFrame(cohort.values(slice(None)), columns=cohort.genes)[result["gene_a"].to_numpy()]
-                names = _scored_genes(result, values.var().to_numpy(), benchmark)
-                known = known_pairs(names.tolist(), benchmark.pairs)
-            if known.to_numpy().any():
-                pair_rows.append({"data": benchmark.name, "test": test, **_pair_row(result, names, known)})
-            for column, detail in details.items() if benchmark.sets else ():
-                labels[column] = fabdask.modules(result, benchmark.matrix, detail=detail, progress=False).labels
+    with without_warnings():
+        result = test(adjust_hidden=False)
+        if benchmark.shows_warnings:
+            for message in stored_warnings(result.attrs):
+                warn(message)
+        cohort = reload_cohort(result, benchmark.matrix, None)
+        values = pd.DataFrame(cohort.values(slice(None)), columns=cohort.genes)[result["gene_a"].to_numpy()]
+        names = _scored_genes(result, values.var().to_numpy(), benchmark)
+        known = known_pairs(names.tolist(), benchmark.pairs)
+        if known.to_numpy().any():
+            pair_rows.append({"data": benchmark.name, "test": "plain", **_pair_row(result, names, known)})
+        if benchmark.sets:
+            labels["broad"] = modules(result, detail="broad").labels
+            labels["fine"] = modules(result, detail="fine").labels
         del result  # Two results of 4,000 genes would take over a gigabyte.
+
+        result = test(adjust_hidden=True)
+        if known.to_numpy().any():
+            pair_rows.append({"data": benchmark.name, "test": "adjust_hidden", **_pair_row(result, names, known)})
+        if benchmark.sets:
+            labels["fine, adjust_hidden"] = modules(result, detail="fine").labels
+        del result
     if not pair_rows:
         warn(f"No known pair has both its genes among the tested genes of {benchmark.name}, so no pairs are scored.")
     if not benchmark.sets:
@@ -167,11 +168,12 @@ def tables(benchmarks: Sequence[Benchmark], warn: Callable[[str], None]) -> list
     if any(benchmark.sets for benchmark in benchmarks) and not has_wgcna():
         warn("WGCNA is left out, because R with the package WGCNA is not installed.")
     scores = [score(benchmark, warn) for benchmark in benchmarks]
-    titles = (
-        "Discoveries at FDR 0.05 against known pairs",
-        "Modules against known sets: the sets that are matched, and F",
-    )
-    return [Table(title, [row for both in scores for row in both[part]]) for part, title in enumerate(titles)]
+    pair_rows = [row for rows, _ in scores for row in rows]
+    module_rows = [row for _, rows in scores for row in rows]
+    return [
+        Table("Discoveries at FDR 0.05 against known pairs", pair_rows),
+        Table("Modules against known sets: the sets that are matched, and F", module_rows),
+    ]
 
 
 def read_truth(pairs: Any, sets: Any) -> tuple[Sequence[Collection[str]], Mapping[str, Collection[str]]]:
@@ -197,23 +199,19 @@ _TRUTHS = {
 _PROBE_SYMBOLS = "all_probes.csv.gz"
 
 
-def public_benchmarks(folder: Path, warn: Callable[[str], None]) -> list[Benchmark]:
-    """The public data sets whose matrices and truths are both in this folder."""
-    benchmarks = []
+def biology(bench: Bench) -> list[Table]:
+    """Score the public data sets whose matrices and truths are both at hand."""
+    folder, benchmarks = bench.folder, []
     for name in present(folder, _TRUTHS):
         keywords: dict[str, Any] = {"transform": ALL_SETS[name].transform, "top_variable": BIOLOGY_GENES}
         needed = [folder / file for file in _TRUTHS[name]]
         if "leukaemia" in name:
             keywords["gene_labels"] = folder / _PROBE_SYMBOLS
             needed.append(folder / _PROBE_SYMBOLS)
-        if absent := [path.name for path in needed if not path.is_file()]:
-            warn(f"{name} is left out, because {folder} lacks {', '.join(absent)}.")
+        absent = [path.name for path in needed if not path.is_file()]
+        if absent:
+            bench.warn(f"{name} is left out, because {folder} lacks {', '.join(absent)}.")
             continue
         truth = read_truth(needed[0], needed[1])
         benchmarks.append(Benchmark(name, folder / ALL_SETS[name].file, *truth, keywords))
-    return benchmarks
-
-
-def biology(bench: Bench) -> list[Table]:
-    assert bench.data
-    return tables(public_benchmarks(bench.data, bench.warn), bench.warn)
+    return tables(benchmarks, bench.warn)

@@ -35,16 +35,9 @@ class ModuleScore:
     """The number of known sets that were scored."""
     matched: int
     """The number of those sets whose Jaccard index with some module is at least 1/3."""
-    recovery: float
-    """The mean, over the known sets, of the best Jaccard index with a module."""
-    relevance: float
-    """The mean, over the modules, of the best Jaccard index with a known set."""
-
-    @property
-    def f(self) -> float:
-        """The harmonic mean of recovery and relevance."""
-        total = self.recovery + self.relevance
-        return 2 * self.recovery * self.relevance / total if total else 0.0
+    f: float
+    """The harmonic mean of recovery and relevance. Recovery is the mean, over the known sets, of the best Jaccard index
+    with a module. Relevance is the mean, over the modules, of the best Jaccard index with a known set."""
 
 
 def known_pairs(genes: Sequence[str], groups: Iterable[Collection[str]]) -> pd.DataFrame:
@@ -94,10 +87,11 @@ def score_modules(labels: pd.Series, sets: Mapping[str, Collection[str]]) -> Mod
     sizes = labels[labels >= 0].value_counts().sort_index()
     sizes = sizes[sizes >= _SMALLEST_MODULE]
     if not scored or sizes.empty:
-        return ModuleScore(len(scored), 0, 0.0, 0.0)
+        return ModuleScore(len(scored), 0, 0.0)
     column = dict(zip(labels.index, sizes.index.get_indexer(pd.Index(labels)) + 1, strict=True))  # 0 is no module.
     overlaps = np.array([np.bincount([column[gene] for gene in one], minlength=len(sizes) + 1)[1:] for one in scored])
     jaccard = overlaps / (np.array([len(one) for one in scored])[:, None] + sizes.to_numpy() - overlaps)
-    of_sets, of_modules = jaccard.max(axis=1), jaccard.max(axis=0)
-    matched = int(np.count_nonzero(of_sets >= _MATCHING_JACCARD))
-    return ModuleScore(len(scored), matched, float(of_sets.mean()), float(of_modules.mean()))
+    matched = int(np.count_nonzero(jaccard.max(axis=1) >= _MATCHING_JACCARD))
+    recovery, relevance = float(jaccard.max(axis=1).mean()), float(jaccard.max(axis=0).mean())
+    # Each module that is left has genes in some set, so neither mean is 0.
+    return ModuleScore(len(scored), matched, 2 * recovery * relevance / (recovery + relevance))

@@ -11,35 +11,31 @@ from scipy import special, stats
 
 import fabdask
 from fabdask._validation import public_data
-from fabdask._validation.trials import LEVEL, Bench, Estimate, Table, without_warnings
+from fabdask._validation.trials import LEVEL, Bench, Estimate, Findings, Table, observed_fdr, without_warnings
 
 _GENES, _SMALL_GROUP = 200, 20
 Groups = Callable[[np.random.Generator], tuple[pd.DataFrame, pd.DataFrame, np.ndarray]]
 """Draws two groups, and says for each pair of their genes whether it truly differs."""
 
 
-def observe(bench: Bench, label: str, n_runs: int, groups: Groups, **settings: Any) -> dict[str, Any]:
+def observe(bench: Bench, label: str, n_runs: int, groups: Groups) -> dict[str, Any]:
     """Measure each test's FDR and, if some pairs truly differ, its power."""
-    counts = []
+    found: dict[str, list[Findings]] = {"compare": [], "Fisher": []}
     for seed in bench.seeds(label, n_runs):
         a, b, differs = groups(np.random.default_rng(seed))
         with without_warnings():
-            result = fabdask.compare(a, b, seed=seed, progress=False, **settings)
+            result = fabdask.compare(a, b, seed=seed, progress=False)
         pairs = np.triu(result["p"].notnull().values, 1)
         r, n = ([result[f"{name}_{group}"].values[pairs] for group in "ab"] for name in "rn")
         z = np.arctanh(np.clip(r, -1 + 1e-12, 1 - 1e-12))
         fisher = 2 * special.ndtr(-np.abs(z[0] - z[1]) / np.sqrt(1 / (n[0] - 3) + 1 / (n[1] - 3)))
-        found = np.array([result["q"].values[pairs], stats.false_discovery_control(fisher)]) <= LEVEL
-        true = (found & differs[pairs]).sum(axis=1)
-        counts.append(
-            [(found.sum(axis=1) - true) / np.maximum(found.sum(axis=1), 1), true / max(differs[pairs].sum(), 1)]
-        )
-    false, power = np.array(counts).transpose(1, 2, 0)
-    figures: dict[str, Any] = {"runs": len(counts)}
-    for test, own_false, own_power in zip(("compare", "Fisher"), false, power, strict=True):
-        figures[f"{test} FDR"] = Estimate.mean(own_false, "{:.3f} ({:.3f})")
+        found["compare"].append(Findings.of(result["q"].values[pairs] <= LEVEL, differs[pairs]))
+        found["Fisher"].append(Findings.of(stats.false_discovery_control(fisher) <= LEVEL, differs[pairs]))
+    figures: dict[str, Any] = {"runs": bench.count(n_runs)}
+    for test, runs in found.items():
+        figures[f"{test} FDR"] = observed_fdr(runs)
         if differs.any():
-            figures[f"{test} power"] = Estimate.mean(own_power, "{:.3f}")
+            figures[f"{test} power"] = Estimate.mean([run.power for run in runs], "{:.3f}")
     return figures
 
 
@@ -54,11 +50,10 @@ def split_of(cohort: pd.DataFrame, first: int, second: int, n_genes: int = _GENE
 
 
 def halves(bench: Bench) -> Table:
-    assert bench.data
     rows = []
-    for name in public_data.present(bench.data):
+    for name in public_data.present(bench.folder):
         if public_data.SETS[name].transform == "none":
-            cohort = public_data.read_set(bench.data, name)
+            cohort = public_data.read_set(bench.folder, name)
             n = len(cohort)
             for first in sorted({n // 2, min(_SMALL_GROUP, n // 2)}, reverse=True):
                 figures = observe(bench, f"halves {name} {first}", 100, split_of(cohort, first, n - first))

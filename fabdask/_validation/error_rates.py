@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,17 +13,17 @@ import pandas as pd
 import fabdask
 from fabdask._options.settings import ADJUSTMENTS
 from fabdask._validation import paper, scenarios
-from fabdask._validation.scenarios import changed, simulated, using, with_batches, with_gaps
-from fabdask._validation.trials import LEVEL, TESTS, Bench, Estimate, Scenario, Table, Trial, upper
+from fabdask._validation.scenarios import changed, depmap_null, simulated, split, using, with_batches, with_gaps
+from fabdask._validation.trials import LEVEL, TESTS, Bench, Findings, Scenario, Table, Trial, mean_true, observed_fdr
 
 _LEVELS = (0.01, 0.05, 0.1, 0.2)
 
 
 def observe(
     bench: Bench, label: str, n_runs: int, scenario: Scenario, procedures: Sequence[str], levels: Sequence[float]
-) -> dict[tuple[str, str, float], tuple[Estimate, float]]:
-    """Measure the FDR and the mean number of discoveries that are not null, for each test, procedure and level."""
-    counts: dict[tuple[str, str, float], list[tuple[int, int]]] = {}
+) -> dict[tuple[str, str, float], list[Findings]]:
+    """Return what each run found, for each test, procedure and level."""
+    found = defaultdict(list)
     for seed in bench.seeds(label, n_runs):
         trial = scenario(seed)
         result = trial.test(seed=seed)
@@ -30,15 +31,8 @@ def observe(
             adjusted = result if adjust == result.attrs["adjust"] else fabdask.readjust(result, adjust)
             for test in TESTS:
                 q = adjusted[f"q_{test}"].compute()
-                null, others = (upper(q, pairs) for pairs in (trial.null, ~trial.null))
                 for level in levels:
-                    counts.setdefault((test, adjust, level), []).append(
-                        ((null <= level).sum(), (others <= level).sum())
-                    )
-    found = {}
-    for key, rows in counts.items():
-        false, true = np.array(rows).T
-        found[key] = Estimate.mean(false / np.maximum(false + true, 1), "{:.3f} ({:.3f})"), float(true.mean())
+                    found[test, adjust, level].append(trial.findings(q, level))
     return found
 
 
@@ -47,8 +41,8 @@ def counted(bench: Bench, label: str, n_runs: int, scenario: Scenario) -> dict[s
     found = observe(bench, label, n_runs, scenario, ["bh"], [LEVEL])
     figures: dict[str, Any] = {}
     for test in TESTS:
-        rate, true = found[test, "bh", LEVEL]
-        figures |= {f"{test.upper()} FDR": rate, f"{test.upper()} true": round(true)}
+        runs = found[test, "bh", LEVEL]
+        figures |= {f"{test.upper()} FDR": observed_fdr(runs), f"{test.upper()} true": mean_true(runs)}
     return {"data sets": bench.count(n_runs), **figures}
 
 
@@ -58,9 +52,9 @@ def nominal(bench: Bench) -> Table:
         for method, settings in {"the paper's": paper.CASE_SETTINGS[number], "default": {}}.items():
             scenario = changed(simulated(**shape), using(**settings))
             found = observe(bench, f"nominal {number}", 60, scenario, ["bh"], _LEVELS)
-            for test in TESTS[bool(settings) :]:
+            for test in ("fab",) if settings else TESTS:
                 row = {"shape of case": number, "settings": method, "test": test.upper(), "data sets": bench.count(60)}
-                rows.append({**row, **{f"at {level}": found[test, "bh", level][0] for level in _LEVELS}})
+                rows.append({**row, **{f"at {level}": observed_fdr(found[test, "bh", level]) for level in _LEVELS}})
     return Table("Observed against nominal FDR under BH, on the paper's simulation", rows)
 
 
@@ -72,15 +66,15 @@ def fdr_scenarios(bench: Bench) -> dict[str, tuple[Scenario, int]]:
         "paper": (simulated(n_genes=70), 150),
         "paper, mixed signs": (simulated(n_genes=70, signs="mixed"), 150),
         "four modules": (simulated(n_genes=70, structure="modules"), 300),
-        "two strong modules": (scenarios.two_modules(), 1500),
+        "two strong modules": (scenarios.TWO_MODULES, 1500),
         "opposite prior": (opposite, 150),
         "opposite prior, external method": (changed(opposite, using(method="external")), 150),
         "noise": (noise, 1500),
         "skewed noise": (simulated(n_genes=30, structure="independent", tails="skewed"), 500),
     }
     if bench.data:
-        chosen |= {f"case {number}, split": (scenarios.split_null(bench.data, number), 200) for number in (1, 2)}
-        chosen |= {"case 2, shuffled": (scenarios.shuffled(bench.data, 2), 500)}
+        chosen |= {f"case {number}, split": (depmap_null(bench.data, number, split), 200) for number in (1, 2)}
+        chosen |= {"case 2, shuffled": (depmap_null(bench.data, 2, scenarios.shuffle), 500)}
     return chosen
 
 
@@ -90,8 +84,9 @@ def procedures(bench: Bench) -> Table:
         found = observe(bench, name, count, scenario, ADJUSTMENTS, [LEVEL])
         row: dict[str, Any] = {"data": name, "data sets": bench.count(count)}
         for test, adjust in (("umpu", "bh"), ("umpu", "storey"), *(("fab", each) for each in ADJUSTMENTS)):
-            rate, others = found[test, adjust, LEVEL]
-            row[f"{test.upper()} {adjust}"] = f"{rate}; {others:,.0f}" if others else rate
+            runs = found[test, adjust, LEVEL]
+            rate = observed_fdr(runs)
+            row[f"{test.upper()} {adjust}"] = f"{rate}; {mean_true(runs):,}" if any(run.true for run in runs) else rate
         rows.append(row)
     return Table("Observed FDR at level 0.05; and the mean number of other discoveries", rows)
 
@@ -100,10 +95,10 @@ def dependent_nulls(bench: Bench) -> dict[str, tuple[Scenario, int, int]]:
     """Each null with a tile size and a number of data sets. The tiles are several, but large enough to fit a prior."""
     nulls = {
         "paper, 50 x 70": (simulated(n_samples=50, n_genes=70), 24, 200),
-        "two modules, 60 x 24": (scenarios.two_modules(), 12, 1200),
+        "two modules, 60 x 24": (scenarios.TWO_MODULES, 12, 1200),
     }
     if bench.data:
-        nulls |= {f"case {number}, split": (scenarios.split_null(bench.data, number), 24, 200) for number in (1, 2)}
+        nulls |= {f"case {number}, split": (depmap_null(bench.data, number, split), 24, 200) for number in (1, 2)}
     return nulls
 
 
@@ -122,10 +117,6 @@ def nulls(bench: Bench) -> Table:
     return Table("Size at level 0.05 on dependent null pairs", rows)
 
 
-def _unadjusted(trial: Trial, _: np.random.Generator) -> Trial:
-    return replace(trial, keywords={})
-
-
 _PLAIN, _SKEWED = simulated(n_genes=50), simulated(n_genes=50, tails="skewed")
 _SPEARMAN = using(correlation="spearman")
 CONDITIONS = {
@@ -137,7 +128,7 @@ CONDITIONS = {
 _WRONG_SETTINGS = {
     "heavy tails, Pearson": simulated(n_genes=50, tails="heavy"),
     "skewed, Pearson": _SKEWED,
-    "batches, not adjusted": changed(_PLAIN, with_batches, _unadjusted),
+    "batches, not adjusted": changed(_PLAIN, with_batches, using(covariates=None)),
 }
 
 
@@ -172,9 +163,8 @@ def shallow(n_cells: int = 2000, n_genes: int = 2500, donors: bool = False) -> S
         counts = rng.poisson(rates * rng.gamma(1 / _DISPERSION, _DISPERSION, rates.shape)).astype(np.float32)
         data = pd.DataFrame(counts, [f"cell{i}" for i in range(n_cells)], [f"gene{j}" for j in range(n_genes)])
         true = (module[:, None] == module) & (module >= 0)
-        trial = Trial(data, None, ~true, true)
         names = pd.DataFrame({"donor": [f"donor{each}" for each in donor]}, data.index)
-        return using(covariates=names)(trial, rng) if donors else trial
+        return Trial(data, None, ~true, true, keywords={"covariates": names} if donors else {})
 
     return draw
 

@@ -31,7 +31,7 @@ def _is_refused(data: pd.DataFrame, external: pd.DataFrame, transform: Transform
     try:
         _run(data, external, transform)
     except fabdask.InputError as error:
-        if " repeat" not in str(error):
+        if " repeat" not in str(error):  # Any other refusal is a fault of the study, and no false alarm.
             raise
         return True
     return False
@@ -40,8 +40,7 @@ def _is_refused(data: pd.DataFrame, external: pd.DataFrame, transform: Transform
 def _random_halves(bench: Bench, name: str, data: pd.DataFrame, transform: TransformName) -> dict[str, str]:
     """Count the splits in which one half is refused as a copy of the other, or is said to be noisier."""
     refused, unequal = [], []
-    for seed in bench.seeds(f"checks {name}", _SPLITS):
-        rng = np.random.default_rng(seed)
+    for rng in bench.generators(f"checks {name}", _SPLITS):
         mixed = data.iloc[rng.permutation(len(data))[:_MOST_SAMPLES], rng.permutation(data.shape[1])[:_MOST_GENES]]
         first, second = mixed.iloc[::2], mixed.iloc[1::2]
         refused.append(_is_refused(first, second, transform))
@@ -57,10 +56,9 @@ def _random_halves(bench: Bench, name: str, data: pd.DataFrame, transform: Trans
 
 
 def false_alarms(bench: Bench) -> Table:
-    assert bench.data
     rows = []
-    for name in present(bench.data, ALL_SETS):
-        data, transform = read_set(bench.data, name), ALL_SETS[name].transform
+    for name in present(bench.folder, ALL_SETS):
+        data, transform = read_set(bench.folder, name), ALL_SETS[name].transform
         with without_warnings():
             result = _run(data, None, transform)
             row = {
@@ -71,7 +69,8 @@ def false_alarms(bench: Bench) -> Table:
                 "warnings": ", ".join(_failed_checks(result)),
                 **_random_halves(bench, name, data, transform),
             }
-            if (related := related_set(bench.data, name, data.columns)) is not None:
+            related = related_set(bench.folder, name, data.columns)
+            if related is not None:
                 row["related cohort"] = "refused" if _is_refused(data, related, transform) else "accepted"
         rows.append(row)
     return Table("The checks of the samples, on real cohorts as they are published", rows)

@@ -2,36 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
 from fabdask._validation import public_data
-from fabdask._validation.scenarios import real, simulated
+from fabdask._validation.scenarios import TWO_MODULES, real, simulated
 from fabdask._validation.trials import LEVEL, Bench, Estimate, Table
 
-NORMAL: dict[str, dict[str, Any]] = {
-    "12 x 100": {"n_samples": 12},
-    "100 x 100": {},
-    "500 x 100": {"n_samples": 500},
-    "60 x 24, two strong modules": {
-        "n_samples": 60,
-        "n_genes": 24,
-        "structure": "modules",
-        "n_modules": 2,
-        "strength": 2,
-    },
-    "100 x 500, four modules": {"n_genes": 500, "structure": "modules"},
-    "500 x 500, independent": {"n_samples": 500, "n_genes": 500, "structure": "independent"},
+NORMAL = {
+    "12 x 100": simulated(n_samples=12),
+    "100 x 100": simulated(),
+    "500 x 100": simulated(n_samples=500),
+    "60 x 24, two strong modules": TWO_MODULES,
+    "100 x 500, four modules": simulated(n_genes=500, structure="modules"),
+    "500 x 500, independent": simulated(n_samples=500, n_genes=500, structure="independent"),
 }
 
 
 def exact_share(bench: Bench, name: str, n_runs: int) -> Estimate:
     """The share of the normal data sets of this design for which the exact null is chosen."""
-    trials = map(simulated(**NORMAL[name]), bench.seeds(f"auto {name}", n_runs))
-    return Estimate.mean(np.array([trial.count().rules.null == "exact" for trial in trials]), "{:.3f} ({:.3f})")
+    trials = map(NORMAL[name], bench.seeds(f"auto {name}", n_runs))
+    return Estimate.mean([trial.count().rules.null == "exact" for trial in trials])
 
 
 def choice_of_null(bench: Bench) -> Table:
@@ -43,7 +35,10 @@ def choice_of_null(bench: Bench) -> Table:
 
 
 def formula_pvalues(data: pd.DataFrame) -> np.ndarray:
-    """The guarded classical p-value of each pair, straight from the formula and without the engine."""
+    """The guarded classical p-value of each pair, straight from the formula and without the engine.
+
+    The formula and its letters are in _stats/nulls/guarded.py.
+    """
     a, b = np.triu_indices(data.shape[1], 1)
     seen = data.notna().to_numpy(dtype=float)
     r, n = (data.corr().to_numpy() if not seen.all() else np.corrcoef(data.T))[a, b], (seen.T @ seen)[a, b]
@@ -62,12 +57,11 @@ def formula_pvalues(data: pd.DataFrame) -> np.ndarray:
 
 
 def cost(bench: Bench) -> Table:
-    assert bench.data
     rows = []
-    for name in public_data.present(bench.data):
+    for name in public_data.present(bench.folder):
         if public_data.SETS[name].transform != "none":
             continue
-        trial = real(bench.data, name)(next(bench.seeds(f"cost {name}", 1)))
+        trial = real(bench.folder, name)(next(bench.seeds(f"cost {name}", 1)))
         default, exact = trial.count(), trial.count(null="exact")
         formula = int(np.count_nonzero(stats.false_discovery_control(formula_pvalues(trial.data)) <= LEVEL))
         umpu, fab = default.discoveries("umpu", LEVEL), default.discoveries("fab", LEVEL)

@@ -9,26 +9,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
 import fabdask
+from fabdask._validation import scenarios
 from fabdask._validation.public_data import ALL_SETS, draw_genes, present, read_set, related_set
 from fabdask._validation.real_nulls import null_runs
-from fabdask._validation.scenarios import (
-    changed,
-    choose_modules,
-    plant_modules,
-    real,
-    same_module,
-    shuffle_genes,
-    split,
-    with_values,
-)
+from fabdask._validation.scenarios import N_MODULES, choose_modules, same_module, shuffle_genes, with_modules
 from fabdask._validation.study_designs import Design, recovered_modules, run_designs
 from fabdask._validation.trials import LEVEL, Bench, Findings, Table, Trial
 
-Generator = np.random.Generator
-_FACTORS, _MODULES, _GENES = 5, 5, 500
-_test = partial(fabdask.correlation_test, progress=False)
+_FACTORS, _GENES = 5, 500
+_test = partial(fabdask.correlation_test, adjust_hidden=True, progress=False)
 
 
 class FactorNull:
@@ -46,8 +38,8 @@ class FactorNull:
 
     def draw(self, rng: Generator, labels: pd.Series) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
         """Return a cohort with these modules planted in its residuals, its factors' scores and its modules' scores."""
-        factors, modules = rng.permuted(self.scores, axis=0), rng.normal(size=(len(self.scores), _MODULES))
-        residuals = plant_modules(shuffle_genes(self.residuals, rng), labels, modules)
+        factors, modules = rng.permuted(self.scores, axis=0), rng.normal(size=(len(self.scores), N_MODULES))
+        residuals = scenarios.plant_modules(shuffle_genes(self.residuals, rng), labels, modules)
         return residuals + factors @ self.loadings, factors, modules
 
 
@@ -58,16 +50,16 @@ def _five_factors(
     planted: bool,
     n_genes: int = _GENES,
     related: bool = False,
-    change: Callable[[pd.DataFrame, Generator], tuple[pd.DataFrame, dict[str, Any]]] | None = None,
+    change: scenarios.Change | None = None,
     **keywords: Any,
 ) -> Findings:
     """A related cohort has the same factors and modules, which is the case in which a prior misleads most."""
     null = FactorNull(draw_genes(folder, name, n_genes, rng))
-    labels = choose_modules(null.residuals.columns, rng, _MODULES * planted)
+    labels = choose_modules(null.residuals.columns, rng, N_MODULES * planted)
     data = null.draw(rng, labels)[0]
     external = null.draw(rng, labels)[0].add_prefix("related ", axis=0) if related else None
-    data, more = change(data, rng) if change else (data, {})
-    result = _test(data, external, **{"adjust_hidden": True, **more, **keywords})
+    trial = change(Trial(data, external), rng) if change else Trial(data, external)
+    result = _test(trial.data, trial.external, **trial.keywords, **keywords)
     return Findings.of_pairs(result["q_fab"], same_module(labels))
 
 
@@ -77,40 +69,35 @@ def _batch_effect(data: pd.DataFrame, rng: Generator) -> tuple[pd.DataFrame, np.
     return data + np.outer(batch, rng.normal(size=data.shape[1]) * data.std()), batch
 
 
-def _with_covariates(data: pd.DataFrame, rng: Generator) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _with_covariates(trial: Trial, rng: Generator) -> Trial:
     """Add a batch effect, and name the batch as a covariate together with nine covariates that have no effect."""
-    data, batch = _batch_effect(data, rng)
+    data, batch = _batch_effect(trial.data, rng)
     covariates = pd.DataFrame(rng.normal(size=(len(data), 9)), data.index).add_prefix("covariate ")
-    return data, {"covariates": covariates.assign(batch=np.where(batch, "first", "second"))}
-
-
-def _with_gaps(data: pd.DataFrame, rng: Generator) -> tuple[pd.DataFrame, dict[str, Any]]:
-    return data.mask(rng.random(data.shape) < 0.1), {}
+    covariates["batch"] = np.where(batch, "first", "second")
+    return Trial(data, trial.external, keywords={"covariates": covariates})
 
 
 def _unnamed_batch(folder: Path, name: str, rng: Generator, planted: bool) -> Findings:
     """Shuffled genes in 80 samples, with a batch effect that the test is not told of."""
-    data = shuffle_genes(draw_genes(folder, name, _GENES, rng), rng)[:80]
-    labels = choose_modules(data.columns, rng, _MODULES * planted)
-    data, _ = _batch_effect(plant_modules(data, labels, rng.normal(size=(len(data), _MODULES))), rng)
-    return Findings.of_pairs(_test(data, adjust_hidden=True)["q_fab"], same_module(labels))
+    data, labels = with_modules(shuffle_genes(draw_genes(folder, name, _GENES, rng), rng)[:80], rng, planted)
+    data, _ = _batch_effect(data, rng)
+    return Findings.of_pairs(_test(data)["q_fab"], same_module(labels))
 
 
 def _against(folder: Path, name: str, rng: Generator, planted: bool) -> Findings:
     """Ten noisy traits, of which five follow a hidden factor each and five follow a planted module each."""
     null = FactorNull(draw_genes(folder, name, _GENES, rng))
-    labels = choose_modules(null.residuals.columns, rng, _MODULES * planted)
+    labels = choose_modules(null.residuals.columns, rng, N_MODULES * planted)
     data, factors, modules = null.draw(rng, labels)
-    values = np.hstack([modules, factors / factors.std(axis=0)]) + rng.normal(size=(len(data), _MODULES + _FACTORS))
+    values = np.hstack([modules, factors / factors.std(axis=0)]) + rng.normal(size=(len(data), N_MODULES + _FACTORS))
     traits = pd.DataFrame(values, data.index).add_prefix("trait ")
-    q = _test(data, against=traits, adjust_hidden=True)["q_fab"].sel(gene_a=traits.columns, gene_b=data.columns)
+    q = _test(data, against=traits)["q_fab"].sel(gene_a=traits.columns, gene_b=data.columns)
     return Findings.of(q <= LEVEL, np.arange(traits.shape[1])[:, None] == labels.to_numpy())
 
 
 def _compared(a: pd.DataFrame, b: pd.DataFrame, rng: Generator, planted: bool) -> Findings:
     """Compare two groups, after planting two tight modules in the first if asked to."""
-    labels = choose_modules(a.columns, rng, 2 * planted, 5)
-    a = plant_modules(a, labels, rng.normal(size=(len(a), 2)), r=0.9)
+    a, labels = with_modules(a, rng, planted, count=2, size=5, r=0.9)
     return Findings.of_pairs(fabdask.compare(a, b, adjust_hidden=True, progress=False)["q"], same_module(labels))
 
 
@@ -121,9 +108,9 @@ def _batch_in_one_group(folder: Path, name: str, rng: Generator, planted: bool) 
     return _compared(data.iloc[::2], _batch_effect(data.iloc[1::2], rng)[0], rng, planted)
 
 
-def _unequal_groups(folder: Path, name: str, rng: Generator, planted: bool, n_genes: int = 1000) -> Findings:
+def _unequal_groups(folder: Path, name: str, rng: Generator, planted: bool) -> Findings:
     """A real cohort with all its real correlations, split at random into 20 samples and the rest."""
-    data = draw_genes(folder, name, n_genes, rng).sample(frac=1, random_state=rng)
+    data = draw_genes(folder, name, 1000, rng).sample(frac=1, random_state=rng)
     return _compared(data[20:], data[:20], rng, planted)
 
 
@@ -131,12 +118,12 @@ def _fine_modules(folder: Path, name: str, rng: Generator, planted: bool) -> Fin
     """Shuffled genes, as log CPM if they are counts. A found module is false if most of its genes were not planted."""
     data = draw_genes(folder, name, 1000, rng)
     if ALL_SETS[name].transform != "none":
-        data = with_values(data, np.log2(1 + 1e6 * data.to_numpy() / data.to_numpy().sum(axis=1, keepdims=True)))
-    labels = choose_modules(data.columns, rng, _MODULES * planted)
-    data = plant_modules(shuffle_genes(data, rng), labels, rng.normal(size=(len(data), _MODULES)))
-    found = fabdask.modules(_test(data, adjust_hidden=True), data, detail="fine", progress=False).labels
+        data = np.log2(1 + 1e6 * data / data.to_numpy().sum(axis=1, keepdims=True))
+    labels = choose_modules(data.columns, rng, N_MODULES * planted)
+    data = scenarios.plant_modules(shuffle_genes(data, rng), labels, rng.normal(size=(len(data), N_MODULES)))
+    found = fabdask.modules(_test(data), data, detail="fine", progress=False).labels
     planted_share = (labels[found.index] >= 0)[found >= 0].groupby(found).mean()
-    return Findings(int((planted_share <= 0.5).sum()), recovered_modules(found, labels) if planted else 0, _MODULES)
+    return Findings(int((planted_share <= 0.5).sum()), recovered_modules(found, labels) if planted else 0, N_MODULES)
 
 
 _COHORTS = ("E. coli", "B-cell leukaemia", "breast tumours, Duke")
@@ -144,7 +131,7 @@ _COMBINATIONS: dict[str, Callable[..., Findings]] = {
     "a related cohort": partial(_five_factors, related=True),
     "a related cohort, weighted_bh": partial(_five_factors, related=True, adjust="weighted_bh"),
     "ten covariates": partial(_five_factors, change=_with_covariates),
-    "10% missing": partial(_five_factors, change=_with_gaps),
+    "10% missing": partial(_five_factors, change=partial(scenarios.with_gaps, share=0.1)),
     "Spearman": partial(_five_factors, correlation="spearman"),
     "against ten traits": _against,
     "compare, with a batch in one group": _batch_in_one_group,
@@ -181,21 +168,22 @@ _GAIN_GENES = 3000
 _WITH_RELATED = ("T-cell leukaemia", "B-cell leukaemia", "breast tumours, Duke", "breast tumours, UNC")
 
 
-def gain(bench: Bench, n_genes: int = _GAIN_GENES) -> Table:
+def gain(bench: Bench) -> Table:
     """Count the discoveries on real cohorts, and measure the Type I error on split nulls of the same cohorts."""
-    assert bench.data
     rows = []
-    for name in present(bench.data, _WITH_RELATED):
-        data = read_set(bench.data, name)
-        if (external := related_set(bench.data, name, data.columns)) is None:
+    for name in present(bench.folder, _WITH_RELATED):
+        data = read_set(bench.folder, name)
+        external = related_set(bench.folder, name, data.columns)
+        if external is None:
             continue
-        genes = data[external.columns].var().nlargest(n_genes).index
+        genes = data[external.columns].var().nlargest(_GAIN_GENES).index
+        split_null = scenarios.changed(scenarios.real(bench.folder, name, _GENES), scenarios.split)
         for adjust_hidden in (False, True):
             settings = {"adjust_hidden": adjust_hidden, "adjust": "weighted_bh"}
             outcome = Trial(data[genes], external[genes]).count(**settings)
             umpu, fab = (outcome.readjusted("bh").discoveries(test, LEVEL) for test in ("umpu", "fab"))
             weighted = outcome.discoveries("fab", LEVEL)
-            runs = null_runs(bench, f"gain {name}", 20, changed(real(bench.data, name, _GENES), split), **settings)
+            runs = null_runs(bench, f"gain {name}", 20, split_null, **settings)
             rows.append(
                 {
                     "tested cohort": name,
@@ -208,4 +196,4 @@ def gain(bench: Bench, n_genes: int = _GAIN_GENES) -> Table:
                     "FDR, weighted_bh": runs.fdr("fab"),
                 }
             )
-    return Table(f"Discoveries at FDR 0.05 with a related cohort, on the {n_genes:,} most variable genes", rows)
+    return Table(f"Discoveries at FDR 0.05 with a related cohort, on the {_GAIN_GENES:,} most variable genes", rows)

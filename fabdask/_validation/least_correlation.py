@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from fabdask._validation.public_data import draw_genes, present, related_set
-from fabdask._validation.scenarios import choose_modules, plant_modules, shuffle_genes
-from fabdask._validation.trials import LEVEL, Bench, Estimate, Findings, Table, Trial
+from fabdask._validation.scenarios import shuffle_genes, with_modules
+from fabdask._validation.trials import LEVEL, Bench, Findings, Table, Trial, mean_true, observed_fdr
 
 LEAST_R = 0.3
 _GENES = 300
@@ -31,8 +31,7 @@ def _resampled(folder: Path, name: str, n: int, rng: np.random.Generator) -> tup
 def _at_the_boundary(folder: Path, name: str, n: int, rng: np.random.Generator) -> tuple[Trial, np.ndarray]:
     """Shuffled real genes with one common factor, so that every pair has exactly the least correlation."""
     genes = shuffle_genes(draw_genes(folder, name, _GENES, rng), rng)[:n]
-    labels = choose_modules(genes.columns, rng, 1, genes.shape[1])
-    data = plant_modules(genes, labels, rng.normal(size=(n, 1)), LEAST_R)
+    data, _ = with_modules(genes, rng, True, count=1, size=genes.shape[1], r=LEAST_R)
     return Trial(data, None), np.zeros((data.shape[1],) * 2, dtype=bool)
 
 
@@ -50,18 +49,17 @@ def _analyse(trial: Trial, stronger: np.ndarray) -> dict[str, Findings]:
 
 
 def least_correlation(bench: Bench) -> Table:
-    assert bench.data
     designs = [(f"{name}, resampled", _resampled, name, n, 30) for name, n in _RESAMPLED]
     designs.append((f"every pair at exactly {LEAST_R}", _at_the_boundary, "B-cell leukaemia", 95, 100))
     rows = []
     for title, draw, name, n, n_runs in designs:
-        if not present(bench.data, [name]):
+        if not present(bench.folder, [name]):
             continue
-        seeds = bench.seeds(f"least r {title} {n}", n_runs)
-        runs = [_analyse(*draw(bench.data, name, n, np.random.default_rng(seed))) for seed in seeds]
+        generators = bench.generators(f"least r {title} {n}", n_runs)
+        runs = [_analyse(*draw(bench.folder, name, n, rng)) for rng in generators]
         row: dict[str, Any] = {"data": title, "samples": n, "runs": len(runs)}
         for way in runs[0]:
-            row[f"{way}: false"] = Estimate.mean(np.array([run[way].false_share for run in runs]), "{:.3f} ({:.3f})")
-            row[f"{way}: true"] = round(float(np.mean([run[way].true for run in runs])))
+            found = [run[way] for run in runs]
+            row |= {f"{way}: false": observed_fdr(found), f"{way}: true": mean_true(found)}
         rows.append(row)
     return Table(f"Pairs claimed to have |rho| > {LEAST_R}, on up to {_GENES} genes, at FDR {LEVEL}", rows)

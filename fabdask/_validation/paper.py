@@ -16,39 +16,37 @@ import xarray as xr
 
 import fabdask
 from fabdask._validation.public_data import COHORTS, read_case, read_cohorts
-from fabdask._validation.scenarios import simulated, split_null
+from fabdask._validation.scenarios import depmap_null, simulated, split
 from fabdask._validation.trials import LEVEL, TESTS, Bench, Estimate, Table, Trial, upper
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5)
+_RUNS, _BOOTSTRAP_RUNS = {50: 300, 100: 100, 200: 50}, {50: 200, 100: 60, 200: 25}
+"""The number of data sets behind a row, by its number of genes."""
 
 
 def _size_and_power_rows(
-    bench: Bench, published: Mapping[tuple[int, int], tuple[float, ...]], counts: Mapping[int, int], **settings: Any
+    bench: Bench, published: Mapping[tuple[int, int], tuple[float, ...]], runs: Mapping[int, int], **settings: Any
 ) -> list[dict[str, Any]]:
     rows = []
     for (n, n_genes), (size, power, gain) in published.items():
-        rates = bench.rates(
-            f"paper {n} {n_genes}", counts[n_genes], simulated(n_samples=n, n_genes=n_genes), **settings
-        )
+        rates = bench.rates(f"paper {n} {n_genes}", runs[n_genes], simulated(n_samples=n, n_genes=n_genes), **settings)
         paper = {"paper's size": f"{size:.4f}", "paper's power": f"{power:.3f}", "paper's gain": f"{gain:+.1%}"}
         rows.append({"samples": n, "genes": n_genes, **rates.powers(), **paper})
     return rows
 
 
 def external_table(bench: Bench) -> Table:
-    counts = {50: 300, 100: 100, 200: 50}
-    rows = _size_and_power_rows(bench, EXTERNAL_TABLE, counts, method="external", **SETTINGS)
+    rows = _size_and_power_rows(bench, EXTERNAL_TABLE, _RUNS, method="external", **SETTINGS)
     return Table("The external method with the paper's settings, at level 0.05", rows)
 
 
 def bootstrap_table(bench: Bench) -> Table:
-    counts = {50: 200, 100: 60, 200: 25}
-    rows = _size_and_power_rows(bench, BOOTSTRAP_TABLE, counts, method="bootstrap", **SETTINGS)
+    rows = _size_and_power_rows(bench, BOOTSTRAP_TABLE, _BOOTSTRAP_RUNS, method="bootstrap", **SETTINGS)
     return Table("The bootstrap method with the paper's settings, at level 0.05", rows)
 
 
 def pooled_table(bench: Bench) -> Table:
-    rows = _size_and_power_rows(bench, EXTERNAL_TABLE, {50: 300, 100: 100, 200: 50})
+    rows = _size_and_power_rows(bench, EXTERNAL_TABLE, _RUNS)
     return Table("The default settings beside the paper's external method, at level 0.05", rows)
 
 
@@ -60,16 +58,16 @@ def resamples(bench: Bench) -> Table:
             trial = simulated(n_samples=n, n_genes=50)(seed)
             result = trial.test(method="bootstrap", n_bootstrap=n_bootstrap, seed=seed, **SETTINGS)
             shares.append(np.mean(upper(result["p_fab"], trial.null)[:, None] <= _QUANTILES, axis=0))
-        found = {f"p <= {at}": Estimate.mean(share) for at, share in zip(_QUANTILES, np.array(shares).T, strict=True)}
+        by_quantile = zip(_QUANTILES, np.array(shares).T, strict=True)
+        found = {f"p <= {at}": Estimate.mean(share, "{:.4f} ({:.4f})") for at, share in by_quantile}
         rows.append({"samples": n, "resamples": n_bootstrap, "data sets": len(shares), **found})
     return Table("The distribution of the bootstrap method's null p-values, with the paper's settings", rows)
 
 
 def cases(bench: Bench) -> Table:
-    assert bench.data
     rows = []
     for number in COHORTS:
-        case = read_case(bench.data, number)
+        case = read_case(bench.folder, number)
         listed = {f"gene_{end}": xr.DataArray(case.listed[end].to_numpy(dtype=object)) for end in "ab"}
         methods: dict[str, tuple[int, dict[str, Any]]] = {
             "the paper's": (40, CASE_SETTINGS[number]),
@@ -80,7 +78,7 @@ def cases(bench: Bench) -> Table:
         for method, (count, settings) in methods.items():
             result = Trial(case.data, case.external).test(seed=bench.seed, **settings)
             found = {test.upper(): int((result[f"p_{test}"].sel(listed) < LEVEL).sum()) for test in TESTS}
-            rates = bench.rates(f"case {number}", count, split_null(bench.data, number), **settings)
+            rates = bench.rates(f"case {number}", count, depmap_null(bench.folder, number, split), **settings)
             row = {"case": number, "listed": len(case.listed), "method": method, **found, **rates.sizes()}
             if settings is CASE_SETTINGS[number]:
                 row["paper's UMPU"], row["paper's FAB"] = CASE_COUNTS[number]
@@ -89,11 +87,10 @@ def cases(bench: Bench) -> Table:
 
 
 def discoveries(bench: Bench) -> Table:
-    assert bench.data
     rows = []
     for (number, genes), adapt in ADAPT_DISCOVERIES.items():
-        case = read_case(bench.data, number)
-        data, external = (case.data, case.external) if genes == "listed" else read_cohorts(bench.data, number)
+        case = read_case(bench.folder, number)
+        data, external = (case.data, case.external) if genes == "listed" else read_cohorts(bench.folder, number)
         result = Trial(data, external).test(null="exact")  # Those are the p-values that AdaPT was given.
         row: dict[str, Any] = {"tested / external": " / ".join(COHORTS[number]), "genes": data.shape[1]}
         for test, adjust in (("umpu", "bh"), ("fab", "bh"), ("umpu", "storey"), ("fab", "storey"), ("fab", "weighted")):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,18 +35,12 @@ def cohorts(bench: Bench) -> Table:
     return Table("External cohorts of every quality, at 100 samples x 70 genes and level 0.05", rows)
 
 
-def _with_share_of_genes(share: float) -> Change:
-    def change(trial: Trial, rng: np.random.Generator) -> Trial:
-        return replace(trial, external=trial.external.loc[:, rng.random(trial.external.shape[1]) < share])
-
-    return change
+def _with_share_of_genes(trial: Trial, rng: np.random.Generator, share: float) -> Trial:
+    return replace(trial, external=trial.external.loc[:, rng.random(trial.external.shape[1]) < share])
 
 
-def _as_half_cohorts(count: int) -> Change:
-    def change(trial: Trial, _: np.random.Generator) -> Trial:
-        return replace(trial, external=[trial.external.iloc[start::2] for start in range(count)])
-
-    return change
+def _as_half_cohorts(trial: Trial, _: np.random.Generator, count: int) -> Trial:
+    return replace(trial, external=[trial.external.iloc[start::2] for start in range(count)])
 
 
 def _with_noise_cohort(trial: Trial, rng: np.random.Generator) -> Trial:
@@ -56,10 +51,10 @@ def _with_noise_cohort(trial: Trial, rng: np.random.Generator) -> Trial:
 
 PARTS: dict[str, Change] = {
     "none": without_external,
-    "30% of the genes": _with_share_of_genes(0.3),
-    "70% of the genes": _with_share_of_genes(0.7),
-    "one half of the samples": _as_half_cohorts(1),
-    "both halves, as two cohorts": _as_half_cohorts(2),
+    "30% of the genes": partial(_with_share_of_genes, share=0.3),
+    "70% of the genes": partial(_with_share_of_genes, share=0.7),
+    "one half of the samples": partial(_as_half_cohorts, count=1),
+    "both halves, as two cohorts": partial(_as_half_cohorts, count=2),
     "whole": using(),
     "whole, and a cohort of noise": _with_noise_cohort,
 }

@@ -24,12 +24,12 @@ class NullRuns:
 
     pairs: np.ndarray
     below: np.ndarray
-    """For each test and level of TAIL, the number of null p-values at or below it."""
+    """For each test and level of TAIL_LEVELS, the number of null p-values at or below it."""
     false_share: np.ndarray
     """For each test, the share of the discoveries that are null."""
 
     def fdr(self, test: str) -> Estimate:
-        return Estimate.mean(self.false_share[:, TESTS.index(test)], "{:.3f} ({:.3f})")
+        return Estimate.mean(self.false_share[:, TESTS.index(test)])
 
     def size(self, test: str, level: float) -> Estimate:
         """The share of the null p-values at or below `level`, which must be one of TAIL_LEVELS."""
@@ -61,16 +61,17 @@ def null_runs(bench: Bench, label: str, n_runs: int, scenario: Scenario, **setti
 
 
 def _one_run(trial: Trial, **settings: Any) -> tuple[int, list[list[int]], list[float]]:
-    if trial.null.all():
+    """Return a row of each array of `NullRuns`."""
+    if trial.null.all():  # Every discovery is then false, so the run's histograms hold all that is needed.
         outcome = trial.count(**settings)
         counted = outcome.result.summary()
         below = [[getattr(counted, test).at_most(level) for level in TAIL_LEVELS] for test in TESTS]
         return counted.fab.total, below, [float(outcome.discoveries(test, LEVEL) > 0) for test in TESTS]
     result, below, false = trial.test(**settings), [], []
     for test in TESTS:
-        p, q = upper(result[f"p_{test}"], trial.null), result[f"q_{test}"].load()
+        p = upper(result[f"p_{test}"], trial.null)
         below.append([int(np.count_nonzero(p <= level)) for level in TAIL_LEVELS])
-        false.append(float(np.sum(upper(q, trial.null) <= LEVEL)) / max(int((q <= LEVEL).sum()) // 2, 1))
+        false.append(trial.findings(result[f"q_{test}"]).false_share)
     return len(p), below, false
 
 
@@ -82,21 +83,19 @@ def _with_external_cohort(trial: Trial, _: np.random.Generator) -> Trial:
 
 
 def shuffles(bench: Bench) -> Table:
-    assert bench.data
     rows = []
-    for name in public_data.present(bench.data):
+    for name in public_data.present(bench.folder):
         for external, change in {"no": without_external, "yes": _with_external_cohort}.items():
-            scenario = changed(real(bench.data, name), change, shuffle)
+            scenario = changed(real(bench.folder, name), change, shuffle)
             rows.append({"data": name, "external": external, **null_runs(bench, name, 100, scenario).columns()})
         rows[-1]["FAB FDR, exact null"] = null_runs(bench, name, 20, scenario, null="exact").fdr("fab")
     return Table("Shuffled nulls of real data, with the defaults", rows)
 
 
 def splits(bench: Bench) -> Table:
-    assert bench.data
     rows = []
-    for name in public_data.present(bench.data):
-        scenario = changed(real(bench.data, name, _FEW_GENES), scenarios.split)
+    for name in public_data.present(bench.folder):
+        scenario = changed(real(bench.folder, name, _FEW_GENES), scenarios.split)
         rows.append({"data": name, **null_runs(bench, f"split {name}", 100, scenario).columns()})
     return Table(f"Split nulls of real data on up to {_FEW_GENES} genes, with the defaults", rows)
 
@@ -125,12 +124,10 @@ UNTIDY = {
 
 
 def untidy(bench: Bench) -> Table:
-    assert bench.data
     rows = []
-    for name in public_data.present(bench.data):
-        if name in ("breast", "neurons", "GTEx, log CPM"):
-            for condition, change in UNTIDY.items():
-                scenario = changed(real(bench.data, name, _FEW_GENES), _with_external_cohort, shuffle, change)
-                runs = null_runs(bench, f"{condition} {name}", 100, scenario)
-                rows.append({"data": name, "condition": condition, **runs.columns()})
+    for name in public_data.present(bench.folder, ("breast", "neurons", "GTEx, log CPM")):
+        for condition, change in UNTIDY.items():
+            scenario = changed(real(bench.folder, name, _FEW_GENES), _with_external_cohort, shuffle, change)
+            runs = null_runs(bench, f"{condition} {name}", 100, scenario)
+            rows.append({"data": name, "condition": condition, **runs.columns()})
     return Table(f"Shuffled nulls on up to {_FEW_GENES} genes, with other conditions and settings", rows)

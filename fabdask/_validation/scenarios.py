@@ -13,8 +13,10 @@ import pandas as pd
 import fabdask
 from fabdask._stats.shuffled_null_pairs import choose_half
 from fabdask._validation import public_data
-from fabdask._validation.public_data import read_case
 from fabdask._validation.trials import Scenario, Trial
+
+N_MODULES = 5
+"""The number of modules that most experiments plant."""
 
 Change = Callable[[Trial, np.random.Generator], Trial]
 """A function that derives one data set from another."""
@@ -31,21 +33,14 @@ def simulated(**options: Any) -> Scenario:
     return draw
 
 
-def two_modules() -> Scenario:
-    """Few genes, strongly correlated: the errors of the null pairs move together, and a fit could follow them."""
-    return simulated(n_samples=60, n_genes=24, structure="modules", n_modules=2, strength=2)
+TWO_MODULES = simulated(n_samples=60, n_genes=24, structure="modules", n_modules=2, strength=2)
+"""Few genes, strongly correlated: the errors of the null pairs move together, and a fit could follow them."""
 
 
-def split_null(folder: Path, number: int) -> Scenario:
-    """A DepMap case with the samples of half its genes shuffled."""
-    case = read_case(folder, number)
-    return lambda seed: split(Trial(case.data, case.external), np.random.default_rng(seed))
-
-
-def shuffled(folder: Path, number: int) -> Scenario:
-    """A DepMap case with each gene shuffled on its own."""
-    case = read_case(folder, number)
-    return lambda seed: shuffle(Trial(case.data, case.external), np.random.default_rng(seed))
+def depmap_null(folder: Path, number: int, change: Change) -> Scenario:
+    """One of the paper's DepMap cases, which `change` turns into a null."""
+    case = public_data.read_case(folder, number)
+    return lambda seed: change(Trial(case.data, case.external), np.random.default_rng(seed))
 
 
 def real(folder: Path, name: str, n_genes: int = public_data.MOST_GENES) -> Scenario:
@@ -94,9 +89,9 @@ def without_external(trial: Trial, _: np.random.Generator) -> Trial:
     return replace(trial, external=None)
 
 
-def with_gaps(trial: Trial, rng: np.random.Generator) -> Trial:
-    """A fifth of the tested values go missing at random."""
-    return replace(trial, data=trial.data.mask(rng.random(trial.data.shape) < 0.2))
+def with_gaps(trial: Trial, rng: np.random.Generator, share: float = 0.2) -> Trial:
+    """This share of the tested values goes missing at random."""
+    return replace(trial, data=trial.data.mask(rng.random(trial.data.shape) < share))
 
 
 def with_batches(trial: Trial, rng: np.random.Generator) -> Trial:
@@ -137,6 +132,21 @@ def plant_modules(frame: pd.DataFrame, labels: pd.Series, scores: np.ndarray, r:
     signal = np.zeros(frame.shape)
     signal[:, inside] = scores[:, labels.to_numpy()[inside]]
     return frame + signal * frame.std().to_numpy() * np.sqrt(r / (1 - r))
+
+
+def with_modules(
+    frame: pd.DataFrame,
+    rng: np.random.Generator,
+    planted: bool,
+    count: int = N_MODULES,
+    size: int = 10,
+    r: float = 0.5,
+    subjects: np.ndarray | None = None,
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Plant random modules if asked to, with one score for all the samples of a subject. Also return the labels."""
+    subjects = np.arange(len(frame)) if subjects is None else subjects
+    labels = choose_modules(frame.columns, rng, count * planted, size)
+    return plant_modules(frame, labels, rng.normal(size=(subjects.max() + 1, count))[subjects], r), labels
 
 
 def same_module(labels: pd.Series) -> pd.DataFrame:

@@ -13,27 +13,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
 import fabdask
 from fabdask._validation.public_data import ALL_SETS, draw_genes, present, read_annotations, read_set
-from fabdask._validation.scenarios import choose_modules, plant_modules, same_module, shuffle_genes, with_values
-from fabdask._validation.trials import LEVEL, Bench, Findings, Table
+from fabdask._validation.scenarios import (
+    N_MODULES,
+    choose_modules,
+    plant_modules,
+    same_module,
+    shuffle_genes,
+    with_modules,
+    with_values,
+)
+from fabdask._validation.trials import LEVEL, Bench, Estimate, Findings, Table, observed_fdr, without_warnings
 
-Generator = np.random.Generator
 _GENES = 400
-_MODULES = 5
 _SUBJECT_COLUMNS = {"E. coli": "condition", "flu": "Subject", "PBMC": "donor"}
 _test = partial(fabdask.correlation_test, progress=False)
 _modules = partial(fabdask.modules, progress=False)
-
-
-def _with_modules(
-    data: pd.DataFrame, rng: Generator, planted: bool, subjects: np.ndarray | None = None, size: int = 10
-) -> tuple[pd.DataFrame, pd.Series]:
-    """Plant five modules if asked to, with one score for all the samples of a subject. Also return the labels."""
-    subjects = np.arange(len(data)) if subjects is None else subjects
-    labels = choose_modules(data.columns, rng, _MODULES * planted, size)
-    return plant_modules(data, labels, rng.normal(size=(subjects.max() + 1, _MODULES))[subjects]), labels
 
 
 def _library_size(folder: Path, name: str, rng: Generator, planted: bool) -> Findings:
@@ -50,7 +48,7 @@ def _library_size(folder: Path, name: str, rng: Generator, planted: bool) -> Fin
     tested = expressed[rng.permutation(len(expressed))[:_GENES]]
     values = shuffle_genes(scaled, rng)
     values[largest] = scaled[largest]
-    logged, labels = _with_modules(np.log1p(values[tested]), rng, planted)
+    logged, labels = with_modules(np.log1p(values[tested]), rng, planted)
     values[tested] = np.expm1(logged).clip(lower=0)
     result = _test((values * depth).round(), transform="logcpm", gene_list=list(tested))
     return Findings.of_pairs(result["q_fab"], same_module(labels))
@@ -79,7 +77,7 @@ def _replicates(
     folder: Path, name: str, rng: Generator, planted: bool, named: bool = False, **keywords: Any
 ) -> Findings:
     data, subjects = _replicated_null(folder, name, _GENES, rng)
-    data, labels = _with_modules(data, rng, planted, subjects)
+    data, labels = with_modules(data, rng, planted, subjects=subjects)
     if named:
         keywords |= {"annotations": _subject_table(data, subjects), "subject": "subject"}
     return Findings.of_pairs(_test(data, **keywords)["q_fab"], same_module(labels))
@@ -89,8 +87,7 @@ def _compared_replicates(folder: Path, name: str, rng: Generator, planted: bool,
     """Two independent groups of subjects. The planted modules are in the first group alone."""
     data, subjects = _replicated_null(folder, name, 120, rng)
     first = subjects < (subjects.max() + 1) // 2
-    labels = choose_modules(data.columns, rng, int(planted), 20)
-    a = plant_modules(data[first], labels, rng.normal(size=(len(data), 1))[subjects[first]], r=0.8)
+    a, labels = with_modules(data[first], rng, planted, count=1, size=20, r=0.8, subjects=subjects[first])
     keywords: dict[str, Any] = {"annotations": _subject_table(data, subjects), "subject": "subject"} if named else {}
     return Findings.of_pairs(fabdask.compare(a, data[~first], progress=False, **keywords)["q"], same_module(labels))
 
@@ -101,7 +98,7 @@ def recovered_modules(found: pd.Series, planted: pd.Series) -> int:
     return int((2 * overlap.drop(columns=-1, errors="ignore").max(axis=1) > overlap.sum(axis=1)).sum())
 
 
-def _one_sample_modules(folder: Path, name: str, rng: Generator, planted: bool, **keywords: Any) -> Findings:
+def _one_sample_modules(folder: Path, name: str, rng: Generator, planted: bool) -> Findings:
     """Real sparse counts, unshuffled. A module is false if one sample holds over 80% of its eigengene's variance."""
     counts = read_set(folder, name)
     seen = (counts > 0).sum()
@@ -110,12 +107,12 @@ def _one_sample_modules(folder: Path, name: str, rng: Generator, planted: bool, 
     data = np.log2(1 + 1e6 * counts[genes].div(counts.sum(axis=1), axis=0))
     labels = pd.Series(-1, data.columns)
     if planted:
-        changed, labels = _with_modules(shuffle_genes(data.iloc[:, -150:], rng), rng, True, size=25)
+        changed, labels = with_modules(shuffle_genes(data.iloc[:, -150:], rng), rng, True, size=25)
         data[changed.columns] = changed
-    found = _modules(_test(data), data, **keywords)
+    found = _modules(_test(data), data)
     squares = (found.eigengenes - found.eigengenes.mean()) ** 2
     false = int((squares.max() > 0.8 * squares.sum()).sum())
-    return Findings(false, recovered_modules(found.labels, labels) if planted else 0, _MODULES * planted)
+    return Findings(false, recovered_modules(found.labels, labels) if planted else 0, N_MODULES * planted)
 
 
 @cache
@@ -164,9 +161,9 @@ def _copied_cohort(folder: Path, name: str, rng: Generator, planted: bool) -> Fi
     """
     real = draw_genes(folder, name, _GENES, rng)
     if planted:
-        labels = choose_modules(real.columns, rng, _MODULES)
+        labels = choose_modules(real.columns, rng, N_MODULES)
         data, external = (
-            plant_modules(shuffle_genes(real, rng), labels, rng.normal(size=(len(real), _MODULES))) for _ in range(2)
+            plant_modules(shuffle_genes(real, rng), labels, rng.normal(size=(len(real), N_MODULES))) for _ in range(2)
         )
     else:
         labels, data = choose_modules(real.columns, rng, 0), real
@@ -193,22 +190,23 @@ def _binary_trait(folder: Path, name: str, rng: Generator, planted: bool) -> Fin
 def _logged_cells(folder: Path, name: str, rng: Generator, planted: bool) -> Findings:
     """Log-normalised cells with shuffled genes, dealt out to 30 donors of 20 to 80 cells and combined by donor."""
     donors = np.repeat(np.arange(30), rng.integers(20, 81, 30))
-    counts = read_set(folder, name).iloc[rng.permutation(len(read_set(folder, name)))[: len(donors)]]
+    cells = read_set(folder, name)
+    counts = cells.iloc[rng.permutation(len(cells))[: len(donors)]]
     logged = np.log1p(1e4 * counts.iloc[:, rng.permutation(counts.shape[1])[:100]].div(counts.sum(axis=1), axis=0))
-    labels = choose_modules(logged.columns, rng, _MODULES * planted)
-    data = plant_modules(shuffle_genes(logged, rng), labels, rng.random((30, _MODULES))[donors], r=0.4)
+    labels = choose_modules(logged.columns, rng, N_MODULES * planted)
+    data = plant_modules(shuffle_genes(logged, rng), labels, rng.random((30, N_MODULES))[donors], r=0.4)
     result = _test(data, annotations=_subject_table(data, donors), pseudobulk="subject")
     return Findings.of_pairs(result["q_fab"], same_module(labels))
 
 
-def _subject_trait(folder: Path, name: str, rng: Generator, planted: bool, named: bool = True) -> Findings:
+def _subject_trait(folder: Path, name: str, rng: Generator, planted: bool) -> Findings:
     """A random trait of the subjects, against real modules. A planted trait follows the subjects' first eigengene."""
     found, _ = _real_modules(folder, name, 0, step=8 if name == "PBMC" else 1)
     subjects = read_annotations(folder, name).loc[found.eigengenes.index, _SUBJECT_COLUMNS[name]]
     means = found.eigengenes[0].groupby(subjects).mean()
     trait = planted * 2 * means / means.std() + rng.normal(size=len(means))
     table = pd.DataFrame({"subject": "subject " + subjects, "trait": subjects.map(trait)})
-    links = found.traits(table, ["trait"], **({"subject": "subject"} if named else {}))
+    links = found.traits(table, ["trait"], subject="subject")
     if planted:  # The other eigengenes may truly follow the first.
         links = links[links["module"] == 0]
     return Findings.of(links["q"] <= LEVEL, np.full(len(links), planted))
@@ -233,7 +231,10 @@ def _trait_with_levels(
 
 
 Design = tuple[str, str, Callable[..., Findings]]
-"""A row of a table: its title, the name of its data set, and its experiment."""
+"""A row of a table: its title, the name of its data set, and its experiment.
+
+An experiment takes the folder of the data, that name, a random generator, and whether to plant true effects.
+"""
 
 DESIGNS: list[Design] = [
     ("a few genes hold much of the library", "GTEx, counts", _library_size),
@@ -266,12 +267,26 @@ TRAITS: list[Design] = [
 
 
 def run_designs(bench: Bench, designs: list[Design], n_runs: int = 100) -> list[dict[str, Any]]:
-    """Return a row for each design whose data set is at hand."""
+    """Return a row for each design whose data set is at hand. It is run on nulls, and a fifth as often with effects."""
     rows = []
     for title, name, experiment in designs:
-        if present(bench.data, [name]):
-            figures = bench.error_and_power(f"{title} {name}", partial(experiment, bench.data, name), n_runs)
-            rows.append({"design": title, "data": name, **figures})
+        if not present(bench.data, [name]):
+            continue
+        run, label = partial(experiment, bench.data, name), f"{title} {name}"
+        with without_warnings():
+            nulls = [run(rng, False) for rng in bench.generators(label, n_runs)]
+            planted = [run(rng, True) for rng in bench.generators(f"{label}, planted", n_runs // 5)]
+        rows.append(
+            {
+                "design": title,
+                "data": name,
+                "null runs": len(nulls),
+                "with a finding": sum(found.false > 0 for found in nulls),
+                "most findings": max(found.false for found in nulls),
+                "false share": observed_fdr(planted),
+                "power": Estimate.mean([found.power for found in planted]),
+            }
+        )
     return rows
 
 

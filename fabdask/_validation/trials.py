@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,9 @@ from fabdask._prepare.run_log import SilentObserver
 from fabdask._result.derived_variables import Outcome
 from fabdask._stats.shuffled_null_pairs import ratio_and_error
 
+LEVEL = 0.05
+TESTS = ("umpu", "fab")
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -32,8 +35,8 @@ class Estimate:
     template: str = "{:.4f} ({:.4f})"
 
     @classmethod
-    def mean(cls, values: np.ndarray, template: str = "{:.4f} ({:.4f})") -> Estimate:
-        return cls(*ratio_and_error(values, np.ones(len(values))), template)
+    def mean(cls, values: Sequence[float] | np.ndarray, template: str = "{:.3f} ({:.3f})") -> Estimate:
+        return cls(*ratio_and_error(np.asarray(values), np.ones(len(values))), template)
 
     def __str__(self) -> str:
         return "" if math.isnan(self.value) else self.template.format(self.value, self.error)
@@ -48,19 +51,14 @@ class Table:
 
     def __str__(self) -> str:
         columns = list(dict.fromkeys(name for row in self.rows for name in row))
-        cells = [columns, *([_text(row.get(name, "")) for name in columns] for row in self.rows)]
+        cells = [columns]
+        for row in self.rows:
+            values = [row.get(name, "") for name in columns]
+            cells.append([f"{value:,}" if isinstance(value, int) else str(value) for value in values])
         widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
         cells.insert(1, ["-" * width for width in widths])
         lines = [" | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in cells]
         return "\n".join([self.title, "", *(f"| {line} |" for line in lines)])
-
-
-def _text(value: Any) -> str:
-    return f"{value:,}" if isinstance(value, int) else str(value)
-
-
-LEVEL = 0.05
-TESTS = ("umpu", "fab")
 
 
 def without_warnings() -> warnings.catch_warnings[Any]:
@@ -92,6 +90,11 @@ class Trial:
         plan.run_log.explains = False
         return run_in_memory(plan).outcome
 
+    def findings(self, q: xr.DataArray, level: float = LEVEL) -> Findings:
+        """Count the discoveries among these q-values. Any pair that is not known to be null counts as true."""
+        pairs = np.triu(np.ones_like(self.null), 1)
+        return Findings.of(q.to_numpy()[pairs] <= level, ~self.null[pairs])
+
 
 Scenario = Callable[[int], Trial]
 """A function that makes a data set from a seed."""
@@ -122,9 +125,17 @@ class Findings:
     def false_share(self) -> float:
         return self.false / max(self.false + self.true, 1)
 
+    @property
+    def power(self) -> float:
+        return self.true / max(self.findable, 1)
 
-Experiment = Callable[[np.random.Generator, bool], Findings]
-"""A function that draws a data set and analyses it. Its second argument says whether to plant true effects."""
+
+def observed_fdr(runs: Sequence[Findings]) -> Estimate:
+    return Estimate.mean([run.false_share for run in runs])
+
+
+def mean_true(runs: Sequence[Findings]) -> int:
+    return round(sum(run.true for run in runs) / len(runs))
 
 
 @dataclass(frozen=True)
@@ -141,6 +152,12 @@ class Bench:
     warn: Callable[[str], None] = warnings.warn
     """Tells the user what a study had to leave out."""
 
+    @property
+    def folder(self) -> Path:
+        """The same as `data`, for the studies that `fabdask validate` never starts without the public data."""
+        assert self.data
+        return self.data
+
     def count(self, n_runs: int) -> int:
         """The number of runs at this effort, for a row that has `n_runs` at full effort."""
         return max(round(n_runs * self.effort), self.fewest)
@@ -150,31 +167,17 @@ class Bench:
         rng = np.random.default_rng([self.seed, zlib.crc32(label.encode())])
         return (int(rng.integers(2**62)) for _ in range(self.count(n_runs)))
 
-    def rates(self, label: str, n_runs: int, scenario: Scenario, level: float = LEVEL, **settings: Any) -> Rates:
+    def generators(self, label: str, n_runs: int) -> Iterator[np.random.Generator]:
+        return map(np.random.default_rng, self.seeds(label, n_runs))
+
+    def rates(self, label: str, n_runs: int, scenario: Scenario, **settings: Any) -> Rates:
         """Measure the size and the power of both tests, without correcting for multiple testing."""
         rows = []
         for seed in self.seeds(label, n_runs):
             trial = scenario(seed)
             result = trial.test(seed=seed, **settings)
-            rows.append([_share_rejected(result, pairs, level) for pairs in (trial.null, trial.correlated)])
+            rows.append([_share_rejected(result, pairs) for pairs in (trial.null, trial.correlated)])
         return Rates(*np.array(rows).transpose(1, 2, 0))
-
-    def error_and_power(self, label: str, experiment: Experiment, n_runs: int = 100) -> dict[str, Any]:
-        """Run an experiment on nulls, and a fifth as often with planted effects. Return the columns of a table."""
-        with without_warnings():
-            nulls = [experiment(np.random.default_rng(seed), False) for seed in self.seeds(label, n_runs)]
-            seeds = self.seeds(f"{label}, planted", n_runs // 5)
-            planted = [experiment(np.random.default_rng(seed), True) for seed in seeds]
-        shares = {
-            "false share": [run.false_share for run in planted],
-            "power": [run.true / max(run.findable, 1) for run in planted],
-        }
-        return {
-            "null runs": len(nulls),
-            "with a finding": sum(run.false > 0 for run in nulls),
-            "most findings": max(run.false for run in nulls),
-            **{name: Estimate.mean(np.array(values), "{:.3f} ({:.3f})") for name, values in shares.items()},
-        }
 
 
 def upper(values: xr.DataArray, pairs: np.ndarray) -> np.ndarray:
@@ -183,10 +186,10 @@ def upper(values: xr.DataArray, pairs: np.ndarray) -> np.ndarray:
     return chosen[~np.isnan(chosen)]
 
 
-def _share_rejected(result: xr.Dataset, pairs: np.ndarray | None, level: float) -> list[float]:
+def _share_rejected(result: xr.Dataset, pairs: np.ndarray | None) -> list[float]:
     if pairs is None:
         return [np.nan] * len(TESTS)
-    return [float(np.mean(upper(result[f"p_{test}"], pairs) <= level)) for test in TESTS]
+    return [float(np.mean(upper(result[f"p_{test}"], pairs) <= LEVEL)) for test in TESTS]
 
 
 @dataclass(frozen=True)
@@ -201,7 +204,7 @@ class Rates:
         return {
             "data sets": len(fab),
             "UMPU size": Estimate.mean(umpu, "{:.4f}"),
-            "FAB size": Estimate.mean(fab),
+            "FAB size": Estimate.mean(fab, "{:.4f} ({:.4f})"),
             "difference": Estimate.mean(fab - umpu, "{:+.4f} ({:.4f})"),
         }
 

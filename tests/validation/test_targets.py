@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from fabdask._validation import error_rates, paper, priors, scenarios
-from fabdask._validation.trials import Bench
+from fabdask._validation.trials import Bench, observed_fdr
 
 pytestmark = pytest.mark.slow
 BENCH = Bench()
@@ -115,4 +115,4 @@ def test_weighted_finds_as_many_pairs_as_adapt(data_dir):
 def test_observed_fdr(name, count, procedures):
     found = error_rates.observe(BENCH, name, count, error_rates.fdr_scenarios(BENCH)[name][0], procedures, [0.05])
     for adjust in procedures:
-        assert_between(found["fab", adjust, 0.05][0], 0, 0.05, 0.02)
+        assert_between(observed_fdr(found["fab", adjust, 0.05]), 0, 0.05, 0.02)

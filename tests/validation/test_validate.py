@@ -3,6 +3,7 @@
 import pytest
 
 from fabdask._validation.studies import STUDIES
+from fabdask._validation.study_designs import run_designs
 from fabdask._validation.trials import Bench, Estimate, Findings, Table
 
 
@@ -102,11 +103,14 @@ def test_a_table_prints_as_markdown_with_empty_cells_where_a_row_lacks_a_column(
     ]
 
 
-def test_error_and_power_count_null_runs_and_planted_runs_apart():
+def test_a_design_counts_null_runs_and_planted_runs_apart(tmp_path):
     nulls = iter([0, 3, 0, 1, 0, 0, 0, 0, 0, 0])
-    row = Bench(fewest=2).error_and_power(
-        "", lambda _, planted: Findings(1, 3, 6) if planted else Findings(next(nulls)), 10
-    )
+
+    def experiment(folder, name, rng, planted):
+        return Findings(1, 3, 6) if planted else Findings(next(nulls))
+
+    (tmp_path / "depmap_lung.csv").touch()
+    (row,) = run_designs(Bench(fewest=2, data=tmp_path), [("a design", "lung", experiment)], 10)
     assert (row["null runs"], row["with a finding"], row["most findings"]) == (10, 2, 3)
     assert (row["false share"].value, row["power"].value) == (0.25, 0.5)
 
