@@ -47,7 +47,8 @@ class BroadModuleSearch:
         return list(filter(self._holds_together, (np.sort(genes[communities == each]) for each in large)))
 
     def _eigengene(self, genes: np.ndarray) -> np.ndarray:
-        if (key := genes.tobytes()) not in self._cached_eigengenes:
+        key = genes.tobytes()
+        if key not in self._cached_eigengenes:
             self._cached_eigengenes[key] = self._vectors.eigengene(genes)
         return self._cached_eigengenes[key]
 
@@ -94,11 +95,8 @@ class BroadModuleSearch:
         levels = LEVEL * (_SHARED_BY_SIZE * sizes / sizes.sum() + (1 - _SHARED_BY_SIZE) / len(sizes))
         t = special.stdtrit(freedom[:, None], levels / 2)
         threshold = np.maximum(np.sqrt(t**2 / (t**2 + freedom[:, None])), settings.min_membership)
-        eigengenes, labels, genes = (
-            self._eigengenes(groups),
-            labels_of(groups, vectors.n_genes),
-            np.arange(vectors.n_genes),
-        )
+        eigengenes, labels = self._eigengenes(groups), labels_of(groups, vectors.n_genes)
+        genes = np.arange(vectors.n_genes)
         for steps_left in reversed(range(steps)):
             r = vectors.membership(eigengenes)
             best = self._strength(r).argmax(axis=1)

@@ -19,7 +19,8 @@ def projected(other: GeneVectors, labels: np.ndarray, weights: np.ndarray) -> np
     """Samples x modules: the same weighted sums of genes, with standard deviation 1. NaN if too few genes are there."""
     scores = np.full((other.n, labels.max() + 1), np.nan)
     for label in range(scores.shape[1]):
-        if len(genes := np.flatnonzero(other.usable & (labels == label))) >= _FEWEST_GENES:
+        genes = np.flatnonzero(other.usable & (labels == label))
+        if len(genes) >= _FEWEST_GENES:
             total = other.weighted_sum(genes, weights)
             scores[:, label] = total / (total.std(ddof=1) or np.nan)
     return scores
@@ -61,11 +62,9 @@ def preservation(
         with_themselves = np.bincount(labels[members], squares[genes], n_modules)
         return (np.square(sums(genes), dtype=np.float64).sum(axis=1) - with_themselves) / n_pairs
 
-    def shuffled_within_strata() -> np.ndarray:
-        return np.argsort(strata + rng.random(len(strata)))
-
     observed = coherence(members)
-    random = np.array([coherence(shuffled_within_strata()[members]) for _ in range(DRAWS)])
+    # Sorting by the stratum plus a random fraction shuffles the genes within their strata.
+    random = np.array([coherence(np.argsort(strata + rng.random(len(strata)))[members]) for _ in range(DRAWS)])
     p = np.where(np.isnan(observed), np.nan, (1 + (random >= observed - 1e-6).sum(axis=0)) / (1 + DRAWS))
     spread, agreement = random.std(axis=0), np.full(n_modules, np.nan)
     for label, total in enumerate(sums(members)):

@@ -36,43 +36,6 @@ from fabdask._report.style import (
 )
 from fabdask._result.summary_lines import q_value
 
-_STEPS = 200
-
-
-def _edges_to_draw(strength: np.ndarray, each: int = 2) -> np.ndarray:
-    """Which edges to draw: the strongest few of each node, and those of the strongest tree that joins them all."""
-    best = np.zeros(strength.shape, dtype=bool)
-    np.put_along_axis(best, np.argsort(-strength, axis=1, kind="stable")[:, :each], True, axis=1)
-    kept = (best & (strength > 0)) | (csgraph.minimum_spanning_tree((2 - strength) * (strength > 0)).toarray() > 0)
-    return kept | kept.T
-
-
-def _layout(linked: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-    """Places in the unit square by stress majorisation, moved apart until boxes of these sizes do not overlap."""
-    steps = csgraph.shortest_path(linked.astype(float), unweighted=True)
-    steps[np.isinf(steps)] = steps[np.isfinite(steps)].max() / 2 + 1.5
-    count, apart = len(steps), ~np.eye(len(steps), dtype=bool)
-    centring, turn = np.eye(count) - 1 / count, np.arange(count) * 2.4
-    values, vectors = np.linalg.eigh(-centring @ steps**2 @ centring / 2)
-    points = vectors[:, :-3:-1] * np.sqrt(np.maximum(values[:-3:-1], 0))
-    points += 0.1 * np.column_stack([np.cos(turn), np.sin(turn)])  # Nodes that start at one point would stay there.
-    weights = apart / np.maximum(steps, 1) ** 2
-    for _ in range(_STEPS):
-        gaps = points[:, None] - points
-        aims = points + steps[..., None] * gaps / np.maximum(np.linalg.norm(gaps, axis=2, keepdims=True), 1e-9)
-        points = (points + (weights[..., None] * aims).sum(axis=1) / weights.sum(axis=1)[:, None]) / 2
-    points = boxes / 2 + (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-9) * (1 - boxes)
-    needed = (boxes[:, None] + boxes) / 2
-    for _ in range(_STEPS):
-        gaps = (points[:, None] - points) / needed
-        reach = np.maximum(np.abs(gaps).max(axis=2, keepdims=True), 1e-9)
-        if not (short := np.maximum(1 - reach, 0) * apart[..., None]).any():
-            break
-        push = (0.5 * short + 0.01 * (short > 0)) * gaps / reach * needed
-        points = np.clip(points + push.sum(axis=1), boxes / 2, 1 - boxes / 2)
-    return points
-
-
 MOST_MODULES = 30
 MOST_TRAITS = 30
 HUBS_SIZE = (5.2, 4.2)
@@ -80,6 +43,7 @@ _SHOWN_GENES = 20
 _MOST_HUBS = 50
 _NAMED_LEAVES, _LEAF_LENGTH = 100, 0.04
 _COLOURS = colormaps["RdBu_r"].with_extremes(bad="0.75")
+_STEPS = 200
 
 
 def check_modules(found: Any) -> Modules:
@@ -124,9 +88,8 @@ def modules(found: Modules, *, ax: Axes | None = None) -> Axes:
         genes = ranked_genes(found, label)[np.linspace(0, size - 1, _SHOWN_GENES).round().astype(int)]
         picks.append(genes[np.argsort(found.genes["membership"].to_numpy()[genes] < 0, kind="stable")])
     values, count = origin_of(found).vectors.values[np.concatenate(picks)], len(table)
-    image = ax.imshow(
-        values @ values.T, cmap=_COLOURS, vmin=-1, vmax=1, extent=(0, count, count, 0), interpolation="nearest"
-    )
+    r = values @ values.T
+    image = ax.imshow(r, cmap=_COLOURS, vmin=-1, vmax=1, extent=(0, count, count, 0), interpolation="nearest")
     for draw in (ax.hlines, ax.vlines):
         draw(range(1, count), 0, count, color="white", linewidth=1)
     colour_bar(ax, image, "Correlation r").set_ticks([-1, -0.5, 0, 0.5, 1])
@@ -143,9 +106,9 @@ def modules(found: Modules, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _hub_names(found: Modules, module: int, count: int = 3) -> list[str]:
-    """Probes of one symbol count once."""
-    return list(dict.fromkeys(shown_names(found, ranked_genes(found, module)[:_MOST_HUBS])))[:count]
+def _hub_names(found: Modules, module: int) -> list[str]:
+    """The names of the first three hubs. Probes of one symbol count once."""
+    return list(dict.fromkeys(shown_names(found, ranked_genes(found, module)[:_MOST_HUBS])))[:3]
 
 
 def modules_size(found: Modules) -> tuple[float, float]:
@@ -196,9 +159,8 @@ def dendrogram(found: Modules, module: int | str | None = None, *, ax: Axes | No
     root = len(of_nodes) - 1 if number is None else roots[number]
     leaves, lines = _branches(tree, root)
     colours = _module_colours(np.array([of_nodes[node] for node in lines]), GREY)
-    ax.add_collection(
-        LineCollection(list(lines.values()), colors=colours, linewidths=np.clip(150 / len(leaves), 0.3, 1.2))
-    )
+    width = np.clip(150 / len(leaves), 0.3, 1.2)
+    ax.add_collection(LineCollection(list(lines.values()), colors=colours, linewidths=width))
     lowest = min(tree.r[root - tree.n_genes], 0) - 0.03
     ax.set(xlim=(-0.5, len(leaves) - 0.5), ylim=(1, lowest), ylabel="Mean r between branches")
     ax.spines[["top", "right", "bottom"]].set_visible(False)
@@ -214,11 +176,8 @@ def dendrogram(found: Modules, module: int | str | None = None, *, ax: Axes | No
         ax.set_xticks([])
     ax.tick_params(axis="x", length=0)
     if number is not None:
-        ax.set_title(
-            f"{module_name(number)}: {counted(int(found.table['genes'][number]), 'gene')}",
-            loc="left",
-            fontsize="medium",
-        )
+        heading = f"{module_name(number)}: {counted(int(found.table['genes'][number]), 'gene')}"
+        ax.set_title(heading, loc="left", fontsize="medium")
     return ax
 
 
@@ -245,7 +204,8 @@ def _branches(tree: Dendrogram, root: int) -> tuple[np.ndarray, dict[int, list[t
     """The leaves below a node from left to right, and for each merge below it the corners of its line."""
     leaves, merges, waiting = [], [], [root]
     while waiting:
-        if (node := waiting.pop()) < tree.n_genes:
+        node = waiting.pop()
+        if node < tree.n_genes:
             leaves.append(node)
         else:
             merges.append(node)
@@ -255,12 +215,8 @@ def _branches(tree: Dendrogram, root: int) -> tuple[np.ndarray, dict[int, list[t
         left, right = tree.branches[node - tree.n_genes].tolist()
         x[node], y[node] = (x[left] + x[right]) / 2, float(tree.r[node - tree.n_genes])
         tip = y[node] + _LEAF_LENGTH if len(leaves) > _NAMED_LEAVES else 1
-        lines[node] = [
-            (x[left], y.get(left, tip)),
-            (x[left], y[node]),
-            (x[right], y[node]),
-            (x[right], y.get(right, tip)),
-        ]
+        left_end, right_end = (x[left], y.get(left, tip)), (x[right], y.get(right, tip))
+        lines[node] = [left_end, (x[left], y[node]), (x[right], y[node]), right_end]
     return np.array(leaves), lines
 
 
@@ -319,7 +275,8 @@ def hubs(found: Modules, module: int | str = 0, *, top: int = 20, ax: Axes | Non
         raise InputError("There are no modules, and so no hubs to draw.")
     module = module_number(module, len(found.table))
     genes = ranked_genes(found, module)[: check_whole("top", top, 3, _MOST_HUBS, has_flag=False)]
-    ax = axes(ax, (HUBS_SIZE[0] * max(len(genes) / 20, 1) ** 0.5, HUBS_SIZE[1] * max(len(genes) / 20, 1) ** 0.5))
+    scale = max(len(genes) / 20, 1) ** 0.5  # Beyond 20 hubs, the area grows with their number.
+    ax = axes(ax, (HUBS_SIZE[0] * scale, HUBS_SIZE[1] * scale))
     r, labels = origin_of(found).graph[genes][:, genes].toarray(), gene_labels(shown_names(found, genes))
     linked, space = _edges_to_draw(np.abs(r)), np.array(room(ax))
     letters = np.array([[0.66 * len(label) + 1.6, 2.6] for label in labels])
@@ -345,6 +302,41 @@ def hubs(found: Modules, module: int | str = 0, *, top: int = 20, ax: Axes | Non
         handles = [Line2D([], [], color=VERMILION, label="r > 0"), Line2D([], [], color=BLUE, label="r < 0")]
         ax.legend(handles=handles, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, **LEGEND)
     return ax
+
+
+def _edges_to_draw(strength: np.ndarray) -> np.ndarray:
+    """Which edges to draw: the two strongest of each node, and those of the strongest tree that joins them all."""
+    best = np.zeros(strength.shape, dtype=bool)
+    np.put_along_axis(best, np.argsort(-strength, axis=1, kind="stable")[:, :2], True, axis=1)
+    kept = (best & (strength > 0)) | (csgraph.minimum_spanning_tree((2 - strength) * (strength > 0)).toarray() > 0)
+    return kept | kept.T
+
+
+def _layout(linked: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """Places in the unit square by stress majorisation, moved apart until boxes of these sizes do not overlap."""
+    steps = csgraph.shortest_path(linked.astype(float), unweighted=True)
+    steps[np.isinf(steps)] = steps[np.isfinite(steps)].max() / 2 + 1.5
+    count, apart = len(steps), ~np.eye(len(steps), dtype=bool)
+    centring, turn = np.eye(count) - 1 / count, np.arange(count) * 2.4
+    values, vectors = np.linalg.eigh(-centring @ steps**2 @ centring / 2)
+    points = vectors[:, :-3:-1] * np.sqrt(np.maximum(values[:-3:-1], 0))
+    points += 0.1 * np.column_stack([np.cos(turn), np.sin(turn)])  # Nodes that start at one point would stay there.
+    weights = apart / np.maximum(steps, 1) ** 2
+    for _ in range(_STEPS):
+        gaps = points[:, None] - points
+        aims = points + steps[..., None] * gaps / np.maximum(np.linalg.norm(gaps, axis=2, keepdims=True), 1e-9)
+        points = (points + (weights[..., None] * aims).sum(axis=1) / weights.sum(axis=1)[:, None]) / 2
+    points = boxes / 2 + (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-9) * (1 - boxes)
+    needed = (boxes[:, None] + boxes) / 2
+    for _ in range(_STEPS):
+        gaps = (points[:, None] - points) / needed
+        reach = np.maximum(np.abs(gaps).max(axis=2, keepdims=True), 1e-9)
+        short = np.maximum(1 - reach, 0) * apart[..., None]
+        if not short.any():
+            break
+        push = (0.5 * short + 0.01 * (short > 0)) * gaps / reach * needed
+        points = np.clip(points + push.sum(axis=1), boxes / 2, 1 - boxes / 2)
+    return points
 
 
 def traits(table: pd.DataFrame, *, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -398,28 +390,16 @@ def traits(table: pd.DataFrame, *, fdr: float = 0.05, ax: Axes | None = None) ->
     colour_bar(ax, ax.imshow(r, cmap=_COLOURS, vmin=-reach, vmax=reach, aspect="auto"), "Correlation r")
     width, height = room(ax)
     size = float(np.clip(min(width / len(columns) / 6, height / len(rows) / 2.6), 3, 8))
+    look = {"ha": "center", "va": "center", "size": size, "linespacing": 1, "in_layout": False, **LITERAL}
     for y, x in np.argwhere(~np.isnan(r)):
         found, dark = q[y, x] <= fdr, abs(r[y, x]) > 0.6 * reach
         value = highest.get((rows[y], columns[x])) if found else None
         text = (value or f"{r[y, x]:z.2f}") + f"\n({q_value(q[y, x])})" * bool(found)
         colour, weight = "white" if dark else "black" if found else "0.3", "bold" if found else "normal"
-        ax.text(
-            x,
-            y,
-            text,
-            ha="center",
-            va="center",
-            size=size,
-            linespacing=1,
-            in_layout=False,
-            c=colour,
-            weight=weight,
-            **LITERAL,
-        )
+        ax.text(x, y, text, c=colour, weight=weight, **look)
     ax.set_xticks(range(len(columns)), map(module_name, columns), fontsize=size + 1.5)
-    ax.set_yticks(
-        range(len(rows)), [_trait_label(str(row), levels.get(row, [])) for row in rows], fontsize=size + 1.5, **LITERAL
-    )
+    labels = [_trait_label(str(row), levels.get(row, [])) for row in rows]
+    ax.set_yticks(range(len(rows)), labels, fontsize=size + 1.5, **LITERAL)
     ax.tick_params(length=0, labeltop=True, labelbottom=len(rows) > 12)
     ax.spines[:].set_visible(False)
     ax.set_xlabel(f"Bold: found at FDR {fdr:g}, with the q-value", fontsize="small", color="0.35")

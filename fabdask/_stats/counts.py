@@ -17,6 +17,7 @@ FEWEST_REFERENCE_GENES = 200
 """Size factors are estimated if at least this many genes are seen in every sample."""
 _WEIGHING_DISPERSION = 1 / 3
 _COMMON_DISPERSION = 0.01
+_DEGREE, _SAMPLES_A_TERM = 3, 10
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,8 @@ def dispersion_sums(counts: np.ndarray, totals: np.ndarray, share: np.ndarray) -
     beyond their counting noise, which residuals that are scaled by each gene's own dispersion would hide.
     """
     mu = totals[:, None] * share
-    if (gaps := np.isnan(counts)).any():
+    gaps = np.isnan(counts)
+    if gaps.any():
         counts, mu = np.where(gaps, 0, counts), np.where(gaps, 0, mu)
     weights = (1 + _WEIGHING_DISPERSION * mu) ** -2
     # As is usual, one cell may not make a gene variable.
@@ -101,10 +103,6 @@ def dispersion_sums(counts: np.ndarray, totals: np.ndarray, share: np.ndarray) -
     return np.stack(
         [(weights * ((counts - mu) ** 2 - mu)).sum(axis=0), (weights * mu**2).sum(axis=0), common.sum(axis=0)]
     )
-
-
-_DEGREE = 3
-_SAMPLES_A_TERM = 10
 
 
 def depth_dependence(

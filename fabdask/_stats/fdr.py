@@ -252,8 +252,9 @@ class StepUp:
         bins = to_bins(log_p if weights is None else weighted_log_p(log_p, weights))
         q = self._qvalue_table.take(bins, mode="clip") if bins.size > _SEARCHED_BINS else np.full(bins.shape, np.nan)
         if self.censored:
-            q[is_large(log_p)] = 1
-        unlisted = np.isnan(q) & ~(missing := np.isnan(log_p))
+            q[to_bins(log_p) < STEPS] = 1  # These have p > 0.5, after rounding to the grid.
+        missing = np.isnan(log_p)
+        unlisted = np.isnan(q) & ~missing
         q[unlisted] = self._search(bins[unlisted])
         q[missing] = np.nan
         return q
@@ -270,11 +271,6 @@ class StepUp:
     def level(self, count: int) -> float:
         """The lowest FDR level at which there are this many discoveries."""
         return float(self._bin_qvalues[np.count_nonzero(self._ranks[:-1] >= count)])
-
-
-def is_large(log_p: np.ndarray) -> np.ndarray:
-    """Whether p > 0.5, after rounding to the grid."""
-    return to_bins(log_p) < STEPS
 
 
 def weighted_log_p(log_p: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -324,7 +320,8 @@ class Weights:
 
     def balanced(self) -> tuple[float, float, np.ndarray]:
         """Return the level at which u averages 0.01, the mean unscaled weight there, and the scaled weights."""
-        if not (count := int(np.count_nonzero(self._has_prior))):
+        count = int(np.count_nonzero(self._has_prior))
+        if not count:
             return 0.0, 1.0, np.ones(self._has_prior.shape)
         sampled, target = self._approximate_mean_u(count), _MEAN_U
         for _ in range(_MAX_PASSES):
@@ -335,7 +332,8 @@ class Weights:
                 break
             # The sample's relative error is nearly the same at nearby levels, so the target is corrected by it.
             target = min(max(target * _MEAN_U / max(found, 1e-9), 1e-6), 0.5)
-        return level, (scale := 0.1 + 90 * found), self._weights(u, scale)
+        scale = 0.1 + 90 * found
+        return level, scale, self._weights(u, scale)
 
     def _null_probabilities(self, level: float | np.ndarray) -> np.ndarray:
         """Each pair's u, and 0 for a pair with no prior."""

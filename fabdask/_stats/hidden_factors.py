@@ -52,7 +52,8 @@ class HiddenFactors:
     def damp(self, values: np.ndarray) -> np.ndarray:
         """Y, for some samples x genes of Z on any scale. The genes are not scaled again, and NaN stays NaN."""
         vectors, gaps = self.vectors.astype(values.dtype, copy=False), np.isnan(values)
-        if len(incomplete := np.flatnonzero(gaps.any(axis=0))):
+        incomplete = np.flatnonzero(gaps.any(axis=0))
+        if len(incomplete):
             values = values.copy()
             values[:, incomplete] = self._filled(values[:, incomplete], vectors)
         damped = values - vectors @ ((1 - self.ratios**_EXPONENT).astype(values.dtype)[:, None] * (vectors.T @ values))
@@ -88,11 +89,10 @@ def estimate_hidden_factors(
     strips: Strips, n: int, n_genes: int, n_covariates: int = 0, least_level: float = 0
 ) -> HiddenFactors:
     """The factors of the `n_genes` genes that `strips` gives. Genes that are 0 throughout do not count."""
-    eigenvalues, vectors, q = _all_factors(strips, n) if n <= EXACT_SAMPLES else _leading_factors(strips, n)
+    eigenvalues, vectors, q = _eigenvectors(strips, n)
     n_free = n - n_covariates
-    level = max(
-        least_level, q / max(min(n_free - 1, q), 1), eigenvalues[MOST_FACTORS] if len(eigenvalues) > MOST_FACTORS else 0
-    )
+    beyond_most = eigenvalues[MOST_FACTORS] if len(eigenvalues) > MOST_FACTORS else 0
+    level = max(least_level, q / max(min(n_free - 1, q), 1), beyond_most)
     strong = eigenvalues > level
     factors = HiddenFactors(
         np.ascontiguousarray(vectors[:, strong], np.float32),
@@ -114,7 +114,8 @@ def too_few_genes(cohort: str, n_genes: int) -> str:
 
 def _unit_length(strip: np.ndarray) -> np.ndarray:
     """The genes that are not 0 throughout, with unit length and with 0 where they are missing."""
-    if (gaps := np.isnan(strip)).any():
+    gaps = np.isnan(strip)
+    if gaps.any():
         strip = np.where(gaps, 0, strip)
     lengths = np.sqrt(np.einsum("ij,ij->j", strip, strip))
     return (strip if lengths.all() else strip[:, lengths > 0]) / lengths[lengths > 0]
@@ -129,15 +130,13 @@ def _sample_products(strips: Strips, n: int) -> tuple[np.ndarray, int]:
     return products, q
 
 
-def _all_factors(strips: Strips, n: int) -> tuple[np.ndarray, np.ndarray, int]:
+def _eigenvectors(strips: Strips, n: int) -> tuple[np.ndarray, np.ndarray, int]:
     """The eigenvalues of ZZ' in falling order, its eigenvectors, and the number of genes."""
-    products, q = _sample_products(strips, n)
-    eigenvalues, vectors = np.linalg.eigh(products)
-    return eigenvalues[::-1], vectors[:, ::-1], q
-
-
-def _leading_factors(strips: Strips, n: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """The same for the leading factors alone, by subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    if n <= EXACT_SAMPLES:
+        products, q = _sample_products(strips, n)
+        eigenvalues, vectors = np.linalg.eigh(products)
+        return eigenvalues[::-1], vectors[:, ::-1], q
+    # Only the leading factors are found, by subspace iteration (Halko, Martinsson and Tropp, 2011).
     basis = np.random.default_rng(0).standard_normal((n, min(MOST_FACTORS + _EXTRA_VECTORS, n)), np.float32)
     for _ in range(_POWER_STEPS):
         product = np.zeros_like(basis)
@@ -159,7 +158,8 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
 
 def _mean_square_r(strips: Strips, factors: HiddenFactors, n_genes: int) -> float:
     """The mean of r^2 over all pairs, from the norm of YY'; or with many samples, over evenly spaced genes."""
-    if (n := len(factors.vectors)) <= EXACT_SAMPLES:
+    n = len(factors.vectors)
+    if n <= EXACT_SAMPLES:
         products, q = _sample_products(lambda: map(factors.damp, strips()), n)
     else:
         step, seen, kept = -(-n_genes // min(_SAMPLED_GENES, max(_SAMPLED_VALUES // n, 64))), 0, []

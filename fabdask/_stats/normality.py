@@ -16,6 +16,8 @@ _SHARED = 0.004
 _LEVELS = 10.0 ** -np.arange(2, 9)
 _CHANCE = 0.004
 _SLACK = 1.5
+_Z = 4.42
+"""The normal score whose two-sided p-value is 1e-5."""
 
 
 def departure_from_normal(profile: np.ndarray) -> str | None:
@@ -26,7 +28,8 @@ def departure_from_normal(profile: np.ndarray) -> str | None:
     kurtosis_variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     if np.mean(skewness**2 / skewness_variance) - 1 > _SCORE * np.sqrt(2) * error:
         return "the genes are skewed"
-    if abs(excess := np.mean((kurtosis + 6 / (n + 1)) / np.sqrt(kurtosis_variance))) > _SCORE * error:
+    excess = np.mean((kurtosis + 6 / (n + 1)) / np.sqrt(kurtosis_variance))
+    if abs(excess) > _SCORE * error:
         return f"the genes have {'heavy' if excess > 0 else 'light'} tails"
     if _too_many_small(_skewness_pvalues(skewness / np.sqrt(skewness_variance), n)):
         return "some genes are skewed"
@@ -52,10 +55,6 @@ def _outlier_pvalues(extreme: np.ndarray, n: np.ndarray) -> np.ndarray:
 def _too_many_small(pvalues: np.ndarray) -> bool:
     counts = np.searchsorted(np.sort(pvalues), _LEVELS)
     return bool((special.pdtrc(counts - 1, _SLACK * _LEVELS * len(pvalues))[counts > 0] < _CHANCE).any())
-
-
-_Z = 4.42
-"""Two-sided p = 1e-5."""
 
 
 def tail_inflation(profile: np.ndarray) -> float:

@@ -81,7 +81,8 @@ def _regression_on(pairs: Pairs, feature: PriorFeature, places: np.ndarray, inte
     x, z = feature.values.reshape(-1).astype(np.float32, copy=False), pairs.z.reshape(-1)
     if not covered.all():
         x, z = np.where(covered, x, 0), np.where(covered, z, 0)
-    if min(count := np.count_nonzero(covered), np.count_nonzero(x != 0)) < _MIN_PAIRS:
+    count = np.count_nonzero(covered)
+    if min(count, np.count_nonzero(x != 0)) < _MIN_PAIRS:
         return intercept
     mean_x, mean_z = float(x.sum()) / count, float(z.sum()) / count
     variance, covariance = float(x @ x) / count - mean_x**2, float(x @ z) / count - mean_x * mean_z

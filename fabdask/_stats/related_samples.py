@@ -32,11 +32,8 @@ def _ratio(usual: float, samples: np.ndarray) -> np.ndarray:
     """
     squares = np.square(samples, dtype=np.float64)
     n_genes = np.minimum(3 * squares.sum(axis=1) ** 2 / np.maximum((squares**2).sum(axis=1), 1e-300), samples.shape[1])
-    return np.where(
-        (n_genes < 8) | (squares.mean(axis=1) < 0.1),
-        0,
-        np.minimum(usual, _CHANCE ** (2 / (0.4 * np.maximum(n_genes, 1)))),
-    )
+    limit = np.minimum(usual, _CHANCE ** (2 / (0.4 * np.maximum(n_genes, 1))))
+    return np.where((n_genes < 8) | (squares.mean(axis=1) < 0.1), 0, limit)
 
 
 def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,10 +47,8 @@ def _nearest(queries: np.ndarray, x: np.ndarray, count: int) -> tuple[np.ndarray
         distances.append(np.take_along_axis(squares, best, axis=1))
     all_rows, all_distances = np.hstack(rows), np.hstack(distances) + np.einsum("ij,ij->i", queries, queries)[:, None]
     order = np.argsort(all_distances, axis=1)[:, :count]
-    # Distances below the rounding error are ties.
-    return np.take_along_axis(all_rows, order, axis=1), np.maximum(
-        np.take_along_axis(all_distances, order, axis=1), 1e-4
-    )
+    all_distances = np.maximum(all_distances, 1e-4)  # Distances below the rounding error are ties.
+    return np.take_along_axis(all_rows, order, axis=1), np.take_along_axis(all_distances, order, axis=1)
 
 
 def find_replicates(x: np.ndarray, scales: np.ndarray | None = None) -> tuple[list[np.ndarray], float]:
@@ -81,7 +76,8 @@ def _weak_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
     x = np.clip(x, -3, 3)
     covariance = x @ x.T / x.shape[1]
     spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-20))
-    excess_r = (r := covariance / np.outer(spread, spread)) - np.median(r, axis=1, keepdims=True)
+    r = covariance / np.outer(spread, spread)
+    excess_r = r - np.median(r, axis=1, keepdims=True)
     stands_out = excess_r > _WEAK_SCORE * 1.4826 * np.median(np.abs(excess_r), axis=1, keepdims=True)
     a, b = np.nonzero(np.triu(stands_out & stands_out.T, 1))
     excess = np.maximum(covariance[a, b] ** 2 - 1 / x.shape[1], 0)
@@ -121,7 +117,8 @@ def _close_replicates(x: np.ndarray) -> tuple[list[np.ndarray], float]:
     reach[queries] = reach_of(queries, distances)
     close = (distances < reach[queries, None]) & (rows != queries[:, None])
     a, b, distance = queries[np.nonzero(close)[0]], rows[close], distances[close]
-    if len(others := np.unique(b[np.isnan(reach[b])])):
+    others = np.unique(b[np.isnan(reach[b])])  # In a large cohort, a query's neighbour may be no query itself.
+    if len(others):
         reach[others] = reach_of(others, _nearest(x[others], x, count)[1])
     groups, sizes = _groups(a[distance < reach[b]], b[distance < reach[b]]), np.ones(n)
     for group in groups:
@@ -145,9 +142,8 @@ def find_copies(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, f
         for members in _close_replicates(y * np.sqrt(y.shape[1]))[0]:
             group[members] = members[0]
     runner_up = np.where(group[rows] != group[rows[:, :1]], distances, distances[:, -1:]).min(axis=1)
-    clear = distances[:, 0] < np.minimum(
-        _ratio(_COPY_RATIO, x[queries] * np.sqrt(x.shape[1])) * runner_up, 2 * (1 - _LEAST_COPY_R)
-    )
+    limit = _ratio(_COPY_RATIO, x[queries] * np.sqrt(x.shape[1])) * runner_up
+    clear = distances[:, 0] < np.minimum(limit, 2 * (1 - _LEAST_COPY_R))
     in_x, in_y = queries[clear], rows[clear, 0]
     mutual = _nearest(y[in_y], x, 1)[0][:, 0] == in_x
     return in_x[mutual], in_y[mutual], np.count_nonzero(mutual) / len(queries)

@@ -17,6 +17,32 @@ _FEW = 3
 _REST_OF_FEW, _REST = 0.1, 0.01
 """The share of the variance that the other samples may hold."""
 _CHANCE = 1e-4
+_EXPLAINED = 1e-12
+_ROUNDING = 4 * np.finfo(np.float64).eps
+
+PROFILE = np.dtype(
+    [
+        ("observed", "i8"),
+        ("raised", "i8"),  # samples off the gene's baseline, if most are on it; else -1
+        ("support", "i8"),  # samples that hold nearly all the variance, if they are few; else 0
+        ("two_valued", "?"),
+        ("constant", "?"),
+        ("explained", "?"),  # nothing is left once the covariates are taken out
+        ("skewness", "f8"),
+        ("kurtosis", "f8"),  # in excess of the normal distribution's
+        ("extreme", "f8"),  # the furthest value from the mean, in deviations
+        ("sketch", "f8"),  # a checksum that allows for rounding, by which the same values are recognised
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Standardised:
+    values: np.ndarray
+    """Samples x genes, with mean 0 and mean square 1 where observed, and NaN elsewhere. 0 if untestable or absent."""
+    raised: np.ndarray
+    """Where a sparse gene is off its baseline, and where a gene with two values has the second."""
+    profile: np.ndarray
 
 
 def log_choose(n: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -44,34 +70,6 @@ def support(x: np.ndarray, profile: np.ndarray) -> np.ndarray:
     enough = (rest < np.where(k <= _FEW, _REST_OF_FEW, _REST)) & ~by_chance
     found[genes] = np.where(enough.any(axis=1), enough.argmax(axis=1) + 1, found[genes])
     return found
-
-
-_EXPLAINED = 1e-12
-_ROUNDING = 4 * np.finfo(np.float64).eps
-
-PROFILE = np.dtype(
-    [
-        ("observed", "i8"),
-        ("raised", "i8"),  # samples off the gene's baseline, if most are on it; else -1
-        ("support", "i8"),  # samples that hold nearly all the variance, if they are few; else 0
-        ("two_valued", "?"),
-        ("constant", "?"),
-        ("explained", "?"),  # nothing is left once the covariates are taken out
-        ("skewness", "f8"),
-        ("kurtosis", "f8"),  # in excess of the normal distribution's
-        ("extreme", "f8"),  # the furthest value from the mean, in deviations
-        ("sketch", "f8"),  # a checksum that allows for rounding, by which the same values are recognised
-    ]
-)
-
-
-@dataclass(frozen=True)
-class Standardised:
-    values: np.ndarray
-    """Samples x genes, with mean 0 and mean square 1 where observed, and NaN elsewhere. 0 if untestable or absent."""
-    raised: np.ndarray
-    """Where a sparse gene is off its baseline, and where a gene with two values has the second."""
-    profile: np.ndarray
 
 
 def ranks(values: np.ndarray) -> np.ndarray:

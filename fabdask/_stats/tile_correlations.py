@@ -45,11 +45,17 @@ def correlating(samples: Samples, rough: bool = False) -> BandKernel[tuple[np.nd
     """`correlate` as a kernel that can share its reads. With `rough`, r may be in single precision."""
     if samples.has_gaps:
         dtype = np.float32 if rough and not samples.n_covariates else np.float64
-        found = (yield from _with_gaps(samples, dtype, True)) or (yield from _with_gaps(samples, np.float64, False))
+        found = yield from _with_gaps(samples, dtype, quick=True)
+        if found is None:
+            found = yield from _with_gaps(samples, np.float64, quick=False)
         assert found
         r, n = found
     else:
-        r, n = (yield from _without_gaps(samples)), np.array(samples.n, dtype=np.int32)
+        sums: Moments = {}
+        # NumPy takes the symmetric product, at half the cost, when both factors are the same array.
+        yield samples, lambda band: _accumulate(sums, (0, 0), band.a.values.T @ band.b.values)
+        r, n = sums[0, 0], np.array(samples.n, dtype=np.int32)
+        r *= 1 / samples.n
     for profile, r_by_gene in ((samples.profile_a, r), (samples.profile_b, r.T)):
         r_by_gene[profile["constant"] | profile["explained"]] = np.nan
     present_a, present_b = samples.profile_a["observed"] > 0, samples.profile_b["observed"] > 0
@@ -59,15 +65,6 @@ def correlating(samples: Samples, rough: bool = False) -> BandKernel[tuple[np.nd
         perfect = np.abs(r) >= min(_PERFECT, 1 - np.finfo(r.dtype).eps)
         r[perfect] = np.sign(r[perfect])
     return r, n
-
-
-def _without_gaps(samples: Samples) -> BandKernel[np.ndarray]:
-    sums: Moments = {}
-    # NumPy takes the symmetric product, at half the cost, when both factors are the same array.
-    yield samples, lambda band: _accumulate(sums, (0, 0), band.a.values.T @ band.b.values)
-    r = sums[0, 0]
-    r *= 1 / samples.n
-    return r
 
 
 def _accumulate(sums: Moments, key: tuple[int, int], part: np.ndarray) -> None:
@@ -82,7 +79,7 @@ def _with_gaps(samples: Samples, dtype: Any, quick: bool) -> BandKernel[tuple[np
     k = samples.n_covariates + 1
     r, n = np.empty(samples.shape, dtype), np.empty(samples.shape, dtype=np.int32)
     testable_a, testable_b = (testable(profile, k - 1) for profile in (samples.profile_a, samples.profile_b))
-    min_residual = _MIN_VARIANCE_SHARE[dtype] * samples.n * quick
+    min_residual = _MIN_VARIANCE_SHARE[dtype] * samples.n
     height = max(1, _MAX_MOMENT_VALUES // (samples.shape[1] * (k + 2) * (k + 3) // 2))
     for start in range(0, len(r), height):
         rows = slice(None) if height >= len(r) else slice(start, start + height)
@@ -96,13 +93,12 @@ def _with_gaps(samples: Samples, dtype: Any, quick: bool) -> BandKernel[tuple[np
                 sweep(sums, pivot, k + 2, tolerance=1e-9 * (samples.n if quick else shared))
             residual_a, residual_b = sums[k, k], sums[k + 1, k + 1]
             tested = shared >= MIN_SAMPLES + samples.n_covariates
-            tested &= (
-                (residual_a > zero_limits[0]) & (residual_b > zero_limits[1])
-                if not quick
-                else testable_a[rows][strip, None] & testable_b
-            )
-            if quick and ((np.minimum(residual_a, residual_b) < min_residual) & tested).any():
-                return None
+            if quick:
+                tested &= testable_a[rows][strip, None] & testable_b
+                if ((np.minimum(residual_a, residual_b) < min_residual) & tested).any():
+                    return None
+            else:
+                tested &= (residual_a > zero_limits[0]) & (residual_b > zero_limits[1])
             residual_a *= residual_b
             if not tested.all():
                 residual_a[~tested] = np.nan

@@ -23,8 +23,16 @@ from fabdask._stats.pvalues import sampling_variance
 from fabdask._stats.sample_bands import BAND_HEIGHT, Samples
 from fabdask._stats.tile_correlations import sweep
 
+MAX_GROUP = 5000
+MIN_REPLICATES = 10
+FEW_SAMPLES = 30
+_BATCH_VALUES = 2**24
+_FIT_PAIRS = 512
+_SINGLE_FROM = 2**31
+"""If a tile's replicates take more multiplications than this, they are computed in single precision."""
 _STRIP_VALUES = 2**15
 _PRODUCT_PAIRS = 1024
+_COLLINEARITY_TOLERANCE = 1e-9
 
 
 def resample_counts(n: int, n_bootstrap: int, seed: int, band: int) -> np.ndarray:
@@ -125,15 +133,6 @@ class Resampler:
         return sums
 
 
-MAX_GROUP = 5000
-MIN_REPLICATES = 10
-FEW_SAMPLES = 30
-_BATCH_VALUES = 2**24
-_FIT_PAIRS = 512
-_SINGLE_FROM = 2**31
-"""If a tile's replicates take more multiplications than this, they are computed in single precision."""
-
-
 @dataclass(frozen=True)
 class BootstrapFit:
     """What all batches of a tile share. `z` and its standard `deviation` are in the order of the groups' members."""
@@ -161,7 +160,9 @@ class BootstrapFit:
         members, sizes = self.batch(index, count)
         settings, samples = self.settings, self.resampler.samples
         assert settings.degree is not None
-        grid = variance_grid(float(sampling_variance(samples.n - samples.n_covariates)))
+        s2 = float(sampling_variance(samples.n - samples.n_covariates))
+        # The values of psi2 that are tried are eight a decade, from s2 / 1000 to 4.
+        grid = s2 / 1000 * 10 ** (np.arange(int(8 * np.log10(4000 / s2)) + 1) / 8)
         powers = np.arange(0 if settings.intercept else 1, settings.degree + 1)
         fitted = np.repeat([[0.0], [np.inf]], len(replicated), axis=1)
         for rows, size in _equal_sized_groups(sizes):
@@ -273,14 +274,6 @@ def _replicate_correlations(replicated: np.ndarray) -> tuple[np.ndarray, np.ndar
     omega /= norms[:, :, None] * norms[:, None, :]
     omega[~estimable] = np.eye(omega.shape[1])
     return omega, estimable
-
-
-_COLLINEARITY_TOLERANCE = 1e-9
-
-
-def variance_grid(s2: float) -> np.ndarray:
-    """The values of psi2 that are tried: eight a decade, from s2 / 1000 to 4."""
-    return s2 / 1000 * 10 ** (np.arange(int(8 * np.log10(4000 / s2)) + 1) / 8)
 
 
 def posterior(

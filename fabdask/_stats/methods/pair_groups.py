@@ -45,7 +45,8 @@ def form_groups(pairs: Pairs, usable: np.ndarray, size: int) -> Groups:
             score = np.nan_to_num(feature.values.reshape(-1)[members])
             key += score
             label = 3 * label + (np.sign(score) + 1).astype(np.uint8)
-    if (external := pairs.external()) is not None:
+    external = pairs.external()
+    if external is not None:
         e = external.values.reshape(-1)[members]
         key = np.where(np.isnan(e), key, e)
         label = 2 * label + np.isnan(e)
