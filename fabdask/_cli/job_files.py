@@ -68,15 +68,13 @@ def _checked(parameter: click.Parameter, value: Any, job: Location) -> Any:
         wanted = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number"}[kinds[0]]
         raise InputError(f"{parameter.name} in the job file {job} is {value!r}. Give {wanted}.")
     if isinstance(parameter.type, PathOrUrl) and job.is_local and not is_stream(job):
-        items = [_relative_to(job, item, names=parameter.name in _GENE_LISTS) for item in items]
+        # A path is relative to the job file. A list of genes, such as "a,b", is left as it is.
+        for place, item in enumerate(items):
+            path = os.path.join(os.path.dirname(job.url), os.path.expanduser(item))
+            may_be_names = not os.path.exists(path) and not re.search(r"[/\\]|\.[A-Za-z]\w*$", item)
+            if item and "://" not in item and not (may_be_names and parameter.name in _GENE_LISTS):
+                items[place] = path
     return items if parameter.multiple else items[0]
-
-
-def _relative_to(job: Location, value: str, names: bool) -> str:
-    """Resolve a path relative to the job file. If `names` is true, a list of genes such as "a,b" is left as it is."""
-    path = os.path.join(os.path.dirname(job.url), os.path.expanduser(value))
-    is_names = names and not os.path.exists(path) and not re.search(r"[/\\]|\.[A-Za-z]\w*$", value)
-    return value if not value or "://" in value or is_names else path
 
 
 JOB = click.option(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from functools import partial
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -20,6 +20,7 @@ from fabdask._cli.options import (
     flags_of,
     given_inputs,
     grouped_option,
+    opened_result,
     with_options,
 )
 from fabdask._errors import InputError
@@ -79,7 +80,6 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
       fabdask modules result.zarr --detail fine --traits clinical.csv --gene-sets hallmarks.gmt -o fine
       fabdask modules modules --project cells.h5ad -o modules
     """
-    import fabdask
     from fabdask._checks import check_real
     from fabdask._modules.detection import check_result, find_modules
     from fabdask._modules.modules import files_of, open_modules, origin_of
@@ -100,14 +100,13 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
         if are_saved:
             found = open_modules(source, flags["result"], flags["data"], None, display)
         else:
-            result = fabdask.readjust(source, flags["adjust"]) if flags["adjust"] else fabdask.open_result(source)
+            result = opened_result(source, flags["adjust"])
             check_result(result)
             found = find_modules(result, reload_cohort(result, flags["data"]), fdr, settings, display)
         tests = wanted.of(found, display)
         of_other_data, facts = _files_of_other_data(found, flags, fdr)
-        files = {**_files_of_tests(tests, fdr), **of_other_data}
-        if not adds_to_folder:
-            files = {**files_of(found), **_pictures(found), **files}
+        files = {} if adds_to_folder else files_of(found)
+        files |= _pictures_and_tests(tests, fdr, with_modules=not adds_to_folder) | of_other_data
         if files:
             save(folder, files, replaces, overwrite, [*given_inputs(), *origin_of(found).inputs()])
     written = [("Written to", f"{folder}: {', '.join(files)}")] if files else []
@@ -129,34 +128,25 @@ def _check_flags(flags: dict[str, Any], settings: ModuleSettings, are_saved: boo
         raise InputError(f"{flag('result')} goes with a folder of saved modules. Give that folder, or leave this out.")
 
 
-def _picture(draw: Any, size: tuple[float, float], file: IO[bytes]) -> None:
-    from fabdask._report.style import png
-
-    file.write(png(lambda ax: draw(ax=ax), size))
-
-
-def _pictures(found: Modules) -> dict[str, Writer]:
+def _pictures_and_tests(tests: ModuleTests, fdr: float, with_modules: bool) -> dict[str, Writer]:
     from fabdask._modules.modules import origin_of
+    from fabdask._modules.saving import as_csv
     from fabdask._prepare.reload_cohort import DataNeededError
     from fabdask._report import module_plots as plots
+    from fabdask._report.style import png
 
-    files: dict[str, Writer] = {}
+    def picture(draw: Any, size: tuple[float, float]) -> Writer:
+        return lambda file: file.write(png(lambda ax: draw(ax=ax), size))
+
+    found, files = tests.modules, dict[str, Writer]()
     with contextlib.suppress(DataNeededError):  # Saved modules may have outlived their data.
-        if origin_of(found).vectors:
-            files["modules.png"] = partial(_picture, partial(plots.modules, found), plots.modules_size(found))
-    if origin_of(found).dendrogram:
-        files["dendrogram.png"] = partial(_picture, partial(plots.dendrogram, found), plots.dendrogram_size(found))
-    return files
-
-
-def _files_of_tests(tests: ModuleTests, fdr: float) -> dict[str, Writer]:
-    from fabdask._modules.saving import as_csv
-    from fabdask._report import module_plots as plots
-
-    files: dict[str, Writer] = {}
-    if (table := tests.traits) is not None:
-        files["traits.csv"] = as_csv(table)
-        files["traits.png"] = partial(_picture, partial(plots.traits, table, fdr=fdr), plots.traits_size(table))
+        if with_modules and origin_of(found).vectors:
+            files["modules.png"] = picture(partial(plots.modules, found), plots.modules_size(found))
+    if with_modules and origin_of(found).dendrogram:
+        files["dendrogram.png"] = picture(partial(plots.dendrogram, found), plots.dendrogram_size(found))
+    if tests.traits is not None:
+        files["traits.csv"] = as_csv(tests.traits)
+        files["traits.png"] = picture(partial(plots.traits, tests.traits, fdr=fdr), plots.traits_size(tests.traits))
     if tests.enrichment is not None:
         files["enrichment.csv"] = as_csv(tests.enrichment)
     return files
@@ -209,9 +199,8 @@ def as_facts(related: ModuleTests, fdr: float, listed: int = _LISTED) -> Iterato
             yield heading, links + ". The clearest of each module:" * bool(len(found))
             for row in found.drop_duplicates("module").head(_LISTED).itertuples():
                 if noun == "trait":
-                    text = f"{row.trait} (r = {row.r:.2f}, q = {q_value(row.q)})" + f", higher in {row.higher}" * bool(
-                        row.higher
-                    )
+                    higher = f", higher in {row.higher}" if row.higher else ""
+                    text = f"{row.trait} (r = {row.r:.2f}, q = {q_value(row.q)}){higher}"
                 else:
                     text = f"{row.set} ({row.overlap:,} genes, q = {q_value(row.q)})"
                 yield f"  {module_name(row.module)}", text

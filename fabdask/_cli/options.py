@@ -144,6 +144,12 @@ def check_flags(command: click.Command, words: list[str]) -> None:
             warn(f"{name} takes one value, so {spelled[-1]} replaces {earlier}.")
 
 
+def opened_result(path: str, adjust: str | None) -> xr.Dataset:
+    import fabdask
+
+    return fabdask.readjust(path, adjust) if adjust else fabdask.open_result(path)
+
+
 def named_genes(names: Sequence[str], lists: Sequence[str], result: xr.Dataset | None = None) -> list[str] | None:
     """The genes of --gene and --gene-list together.
 

@@ -19,6 +19,7 @@ from fabdask._cli.options import (
     given_inputs,
     grouped_option,
     named_genes,
+    opened_result,
     with_options,
 )
 from fabdask._options.declaration import Group
@@ -84,7 +85,6 @@ def report(result: str | None, output: str, fdr: float, overwrite: bool, **flags
     """
     import dask
 
-    import fabdask
     from fabdask._cluster.runner import cores
     from fabdask._modules.modules import origin_of
     from fabdask._modules.requested_tests import RequestedTests
@@ -100,7 +100,7 @@ def report(result: str | None, output: str, fdr: float, overwrite: bool, **flags
     tests = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None, flags["subject"])
     modules = _modules_asked_for(flags)
     with dask.config.set(num_workers=min(cores(), _MOST_THREADS)), Display(flags["quiet"]) as display:
-        opened = fabdask.readjust(result, flags["adjust"]) if flags["adjust"] else fabdask.open_result(result)
+        opened = opened_result(result, flags["adjust"])
         data, genes = flags["data"] or None, named_genes(flags["gene"], flags["gene_list"], opened)
         options = ReportOptions(data, tests, modules, fdr, flags["top"], genes, flags["title"], flags["sample_values"])
         written = write_report(opened, location, options, overwrite, display)

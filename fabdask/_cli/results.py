@@ -9,13 +9,22 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fabdask._cli.display import Display, show_facts, show_table
-from fabdask._cli.options import FDR, OVERWRITE, PATH, QUIET, READJUST, given_inputs, named_genes, with_options
+from fabdask._cli.options import (
+    FDR,
+    OVERWRITE,
+    PATH,
+    QUIET,
+    READJUST,
+    given_inputs,
+    named_genes,
+    opened_result,
+    with_options,
+)
 from fabdask._options.modules import module_name
 from fabdask._store.location import Location, format_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray as xr
 
     from fabdask._result.edge_search import Query
 
@@ -36,12 +45,6 @@ CHOOSING_PAIRS = [
         help="Keep only the pairs whose observed correlation is at least this far from 0.",
     ),
 ]
-
-
-def _opened(result: str, adjust: str | None) -> xr.Dataset:
-    import fabdask
-
-    return fabdask.readjust(result, adjust) if adjust else fabdask.open_result(result)
 
 
 @click.command()
@@ -78,7 +81,7 @@ def partners(
     from fabdask._result.edge_search import Edges
     from fabdask._result.saved_modules import modules_of_genes
 
-    opened = _opened(result, adjust)
+    opened = opened_result(result, adjust)
     source = Edges(opened)
     query, asked = source.query(fdr, which, min_r, top), source.split(gene)
     source.locate(asked)  # This refuses an unknown name, and suggests near ones.
@@ -181,7 +184,7 @@ def export(result: str, output: str, overwrite: bool, quiet: bool, **flags: Any)
     from fabdask._result.export import EdgeFile, write_edges
 
     file = EdgeFile(output, overwrite, given_inputs())
-    opened = _opened(result, flags["adjust"])
+    opened = opened_result(result, flags["adjust"])
     source = Edges(opened)
     query = source.query(flags["fdr"], flags["which"], flags["min_r"], flags["top"])
     genes = named_genes(flags["gene"], flags["gene_list"], opened)

@@ -122,20 +122,16 @@ class ModuleOrigin:
         covariates = None if design is None or design.shape[1] == 1 else design[:, 1:].tolist()
         return SampleFacts(source.name, source.named_samples, covariates, subjects_of_run(self.cohort, self.attributes))
 
-    @property
-    def result_path(self) -> str | None:
-        """Without any credentials."""
-        if self.given_result is None and "result" not in vars(self):
-            return self.recorded_path
-        run = self.result.encoding["fabdask"].result
-        return str(run.location) if isinstance(run, StoredResult) else self.recorded_path
-
     def to_json(self) -> bytes:
         """What is saved beside the tables."""
+        path = self.recorded_path
+        if self.given_result is not None or "result" in vars(self):
+            run = self.result.encoding["fabdask"].result
+            path = str(run.location) if isinstance(run, StoredResult) else path  # This leaves out any credentials.
         record = {
             "fdr": self.fdr,
             "settings": self.settings and asdict(self.settings),
-            "result": self.result_path,
+            "result": path,
             "attributes": self.attributes,
             "samples": vars(self.samples),
             "weights": self.weights,

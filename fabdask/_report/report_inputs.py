@@ -120,17 +120,15 @@ def module_levels(
         assert graph is not None
         find = partial(modules_from_graph, result, inputs.groups[0], inputs.vectors, graph, fdr)
         first = find(settings, observer)
-        if settings.detail == "auto" and origin_of(first).detail == "broad" and _suits_fine_modules(inputs.vectors):
+        # Fine modules are found unasked if there are enough genes to damp the broad factors, but not too many.
+        genes = inputs.vectors
+        is_small = genes.n_genes <= MOST_GENES_FOR_BOTH_LEVELS and genes.values.size <= MOST_VALUES_FOR_BOTH_LEVELS
+        suits_fine = is_small and genes.usable.sum() >= FEWEST_GENES
+        if settings.detail == "auto" and origin_of(first).detail == "broad" and suits_fine:
             return [first, find(replace(settings, detail="fine", min_size=None), observer, first)]
     if not isinstance(first, Modules):
         return []
     return [first] if origin_of(first).broad is None else [first, origin_of(first).broad]
-
-
-def _suits_fine_modules(vectors: GeneVectors) -> bool:
-    """Whether there are enough genes to damp the broad factors, and few enough to find fine modules unasked."""
-    is_small = vectors.n_genes <= MOST_GENES_FOR_BOTH_LEVELS and vectors.values.size <= MOST_VALUES_FOR_BOTH_LEVELS
-    return is_small and vectors.usable.sum() >= FEWEST_GENES
 
 
 def tested_levels(levels: Sequence[Modules], tests: RequestedTests, observer: Observer) -> list[ModuleTests]:

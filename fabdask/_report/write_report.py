@@ -15,7 +15,6 @@ import jinja2
 import numpy as np
 import xarray as xr
 from markupsafe import Markup
-from scipy import sparse
 
 from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch, check_whole
@@ -173,7 +172,14 @@ def write_report(
     check_spares_inputs(location, inputs_behind(result, options.modules, options.tests.storage_options))
     with new_file(location, overwrite) as file:
         inputs = load_data_and_modules(result, options.data, options.modules, options.tests, observer)
-        scan, graph = _scan(result, outcome, inputs, fdr, max(top, ENOUGH_PAIRS), observer)
+        # The scan also gathers the graph from which modules are found, so that the result is read only once.
+        settings = inputs.modules
+        links = StrongestLinks(outcome.layout, settings.signed) if isinstance(settings, ModuleSettings) else None
+        if outcome.kind.compares_groups:
+            scan = scan_comparison(result, outcome, fdr, max(top, ENOUGH_PAIRS))
+        else:
+            scan = scan_test(result, outcome, fdr, max(top, ENOUGH_PAIRS), links, observer)
+        graph = None if links is None else links.graph()
         levels = tested_levels(module_levels(result, inputs, graph, fdr, observer), options.tests, observer)
 
         data = embedded_data.genes_and_partners(outcome, scan, group_names(result), fdr)
@@ -200,19 +206,6 @@ def write_report(
         }
         file.write(_rendered("comparison.html" if outcome.kind.compares_groups else "test.html", variables).encode())
     return WrittenReport(levels, inputs.why_no_data, samples is not None)
-
-
-def _scan(
-    result: xr.Dataset, outcome: Outcome, inputs: DataAndModules, fdr: float, top: int, observer: Observer
-) -> tuple[DiscoveryScan, sparse.csr_array | None]:
-    """The scan also gathers the graph from which modules are found, so that the result is read only once."""
-    if outcome.kind.compares_groups:
-        return scan_comparison(result, outcome, fdr, top), None
-    if not isinstance(inputs.modules, ModuleSettings):
-        return scan_test(result, outcome, fdr, top, None, observer), None
-    links = StrongestLinks(outcome.layout, inputs.modules.signed)
-    scan = scan_test(result, outcome, fdr, top, links, observer)
-    return scan, links.graph()
 
 
 def _sample_values(

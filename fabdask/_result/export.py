@@ -79,7 +79,8 @@ def sorted_batches(batches: Iterable[np.ndarray], query: Query) -> Generator[np.
                 np.concatenate([_read(file, query.dtype, *run[part : part + 2]) for run in bounds])
             )[:left]
             yield edges
-            if not (left := left - len(edges)):
+            left -= len(edges)
+            if not left:
                 return
 
 
@@ -258,8 +259,10 @@ def write_edges(
         for edges in batches:
             linked[edges["a"]] = linked[edges["b"]] = True
             for start in range(0, len(edges), step):
-                yield (part := edges[start : start + step])
-                observer.progress("Writing the pairs", done := done + len(part), total)
+                part = edges[start : start + step]
+                yield part
+                done += len(part)
+                observer.progress("Writing the pairs", done, total)
 
     if (expected := source.count_in_advance(query, genes)) is not None:
         check_size(expected, lambda: source.collect(replace(query, top=_SAMPLE_EDGES)))
