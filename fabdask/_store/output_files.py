@@ -68,14 +68,16 @@ def check_spares_inputs(output: Location, inputs: Iterable[Any]) -> None:
             source = given if isinstance(given, Location) else Location.of(given, output.options)
             clash = _clash(output, source)
             if clash:
-                raise InputError(f"The output {output} {clash}, and an input is never changed. Choose another output.")
+                raise InputError(f"{output} {clash}, and an input is never changed. Choose another output.")
 
 
 def _clash(output: Location, source: Location) -> str | None:
     if source.is_local and not source.exists():  # Some options take either files or thousands of genes' names.
         return None
     if lies_in(source, output) and source.exists():
-        return f"{'is also' if lies_in(output, source) else 'holds'} the input {source}"
+        if lies_in(output, source):
+            return "is both the input and the output" + ("" if source == output else f" (it is also {source})")
+        return f"holds the input {source}"
     # An ordinary folder, such as that of Cell Ranger, may well take outputs beside the files that are read.
     if lies_in(output, source) and any((source / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
         return f"lies in the input {source}"
