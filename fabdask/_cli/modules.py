@@ -29,12 +29,12 @@ from fabdask._options.declaration import Group, declared
 from fabdask._options.modules import ModuleSettings, module_name
 from fabdask._options.settings import Settings
 from fabdask._store.location import Location
-from fabdask._store.module_folder import ADDED_BY, ALWAYS, FILES, ModuleFolder, Writer, save
 from fabdask._store.output_files import lies_in
 
 if TYPE_CHECKING:
     from fabdask._modules.modules import Modules
     from fabdask._modules.requested_tests import ModuleTests
+    from fabdask._store.module_folder import Writer
 
 _common = partial(grouped_option, group=Group.COMMON)
 _names = partial(_common, multiple=True, metavar="NAMES", callback=lambda _, __, values: values or None)
@@ -85,6 +85,7 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
     from fabdask._modules.modules import files_of, open_modules, origin_of
     from fabdask._modules.requested_tests import RequestedTests
     from fabdask._prepare.reload_cohort import reload_cohort
+    from fabdask._store.module_folder import ADDED_BY, ALWAYS, FILES, ModuleFolder, save
 
     settings = ModuleSettings(**{name: flags[name] for name in declared(ModuleSettings)}).checked()
     folder, fdr = Location.of(output), check_real("fdr", fdr, 0, 1)
@@ -138,7 +139,8 @@ def _pictures_and_tests(tests: ModuleTests, fdr: float, with_modules: bool) -> d
     def picture(draw: Any, size: tuple[float, float]) -> Writer:
         return lambda file: file.write(png(lambda ax: draw(ax=ax), size))
 
-    found, files = tests.modules, dict[str, Writer]()
+    found = tests.modules
+    files: dict[str, Writer] = {}
     with contextlib.suppress(DataNeededError):  # Saved modules may have outlived their data.
         if with_modules and origin_of(found).vectors:
             files["modules.png"] = picture(partial(plots.modules, found), plots.modules_size(found))
