@@ -8,6 +8,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,7 +93,15 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
         array = _check_sparse(array, name)
         return SlicedMatrix(_check_sparse((array.T if genes == "rows" else array).tocsr(), name), "columns", name)
     if getattr(array, "format", None) == "csc":
-        return _spool_columns(StoredSparse(array.group, array.shape[::-1], name))
+        # It is read once, a block of genes at a time, and the blocks are kept as CSR in a temporary file.
+        by_gene, spool, start = StoredSparse(array.group, array.shape[::-1], name), SpooledMatrix(), 0
+        while start < by_gene.shape[0]:
+            stop = max(
+                int(np.searchsorted(by_gene.indptr, by_gene.indptr[start] + TILE_VALUES, "right")) - 1, start + 1
+            )
+            spool.add(0, start, _as_csr(by_gene[start:stop].T))
+            start = stop
+        return spool
     if getattr(array, "format", None) == "csr":
         return SlicedMatrix(StoredSparse(array.group, array.shape, name), "columns", name)
     if is_dask and hasattr(chunk_prototype(array), "tocsr"):
@@ -103,11 +112,18 @@ def as_matrix(array: Any, genes: str, name: str) -> Matrix:
         return as_matrix(array.compute(), genes, name)
     matrix = SlicedMatrix(array, genes, name)
     chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
-    if chunks := chunks or getattr(array, "encoding", {}).get("chunks"):
-        chunks = chunks[::-1] if genes == "rows" else chunks
-        if min(chunks[0], matrix.shape[0]) > 4 * band_height(matrix.shape[1]):
-            return _spool_chunks(array, genes, matrix.shape, chunks)
-    return matrix
+    chunks = chunks or getattr(array, "encoding", {}).get("chunks") or (1, 1)
+    height, chunk_width = chunks[::-1] if genes == "rows" else chunks
+    if min(height, matrix.shape[0]) <= 4 * band_height(matrix.shape[1]):
+        return matrix
+    # Tall chunks are copied to a temporary file, so that a chunk is not decoded again for every band.
+    spool, width = SpooledMatrix(), chunk_width * max(TILE_VALUES // (height * chunk_width), 1)
+    for sample, gene in product(range(0, matrix.shape[0], height), range(0, matrix.shape[1], width)):
+        place = slice(sample, sample + height), slice(gene, gene + width)
+        piece = array[place[::-1]].T if genes == "rows" else array[place]
+        piece = piece.compute() if hasattr(piece, "compute") else piece
+        spool.add(sample, gene, _as_csr(piece) if hasattr(piece, "tocsr") else as_floats(piece))
+    return spool
 
 
 def _check_sparse(matrix: Any, name: str) -> Any:
@@ -143,30 +159,6 @@ class StoredSparse:
         piece = csr_array((as_floats(data), indices, starts - starts[0]), shape=(len(starts) - 1, self._width))
         _check_sparse(piece, self._name)
         return piece if self.shape[1] == self._width else piece[:, self._columns]
-
-
-def _spool_chunks(array: Any, genes: str, shape: tuple[int, int], chunks: tuple[int, int]) -> Matrix:
-    """Copy an array with tall chunks to a temporary file, so that a chunk is not decoded again for every band."""
-    matrix = SpooledMatrix()
-    height = chunks[0]
-    width = chunks[1] * max(TILE_VALUES // (height * chunks[1]), 1)
-    for sample in range(0, shape[0], height):
-        for gene in range(0, shape[1], width):
-            place = slice(sample, sample + height), slice(gene, gene + width)
-            piece = array[place[::-1]].T if genes == "rows" else array[place]
-            piece = piece.compute() if hasattr(piece, "compute") else piece
-            matrix.add(sample, gene, _as_csr(piece) if hasattr(piece, "tocsr") else as_floats(piece))
-    return matrix
-
-
-def _spool_columns(by_gene: StoredSparse) -> Matrix:
-    """Read a stored CSC matrix once, a block of genes at a time, and keep the blocks as CSR in a temporary file."""
-    matrix, indptr, start = SpooledMatrix(), by_gene.indptr, 0
-    while start < by_gene.shape[0]:
-        stop = max(int(np.searchsorted(indptr, indptr[start] + TILE_VALUES, "right")) - 1, start + 1)
-        matrix.add(0, start, _as_csr(by_gene[start:stop].T))
-        start = stop
-    return matrix
 
 
 def _as_csr(piece: Any) -> Any:
@@ -249,18 +241,17 @@ class SpooledMatrix:
         band = np.full((max(stop - start, 0), self.shape[1]), self._gap, self._dtype)
         for tile in self._tiles:
             low, high = max(start, tile.samples.start), min(stop, tile.samples.stop)
-            if low < high:
-                self._fill(band[low - start : high - start, tile.genes], tile, low - tile.samples.start)
+            if low >= high:
+                continue
+            part, first = band[low - start : high - start, tile.genes], low - tile.samples.start
+            read, (height, width) = self._arrays.read, part.shape
+            if tile.sparse is None:
+                part[:] = read(tile.data, first * width, (first + height) * width).reshape(height, width)
+            else:
+                indptr = read(tile.sparse[0], first, first + height + 1)
+                rows_of_entries, span = np.repeat(np.arange(height), np.diff(indptr)), (int(indptr[0]), int(indptr[-1]))
+                part[rows_of_entries, read(tile.sparse[1], *span)] += read(tile.data, *span)
         return band
-
-    def _fill(self, part: np.ndarray, tile: _Tile, first: int) -> None:
-        read, (height, width) = self._arrays.read, part.shape
-        if tile.sparse is None:
-            part[:] = read(tile.data, first * width, (first + height) * width).reshape(height, width)
-            return
-        indptr = read(tile.sparse[0], first, first + height + 1)
-        span = int(indptr[0]), int(indptr[-1])
-        part[np.repeat(np.arange(height), np.diff(indptr)), read(tile.sparse[1], *span)] += read(tile.data, *span)
 
 
 class RowCollector:

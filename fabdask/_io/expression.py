@@ -49,6 +49,6 @@ def _read_path(location: Location, options: ReadOptions) -> Source:
         if file_format := next((one for one in FILE_FORMATS if one.recognises(file)), None):
             source = file_format.read(file)
         else:
-            source = read_table(Table.of_text(file.name, file.lines, options.separator), options)
+            source, _ = read_table(Table.of_text(file.name, file.lines, options.separator), options)
         source.notes, file.notes = source.notes + file.notes, []
         return source

@@ -9,7 +9,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -169,27 +169,27 @@ def _spellings(name: str, rule: Rule = Rule.EQUAL) -> Iterator[tuple[str, Rule]]
         yield from ((part, max(rule, Rule.JOINED_ID)) for part in parts)
 
 
-def _original_name(gene: str, known: Collection[str]) -> str:
-    """R, pandas and scanpy number the copies of TP53 from `TP53.1` or `TP53-1`, and leave the first as it is."""
-    found = re.fullmatch(r"([A-Za-z].*)([.-])\d+", gene)
-    is_copy = found and found[1] in known and f"{found[1]}{found[2]}1" in known
-    return found[1] if found and is_copy else without_copy_number(gene)
-
-
 def _links(
     names: Sequence[str], genes: Sequence[str], symbols: Sequence[str | None] | None = None, any_case: bool = False
 ) -> dict[str, dict[int, Rule]]:
     known, index = set(genes), defaultdict(list)
     for place, gene in enumerate(genes):
         forms = {gene: Rule.EQUAL}
-        forms.setdefault(gene if gene.isalnum() else _original_name(gene, known), Rule.COPY)
+        # R, pandas and scanpy number the copies of TP53 from `TP53.1` or `TP53-1`, and leave the first as it is.
+        copy = None if gene.isalnum() else re.fullmatch(r"([A-Za-z].*)([.-])\d+", gene)
+        is_copy = copy and copy[1] in known and f"{copy[1]}{copy[2]}1" in known
+        forms.setdefault(copy[1] if copy and is_copy else without_copy_number(gene), Rule.COPY)
         forms.setdefault((symbols[place] if symbols else None) or gene, Rule.SYMBOL)
         for spelling, rule in (one for form in forms.items() for one in _spellings(*form)):
             index[spelling].append((place, rule))
 
+    def ids_differ(first: str, second: str) -> bool:
+        one, other = _symbol_and_id(first)[1], _symbol_and_id(second)[1]
+        return bool(one and other) and one.isdigit() == other.isdigit() and one != other
+
     def look_up(name: str, spellings: Iterable[tuple[str, Rule]]) -> dict[int, Rule]:
         found = sorted((max(own, rule), place) for key, own in spellings for place, rule in index.get(key, ()))
-        return {place: rule for rule, place in reversed(found) if not rule or not _ids_differ(name, genes[place])}
+        return {place: rule for rule, place in reversed(found) if not rule or not ids_differ(name, genes[place])}
 
     # A name that is exactly a gene's is not shortened, so that `TP53 (7157)` does not find another TP53.
     links = {name: look_up(name, [(name, Rule.EQUAL)] if name in known else _spellings(name)) for name in names}
@@ -202,11 +202,6 @@ def _links(
         if found := look_up(name, [(option[0], Rule.CASE) for option in options if len(option) == 1]):
             caseless[name] = found
     return links | caseless if any_case or len(caseless) >= len(links) else links
-
-
-def _ids_differ(first: str, second: str) -> bool:
-    one, other = _symbol_and_id(first)[1], _symbol_and_id(second)[1]
-    return bool(one and other) and one.isdigit() == other.isdigit() and one != other
 
 
 def _one_to_one(links: dict[str, dict[int, Rule]], loosest: Rule) -> dict[str, dict[int, Rule]]:
@@ -258,8 +253,16 @@ def as_symbols(cells: Iterable[object]) -> list[str | None]:
 
 def symbols_title(annotations: Annotations) -> str | None:
     """The title of the annotation that holds gene symbols, as both its title and its cells show."""
-    titled = (title for one in _SYMBOL_TITLES for title in annotations if one.fullmatch(known_names.key(title)))
-    return next((title for title in titled if _are_symbols(as_symbols(annotations[title]()))), None)
+    for title in (title for one in _SYMBOL_TITLES for title in annotations if one.fullmatch(known_names.key(title))):
+        cells = as_symbols(annotations[title]())
+        some = [cell.partition(" //")[0] for cell in cells[:: len(cells) // _CELLS_EXAMINED + 1] if cell]
+        # Most cells must be symbols, and not prose, numbers, other identifiers or one word throughout.
+        fitting = [
+            cell for cell in some if not (" " in cell or is_number(cell) or known_names.GENE_IDS.fullmatch(cell))
+        ]
+        if 2 * len(fitting) > len(some) and (len(set(fitting)) > 1 or len(some) < 3):
+            return title
+    return None
 
 
 def find_symbols(genes: Sequence[str] | None, annotations: Annotations) -> list[str | None] | None:
@@ -269,10 +272,3 @@ def find_symbols(genes: Sequence[str] | None, annotations: Annotations) -> list[
     symbols = as_symbols(annotations[title]())
     is_new = genes is None or any(own and own != gene for own, gene in zip(symbols, genes, strict=False))
     return symbols if is_new else None
-
-
-def _are_symbols(cells: Sequence[str | None]) -> bool:
-    """Whether most cells are symbols, and not prose, numbers, other identifiers or one word throughout."""
-    some = [cell.partition(" //")[0] for cell in cells[:: len(cells) // _CELLS_EXAMINED + 1] if cell]
-    fitting = [cell for cell in some if not (" " in cell or is_number(cell) or known_names.GENE_IDS.fullmatch(cell))]
-    return 2 * len(fitting) > len(some) and (len(set(fitting)) > 1 or len(some) < 3)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fabdask._errors import InputError
+from fabdask._messages import first_few
 from fabdask._store.source import Matrix, Source, check_limits
 
 T = TypeVar("T")
@@ -61,8 +62,7 @@ def as_texts(values: Iterable[Any]) -> list[str]:
 
 def listing(names: Iterable[object], most: int = 5) -> str:
     """The first few names, for a message."""
-    shown = [str(name) for name in names]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+    return first_few([str(name) for name in names], most)
 
 
 def printable(text: str) -> str:
@@ -93,10 +93,16 @@ def labelled(
         if labels is not None and len(labels) != count:
             raise InputError(f"{name} has {len(labels):,} {what} names for {count:,} {what}s. Write it again.")
     notes = list(notes)
+    if samples is not None:
+        samples = _fill_blanks(samples, "samples", name, notes)
+        if repeats := repeated(samples):
+            remedy = "if they are replicates, average them first, or the p-values will be too small."
+            kept = f"Sample names repeat in {name}: {listing(repeats)}. All are kept as independent samples;"
+            notes.append(CohortNote(f"{kept} {remedy}"))
     return Source(
         matrix,
-        _positions(n_samples) if samples is None else _sample_names(samples, name, notes),
-        _positions(n_genes) if genes is None else _gene_names(genes, name, notes),
+        list(samples or map(str, range(n_samples))),
+        list(map(str, range(n_genes))) if genes is None else _gene_names(genes, name, notes),
         name,
         named_samples=samples is not None,
         named_genes=genes is not None,
@@ -139,10 +145,6 @@ def genes_among(
     return np.array(places, dtype=np.int64), names, notes
 
 
-def _positions(count: int) -> list[str]:
-    return list(map(str, range(count)))
-
-
 def grouped(items: Iterable[T], key: Callable[[T], str]) -> dict[str, list[T]]:
     groups: dict[str, list[T]] = {}
     for item in items:
@@ -155,31 +157,21 @@ def repeated(names: Sequence[str]) -> list[str]:
 
 
 def _fill_blanks(names: Sequence[str], what: str, name: str, notes: list[str]) -> list[str]:
-    if all(names):
-        return list(names)
     filled = [label or f"unnamed#{place}" for place, label in enumerate(names, 1)]
-    made = [new for new, old in zip(filled, names, strict=True) if not old]
-    notes.append(f"{name} has {what} without a name. They are kept, and named by position: {listing(made)}.")
+    if made := [new for new, old in zip(filled, names, strict=True) if not old]:
+        notes.append(f"{name} has {what} without a name. They are kept, and named by position: {listing(made)}.")
     return filled
-
-
-def _sample_names(samples: Sequence[str], name: str, notes: list[str]) -> list[str]:
-    names = _fill_blanks(samples, "samples", name, notes)
-    if repeats := repeated(names):
-        notes.append(
-            CohortNote(
-                f"Sample names repeat in {name}: {listing(repeats)}. All are kept as independent samples; "
-                "if they are replicates, average them first, or the p-values will be too small."
-            )
-        )
-    return names
 
 
 def _gene_names(genes: Sequence[str], name: str, notes: list[str]) -> list[str]:
     # A single "NA" may be a gene's name, but several are missing names.
     gaps = {"-", "--", "---", "?", ".", *(gap for gap in _GAPS if genes.count(gap) > 1)}
     names = _fill_blanks(["" if gene in gaps else gene for gene in genes], "genes", name, notes)
-    if dates := _dates(names):
+    dates, numbers = list(filter(_DATE.fullmatch, names)), list(filter(str.isdigit, names))
+    # Among symbols, a number such as 44256 is a date that lost its format. Among Entrez ids it is an id.
+    if 2 * len(numbers) < len(names) and all(map(_DAY_COUNT.fullmatch, numbers)):
+        dates += numbers
+    if dates:
         notes.append(
             f"Some gene names in {name} look like dates, which spreadsheets make of names such as MARCH1 and SEPT2: "
             f"{listing(dates)}. They are kept as they stand; restore them from the original file."
@@ -189,17 +181,7 @@ def _gene_names(genes: Sequence[str], name: str, notes: list[str]) -> list[str]:
             f"Gene names repeat in {name}: {listing(repeats)}. Every one is kept, and the later ones are "
             f"numbered, as in {repeats[0]}#2."
         )
-        return number_repeats(names)
-    return names
-
-
-def _dates(names: Sequence[str]) -> list[str]:
-    dates = [name for name in names if _DATE.fullmatch(name)]
-    numbers = [name for name in names if name.isdigit()]
-    # Among symbols, a number such as 44256 is a date that lost its format. Among Entrez ids it is an id.
-    if 2 * len(numbers) < len(names) and all(_DAY_COUNT.fullmatch(number) for number in numbers):
-        dates += numbers
-    return dates
+    return number_repeats(names) if repeats else names
 
 
 def number_repeats(given: Sequence[str]) -> list[str]:

@@ -210,7 +210,9 @@ def compare_with_profile(values: np.ndarray, usual: np.ndarray) -> ProfileAgreem
     nothing = np.zeros(len(values), bool)
     if usual.sum() < 3:
         return ProfileAgreement(False, nothing, nothing, nothing)
-    scores = _unit_length(_centred_ranks(values))
+    # The ranks are centred within each sample. Ties share their rank, and a missing value gets the middle one.
+    middle = (np.count_nonzero(~np.isnan(values), axis=1, keepdims=True) + 1) / 2
+    scores = _unit_length(np.nan_to_num(ranks(values.T).T - middle))
     others = _unit_length((scores[usual].sum(axis=0) - scores * usual[:, None]) * ~np.isnan(values))
     agreement = np.clip((scores * others).sum(axis=1), -0.9999, 0.9999)
     count = (np.isfinite(values) & (values != 0)).sum(axis=1)
@@ -225,12 +227,6 @@ def compare_with_profile(values: np.ndarray, usual: np.ndarray) -> ProfileAgreem
     alone = off.copy()
     alone[off] = ((scores[off] @ scores.T) > typical / 2).sum(axis=1) < 2
     return ProfileAgreement(True, off, alone, smooth)
-
-
-def _centred_ranks(values: np.ndarray) -> np.ndarray:
-    """The centred ranks within each sample. Ties share their rank, and a missing value gets the middle one."""
-    middle = (np.count_nonzero(~np.isnan(values), axis=1, keepdims=True) + 1) / 2
-    return np.nan_to_num(ranks(values.T).T - middle)
 
 
 def _unit_length(rows: np.ndarray) -> np.ndarray:
@@ -282,7 +278,11 @@ def summaries_of_samples(values: np.ndarray, usual: np.ndarray, series: Sequence
         # Among many candidates and few genes, one comes close by chance.
         distinct = len(np.unique(compared[sample][own != 0]))
         close = min(_CLOSE, (1e-3 / distances.size) ** (1 / distinct)) if distinct >= FEWEST_VALUES else 0
-        if error < close * _distance_after_scaling(own, values[groups[best]]):
+        # A mean can fit a sample by its depth alone, so the members of the group are rescaled to it first.
+        members = values[groups[best]]
+        factors = members @ own / np.maximum((members**2).sum(axis=1), 1e-300)
+        to_nearest = np.linalg.norm(own - factors[:, None] * members, axis=1).min() - 1e-9 * np.linalg.norm(own)
+        if error < close * to_nearest:
             found[sample] = str(names[best])
     return found
 
@@ -309,12 +309,6 @@ def _candidates(
     one, other = np.vstack([pairs[:, 0], first, second]), np.vstack([pairs[:, 1], second, first])
     means = [group @ values / group.sum(axis=1, keepdims=True) for group in (one, other)]
     yield np.full(len(one), "difference"), one | other, means[0] - means[1]
-
-
-def _distance_after_scaling(own: np.ndarray, members: np.ndarray) -> float:
-    """The distance to the nearest member once that is rescaled, since a mean can fit a sample by its depth alone."""
-    factors = members @ own / np.maximum((members**2).sum(axis=1), 1e-300)
-    return float(np.linalg.norm(own - factors[:, None] * members, axis=1).min() - 1e-9 * np.linalg.norm(own))
 
 
 def summaries_of_genes(values: np.ndarray, totals: np.ndarray, n_genes: int) -> dict[int, str]:
@@ -402,18 +396,10 @@ _MOST_FAMILIES = 12
 
 
 def find_families(names: Sequence[str], values: np.ndarray) -> list[np.ndarray]:
-    """If the table holds several measures of each sample, such as counts and TPM, the positions of each measure."""
-    for families in _title_families(names):
-        summary = ValueSummary.of(values)
-        if len(set(map(known_names.units, families))) > 1 or any(
-            _are_two_measures(values, summary, *pair) for pair in combinations(families.values(), 2)
-        ):
-            return list(families.values())
-    return []
+    """If the table holds several measures of each sample, such as counts and TPM, the positions of each measure.
 
-
-def _title_families(names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
-    """Each way to split most titles into a sample and a prefix or suffix, with every combination present."""
+    Each way is tried to split most titles into a sample and a prefix or suffix, with every combination present.
+    """
     stems: dict[tuple[bool, str], dict[str, int]] = defaultdict(dict)
     for place, name in enumerate(names):
         for mark in re.finditer(r"[\W_]+", name):
@@ -430,7 +416,11 @@ def _title_families(names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
     for shared, families in sorted(by_stems.items(), key=lambda item: -len(item[0])):
         is_numbered = len(set(map(known_names.series, families))) < len(families)
         if 1 < len(families) <= _MOST_FAMILIES and 2 * len(families) * len(shared) > len(names) and not is_numbered:
-            yield families
+            summary, pairs = ValueSummary.of(values), combinations(families.values(), 2)
+            has_units = len(set(map(known_names.units, families))) > 1
+            if has_units or any(_are_two_measures(values, summary, *pair) for pair in pairs):
+                return list(families.values())
+    return []
 
 
 def _are_two_measures(values: np.ndarray, summary: ValueSummary, one: np.ndarray, other: np.ndarray) -> bool:
@@ -530,7 +520,10 @@ def _have_values_of_genes(names: Sequence[str], values: np.ndarray, of_genes: np
 
 def _gene_signs(summary: ValueSummary, usual: np.ndarray, is_word_named: np.ndarray) -> dict[str, np.ndarray]:
     sizes = np.sort(summary.size[usual])
-    signs = {_SCALE: summary.size > np.where(is_word_named, sizes[-1] + np.log(2), _largest_size(sizes))}
+    # The largest plausible size of a gene is that of the highest genes, without the top few, plus a wide margin.
+    highest = sizes[-1 - np.clip(len(sizes) // _MANY, 1, FEWEST_VALUES)]
+    spread = 1.5 * (highest - np.median(sizes)) if len(sizes) >= _MANY else 4 * (highest - sizes[0])
+    signs = {_SCALE: summary.size > np.where(is_word_named, sizes[-1] + np.log(2), highest + max(np.log(3), spread))}
     for sign, (share, shows) in {
         "between 0 and 1": (summary.share_in_0_1, summary.bounded),
         "often negative": (summary.share_negative, summary.share_negative > 0.25),
@@ -542,34 +535,24 @@ def _gene_signs(summary: ValueSummary, usual: np.ndarray, is_word_named: np.ndar
     return signs
 
 
-def _largest_size(sizes: np.ndarray) -> float:
-    """The largest plausible size of a gene: that of the highest genes, without the top few, plus a wide margin."""
-    highest = sizes[-1 - np.clip(len(sizes) // _MANY, 1, FEWEST_VALUES)]
-    spread = 1.5 * (highest - np.median(sizes)) if len(sizes) >= _MANY else 4 * (highest - sizes[0])
-    return highest + max(np.log(3), spread)
-
-
 def _words_near_ends(names: Sequence[str]) -> np.ndarray:
     """Names near either end that are words, such as `purity` or `Library size`, where the genes' names are not."""
     is_word_named = np.zeros(len(names), bool)
     by_style = [[bool(pattern.search(name)) for name in names] for pattern in _WORDS]
     for is_word in (*by_style, [not GENE_IDS.fullmatch(name) for name in names]):
-        ends = {*_leading(is_word, range(len(names))), *_leading(is_word, range(len(names))[::-1])}
+        ends = set()
+        for places in (range(len(names)), range(len(names))[::-1]):
+            skipped = 0  # The run of words may be interrupted by a few titles, such as `BMI`, that look like genes.
+            for place in places[:EDGE]:
+                skipped = 0 if is_word[place] else skipped + 1
+                if skipped > _MOST_SKIPPED:
+                    break
+                if is_word[place]:
+                    ends.add(place)
         if sum(is_word) - len(ends) <= len(names) // 50 and len(names) - len(ends) >= max(len(ends), FEWEST_VALUES):
             words = [place for place in ends if not re.search(r"\d", names[place]) and not is_known_name(names[place])]
             is_word_named[words] = True
     return is_word_named
-
-
-def _leading(is_word: Sequence[bool], places: range) -> Iterator[int]:
-    """The run of words at one end. It may be interrupted by a few titles, such as `BMI`, that look like genes."""
-    skipped = 0
-    for place in places[:EDGE]:
-        skipped = 0 if is_word[place] else skipped + 1
-        if skipped > _MOST_SKIPPED:
-            return
-        if is_word[place]:
-            yield place
 
 
 _FEWEST_BESIDE_TESTS = 4
@@ -747,7 +730,8 @@ def _unless_refused(samples: Axis, found: dict[int, Finding]) -> dict[int, Findi
     rest = [place for place in range(len(samples.names)) if place not in found or (odd and place in samples.wanted)]
     certain = sum(finding.is_certain for finding in odd.values())
     is_mixed = (certain and len(odd) >= len(rest)) or (tests and certain < len(odd))
-    if not is_mixed or _are_numbered([samples.names[place] for place in rest]):
+    series = Counter(known_names.series(samples.names[place]) for place in rest)
+    if not is_mixed or (len(rest) >= _FEWEST_BESIDE_TESTS and min(series.values()) > 1):  # The rest are numbered.
         return found
     if not samples.can_be_refused:
         return found | {place: replace(finding, is_certain=False) for place, finding in odd.items()}
@@ -756,7 +740,3 @@ def _unless_refused(samples: Axis, found: dict[int, Finding]) -> dict[int, Findi
         f"{listing(samples.names[place] for place in rest)} it has {describe(found, samples.names)}. "
         + samples.how_to_choose(rest)
     )
-
-
-def _are_numbered(names: Sequence[str]) -> bool:
-    return len(names) >= _FEWEST_BESIDE_TESTS and min(Counter(map(known_names.series, names)).values()) > 1

@@ -24,7 +24,7 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.sample_column_types import as_annotation
 from fabdask._io.table_layout import Columns
 from fabdask._io.table_to_source import as_source
-from fabdask._io.text.body import parse_rows, read_body
+from fabdask._io.text.body import parse_rows, read_table
 from fabdask._io.text.numbers import Numbers
 from fabdask._io.text.table import Line, Lines, Table, find_separator
 from fabdask._io.typed_table import TypedTable
@@ -35,19 +35,20 @@ _LINES_SEARCHED = 10
 
 
 def recognises(file: InputFile) -> bool:
-    return _is_soft(file) or _is_series_matrix(file)
+    markers = (_marker(text) for _, text in file.lines.head()[:_LINES_SEARCHED])
+    return _is_soft(file) or any(marker.startswith(("!series_", "!sample_")) for marker in markers)
 
 
 def read(file: InputFile) -> Source:
     return _read_soft(file) if _is_soft(file) else _read_series_matrix(file)
 
 
+def _is_soft(file: InputFile) -> bool:
+    return any(_ENTITY.match(text.lstrip('"')) for _, text in file.lines.head()[:_LINES_SEARCHED])
+
+
 def _marker(text: str) -> str:
     return text[:40].lstrip('" ').lower()
-
-
-def _is_series_matrix(file: InputFile) -> bool:
-    return any(_marker(text).startswith(("!series_", "!sample_")) for _, text in file.lines.head()[:_LINES_SEARCHED])
 
 
 def _read_series_matrix(file: InputFile) -> Source:
@@ -66,10 +67,10 @@ def _read_series_matrix(file: InputFile) -> Source:
     table = Table.of_text(file.name, lines, separator)
     if not table.records.head() or (header := table.split(record)).extent < 2:
         raise _no_values(file.name)
-    titles = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells[: header.extent])]
+    titles = table.labels(header)[: header.extent]
     columns = Columns.of_samples(file.name, file.options, titles, range(1, len(titles)))
     rows = [[printable(row.cell(column)) for column in (0, *columns.values)] for row in map(table.split, described)]
-    return read_body(table, columns, file.options, _describe_samples(rows))[0]
+    return read_table(table, file.options, columns, _describe_samples(rows))[0]
 
 
 def _table_lines(file: InputFile, end: str | None) -> Iterator[Line]:
@@ -132,37 +133,27 @@ class _Entity:
         return next(iter(self.facts.get(f"!{self.kind}_{key}", ())), "")
 
 
-def _is_soft(file: InputFile) -> bool:
-    return any(_ENTITY.match(text.lstrip('"')) for _, text in file.lines.head()[:_LINES_SEARCHED])
-
-
 def _read_soft(file: InputFile) -> Source:
     entities: list[_Entity] = []
     platforms: dict[str, _Platform] = defaultdict(_Platform)
-    for entity, table, header in _tables(file, entities):
-        if entity.kind == "dataset":
-            return _read_dataset(file, table, header, entities)
-        if entity.kind == "platform":
-            platforms[entity.name].symbols = _read_symbols(table, header)
-        elif entity.kind == "sample" and "VALUE" in header and table.records.head():
-            platforms[entity.fact("platform_id")].add(entity, *_read_sample(table, header.index("VALUE"), entity.name))
-    return _family_source(file.name, file.options, platforms, entities)
-
-
-def _tables(file: InputFile, entities: list[_Entity]) -> Iterator[tuple[_Entity, Table, list[str]]]:
-    """Yield each table with its entity and its header. Every entity is added to `entities` as it is read."""
     for _, text in file.lines:
         key, _, value = (part.strip(' \t"') for part in printable(text).partition("="))
         if key.startswith("^"):
             entities.append(_Entity(key[1:].lower(), value))
         elif entities and key.lower().endswith("_table_begin"):
-            lines = Lines(_table_lines(file, key.replace("begin", "end")))
-            table = Table(file.name, lines, "\t")
-            if first := next(lines, None):
-                row = table.split(first)
-                yield entities[-1], table, [table.label(cell, row.line, c) for c, cell in enumerate(row.cells)]
+            table = Table(file.name, Lines(_table_lines(file, key.replace("begin", "end"))), "\t")
+            if not (first := next(table.records, None)):
+                continue
+            entity, header = entities[-1], table.labels(table.split(first))
+            if entity.kind == "dataset":
+                return _read_dataset(file, table, header, entities)
+            if entity.kind == "platform":
+                platforms[entity.name].read_symbols(table, header)
+            elif entity.kind == "sample" and "VALUE" in header and table.records.head():
+                platforms[entity.fact("platform_id")].read_sample(entity, table, header.index("VALUE"))
         elif entities and key.startswith("!"):
             entities[-1].facts[key.lower()].append(value)
+    return _family_source(file.name, file.options, platforms, entities)
 
 
 def _read_dataset(file: InputFile, table: Table, header: list[str], entities: Sequence[_Entity]) -> Source:
@@ -176,7 +167,7 @@ def _read_dataset(file: InputFile, table: Table, header: list[str], entities: Se
         for sample in subset.fact("sample_id").split(","):
             subsets[subset.fact("type")][sample.strip()] = subset.fact("description")
     found = {kind: partial(as_annotation, [of.get(header[c]) for c in columns.values]) for kind, of in subsets.items()}
-    return read_body(table, columns, file.options, found)[0]
+    return read_table(table, file.options, columns, found)[0]
 
 
 @dataclass
@@ -189,22 +180,30 @@ class _Platform:
     symbols: dict[str, dict[str, str]] = field(default_factory=dict)
     """For each column that may hold symbols, each probe's cell."""
 
-    def add(self, sample: _Entity, probes: Sequence[str], values: np.ndarray) -> None:
-        places = [self.probes.setdefault(probe, len(self.probes)) for probe in probes]
+    def read_symbols(self, table: Table, header: list[str]) -> None:
+        wanted = {title: column for column, title in enumerate(header) if may_hold_symbols(title)}
+        self.symbols = {title: {} for title in wanted}
+        for _, text in table.records:
+            cells = printable(text).split("\t") + [""] * len(header)
+            for title, column in wanted.items():
+                self.symbols[title][cells[0].strip()] = cells[column]
+
+    def read_sample(self, sample: _Entity, table: Table, column: int) -> None:
+        records = list(table.records)
+        rows = [text.split("\t", column + 1) for _, text in records]
+        places = [self.probes.setdefault(printable(row[0].strip()), len(self.probes)) for row in rows]
+        cells = [row[column].strip() if column < len(row) else "" for row in rows]
+        if len(set(places)) < len(places):
+            raise InputError(
+                f"{table.name} lists a probe twice for {sample.name}. Give the series matrix file instead."
+            )
+        values = parse_rows(cells, 1, "\t", ".")
+        if values is None:
+            values = Numbers().values(cells, lambda place: table.where(records[place][0], column, sample.name))
         row = np.full((1, len(self.probes)), np.nan)
-        row[0, places] = values
+        row[0, places] = values.ravel()
         self.matrix.add(len(self.samples), 0, row)
         self.samples.append(sample)
-
-
-def _read_symbols(table: Table, header: list[str]) -> dict[str, dict[str, str]]:
-    wanted = {title: column for column, title in enumerate(header) if may_hold_symbols(title)}
-    found: dict[str, dict[str, str]] = {title: {} for title in wanted}
-    for _, text in table.records:
-        cells = printable(text).split("\t") + [""] * len(header)
-        for title, column in wanted.items():
-            found[title][cells[0].strip()] = cells[column]
-    return found
 
 
 def _family_source(name: str, options: ReadOptions, platforms: dict[str, _Platform], entities: list[_Entity]) -> Source:
@@ -219,52 +218,25 @@ def _family_source(name: str, options: ReadOptions, platforms: dict[str, _Platfo
     header = ["ID_REF", *(sample.name for sample in samples), *platform.symbols]
     columns = Columns.of_samples(name, options, header, range(1, n + 1))
     valued = {sample.name for one in used.values() for sample in one.samples}
-    _check_whole(name, entities, valued)
+    # A family that was cut short lacks samples which its series or platform lists.
+    owner = next(one for one in entities if one.kind != "database")
+    declared = owner.facts.get(f"!{owner.kind}_sample_id", [])
+    present = {one.name for one in entities if one is not entities[-1] or one.fact("data_row_count") == "0"} | valued
+    if (lacking := [sample for sample in declared if sample not in present]) and not USES_EARLIER_RULES.get():
+        raise InputError(
+            f"{name} declares {len(declared):,} samples, but lacks the values of {listing(lacking)}. If it is cut "
+            "short, download it again. If you removed those samples, delete the lines that list them as well."
+        )
     if empty := [one.name for one in entities if one.kind == "sample" and one.name not in valued]:
         columns.notes.append(f"These samples of {name} have no table of values: {listing(empty)}.")
     chosen = np.array(columns.values) - 1
     symbols = {c: [cells.get(probe) for probe in probes] for c, cells in enumerate(platform.symbols.values(), n + 1)}
     matrix = select(platform.matrix, chosen if len(chosen) < n else None, None)
     table = TypedTable(name, header, ["text"] * len(header), symbols.__getitem__, probes)
-    source = as_source(table, columns, options, "rows", matrix, _described([samples[place] for place in chosen]))
+    # The samples' facts are laid out as the lines of a series matrix, so that the annotations get the same names.
+    facts = [samples[place].facts for place in chosen]
+    keys = dict.fromkeys((key, copy) for one in facts for key, values in one.items() for copy in range(len(values)))
+    lines = ([key, *("".join(one.get(key, [])[copy : copy + 1]) for one in facts)] for key, copy in keys)
+    source = as_source(table, columns, options, "rows", matrix, _describe_samples(lines))
     source.choices += ("layer",) if options.layer in used else ()
     return source
-
-
-def _check_whole(name: str, entities: Sequence[_Entity], valued: set[str]) -> None:
-    """Refuse a family that lacks samples which its series or platform lists, as one does that was cut short."""
-    owner, last = next(one for one in entities if one.kind != "database"), entities[-1]
-    declared = owner.facts.get(f"!{owner.kind}_sample_id", [])
-    present = {one.name for one in entities if one is not last or one.fact("data_row_count") == "0"} | valued
-    if (lacking := [sample for sample in declared if sample not in present]) and not USES_EARLIER_RULES.get():
-        raise InputError(
-            f"{name} declares {len(declared):,} samples, but lacks the values of {listing(lacking)}. If it is cut "
-            "short, download it again. If you removed those samples, delete the lines that list them as well."
-        )
-
-
-def _read_sample(table: Table, column: int, name: str) -> tuple[list[str], np.ndarray]:
-    records = list(table.records)
-    rows = [text.split("\t", column + 1) for _, text in records]
-    probes = [printable(row[0].strip()) for row in rows]
-    cells = [row[column].strip() if column < len(row) else "" for row in rows]
-    if len(set(probes)) < len(probes):
-        raise InputError(f"{table.name} lists a probe twice for {name}. Give the series matrix file instead.")
-    values = parse_rows(cells, 1, "\t", ".")
-    if values is None:
-        found = list(map(Numbers().value, cells))
-        if None in found:
-            place = found.index(None)
-            raise Numbers().refusal(cells[place], table.where(records[place][0], column, name))
-        values = np.array(found)
-    return probes, values.ravel()
-
-
-def _described(samples: Sequence[_Entity]) -> Annotations:
-    """The annotations of the samples, with the same names as in a series matrix."""
-    keys = dict.fromkeys(
-        (key, copy) for sample in samples for key, values in sample.facts.items() for copy in range(len(values))
-    )
-    return _describe_samples(
-        [key, *("".join(sample.facts.get(key, [])[copy : copy + 1]) for sample in samples)] for key, copy in keys
-    )

@@ -17,16 +17,15 @@ from fabdask._store.source import Source
 _MEMBERS = {"barcodes", "data", "indices", "indptr", "shape"}
 
 
-def _cell_ranger_matrices(file: Any) -> dict[str, Any]:
-    """The groups that hold a matrix. There is one, or before Cell Ranger 3 one for each genome."""
-    return {
-        key: group
-        for key, group in file.items()
-        if hasattr(group, "keys") and set(group) >= _MEMBERS and ("features" in group or "genes" in group)
-    }
-
-
-def _read_cell_ranger(matrices: dict[str, Any], name: str, options: ReadOptions) -> Source:
+def _read_cell_ranger(file: Any, name: str, options: ReadOptions) -> Source:
+    # One group holds a matrix, or before Cell Ranger 3 one for each genome.
+    groups = ((key, one) for key, one in file.items() if hasattr(one, "keys") and set(one) >= _MEMBERS)
+    matrices = {key: one for key, one in groups if "features" in one or "genes" in one}
+    if not matrices:
+        raise InputError(
+            f"{name} is an HDF5 file but not an AnnData, nor a matrix from Cell Ranger. Convert it to .h5ad; of "
+            "Cell Ranger's files, give filtered_feature_bc_matrix.h5."
+        )
     if len(matrices) > 1 and options.layer not in matrices:
         raise InputError(f"{name} holds several genomes. Name one with {options.flag('layer')}: {', '.join(matrices)}.")
     group = matrices.get(options.layer or "") or next(iter(matrices.values()))
@@ -39,7 +38,7 @@ def _read_cell_ranger(matrices: dict[str, Any], name: str, options: ReadOptions)
         raise damaged(name, error) from None
     n_features, n_cells = group["shape"][:].tolist()
     if {*map(len, fields)} != {n_features} or len(group["indptr"]) != n_cells + 1:
-        raise damaged(name, ValueError("its features or its cells do not fit the shape of its matrix"))
+        raise damaged(name, "its features or its cells do not fit the shape of its matrix")
     places, genes, notes = genes_among(name, *fields)
     matrix = SlicedMatrix(StoredSparse(group, (n_cells, n_features), name, places), "columns", name)
     source = labelled(matrix, as_texts(group["barcodes"][:]), genes, name, notes=notes)
@@ -72,21 +71,11 @@ def read(file: InputFile) -> Source:
         # A local file stays open for as long as anything refers to a part of it.
         group = h5py.File(location.url if location.is_local else stack.enter_context(location.open()), "r")
         stack.callback(group.close)
-        source = _read_group(group, file)
+        if kind := next((kind for member, kind in _UNSUPPORTED_FORMATS.items() if member in group), None):
+            raise InputError(f"{file.name} is {kind}")
+        reader = read_anndata_group if "obs" in group and "var" in group else _read_cell_ranger
+        source = reader(group, file.name, file.options)
         opened = stack.pop_all()
     if not location.is_local:
         weakref.finalize(source.matrix, opened.close)
     return source
-
-
-def _read_group(group: Any, file: InputFile) -> Source:
-    if kind := next((kind for member, kind in _UNSUPPORTED_FORMATS.items() if member in group), None):
-        raise InputError(f"{file.name} is {kind}")
-    if "obs" in group and "var" in group:
-        return read_anndata_group(group, file.name, file.options)
-    if matrices := _cell_ranger_matrices(group):
-        return _read_cell_ranger(matrices, file.name, file.options)
-    raise InputError(
-        f"{file.name} is an HDF5 file but not an AnnData, nor a matrix from Cell Ranger. Convert it to .h5ad; of "
-        "Cell Ranger's files, give filtered_feature_bc_matrix.h5."
-    )

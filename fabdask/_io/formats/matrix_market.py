@@ -20,7 +20,7 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._io.text.table import UNFINISHED_LINE, Table
 from fabdask._store.location import Location, existing
-from fabdask._store.source import Matrix, Source, check_limits
+from fabdask._store.source import Source, check_limits
 
 _COMPRESSIONS = ("", ".gz", ".bz2", ".xz")
 _MATRIX_NAME = re.compile(r"(?P<prefix>.*?)(matrix|counts?)?\.mtx(\.gz|\.bz2|\.xz)?")
@@ -58,8 +58,18 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
 
 
 def read(file: InputFile, name: str | None = None) -> Source:
+    from scipy.sparse import csr_array
+
     name = name or file.name
-    shape, n_entries = _read_size_line(file)
+    if not _BANNER.search(file.stream.readline().lower()):
+        raise InputError(
+            f"{file.name} is not a Matrix Market file of the kind 'coordinate integer general' or 'coordinate real "
+            "general'. In Python, give scipy.io.mmread(path) in its place."
+        )
+    line = next((line for line in file.stream if line.strip() and not line.lstrip().startswith(b"%")), b"")
+    if not (sizes := re.fullmatch(rb"\s*(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})\s*", line)):
+        raise damaged(file.name, "it does not declare its numbers of rows, columns and entries")
+    shape = int(sizes[1]), int(sizes[2])
     barcodes = next(filter(None, (_labels_beside(file, stem) for stem in ("barcodes", "cells", "samples"))), [])
     genes_in, features, cells = _fit_labels(file, shape, _labels_beside(file, "features", "genes"), barcodes)
     file.notes += [labels.note for labels in (features, cells) if labels and labels.note]
@@ -69,22 +79,16 @@ def read(file: InputFile, name: str | None = None) -> Source:
         places, names, notes = genes_among(name, features.ids, features.symbols, features.kinds)
     check_limits(n_cells, len(names) if names else n_features, name)
     kept = places if features else np.arange(n_features)
-    matrix = _collect(_read_entries(file, shape, n_entries), genes_in, n_cells, n_features, kept)
+    matrix, gene_of = banded_matrices.SpooledMatrix((n_cells, len(kept))), np.full(n_features, -1)
+    gene_of[kept] = np.arange(len(kept))
+    gene_axis, cell_axis = ("row", "column") if genes_in == "rows" else ("column", "row")
+    for entries in _read_entries(file, shape, int(sizes[3])):
+        if len(entries := entries[gene_of[entries[gene_axis]] >= 0]):
+            rows, first = entries[cell_axis], int(entries[cell_axis].min())
+            indices = (rows - first).astype(np.int32), gene_of[entries[gene_axis]].astype(np.int32)
+            matrix.add(first, 0, csr_array((entries["value"], indices), shape=(rows.max() - first + 1, len(kept))))
     notes, file.notes = notes + file.notes, []
     return labelled(matrix, cells.ids if cells else None, names, name, notes=notes)
-
-
-def _read_size_line(file: InputFile) -> tuple[tuple[int, int], int]:
-    """Check the banner, and return the declared shape and number of entries."""
-    if not _BANNER.search(file.stream.readline().lower()):
-        raise InputError(
-            f"{file.name} is not a Matrix Market file of the kind 'coordinate integer general' or 'coordinate real "
-            "general'. In Python, give scipy.io.mmread(path) in its place."
-        )
-    line = next((line for line in file.stream if line.strip() and not line.lstrip().startswith(b"%")), b"")
-    if not (sizes := re.fullmatch(rb"\s*(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})\s*", line)):
-        raise damaged(file.name, "it does not declare its numbers of rows, columns and entries")
-    return (int(sizes[1]), int(sizes[2])), int(sizes[3])
 
 
 def _labels_beside(file: InputFile, *stems: str) -> list[Labels]:
@@ -109,11 +113,20 @@ def _read_labels(location: Location, matrix: InputFile) -> list[Labels]:
         is_everywhere = all(table.separator in text for _, text in table.records.head()[1:] if text[0] != "#")
         if not is_everywhere or (table.separator in " |" and not file.start.startswith(b'"')):
             table.separator = "\t"
-        lines = (row for row in map(table.split, table.records) if not row.is_comment)
-        rows = [[table.label(cell, row.line, place) for place, cell in enumerate(row.cells[:5])] for row in lines]
-    readings = [_as_labels(rows, has_header := _has_header(rows), matrix)]
-    if not has_header and len(rows) > 1 and _is_unlike_names(rows[0][0], [row[0] for row in rows[1:]]):
-        note = f"{file.name} has one line too many, so its first, {quoted(rows[0][0])}, is taken as a header."
+        rows = [table.labels(row, 5) for row in map(table.split, table.records) if not row.is_comment]
+
+    def style(name: str) -> tuple[object, ...]:
+        return bool(_TITLE_WORD.search(name)), bool(re.search(r"\d", name)), known_names.letter_style(name)
+
+    if len(rows) < 2:
+        return [_as_labels(rows, False, matrix)]
+    first, is_short = rows[0][0], all(len(row) > len(rows[0]) for row in rows[1:])  # R puts no title above row names.
+    in_series = (first, rows[1][0]) in (("x", "y"), ("V1", "V2"), ("X1", "X2"), ("0", "1"))
+    has_header = (_is_title(first) or is_short) and not in_series
+    readings = [_as_labels(rows, has_header, matrix)]
+    # One row too many does not show a header by itself: if that row were a name, all the names would shift.
+    if not (has_header or known_names.is_known_name(first) or style(first) in (style(row[0]) for row in rows[1:])):
+        note = f"{file.name} has one line too many, so its first, {quoted(first)}, is taken as a header."
         readings.append(_as_labels(rows, True, matrix, note))
     return readings
 
@@ -135,22 +148,6 @@ def _as_labels(rows: list[list[str]], has_header: bool, matrix: InputFile, note:
 def _is_title(cell: str) -> bool:
     """Whether this is the title of a column of names, or one that R or pandas gives to an unnamed column."""
     return known_names.says_names(cell) or cell in ("x", "V1", "X1", "0")
-
-
-def _has_header(rows: list[list[str]]) -> bool:
-    if len(rows) < 2 or (rows[0][0], rows[1][0]) in (("x", "y"), ("V1", "V2"), ("X1", "X2"), ("0", "1")):
-        return False
-    is_short = all(len(row) > len(rows[0]) for row in rows[1:])  # R writes no title above the row names.
-    return _is_title(rows[0][0]) or is_short
-
-
-def _is_unlike_names(first: str, names: list[str]) -> bool:
-    """One row too many does not show a header by itself: if that row were a name, all the names would shift."""
-
-    def style(name: str) -> tuple[object, ...]:
-        return bool(_TITLE_WORD.search(name)), bool(re.search(r"\d", name)), known_names.letter_style(name)
-
-    return not known_names.is_known_name(first) and style(first) not in map(style, names)
 
 
 def _could_be_names(cells: list[str]) -> bool:
@@ -204,17 +201,3 @@ def _read_entries(file: InputFile, shape: tuple[int, int], declared: int) -> Ite
         yield entries
     if count != declared:
         raise damaged(file.name, f"it declares {declared:,} entries and holds {count:,}")
-
-
-def _collect(blocks: Iterator[np.ndarray], genes_in: str, n_cells: int, n_features: int, kept: np.ndarray) -> Matrix:
-    from scipy.sparse import csr_array
-
-    matrix, gene_of = banded_matrices.SpooledMatrix((n_cells, len(kept))), np.full(n_features, -1)
-    gene_of[kept] = np.arange(len(kept))
-    gene_axis, cell_axis = ("row", "column") if genes_in == "rows" else ("column", "row")
-    for entries in blocks:
-        if len(entries := entries[gene_of[entries[gene_axis]] >= 0]):
-            cells, first = entries[cell_axis], int(entries[cell_axis].min())
-            places = (cells - first).astype(np.int32), gene_of[entries[gene_axis]].astype(np.int32)
-            matrix.add(first, 0, csr_array((entries["value"], places), shape=(cells.max() - first + 1, len(kept))))
-    return matrix

@@ -27,7 +27,7 @@ from fabdask._io.table_to_source import as_source
 from fabdask._io.text.body import to_floats
 from fabdask._io.typed_table import TypedTable
 from fabdask._store.location import Location
-from fabdask._store.source import DenseMatrix, Matrix, Source, check_limits
+from fabdask._store.source import DenseMatrix, Source, check_limits
 
 # Files and folders whose names start with `_` or `.` hold no data.
 _PART = re.compile(r"([^_./][^/]*/)*([^_./][^/]*\.(parquet|parq|pq)|part-\d[^./]*)", re.IGNORECASE)
@@ -35,7 +35,8 @@ _PART = re.compile(r"([^_./][^/]*/)*([^_./][^/]*\.(parquet|parq|pq)|part-\d[^./]
 _NOT_PLAIN = re.compile(r"/_metadata$|/_delta_log/|(^|/)(_temporary|_spark_metadata|\.hoodie)/|\.metadata\.json$")
 _DELTA_EXTENSIONS = re.compile(rb'"deletionVector":\s*\{|"delta\.columnMapping\.mode":\s*"(name|id)"')
 _MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-Tile = tuple[int, int, np.ndarray]  # Its first row, its first column and its values.
+_KINDS = dict.fromkeys((pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null), "number")
+_KINDS |= dict.fromkeys((pa.types.is_string, pa.types.is_large_string), "text")
 RowLimit = Callable[[str, int], None]  # Given a table's name and its number of rows, it refuses too many.
 
 
@@ -65,7 +66,13 @@ def find_parts(folder: Location, notes: list[str] | None = None) -> list[Part]:
         )
     with reading(folder, ValueError, KeyError, pa.ArrowException):
         listed = _delta_parts(folder, paths) if "_delta_log" in folder.visible_children() else None
-        listed = _metadata_parts(folder) if listed is None and "_metadata" in paths else listed
+        if listed is None and "_metadata" in paths:
+            import pyarrow.parquet as pq
+
+            metadata, sizes = pq.read_metadata(pa.BufferReader((folder / "_metadata").read())), Counter[str]()
+            for group in map(metadata.row_group, range(metadata.num_row_groups)):
+                sizes[group.column(0).file_path] += group.num_rows
+            listed = sizes if sizes and all(sizes) else None  # It may hold only the schema.
     if listed is not None and notes is not None and (stale := [path for path in found if path not in listed]):
         notes.append(f"These files in {folder.name} are left out, since its metadata omits them: {listing(stale)}.")
     if absent := sorted({*(listed or ())} - {*paths}):
@@ -76,16 +83,6 @@ def find_parts(folder: Location, notes: list[str] | None = None) -> list[Part]:
         keys = {key: None if value == _MISSING_PARTITION else value for key, value in pairs}
         parts.append(Part(path, (folder / path).open, keys, n_rows))
     return parts
-
-
-def _metadata_parts(folder: Location) -> Mapping[str, int | None] | None:
-    """Return the number of rows of each part that `_metadata` lists, or None if that holds only the schema."""
-    import pyarrow.parquet as pq
-
-    metadata, n_rows = pq.read_metadata(pa.BufferReader((folder / "_metadata").read())), Counter[str]()
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
-        n_rows[group.column(0).file_path] += group.num_rows
-    return n_rows if n_rows and all(n_rows) else None
 
 
 def _delta_parts(folder: Location, paths: list[str]) -> Mapping[str, int | None]:
@@ -186,7 +183,8 @@ def open_table(name: str, files: list[Part], limit: RowLimit | None) -> Iterator
         levels = [place for key in stored if isinstance(key, str) for place in schema.get_all_field_indices(key)]
         places = [place for place in range(len(schema)) if place not in levels]
         header = [tidy(schema.field(place).name) for place in places]
-        kinds = [_column_kind(schema.field(place).type) for place in places]
+        types = (schema.field(place).type for place in places)
+        kinds = [next((kind for is_of, kind in _KINDS.items() if is_of(one)), "other") for one in types]
         index = _row_names(parts, stored, levels)
         yield parts, places, TypedTable(name, header, kinds, lambda c: parts.cells(places[c]), index)
 
@@ -206,12 +204,6 @@ def _row_names(parts: Parts, stored: list[Any], levels: list[int]) -> list[str] 
     return None
 
 
-def _column_kind(kind: Any) -> str:
-    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
-        return "number"
-    return "text" if pa.types.is_string(kind) or pa.types.is_large_string(kind) else "other"
-
-
 def _read(name: str, files: list[Part], options: ReadOptions) -> Source:
     with open_table(name, files, lambda _, n_rows: check_limits(n_rows, 0, name)) as (parts, places, table):
         columns = lay_out(table, options)
@@ -219,37 +211,27 @@ def _read(name: str, files: list[Part], options: ReadOptions) -> Source:
         check_shape(shape, genes, name)
         is_float32 = all(parts.schema.field(places[column]).type == pa.float32() for column in columns.values)
         dtype = np.float32 if is_float32 else np.float64
-        matrix = _collect_tiles(_read_tiles(parts, places, table, columns.values, dtype), shape, dtype, genes)
+        is_small = shape[0] * shape[1] <= banded_matrices.MEMORY_VALUES
+        values: np.ndarray = np.empty(shape if is_small else (0, 0), dtype, order="F")
+        spool, first_row = None if is_small else banded_matrices.SpooledMatrix(), 0
+        for height, read_fields in parts.row_groups():
+            # A row group may be huge, so a few columns are read at a time.
+            width = max(banded_matrices.TILE_VALUES // 2 // max(height, 1), 1)
+            for start in range(0, shape[1], width):
+                chosen = columns.values[start : start + width]
+                tile = values[first_row : first_row + height, start : start + width]
+                tile = tile if is_small else np.empty((height, len(chosen)), dtype, order="F")
+                for into, column, cells in zip(tile.T, chosen, read_fields([places[c] for c in chosen]), strict=True):
+                    if table.kinds[column] == "text" or pa.types.is_decimal(cells.type):
+                        into[:] = parse_objects(cells.to_pylist(), name, column, table.header[column], first_row)
+                    else:
+                        into[:] = to_floats(
+                            cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False)
+                        )
+                if spool:
+                    spool.add(first_row, start, tile, transposed=genes == "rows")
+            first_row += height
+        matrix = spool or DenseMatrix(values.T if genes == "rows" else values)
         # The annotations are read now, since the file is about to be closed.
         table.cells = {column: table.cells(column) for column in columns.annotations}.__getitem__
         return as_source(table, columns, options, genes, matrix)
-
-
-def _read_tiles(parts: Parts, places: list[int], table: TypedTable, values: list[int], dtype: type) -> Iterator[Tile]:
-    """Yield the values in tiles. A row group may be huge, so a few columns are read at a time."""
-    first_row = 0
-    for height, read_fields in parts.row_groups():
-        width = max(banded_matrices.TILE_VALUES // 2 // max(height, 1), 1)
-        for start in range(0, len(values), width):
-            chosen = values[start : start + width]
-            tile: np.ndarray = np.empty((len(chosen), height), dtype)
-            piece = read_fields([places[column] for column in chosen])
-            for row, column, cells in zip(tile, chosen, piece, strict=True):
-                if table.kinds[column] == "text" or pa.types.is_decimal(cells.type):
-                    row[:] = parse_objects(cells.to_pylist(), table.name, column, table.header[column], first_row)
-                else:
-                    row[:] = to_floats(cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False))
-            yield first_row, start, tile.T
-        first_row += height
-
-
-def _collect_tiles(tiles: Iterator[Tile], shape: tuple[int, int], dtype: type, genes: str) -> Matrix:
-    if shape[0] * shape[1] <= banded_matrices.MEMORY_VALUES:
-        values: np.ndarray = np.empty(shape, dtype, order="F")
-        for row, column, tile in tiles:
-            values[row : row + tile.shape[0], column : column + tile.shape[1]] = tile
-        return DenseMatrix(values.T if genes == "rows" else values)
-    matrix = banded_matrices.SpooledMatrix()
-    for row, column, tile in tiles:
-        matrix.add(row, column, tile, transposed=genes == "rows")
-    return matrix

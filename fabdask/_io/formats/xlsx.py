@@ -30,7 +30,7 @@ def recognises(file: InputFile) -> bool:
 
 def read(file: InputFile) -> Source:
     with open_sheet(file, f"Name one with {file.options.flag('sheet')}") as table:
-        source = read_table(table, file.options)
+        source, _ = read_table(table, file.options)
     source.name = file.name
     return source
 
@@ -44,30 +44,24 @@ def open_sheet(file: InputFile, remedy: str) -> Iterator[Table]:
         warnings.filterwarnings("ignore", module="openpyxl")
         archive = zipfile.ZipFile(file.stream)
         xml = b"".join(archive.read(path) for path in archive.namelist() if re.search(r"workbook\d*\.xml$", path))
-        stream = _as_transitional(archive, stack) if _STRICT_NAMESPACE.search(xml) else file.stream
+        stream: IO[bytes] = file.stream
+        if _STRICT_NAMESPACE.search(xml):  # Strict Open XML is copied with the namespaces that openpyxl knows.
+            stream = stack.enter_context(tempfile.TemporaryFile())
+            with zipfile.ZipFile(stream, "w") as target:
+                for path in archive.namelist():
+                    with archive.open(path) as old, target.open(path, "w", force_zip64=True) as new:
+                        new.write(_STRICT_NAMESPACE.sub(rb"schemas.openxmlformats.org/\1/2006/", old.read(2**22)))
+                        shutil.copyfileobj(old, new)
         book = _load_workbook(file.name, stream, stack, data_only=False)
         title = _choose_sheet(book, file, remedy)
         name = file.name if len(book.worksheets) == 1 else f"{file.name} (sheet '{title}')"
         table = Table(name, Lines([]), "\t", unit="row", decimal=file.options.decimal)
         results = cache(lambda: enumerate(_rows(_load_workbook(name, stream, stack, data_only=True)[title]), 1))
-        table.records = Lines(_lines(table, book[title], results, _was_calculated(xml)))
+        # A spreadsheet program saves its settings for calculation. Libraries omit them, or ask for a calculation.
+        settings = re.search(rb"calcPr\b[^>]*", xml)
+        was_calculated = settings is not None and not re.search(rb"fullCalcOnLoad=.(1|true)", settings[0])
+        table.records = Lines(_lines(table, book[title], results, was_calculated))
         yield table
-
-
-def _was_calculated(workbook_xml: bytes) -> bool:
-    """Whether a spreadsheet program saved the workbook. Libraries omit its settings, or ask for a calculation."""
-    settings = re.search(rb"calcPr\b[^>]*", workbook_xml)
-    return settings is not None and not re.search(rb"fullCalcOnLoad=.(1|true)", settings[0])
-
-
-def _as_transitional(archive: zipfile.ZipFile, stack: ExitStack) -> IO[bytes]:
-    """Copy a Strict Open XML workbook with the namespaces that openpyxl knows."""
-    with zipfile.ZipFile(copy := stack.enter_context(tempfile.TemporaryFile()), "w") as target:
-        for path in archive.namelist():
-            with archive.open(path) as old, target.open(path, "w", force_zip64=True) as new:
-                new.write(_STRICT_NAMESPACE.sub(rb"schemas.openxmlformats.org/\1/2006/", old.read(2**22)))
-                shutil.copyfileobj(old, new)
-    return copy
 
 
 def _load_workbook(name: str, stream: IO[bytes], stack: ExitStack, data_only: bool) -> Any:
@@ -97,17 +91,14 @@ def _choose_sheet(book: Any, file: InputFile, remedy: str) -> str:
                 f"{file.name} has no sheet '{wanted}'. Give {file.options.flag('sheet')} one of: {', '.join(names)}."
             )
         return wanted
-    ranks = {sheet.title: _content_rank(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+    ranks = {}  # 0 is for an empty sheet, 1 for one column of notes or names, and 2 for a table.
+    for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
+        filled = [sum(cell.value is not None for cell in row) for row in islice(_rows(sheet), _ROWS_EXAMINED)]
+        ranks[sheet.title] = 2 if sum(count > 1 for count in filled) > 1 else int(any(filled))
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())] or names
     if len(best) > 1 and any(ranks.values()):
         raise InputError(f"{file.name} has tables on several sheets. {remedy}: {', '.join(best)}.")
     return best[0]
-
-
-def _content_rank(sheet: Any) -> int:
-    """Return 0 for an empty sheet, 1 for one column of notes or names, and 2 for a table."""
-    rows = [[cell for cell in row if cell.value is not None] for row in islice(_rows(sheet), _ROWS_EXAMINED)]
-    return 2 if sum(len(row) > 1 for row in rows) > 1 else int(any(rows))
 
 
 def _lines(table: Table, sheet: Any, results: Callable[[], Iterator[Any]], was_calculated: bool) -> Iterator[Line]:
@@ -124,17 +115,14 @@ def _lines(table: Table, sheet: Any, results: Callable[[], Iterator[Any]], was_c
                     f"{table.where(number, column)} holds a formula that was never calculated. Open the workbook in "
                     "a spreadsheet program, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it again."
                 )
-        cells = [_cell_text(cell.value, table) for cell in row]
+        cells = []
+        for value in (cell.value for cell in row):
+            if isinstance(value, float):
+                table.decimal = table.decimal or (None if value.is_integer() else ".")
+                value = repr(value).removesuffix(".0").replace(".", table.decimal or ".")
+            elif isinstance(value, datetime.datetime):
+                value = value.isoformat(" ").removesuffix(" 00:00:00")
+            cells.append("" if value is None else str(value).strip())
         width = max(width, len(cells))
         if any(cells):
             yield number, join_with_tabs(cells + [""] * (width - len(cells)))
-
-
-def _cell_text(value: Any, table: Table) -> str:
-    if isinstance(value, float):
-        if not value.is_integer():
-            table.decimal = table.decimal or "."
-        return repr(value).removesuffix(".0").replace(".", table.decimal or ".")
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    return "" if value is None else str(value).strip()

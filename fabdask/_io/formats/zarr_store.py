@@ -60,17 +60,9 @@ class ZarrValues:
     def _array(self) -> Any:
         return zarr.open_array(open_store(self.location), mode="r")
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._array.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self._array.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self._array.chunks
+    shape = property(lambda self: self._array.shape)
+    dtype = property(lambda self: self._array.dtype)
+    chunks = property(lambda self: self._array.chunks)
 
     def read(self, rows: Any) -> np.ndarray:
         try:
@@ -94,6 +86,12 @@ class ZarrValues:
 
     __getitem__ = read
 
+    def shared(self, source: Source) -> Source:
+        """Let workers read the array themselves, unless it is transposed, or was copied for its unsuitable chunks."""
+        if isinstance(source.matrix, SlicedMatrix) and not source.matrix.transposed:
+            source.matrix, source.location = self, self.location
+        return source
+
 
 def read_folder(location: Location, options: ReadOptions) -> Source | None:
     if not existing([location / name for name in ("zarr.json", ".zgroup", ".zarray", "run/plan.json")]):
@@ -103,7 +101,11 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
     with reading(location, ValueError, KeyError, TypeError, RuntimeError):
         node = zarr.open(open_store(location), mode="r")
         if isinstance(node, zarr.Array):
-            return _read_array(node, location, options)
+            name, notes, values = location.name, [], ZarrValues(location)
+            if not (genes := table_layout.shown_by_dimensions(dimensions(node)) or options.genes):
+                other_way = options.flag("genes", "rows")
+                notes.append(f"{name} has no labels, and is read as samples x genes. If it is not, use {other_way}.")
+            return values.shared(labelled(as_matrix(values, genes or "columns", name), None, None, name, notes=notes))
         if node.attrs.get("format") == "fabdask-result":
             raise InputError(f"{location} is the result of a run, not expression data. Give that run's input.")
         is_anndata = node.attrs.get("encoding-type") == "anndata"
@@ -114,15 +116,6 @@ def read_folder(location: Location, options: ReadOptions) -> Source | None:
                 "store, or ask its owner to run zarr.consolidate_metadata on it."
             )
         return read_anndata_group(node, location.name, options) if is_anndata else _read_group(node, location, options)
-
-
-def _read_array(array: Any, location: Location, options: ReadOptions) -> Source:
-    name, notes, values = location.name, [], ZarrValues(location)
-    if not (genes := table_layout.shown_by_dimensions(dimensions(array)) or options.genes):
-        other_way = options.flag("genes", "rows")
-        notes.append(f"{name} has no labels, and is read as samples x genes. If it is not, use {other_way}.")
-    source = labelled(as_matrix(values, genes or "columns", name), None, None, name, notes=notes)
-    return _let_workers_read(source, values)
 
 
 def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
@@ -149,11 +142,4 @@ def _read_group(group: Any, location: Location, options: ReadOptions) -> Source:
     values = ZarrValues(location / str(chosen))
     source = python_objects.read_data_array(dataset.set_coords(annotations)[chosen], options, name, values)
     source.choices = ("layer",)
-    return _let_workers_read(source, values)
-
-
-def _let_workers_read(source: Source, values: ZarrValues) -> Source:
-    """Let workers read the array themselves, unless it is transposed, or was copied for its unsuitable chunks."""
-    if isinstance(source.matrix, SlicedMatrix) and not source.matrix.transposed:
-        source.matrix, source.location = values, values.location
-    return source
+    return values.shared(source)

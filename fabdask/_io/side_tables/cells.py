@@ -171,7 +171,7 @@ def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> Ta
     extent = usual_extent(below)
     if header is None:
         return TableBody(table, None, below, extent, map(table.split, table.records))
-    names = [table.label(cell, header.line, column) for column, cell in enumerate(header.cells)]
+    names = table.labels(header)
     if extent == len(names) + 1:
         # R writes no title above the row names. But a sheet's row of values is short if its last cell is empty.
         is_values = table.unit == "row" and (repeated(names) or all(map(is_number, names[1:] or [""])))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import Any
@@ -22,10 +22,9 @@ from fabdask._io.options import ReadOptions
 from fabdask._io.table_layout import Columns, shown_by_labels
 from fabdask._io.table_to_source import as_source
 from fabdask._io.text.header import find_layout
-from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
+from fabdask._io.text.numbers import MISSING, find_numbers, is_number
 from fabdask._io.text.table import Line, Row, Table
 from fabdask._io.typed_table import TypedTable
-from fabdask._messages import flag
 from fabdask._store.source import Source
 
 BLOCK_CHARACTERS = 2**20
@@ -78,143 +77,96 @@ def to_floats(column: Any) -> np.ndarray:
     return values
 
 
-class RowSplitter:
-    """Yields blocks of values to parse, and collects the rows' labels and annotations as it goes."""
-
-    def __init__(self, table: Table, columns: Columns, genes: str | None) -> None:
-        self.table, self.columns = table, columns
-        self.labels: list[str] = []
-        # Few annotations of genes are used, and those of featureCounts are long.
-        self.others: dict[int, list[str]] = {
-            column: []
-            for column in columns.annotations
-            if genes != "rows" or column == columns.fallback or may_hold_symbols(columns.title(column))
-        }
-        self.width = 1 + max(columns.values[-1], *columns.others[-1:], columns.label or 0)
-        self._n_leading = columns.values[0]
-        self._values_come_last = self._n_leading + len(columns.values) == self.width
-        mark = re.escape(table.separator)
-        self._leading = re.compile(rf'(?:(?:"[^"]*"|[^"{mark}]*){mark}){{{self._n_leading}}}')
-
-    def __iter__(self) -> Iterator[Block]:
-        block, size = Block(), 0
-        for record in self.table.records:
-            row, numbers = self._split_leading_cells(record) or self._split_all_cells(record)
-            if numbers is not None:
-                self._keep_labels(row)
-                block.append((record, numbers))
-                size += len(record[1]) + 50
-                if size >= BLOCK_CHARACTERS:
-                    yield block
-                    block, size = Block(), 0
-        if block:
+def _split_rows(table: Table, columns: Columns, labels: list[str], others: dict[int, list[str]]) -> Iterator[Block]:
+    """Yield blocks of values to parse. Each row's name is added to `labels`, and its annotations to `others`."""
+    separator, values, label = table.separator, columns.values, columns.label
+    width = 1 + max(values[-1], *columns.others[-1:], label or 0)
+    mark = re.escape(separator)
+    leading_cells = re.compile(rf'(?:(?:"[^"]*"|[^"{mark}]*){mark}){{{values[0]}}}')
+    block, size = Block(), 0
+    for record in table.records:
+        line, text = record
+        is_padded = separator == " " and (text[0] == " " or text[-1] == " " or "  " in text or "\t" in text)
+        is_plain = values[0] + len(values) == width and text[0] != "#" and not is_padded
+        leading = leading_cells.match(text) if is_plain else None
+        if leading and text.count(separator, leading.end()) == len(values) - 1:
+            # The fast path: only the labels are split off, and the values are left as one string.
+            row, numbers = table.split((line, leading[0])), text[leading.end() :]
+        else:
+            row = table.split(record)
+            if row.is_comment and (len(row.cells) != width or not any(is_number(row.cell(c)) for c in values[:50])):
+                continue
+            if len(row.cells) < width or row.extent > width:
+                raise table.wrong_width(row, width)
+            # A cell that holds the separator becomes "?", which Arrow refuses, so that it is parsed cell by cell.
+            cells = (row.cells[column] for column in values)
+            numbers = separator.join("?" if separator in cell or '"' in cell else cell for cell in cells)
+        labels.append("" if label is None else table.label(row.cell(label), line, label))
+        for column, kept in others.items():
+            kept.append(printable(row.cell(column)))
+        block.append((record, numbers))
+        size += len(text) + 50
+        if size >= BLOCK_CHARACTERS:
             yield block
-
-    def _split_leading_cells(self, record: Line) -> tuple[Row, str] | None:
-        """The fast path: split off the labels, and leave the values as one string. Return None if it cannot apply."""
-        (line, text), separator = record, self.table.separator
-        if not self._values_come_last or text[0] == "#":
-            return None
-        if separator == " " and (text[0] == " " or text[-1] == " " or "  " in text or "\t" in text):
-            return None
-        leading = self._leading.match(text)
-        if not leading or text.count(separator, leading.end()) != len(self.columns.values) - 1:
-            return None
-        return self.table.split((line, leading[0])), text[leading.end() :]
-
-    def _split_all_cells(self, record: Line) -> tuple[Row, str | None]:
-        row = self.table.split(record)
-        some_values = (row.cell(column) for column in self.columns.values[:50])
-        if row.is_comment and (len(row.cells) != self.width or not any(map(is_number, some_values))):
-            return row, None
-        if len(row.cells) < self.width or row.extent > self.width:
-            raise self.table.wrong_width(row, self.width)
-        # A cell that holds the separator becomes "?", which Arrow refuses, so that it is parsed cell by cell.
-        separator = self.table.separator
-        cells = (row.cells[column] for column in self.columns.values)
-        return row, separator.join("?" if separator in cell or '"' in cell else cell for cell in cells)
-
-    def _keep_labels(self, row: Row) -> None:
-        label = self.columns.label
-        self.labels.append("" if label is None else self.table.label(row.cell(label), row.line, label))
-        for column, cells in self.others.items():
-            cells.append(printable(row.cell(column)))
+            block, size = Block(), 0
+    if block:
+        yield block
 
 
-def parse_cell_by_cell(table: Table, columns: Columns, numbers: Numbers, block: Block) -> np.ndarray:
-    """Parse a block that Arrow refused: read rarer number formats, or name the cell that is not a number."""
-    values = np.empty((len(block), len(columns.values)))
-    for place, (record, _) in enumerate(block):
-        row = table.split(record)
-        if len(row.cells) <= columns.values[-1]:
-            raise table.wrong_width(row, columns.values[-1] + 1)
-        found = [numbers.value(row.cells[column]) for column in columns.values]
-        if None in found:
-            column = columns.values[found.index(None)]
-            where = table.where(row.line, column, columns.title(column))
-            error = numbers.refusal(row.cells[column], where, has_flag=True)
-            if is_text(row.cells[column]):
-                raise InputError(f"{error} If the column holds no values, choose those that do with {flag('columns')}.")
-            raise error
-        values[place] = found
-    return values
-
-
-def read_table(table: Table, options: ReadOptions) -> Source:
-    """Read a table whose layout must be detected, such as those of R, DepMap, cBioPortal and featureCounts."""
-    return read_body(table, find_layout(table, options), options)[0]
-
-
-def read_body(
-    table: Table, columns: Columns, options: ReadOptions, of_columns: Annotations | None = None
+def read_table(
+    table: Table, options: ReadOptions, columns: Columns | None = None, of_columns: Annotations | None = None
 ) -> tuple[Source, int]:
-    """Read the rows below the header, once the roles of the columns are known. Also return the number of rows."""
-    splitter = RowSplitter(table, columns, columns.genes or options.genes or shown_by_labels(None, columns.names))
+    """Read a table, and count its rows. Unless its format gives the roles of its `columns`, they are detected."""
+    roles = columns or find_layout(table, options)
+    genes, width = roles.genes or options.genes, len(roles.values)
+    # Few annotations of genes are used, and those of featureCounts are long.
+    describe_genes = (genes or shown_by_labels(None, roles.names)) == "rows"
+    needed = (
+        c for c in roles.annotations if not describe_genes or c == roles.fallback or may_hold_symbols(roles.title(c))
+    )
+    labels, others = list[str](), {column: list[str]() for column in needed}
 
     def row_labels() -> list[str] | None:
-        untitled = known_names.key(columns.title(columns.label)) in ("", "unnamed0")
-        are_names = any(splitter.labels) and not (untitled and known_names.is_positions(splitter.labels))
-        return splitter.labels if are_names else None
+        untitled = known_names.key(roles.title(roles.label)) in ("", "unnamed0")
+        return labels if any(labels) and not (untitled and known_names.is_positions(labels)) else None
 
-    genes = columns.genes or options.genes or (lambda: columns.orient(table.name, options, row_labels()))
-    collector = RowCollector(table.name, len(columns.values), genes)
-    cells = ((row.line, c, row.cell(c)) for row in map(table.split, table.records.head()) for c in columns.values)
+    collector = RowCollector(table.name, width, genes or (lambda: roles.orient(table.name, options, row_labels())))
+    cells = ((row.line, c, row.cell(c)) for row in map(table.split, table.records.head()) for c in roles.values)
     informative = islice((cell for cell in cells if len(cell[2]) > 1), _CELLS_EXAMINED)
     numbers = find_numbers(informative, table.separator, options.decimal, table.where, True, table.decimal)
     table.decimal = numbers.decimal
-    for values in _parse_blocks(table, columns, numbers, splitter, options.is_second_table):
-        collector.add(values)
-    if not splitter.labels:
-        raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
-    matrix, kinds = collector.finish(), ["number"] * splitter.width
-    separator = "," if table.unit == "row" else table.separator  # A sheet writes its numbers as CSV does.
-    others = TypedTable(
-        table.name, columns.header or [], kinds, splitter.others.__getitem__, row_labels(), "", separator
-    )
-    return as_source(others, columns, options, collector.genes, matrix, of_columns), len(splitter.labels)
-
-
-def _parse_blocks(
-    table: Table, columns: Columns, numbers: Numbers, blocks: Iterable[Block], finds_codes: bool
-) -> Iterator[np.ndarray]:
-    """Yield the values of each block, in order. Arrow parses a few blocks while the next is being split."""
     pending: deque[tuple[Block, Future[np.ndarray | None]]] = deque()
 
-    def oldest() -> np.ndarray:
+    def parse_cells(row: Row) -> np.ndarray:
+        def where(place: int) -> str:
+            return table.where(row.line, roles.values[place], roles.title(roles.values[place]))
+
+        if len(row.cells) <= roles.values[-1]:
+            raise table.wrong_width(row, roles.values[-1] + 1)
+        return numbers.values([row.cells[column] for column in roles.values], where, in_text_table=True)
+
+    def collect_oldest() -> None:
         block, parsed = pending.popleft()
         values = parsed.result()
-        return parse_cell_by_cell(table, columns, numbers, block) if values is None else values
+        # If Arrow refused the block, it has rarer number formats, or a cell that is not a number.
+        collector.add(np.array([parse_cells(table.split(record)) for record, _ in block]) if values is None else values)
 
-    with ThreadPoolExecutor(_THREADS) as pool:
-        for block in blocks:
-            rows, width = [text for _, text in block], len(columns.values)
+    with ThreadPoolExecutor(_THREADS) as pool:  # Arrow parses a few blocks while the next is being split.
+        for block in _split_rows(table, roles, labels, others):
+            rows = [text for _, text in block]
             pending.append((block, pool.submit(parse_rows, rows, width, table.separator, numbers.decimal)))
-            if finds_codes and not columns.has_labels_as_values:
-                columns.has_labels_as_values = _has_codes(rows, table.separator)
+            if options.is_second_table and not roles.has_labels_as_values:
+                roles.has_labels_as_values = _has_codes(rows, table.separator)
             if len(pending) > 2 * _THREADS:
-                yield oldest()
+                collect_oldest()
         while pending:
-            yield oldest()
+            collect_oldest()
+    if not labels:
+        raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
+    matrix, kinds = collector.finish(), ["number"] * (max(others, default=0) + 1)
+    typed = TypedTable(table.name, roles.header or [], kinds, others.__getitem__, row_labels())
+    typed.separator = "," if table.unit == "row" else table.separator  # A sheet writes its numbers as CSV does.
+    return as_source(typed, roles, options, collector.genes, matrix, of_columns), len(labels)
 
 
 def _has_codes(rows: Sequence[str], separator: str) -> bool:

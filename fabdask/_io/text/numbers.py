@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io.labels import quoted
@@ -97,6 +99,17 @@ class Numbers:
             cell = cell.replace(groups[1], "")
         value = float(cell.replace(",", "."))
         return value if math.isfinite(value) else None
+
+    def values(self, cells: Sequence[str], where: Callable[[int], str], in_text_table: bool = False) -> np.ndarray:
+        """Return the numbers in the cells, or refuse the first that holds none. `where` names a cell's place."""
+        found = list(map(self.value, cells))
+        if None not in found:
+            return np.array(found, dtype=np.float64)
+        place = found.index(None)
+        error = self.refusal(cells[place], where(place), has_flag=in_text_table)
+        if in_text_table and is_text(cells[place]):
+            raise InputError(f"{error} If the column holds no values, choose those that do with {flag('columns')}.")
+        raise error
 
     def refusal(self, cell: str, where: str, has_flag: bool = False) -> InputError:
         """Return the error for a cell that `value` cannot parse."""

@@ -79,11 +79,12 @@ def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None, not
     """Return the lines that are not blank. If the last one may be cut short, a warning is added to `notes`.
 
     A code page is never guessed. Bytes that do not decode are kept as surrogates, so that they matter only in
-    cells that are used: see `is_garbled`.
+    cells that are used: see `Table.label`.
     """
-    encoding = next(
-        (marked for mark, marked in _BYTE_ORDER_MARKS if start.startswith(mark)), encoding
-    ) or _encoding_without_bom(start)
+    encoding = next((marked for mark, marked in _BYTE_ORDER_MARKS if start.startswith(mark)), encoding)
+    # Without a byte order mark, UTF-16 shows by the zeros in every second byte.
+    halves = (start[1::2], "utf-16-le"), (start[::2], "utf-16-be")
+    encoding = encoding or next((one for zeros, one in halves if zeros.count(0) > 0.8 * len(zeros) > 0), "utf-8")
     kind = next((kind for mark, kind in _NOT_TEXT.items() if re.match(mark, start)), None)
     sample = start.decode(encoding, "replace")
     if kind or sum(letter < "\t" for letter in sample) > max(len(sample) // 20, 4):
@@ -92,13 +93,6 @@ def decode(stream: IO[bytes], start: bytes, name: str, encoding: str | None, not
     text = io.TextIOWrapper(stream, encoding, "surrogateescape")
     set_read_size(text, 2**17)  # The default is shorter than many a line.
     return Lines(_numbered_lines(text, name, notes))
-
-
-def _encoding_without_bom(start: bytes) -> str:
-    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if zeros.count(0) > 0.8 * len(zeros) > 0:
-            return encoding
-    return "utf-8"
 
 
 def _numbered_lines(text: io.TextIOWrapper, name: str, notes: list[str]) -> Iterator[Line]:
@@ -114,11 +108,6 @@ def _numbered_lines(text: io.TextIOWrapper, name: str, notes: list[str]) -> Iter
         ) from None
     if re.match(r"[\d.,;|\t]", line[-1:]):
         notes.append(UNFINISHED_LINE.format(name))
-
-
-def is_garbled(text: str) -> bool:
-    """Whether the text holds bytes that did not decode."""
-    return not text.isascii() and any("\udc80" <= letter <= "\udcff" for letter in text)
 
 
 _MAX_LINES_IN_A_CELL = 20
@@ -163,10 +152,15 @@ class Table:
         return cls(name, Lines(_records(name, lines, separator)), separator)
 
     def split(self, record: Line) -> Row:
+        """Split a record into cells, without their quotes and the white space around them."""
+        (line, text), mark = record, self.separator
+        if '"' not in text:
+            return Row(line, text.split() if mark == " " else [cell.strip() for cell in text.split(mark)])
+        text = text.strip().replace("\t", " ") if mark == " " else text
         try:
-            return Row(record[0], split(record[1], self.separator))
+            return Row(line, [cell.strip() for cell in next(csv.reader([text], delimiter=mark, skipinitialspace=True))])
         except csv.Error as error:
-            raise InputError(f"{self.where(record[0])} cannot be split: {error}. Check its quotes.") from None
+            raise InputError(f"{self.where(line)} cannot be split: {error}. Check its quotes.") from None
 
     def head(self) -> list[Row]:
         rows = [self.split(record) for record in self.records.head()]
@@ -181,12 +175,15 @@ class Table:
 
     def label(self, cell: str, line: int, column: int) -> str:
         """Return the cell as a gene or sample name, refusing bytes that did not decode."""
-        if is_garbled(cell):
+        if not cell.isascii() and any("\udc80" <= letter <= "\udcff" for letter in cell):
             raise InputError(
                 f"{self.where(line, column)} holds {quoted(cell)}, with bytes that are not text in the encoding used "
                 f"(UTF-8 unless named). Name the file's with {flag('encoding')}, such as cp1252, or save it as UTF-8."
             )
         return tidy(cell)
+
+    def labels(self, row: Row, most: int | None = None) -> list[str]:
+        return [self.label(cell, row.line, column) for column, cell in enumerate(row.cells[:most])]
 
     def wrong_width(self, row: Row, width: int) -> InputError:
         count = len(row.cells) if len(row.cells) < width else row.extent
@@ -205,21 +202,23 @@ def _records(name: str, lines: Lines, separator: str) -> Iterator[Line]:
     """Join the lines of quoted cells, and drop rows of bare separators."""
     filler = separator + ' \t"'
     for number, text in lines:
-        if '"' in text and not text.startswith("#"):
-            text = _close_quotes(f"{name}, line {number}", text, lines, separator)
+        try:
+            for _ in range(_MAX_LINES_IN_A_CELL):
+                if '"' not in text or text.startswith("#") or text.count('"') % 2 == 0:
+                    break
+                reader = csv.reader([text, ""], delimiter=separator, skipinitialspace=True)
+                next(reader)
+                if reader.line_num == 1:  # The odd quote is inside a cell, and opens nothing.
+                    break
+                text += "\n" + next(lines)[1]
+            else:
+                raise csv.Error
+        except (StopIteration, csv.Error):
+            raise InputError(
+                f"{name}, line {number} opens a quote that is never closed. Close it or remove it."
+            ) from None
         if text[0] not in filler or text.strip(filler):
             yield number, text
-
-
-def _close_quotes(where: str, text: str, lines: Lines, separator: str) -> str:
-    try:
-        for _ in range(_MAX_LINES_IN_A_CELL):
-            if not ends_in_quotes(text, separator):
-                return text
-            text += "\n" + next(lines)[1]
-    except (StopIteration, csv.Error):
-        pass
-    raise InputError(f"{where} opens a quote that is never closed. Close it or remove it.")
 
 
 _QUOTED = re.compile(r'"[^"]*"')
@@ -229,7 +228,12 @@ _SAMPLE_CHARACTERS, _LINES_COMPARED = 2000, 10
 def find_separator(lines: Sequence[str]) -> str:
     """Detect the separator. A space stands for any run of white space, and a file of one column gets a tab."""
     lines = [line for line in lines if not line.startswith("#")] or lines
-    starts = [_start_without_quotes(line) for line in lines]
+    starts = []
+    for line in lines:
+        start = line[:_SAMPLE_CHARACTERS]
+        if len(line) > len(start):  # No number or quoted cell may be cut in two.
+            start = re.sub(r"[,.eE+-]+$", "", start) + '"' * (start.count('"') % 2)
+        starts.append(_QUOTED.sub("q", start).strip(" "))
     found = {mark: [_separates(mark, line) for line in starts] for mark in "\t;,| "}
     # The first lines may be titles, so the later half decides.
     half = len(starts) // 2
@@ -253,14 +257,6 @@ def find_separator(lines: Sequence[str]) -> str:
     return best if any(best in line for line in starts[half:]) else "\t"
 
 
-def _start_without_quotes(line: str) -> str:
-    """Return the start of a line, with quoted text masked and no number or quoted cell cut in two."""
-    start = line[:_SAMPLE_CHARACTERS]
-    if len(line) > len(start):
-        start = re.sub(r"[,.eE+-]+$", "", start) + '"' * (start.count('"') % 2)
-    return _QUOTED.sub("q", start).strip(" ")
-
-
 def _separates(mark: str, line: str) -> bool:
     """Whether `mark` separates cells. A comma in a number, in a line with other separators, is a decimal comma."""
     if mark == "," and mark in line and len(words := re.split(r"[\t; ]", line)) > 1:
@@ -268,24 +264,6 @@ def _separates(mark: str, line: str) -> bool:
     return mark in line
 
 
-def split(line: str, separator: str) -> list[str]:
-    """Split one record into cells, without their quotes and the white space around them."""
-    if '"' not in line:
-        return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
-    if separator == " ":
-        line = line.strip().replace("\t", " ")
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-
-
-def ends_in_quotes(line: str, separator: str) -> bool:
-    """Whether a quoted cell goes on in the next line."""
-    if line.count('"') % 2 == 0:
-        return False
-    reader = csv.reader([line, ""], delimiter=separator, skipinitialspace=True)
-    next(reader)
-    return reader.line_num > 1
-
-
 def join_with_tabs(cells: Iterable[str]) -> str:
-    """Join cells into a tab-separated record, quoting them where needed. This is the inverse of `split`."""
+    """Join cells into a tab-separated record, quoting them where needed. This is the inverse of `Table.split`."""
     return "\t".join('"' + cell.replace('"', '""') + '"' if re.search(r'[\t\r\n"]', cell) else cell for cell in cells)
