@@ -10,6 +10,8 @@ from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch
 from fabdask._io.expression import read_expression
 from fabdask._io.options import ReadOptions
+from fabdask._options.declaration import declared
+from fabdask._options.inputs import ReadingOptions
 from fabdask._store.expression import check_destination, write_expression
 from fabdask._store.location import Location
 
@@ -78,16 +80,8 @@ def ingest(
     ...     fabdask.ingest(table, f"{folder}/cohort.zarr")
     (3, 2)
     """
-    options = ReadOptions(
-        genes=genes,
-        layer=layer,
-        sheet=sheet,
-        columns=columns,
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        storage_options=storage_options,
-    )
+    arguments = locals()
+    options = ReadOptions(**{name: arguments[name] for name in declared(ReadingOptions)})
     location, overwrite = Location.of(store, storage_options), check_switch("overwrite", overwrite)
     check_destination(location, overwrite)
     source = read_expression(data, options)

@@ -141,6 +141,27 @@ def _lacks(group: Any, path: str) -> bool:
 def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
     """Read the labels now, and the values and annotations when they are asked for."""
     import anndata.io
+    import pandas as pd
+
+    def element(stored: Any) -> Any:
+        with warnings.catch_warnings(action="ignore", category=anndata.OldFormatWarning):
+            return anndata.io.read_elem(stored)
+
+    def annotation(table: Any, key: str) -> list[Any]:
+        cells = element(table[key])
+        if f"__categories/{key}" in table:  # as anndata 0.7 wrote them
+            cells = pd.Categorical.from_codes(cells, element(table[f"__categories/{key}"]))
+        return series_cells(pd.Series(cells))
+
+    def labels(table: Any) -> tuple[Any, Annotations]:
+        # SeuratDisk omits the attributes that name the index and the columns.
+        (index,) = as_texts(np.ravel(table.attrs.get("_index", "_index")))
+        if index not in table:
+            raise InputError(f"{name} lacks the names in {table.name.lstrip('/')}. Write it again with anndata.")
+        order = (
+            table.attrs["column-order"] if "column-order" in table.attrs else sorted({*table} - {index, "__categories"})
+        )
+        return element(table[index]), {str(key): partial(annotation, table, str(key)) for key in np.ravel(order)}
 
     layers = list(group["layers"]) if "layers" in group else []
     _check_layer(name, options, layers, has_raw="raw" in group and hasattr(group["raw"], "keys"))
@@ -154,34 +175,8 @@ def read_anndata_group(group: Any, name: str, options: ReadOptions) -> Source:
     if hasattr(values, "keys"):
         values = anndata.io.sparse_dataset(values)
     matrix = as_matrix(values, "columns", name)  # This checks the limits before any name is read.
-    (samples, of_samples), (genes, of_genes) = _table(obs, name), _table(var, name)
+    (samples, of_samples), (genes, of_genes) = labels(obs), labels(var)
     return _source(matrix, samples, genes, name, of_samples, of_genes)
-
-
-def _table(table: Any, name: str) -> tuple[Any, Annotations]:
-    """The index and the columns of a stored `obs` or `var`. SeuratDisk omits the attributes that name them."""
-    (index,) = as_texts(np.ravel(table.attrs.get("_index", "_index")))
-    if index not in table:
-        raise InputError(f"{name} lacks the names in {table.name.lstrip('/')}. Write it again with anndata.")
-    order = table.attrs["column-order"] if "column-order" in table.attrs else sorted({*table} - {index, "__categories"})
-    return _element(table[index]), {str(key): partial(_annotation, table, str(key)) for key in np.ravel(order)}
-
-
-def _element(stored: Any) -> Any:
-    import anndata.io
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", anndata.OldFormatWarning)
-        return anndata.io.read_elem(stored)
-
-
-def _annotation(obs: Any, key: str) -> list[Any]:
-    import pandas as pd
-
-    values = _element(obs[key])
-    if f"__categories/{key}" in obs:  # as anndata 0.7 wrote them
-        values = pd.Categorical.from_codes(values, _element(obs[f"__categories/{key}"]))
-    return series_cells(pd.Series(values))
 
 
 def _source(

@@ -582,7 +582,7 @@ class Axis:
     @cached_property
     def wanted(self) -> set[int]:
         """The samples that the user's other tables name. A total is no sample, even if those tables have one too."""
-        named = set(self.options.wanted_samples(self.names))
+        named = set(self.options.wanted_samples(self.names)) - {""}
         return {place for place, name in enumerate(self.names) if name in named and not known_names.says_total(name)}
 
     @property

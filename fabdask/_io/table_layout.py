@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import compress, takewhile
+from itertools import compress
+from os.path import commonprefix
 
 from fabdask._errors import InputError
 from fabdask._io import known_names
@@ -59,7 +60,8 @@ class Columns:
         `rows` holds the first names of the rows.
         """
         columns = cls(header, label, [], [])
-        convention = find_convention(header or [])
+        leading = {known_names.key(title) for title in (header or [])[:_LEADING_COLUMNS]}
+        convention = next((one for one in CONVENTIONS if len(leading.intersection(one.titles)) >= one.needed), None)
         if header and convention:
             columns.genes = convention.genes
             columns.label = find_column(header, *convention.titles)
@@ -75,7 +77,18 @@ class Columns:
             is_value = numeric[column] and column != label and (options.columns or title not in titled)
             if column != columns.label and column not in unused:
                 (columns.values if is_value else columns.others).append(column)
-        columns.choose(name, options)._check(name)
+        if not columns.choose(name, options).values:
+            raise InputError(
+                f"{name} has no column of numbers. Check that it is an expression table and, for text, name the mark "
+                f"between its cells with {flag('separator')}."
+            )
+        described = [columns.title(columns.label), *columns.described]
+        has_both = any(map(known_names.says_gene, described)) and any(map(known_names.says_sample, described))
+        if len(columns.values) == 1 and has_both:
+            raise InputError(
+                f"{name} is a long table, with a row for each sample and gene. Pivot it to a row for each sample "
+                "and a column for each gene."
+            )
         aside = [printable(columns.title(column)) or f"column {column + 1}" for column in columns.others]
         if aside and not convention and not options.columns:
             remedy = f" If one of them is a gene or a sample, choose the values with {options.flag('columns')}."
@@ -92,33 +105,29 @@ class Columns:
         return cls(header, 0, list(values), others, genes="rows").choose(name, options)
 
     def choose(self, name: str, options: ReadOptions) -> Columns:
-        """Keep as values only the columns that the options choose. The others become annotations."""
-        if options.columns:
-            if not self.header:
-                raise InputError(f"{name} has no header. Add one, or leave out {options.flag('columns')}.")
-            chosen = choose(name, options, self.header, self.values)
-            if len(rest := set(self.values) - set(chosen)) > _MOST_ANNOTATIONS:
-                self.unread = {column for column in rest if not known_names.says_annotation(self.title(column))}
-            self.values, self.others = chosen, sorted({*self.values, *self.others} - set(chosen))
-            self.label = None if self.label in chosen else self.label
+        """Keep as values only the columns that the options choose. A pattern finds only columns of numbers."""
+        if not options.columns:
+            return self
+        if not self.header:
+            raise InputError(f"{name} has no header. Add one, or leave out {options.flag('columns')}.")
+        places = grouped(range(len(self.header)), self.header.__getitem__)
+        chosen, numeric = set[int](), set(self.values)
+        for given in map(tidy, options.columns):
+            for item in [given] if given in places else filter(None, map(str.strip, given.split(","))):
+                found = places.get(item) or numeric.intersection(matching(item, self.header))
+                if not found:
+                    raise InputError(
+                        f"{options.flag('columns', item)} fits no column of numbers in {name}. Choose among: "
+                        f"{listing(map(printable, map(self.title, self.values)), 12) or 'there is none'}."
+                    )
+                chosen.update(found)
+        if not chosen:
+            raise InputError(f"{options.flag('columns')} names no column. Give names, or a pattern such as '*_FPKM'.")
+        if len(numeric - chosen) > _MOST_ANNOTATIONS:
+            self.unread = {column for column in numeric - chosen if not known_names.says_annotation(self.title(column))}
+        self.values, self.others = sorted(chosen), sorted({*numeric, *self.others} - chosen)
+        self.label = None if self.label in chosen else self.label
         return self
-
-    def _check(self, name: str) -> None:
-        if not self.values:
-            raise InputError(
-                f"{name} has no column of numbers. Check that it is an expression table and, for text, name the mark "
-                f"between its cells with {flag('separator')}."
-            )
-        described = [self.title(self.label), *self.described]
-        if (
-            len(self.values) == 1
-            and any(map(known_names.says_gene, described))
-            and any(map(known_names.says_sample, described))
-        ):
-            raise InputError(
-                f"{name} is a long table, with a row for each sample and gene. Pivot it to a row for each sample "
-                "and a column for each gene."
-            )
 
     def title(self, column: int | None) -> str:
         return "" if column is None or not self.header else self.header[column]
@@ -176,11 +185,6 @@ def find_column(header: Sequence[str], *keys: str | None) -> int | None:
     return next((leading.index(key) for key in keys if key in leading), None)
 
 
-def find_convention(header: Sequence[str]) -> Convention | None:
-    leading = {known_names.key(title) for title in header[:_LEADING_COLUMNS]}
-    return next((one for one in CONVENTIONS if len(leading.intersection(one.titles)) >= one.needed), None)
-
-
 _MOST_SUGGESTED = 4
 _NUMBERS = (r"\d+", "*"), (r"\d", "?")
 
@@ -191,32 +195,9 @@ def matching(pattern: str, titles: Sequence[str]) -> list[int]:
     return [place for place, title in enumerate(titles) if regex.fullmatch(title)]
 
 
-def choose(name: str, options: ReadOptions, titles: Sequence[str], numeric: Collection[int]) -> list[int]:
-    """The columns that the options choose, in the table's order. A pattern finds only columns of numbers."""
-    places = grouped(range(len(titles)), titles.__getitem__)
-    chosen, numeric = set[int](), set(numeric)
-    for given in map(tidy, options.columns or ()):
-        for item in [given] if given in places else filter(None, map(str.strip, given.split(","))):
-            found = places.get(item) or numeric.intersection(matching(item, titles))
-            if not found:
-                raise InputError(
-                    f"{options.flag('columns', item)} fits no column of numbers in {name}. Choose among: "
-                    f"{listing((printable(titles[place]) for place in sorted(numeric)), 12) or 'there is none'}."
-                )
-            chosen.update(found)
-    if not chosen:
-        raise InputError(f"{options.flag('columns')} names no column. Give names, or a pattern such as '*_FPKM'.")
-    return sorted(chosen)
-
-
-def _shared_start(texts: Sequence[str]) -> str:
-    return "".join(same[0] for same in takewhile(lambda same: len(set(same)) == 1, zip(*texts, strict=False)))
-
-
 def suggest(wanted: Sequence[str], titles: Sequence[str]) -> str | None:
     """A short pattern for the option `columns` that chooses exactly the wanted titles, if there is one."""
-    start = _shared_start(wanted)
-    end = _shared_start([title[::-1] for title in wanted])[::-1]
+    start, end = commonprefix(list(wanted)), commonprefix([title[::-1] for title in wanted])[::-1]  # noqa: RUF071
     series = [list(dict.fromkeys(re.sub(digits, mark, title) for title in wanted)) for digits, mark in _NUMBERS]
     for patterns in ([f"*{end}"], [f"{start}*"], [f"{start}*{end}"], *series):
         if len(patterns) <= _MOST_SUGGESTED and not any("," in pattern or "'" in pattern for pattern in patterns):

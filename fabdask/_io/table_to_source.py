@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -28,7 +28,7 @@ class SecondSource(Source):
     """A second table, read as a matrix."""
 
     others: TypedTable
-    """The features that are not among its plain numbers, such as text. The index has the names of the samples."""
+    """The features that are not among its plain numbers, such as text, with a row for each of its samples."""
     has_labels_as_values: bool
 
 
@@ -92,14 +92,9 @@ def as_source(
     else:
         titles, cells = [row[0] for row in columns.rows_of_words], [row[1:] for row in columns.rows_of_words]
         kinds = ["number"] * len(titles)
-    described = replace(
-        table,
-        header=number_repeats([*source.genes, *titles])[len(source.genes) :],
-        kinds=kinds,
-        cells=[_take(_take(column, used), kept) for column in cells].__getitem__,
-        index=source.samples if source.named_samples else None,
-        index_title=columns.title(columns.label) or table.index_title,
-    )
+    titles = number_repeats([*source.genes, *titles])[len(source.genes) :]
+    cells = [_take(_take(column, used), kept) for column in cells]
+    described = TypedTable(name, titles, kinds, cells.__getitem__, separator=table.separator)
     source.annotations = of_columns or {}  # Those of GCT and GEO are kept apart from the features.
     return SecondSource(**vars(source), others=described, has_labels_as_values=columns.has_labels_as_values)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from fnmatch import translate
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -19,10 +19,20 @@ from fabdask._options.inputs import CohortInputs, values_of
 from fabdask._options.settings import MIN_SAMPLES, CohortSettings
 from fabdask._prepare.read_options import can_be_read_twice
 from fabdask._prepare.run_log import RunLog
+from fabdask._prepare.scan import Scan, ScanRequest
 from fabdask._store.source import Source
 
-if TYPE_CHECKING:
-    from fabdask._prepare.steps import CohortBuilder
+
+class _Builder(Protocol):
+    """What is needed here of a `CohortBuilder`, whose own steps use this module."""
+
+    source: Source
+    name: str
+    labels: dict[str, str]
+    run_log: RunLog
+    request: ScanRequest
+    found: Scan
+    variance: np.ndarray
 
 
 def requested_genes(inputs: CohortInputs) -> frozenset[str]:
@@ -31,7 +41,7 @@ def requested_genes(inputs: CohortInputs) -> frozenset[str]:
     return frozenset(name for one in lists for name in read_gene_list(one, side_options(inputs)))
 
 
-def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarray, np.ndarray]:
+def listed_genes(builder: _Builder, inputs: CohortInputs) -> tuple[np.ndarray, np.ndarray]:
     """The columns that remain after the gene lists are applied, and the columns of the genes of interest."""
     source, run_log = builder.source, builder.run_log
     columns, interest = np.arange(len(source.genes)), np.zeros(0, dtype=int)
@@ -58,7 +68,7 @@ def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarr
     return columns, interest
 
 
-def _listed_columns(option: str, builder: CohortBuilder, inputs: CohortInputs) -> np.ndarray:
+def _listed_columns(option: str, builder: _Builder, inputs: CohortInputs) -> np.ndarray:
     """The columns of the genes that an option lists by name, by symbol or by a pattern, in the source's order."""
     source, run_log = builder.source, builder.run_log
     names = [name for one in values_of(getattr(inputs, option)) for name in read_gene_list(one, side_options(inputs))]
@@ -99,7 +109,8 @@ def match_source(genes: list[str], tested: Source, other: Source, run_log: RunLo
         return match_genes(genes, tested.genes)
     matches = pair_genes(tested.genes, other.genes)
     if matches.are_almost_none and (tested.symbols or other.symbols):  # They may be from two platforms.
-        matches = pair_genes(_symbols_as_names(tested), _symbols_as_names(other))
+        pairs = (zip(one.symbols or one.genes, one.genes, strict=True) for one in (tested, other))
+        matches = pair_genes(*(number_repeats([symbol or gene for symbol, gene in each]) for each in pairs))
     places = matches.paired_positions(matches.names)[match_genes(genes, tested.genes)]
     if np.count_nonzero(places >= 0) < 2:
         raise InputError(
@@ -118,13 +129,7 @@ def match_source(genes: list[str], tested: Source, other: Source, run_log: RunLo
     return places
 
 
-def _symbols_as_names(source: Source) -> list[str]:
-    return number_repeats(
-        [symbol or gene for symbol, gene in zip(source.symbols or source.genes, source.genes, strict=True)]
-    )
-
-
-def filter_genes(builder: CohortBuilder, wanted: np.ndarray, settings: CohortSettings, fewest: int = 2) -> np.ndarray:
+def filter_genes(builder: _Builder, wanted: np.ndarray, settings: CohortSettings, fewest: int = 2) -> np.ndarray:
     """Which of the scanned columns pass the filters. Genes of interest need not be among the most variable."""
     columns, found = builder.request.columns, builder.found
     keep = np.ones(len(columns), dtype=bool)

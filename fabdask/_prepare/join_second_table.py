@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from fabdask._checks import split_names
 from fabdask._errors import InputError
-from fabdask._io.gene_names import match_across
+from fabdask._io.gene_names import match_across, match_genes
 from fabdask._messages import command, first_few, flag
 from fabdask._options.inputs import CohortInputs, Inputs, tables_of
 from fabdask._options.settings import MIN_SAMPLES
@@ -72,8 +73,20 @@ class Against:
         self.table = table = read_matched_table(inputs.against, tested.source, tested.rows, members or None, inputs)
         self.name = "the second table" if table.source.name.startswith("the ") else table.source.name
         self._run_log.warn(*table.source.notes)
-        self._columns = self._chosen(table)
-        self.features = [table.source.genes[column] for column in self._columns]
+        self.features = titles = table.source.genes
+        if inputs.against_columns is None:
+            remedy = (
+                f"To test such a trait, add a column of 0 and 1 for each level, or give it to {command('modules')}."
+            )
+            self._run_log.drop(self.name, "columns", table.unusable, "hold text other than two levels", remedy=remedy)
+        else:
+            self.features = wanted = split_names(inputs.against_columns, [*titles, *table.unusable])
+            if not wanted or (unknown := [name for name in wanted if name not in titles]):
+                raise InputError(
+                    f"{flag('against_columns')} names {first_few(unknown) if wanted else 'nothing'}, which {self.name} "
+                    f"does not have as numbers or as text with two values. Choose from: {first_few(titles, 40)}."
+                )
+        self._columns = match_genes(self.features, titles)
         self.levels = {name: levels for name, levels in table.levels.items() if name in self.features}
         part = Part(table.source.matrix, table.rows[tested.rows], self._columns, Transform())
         seen = np.concatenate([np.isfinite(part.read(rows)).sum(axis=1) for rows in bands(*part.shape)])
@@ -82,22 +95,6 @@ class Against:
         if tested.settings.missing == "complete":
             reason = f"have a missing value in {self.name}"
             tested.keep_rows(seen[seen > 0] == len(self.features), reason, f"Use {flag('missing', 'pairwise')}.")
-
-    def _chosen(self, table: SecondTable) -> np.ndarray:
-        titles = table.source.genes
-        if self._inputs.against_columns is None:
-            remedy = (
-                f"To test such a trait, add a column of 0 and 1 for each level, or give it to {command('modules')}."
-            )
-            self._run_log.drop(self.name, "columns", table.unusable, "hold text other than two levels", remedy=remedy)
-            return np.arange(len(titles))
-        wanted = split_names(self._inputs.against_columns, [*titles, *table.unusable])
-        if not wanted or (unknown := [name for name in wanted if name not in titles]):
-            raise InputError(
-                f"{flag('against_columns')} names {first_few(unknown) if wanted else 'nothing'}, which {self.name} "
-                f"does not have as numbers or as text with two values. Choose from: {first_few(titles, 40)}."
-            )
-        return np.array([titles.index(name) for name in dict.fromkeys(wanted)])
 
     def join_tested(self, cohort: Cohort, genes: list[str]) -> Cohort:
         return self._join(cohort, genes, self.table, self._columns, tested=True)
@@ -110,7 +107,15 @@ class Against:
                 f"There are {len(given)} tables of {flag('external_against')} for {count} external cohorts. Give one "
                 "table of all their samples, or one for each cohort, in the same order."
             )
-        table = self._external_table(cohort, given[number % len(given)] if given else None)
+        inputs, source, levels = self._inputs, cohort.source, self.table.levels
+        table = SecondTable(source, np.arange(len(source.samples)))
+        if given:
+            table = read_second_table(given[number % len(given)], source, cohort.rows, inputs, levels)
+            self._run_log.warn(*table.source.notes)
+        elif source.named_samples:
+            with contextlib.suppress(InputError):  # It may have none of these samples.
+                shared = read_second_table(inputs.against, source, cohort.rows, inputs, levels)
+                table = shared if np.count_nonzero(shared.rows[cohort.rows] >= 0) >= MIN_SAMPLES else table
         columns = match_across(self.features, table.source.genes)
         if (columns < 0).all():
             raise InputError(
@@ -118,21 +123,6 @@ class Against:
                 f"({first_few(self.features, 3)}). Give them for its samples with {flag('external_against')}."
             )
         return self._join(cohort, genes, table, columns, tested=False)
-
-    def _external_table(self, cohort: Cohort, given: Any) -> SecondTable:
-        inputs, source, levels = self._inputs, cohort.source, self.table.levels
-        if given is not None:
-            table = read_second_table(given, source, cohort.rows, inputs, levels)
-            self._run_log.warn(*table.source.notes)
-            return table
-        own = SecondTable(source, np.arange(len(source.samples)))
-        if not source.named_samples:
-            return own
-        try:
-            table = read_second_table(inputs.against, source, cohort.rows, inputs, levels)
-        except InputError:  # It has none of these samples.
-            return own
-        return table if np.count_nonzero(table.rows[cohort.rows] >= 0) >= MIN_SAMPLES else own
 
     def _join(self, cohort: Cohort, genes: list[str], table: SecondTable, columns: np.ndarray, tested: bool) -> Cohort:
         transform = cohort.transform if table.source is cohort.source else Transform()

@@ -14,7 +14,7 @@ from fabdask._io import side_tables
 from fabdask._io.gene_names import find_genes, match_genes
 from fabdask._io.options import side_options
 from fabdask._messages import first_few, flag
-from fabdask._options.inputs import PRIOR_KINDS, Inputs, values_of
+from fabdask._options.inputs import Inputs, values_of
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import read_columns
 from fabdask._prepare.cohorts import Cohorts
@@ -64,20 +64,16 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, correlation: Correlation, run_
             f"{flag('prior_matrix')} and {flag('prior_matrix_n')}, the number of samples behind that matrix, go "
             "together. Give both."
         )
-    if all(getattr(inputs, kind) is None for kind in PRIOR_KINDS):
-        return priors
     options = side_options(inputs)
     if inputs.prior_matrix is not None:
         n = check_whole("prior_matrix_n", inputs.prior_matrix_n, MIN_SAMPLES, 10**9)
-        _add_matrix(
-            priors, side_tables.read_correlations(inputs.prior_matrix, options), n, cohorts, correlation, run_log
-        )
+        matrix = side_tables.read_correlations(inputs.prior_matrix, options)
+        _add_matrix(priors, matrix, n, cohorts, correlation, run_log)
     for given in values_of(inputs.prior_pairs):
         _add_pairs(priors, side_tables.read_pairs(given, options), cohorts, run_log)
-    for given in values_of(inputs.prior_sets):
-        _add_sets(priors, "prior_sets", given, side_tables.read_gene_sets(given, options), cohorts, run_log)
-    for given in values_of(inputs.prior_modules):
-        _add_sets(priors, "prior_modules", given, side_tables.read_modules(given, options), cohorts, run_log)
+    for kind, read in (("prior_sets", side_tables.read_gene_sets), ("prior_modules", side_tables.read_modules)):
+        for given in values_of(getattr(inputs, kind)):
+            _add_sets(priors, kind, given, read(given, options), cohorts, run_log)
     for given in values_of(inputs.prior_loadings):
         _add_loadings(priors, side_tables.read_loadings(given, options), cohorts, run_log)
     for kind, description in priors.descriptions.items():
@@ -199,15 +195,9 @@ def _add_matrix(
     known = np.flatnonzero(columns >= 0)
     probed, tested = known[:: -(-len(known) // PROBED_GENES)], cohorts.tested
     probed = probed[np.argsort(row_of[columns[probed]])]
-    check_matrix(
-        read_columns(source.matrix, row_of[columns[probed]], columns[probed], Transform()),
-        source.name,
-        tested,
-        probed,
-        correlation,
-    )
-    covered = len(known)
-    description = f"correlations of {covered:,} tested genes in {n:,} samples, from {source.name}"
+    values = read_columns(source.matrix, row_of[columns[probed]], columns[probed], Transform())
+    check_matrix(values, source.name, tested, probed, correlation)
+    description = f"correlations of {len(known):,} tested genes in {n:,} samples, from {source.name}"
     priors.add("prior_matrix", source.name, description, digests, columns, n)
 
 

@@ -100,11 +100,8 @@ class Annotations:
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self:
             known = [*self._table, *self._source.annotations]
-            remedy = (
-                f"Choose from: {first_few(known, 20)}."
-                if known
-                else f"Give a table of them with {flag('annotations')}."
-            )
+            remedy = f"Give a table of them with {flag('annotations')}."
+            remedy = f"Choose from: {first_few(known, 20)}." if known else remedy
             raise InputError(f"The samples of {self._source.name} have no annotation {name!r}. {remedy}")
         if name in self._table:
             return self._table[name]

@@ -16,7 +16,7 @@ from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import repeated_genes
 from fabdask._io.options import ReadOptions, side_options
 from fabdask._io.sample_column_types import texts, typed
-from fabdask._io.side_tables.samples import AmbiguousKeyError, SampleNames, SampleTable, describe_matches
+from fabdask._io.side_tables.samples import AmbiguousKeyError, SampleNames, describe_matches
 from fabdask._io.table_to_source import SecondSource
 from fabdask._io.typed_table import as_pandas
 from fabdask._messages import first_few, flag
@@ -117,9 +117,20 @@ def read_second_table(
     if assay:
         if not isinstance(assay.source, SecondSource) or not assay.source.others.header:
             return assay
-        table = aligned_table(assay.source.others, named or None, cohort, inputs, run_log)
+        # Its rows keep the samples that they were matched to, unless one of these columns names more of them.
+        matched = dict(zip(assay.rows.tolist(), cohort.samples, strict=True))
+        index = [matched.get(row, f"row {row + 1}") for row in range(len(assay.source.samples))]
+        others = replace(assay.source.others, index=index, index_title="sample")
+        table = aligned_table(others, named or None, replace(cohort, named_samples=True), inputs, run_log)
     plain = assay.source.genes if assay else []
-    described = _one_sample_each(table, cohort, rows, run_log)
+    # A patient's traits are one observation, so they go to one sample only.
+    tested = {cohort.samples[row] for row in rows}
+    if later := [name for samples in table.shared_rows for name in sorted(tested.intersection(samples))[1:]]:
+        run_log.warn(
+            f"Some rows of {table.name} fit several samples, which are not independent. Each goes to the sample with "
+            f"the first barcode (a primary tumour, if there is one), and not to: {first_few(later)}."
+        )
+    described = ~np.isin(cohort.samples, later)
     chosen = split_names(used, {*table.columns, *plain})
     labelled = split_names(inputs.categorical, table.columns) * any_levels
     values, coded, categories = {}, {}, {}
@@ -186,15 +197,3 @@ def read_as_matrix(given: Any, samples: Sequence[str], are_named: bool, options:
                 source.notes += describe_matches(found, source.name)
                 return SecondTable(source, np.array([places.get(name, -1) for name in samples]))
     return None
-
-
-def _one_sample_each(table: SampleTable, cohort: Source, rows: np.ndarray, run_log: RunLog) -> np.ndarray:
-    """Which samples get traits. A patient's traits are one observation, so they go to one sample only."""
-    tested = {cohort.samples[row] for row in rows}
-    others = [name for samples in table.shared_rows for name in sorted(tested.intersection(samples))[1:]]
-    if others:
-        run_log.warn(
-            f"Some rows of {table.name} fit several samples, which are not independent. Each goes to the sample with "
-            f"the first barcode (a primary tumour, if there is one), and not to: {first_few(others)}."
-        )
-    return ~np.isin(cohort.samples, others)

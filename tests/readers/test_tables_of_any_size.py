@@ -68,6 +68,22 @@ def test_a_wide_table_is_matched_by_its_best_key_and_its_columns_can_be_chosen()
     np.testing.assert_allclose(found, [genes.corrwith(table.t7), genes.corrwith((table.sex == "M") * 1.0)])
 
 
+def test_a_wide_table_without_names_goes_by_position(tmp_path):
+    genes, table = numbers("ZNF", 3), numbers("t", 201, 1).assign(diet=["unassigned", "lean"] * (N // 2))
+    table.to_csv(tmp_path / "traits.csv", index=False)
+    found = fabdask.correlation_test(genes.to_numpy(), against=tmp_path / "traits.csv").r.sel(gene_a=["diet", "t5"])
+    np.testing.assert_allclose(found, [genes.corrwith((table.diet != "lean") * 1.0), genes.corrwith(table.t5)])
+
+
+def test_a_sample_that_several_rows_of_a_wide_table_fit_gets_none_of_them():
+    genes = numbers("ZNF", 3).set_axis([f"TCGA-A1-A0{row:02}" for row in range(N)])
+    table = numbers("t", 201, 1).join(DESCRIBED.sex).set_axis(genes.index + "-01A")
+    table = pd.concat([table, table[:1].set_axis(["TCGA-A1-A000-11A"])])
+    result = fabdask.correlation_test(genes, against=table)
+    np.testing.assert_allclose(result.r.sel(gene_a="t1"), genes[1:].corrwith(table.t1[1:N].set_axis(genes.index[1:])))
+    assert "sex" in result.gene_a
+
+
 def test_repeated_titles_do_not_cost_the_columns_of_text():
     table = numbers("t", 2, 1).set_axis(["t", "t"], axis=1).join(DESCRIBED.sex)
     assert set(fabdask.correlation_test(numbers("ZNF", 3), against=table).gene_a.values) == {"t", "t#2", "sex"}

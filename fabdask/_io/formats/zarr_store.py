@@ -60,9 +60,17 @@ class ZarrValues:
     def _array(self) -> Any:
         return zarr.open_array(open_store(self.location), mode="r")
 
-    shape = property(lambda self: self._array.shape)
-    dtype = property(lambda self: self._array.dtype)
-    chunks = property(lambda self: self._array.chunks)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._array.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._array.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self._array.chunks
 
     def read(self, rows: Any) -> np.ndarray:
         try:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from fabdask._io.labels import as_texts, repeated
 from fabdask._io.open_file import is_folder, is_path, locate, open_input, reading
 from fabdask._io.options import ReadOptions, side_options
 from fabdask._io.text.header import usual_extent, usual_width
-from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_number, is_text
+from fabdask._io.text.numbers import MISSING, is_number, is_text
 from fabdask._io.text.table import HEAD_LINES, Lines, Row, Table
 from fabdask._io.typed_table import TypedTable, is_instance
 
@@ -52,19 +52,14 @@ def open_table(
                 yield sheet
         else:
             if limit and location.is_local and os.path.isfile(location.url):  # A pipe cannot be read twice.
-                limit(file.name, _count_lines(file.stream) - 1)
+                count = 0  # of the lines that plainly are neither blank nor comments, whatever the encoding
+                while block := file.stream.read(2**22):
+                    codes = np.frombuffer(b"\n" + block + file.stream.readline(2**22), np.uint8)
+                    starts = codes[1:][codes[:-1] == ord("\n")]
+                    count += int(((starts > ord(" ")) & (starts != ord("#")) & (starts < 128)).sum())
+                file.stream.seek(0)
+                limit(file.name, count - 1)
             yield Table.of_text(file.name, file.lines)
-
-
-def _count_lines(stream: IO[bytes]) -> int:
-    """Count the lines that plainly are neither blank nor comments, whatever the encoding, and rewind the stream."""
-    count = 0
-    while block := stream.read(2**22):
-        codes = np.frombuffer(b"\n" + block + stream.readline(2**22), np.uint8)
-        starts = codes[1:][codes[:-1] == ord("\n")]
-        count += ((starts > ord(" ")) & (starts != ord("#")) & (starts < 128)).sum()
-    stream.seek(0)
-    return int(count)
 
 
 HeaderTest = Callable[[Row, Sequence[Row]], bool]
@@ -107,11 +102,6 @@ class TableBody:
         untitled = len(used) > 1 and self.header and known_names.key(self.title(used[0])) in ("", "unnamed0")
         return used[1:] if untitled and all(cell.isdigit() for cell in self.cells(used[0])) else used
 
-    def numbers(self, columns: Sequence[int]) -> Numbers:
-        cells = ((row.line, column, row.cell(column)) for row in self.head for column in columns)
-        known = self.table.decimal if self.is_file else "."
-        return find_numbers(cells, self.table.separator, None, self.table.where, known_decimal=known)
-
     def name(self, row: Row, column: int) -> str:
         return self.table.label(row.cell(column), row.line, column)
 
@@ -120,7 +110,7 @@ class TableBody:
         for row in self.records:
             # A first cell such as "Unassigned" marks no total if its row names one of the `samples`.
             is_total = known_names.says_total(row.cell(0)) and not any(is_text(x) and x in samples for x in row.cells)
-            if self.is_file and (row.is_comment or is_total):
+            if not self.typed and (row.is_comment or is_total):
                 continue
             if (len(row.cells) < self.width and not short) or (any(row.cells[self.width :]) and not long):
                 raise self.table.wrong_width(row, self.width)
@@ -129,44 +119,40 @@ class TableBody:
 
 def find_body(table: Table | TypedTable, is_header: HeaderTest, needs_header: bool = False) -> TableBody:
     """The names of the rows of a typed table become a first column without a title."""
-    if isinstance(table, Table):
-        body = _find_in_file(table, is_header, needs_header)
-    else:
+    no_rows = InputError(f"{table.name} has no rows. Check that it is the right table, and whole.")
+    if isinstance(table, TypedTable):
         index = [] if table.index is None else [table.index]
-        header, columns = [""] * len(index) + table.header, [*index, *map(table.cells, range(len(table.header)))]
+        titles, columns = [""] * len(index) + table.header, [*index, *map(table.cells, range(len(table.header)))]
         is_file = table.separator is not None
         lines = enumerate(zip(*columns, strict=True), 1 + is_file)
-        rows = (Row(line, list(cells) if is_file else as_texts(cells)) for line, cells in lines)
-        head, place = list(islice(rows, HEAD_LINES)), Table(table.name, Lines([]), "\t", unit="row")
-        body = TableBody(place, header, head, len(header), chain(head, rows), is_file)
-        body.typed = list(zip(["other"] * len(index) + table.kinds, columns, strict=True))
-        body.index_title = table.index_title if index else None
-    if not body.head:
-        raise InputError(f"{table.name} has no rows. Check that it is the right table, and whole.")
-    return body
+        records = (Row(line, list(cells) if is_file else as_texts(cells)) for line, cells in lines)
+        if not (head := list(islice(records, HEAD_LINES))):
+            raise no_rows
+        place, typed = (
+            Table(table.name, Lines([]), "\t", unit="row"),
+            zip(["other"] * len(index) + table.kinds, columns, strict=True),
+        )
+        index_title = table.index_title if index else None
+        return TableBody(place, titles, head, len(titles), chain(head, records), is_file, (), list(typed), index_title)
 
-
-def _find_in_file(table: Table, is_header: HeaderTest, needs_header: bool) -> TableBody:
     head = table.head()
-    rows = [row for row in head if not row.is_comment]
-    if not rows:
-        return TableBody(table, None, [], 0, [])
+    if not (rows := [row for row in head if not row.is_comment]):
+        raise no_rows
     rows = rows[_count_titles(rows, is_header) :]
     first, below = rows[0], rows[1:]
     width = usual_width(below or rows)
     comment = next((row for row in reversed(head) if row.line < first.line and row.is_comment), None)
     uncommented = comment and Row(comment.line, [comment.cells[0].lstrip("# "), *comment.cells[1:]])
-    header: Row | None = None
-    if is_header(first, below) or _titles_numbers(first, below):
-        header = first
-    elif uncommented and len(uncommented.cells) == width and is_header(uncommented, rows):
-        header, below = uncommented, rows
-    elif needs_header or (len(first.cells) == width - 1 and known_names.is_counter([row.cell(0) for row in below])):
-        header = first
-    else:
-        below = rows
+    header: Row | None = first
+    if not (is_header(first, below) or _titles_numbers(first, below)):
+        if uncommented and len(uncommented.cells) == width and is_header(uncommented, rows):
+            header, below = uncommented, rows
+        elif not (
+            needs_header or (len(first.cells) == width - 1 and known_names.is_counter([x.cell(0) for x in below]))
+        ):
+            header, below = None, rows
     if not below:
-        return TableBody(table, None, [], 0, [])
+        raise no_rows
     table.records.skip_to(below[0].line)
     extent = usual_extent(below)
     if header is None:

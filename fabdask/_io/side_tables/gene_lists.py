@@ -77,14 +77,6 @@ def gene_column(body: TableBody, columns: Sequence[int]) -> int:
     return columns[0] if is_names else next((column for column in columns if not body.is_numeric(column)), columns[0])
 
 
-def _are_all_names(rows: Sequence[Row]) -> bool:
-    """Whether the lines hold names alone, as a list does that was pasted from a paper or printed by Python."""
-    cells = [cell for row in rows for cell in row.cells]
-    if len(rows) == 1 and len(cells) > 2 and all(map(is_whole, cells)):
-        return True
-    return not any(is_number(cell) or (len(rows) > 1 and " " in cell and not cell.endswith(")")) for cell in cells)
-
-
 def _read_gene_column(table: Table | TypedTable) -> list[str]:
     if isinstance(table, Table) and table.separator == " ":
         lines = [text for _, text in table.records.head()]
@@ -97,8 +89,13 @@ def _read_gene_column(table: Table | TypedTable) -> list[str]:
     body = find_body(table, is_gene_header)
     rows = list(islice(body.rows(short=True, long=True), MAX_GENES + 1))
     _check_size(len(rows), table.name)
-    if body.header is None and _are_all_names(rows):
-        return [body.name(row, column).strip("[]'") for row in rows for column in range(len(row.cells))]
+    if body.header is None:
+        # The lines may hold names alone, as a list does that was pasted from a paper or printed by Python.
+        cells = [cell for row in rows for cell in row.cells]
+        are_ids = len(rows) == 1 and len(cells) > 2 and all(map(is_whole, cells))
+        has_prose = len(rows) > 1 and any(" " in cell and not cell.endswith(")") for cell in cells)
+        if are_ids or not (has_prose or any(map(is_number, cells))):
+            return [name.strip("[]'") for row in rows for name in body.table.labels(row)]
     column = gene_column(body, body.columns())
     if is_number(rows[0].cell(column)) and "." in rows[0].cell(column):
         raise InputError(f"{body.table.where(rows[0].line, column)} holds a number, not a gene. Give one name a line.")
@@ -119,8 +116,13 @@ def read_gene_labels(given: Any, options: ReadOptions) -> dict[str, str]:
         raise InputError(
             f"{flag('gene_labels')} takes a table of ids and labels, or a mapping such as {{'1000_at': 'MAPK3'}}."
         )
+
+    def is_header(row: Row, below: Sequence[Row]) -> bool:
+        has_title = is_gene_header(row, below) or any(map(_says_label, row.cells))
+        return has_title and not any(map(is_known_name, row.cells))
+
     with open_table(given, options, "the table of gene labels") as table:
-        body = find_body(table, _is_label_header)
+        body = find_body(table, is_header)
         gene, label = _label_columns(body)
         rows = list(body.rows(short=True))
     found: dict[str, dict[str, None]] = {}
@@ -128,10 +130,6 @@ def read_gene_labels(given: Any, options: ReadOptions) -> dict[str, str]:
         if symbol and row.cell(gene):
             found.setdefault(body.name(row, gene), {})[symbol] = None
     return {name: " /// ".join(labels) for name, labels in found.items()}
-
-
-def _is_label_header(row: Row, below: Sequence[Row]) -> bool:
-    return (is_gene_header(row, below) or any(map(_says_label, row.cells))) and not any(map(is_known_name, row.cells))
 
 
 def _says_label(title: str) -> bool:
@@ -194,7 +192,9 @@ def _read_gmt(table: Table) -> dict[str, list[str]]:
     # Neither has quoting, so a stray quote in a description must not join cells. Spreadsheets add quotes anyway.
     rows = [Row(line, [cell.strip().strip('"') for cell in text.split("\t")]) for line, text in table.records]
     rows = [row for row in rows if row.extent and not row.is_comment]
-    if _is_gmx(table.name, rows):
+    # If the file's name does not tell the two apart, GMX shows by a second row that holds only descriptions.
+    extension, second = _SETS_EXTENSION.search(table.name), rows[1].cells if len(rows) > 2 else ["gene"]
+    if extension[1].lower() == "x" if extension else all(x in MISSING or re.search(r" [^(]|://", x) for x in second):
         columns = zip_longest(*(row.cells for row in rows), fillvalue="")
         rows = [Row(number, list(cells)) for number, cells in enumerate(columns, 1) if any(cells)]
         table = replace(table, name=f"{table.name} (transposed)", unit="row")
@@ -216,14 +216,6 @@ def _read_gmt(table: Table) -> dict[str, list[str]]:
     return _without_empty_sets(sets, f"{table.name} holds no gene set. {advice}")
 
 
-def _is_gmx(name: str, rows: Sequence[Row]) -> bool:
-    """Whether the file's name says so or, if that says nothing, its second row holds only descriptions."""
-    if extension := _SETS_EXTENSION.search(name):
-        return extension[1].lower() == "x"
-    descriptions = rows[1].cells if len(rows) > 2 else ["gene"]
-    return all(cell in MISSING or re.search(r" [^(]|://", cell) for cell in descriptions)
-
-
 def _check_size(n_genes: int, where: str) -> None:
     if n_genes > MAX_GENES:
         raise InputError(f"{where} lists more than {MAX_GENES:,} genes, the limit. Check the file.")
@@ -235,13 +227,9 @@ def _has_descriptions(rows: Sequence[Row]) -> bool:
     genes = {cell for row in rows for cell in row.cells[2:] if cell}
     if not genes or (len(rows) > 2 and len({row.cell(1) for row in rows}) == 1 and not is_known_name(rows[0].cell(1))):
         return True
-    styles = set(map(known_names.letter_style, genes))
-
-    def is_gene(cell: str, row: Row) -> bool:
-        is_filler = cell in MISSING or cell in (row.cell(0), str(row.extent - 2))
-        return not is_filler and (is_known_name(cell) or known_names.letter_style(cell) in styles)
-
-    return 2 * sum(is_gene(row.cell(1), row) for row in rows) <= len(rows)
+    styles, fillers = set(map(known_names.letter_style, genes)), ((row.cell(0), str(row.extent - 2)) for row in rows)
+    cells = (row.cell(1) for row, own in zip(rows, fillers, strict=True) if row.cell(1) not in (*MISSING, *own))
+    return 2 * sum(is_known_name(cell) or known_names.letter_style(cell) in styles for cell in cells) <= len(rows)
 
 
 def read_modules(data: Any, options: ReadOptions) -> dict[str, list[str]]:
@@ -254,10 +242,15 @@ def read_modules(data: Any, options: ReadOptions) -> dict[str, list[str]]:
         data = TypedTable.of_columns("the mapping of modules", ["gene", "module"], [genes, labels])
     elif not is_table(data):
         raise InputError("Modules must be a table of genes and labels, or a mapping such as {'TP53': 'blue'}.")
+
+    def is_header(row: Row, below: Sequence[Row]) -> bool:
+        unique = set(row.cells).difference(*(other.cells for other in below))
+        return is_gene_header(row, below) or any(_MODULE_TITLE.fullmatch(known_names.key(cell)) for cell in unique)
+
     modules: dict[str, list[str]] = {}
     spellings: dict[str, str] = {}
     with open_table(data, options, "the DataFrame of modules") as table:
-        body = find_body(table, _is_module_header)
+        body = find_body(table, is_header)
         gene, label = _module_columns(body)
         for row in body.rows(short=gene < label == body.width - 1 and body.table.separator in "\t "):
             name = re.sub(r"^(\d+)\.0$", r"\1", body.name(row, label))
@@ -267,13 +260,6 @@ def read_modules(data: Any, options: ReadOptions) -> dict[str, list[str]]:
                 modules.setdefault(name, []).append(body.name(row, gene))
     advice = "Give each gene a label other than 'grey'."
     return _without_empty_sets(modules, f"No gene has a module in {table.name}. {advice}")
-
-
-def _is_module_header(row: Row, below: Sequence[Row]) -> bool:
-    seen = {cell for other in below for cell in other.cells}
-    return is_gene_header(row, below) or any(
-        _MODULE_TITLE.fullmatch(known_names.key(c)) and c not in seen for c in row.cells
-    )
 
 
 def _module_columns(body: TableBody) -> tuple[int, int]:

@@ -20,7 +20,7 @@ from fabdask._io.open_file import is_path
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables.cells import TableBody, find_body, open_table
 from fabdask._io.table_layout import shown_by_labels
-from fabdask._io.text.numbers import is_number, is_whole
+from fabdask._io.text.numbers import find_numbers, is_number, is_whole
 from fabdask._io.text.table import Row
 from fabdask._io.typed_table import TypedTable, as_pandas, is_instance
 from fabdask._store.source import DenseMatrix, Source
@@ -78,9 +78,11 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool:
 
 def _read(body: TableBody) -> PairList:
     one, other, score = _choose_columns(body)
-    numbers = body.numbers([] if score is None else [score])
+    cells = [] if score is None else [(row.line, score, row.cell(score)) for row in body.head]
+    decimal = body.table.decimal if body.is_file else "."
+    numbers = find_numbers(cells, body.table.separator, None, body.table.where, known_decimal=decimal)
     pairs, scores = PairList(body.table.name, [], [], None), array("d")
-    signs = set() if score is None else set(body.cells(score))
+    signs = {cell for _, _, cell in cells}
     for row in body.rows():
         for column, names in ((one, pairs.first), (other, pairs.second)):
             if not (name := body.name(row, column)):
@@ -107,18 +109,6 @@ def _read(body: TableBody) -> PairList:
     return pairs
 
 
-def _may_score(body: TableBody, column: int) -> bool:
-    """Whether a column may hold scores. A p-value is largest for the weakest pairs, and a PubMed id is no strength."""
-    title = body.title(column)
-    is_id = known_names.key(title).endswith("id") or all(re.match(r"\d{7}", cell) for cell in body.cells(column))
-    return (
-        body.is_numeric(column)
-        and not is_id
-        and not known_names.says_test(title)
-        and known_names.key(title) not in ("p", "q")
-    )
-
-
 def _choose_columns(body: TableBody) -> tuple[int, int, int | None]:
     name, columns = body.table.name, body.columns()
     genes = [column for column in columns if _GENE_TITLE.fullmatch(known_names.key(body.title(column)))]
@@ -136,7 +126,13 @@ def _choose_columns(body: TableBody) -> tuple[int, int, int | None]:
         )
     rest = [column for column in columns if column not in genes[:2]]
     keys = {known_names.key(body.title(column)): column for column in reversed(rest)}
-    scores = [keys[key] for key in _SCORE_TITLES if key in keys][:1] or [c for c in rest if _may_score(body, c)]
+    scores = [keys[key] for key in _SCORE_TITLES if key in keys][:1]
+    for column in () if scores else filter(body.is_numeric, rest):
+        # A p-value is largest for the weakest pairs, and a PubMed id is no strength.
+        key = known_names.key(body.title(column))
+        is_id = key.endswith("id") or all(re.match(r"\d{7}", cell) for cell in body.cells(column))
+        if not (is_id or known_names.says_test(body.title(column)) or key in ("p", "q")):
+            scores.append(column)
     if not scores and len(rest) == 1 and set(body.cells(rest[0])) & {"+", "-"}:
         scores = rest
     if len(scores) > 1:

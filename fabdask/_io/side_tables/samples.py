@@ -53,12 +53,6 @@ def _as_r_spells(name: str) -> str:
     return name.lstrip("0") or "0" if name.isdigit() else name
 
 
-def _differ_in_meaning(one: str, other: str) -> bool:
-    """For names that R spells alike: whether both have their own mark in one place, or either has a sign (CD25+)."""
-    marks = [_MARK.findall(_MINUS.sub("\u2212", name)) for name in (one, other)]
-    return any(a != b and ("." not in (a, b) or {a, b} & {"+", "\u2212"}) for a, b in zip(*marks, strict=True))
-
-
 class SampleNames:
     """The names of a cohort's samples, to look for in a table. There may be none."""
 
@@ -81,8 +75,11 @@ class SampleNames:
             return found
         for spelling, written in grouped(names, _as_r_spells).items():
             own = self._respelled.get(spelling, [])
-            if len(written) == len(own) == 1 and not _differ_in_meaning(written[0], own[0]):
-                found[written[0]] = own
+            if len(written) == len(own) == 1:
+                # Names differ in meaning if both have their own mark in one place, or if either has a sign (CD25+).
+                marks = zip(*(_MARK.findall(_MINUS.sub("\u2212", name)) for name in (*written, *own)), strict=True)
+                if not any(a != b and ("." not in (a, b) or {a, b} & {"+", "\u2212"}) for a, b in marks):
+                    found[written[0]] = own
         taken = {sample for samples in found.values() for sample in samples}
         for name in (name for name in names if self._patients and name not in found and _TCGA.fullmatch(name)):
             barcode = _barcode(name)
@@ -400,7 +397,14 @@ def _add_columns(
         else:
             levels = [None if row.cells[column] in absent else body.name(row, column) for row in rows]
             table.columns[title] = np.array(levels, dtype=object)
-            table.notes += _remarks(f"Column {quoted(title)} of {table.name}", levels, types[column][1])
+            start, distinct = f"Column {quoted(title)} of {table.name}", filter(None, dict.fromkeys(levels))
+            if reason := types[column][1]:
+                table.notes.append(f"{start} {reason}, and is taken as categorical.")
+            # Levels that look alike are not merged, since the genotypes Aa and aa differ in the same way.
+            keys = {level: folded(level) for level in distinct}
+            if shared := set(repeated(list(keys.values()))):
+                alike = (quoted(level) for level, key in keys.items() if key in shared)
+                table.notes.append(f"{start} has levels that look alike but are kept apart: {listing(alike)}.")
 
 
 def _name_rows(table: SampleTable, body: TableBody, rows: list[Row], key: int, cohort: SampleNames) -> list[Row]:
@@ -418,13 +422,3 @@ def _name_rows(table: SampleTable, body: TableBody, rows: list[Row], key: int, c
         table.shared_rows = [samples for samples in found.values() if len(samples) > 1]
     table.samples = names
     return rows
-
-
-def _remarks(where: str, levels: Sequence[str | None], reason: str) -> Iterator[str]:
-    """Levels that look alike are not merged, since the genotypes Aa and aa differ in the same way."""
-    if reason:
-        yield f"{where} {reason}, and is taken as categorical."
-    distinct = [level for level in dict.fromkeys(levels) if level]
-    shared = set(repeated([folded(level) for level in distinct]))
-    if alike := [quoted(level) for level in distinct if folded(level) in shared]:
-        yield f"{where} has levels that look alike but are kept apart: {listing(alike)}."

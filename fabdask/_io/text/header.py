@@ -43,13 +43,31 @@ def _find_start(table: Table) -> tuple[Row | None, list[Row], list[Row]]:
     start = _first_full_row(rows, numeric)
     first, below, above = rows[start], rows[start + 1 :], rows[:start]
     if _is_text_row(first, numeric) or _is_header_of_numbers(table, first, below, numeric):
-        while len(below) > 1 and (_is_second_header(below[0], numeric) or _describes_samples(below[0], numeric)):
+        while len(below) > 1:
+            second, own = below[0], _cells(first, numeric)
+            are_words = all(is_text(cell) and not is_no_value(cell) for cell in map(second.cell, numeric))
+            describes_samples = len(numeric) > 2 and are_words and not is_known_name(second.cell(0))
+            if not (describes_samples or _is_second_header(second, numeric)):
+                break
             above.append(below.pop(0))
-            first = _join_headers(first, above[-1], numeric)
+            # It is appended to titles that repeat, so that a sample's several columns can be told apart.
+            if (
+                len(set(own)) < len(own)
+                and len(set(_cells(second, numeric))) != 1
+                and len(first.cells) == len(second.cells)
+            ):
+                pairs = zip(first.cells[1:], second.cells[1:], strict=True)
+                first = Row(first.line, [first.cells[0], *(f"{title} {unit}".strip() for title, unit in pairs)])
         return first, below, above
-    before = [row for row in head if row.line < first.line]
-    if before and (header := _as_header(before[-1], first)):
-        return header, rows[start:], [row for row in above if row.line != header.line]
+    # A comment such as `#gene S1 S2`, or a row with many blanks, is the header if it fits the table.
+    if before := next((row for row in reversed(head) if row.line < first.line), None):
+        cells = before.cells
+        if before.is_comment:
+            cells = (
+                cells[1:] if cells[0] == "#" and len(cells) > len(first.cells) else [cells[0].lstrip("# "), *cells[1:]]
+            )
+        if len(cells) == len(first.cells) and sum(map(bool, cells)) > 1:
+            return Row(before.line, cells), rows[start:], [row for row in above if row.line != before.line]
     if any(is_number(row.cell(column)) for row in above for column in numeric):
         raise table.wrong_width(above[-1], len(first.cells))
     is_adjacent = above and above[-1].line + 1 == first.line
@@ -132,35 +150,16 @@ def _is_second_header(row: Row, numeric: Sequence[int]) -> bool:
     )
 
 
-def _describes_samples(row: Row, numeric: Sequence[int]) -> bool:
-    cells = [row.cell(column) for column in numeric]
-    return len(cells) > 2 and all(is_text(c) and not is_no_value(c) for c in cells) and not is_known_name(row.cell(0))
-
-
-def _join_headers(header: Row, units: Row, numeric: Sequence[int]) -> Row:
-    """Append the second header to titles that repeat, so that a sample's several columns can be told apart."""
-    own = _cells(header, numeric)
-    if len(set(own)) == len(own) or len(set(_cells(units, numeric))) == 1 or len(header.cells) != len(units.cells):
-        return header
-    pairs = zip(header.cells[1:], units.cells[1:], strict=True)
-    return Row(header.line, [header.cells[0], *(f"{title} {unit}".strip() for title, unit in pairs)])
-
-
-def _repeats_a_title(row: Row, below: Sequence[Row]) -> bool:
-    """Whether the row has a word several times, above columns that never hold it: `1, call, 2, call`."""
-    words = Counter(cell for cell in row.cells if is_text(cell) and not is_no_value(cell))
-    seen = {cell for other in below for cell in other.cells}
-    return any(count > 2 and word not in seen for word, count in words.items())
-
-
 def _is_header_of_numbers(table: Table, row: Row, below: Sequence[Row], numeric: Sequence[int]) -> bool:
     """Whether a first row of numbers holds names, such as 01003, or is the first row of values."""
     corner, cells = row.cell(0), _cells(row, numeric)
     if not below or row.extent == usual_width(below) - 1 == len(row.cells):
         return True
-    if (corner and known_names.says_names(corner)) or _repeats_a_title(row, below):
+    if known_names.says_names(corner) if corner else any(other.cell(0) for other in below):
         return True
-    if not corner and any(other.cell(0) for other in below):
+    # A word may stand several times above columns that never hold it: `1, call, 2, call`.
+    words = Counter(cell for cell in row.cells if is_text(cell) and not is_no_value(cell))
+    if {word for word, count in words.items() if count > 2}.difference(*(other.cells for other in below)):
         return True
     if is_number(corner):  # No column names the rows.
         numeric = sorted({0, *numeric})
@@ -182,14 +181,6 @@ def _is_header_of_numbers(table: Table, row: Row, below: Sequence[Row], numeric:
         f"{table.where(row.line, 0)} holds {quoted(corner)} and then whole numbers, which may be names or values. "
         "If they are names, leave this first cell empty; if they are values, add a header above them."
     )
-
-
-def _as_header(row: Row, first: Row) -> Row | None:
-    """Return a comment such as `#gene S1 S2`, or a row with many blanks, as the header if it fits the table."""
-    cells = list(row.cells)
-    if row.is_comment:
-        cells = cells[1:] if cells[0] == "#" and len(cells) > len(first.cells) else [cells[0].lstrip("# "), *cells[1:]]
-    return Row(row.line, cells) if len(cells) == len(first.cells) and sum(map(bool, cells)) > 1 else None
 
 
 def find_layout(table: Table, options: ReadOptions) -> Columns:
@@ -304,7 +295,11 @@ def _numbers_are_names(table: Table, header: list[str] | None, body: Sequence[Ro
     if header and kind_of(header[column : column + 1]):
         return False
     stands_out = any(is_number(cell) and not is_whole(cell) for row in body for cell in row.cells)
-    in_series = header and _title_pattern(header[column]) in map(_title_pattern, header[column + 1 :])
+    # Titles such as ctrl_1 and ctrl_2 are of one series, and so are any two symbols.
+    series = [
+        "SYMBOL" if re.fullmatch(r"[A-Z][A-Z\d-]*", title) else known_names.series(title) for title in header or ()
+    ]
+    in_series = header and series[column] in series[column + 1 :]
     if len(own) >= _MIN_DISTINCT_IDS and (stands_out or known_names.is_counter(own)):
         return True
     if in_series or stands_out:
@@ -313,8 +308,3 @@ def _numbers_are_names(table: Table, header: list[str] | None, body: Sequence[Ro
         f"{table.where(body[0].line, column)} holds {quoted(own[0])}: the whole numbers of this column may be names "
         "or values. If they are names, title the column 'id'; if they are values, put a column of names before it."
     )
-
-
-def _title_pattern(title: str) -> str:
-    """Return a key that is equal for titles of one series, such as ctrl_1 and ctrl_2, and for any two symbols."""
-    return "SYMBOL" if re.fullmatch(r"[A-Z][A-Z\d-]*", title) else known_names.series(title)
