@@ -11,7 +11,7 @@ from fabdask._checks import split_names
 from fabdask._errors import InputError
 from fabdask._io.expression import read_expression
 from fabdask._messages import first_few, flag
-from fabdask._options.inputs import Inputs
+from fabdask._options.inputs import CohortInputs, Inputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, requested_genes, symbols_of
@@ -57,12 +57,7 @@ def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog, checks_s
     )
     against = None if inputs.against is None else Against(inputs, tested)
     externals = _external_builders(source, inputs, settings, run_log)
-    known = {name for builder in (tested, *externals) for name in builder.covariates.columns}
-    if unknown := [name for name in split_names(inputs.categorical, known) if name not in known]:
-        raise InputError(
-            f"{flag('categorical')} names {first_few(unknown)}, not among the covariates "
-            f"({first_few(sorted(known), 20)})."
-        )
+    check_categorical(inputs, [tested, *externals])
 
     columns, interest = listed_genes(tested, inputs)
     names = [source.genes[column] for column in columns]
@@ -100,6 +95,15 @@ def choose_cohorts(inputs: Inputs, settings: Settings, run_log: RunLog, checks_s
     reading = reading_of(inputs, inputs.data, inputs.against)
     cohorts = Cohorts(tested.finish(columns[order]), others, genes, n_rows, symbols, reading)
     return _crossed(cohorts, against) if against else cohorts
+
+
+def check_categorical(inputs: CohortInputs, builders: list[CohortBuilder]) -> None:
+    known = {name for builder in builders for name in builder.covariates.columns}
+    if unknown := [name for name in split_names(inputs.categorical, known) if name not in known]:
+        raise InputError(
+            f"{flag('categorical')} names {first_few(unknown)}, not among the covariates "
+            f"({first_few(sorted(known), 20)})."
+        )
 
 
 def _crossed(cohorts: Cohorts, against: Against) -> Cohorts:

@@ -16,10 +16,11 @@ from fabdask._io.expression import read_expression
 from fabdask._messages import flag
 from fabdask._options.requests import Comparison
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
-from fabdask._prepare.cohorts import Cohorts
+from fabdask._prepare.cohorts import Cohorts, check_categorical
 from fabdask._prepare.confounding_checks import genes_to_check, warn_of_unequal_noise
 from fabdask._prepare.genes import filter_genes, listed_genes, match_source, requested_genes, symbols_of
 from fabdask._prepare.independence import SECOND_GROUP, check_cohorts, shared_genes
+from fabdask._prepare.option_checks import UNUSED_ANNOTATIONS
 from fabdask._prepare.plan import Plan, checked_layout
 from fabdask._prepare.priors import Priors
 from fabdask._prepare.read_options import cohort_options, reading_of, tables_of
@@ -54,6 +55,9 @@ def plan_comparison(asked: Comparison, observer: Observer) -> ComparisonPlan:
     check_choice("adjust", asked.adjust, PLAIN_ADJUSTMENTS)
     run_log, settings = RunLog(observer), asked.settings()
     a, b = _builders(asked, settings, run_log)
+    check_categorical(asked, [a, b])
+    if asked.annotations is not None and not (a.role.subset or b.role.subset or asked.covariate_columns or a.subjects):
+        run_log.warn(UNUSED_ANNOTATIONS)
     columns, interest = listed_genes(a, asked)
     names = np.array(a.source.genes, dtype=object)
     theirs = columns

@@ -14,17 +14,15 @@ import dask
 import numpy as np
 import scipy
 
-from fabdask._checks import as_names
 from fabdask._errors import InputError
 from fabdask._messages import flag
 from fabdask._options.inputs import PRIOR_KINDS, Inputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts, choose_cohorts
+from fabdask._prepare.option_checks import check_sources, unused_options
 from fabdask._prepare.priors import Priors, read_priors
-from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.run_log import Observer, RunLog, SilentObserver
-from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.hidden_factors import FEWEST_GENES, MOST_FACTORS, HiddenFactors
@@ -159,11 +157,12 @@ def make_plan(inputs: Inputs, settings: Settings, observer: Observer, checks_sam
     """Raises InputError for anything that would stop the run later."""
     run_log = RunLog(observer)
     given, settings = settings, settings.resolved()
-    _check_sources(inputs, settings)
+    check_sources(inputs, settings)
     cohorts = choose_cohorts(inputs, settings, run_log, checks_samples)
     layout = checked_layout(cohorts, settings)
     _warn_of_few_genes(settings, cohorts.tested, layout.n_columns, run_log)
-    _check_method(given, settings, cohorts, layout, run_log)
+    run_log.warn(*unused_options(inputs, given))
+    _check_method(settings, cohorts, layout, run_log)
     return Plan(
         settings,
         cohorts,
@@ -195,30 +194,8 @@ def _warn_of_few_genes(settings: Settings, cohort: Cohort, n_genes: int, run_log
         )
 
 
-def _check_sources(inputs: Inputs, settings: Settings) -> None:
-    subsets = parse_subset(inputs.subset, flag("subset")), parse_subset(inputs.external_subset, flag("external_subset"))
-    has_cohort = bool(tables_of(inputs.external)) or bool(subsets[1])
-    has_any = has_cohort or any(getattr(inputs, kind) is not None for kind in PRIOR_KINDS)
-    if method_of(settings).needs_cohort and not has_cohort and inputs.prior_matrix is None:
-        raise InputError(
-            f'The method "{settings.method}" needs another cohort. Give one with {flag("external")} or '
-            f'{flag("prior_matrix")}, or use the method "pooled".'
-        )
-    if not settings.intercept and not has_any:
-        raise InputError("Without an intercept and without prior information there is nothing to fit. Add either.")
-    if inputs.external_covariates is not None and not has_cohort:
-        raise InputError(f"{flag('external_covariates')} is given, but no external cohort. Add {flag('external')}.")
-    if inputs.annotations is not None and not (any(subsets) or as_names(inputs.covariate_columns) or settings.subject):
-        raise InputError(
-            f"{flag('annotations')} is given, but nothing uses it. Add {flag('subset')} or {flag('covariate_columns')}."
-        )
-
-
-def _check_method(given: Settings, settings: Settings, cohorts: Cohorts, layout: Layout, run_log: RunLog) -> None:
+def _check_method(settings: Settings, cohorts: Cohorts, layout: Layout, run_log: RunLog) -> None:
     method = method_of(settings)
-    for name in method.unused:
-        if getattr(given, name) != getattr(Settings, name):
-            run_log.warn(f'{name} has no effect on the method "{settings.method}".')
     n = cohorts.tested.n - cohorts.tested.n_covariates
     if settings.null != "auto":
         for message in null_named(settings.null).validity_warnings(n, layout.n_pairs):

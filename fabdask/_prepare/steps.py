@@ -111,7 +111,6 @@ class CohortBuilder:
         """The cohort of these of the scanned columns."""
         self.columns = columns
         self._run("adjustment")
-        self.found.kept.clear()
         return self.cohort
 
     def _run(self, stage: str) -> None:

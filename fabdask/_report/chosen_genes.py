@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 from scipy.cluster import hierarchy
-from scipy.spatial.distance import squareform
+from scipy.spatial.distance import pdist, squareform
 
 from fabdask._errors import InputError
 from fabdask._result.dataset import outcome_of
@@ -99,11 +99,11 @@ class ChosenGenes:
         names = ("difference", "q", "q") if changes else ("r", "q_fab", "q_umpu")
         profiles = np.where(rows[:, None] == columns, not changes, np.nan_to_num(cells[names[0]]))
         if changes and np.array_equal(rows, columns):
-            down = across = _leaves(profiles, len(rows))
+            down = across = _leaves(pdist(profiles), len(rows))
         elif np.array_equal(rows, columns):
             down = across = by_correlation(profiles)
         else:  # The correlations among the columns are unknown, so genes are compared by those that they have.
-            down, across = _leaves(profiles, len(rows)), _leaves(profiles.T, len(columns))
+            down, across = _leaves(pdist(profiles), len(rows)), _leaves(pdist(profiles.T), len(columns))
         r, q_fab, q_umpu = (cells[name][np.ix_(down, across)] for name in names)
         same, shown = rows[down, None] == columns[across], names_and_labels(outcome)[1]
         own = np.where(same.any(axis=1), same.argmax(axis=1), -1)
@@ -130,8 +130,8 @@ def by_correlation(r: np.ndarray) -> np.ndarray:
     return _leaves(squareform(np.maximum(1 - np.maximum(r, -r / 2), 0), checks=False), len(r))
 
 
-def _leaves(points_or_distances: np.ndarray, count: int) -> np.ndarray:
+def _leaves(distances: np.ndarray, count: int) -> np.ndarray:
     if count < 3:
         return np.arange(count)
-    tree = hierarchy.linkage(points_or_distances, "average", optimal_ordering=count <= _MOST_OPTIMALLY_ORDERED)
+    tree = hierarchy.linkage(distances, "average", optimal_ordering=count <= _MOST_OPTIMALLY_ORDERED)
     return hierarchy.leaves_list(tree)

@@ -75,7 +75,7 @@ def _log_tail_table() -> _Table:
 
 def log_normal_tail(x: np.ndarray) -> np.ndarray:
     """log P(Z > x) for a standard normal Z."""
-    if np.fmin.reduce(x, None) >= _TAIL_START and np.fmax.reduce(x, None) <= _TAIL_STOP:
+    if np.fmin.reduce(x, None, initial=0) >= _TAIL_START and np.fmax.reduce(x, None, initial=0) <= _TAIL_STOP:
         return _log_tail_table()(x)
     outside = (x < _TAIL_START) | (x > _TAIL_STOP)
     value = _log_tail_table()(np.where(outside, 0, x))

@@ -13,7 +13,7 @@ from fabdask._stats.methods.pair_groups import form_groups
 
 
 class External(Method):
-    unused = "degree", "intercept", "ridge"
+    unused = "degree", "intercept", "ridge", "n_bootstrap"
     needs_cohort = True
 
     def fit(self, pairs: Pairs) -> Prior:

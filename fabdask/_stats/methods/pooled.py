@@ -31,7 +31,7 @@ MIN_COLUMN_PAIRS = 10
 
 
 class Pooled(Method):
-    unused = ("group_size",)
+    unused = "group_size", "n_bootstrap"
     regresses = True
 
     def fit(self, pairs: Pairs) -> Prior:
