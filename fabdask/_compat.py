@@ -6,7 +6,7 @@ import contextlib
 import io
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -72,11 +72,3 @@ class AsyncFileHooks:
 
     def _open(self: Any, path: str, mode: str = "rb", **_: Any) -> Any:
         return self.open_for_reading(path)
-
-
-def translate_lists_of_labels(index: Any, plain: Any, translate: Callable[[Any], Any]) -> None:
-    """Make `table[keys]` and `table.loc[keys]` pass a list through `translate`, for this one pandas Index.
-
-    `plain` is a copy of the index, in which the translated labels are looked up.
-    """
-    vars(index)["_get_indexer_strict"] = lambda keys, axis_name: plain._get_indexer_strict(translate(keys), axis_name)

@@ -1,4 +1,4 @@
-"""The parts of messages: lists of names, and options spelled for Python or for the command line.
+"""The parts of messages: counts, lists of names, and options spelled for Python or for the command line.
 
 A message names an option with `flag("transform", "logcpm")`, which marks both spellings in the text. When the message
 is shown, `for_user` keeps the one that suits the interface in use. The rest of the text, which may hold the user's own
@@ -66,6 +66,29 @@ def first_few(names: Sequence[str], most: int = 5) -> str:
     """The first few names, and the number of the others."""
     shown = ", ".join(names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def percent(share: float) -> str:
+    """A share as a percentage, which is never rounded to 0% or to 100%."""
+    if 0 < share < 0.001:
+        return "under 0.1%"
+    if 0.999 < share < 1:
+        return "over 99.9%"
+    return f"{share:.1%}" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"
+
+
+def listed(items: Sequence[str]) -> str:
+    """Items as they are listed in a sentence: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def group_letter(number: int) -> str:
+    """The name of one of several groups, which are counted from 0: a to z, and from then on 27, 28 and so on."""
+    return chr(ord("a") + number) if number < 26 else str(number + 1)
 
 
 def printable(text: str) -> str:

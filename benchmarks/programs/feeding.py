@@ -26,7 +26,7 @@ from fabdask._engine import fab_tiles, fisher_array, run, tile_runner
 from fabdask._engine.tile_runner import TileSink
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.run_log import SilentObserver
+from fabdask._progress import Observer
 from fabdask._result.pvalue_totals import Subtotal
 
 WHERE = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
@@ -43,7 +43,7 @@ def schedule(addresses: multiprocessing.Queue) -> None:
 
 def stand_in(seconds: float, n_tiles: int) -> None:
     data, external = (next(bands(SAMPLES, 8000, cohort)) for cohort in (1, 2))
-    with run.prepared(make_plan(*split_keywords({"data": data, "external": external}), SilentObserver())) as work:
+    with run.prepared(make_plan(*split_keywords({"data": data, "external": external}), Observer())) as work:
         graphs = work.graphs([(i, j) for i in range(4) for j in range(4, 8)], TileSink())
         real = [graph.compute(scheduler="sync", optimize_graph=True)[0] for graph in graphs]
     subtotals = [Subtotal.of({each.index: each.tally for each in real[:size]}) for size in range(17)]

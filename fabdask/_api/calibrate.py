@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_whole
-from fabdask._engine.calibration_runs import FEWEST_GENES, Splits
+from fabdask._engine.calibration_runs import FEWEST_GENES, TESTS, Splits
 from fabdask._engine.run import prepared
 from fabdask._errors import InputError
 from fabdask._messages import flag, for_user
@@ -28,8 +27,7 @@ from fabdask._options.settings import (
     TransformName,
 )
 from fabdask._prepare.plan import Plan, make_plan
-from fabdask._prepare.run_log import Observer
-from fabdask._result.derived_variables import TESTS
+from fabdask._progress import Display, Observer
 from fabdask._stats import hidden_factors
 from fabdask._stats.methods.bootstrap import safe_group_size
 from fabdask._stats.shuffled_null_pairs import ratio_and_error
@@ -223,7 +221,7 @@ def calibrate(
     """
     keywords = dict(locals())
     del keywords["repeats"], keywords["max_genes"], keywords["progress"]
-    return measure(keywords, repeats, max_genes, PythonObserver(progress))
+    return measure(keywords, repeats, max_genes, Display(progress))
 
 
 def measure(keywords: Mapping[str, Any], repeats: int, max_genes: int, observer: Observer) -> Calibration:
@@ -267,8 +265,8 @@ def _shuffled(splits: Splits, runs: int, n_genes: int, observer: Observer) -> tu
     observer.progress("Shuffled nulls", 0, runs)
     for done, outcome in enumerate(splits.shuffled(runs, n_genes), 1):
         summary = outcome.result.summary()
-        totals.append(summary.fab.total)
-        counts.append([[getattr(summary, test).at_most(level) for level in FAR_LIMITS] for test in TESTS])
+        totals.append(summary.histograms["fab"].total)
+        counts.append([[summary.histograms[test].at_most(level) for level in FAR_LIMITS] for test in TESTS])
         false.append(outcome.discoveries("fab", _FDR))
         observer.progress("Shuffled nulls", done, runs)
     return totals, counts, false

@@ -9,7 +9,6 @@ from typing import Any, Literal
 import xarray as xr
 
 from fabdask._api.correlation_test import carry_out
-from fabdask._engine.comparison import ComparisonTest
 from fabdask._options.inputs import Orientation
 from fabdask._options.requests import ComparisonRequest
 from fabdask._options.settings import (
@@ -170,4 +169,4 @@ def compare(
     [['0', '1', 'gained']]
     """
     request = ComparisonRequest(**locals())
-    return carry_out(request, lambda observer: plan_comparison(request, observer), ComparisonTest)
+    return carry_out(request, lambda observer: plan_comparison(request, observer))

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, Literal
 
 import xarray as xr
 
-from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch
-from fabdask._engine.fab_test import FabTest
 from fabdask._engine.run import check_place, run_in_memory, run_into_store
-from fabdask._engine.tile_runner import TiledAnalysis
 from fabdask._options.inputs import Orientation
 from fabdask._options.requests import Request
 from fabdask._options.settings import (
@@ -24,9 +22,10 @@ from fabdask._options.settings import (
     TransformName,
 )
 from fabdask._prepare.plan import Plan, make_plan
-from fabdask._prepare.run_log import Observer
+from fabdask._progress import Display, Observer
 from fabdask._result.dataset import as_dataset
 from fabdask._store.location import Location
+from fabdask._store.output_files import check_spares_inputs
 
 
 def correlation_test(
@@ -262,14 +261,17 @@ def correlation_test(
     True
     """
     request = Request(**locals())
-    return carry_out(request, lambda observer: make_plan(*request.split(), observer), FabTest)
+    return carry_out(request, lambda observer: make_plan(*request.split(), observer))
 
 
-def carry_out(request: Any, plan: Callable[[Observer], Plan], kind: type[TiledAnalysis]) -> xr.Dataset:
+def carry_out(request: Any, plan: Callable[[Observer], Plan]) -> xr.Dataset:
     """Run the analysis in memory, or into the store that the request names."""
-    overwrite, observer = check_switch("overwrite", request.overwrite), PythonObserver(request.progress)
+    overwrite, observer = check_switch("overwrite", request.overwrite), Display(request.progress)
     if request.store is None:
-        return as_dataset(run_in_memory(plan(observer), kind).outcome)
+        return as_dataset(run_in_memory(plan(observer)).outcome)
     location = Location.of(request.store, request.storage_options)
     check_place(location)
-    return as_dataset(run_into_store(plan(observer), location, overwrite, kind).outcome)
+    # The fields that declare no option are the data sets.
+    files = [each for each in fields(request) if not each.metadata or each.metadata["option"].kind == "path"]
+    check_spares_inputs(location, [getattr(request, each.name) for each in files])
+    return as_dataset(run_into_store(plan(observer), location, overwrite).outcome)

@@ -8,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from fabdask._api.progress import PythonObserver
 from fabdask._engine.fisher_array import cached_panel, fisher_array
 from fabdask._options.declaration import narrowed
 from fabdask._options.inputs import CohortInputs, Inputs, Orientation
@@ -21,6 +20,7 @@ from fabdask._options.settings import (
     TransformName,
 )
 from fabdask._prepare.plan import make_plan
+from fabdask._progress import Display
 from fabdask._store.result import DIMS
 
 
@@ -91,7 +91,7 @@ def fisher_z(
     """
     request = FisherZRequest(**locals())
     inputs = Inputs(request.data, **vars(narrowed(request, CohortInputs)))
-    plan = make_plan(inputs, Settings(**vars(narrowed(request, CohortSettings))), PythonObserver())
+    plan = make_plan(inputs, Settings(**vars(narrowed(request, CohortSettings))), Display())
     layout, tested = plan.layout, plan.cohorts.tested
     z = fisher_array(cached_panel(plan), layout, range(layout.grid[0]), range(layout.grid[1]), np.float64).z
     names, rows = np.array(plan.cohorts.genes, dtype=object), slice(layout.n_rows)

@@ -6,14 +6,15 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch
 from fabdask._io.expression import read_expression
 from fabdask._io.options import ReadOptions
 from fabdask._options.declaration import declared
 from fabdask._options.inputs import ReadingOptions
+from fabdask._progress import Display
 from fabdask._store.expression import check_destination, write_expression
 from fabdask._store.location import Location
+from fabdask._store.output_files import check_spares_inputs
 
 
 def ingest(
@@ -84,8 +85,9 @@ def ingest(
     options = ReadOptions(**{name: arguments[name] for name in declared(ReadingOptions)})
     location, overwrite = Location.of(store, storage_options), check_switch("overwrite", overwrite)
     check_destination(location, overwrite)
+    check_spares_inputs(location, [data])
     source = read_expression(data, options)
     for note in source.notes:
-        PythonObserver().warn(note)
+        Display().warn(note)
     write_expression(source, location, overwrite)
     return source.matrix.shape

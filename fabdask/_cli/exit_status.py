@@ -17,9 +17,9 @@ from typing import Any
 
 import click
 
-from fabdask._cli.display import say, warn
 from fabdask._cluster.fork_server import kill_children
 from fabdask._errors import BusyError, ClusterError, DiskFullError, FabdaskWarning, InputError, StorageError, StoreError
+from fabdask._progress import say, warn
 from fabdask._store.retries import FULL_CODES, redact
 
 STATUSES: tuple[tuple[type[BaseException], int], ...] = (

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from fabdask._cli.display import Display, show_facts
+from fabdask._cli.display import show_facts
 from fabdask._cli.options import (
     FDR,
     OVERWRITE,
@@ -24,10 +24,11 @@ from fabdask._cli.options import (
     with_options,
 )
 from fabdask._errors import InputError
-from fabdask._messages import flag
+from fabdask._messages import counted, flag
 from fabdask._options.declaration import Group, declared
 from fabdask._options.modules import ModuleSettings, module_name
 from fabdask._options.settings import Settings
+from fabdask._progress import Display
 from fabdask._store.location import Location
 from fabdask._store.output_files import lies_in
 
@@ -97,7 +98,7 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
     certain = [names[0] for names in added] + ([] if adds_to_folder else [*ALWAYS])
     ModuleFolder.at(folder).check(certain, replaces, overwrite, given_inputs())
     wanted = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None, flags["subject"])
-    with Display(flags["quiet"]) as display:
+    with Display(not flags["quiet"], for_command=True) as display:
         if are_saved:
             found = open_modules(source, flags["result"], flags["data"], None, display)
         else:
@@ -185,7 +186,6 @@ def _files_of_other_data(
 def as_facts(related: ModuleTests, fdr: float, listed: int = _LISTED) -> Iterator[tuple[str, str]]:
     """The lines of the summary: the first `listed` modules, and the clearest trait and gene set of each module."""
     from fabdask._modules.modules import headline
-    from fabdask._report.style import counted
     from fabdask._result.summary_lines import q_value
 
     table = related.modules.table

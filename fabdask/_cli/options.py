@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from fabdask._cli.display import warn
 from fabdask._messages import as_flags, first_few
 from fabdask._options.declaration import Group, Option, RepeatedFlag, declared
 from fabdask._options.inputs import ReadingOptions
 from fabdask._options.requests import Analysis
 from fabdask._options.settings import ADJUST_HELP, ADJUSTMENTS
+from fabdask._progress import warn
 
 if TYPE_CHECKING:
     import xarray as xr

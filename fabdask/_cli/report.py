@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from fabdask._cli.display import Display, show_facts
+from fabdask._cli.display import show_facts
 from fabdask._cli.modules import RELATIONS, SETTINGS, as_facts
 from fabdask._cli.options import (
     FDR,
@@ -22,8 +22,10 @@ from fabdask._cli.options import (
     opened_result,
     with_options,
 )
+from fabdask._messages import counted
 from fabdask._options.declaration import Group
 from fabdask._options.modules import ModuleSettings
+from fabdask._progress import Display
 from fabdask._store.location import format_bytes
 
 _MOST_THREADS = 4
@@ -88,7 +90,6 @@ def report(result: str | None, output: str, fdr: float, overwrite: bool, **flags
     from fabdask._cluster.runner import cores
     from fabdask._modules.modules import origin_of
     from fabdask._modules.requested_tests import RequestedTests
-    from fabdask._report.style import counted
     from fabdask._report.write_report import ReportOptions, check_output, write_report
 
     if result is None:  # In `fabdask report --modules RESULT`, the result was taken for a folder of modules.
@@ -99,7 +100,10 @@ def report(result: str | None, output: str, fdr: float, overwrite: bool, **flags
     location = check_output(output, overwrite, given_inputs())
     tests = RequestedTests.checked(flags["traits"], flags["trait_columns"], flags["gene_sets"], None, flags["subject"])
     modules = _modules_asked_for(flags)
-    with dask.config.set(num_workers=min(cores(), _MOST_THREADS)), Display(flags["quiet"]) as display:
+    with (
+        dask.config.set(num_workers=min(cores(), _MOST_THREADS)),
+        Display(not flags["quiet"], for_command=True) as display,
+    ):
         opened = opened_result(result, flags["adjust"])
         data, genes = flags["data"] or None, named_genes(flags["gene"], flags["gene_list"], opened)
         options = ReportOptions(data, tests, modules, fdr, flags["top"], genes, flags["title"], flags["sample_values"])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from fabdask._cli.display import Display, show_facts, show_table
+from fabdask._cli.display import show_facts, show_table
 from fabdask._cli.options import (
     FDR,
     OVERWRITE,
@@ -21,12 +21,13 @@ from fabdask._cli.options import (
     with_options,
 )
 from fabdask._options.modules import module_name
+from fabdask._progress import Display
 from fabdask._store.location import Location, format_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fabdask._result.edge_search import Query
+    from fabdask._result.edge_query import Query
 
 CHOOSING_PAIRS = [
     FDR,
@@ -89,7 +90,7 @@ def partners(
     places = {source.genes[place]: place for name in asked for place in matches[name]}
     module_of = None
     if modules is not None:
-        numbers = modules_of_genes(modules, opened, source, Display())["module"]
+        numbers = modules_of_genes(modules, opened, source, Display(for_command=True))["module"]
         module_of = {
             name: module_name(number) for name, number in zip(source.genes, numbers, strict=True) if number >= 0
         }
@@ -104,7 +105,7 @@ def partners(
         facts += source.kind.legend(opened.attrs, {name, *table.index[:top]})
         show_facts([*facts, ("Partners", _how_many_partners(len(table), query))])
         if len(table):
-            are_genes = source.is_feature[place] or not source.kind.has_features
+            are_genes = source.is_feature[place] or not source.has_features
             click.echo()
             show_table(_partner_columns(table.head(top), query, module_of if are_genes else None))
 
@@ -188,11 +189,11 @@ def export(result: str, output: str, overwrite: bool, quiet: bool, **flags: Any)
     source = Edges(opened)
     query = source.query(flags["fdr"], flags["which"], flags["min_r"], flags["top"])
     genes = named_genes(flags["gene"], flags["gene_list"], opened)
-    with Display(quiet) as display:
+    with Display(not quiet, for_command=True) as display:
         n_pairs, n_genes = write_edges(
             opened, source, query, file, genes, flags["confidence"], flags["modules"], flags["module"], display
         )
-    what = "Genes and features" if source.kind.has_features else "Genes"
+    what = "Genes and features" if source.has_features else "Genes"
     show_facts([("Pairs", f"{n_pairs:,}"), (what, f"{n_genes:,}"), ("Written to", str(file.location))])
 
 
@@ -205,10 +206,9 @@ def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
 
     For a result, it prints the summary of the run, with its settings and its warnings.
     """
-    from fabdask._result.kinds import outcome_for
+    from fabdask._result.kinds import open_outcome
     from fabdask._result.summary import as_facts, of_result
     from fabdask._store.expression import open_expression
-    from fabdask._store.result import StoredResult
 
     location = Location.of(path)
     summary: dict[str, Any]
@@ -218,7 +218,7 @@ def info(path: str, fdr: float, adjust: str | None, as_json: bool) -> None:
         facts = [("Expression", f"{n:,} samples x {n_genes:,} genes")]
         facts.append(("Annotations", ", ".join(source.annotations) or "none"))
     else:
-        outcome = outcome_for(StoredResult(location))
+        outcome = open_outcome(location)
         summary = of_result(outcome.readjusted(adjust) if adjust else outcome, fdr)
         facts = list(as_facts(summary))
         facts.append(("Settings", ", ".join(f"{name}={value}" for name, value in summary["settings"].items())))

@@ -8,11 +8,12 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, fields
+from functools import partial
 from typing import Any
 
 import click
 
-from fabdask._cli.display import Display, show_facts
+from fabdask._cli.display import show_facts
 from fabdask._cli.exit_status import NOT_CALIBRATED
 from fabdask._cli.job_files import JOB, summarised
 from fabdask._cli.options import (
@@ -33,6 +34,7 @@ from fabdask._cluster.connect import ClusterOptions, connect, warm_up, workers_f
 from fabdask._errors import InputError
 from fabdask._options.declaration import Group
 from fabdask._options.requests import CalibrationRequest, Comparison
+from fabdask._progress import Display
 from fabdask._store.location import Location
 from fabdask._store.output_files import check_spares_inputs
 
@@ -56,8 +58,8 @@ JOB_FLAGS = [
         help="Check the inputs and show the memory and disk space that the run would need, without running it.",
     ),
 ]
-Planner = tuple[Callable[[Any], Any], Any]
-"""A function that makes the plan when it is given an observer, and the class of the analysis that carries it out."""
+Planner = Callable[[Any], Any]
+"""A function that makes the plan when it is given an observer."""
 
 
 @click.command(cls=Grouped)
@@ -79,13 +81,12 @@ def run(summary: str | None, **keywords: Any) -> None:
 
 
 def _plan_test(keywords: dict[str, Any]) -> Planner:
-    from fabdask._engine.fab_test import FabTest
     from fabdask._options.requests import split_keywords
     from fabdask._prepare.plan import make_plan
 
     inputs, settings = split_keywords(keywords)
     settings.resolved()
-    return lambda observer: make_plan(inputs, settings, observer), FabTest
+    return partial(make_plan, inputs, settings)
 
 
 def analyse(
@@ -109,13 +110,13 @@ def analyse(
     from fabdask._engine.run import check_idle, check_output, check_place, run_into_store
     from fabdask._result import summary
 
-    make_plan, kind = planner(keywords)
+    make_plan = planner(keywords)
     check_place(location)
     check_spares_inputs(location, given_inputs())
     if not dry_run:
         check_idle(location)
     with contextlib.ExitStack() as stack:
-        display = stack.enter_context(Display(quiet))
+        display = stack.enter_context(Display(not quiet, for_command=True))
         if cluster.scheduler and not dry_run:
             stack.enter_context(connect(cluster, inform=display.inform))
         plan = make_plan(display)
@@ -128,7 +129,7 @@ def analyse(
                 stack.enter_context(
                     workers_for(cluster, core_seconds(plan), costs["tasks"] // 2, costs["worker_bytes"], display.inform)
                 )
-            done = run_into_store(plan, location, overwrite, kind)
+            done = run_into_store(plan, location, overwrite)
             facts = summary.of_result(done.outcome, fdr)
             facts.update(tiles_computed=done.tiles_computed, tiles_reused=done.tiles_reused)
             if done.tiles_reused:
@@ -157,12 +158,11 @@ def compare(summary: str | None, a: str, **keywords: Any) -> None:
 
 
 def _plan_comparison(keywords: dict[str, Any]) -> Planner:
-    from fabdask._engine.comparison import ComparisonTest
     from fabdask._prepare.comparison_plan import plan_comparison
 
     asked = Comparison(keywords.pop("data"), **keywords)
     asked.settings()
-    return lambda observer: plan_comparison(asked, observer), ComparisonTest
+    return partial(plan_comparison, asked)
 
 
 @click.command(cls=Grouped)
@@ -184,7 +184,7 @@ def calibrate(repeats: int, max_genes: int, quiet: bool, as_json: bool, strict: 
     """
     from fabdask._api.calibrate import measure
 
-    with Display(quiet) as display:
+    with Display(not quiet, for_command=True) as display:
         found = measure(keywords, repeats, max_genes, display)
     click.echo(json.dumps({**vars(found), "table": found.table.to_dict("records")}, indent=2) if as_json else found)
     if strict and found.verdict != "calibrated":
@@ -199,6 +199,5 @@ def ingest(data: str, output: str, **keywords: Any) -> None:
     """Convert DATA to an expression store, which later runs read faster."""
     import fabdask
 
-    check_spares_inputs(Location.of(output), given_inputs())
     n, n_genes = fabdask.ingest(data, output, **keywords)
     show_facts([("Read", f"{n:,} samples x {n_genes:,} genes"), ("Written to", str(Location.of(output)))])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,13 +11,14 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from fabdask._cli.display import log, show_facts, warn
+from fabdask._cli.display import show_facts
 from fabdask._cli.options import OVERWRITE, PATH, QUIET, READING, Decorator, Grouped, grouped_option, with_options
 from fabdask._errors import InputError
 from fabdask._messages import flag, printable
 from fabdask._options.declaration import Group
 from fabdask._options.settings import MAX_SEED, TransformName
 from fabdask._options.simulation import CHOICES
+from fabdask._progress import log, warn
 from fabdask._store.location import Location
 from fabdask._store.output_files import check_new_file, new_file
 from fabdask._validation.studies import BIOLOGY_GENES, QUICK_EFFORT, STUDIES, Entry
@@ -73,8 +75,11 @@ def simulate(output: str, overwrite: bool, **keywords: Any) -> None:
     names = [name for name in _FILES if name != "truth" or keywords["n_genes"] <= _MOST_GENES_OF_TRUTH]
     tables = {places[name]: getattr(study, name) for name in names}
     write_tables(tables, overwrite)
-    if "truth" not in names:
-        places["truth"].remove()  # An earlier study's file would be mistaken for this one's.
+    if "truth" not in names and places["truth"].exists():
+        with places["truth"].open() as file:
+            is_simulated = re.match(rb"gene,gene0*[01],gene0*[12][,\n]", file.read(100))
+        if is_simulated:  # An earlier study's file would be mistaken for this one's. Any other is the user's.
+            places["truth"].remove()
     shapes = {place: "{:,} x {:,}".format(*table.shape) for place, table in tables.items()}
     show_facts((_FILES[name], f"{places[name]}: {shapes[places[name]]}") for name in names)
 

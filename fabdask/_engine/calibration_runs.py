@@ -14,8 +14,9 @@ from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.plan import Plan
 from fabdask._prepare.priors import Priors
-from fabdask._prepare.run_log import RunLog, SilentObserver
-from fabdask._result.derived_variables import TESTS, Outcome
+from fabdask._prepare.run_log import RunLog
+from fabdask._progress import Observer
+from fabdask._result.kinds import Outcome
 from fabdask._stats import shuffled_null_pairs
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.counts import Transform
@@ -24,6 +25,7 @@ from fabdask._store.source import DenseMatrix, Source
 HELD_VALUES = 2**23
 """The most values of each cohort that are held. This bounds the pool of genes, which is read once."""
 FEWEST_GENES = 10
+TESTS = ("umpu", "fab")
 _WHOLE = slice(None)
 _ALREADY_DONE: dict[str, Any] = {"correlation": "pearson", "transform": "none", "external_transform": "none"}
 
@@ -35,9 +37,10 @@ class Splits:
         self._plan, self._null, self._rng = plan, null, np.random.default_rng(plan.settings.seed)
         room = max(HELD_VALUES // max(cohort.n for cohort in plan.cohorts.all), FEWEST_GENES)
         self.pool = self._draw(np.arange(plan.layout.n_genes), room)
-        correlation, design = correlation_named(plan.settings.correlation), plan.cohorts.tested.design
+        correlation, design = plan.cohorts.tested.correlation, plan.cohorts.tested.design
         self._tested, *self._externals = (
-            correlation.transform(cohort.read(self.pool).astype(np.float64, copy=False)) for cohort in plan.cohorts.all
+            correlation.transform(cohort.values(self.pool).astype(np.float64, copy=False))
+            for cohort in plan.cohorts.all
         )
         self._strata = shuffled_null_pairs.find_strata(len(self._tested), design)
         self._loose = shuffled_null_pairs.exchangeable(self._tested, design, self._strata)
@@ -77,15 +80,15 @@ class Splits:
         plan, places = self._plan, np.searchsorted(self.pool, genes)
         names, n_rows = [plan.cohorts.genes[gene] for gene in genes], int(np.searchsorted(genes, plan.layout.n_rows))
         held = zip(plan.cohorts.all, [values, *(external[:, places] for external in self._externals)], strict=True)
-        tested, *externals = (_holding(cohort, part, genes, names) for cohort, part in held)
+        cohorts = [_holding(cohort, part, genes, names) for cohort, part in held]
         seed = int(self._rng.integers(2**63 - 1))
         changed = replace(
             plan,
             settings=replace(plan.settings, **_ALREADY_DONE, null=self._null, adjust=adjust, seed=seed),
-            cohorts=Cohorts(tested, externals, names, n_rows, against=plan.cohorts.against),
+            cohorts=Cohorts(cohorts, n_rows, against=plan.cohorts.against),
             priors=_priors_of(plan.priors, genes),
             layout=replace(plan.layout, n_rows=n_rows, n_genes=len(genes)),
-            run_log=RunLog(SilentObserver(), explains=False),
+            run_log=RunLog(Observer(), explains=False),
         )
         return run_in_memory(changed).outcome
 
@@ -97,11 +100,13 @@ def _holding(cohort: Cohort, values: np.ndarray, genes: np.ndarray, names: list[
     return replace(
         cohort,
         source=source,
+        genes=names,
         rows=rows,
         columns=columns,
         transform=Transform(),
+        correlation=correlation_named("pearson"),
         single=False,
-        cells=None,
+        members=None,
         replicates=(),
         independent_share=1.0,
         without_features=None,

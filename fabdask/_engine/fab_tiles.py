@@ -31,11 +31,10 @@ from fabdask._stats.nulls import null_named
 from fabdask._stats.prior_knowledge import Knowledge
 from fabdask._stats.pvalues import fisher_z, share_of
 from fabdask._stats.sample_bands import BandKernel, Samples, run_alone, run_together
-from fabdask._stats.tile import PValueCounts, PValueRules, StrongPairs, Tile, count_pvalues
+from fabdask._stats.tile import Arrays, PValueCounts, PValueRules, StrongPairs, Tile, count_pvalues
 from fabdask._stats.tile_correlations import correlating, unsupported
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._stats.welch import welch_scores
-from fabdask._store.result import seal
 from fabdask._store.run_records import SAMPLE, TileRecord
 
 SAMPLED_PAIRS = 100_000
@@ -52,8 +51,8 @@ class PValueCounter:
     """The shapes of the genes of the tile's rows and columns, if the null is guarded."""
     weighted: bool
 
-    def __call__(self, tile: Tile) -> PValueCounts:
-        return count_pvalues(tile.shaped(self.shapes), self.rules, self.weighted)
+    def __call__(self, tile: Arrays) -> PValueCounts:
+        return count_pvalues(Tile(**tile).shaped(self.shapes), self.rules, self.weighted)
 
 
 @one_blas_thread
@@ -146,7 +145,7 @@ class TileJob:
             if self.sink.store
             else None
         )
-        return self.sink.put(self.index, tile, TileRecord(seal(tile), flagged, sample, trial), self.counting, strong)
+        return self.sink.put(self.index, tile.arrays(), TileRecord(0, flagged, sample, trial), self.counting, strong)
 
 
 def _prior_feature(cohort: Samples, share: float, rough: bool) -> BandKernel[PriorFeature]:

@@ -136,7 +136,7 @@ def cached_panel(plan: Plan) -> Panel:
 
 
 def _standardised(plan: Plan, scratch: Location | None) -> Panel:
-    space = standardised_cohorts.Workspace(scratch, plan.run_log.observer)
+    space = standardised_cohorts.Workspace(scratch, plan.run_log)
     return standardised_cohorts.prepare_cohort(plan.cohorts.tested, 0, plan.settings, plan.layout, space)[0]
 
 

@@ -6,12 +6,11 @@ import contextlib
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar, overload
+from typing import Any
 
 from fabdask._cluster.fork_server import return_pages
 from fabdask._cluster.runner import active_client, on_one_machine, run_graphs, task, without_cluster
 from fabdask._engine.costs import check_fits_in_memory, estimate, travels_with_tasks
-from fabdask._engine.fab_test import FabTest
 from fabdask._engine.standardised_cohorts import SMALL
 from fabdask._engine.tile_runner import TiledAnalysis, TileRunner, TileSink
 from fabdask._errors import StoreError
@@ -19,16 +18,14 @@ from fabdask._messages import flag
 from fabdask._prepare.earlier_release_warning import warn_if_outdated
 from fabdask._prepare.plan import Plan
 from fabdask._prepare.run_log import stored_warnings
-from fabdask._result.derived_variables import Outcome
-from fabdask._result.kinds import outcome_for
+from fabdask._result.kinds import Outcome, kind_of, open_outcome, result_folder
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.arrays import StoredArray
 from fabdask._store.folder_ownership import Claim, Folder
 from fabdask._store.location import Location, check_room
-from fabdask._store.result import FORMAT, HeldResult, StoredResult, TileStore
+from fabdask._store.older_formats import upgraded
+from fabdask._store.result import HeldResult, Result, TileStore
 from fabdask._version import __version__
-
-W = TypeVar("W", bound=TiledAnalysis)
 
 
 @dataclass(frozen=True)
@@ -40,62 +37,59 @@ class Completed:
     tiles_reused: int
 
 
-@overload
-def prepared(plan: Plan) -> contextlib.AbstractContextManager[FabTest]: ...
-@overload
-def prepared(plan: Plan, kind: type[W]) -> contextlib.AbstractContextManager[W]: ...
-def prepared(plan: Plan, kind: type[TiledAnalysis] = FabTest) -> contextlib.AbstractContextManager[TiledAnalysis]:
-    """Prepare the cohorts of a run that has no store. Large cohorts go to a temporary folder for the block's length."""
-    return _prepared(plan, kind)
-
-
 @contextlib.contextmanager
-def _prepared(plan: Plan, kind: type[TiledAnalysis]) -> Iterator[TiledAnalysis]:
+def prepared(plan: Plan) -> Iterator[Any]:
+    """Prepare the cohorts of a run that has no store. Large cohorts go to a temporary folder for the block's length."""
     n_samples = max(cohort.n for cohort in plan.cohorts.all)
     with contextlib.ExitStack() as stack:
         scratch = None
         large = max(n_samples, plan.layout.n_genes * bool(plan.priors.matrix)) * plan.layout.n_genes > SMALL
         if large and (on_one_machine() or not travels_with_tasks(plan)):
             if not on_one_machine():
-                plan.run_log.observer.inform(
+                plan.run_log.inform(
                     "The cohort is too large to be sent with its tasks, so this machine does the work alone. "
                     "To use the cluster, give a `store` that its workers can see."
                 )
                 stack.enter_context(without_cluster())
             scratch = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="fabdask-")))
             check_room(scratch, estimate(plan).scratch_bytes)
-        yield kind(plan, scratch)
+        yield _start(plan, scratch)
 
 
-def run_in_memory(plan: Plan, kind: type[TiledAnalysis] = FabTest) -> Completed:
+def _start(plan: Plan, scratch: Location | None) -> TiledAnalysis:
+    return (kind_of({"kind": plan.kind}).analysis or TiledAnalysis)(plan, scratch)
+
+
+def run_in_memory(plan: Plan) -> Completed:
     """Run a plan, and keep its result in memory."""
     check_fits_in_memory(plan)
-    with prepared(plan, kind) as analysis:
+    with prepared(plan) as analysis:
         runner = TileRunner(analysis)
         computed = runner.compute(TileSink())
-    attributes, summary = runner.conclude()
-    held = HeldResult(
-        attributes, plan.layout, plan.cohorts.genes, plan.position, runner.tiles, summary, analysis.provenance
+    attributes, kept = runner.conclude()
+    return Completed(
+        Outcome(HeldResult(upgraded(attributes), plan.layout, analysis.arrays, runner.tiles, kept)), computed, 0
     )
-    return Completed(outcome_for(held), computed, 0)
 
 
 def check_place(location: Location) -> None:
     """Refuse an output that is not a result store. This needs no plan, so it can be called before inputs are read."""
-    Folder(location, FORMAT).check_usable()
+    result_folder(location).check_usable()
 
 
 def check_idle(location: Location) -> None:
     """Refuse an output to which another run on this machine is writing."""
-    Folder(location, FORMAT).check_idle()
+    result_folder(location).check_idle()
 
 
 def check_output(plan: Plan, location: Location, overwrite: bool) -> None:
     """Refuse an output that holds something else, or that its disk cannot hold. Nothing is changed."""
     check_place(location)
-    folder = Folder(location, FORMAT)
+    folder = result_folder(location)
     if not overwrite and (stored := folder.started()):
-        finished = folder.finished()
+        finished, kind = folder.finished(), kind_of(stored)
+        if kind is not kind_of({"kind": plan.kind}):
+            _refuse_if_different(location, [f"it is a {kind.noun}"])
         _refuse_if_different(location, plan.differences(stored) if finished else _reasons_not_to_resume(plan, stored))
         if finished:
             return
@@ -106,6 +100,8 @@ def check_output(plan: Plan, location: Location, overwrite: bool) -> None:
 def _reasons_not_to_resume(plan: Plan, stored: dict[str, Any]) -> list[str]:
     """The reasons why this run cannot add its tiles to those of the stored one."""
     found = plan.differences(stored)
+    if stored.get("kind") != plan.kind:
+        found.append("it is another kind of analysis")
     if stored["fabdask_version"] != __version__:
         found.append(f"it was begun by fabdask {stored['fabdask_version']}, and this is {__version__}")
     return found
@@ -119,9 +115,9 @@ def _refuse_if_different(location: Location, differences: list[str]) -> None:
         )
 
 
-def run_into_store(plan: Plan, location: Location, overwrite: bool, kind: type[TiledAnalysis] = FabTest) -> Completed:
+def run_into_store(plan: Plan, location: Location, overwrite: bool) -> Completed:
     """Run a plan into a store. A finished store of the same plan is reused, and an unfinished one is resumed."""
-    folder = Folder(location, FORMAT)
+    folder = result_folder(location)
     check_output(plan, location, overwrite)
     with folder.locked():
         stored, finished = folder.started(), folder.finished()
@@ -136,7 +132,7 @@ def run_into_store(plan: Plan, location: Location, overwrite: bool, kind: type[T
             _check_workers_see(folder)
         with folder.claimed(plan.attributes(), stored, start_afresh) as claim:
             try:
-                return _compute_into_store(plan, claim, kind)
+                return _compute_into_store(plan, claim)
             except (StoreError, FileNotFoundError):
                 claim.check()
                 _check_workers_see(folder)
@@ -156,29 +152,30 @@ def _reuse_if_intact(plan: Plan, location: Location) -> Completed | None:
     """Return the finished result of the same plan, or None if any part of it cannot be read."""
     observer, tiles = plan.run_log.observer, plan.layout.tiles()
     try:
-        result = StoredResult(location)
+        outcome = open_outcome(location)
+        result = outcome.result
         result.labels()
         StoredArray(location / "gene_a")[:]
         result.summary()
-        result.recipe()
-        result.recipe(second=result.attributes["kind"] == "comparison")
+        for number in range(len(plan.cohorts.groups)):
+            result.cohort_record(number)
         for done, _ in enumerate(run_graphs(task("verify", _read_tile, result, index) for index in tiles), 1):
             observer.progress("Checking the existing result", done, len(tiles))
     except StoreError:
-        _check_workers_see(Folder(location, FORMAT))
+        _check_workers_see(result_folder(location))
         observer.inform(f"{location} is damaged, and will be repaired")
         return None
     plan.run_log.warn(*stored_warnings(result.attributes))
     warn_if_outdated(result.attributes, plan)
     observer.inform(f"{location} exists and holds this very result, so nothing is computed")
-    return Completed(outcome_for(result), 0, len(tiles))
+    return Completed(outcome, 0, len(tiles))
 
 
-def _read_tile(result: StoredResult, index: TileIndex) -> None:
+def _read_tile(result: Result, index: TileIndex) -> None:
     result.tile(index)
 
 
-def _compute_into_store(plan: Plan, claim: Claim, kind: type[TiledAnalysis]) -> Completed:
+def _compute_into_store(plan: Plan, claim: Claim) -> Completed:
     """Prepare the cohorts, compute the tiles that the store lacks, and write the summary."""
     folder = claim.folder
     folder.reopen()
@@ -186,8 +183,8 @@ def _compute_into_store(plan: Plan, claim: Claim, kind: type[TiledAnalysis]) -> 
     claim.check()  # This run still owns the store, so none of these working folders belongs to a newer run.
     for name in abandoned:
         (folder.run / "work" / name).remove()
-    analysis = kind(plan, folder.run / "work" / claim.owner)
-    for prepared_input in *plan.cohorts.all, plan.priors.matrix:
+    analysis = _start(plan, folder.run / "work" / claim.owner)
+    for prepared_input in *plan.cohorts.all, *(cohort.members for cohort in plan.cohorts.all), plan.priors.matrix:
         if prepared_input:
             prepared_input.source.release()
     if active_client():
@@ -197,9 +194,8 @@ def _compute_into_store(plan: Plan, claim: Claim, kind: type[TiledAnalysis]) -> 
     store.create()
     runner.resume_from(store)
     computed = runner.compute(TileSink(store, claim))
-    plan.run_log.observer.progress("Computing q-values", 0, 1)
-    attributes, summary = runner.conclude()
-    store.finish(claim, attributes, plan.cohorts.genes, plan.position, runner.seals(), summary, analysis.provenance)
-    plan.run_log.observer.progress("Computing q-values", 1, 1)
-    result = StoredResult(replace(folder.location, lease=None))
-    return Completed(outcome_for(result), computed, len(runner.records) - computed)
+    plan.run_log.progress("Computing q-values", 0, 1)
+    attributes, kept = runner.conclude()
+    store.finish(claim, attributes, runner.seals(), kept)
+    plan.run_log.progress("Computing q-values", 1, 1)
+    return Completed(open_outcome(replace(folder.location, lease=None)), computed, len(runner.records) - computed)

@@ -17,11 +17,12 @@ from fabdask._cluster.runner import one_blas_thread, run_calls, stop_if_abandone
 from fabdask._errors import InputError
 from fabdask._messages import flag
 from fabdask._options.settings import MIN_SAMPLES, Settings
-from fabdask._prepare.cohort import MOST_ROWS, Cohort, probed_genes, read_columns, take_columns
+from fabdask._prepare.bounded_memory import read_columns, take_columns
+from fabdask._prepare.cohort import MOST_ROWS, Cohort, probed_genes
 from fabdask._prepare.priors import PublishedMatrix
-from fabdask._prepare.run_log import Observer
+from fabdask._progress import Observer
 from fabdask._shared_state import Cache
-from fabdask._stats.correlations import Correlation, correlation_named
+from fabdask._stats.correlations import Correlation
 from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, HiddenFactors, estimate_hidden_factors, too_few_genes
 from fabdask._stats.sample_bands import BAND_HEIGHT, Genes, Samples, has_gaps, subsample_rows
@@ -261,8 +262,7 @@ def prepare_cohort(
     if cohort.design is not None:
         design = space.array(f"{name}-design", cohort.design.shape, (BAND_HEIGHT, 2**20), np.float64, sparse=False)
         design[:] = cohort.design
-    correlation = correlation_named(settings.correlation)
-    hidden = None
+    correlation, hidden = cohort.correlation, None
     if settings.adjust_hidden:
         hidden = _estimate_factors(cohort, staged, design, correlation, layout, space, least_level)
     probed = np.zeros(layout.n_genes, dtype=bool)

@@ -1,11 +1,10 @@
-"""The interface of an analysis that works tile by tile, and the runner that computes its tiles in batches."""
+"""An analysis that works tile by tile, and the runner that computes its tiles in batches."""
 
 from __future__ import annotations
 
 import contextlib
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -14,22 +13,27 @@ import numpy as np
 from dask.delayed import Delayed
 
 from fabdask._cluster.graphs import task, then
-from fabdask._cluster.runner import active_client, run_graphs, threads_to_fill
+from fabdask._cluster.runner import active_client, one_blas_thread, run_graphs, threads_to_fill
 from fabdask._engine import standardised_cohorts
-from fabdask._engine.costs import TileCost, batches
+from fabdask._engine.costs import TileCost, batches, tile_seconds
+from fabdask._engine.diagnostics import log_untestable_genes
+from fabdask._engine.standardised_cohorts import Panel, Workspace, prepare_cohort
 from fabdask._errors import StoreError
 from fabdask._prepare.plan import Plan
+from fabdask._result.kinds import Kind, kind_of
 from fabdask._result.pvalue_totals import Subtotal, Totals
-from fabdask._stats.tile import PValueCounts, StrongPairs, Tile
-from fabdask._stats.tile_layout import TileIndex
+from fabdask._stats.tile import Arrays, PValueCounts, StrongPairs
+from fabdask._stats.tile_layout import Layout, TileIndex
+from fabdask._stats.tile_samples import CohortSamples, TileSamples
 from fabdask._store.arrays import concurrently
 from fabdask._store.folder_ownership import Claim
 from fabdask._store.location import Location
 from fabdask._store.result import TileStore
-from fabdask._store.run_records import Provenance, Summary, TileRecord
+from fabdask._store.run_records import GeneRecord, RunRecords, TileRecord
 
-Counter = Callable[[Any], PValueCounts]
+Counter = Callable[[Arrays], PValueCounts]
 """A function that counts the p-values of a tile, for the q-values."""
+Kernel = Callable[[TileSamples], Arrays]
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class FinishedTile:
     tally: PValueCounts
     """The counts of the tile's p-values."""
     record: TileRecord
-    tile: Tile | None
+    tile: Arrays | None
     """The tile's arrays, if the run has no store."""
 
 
@@ -52,45 +56,83 @@ class TileSink:
     claim: Claim | None = None
 
     def put(
-        self, index: TileIndex, tile: Any, record: TileRecord, counter: Counter, strong: StrongPairs | None = None
+        self, index: TileIndex, tile: Arrays, record: TileRecord, counter: Counter, strong: StrongPairs | None = None
     ) -> FinishedTile:
         """Count a tile's p-values, and write it to the store if there is one. An upload goes on during the counting."""
         if not (self.store and self.claim):
             return FinishedTile(index, counter(tile), record, tile)
+        record = replace(record, seal=self.store.seal(tile))
         write = partial(self.store.write, self.claim, index, tile, record, strong)
         steps: list[Callable[[], Any]] = [partial(counter, tile), write]
         return FinishedTile(index, concurrently(self.store.location, steps)[0], record, None)
 
 
-class TiledAnalysis(ABC):
-    """An analysis whose cohorts are prepared. It stays in the process that started the run, and sends out graphs."""
+class TiledAnalysis:
+    """An analysis whose cohorts are prepared. It stays in the process that started the run, and sends out graphs.
 
-    provenance: Provenance
+    Each tile is one task, which gives the standardised cohorts to the kernel of the plan's kind.
+    """
 
     def __init__(self, plan: Plan, scratch: Location | None) -> None:
-        """A subclass prepares its cohorts here: in the folder `scratch`, which the workers share, or else in memory."""
-        self.plan = plan
+        """Prepare the cohorts: in the folder `scratch`, which the workers share, or else in memory."""
+        self.plan, self.kind = plan, kind_of({"kind": plan.kind})
+        self.kernel: Kernel = self.kind.kernel
+        self.arrays = self.kind.arrays
+        self.gene_record = GeneRecord(symbols=np.array(plan.cohorts.symbols) if plan.cohorts.symbols else None)
+        self.panels = self.prepare(Workspace(scratch, plan.run_log))
+        cohorts = []
+        for cohort, panel in zip(plan.cohorts.all, self.panels, strict=True):
+            log_untestable_genes(plan, cohort, panel.profile)
+            cohorts.append(replace(cohort, hidden=panel.hidden, sketch=panel.profile["sketch"]))
+        self.plan = replace(plan, cohorts=replace(plan.cohorts, all=cohorts))
+
+    def prepare(self, space: Workspace) -> list[Panel]:
+        """The standardised values of each of the plan's cohorts."""
+        plan = self.plan
+        return [
+            prepare_cohort(one, at, plan.settings, plan.layout, space)[0] for at, one in enumerate(plan.cohorts.all)
+        ]
 
     @property
-    @abstractmethod
-    def arrays(self) -> tuple[str, ...]:
-        """The names of the arrays that are stored for each tile."""
+    def tile_cost(self) -> TileCost:
+        is_in_memory = isinstance(self.panels[0].values, np.ndarray)
+        return TileCost(3 * tile_seconds(self.plan), 1 if is_in_memory else TileCost.most)
 
-    @property
-    @abstractmethod
-    def tile_cost(self) -> TileCost: ...
-
-    @abstractmethod
     def graphs(self, batch: list[TileIndex], sink: TileSink) -> list[Delayed]:
         """The graphs for a batch of tiles. Each gives a list of results of `sink.put`, and each tile is in one list."""
+        compute = partial(_compute_tile, self.kind, self.kernel, self.plan.layout, sink)
+        return [task(self.plan.kind, compute, index, self.samples(index)) for index in batch]
 
-    @abstractmethod
+    def samples(self, index: TileIndex) -> TileSamples:
+        rows, columns = self.plan.layout.cells(index)
+        cohorts = [
+            CohortSamples(panel.samples(rows, columns), cohort.n_effective / (cohort.n - cohort.n_covariates))
+            for cohort, panel in zip(self.plan.cohorts.all, self.panels, strict=True)
+        ]
+        return TileSamples(cohorts, rows, columns)
+
     def counter(self, index: TileIndex) -> Counter:
         """The function that counts this tile's p-values, whether it is new or read from a store. It must pickle."""
+        return self.kind.count
 
-    @abstractmethod
-    def conclude(self, records: list[TileRecord], summary: Summary) -> dict[str, Any]:
-        """The attributes of the finished result."""
+    def findings(self, records: list[TileRecord], n_tested: int) -> dict[str, Any]:
+        """The attributes of the result that are known only once all its tiles are."""
+        return {"n_unsupported": 0, "worth": "[]"}
+
+
+@one_blas_thread
+def _compute_tile(
+    kind: Kind, kernel: Kernel, layout: Layout, sink: TileSink, index: TileIndex, samples: TileSamples
+) -> list[FinishedTile]:
+    computed, tile = kernel(samples), {}
+    for array in kind.arrays:
+        values: np.ndarray = np.asarray(computed[array.name], array.dtype)
+        if values.ndim or not array.is_often_constant:
+            values = np.require(np.broadcast_to(values, layout.shape(index)), requirements=["C", "W"])
+            if values.dtype.kind == "f":
+                layout.blank(index, values)
+        tile[array.name] = values
+    return [sink.put(index, tile, TileRecord(), kind.count)]
 
 
 _RECHECKING = TileCost(seconds=0.1)
@@ -103,7 +145,7 @@ class _BatchResult:
     size: int
     subtotal: Subtotal
     records: dict[TileIndex, TileRecord]
-    tiles: dict[TileIndex, Tile]
+    tiles: dict[TileIndex, Arrays]
 
 
 def _batch_result(size: int, *parts: list[FinishedTile]) -> _BatchResult:
@@ -133,7 +175,7 @@ class TileRunner:
         self._analysis, self._observer = analysis, analysis.plan.run_log.observer
         self._totals = Totals(analysis.plan.layout)
         self.records: dict[TileIndex, TileRecord] = {}
-        self.tiles: dict[TileIndex, Tile] = {}
+        self.tiles: dict[TileIndex, Arrays] = {}
         """The tiles themselves, if the run has no store."""
 
     def resume_from(self, store: TileStore) -> None:
@@ -186,11 +228,19 @@ class TileRunner:
                 self.tiles.update(batch_result.tiles)
                 self._observer.progress(stage, done := done + batch_result.size, len(tiles))
 
-    def conclude(self) -> tuple[dict[str, Any], Summary]:
-        """The attributes and the summary of the finished result."""
+    def conclude(self) -> tuple[dict[str, Any], RunRecords]:
+        """The attributes and the records of the finished result."""
+        analysis, plan = self._analysis, self._analysis.plan
         records = [self.records[index] for index in sorted(self.records)]
         summary = self._totals.summary(np.concatenate([record.sample for record in records]))
-        return self._analysis.conclude(records, summary), summary
+        n_tested = analysis.kind.histograms(summary)[analysis.kind.main_test].total
+        found = analysis.findings(records, n_tested)  # This may add warnings to the plan's attributes.
+        names = " ".join(array.name for array in analysis.arrays)
+        cohorts = [cohort.record() for cohort in plan.cohorts.groups]
+        return (
+            {**plan.attributes(), "n_tested": n_tested, "arrays": names, **found},
+            RunRecords(plan.cohorts.genes, plan.position, summary, analysis.gene_record, cohorts),
+        )
 
     def seals(self) -> np.ndarray:
         """The checksum of each tile, in the shape of the grid of tiles."""

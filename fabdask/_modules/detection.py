@@ -18,12 +18,14 @@ from fabdask._modules.find_fine_modules import find_fine_modules
 from fabdask._modules.modules import Modules
 from fabdask._modules.saving import ModuleTables
 from fabdask._modules.source_run import ModuleOrigin
-from fabdask._modules.strongest_links import strongest_links
+from fabdask._modules.strongest_links import StrongestLinks
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload_cohort import ReloadedCohort
-from fabdask._prepare.run_log import Observer, stored_warnings
+from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.run_log import stored_warnings
+from fabdask._progress import Observer
 from fabdask._result.dataset import outcome_of
 from fabdask._result.kinds import kind_of
+from fabdask._result.scan import scan_run
 from fabdask._store.result import DIMS
 
 _NAMED_HUBS = 5
@@ -48,7 +50,7 @@ def check_result(result: xr.Dataset) -> None:
 
 
 def find_modules(
-    result: xr.Dataset, cohort: ReloadedCohort, fdr: float, settings: ModuleSettings, observer: Observer
+    result: xr.Dataset, cohort: Cohort, fdr: float, settings: ModuleSettings, observer: Observer
 ) -> Modules:
     outcome, vectors = outcome_of(result), GeneVectors(cohort)
     for doubt in stored_warnings(outcome.result.attributes, of_validity=True):
@@ -59,13 +61,14 @@ def find_modules(
             f"Fine modules do not depend on {' or '.join(changed)}: only the broad modules in which they lie do. For "
             f"those, give {flag('detail', 'broad')}."
         )
-    graph = strongest_links(outcome, fdr, settings.signed, observer)
-    return modules_from_graph(result, cohort, vectors, graph, fdr, settings, observer)
+    links = StrongestLinks(outcome, fdr, settings.signed)
+    scan_run(outcome, outcome.kind.floor(outcome, outcome.kind.main_test, fdr, 0), [links], observer)
+    return modules_from_graph(result, cohort, vectors, links.graph(), fdr, settings, observer)
 
 
 def modules_from_graph(
     result: xr.Dataset,
-    cohort: ReloadedCohort,
+    cohort: Cohort,
     vectors: GeneVectors,
     graph: sparse.csr_array,
     fdr: float,
@@ -105,9 +108,7 @@ def modules_from_graph(
     return Modules(tables, origin)
 
 
-def _tables(
-    groups: list[np.ndarray], cohort: ReloadedCohort, vectors: GeneVectors, symbols: list[str] | None
-) -> ModuleTables:
+def _tables(groups: list[np.ndarray], cohort: Cohort, vectors: GeneVectors, symbols: list[str] | None) -> ModuleTables:
     names, numbers = pd.Index(cohort.genes, name="gene"), pd.Index(np.arange(len(groups)), name="module")
     eigengenes = np.array([vectors.eigengene(genes) for genes in groups]).reshape(len(groups), vectors.n)
     membership = vectors.membership(eigengenes)

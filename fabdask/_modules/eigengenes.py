@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from fabdask._prepare import reload_cohort
-from fabdask._prepare.reload_cohort import ReloadedCohort, scratch_array
+from fabdask._prepare import bounded_memory
+from fabdask._prepare.bounded_memory import scratch_array
+from fabdask._prepare.cohort import Cohort
 from fabdask._stats.hidden_factors import FEWEST_GENES, estimate_hidden_factors
 from fabdask._stats.standardise import Standardised, log_choose, standardise, testable
 
@@ -22,14 +23,13 @@ _STRIP_VALUES = 2**23
 class GeneVectors:
     """Genes x samples as the run tested them, with 0 for what is missing or untestable."""
 
-    def __init__(self, cohort: ReloadedCohort) -> None:
-        shape = self.n_genes, self.n = len(cohort.genes), len(cohort.samples)
-        self._design, self.hidden = cohort.design, cohort.hidden
-        self._n_covariates = 0 if cohort.design is None else cohort.design.shape[1] - 1
+    def __init__(self, cohort: Cohort) -> None:
+        shape = self.n_genes, self.n = len(cohort.genes), cohort.n
+        self._design, self._n_covariates, self.hidden = cohort.design, cohort.n_covariates, cohort.hidden
         self.dimensions = cohort.n_effective - 1
         """How many independent directions the samples give to a centred gene."""
         self.values = scratch_array(
-            shape, np.float64 if 8 * shape[0] * shape[1] <= reload_cohort.HELD_BYTES else np.float32
+            shape, np.float64 if 8 * shape[0] * shape[1] <= bounded_memory.HELD_BYTES else np.float32
         )
         self.usable, self.observed = np.zeros(self.n_genes, dtype=bool), np.zeros(self.n_genes, dtype=int)
         self._gaps: np.ndarray | None = None

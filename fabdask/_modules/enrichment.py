@@ -14,16 +14,15 @@ import pandas as pd
 from scipy import sparse, special, stats
 
 from fabdask._io.gene_names import find_genes, without_copy_number
-from fabdask._prepare.cohort import read_columns, row_runs
-from fabdask._prepare.reload_cohort import ReloadedCohort
-from fabdask._prepare.run_log import Observer
+from fabdask._prepare.cohort import Cohort, read_columns, row_runs
+from fabdask._progress import Observer
 from fabdask._stats.counts import Transform
 
 MOST_STRATA, _FEWEST_IN_STRATUM = 20, 50
 _BLOCK_VALUES = 2**20
 
 
-def mean_expression(cohort: ReloadedCohort) -> np.ndarray:
+def mean_expression(cohort: Cohort) -> np.ndarray:
     """Each gene's mean after the run's transform. Pearson residuals have a mean near 0, so they count as raw."""
     transform = Transform() if cohort.transform.kind == "residuals" else cohort.transform
     sums, counts = np.zeros((2, len(cohort.genes)))

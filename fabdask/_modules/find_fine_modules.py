@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from fabdask._messages import flag
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._prepare.reload_cohort import scratch_array
-from fabdask._prepare.run_log import Observer
+from fabdask._progress import Observer
 from fabdask._stats.hidden_factors import FEWEST_GENES
 
 BETWEEN, WITHIN = 2.5, 3.75

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import html
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from fabdask._checks import check_switch, check_whole
-from fabdask._errors import FabdaskWarning, InputError
+from fabdask._errors import InputError
 from fabdask._io.options import ReadOptions
 from fabdask._io.side_tables import read_gene_sets
-from fabdask._messages import for_user, printable
+from fabdask._messages import printable
 from fabdask._modules import saving
 from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.enrichment import enrichment, mean_expression
@@ -27,8 +26,9 @@ from fabdask._modules.source_run import ModuleOrigin
 from fabdask._modules.traits import TraitRequest, against_traits
 from fabdask._modules.write_to_anndata import annotate
 from fabdask._options.modules import module_name, module_number
-from fabdask._prepare.reload_cohort import DataNeededError, ReloadedCohort, load_other_cohort
-from fabdask._prepare.run_log import Observer, SilentObserver
+from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.reload_cohort import DataNeededError, load_other_cohort
+from fabdask._progress import Display, Observer
 from fabdask._result.saved_modules import ModuleTables, read_modules
 from fabdask._result.symbol_indexing import NameLookup
 from fabdask._store import module_folder
@@ -36,13 +36,6 @@ from fabdask._store.location import Location
 from fabdask._store.module_folder import FILES, RECORD, Writer
 
 _ROWS_SHOWN = 40
-
-
-class _WarningObserver(SilentObserver):
-    """For modules that are reopened in Python, which have no progress to show."""
-
-    def warn(self, message: str) -> None:
-        warnings.warn(for_user(message), FabdaskWarning, stacklevel=2)
 
 
 class Modules:
@@ -125,7 +118,7 @@ class Modules:
         ...     fabdask.Modules.open(folder).table["genes"].tolist()
         [30, 30]
         """
-        return open_modules(folder, result, data, storage_options, _WarningObserver())
+        return open_modules(folder, result, data, storage_options, Display())
 
     def _for_display(self) -> pd.DataFrame:
         table = self.table.drop(columns=["module_name", "broad_share"], errors="ignore").rename(index=module_name)
@@ -458,7 +451,7 @@ class OtherCohort:
     """Another cohort with the modules' genes, prepared as the run's was."""
 
     found: Modules
-    cohort: ReloadedCohort
+    cohort: Cohort
     vectors: GeneVectors
 
     @classmethod

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import linalg, special
 
 from fabdask._io.sample_column_types import texts
 from fabdask._prepare import confounding_checks
-from fabdask._prepare.reload_cohort import ReloadedCohort
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.sample_annotations import Annotations
 from fabdask._stats.related_samples import find_replicates
 
@@ -44,12 +45,12 @@ def groups_samples(labels: np.ndarray) -> bool:
     return 1 < len(set(known)) < len(known) and not {label.lower() for label in set(known)} <= _ANSWERS
 
 
-def annotation_of(cohort: ReloadedCohort, title: str) -> np.ndarray:
+def annotation_of(cohort: Cohort, title: str) -> np.ndarray:
     """An annotation in the run's data, as text for each tested sample."""
     return texts(Annotations(cohort.source, {})[title])[cohort.rows]
 
 
-def subjects_of_run(cohort: ReloadedCohort, attributes: Mapping[str, Any]) -> tuple[str, list[str | None]] | None:
+def subjects_of_run(cohort: Cohort, attributes: Mapping[str, Any]) -> tuple[str, list[str | None]] | None:
     """What shows that the run's samples belong together, if anything does, and each sample's subject."""
     for title in subject_columns(cohort.source.annotations):
         if groups_samples(labels := annotation_of(cohort, title)):
@@ -67,10 +68,10 @@ def subjects_of_run(cohort: ReloadedCohort, attributes: Mapping[str, Any]) -> tu
     )
 
 
-def _first_replicates(cohort: ReloadedCohort) -> list[str | None]:
+def _first_replicates(cohort: Cohort) -> list[str | None]:
     """For each sample, the first of its replicates. A result lists only some groups, so all are looked for again."""
     genes = confounding_checks.genes_to_check(cohort.source, np.sort(cohort.rows), cohort.columns)
-    values = np.nan_to_num(cohort.unadjusted().standardised(genes).values).astype(np.float32)
+    values = np.nan_to_num(replace(cohort, hidden=None).standardised(genes).values).astype(np.float32)
     first = np.arange(len(values))
     for group in find_replicates(confounding_checks.varying(values))[0]:
         first[group] = group[0]

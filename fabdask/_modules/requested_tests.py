@@ -18,7 +18,8 @@ from fabdask._modules.find_fine_modules import BETWEEN, WITHIN
 from fabdask._modules.modules import Modules, enrichment_of, origin_of, traits_of
 from fabdask._modules.strongest_links import NEIGHBOURS
 from fabdask._modules.traits import TraitRequest
-from fabdask._prepare.run_log import Observer, RunLog, SilentObserver
+from fabdask._prepare.run_log import RunLog
+from fabdask._progress import Observer
 from fabdask._stats.hidden_factors import FEWEST_GENES
 from fabdask._store.location import Location
 
@@ -55,25 +56,12 @@ class RequestedTests:
 
     def of(self, found: Modules, observer: Observer) -> ModuleTests:
         recorder, request = (
-            _WarningRecorder(observer),
+            RunLog(observer),
             TraitRequest(self.traits, self.columns, self.subject, self.storage_options),
         )
         traits = None if self.traits is None else traits_of(found, request, recorder)
         enrichment = None if self.sets is None else enrichment_of(found, self.sets, recorder)
-        return ModuleTests(found, traits, enrichment, list(map(for_user, recorder.run_log.warnings)))
-
-
-class _WarningRecorder(SilentObserver):
-    """An observer that passes messages on, and keeps the warnings."""
-
-    def __init__(self, observer: Observer) -> None:
-        self.run_log = RunLog(observer)
-
-    def inform(self, message: str) -> None:
-        self.run_log.observer.inform(message)
-
-    def warn(self, message: str) -> None:
-        self.run_log.warn(message)
+        return ModuleTests(found, traits, enrichment, list(map(for_user, recorder.warnings)))
 
 
 def methods_sentences(tests: ModuleTests) -> list[str]:

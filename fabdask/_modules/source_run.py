@@ -20,10 +20,12 @@ from fabdask._modules.enrichment import mean_expression
 from fabdask._modules.find_fine_modules import Dendrogram
 from fabdask._modules.repeated_measures import subjects_of_run
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload_cohort import DataNeededError, ReloadedCohort, reload_cohort
-from fabdask._prepare.run_log import Observer
+from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.reload_cohort import DataNeededError, reload_cohort
+from fabdask._progress import Observer
 from fabdask._result.dataset import as_result
 from fabdask._result.saved_modules import check_same_run, inputs_behind
+from fabdask._store.credentials import for_pickle
 from fabdask._store.location import Location
 from fabdask._store.module_folder import ModuleFolder
 from fabdask._store.older_formats import upgraded
@@ -67,6 +69,14 @@ class ModuleOrigin:
     folder: ModuleFolder | None = None
     """Where the modules were opened from."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A saved pickle holds no credentials. The result and the cohort see to their own."""
+        state, options = dict(vars(self)), for_pickle(self.storage_options)[0]
+        for name in ("given_result", "given_data"):
+            if isinstance(state[name], str):
+                options, state[name] = for_pickle(options, state[name])
+        return state | {"storage_options": options}
+
     @property
     def detail(self) -> str:
         return self.settings.detail if self.settings else "broad"
@@ -96,7 +106,7 @@ class ModuleOrigin:
         return result
 
     @cached_property
-    def cohort(self) -> ReloadedCohort:
+    def cohort(self) -> Cohort:
         cohort = reload_cohort(self.result, self.given_data, self.storage_options)
         if cohort.genes != self.genes:
             raise InputError(

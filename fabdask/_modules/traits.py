@@ -32,8 +32,8 @@ from fabdask._options.requests import split_keywords
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.plan import make_plan
 from fabdask._prepare.reload_cohort import DataNeededError
-from fabdask._prepare.run_log import SilentObserver
 from fabdask._prepare.second_table import read_second_table
+from fabdask._progress import Observer
 from fabdask._result.dataset import as_dataset, outcome_of
 from fabdask._store.source import DenseMatrix, Source
 
@@ -183,10 +183,10 @@ def _kinds_of_rows(
     yield samples, lambda column: column
     if origin.attributes["combined"] != "none":
         with contextlib.suppress(DataNeededError):
-            recipe = outcome_of(origin.result).result.recipe()
-            if recipe and recipe.cells is not None:
-                combined_into = pd.Index(recipe.rows).get_indexer(recipe.cell_sums)
-                yield recipe.cells.tolist(), partial(_combined, combined_into, len(samples))
+            record = outcome_of(origin.result).result.cohort_record()
+            if "cells" in record:
+                combined_into = pd.Index(record["rows"]).get_indexer(record["cell_sums"])
+                yield record["cells"].tolist(), partial(_combined, combined_into, len(samples))
     if (labels := _labels_in_run(origin, subject)) is not None:
         codes, subjects = pd.factorize(labels)
         # The code -1, for a sample with no subject, takes the missing value that is appended.
@@ -302,7 +302,7 @@ def _testable_part(trait: _Trait, n_covariates: int) -> _Trait | None:
     return replace(trait, variables=variables.loc[:, usable]) if usable.any() else None
 
 
-class _Relay(SilentObserver):
+class _Relay(Observer):
     """Passes on the warnings of a run with `against`, in the names that the user knows."""
 
     def __init__(self, warn: Warn, source_name: str) -> None:

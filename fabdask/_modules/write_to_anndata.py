@@ -51,14 +51,11 @@ def _rows_of_cells(cells: list[str], samples: list[str], origin: ModuleOrigin | 
     names, rows, taken = samples, np.arange(len(samples)), np.full(len(cells), -1)
     were_combined = bool(origin and origin.attributes["combined"] != "none" and not set(cells) <= set(samples))
     if origin and (were_combined or len(set(cells)) < len(cells)):
-        recipe = outcome_of(origin.result).result.recipe()
-        places = rows if recipe is None else recipe.rows
-        if were_combined and recipe and recipe.cells is not None and recipe.cell_rows is not None:
-            names, rows, places = (
-                recipe.cells.tolist(),
-                pd.Index(places).get_indexer(recipe.cell_sums),
-                recipe.cell_rows,
-            )
+        record = outcome_of(origin.result).result.cohort_record()
+        places = record.get("rows", rows)
+        if were_combined and "cells" in record:
+            rows = pd.Index(places).get_indexer(record["cell_sums"])
+            names, places = record["cells"].tolist(), record["cell_rows"]
         if places.max() < len(cells) and [cells[place] for place in places] == names:
             taken[places] = rows
     if (taken < 0).all() and len(set(names)) == len(names) and len(set(cells)) == len(cells):

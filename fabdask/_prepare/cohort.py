@@ -1,48 +1,81 @@
-"""The part of a source that takes part in a run, and how its values are read."""
+"""A cohort: the part of a source that takes part in a run, and how its values are prepared.
+
+A result keeps a record of each cohort that it tested. Given the same data, the record restores the cohort, so that
+modules and plots see the very values that were tested.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
+from fabdask._errors import InputError
+from fabdask._messages import first_few
+from fabdask._prepare.bounded_memory import read_columns, row_runs, scratch_array
+from fabdask._prepare.combine_subjects import Members, combine
+from fabdask._stats.correlations import Correlation
 from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import HiddenFactors
 from fabdask._stats.pvalues import share_of
-from fabdask._store.source import Matrix, Source, band_height
+from fabdask._stats.standardise import Standardised, standardise
+from fabdask._store.source import Source
+
+Role = Literal["tested", "external"]
+"""The pairs of a tested cohort get p-values. An external one only informs their priors."""
+
+AGREEMENT = 1e-4
+"""Values that are read again may differ by this much from the run's, as they do if a file was saved with rounding."""
+_STRIP_VALUES = 2**21
 
 
 @dataclass(frozen=True)
 class Cohort:
     source: Source
     name: str
+    genes: list[str]
+    """The run's genes. They are in the order of the tiles during the run, and in that of the input once restored."""
     rows: np.ndarray
     columns: np.ndarray
-    """For each tested gene, its column in the source, or -1."""
+    """For each of `genes`, its column in the source, or -1."""
     transform: Transform
-    has_gaps: bool
-    density: float
-    """The share of the observed values that are not 0."""
-    single: bool
-    """Whether the values are in single precision."""
-    fingerprint: str
+    correlation: Correlation
+    role: Role = "tested"
+    reading: dict[str, Any] = field(default_factory=dict)
+    """Where the source's file is, and the options with which it was read."""
+    members: Members | None = None
+    """The samples behind each subject, if any were combined."""
+    combined: str = "none"
+    """Whether each sample is the "sum" or the "mean" of a subject's samples."""
     covariates: list[str] = field(default_factory=list)
     design: np.ndarray | None = None
     """With covariates: a column of ones, then orthogonal columns that span them."""
-    covariates_fingerprint: str = ""
     depth: str = "unseen"
     """Whether genes are "independent" of depth, are "adjusted" for it, or "depend" on it still."""
-    cells: tuple[list[str], np.ndarray, np.ndarray] | None = None
-    """With subjects: the names and the rows of the samples that were combined, and each one's subject."""
-    combined: str = "none"
-    """Whether each sample is the "sum" or the "mean" of a subject's samples."""
     replicates: tuple[np.ndarray, ...] = ()
     """The groups of samples that were found to be replicates and are allowed for, by their places among `rows`."""
     independent_share: float = 1.0
     """The effective number of samples that the replicates leave, as a share of their number."""
     without_features: Cohort | None = None
     """Where the features of a second table come first: the cohort without them."""
+
+    # These are found by the scan that plans a run. A restored cohort has no need of them.
+    has_gaps: bool = True
+    density: float = 1.0
+    """The share of the observed values that are not 0."""
+    single: bool = False
+    """Whether the values are in single precision."""
+    fingerprint: str = ""
+    covariates_fingerprint: str = ""
+
+    # These are known once the genes have been standardised.
+    hidden: HiddenFactors | None = None
+    """The factors that are damped."""
+    sketch: np.ndarray | None = None
+    """Each gene's checksum. Genes that are standardised again are checked against it."""
 
     @property
     def n(self) -> int:
@@ -57,58 +90,149 @@ class Cohort:
         """The number of independent samples, less the covariates."""
         return int(share_of(self.n, self.independent_share)) - self.n_covariates
 
-    def description(self, hidden: HiddenFactors | None = None) -> dict[str, Any]:
-        """What a result records of the cohort's samples. The size that `hidden` gives allows for replicates already."""
-        return {
-            "n_samples": self.n,
-            "n_covariates": self.n_covariates,
-            "n_independent": self.n_independent,
-            "n_effective": hidden.n_effective if hidden else self.n_independent,
-            "size_factors": self.transform.size_factors,
-            "combined": self.combined,
-            "factor_strengths": hidden.strengths.round(6).tolist() if hidden else [],
-            "replicates": [[self.source.samples[row] for row in self.rows[group]] for group in self.replicates[:100]],
-        }
+    @property
+    def n_effective(self) -> int:
+        """The sample size of the tests. The one that is measured on damped values allows for replicates already."""
+        return self.hidden.n_effective if self.hidden else self.n_independent
 
     @property
     def samples(self) -> list[str]:
         return [self.source.samples[row] for row in self.rows]
 
-    def read(self, genes: np.ndarray | slice) -> np.ndarray:
-        """The transformed values of some of the tested genes."""
-        return read_columns(self.source.matrix, self.rows, self.columns[genes], self.transform)
+    def values(self, genes: np.ndarray | slice) -> np.ndarray:
+        """Samples x these genes, transformed but not adjusted, with NaN where a value is missing."""
+        order = np.argsort(self.rows)
+        values = read_columns(self.source.matrix, self.rows[order], self.columns[genes], self.transform)
+        return values if (np.diff(order) > 0).all() else values[np.argsort(order)]
+
+    def standardised(self, genes: np.ndarray | slice, values: np.ndarray | None = None) -> Standardised:
+        """These genes as the run tested them. Give their `values` if those are at hand."""
+        with np.errstate(all="ignore"):  # Other data may hold anything.
+            done = standardise(self.values(genes) if values is None else values, self.design, self.correlation)
+        if self.sketch is not None:
+            agrees = np.abs(done.profile["sketch"] - self.sketch[genes]) <= AGREEMENT
+            if differing := [self.genes[gene] for gene in np.arange(len(self.genes))[genes][~agrees]]:
+                raise not_the_data(self.source, f"the values of {first_few(differing)} differ")
+        return self.hidden.adjust(done, self.design) if self.hidden else done
+
+    def strips(self) -> Iterator[tuple[slice, Standardised]]:
+        """All genes, in bounded memory. The source is read once, through a temporary file if it is large."""
+        n_genes = len(self.genes)
+        turned, order, done = scratch_array((n_genes, self.n), np.float64), np.argsort(self.rows), 0
+        for run in row_runs(self.rows[order], self.source.matrix.shape[1]):
+            with np.errstate(all="ignore"):
+                band = read_columns(self.source.matrix, run, self.columns, self.transform)
+            turned[:, done : done + len(run)] = band.T
+            done += len(run)
+        width, back = max(_STRIP_VALUES // self.n, 1), np.argsort(order)
+        for start in range(0, n_genes, width):
+            span = slice(start, min(start + width, n_genes))
+            yield span, self.standardised(span, turned[span].take(back, axis=1).T)
+
+    def description(self) -> dict[str, Any]:
+        """What a result says of the cohort's samples, among its attributes."""
+        return {
+            "n_samples": self.n,
+            "n_covariates": self.n_covariates,
+            "n_independent": self.n_independent,
+            "n_effective": self.n_effective,
+            "size_factors": self.transform.size_factors,
+            "combined": self.combined,
+            "factor_strengths": self.hidden.strengths.round(6).tolist() if self.hidden else [],
+            "replicates": [[self.source.samples[row] for row in self.rows[group]] for group in self.replicates[:100]],
+        }
+
+    def record(self) -> dict[str, np.ndarray]:
+        """The arrays from which `restored` makes the cohort again. docs/reference/store-formats.md describes them."""
+        assert self.sketch is not None
+        if own := self.without_features:
+            return replace(own, hidden=self.hidden, sketch=self.sketch[-len(own.genes) :]).record()
+        arrays = {
+            "reading": json.dumps(self.reading),
+            "samples": self.samples,
+            "rows": self.rows,
+            "sketch": self.sketch,
+        }
+        transform, hidden = self.transform, self.hidden
+        if self.design is not None:
+            arrays.update(design=self.design)
+        if transform.share is not None and transform.dispersion is not None:
+            arrays.update(share=transform.share[self.columns], dispersion=transform.dispersion[self.columns])
+        if transform.library_sizes is not None:
+            arrays.update(library_sizes=transform.library_sizes[self.rows])
+        if self.members:
+            origin, rows, codes = self.members
+            names = [origin.samples[row] for row in rows]
+            arrays.update(cells=names, cell_rows=rows, cell_sums=codes, sums=self.source.samples)
+        if hidden:
+            arrays.update(factor_vectors=hidden.vectors, factor_ratios=hidden.ratios, factor_strengths=hidden.strengths)
+        return {name: np.array(values) for name, values in arrays.items()}
+
+    def restored(self, record: Mapping[str, np.ndarray], places: np.ndarray, described: Mapping[str, Any]) -> Cohort:
+        """This cohort, which has all samples of its source, prepared as the one whose record and description are given.
+
+        `places` holds each gene's place in the record.
+        """
+        source, transform, members, hidden = self.source, self.transform, None, None
+        if "cells" in record:
+            rows = rows_of(source, record["cells"], record["cell_rows"])
+            members = Members(source, np.sort(rows), record["cell_sums"][np.argsort(rows)])
+            source, _ = combine(*members, record["sums"].tolist(), described["combined"])
+        rows = rows_of(source, record["samples"], record["rows"])
+        if "share" in record:
+            share, dispersion = np.zeros((2, len(source.genes)))
+            share[self.columns], dispersion[self.columns] = record["share"][places], record["dispersion"][places]
+            transform = replace(transform, share=share, dispersion=dispersion)
+        if "library_sizes" in record:
+            library_sizes = np.zeros(len(source.samples))
+            library_sizes[rows] = record["library_sizes"]
+            transform = replace(transform, library_sizes=library_sizes)
+        if "factor_vectors" in record:
+            vectors, ratios, strengths = (record[f"factor_{name}"] for name in ("vectors", "ratios", "strengths"))
+            hidden = HiddenFactors(vectors, ratios, strengths, described["n_effective"])
+        return replace(
+            self,
+            source=source,
+            rows=rows,
+            transform=transform,
+            members=members,
+            design=record.get("design"),
+            independent_share=(described["n_independent"] + described["n_covariates"]) / len(rows),
+            hidden=hidden,
+            sketch=record["sketch"][places],
+        )
 
 
-def read_rows(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
-    """These rows, which are in rising order, without ever reading more than a band at once."""
-    parts = []
-    for run in row_runs(rows, matrix.shape[1]):
-        values = matrix.read(slice(int(run[0]), int(run[-1]) + 1))
-        parts.append(values if len(values) == len(run) else values[run - run[0]])
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def described_cohorts(attributes: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The name, the covariates and the description of each cohort that a run tested, from the run's attributes."""
+    if "groups" in attributes:
+        return json.loads(attributes["groups"])
+    lists = {name: json.loads(attributes[name]) for name in ("covariates", "factor_strengths", "replicates")}
+    return [{**attributes, **lists, "name": attributes["data"]}]
 
 
-def row_runs(rows: np.ndarray, n_columns: int) -> list[np.ndarray]:
-    """The rows, split by the band in which they lie."""
-    return np.split(rows, np.flatnonzero(np.diff(rows // band_height(n_columns))) + 1)
+def effective_n(n: np.ndarray, described: Mapping[str, Any]) -> np.ndarray:
+    """The effective sample size of pairs that share n samples of a cohort with this description.
+
+    A Dataset that a user saved with xarray may have no "n_effective". All its samples then count.
+    """
+    n_covariates = described.get("n_covariates", 0)
+    share = described["n_effective"] / (described["n_samples"] - n_covariates) if "n_effective" in described else 1
+    return share_of(np.nan_to_num(n) - n_covariates, share)
 
 
-def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """These columns, with NaN for each -1."""
-    if len(columns) == values.shape[1] and (columns == np.arange(len(columns))).all():
-        return values
-    taken = values[:, columns] if values.flags.f_contiguous else values.take(columns, axis=1)
-    taken[:, columns < 0] = np.nan
-    return taken
+def not_the_data(source: Source, why: str) -> InputError:
+    return InputError(f"{source.name} is not the data of this run: {why}. Give the data that the run was given.")
 
 
-def read_columns(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, transform: Transform) -> np.ndarray:
-    """These samples and genes, transformed. A sample's total is over every gene, chosen or not."""
-    parts = []
-    for run in row_runs(rows, matrix.shape[1]):
-        band = read_rows(matrix, run)
-        parts.append(transform(take_columns(band, columns), transform.sizes_of(run, band), columns))
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def rows_of(source: Source, names: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Where these samples were, if they still are there, since names may repeat; and otherwise by name."""
+    if rows.max() < len(source.samples) and [source.samples[row] for row in rows] == names.tolist():
+        return rows
+    place = {name: row for row, name in enumerate(source.samples)}
+    if lacking := [name for name in names.tolist() if name not in place]:
+        raise not_the_data(source, f"it lacks the samples {first_few(lacking)}")
+    return np.array([place[name] for name in names.tolist()])
 
 
 MOST_ROWS = 8192

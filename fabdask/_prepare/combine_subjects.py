@@ -8,8 +8,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
+from fabdask._cluster.memory import free_memory
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
 from fabdask._prepare.run_log import RunLog
@@ -96,7 +96,7 @@ def combine(
     A sum is missing if any of its values is, and a mean if all are.
     """
     shape = len(names), len(source.genes)
-    if (needed := 12 * shape[0] * shape[1]) > psutil.virtual_memory().available / 2:
+    if (needed := 12 * shape[0] * shape[1]) > free_memory() / 2:
         raise InputError(
             f"{flag('subject')} makes {shape[0]:,} samples, which need {format_bytes(needed)} of memory. Give an "
             "annotation with fewer values, such as the donor."

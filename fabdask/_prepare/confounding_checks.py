@@ -9,7 +9,8 @@ import numpy as np
 
 from fabdask._messages import first_few, flag
 from fabdask._options.settings import MIN_SAMPLES, Settings
-from fabdask._prepare.cohort import Cohort, read_rows
+from fabdask._prepare.bounded_memory import read_rows
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import missing, texts
 from fabdask._stats import hidden_factors, related_samples

@@ -60,7 +60,7 @@ def settle_depth(cohort: Cohort, depths: Depths, settings: CohortSettings, teste
     columns = depth_covariates(measure, correlation)
     design = design_basis(columns if cohort.design is None else np.column_stack([cohort.design[:, 1:], columns]))
     if asked is not True:
-        run_log.observer.inform(f"{cohort.name}: genes depend on sequencing depth, and are adjusted for it")
+        run_log.inform(f"{cohort.name}: genes depend on sequencing depth, and are adjusted for it")
     return replace(cohort, depth="adjusted", design=design, covariates=[*cohort.covariates, COVARIATE])
 
 

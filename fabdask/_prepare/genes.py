@@ -90,7 +90,7 @@ def _listed_columns(option: str, builder: _Builder, inputs: CohortInputs) -> np.
         )
     # A general list of genes to exclude may rightly share few with a panel, and a pattern stands for many genes.
     if not matches.are_almost_none or (option != "exclude_genes" and len(found) == len(matches.links)):
-        matches.report(flag(option), source.name, run_log.observer.inform, run_log.warn)
+        matches.report(flag(option), source.name, run_log.inform, run_log.warn)
     if unknown := [name for name in names if name not in found]:
         run_log.warn(f"Genes of {flag(option)} that are not in {source.name} ({len(unknown):,}): {first_few(unknown)}.")
     return np.unique(np.concatenate(list(found.values())))
@@ -118,7 +118,7 @@ def match_source(genes: list[str], tested: Source, other: Source, run_log: RunLo
             "genes, or only one. Use the same kind of gene name in both, without repeats, and check each orientation "
             f"({flag('genes')}, {flag('external_genes')})."
         )
-    matches.report(tested.name, other.name, run_log.observer.inform, run_log.warn)
+    matches.report(tested.name, other.name, run_log.inform, run_log.warn)
     repeated = repeated_genes(matches.names) | repeated_genes(matches.genes)
     if unpaired := [name for name in matches.names if name in repeated]:
         run_log.warn(

@@ -37,13 +37,11 @@ class SharedGenes:
     """The columns whose values are kept, to recognise a renormalised copy."""
 
 
-def shared_genes(
-    source: Source, rows: np.ndarray, ours: np.ndarray, theirs: np.ndarray, n_theirs: int
-) -> tuple[SharedGenes, SharedGenes]:
-    """Choose among the genes that two cohorts have in the columns `ours` and `theirs`. `source` is the first's."""
-    signed = np.arange(0, len(ours), len(ours) // _SIGNATURE_GENES + 1)
-    compared = genes_to_check(source, rows, ours, _COMPARED_VALUES * len(rows) // max(len(rows), n_theirs))
-    return SharedGenes(ours[signed], ours[compared]), SharedGenes(theirs[signed], theirs[compared])
+def shared_genes(source: Source, rows: np.ndarray, columns: list[np.ndarray], most_samples: int) -> list[SharedGenes]:
+    """Choose among the genes that some cohorts have in these `columns`. `source` and `rows` are the first cohort's."""
+    signed = np.arange(0, len(columns[0]), len(columns[0]) // _SIGNATURE_GENES + 1)
+    compared = genes_to_check(source, rows, columns[0], _COMPARED_VALUES * len(rows) // max(len(rows), most_samples))
+    return [SharedGenes(own[signed], own[compared]) for own in columns]
 
 
 @dataclass(frozen=True)
@@ -75,12 +73,7 @@ class ScannedSamples:
         return [self.source.samples[row] for row in self.rows[which]]
 
 
-def check_cohorts(
-    tested: ScannedSamples,
-    external: ScannedSamples,
-    run_log: RunLog,
-    role: str = "external cohort",
-) -> None:
+def check_cohorts(tested: ScannedSamples, external: ScannedSamples, run_log: RunLog, noun: str) -> None:
     """Refuse samples that both cohorts have, and warn of names that both have."""
     if one_file := tested.origin is external.origin:
         repeated = np.isin(tested.rows, external.rows)
@@ -88,7 +81,7 @@ def check_cohorts(
             repeated = np.isin(np.array(tested.individuals)[tested.rows], np.array(external.individuals)[external.rows])
         if names := tested.samples(repeated):
             raise InputError(
-                f"The {role} ({external.name}) repeats {len(names):,} tested samples ({first_few(names)}), {_HARM}. "
+                f"The {noun} ({external.name}) repeats {len(names):,} tested samples ({first_few(names)}), {_HARM}. "
                 f"Give a {flag('subset')} that leaves no shared samples or donors."
             )
     hashes = [cohort.signatures for cohort in (tested, external)]
@@ -99,11 +92,11 @@ def check_cohorts(
     coarse = tested.whole_numbers and tested.ranks.shape[1] < _FEWEST_GENES
     if len(names) > (3 * chance + 5 if coarse else min(3 * chance, len(tested.rows) // 20)):
         raise InputError(
-            f"The {role} ({external.name}) repeats {len(names):,} tested samples with the same values "
+            f"The {noun} ({external.name}) repeats {len(names):,} tested samples with the same values "
             f"({first_few(names)}), {_HARM}. Take the shared samples out of one of the two."
         )
-    if role != SECOND_GROUP:  # Paired samples make a comparison conservative, so they need not be refused.
-        _refuse_renormalised_copies(tested, external, run_log, role)
+    if noun != SECOND_GROUP:  # Paired samples make a comparison conservative, so they need not be refused.
+        _refuse_renormalised_copies(tested, external, run_log, noun)
     if not one_file and tested.source.named_samples and external.source.named_samples:
         theirs = set(external.samples())
         if names := [name for name in tested.samples() if name in theirs]:
@@ -114,7 +107,7 @@ def check_cohorts(
             )
 
 
-def _refuse_renormalised_copies(tested: ScannedSamples, external: ScannedSamples, run_log: RunLog, role: str) -> None:
+def _refuse_renormalised_copies(tested: ScannedSamples, external: ScannedSamples, run_log: RunLog, noun: str) -> None:
     alive = tested.ranks.any(axis=0) & external.ranks.any(axis=0)
     if np.count_nonzero(alive) < _FEWEST_GENES:
         return
@@ -124,7 +117,7 @@ def _refuse_renormalised_copies(tested: ScannedSamples, external: ScannedSamples
             f"{one} and {other}" for one, other in zip(tested.samples(ours), external.samples(theirs), strict=True)
         ]
         raise InputError(
-            f"The {role} ({external.name}) appears to repeat samples of {tested.name}, normalised or named in another "
+            f"The {noun} ({external.name}) appears to repeat samples of {tested.name}, normalised or named in another "
             f"way: {share:.0%} of the smaller cohort's samples each match one of the other's far better than any else "
             f"({first_few(pairs, 3)}). Shared samples make the p-values wrong. Take them out of one of the two, or "
             "use a cohort of other individuals."
@@ -136,7 +129,7 @@ def check_matrix(published: np.ndarray, name: str, cohort: Cohort, genes: np.nda
     """Refuse correlations of a few genes that are ten times closer to the tested ones than sampling would allow."""
     import pandas as pd
 
-    values = cohort.read(genes)
+    values = cohort.values(genes)
     plain, as_tested = pd.DataFrame(values), pd.DataFrame(standardise(values, cohort.design, correlation).values)
     for r in (table.to_numpy() for table in (plain.corr("pearson"), plain.corr("spearman"), as_tested.corr())):
         telling = np.triu(np.abs(r) < 0.95, 1) & ~np.isnan(published)

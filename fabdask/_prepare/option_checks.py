@@ -15,6 +15,7 @@ from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._stats.methods import method_of
 
+_GROUPS_OF_THE_PRIOR = (Group.EXTERNAL, Group.KNOWLEDGE, Group.METHOD)
 UNUSED_ANNOTATIONS = (
     f"{flag('annotations')} is given, but nothing uses it. Add {flag('subset')} or {flag('covariate_columns')}."
 )
@@ -63,15 +64,13 @@ def unused_options(inputs: Inputs, given: Settings) -> Iterator[str]:
         yield f"{flag('degree')} has no effect without an external cohort. Add {flag('external')}, or leave it out."
     if given.least_r and "max_offset" in groups:
         yield f"{flag('max_offset')} has no effect with {flag('least_r')}, whose test takes no offset. Leave it out."
-    if (given.least_r or not given.max_offset) and given.adjust in PLAIN_ADJUSTMENTS:
-        of_prior = (Group.EXTERNAL, Group.KNOWLEDGE, Group.METHOD)
-        names = [name for name in groups if name == "external" or groups[name] in of_prior]
-        if names := [flag(name) for name in names if name not in ("max_offset", "seed")]:
-            cause = flag("least_r") if given.least_r else flag("max_offset", 0)
-            yield (
-                f"With {cause} the prior shifts no p-value, so nothing is gained from {first_few(names, 10)}. To "
-                f"weight the pairs by their prior, add {flag('adjust', 'weighted_bh')}."
-            )
+    of_prior = [name for name in groups if name == "external" or groups[name] in _GROUPS_OF_THE_PRIOR]
+    names = [flag(name) for name in of_prior if name not in ("max_offset", "seed")]
+    if names and given.least_r and given.adjust in PLAIN_ADJUSTMENTS:
+        yield (
+            f"With {flag('least_r')} the prior shifts no p-value, so nothing is gained from {first_few(names, 10)}. To "
+            f"weight the pairs by their prior, add {flag('adjust', 'weighted_bh')}."
+        )
 
 
 def _differs(value: Any, default: Any) -> bool:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import json
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from importlib import metadata
-from typing import Any, ClassVar
+from typing import Any
 
 import dask
 import numpy as np
@@ -16,22 +16,25 @@ import scipy
 
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._options.inputs import PRIOR_KINDS, Inputs
+from fabdask._options.inputs import PRIOR_KINDS, CohortInputs, Inputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.cohort import Cohort
-from fabdask._prepare.cohorts import Cohorts, choose_cohorts
+from fabdask._prepare.cohorts import Cohorts, GroupCheck, choose_cohorts
+from fabdask._prepare.join_second_table import check_options
 from fabdask._prepare.option_checks import check_sources, unused_options
 from fabdask._prepare.priors import Priors, read_priors
-from fabdask._prepare.run_log import Observer, RunLog, SilentObserver
+from fabdask._prepare.read_options import tables_of
+from fabdask._prepare.run_log import RunLog
+from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
-from fabdask._stats.correlations import correlation_named
-from fabdask._stats.hidden_factors import FEWEST_GENES, MOST_FACTORS, HiddenFactors
+from fabdask._prepare.steps import CohortRequest
+from fabdask._progress import Observer
+from fabdask._stats.hidden_factors import FEWEST_GENES, MOST_FACTORS
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
 from fabdask._stats.tile_layout import Layout
 from fabdask._store.older_formats import as_requested, earlier_rules, is_before_format_3
 from fabdask._store.result import FORMAT
-from fabdask._store.run_records import GeneRecord, Provenance, Recipe
 from fabdask._version import __version__
 
 MAX_TILES = 200_000
@@ -40,17 +43,16 @@ FINGERPRINTED = ("data", "external", "covariates", "external_covariates", "genes
 
 @dataclass(frozen=True)
 class Plan:
+    kind: str
+    """The name of the analysis, which is that of its file in `_analyses/`."""
     settings: Settings
     cohorts: Cohorts
-    priors: Priors
     layout: Layout
     run_log: RunLog
-    make_again: Callable[[], Plan]
-    """Makes the plan from the same request, silently."""
-
-    kind: ClassVar[str] = "correlation"
-    cohort_names: ClassVar[tuple[str, str]] = "the tested data", "the external cohort"
-    """How messages speak of the first cohort and of the others."""
+    priors: Priors = field(default_factory=Priors)
+    decided: Mapping[str, Any] = field(default_factory=dict)
+    """Further attributes of the result, which the analysis has decided."""
+    make_again: Any = None
 
     @property
     def position(self) -> np.ndarray:
@@ -92,6 +94,7 @@ class Plan:
             {"name": cohort.name, "n_samples": cohort.n, "n_genes_matched": int(np.count_nonzero(has))}
             for cohort, has in zip(others, matched, strict=True)
         ]
+        groups = [{"name": one.name, "covariates": one.covariates, **one.description()} for one in self.cohorts.groups]
         return {
             **FORMAT.stamp,
             **self.identity,
@@ -109,7 +112,10 @@ class Plan:
             "covariates": json.dumps(tested.covariates),
             "external_covariates": json.dumps([*{name: 0 for cohort in others for name in cohort.covariates}]),
             **{kind: self.priors.descriptions.get(kind, "") for kind in PRIOR_KINDS},
-            **as_attributes(tested.description()),
+            **{
+                name: json.dumps(fact) if isinstance(fact, list) else fact
+                for name, fact in tested.description().items()
+            },
             "n_external_samples": sum(cohort.n for cohort in others),
             "n_input_genes": len((tested.without_features or tested).source.genes),
             "n_genes": self.layout.n_columns,
@@ -117,6 +123,8 @@ class Plan:
             "n_genes_matched": int(np.count_nonzero(matched.any(axis=0))),
             "n_pairs": self.layout.n_pairs,
             **self.run_log.attributes(),
+            **({"groups": json.dumps(groups)} if len(groups) > 1 else {}),
+            **self.decided,
         }
 
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
@@ -135,9 +143,9 @@ class Plan:
 
     def _differences(self, stored: Mapping[str, Any]) -> list[str]:
         stored = as_requested(stored, self.identity)
-        if stored["kind"] != self.kind:
-            return [f"it is a {'comparison of two groups' if stored['kind'] == 'comparison' else 'test of one cohort'}"]
-        inputs = dict(zip(("data", "external"), self.cohort_names, strict=True))
+        inputs = {"data": "the tested data", "external": "the external cohort"}
+        if (count := len(self.cohorts.groups)) > 1:
+            inputs = {"data": "the first group", "external": "the second group" if count == 2 else "a later group"}
         inputs |= {"genes": "the choice of genes", "labels": "the genes' labels"}
         return [
             f"{inputs.get(what, what)} changed"
@@ -148,32 +156,22 @@ class Plan:
         ]
 
 
-def as_attributes(facts: Mapping[str, Any]) -> dict[str, Any]:
-    """Lists become JSON text, which any file format can hold."""
-    return {name: json.dumps(value) if isinstance(value, list) else value for name, value in facts.items()}
+def has_prior_information(attributes: Mapping[str, Any]) -> bool:
+    """Whether a plan or a result with these attributes has any source of it."""
+    return any(attributes[name] for name in ("external", *PRIOR_KINDS))
 
 
-def make_plan(inputs: Inputs, settings: Settings, observer: Observer, checks_samples: bool = True) -> Plan:
-    """Raises InputError for anything that would stop the run later."""
-    run_log = RunLog(observer)
-    given, settings = settings, settings.resolved()
-    check_sources(inputs, settings)
-    cohorts = choose_cohorts(inputs, settings, run_log, checks_samples)
-    layout = checked_layout(cohorts, settings)
-    _warn_of_few_genes(settings, cohorts.tested, layout.n_columns, run_log)
-    run_log.warn(*unused_options(inputs, given))
-    _check_method(settings, cohorts, layout, run_log)
-    return Plan(
-        settings,
-        cohorts,
-        read_priors(inputs, cohorts, correlation_named(settings.correlation), run_log),
-        layout,
-        run_log,
-        partial(make_plan, inputs, given, SilentObserver(), checks_samples),
-    )
-
-
-def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
+def plan_cohorts(
+    kind: str,
+    requests: Sequence[CohortRequest],
+    inputs: CohortInputs,
+    settings: Settings,
+    observer: Observer,
+    check_groups: GroupCheck | None = None,
+) -> Plan:
+    """The plan of any analysis of these cohorts. Raises InputError for anything that would stop the run later."""
+    run_log, settings = RunLog(observer), settings.resolved()
+    cohorts = choose_cohorts(requests, inputs, settings, run_log, check_groups)
     layout = Layout(cohorts.n_rows, len(cohorts.genes), settings.tile_size, bool(cohorts.against))
     n_rows, n_columns = layout.grid
     if (n_tiles := n_rows * n_columns - n_rows * (n_rows - 1) // 2) > MAX_TILES:
@@ -181,7 +179,37 @@ def checked_layout(cohorts: Cohorts, settings: Settings) -> Layout:
             f"{flag('tile_size', settings.tile_size)} cuts {layout.n_genes:,} genes into {n_tiles:,} tiles, and the "
             f"limit is {MAX_TILES:,}. Raise {flag('tile_size')}."
         )
-    return layout
+    return Plan(kind, settings, cohorts, layout, run_log)
+
+
+def make_plan(inputs: Inputs, settings: Settings, observer: Observer, checks_samples: bool = True) -> Plan:
+    """The plan of a test of correlation, with its prior information."""
+    check_sources(inputs, settings.resolved())
+    check_options(inputs)
+    tested = CohortRequest(inputs.data, inputs.subset, inputs.covariates, checks_samples=checks_samples)
+    plan = plan_cohorts("correlation", [tested, *_external_requests(inputs)], inputs, settings, observer)
+    _warn_of_few_genes(plan.settings, plan.cohorts.tested, plan.layout.n_columns, plan.run_log)
+    plan.run_log.warn(*unused_options(inputs, settings))
+    _check_method(plan.settings, plan.cohorts, plan.layout, plan.run_log)
+    again = partial(make_plan, inputs, settings, Observer(), checks_samples)
+    priors = read_priors(inputs, plan.cohorts, plan.cohorts.tested.correlation, plan.run_log)
+    return replace(plan, priors=priors, make_again=again)
+
+
+def _external_requests(inputs: Inputs) -> list[CohortRequest]:
+    given, tables = tables_of(inputs.external), tables_of(inputs.external_covariates)
+    if not given and parse_subset(inputs.external_subset, flag("external_subset")):
+        given, tables = [None], tables or [inputs.covariates]
+    if len(tables) not in (0, 1, len(given)):
+        raise InputError(
+            f"There are {len(tables)} tables of {flag('external_covariates')} for {len(given)} external cohorts. "
+            "Give one table of all their samples, or one for each cohort, in the same order."
+        )
+    shared = CohortRequest(None, inputs.external_subset, None, "external", "external cohort", checks_samples=False)
+    return [
+        replace(shared, data=data, covariates=tables[number % len(tables)] if tables else None, own_file=data is None)
+        for number, data in enumerate(given)
+    ]
 
 
 def _warn_of_few_genes(settings: Settings, cohort: Cohort, n_genes: int, run_log: RunLog) -> None:
@@ -208,28 +236,3 @@ def _check_method(settings: Settings, cohorts: Cohorts, layout: Layout, run_log:
 def _zarr_version() -> str:
     """Zarr's version, found without importing it, which is slow."""
     return metadata.version("zarr")
-
-
-def provenance_of(
-    plan: Plan, profile: np.ndarray, shapes: np.ndarray | None, hidden: HiddenFactors | None
-) -> Provenance:
-    cohort, symbols = plan.cohorts.tested.without_features or plan.cohorts.tested, plan.cohorts.symbols
-    recipe = recipe_of(cohort, plan.cohorts.reading, profile[plan.layout.first_column :], hidden)
-    return Provenance(GeneRecord(shapes, np.array(symbols) if symbols else None), recipe)
-
-
-def recipe_of(cohort: Cohort, reading: dict[str, Any], profile: np.ndarray, hidden: HiddenFactors | None) -> Recipe:
-    more: dict[str, np.ndarray] = {}
-    if cohort.transform.share is not None and cohort.transform.dispersion is not None:
-        more.update(
-            share=cohort.transform.share[cohort.columns], dispersion=cohort.transform.dispersion[cohort.columns]
-        )
-    if cohort.cells:
-        names, rows, codes = cohort.cells
-        more.update(cells=np.array(names), cell_rows=rows, cell_sums=codes, sums=np.array(cohort.source.samples))
-    if cohort.transform.library_sizes is not None:
-        more.update(library_sizes=cohort.transform.library_sizes[cohort.rows])
-    if hidden:
-        more.update(factor_vectors=hidden.vectors, factor_ratios=hidden.ratios, factor_strengths=hidden.strengths)
-    sketch = profile["sketch"].copy()
-    return Recipe(np.array(json.dumps(reading)), np.array(cohort.samples), cohort.rows, sketch, cohort.design, **more)

@@ -77,7 +77,7 @@ def read_priors(inputs: Inputs, cohorts: Cohorts, correlation: Correlation, run_
     for given in values_of(inputs.prior_loadings):
         _add_loadings(priors, side_tables.read_loadings(given, options), cohorts, run_log)
     for kind, description in priors.descriptions.items():
-        run_log.observer.inform(f"{kind.replace('_', ' ')}: {description}")
+        run_log.inform(f"{kind.replace('_', ' ')}: {description}")
     return priors
 
 
@@ -102,7 +102,7 @@ def _incidence(what: str, names: list[str], cohorts: Cohorts, run_log: RunLog) -
     best = max(genes, unfiltered, features, key=lambda matches: len(matches.links))
     if not best.links:
         raise _unknown_genes(what, names, cohorts)
-    best.report(what, source.name if best is not genes else "the run", run_log.observer.inform, run_log.warn)
+    best.report(what, source.name if best is not genes else "the run", run_log.inform, run_log.warn)
     found = [[*features.links.get(name, ()), *(split + place for place in genes.links.get(name, ()))] for name in names]
     columns, starts = [place for places in found for place in places], np.cumsum([0, *map(len, found)])
     return csr_array((np.ones(len(columns), bool), columns, starts), shape=(len(names), len(cohorts.genes)))

@@ -1,44 +1,19 @@
-"""The progress, warnings and exclusions of a run: who hears of them, and what the result keeps."""
+"""The warnings, checks and exclusions of a run, which its result keeps."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from fabdask._messages import as_flags, as_keywords, either, first_few
-
-
-class Observer(Protocol):
-    """Hears how a run is going."""
-
-    def progress(self, stage: str, done: int, total: int) -> None:
-        """`done` of `total` steps of a stage are finished."""
-
-    def inform(self, message: str) -> None:
-        """A fact worth a line in a log."""
-
-    def warn(self, message: str) -> None:
-        """Something that bears on the p-values."""
-
-
-class SilentObserver:
-    """An observer that says nothing."""
-
-    def progress(self, stage: str, done: int, total: int) -> None:
-        pass
-
-    def inform(self, message: str) -> None:
-        pass
-
-    def warn(self, message: str) -> None:
-        pass
+from fabdask._progress import Observer
 
 
 @dataclass
-class RunLog:
-    """The warnings and exclusions of a run, which the result keeps."""
+class RunLog(Observer):
+    """Keeps the warnings and exclusions of a run for its result, and passes all that it hears on to `observer`."""
 
     observer: Observer
     warnings: list[str] = field(default_factory=list)
@@ -48,6 +23,12 @@ class RunLog:
     checks: list[dict[str, Any]] = field(default_factory=list)
     explains: bool = True
     """False if nobody will read the log. Checks that only give warnings are then skipped."""
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        self.observer.progress(stage, done, total)
+
+    def inform(self, message: str) -> None:
+        self.observer.inform(message)
 
     def attributes(self) -> dict[str, str]:
         """The log as attributes of a result. `stored_warnings` reads the warnings back."""

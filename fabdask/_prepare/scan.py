@@ -13,7 +13,7 @@ import numpy as np
 from fabdask._cluster.runner import run_calls
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._prepare.cohort import read_rows, row_runs, take_columns
+from fabdask._prepare.bounded_memory import read_rows, row_runs, take_columns
 from fabdask._stats.counts import (
     FEWEST_REFERENCE_GENES,
     Transform,

@@ -22,8 +22,9 @@ from fabdask._io.typed_table import as_pandas
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs, values_of
 from fabdask._prepare.cohort import read_columns
-from fabdask._prepare.run_log import RunLog, SilentObserver
+from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import aligned_table
+from fabdask._progress import Observer
 from fabdask._stats.counts import Transform
 from fabdask._store.source import DenseMatrix, Matrix, Source
 
@@ -96,7 +97,7 @@ def read_second_table(
     """
     given, options = as_pandas(given), side_options(inputs)
     used = as_names(getattr(inputs, "against_columns", None) if used is None else used)
-    named, run_log = [*used, *split_names(used, ())], RunLog(SilentObserver())
+    named, run_log = [*used, *split_names(used, ())], RunLog(Observer())
     options = replace(options, wanted_samples=SampleNames(cohort.samples).match)
     assay = read_as_matrix(given, cohort.samples, cohort.named_samples, options) if len(values_of(given)) == 1 else None
     if not assay and hasattr(given, "obs_names"):

@@ -19,11 +19,12 @@ from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import MIN_SAMPLES, Settings
 from fabdask._prepare import confounding_checks
-from fabdask._prepare.cohort import Cohort
-from fabdask._prepare.combine_subjects import Subjects, combine
+from fabdask._prepare.cohort import Cohort, Role
+from fabdask._prepare.combine_subjects import Members, Subjects, combine
 from fabdask._prepare.depth_decision import Depths, settle_depth
 from fabdask._prepare.genes import gene_labels
 from fabdask._prepare.independence import ScannedSamples, SharedGenes
+from fabdask._prepare.read_options import reading_of
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned_columns, parse_subset, subset_rows
 from fabdask._prepare.scan import Scan, ScanRequest, fingerprint, fit_transform, scan
@@ -40,16 +41,24 @@ _CHECKED = -1
 
 
 @dataclass(frozen=True)
-class Role:
+class CohortRequest:
     """The options that differ between the cohorts of a run."""
 
-    subset: Any
-    covariates: Any
-    external: bool = False
+    data: Any
+    """The cohort's file or table. With None, its samples come from the file of the run's first cohort."""
+    subset: Any = None
+    covariates: Any = None
+    role: Role = "tested"
+    noun: str = "other cohort"
+    """What a message calls the cohort, if it shares samples with an earlier one."""
     own_file: bool = True
-    """Whether the cohort comes from the tested file."""
+    """Whether the cohort comes from the file that the run's annotations and subjects describe."""
     checks_samples: bool = True
     """Whether its samples are checked for replicates, a batch and a common shift."""
+
+    @property
+    def external(self) -> bool:
+        return self.role == "external"
 
     def flag(self, name: str, value: object = None) -> str:
         return flag(f"external_{name}" if self.external else name, value)
@@ -73,14 +82,15 @@ class CohortBuilder:
     variance: np.ndarray
     # By "adjustment":
     columns: np.ndarray
+    genes: list[str]
     raw_counts: bool
     usable: np.ndarray
     """The places, among the scanned samples, of those that are tested."""
     cohort: Cohort
 
-    def __init__(self, source: Source, role: Role, inputs: CohortInputs, settings: Settings, run_log: RunLog):
+    def __init__(self, source: Source, asked: CohortRequest, inputs: CohortInputs, settings: Settings, run_log: RunLog):
         self.source = self.origin = source
-        self.role, self.inputs, self.settings, self.run_log = role, inputs, settings, run_log
+        self.asked, self.inputs, self.settings, self.run_log = asked, inputs, settings, run_log
         self.correlation = correlation_named(settings.correlation)
         self.labels: dict[str, str] = {}
         self.table: dict[str, np.ndarray] = {}
@@ -95,21 +105,18 @@ class CohortBuilder:
     def scan(self, columns: np.ndarray, shared: Sequence[SharedGenes] = (), checked: np.ndarray | None = None) -> None:
         """Read these columns, and what is needed to compare the samples with those of each other cohort.
 
-        The samples are checked on the columns `checked`: by default, a bounded number of the scanned ones.
+        The samples are checked on the columns `checked`.
         """
-        if checked is None:
-            checked = columns[
-                confounding_checks.genes_to_check(self.source, self.rows, columns) if self.role.checks_samples else []
-            ]
-        tested = not self.role.external
+        checked = checked if checked is not None and self.asked.checks_samples else columns[:0]
+        tested = not self.asked.external
         signed, kept = [genes.signed for genes in shared], [*(genes.compared for genes in shared), checked]
         spread = tested and self.settings.top_variable is not None
         self.request = ScanRequest(columns, self.settings.transform_of(tested), spread, signed, kept)
         self._run("values")
 
-    def finish(self, columns: np.ndarray) -> Cohort:
-        """The cohort of these of the scanned columns."""
-        self.columns = columns
+    def finish(self, columns: np.ndarray, genes: list[str]) -> Cohort:
+        """The cohort of these of the scanned columns, which the run calls `genes`."""
+        self.columns, self.genes = columns, genes
         self._run("adjustment")
         return self.cohort
 
@@ -129,7 +136,7 @@ class CohortBuilder:
     def scanned_samples(self, other: int) -> ScannedSamples:
         """For comparing the samples with those of the cohort with this number among `shared`."""
         samples = ScannedSamples.of(self.source, self.name, self.rows, self.found, other, self.transform, self.origin)
-        chosen_by = parse_subset(self.role.subset, self.role.flag("subset"))
+        chosen_by = parse_subset(self.asked.subset, self.asked.flag("subset"))
         return replace(samples, individuals=self.subjects.names_without(chosen_by)) if self.subjects else samples
 
     @property
@@ -171,23 +178,23 @@ def check_source(builder: CohortBuilder) -> None:
             f"expression values; a published correlation matrix goes in {flag('prior_matrix')}."
         )
     builder.run_log.warn(*source.notes)
-    if not builder.role.external:
+    if not builder.asked.external:
         builder.labels = gene_labels(source, builder.inputs)
 
 
 def _used_annotations(builder: CohortBuilder) -> list[str]:
     named = [*as_names(builder.inputs.covariate_columns), *as_names(builder.settings.subject)]
-    return [*named, *split_names(named, ()), *parse_subset(builder.role.subset, builder.role.flag("subset"))]
+    return [*named, *split_names(named, ()), *parse_subset(builder.asked.subset, builder.asked.flag("subset"))]
 
 
 def _read_covariates(builder: CohortBuilder) -> dict[str, np.ndarray]:
     used = _used_annotations(builder) if as_names(builder.inputs.covariate_columns) else None
-    return aligned_columns(builder.role.covariates, used, builder.source, builder.inputs, builder.run_log)
+    return aligned_columns(builder.asked.covariates, used, builder.source, builder.inputs, builder.run_log)
 
 
 def read_sample_tables(builder: CohortBuilder) -> None:
-    source, role, inputs = builder.source, builder.role, builder.inputs
-    described = inputs.annotations if role.own_file or parse_subset(role.subset, role.flag("subset")) else None
+    source, asked, inputs = builder.source, builder.asked, builder.inputs
+    described = inputs.annotations if asked.own_file or parse_subset(asked.subset, asked.flag("subset")) else None
     extra = aligned_columns(described, _used_annotations(builder), source, inputs, builder.run_log)
     try:
         builder.table = _read_covariates(builder)
@@ -200,21 +207,21 @@ def read_sample_tables(builder: CohortBuilder) -> None:
 
 
 def choose_samples(builder: CohortBuilder) -> None:
-    wanted = parse_subset(builder.role.subset, builder.role.flag("subset"))
+    wanted = parse_subset(builder.asked.subset, builder.asked.flag("subset"))
     builder.rows = subset_rows(builder.source, builder.annotations, wanted, builder.run_log)
     builder.name = builder.source.name + "".join(f" [{name}={'|'.join(values)}]" for name, values in wanted.items())
 
 
 def combine_subjects(builder: CohortBuilder) -> None:
     """Sum the counts of each subject's samples, or average other values. Another file may have no subjects."""
-    annotations, role = builder.annotations, builder.role
+    annotations, asked = builder.annotations, builder.asked
     by = split_names(builder.settings.subject, annotations)
-    if not by or not (role.own_file or all(name in annotations for name in by)):
+    if not by or not (asked.own_file or all(name in annotations for name in by)):
         if builder.table_error:
             raise builder.table_error
         return
     subjects = builder.subjects = Subjects(builder.source, builder.rows, annotations, by, builder.name, builder.run_log)
-    how = "sum" if USES_EARLIER_RULES.get() else _HOW_TO_COMBINE[builder.settings.transform_of(not role.external)]
+    how = "sum" if USES_EARLIER_RULES.get() else _HOW_TO_COMBINE[builder.settings.transform_of(not asked.external)]
     builder.source, builder.combined = combine(builder.source, subjects.rows, subjects.codes, subjects.names, how)
     builder.rows = np.arange(len(subjects.names))
     builder.name += f", {'summed' if builder.combined == 'sum' else 'averaged'} by {subjects.title}"
@@ -234,19 +241,19 @@ def combine_subjects(builder: CohortBuilder) -> None:
 def choose_covariates(builder: CohortBuilder) -> None:
     annotations = builder.annotations
     names = split_names(builder.inputs.covariate_columns, annotations) or list(builder.table)
-    if not builder.role.own_file and (lacking := [column for column in names if column not in annotations]):
+    if not builder.asked.own_file and (lacking := [column for column in names if column not in annotations]):
         builder.run_log.warn(
             f"{builder.name} is not adjusted for {first_few(lacking)}, of which its samples have no record."
         )
         names = [column for column in names if column not in lacking]
     builder.covariates = Covariates.chosen(builder.table, annotations, names, builder.inputs)
-    if builder.subjects and not builder.role.external:
+    if builder.subjects and not builder.asked.external:
         builder.subjects.warn_of_shared_levels(names)
 
 
 def check_size(builder: CohortBuilder) -> None:
     n, n_genes = len(builder.rows), len(builder.source.genes)
-    builder.run_log.observer.inform(f"{builder.name}: {n:,} samples x {n_genes:,} genes")
+    builder.run_log.inform(f"{builder.name}: {n:,} samples x {n_genes:,} genes")
     if n < MIN_SAMPLES or n_genes < (1 if getattr(builder.inputs, "against", None) is not None else 2):
         remedy = (
             "Give samples of more donors or other subjects."
@@ -279,19 +286,19 @@ def fit_count_transform(builder: CohortBuilder) -> None:
 
 def check_scale(builder: CohortBuilder) -> None:
     """Note whether the values look like raw counts, and warn if the transform does not suit them."""
-    found, role, run_log = builder.found, builder.role, builder.run_log
+    found, asked, run_log = builder.found, builder.asked, builder.run_log
     low, high = np.fmin.reduce(found.low), np.fmax.reduce(found.high)
     builder.raw_counts = bool(found.whole_numbers and low >= 0 and high > _COUNT_LIKE)
     if builder.transform.kind == "none" and builder.raw_counts:
-        (run_log.warn if builder.role.external else run_log.warn_of_validity)(
+        (run_log.warn if builder.asked.external else run_log.warn_of_validity)(
             f"{builder.name} looks like raw counts, in which sequencing depth makes all genes correlate. Use "
-            f"{role.flag('transform', 'logcpm')} for bulk samples, or {role.flag('transform', 'residuals')} for "
+            f"{asked.flag('transform', 'logcpm')} for bulk samples, or {asked.flag('transform', 'residuals')} for "
             "single cells."
         )
     elif builder.transform.kind != "none" and not found.whole_numbers and high < _LOG_LIKE:
         run_log.warn(
             f"{builder.name} looks as if it is on a log scale already: its largest value is {high:.3g}. If so, use "
-            f"{role.flag('transform', 'none')}."
+            f"{asked.flag('transform', 'none')}."
         )
 
 
@@ -314,16 +321,18 @@ def drop_unusable_samples(builder: CohortBuilder) -> None:
     builder.cohort = Cohort(
         source,
         builder.name,
+        builder.genes,
         builder.rows,
         builder.columns,
         builder.transform,
+        builder.correlation,
+        builder.asked.role,
+        reading_of(builder.inputs, builder.asked.data, getattr(builder.inputs, "against", None)),
         has_gaps=bool(gaps[left].any()),
         density=float(found.nonzero.sum() / max(found.observed.sum(), 1)),
         single=found.single and builder.transform.kind == "none",
         fingerprint=stamp,
-        cells=([builder.origin.samples[row] for row in subjects.rows], subjects.rows, subjects.codes)
-        if subjects
-        else None,
+        members=Members(builder.origin, subjects.rows, subjects.codes) if subjects else None,
         combined=builder.combined,
     )
 
@@ -350,17 +359,17 @@ def check_degrees_of_freedom(builder: CohortBuilder) -> None:
 def adjust_for_depth(builder: CohortBuilder) -> None:
     depths = Depths(builder.library_sizes, np.concatenate(builder.found.detected)[builder.usable], builder.raw_counts)
     cohort = builder.cohort = settle_depth(
-        builder.cohort, depths, builder.settings, not builder.role.external, builder.run_log
+        builder.cohort, depths, builder.settings, not builder.asked.external, builder.run_log
     )
     findings = {"independent": "do not depend on", "adjusted": "were adjusted for", "depend": "depend on"}
-    if cohort.depth in findings and not builder.role.external:
+    if cohort.depth in findings and not builder.asked.external:
         finding = f"The genes of {cohort.name} {findings[cohort.depth]} sequencing depth."
         builder.run_log.record_check("sequencing depth", cohort.depth != "depend", finding)
 
 
 def allow_for_replicates(builder: CohortBuilder) -> None:
     """Where one annotation names the subjects, the user has said which samples are independent."""
-    if builder.role.checks_samples and not (builder.subjects and len(builder.subjects.by) == 1):
+    if builder.asked.checks_samples and not (builder.subjects and len(builder.subjects.by) == 1):
         values, scales = builder.checked_values, builder.checked_scales
         builder.cohort = confounding_checks.allow_for_replicates(
             builder.cohort, values, scales, builder.settings, builder.run_log
@@ -371,7 +380,7 @@ def warn_of_broad_factors(builder: CohortBuilder) -> None:
     """`adjust_hidden` damps both kinds. Where depth has been warned of, it is the cause of either."""
     cohort, unadjusted_counts = builder.cohort, builder.raw_counts and builder.transform.kind == "none"
     if (
-        not builder.role.checks_samples
+        not builder.asked.checks_samples
         or builder.settings.adjust_hidden
         or unadjusted_counts
         or cohort.depth == "depend"

@@ -12,8 +12,8 @@ from scipy.spatial.distance import pdist, squareform
 
 from fabdask._errors import InputError
 from fabdask._result.dataset import outcome_of
-from fabdask._result.derived_variables import Outcome
 from fabdask._result.edge_search import Edges, locate
+from fabdask._result.kinds import Kind, Outcome
 
 DEFAULT_GENES = 30
 ENOUGH_PAIRS = DEFAULT_GENES * (DEFAULT_GENES - 1) // 2
@@ -63,7 +63,7 @@ def choose_genes(result: xr.Dataset, genes: str | Sequence[str] | None, most: in
         raise InputError(f"{len(named):,} genes are chosen for a plot. Choose from 1 to {most:,}.")
     if len({(source.labels or source.genes)[place] for place in named}) == 1:
         return ChosenGenes.read(outcome, best(DEFAULT_GENES), focus=(source.labels or source.genes)[named[0]])
-    if source.kind.has_features and len(set(source.is_feature[named])) == 1:
+    if source.has_features and len(set(source.is_feature[named])) == 1:
         return ChosenGenes.read(outcome, np.append(places[named], best(ENOUGH_PAIRS)))
     return ChosenGenes.read(outcome, places[named])
 
@@ -77,13 +77,12 @@ class ChosenGenes:
     """The genes' labels."""
     own: np.ndarray
     """For each row, the column of the same gene, or -1."""
-    r: np.ndarray
-    q_fab: np.ndarray
-    q_umpu: np.ndarray
+    effect: np.ndarray
+    q: dict[str, np.ndarray]
+    """For each of the kind's tests."""
     focus: str | None
     """The gene whose partners the others are."""
-    changes: bool
-    """Whether this is of a comparison: then `r` is a difference, and both q-values are those of its one test."""
+    kind: Kind
 
     @classmethod
     def read(cls, outcome: Outcome, places: Iterable[int], focus: str | None = None) -> ChosenGenes:
@@ -95,33 +94,30 @@ class ChosenGenes:
                 "No pair of the chosen genes was tested. Choose genes that vary and, if the run had genes of "
                 "interest, at least one of those."
             )
-        cells, changes = outcome.cells(rows, columns), outcome.kind.compares_groups
-        names = ("difference", "q", "q") if changes else ("r", "q_fab", "q_umpu")
-        profiles = np.where(rows[:, None] == columns, not changes, np.nan_to_num(cells[names[0]]))
-        if changes and np.array_equal(rows, columns):
-            down = across = _leaves(pdist(profiles), len(rows))
-        elif np.array_equal(rows, columns):
+        cells, kind = outcome.cells(rows, columns), outcome.kind
+        effect = cells[kind.effect]
+        profiles = np.where(rows[:, None] == columns, kind.effect_is_correlation, np.nan_to_num(effect))
+        if kind.effect_is_correlation and np.array_equal(rows, columns):
             down = across = by_correlation(profiles)
-        else:  # The correlations among the columns are unknown, so genes are compared by those that they have.
+        else:  # No correlation says how alike two of the genes are, so they are compared by their effects with all.
             down, across = _leaves(pdist(profiles), len(rows)), _leaves(pdist(profiles.T), len(columns))
-        r, q_fab, q_umpu = (cells[name][np.ix_(down, across)] for name in names)
+        order = np.ix_(down, across)
+        q = {test: cells[kind.variable("q", test)][order] for test in kind.tests}
         same, shown = rows[down, None] == columns[across], names_and_labels(outcome)[1]
         own = np.where(same.any(axis=1), same.argmax(axis=1), -1)
-        return cls(list(shown[rows[down]]), list(shown[columns[across]]), own, r, q_fab, q_umpu, focus, changes)
+        return cls(list(shown[rows[down]]), list(shown[columns[across]]), own, effect[order], q, focus, kind)
 
     def with_all_columns(self) -> ChosenGenes:
         """Give the variables of a second table columns too, which hold no tests."""
         if (self.own >= 0).all():
             return self
         blank = np.full((len(self.rows),) * 2, np.nan)
-        r, q_fab, q_umpu = (np.hstack([blank, values]) for values in (self.r, self.q_fab, self.q_umpu))
-        return replace(
-            self, columns=self.rows + self.columns, own=np.arange(len(blank)), r=r, q_fab=q_fab, q_umpu=q_umpu
-        )
+        effect, q = np.hstack([blank, self.effect]), {test: np.hstack([blank, q]) for test, q in self.q.items()}
+        return replace(self, columns=self.rows + self.columns, own=np.arange(len(blank)), effect=effect, q=q)
 
     def found(self, which: str, fdr: float) -> np.ndarray:
-        """Which cells are discoveries. `which` is as in a query, or "both"."""
-        fab, umpu = self.q_fab <= fdr, self.q_umpu <= fdr
+        """Which cells are discoveries. `which` is as in a query, or "both". A lone test stands for either."""
+        fab, umpu = (self.q.get(test, self.q[self.kind.main_test]) <= fdr for test in ("fab", "umpu"))
         return {"fab": fab, "umpu": umpu, "both": fab & umpu, "fab_only": fab & ~umpu, "umpu_only": umpu & ~fab}[which]
 
 

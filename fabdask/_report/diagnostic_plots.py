@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +14,13 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from fabdask._checks import check_real, check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._messages import flag
-from fabdask._options.inputs import PRIOR_KINDS
-from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, counted, note
+from fabdask._messages import counted, flag
+from fabdask._prepare.plan import has_prior_information
+from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, note
 from fabdask._result.dataset import ResultOrPath, as_result, outcome_of
-from fabdask._result.derived_variables import Outcome
+from fabdask._result.kinds import Outcome
 from fabdask._stats.fdr import Histogram
+from fabdask._stats.tile import PValueRules
 from fabdask._store.result import DIMS
 
 MAX_Z = 4.0
@@ -43,10 +43,6 @@ def check_level(name: str, value: Any) -> float:
     if (level := check_real(name, value, 0, 1, has_flag=name == "fdr")) in (0, 1):
         raise InputError(f"{flag(name)} is {value!r}. Give a level above 0 and below 1, such as 0.05.")
     return level
-
-
-def has_prior_information(attributes: Mapping[str, Any]) -> bool:
-    return any(attributes[name] for name in ("external", *PRIOR_KINDS))
 
 
 class Ranking:
@@ -72,12 +68,17 @@ def rankings(outcome: Outcome) -> dict[str, Ranking]:
 
 def line_styles(outcome: Outcome) -> dict[str, dict[str, Any]]:
     """The run's tests, and how each is drawn."""
-    return {test: line for test, line in LINES.items() if test in outcome.kind.tests}
+    return {
+        test: {"label": title, **line} for (test, title), line in zip(outcome.kind.tests.items(), LINES, strict=False)
+    }
 
 
 def _run_with_prior(result: xr.Dataset) -> Outcome:
-    if not (outcome := whole_run(result)).kind.has_prior:
-        raise InputError("This plot is about the prior, and a comparison has none. Try plot.pvalue_histogram.")
+    outcome = whole_run(result)
+    if "offset" not in outcome.kind.variables:
+        raise InputError(
+            f"This plot is about the prior, and a {outcome.kind.noun} has none. Try plot.pvalue_histogram."
+        )
     return outcome
 
 
@@ -112,7 +113,7 @@ class PriorPerformance:
             n_sampled=len(sample),
             with_offset=len(with_offset) / total,
             median_offset=float(np.median(size)) if len(size) else 0.0,
-            capped=np.count_nonzero(size >= outcome.rules.max_offset * (1 - 1e-6)) / total,
+            capped=np.count_nonzero(size >= PValueRules.of(outcome.result.attributes).max_offset * (1 - 1e-6)) / total,
             external_correlation=correlation(sample["external_z"], sample["z"]),
             prior_correlation=correlation(sample["prior_mean"], sample["z"]) if informed else None,
         )
@@ -215,7 +216,7 @@ def _draw_link(ax: Axes, external: np.ndarray, prior: np.ndarray) -> None:
 
 def _number_shown(outcome: Outcome, count: int) -> str:
     summary = outcome.result.summary()
-    return counted(count, "pair" if len(summary.sample) >= summary.fab.total else "sampled pair")
+    return counted(count, "pair" if len(summary.sample) >= summary.histograms["fab"].total else "sampled pair")
 
 
 def _draw_pairs(ax: Axes, x: np.ndarray, y: np.ndarray, extent: tuple[float, float, float, float]) -> None:

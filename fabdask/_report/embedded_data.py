@@ -16,15 +16,15 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from fabdask._messages import counted, percent
 from fabdask._modules.modules import origin_of
 from fabdask._modules.requested_tests import ModuleTests
 from fabdask._options.modules import module_name
 from fabdask._report.discovery_scan import DiscoveryScan
 from fabdask._report.sample_values import SampleValues
-from fabdask._report.style import counted, percent, visible
-from fabdask._result.derived_variables import Outcome
+from fabdask._report.style import visible
+from fabdask._result.kinds import Outcome
 from fabdask._result.summary_lines import q_value
-from fabdask._stats.differential import CHANGES
 
 Json = dict[str, Any]
 
@@ -56,23 +56,24 @@ def _packed(values: np.ndarray, dtype: str) -> Json:
     return {"type": dtype, "base64": base64.b64encode(np.asarray(values).astype(f"<{dtype}").tobytes()).decode()}
 
 
-def _thousandths(r: np.ndarray) -> Json:
-    return _packed(np.rint(1000 * np.nan_to_num(r)), "i2")
-
-
 def _texts(names: Iterable[object]) -> list[str]:
     return [visible(str(name)) for name in names]
 
 
 def genes_and_partners(outcome: Outcome, scan: DiscoveryScan, groups: Sequence[str], fdr: float) -> Json:
-    """`groups` names the two groups of a comparison, and has one entry for a test."""
-    genes, partners, layout = scan.genes.sort_index(), scan.partners, outcome.layout
-    q_texts, q_codes = _distinct_q_values(partners["q"])
-    changes = {"rB": _thousandths(partners["r_b"]), "change": _packed(partners["change"], "u1")}
+    """`groups` names the tested cohorts."""
+    genes, partners, layout, kind = scan.genes.sort_index(), scan.partners, outcome.layout, outcome.kind
+    q_texts, q_codes = _distinct_q_values(partners[kind.variable("q")])
+    category = None
+    if kind.categories:
+        name, classes = kind.categories
+        codes = pd.Index(classes).get_indexer(partners[name])
+        category = {"title": name.capitalize(), "names": classes, "codes": _packed(codes, "u1")}
     return {
         "fdr": f"{fdr:g}",
         "groups": _texts(groups),
-        "changes": CHANGES,
+        "words": kind.partner_words,
+        "correlations": kind.correlations,
         "nVariables": layout.first_column,
         "nRows": layout.n_rows,
         "names": _texts(genes["gene"]),
@@ -81,10 +82,10 @@ def genes_and_partners(outcome: Outcome, scan: DiscoveryScan, groups: Sequence[s
         "partners": {
             "starts": _packed(np.searchsorted(partners["gene"], np.arange(len(genes) + 1)), "u4"),
             "gene": _packed(partners["partner"], "u2" if len(genes) <= 2**16 else "u4"),
-            "r": _thousandths(partners["r"]),
+            **{name: _packed(np.rint(1000 * partners[name]), "i2") for name in kind.correlations},
             "q": _packed(q_codes, "u2"),
             "qTexts": q_texts,
-            **(changes if len(groups) > 1 else {}),
+            "category": category,
         },
     }
 

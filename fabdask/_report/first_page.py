@@ -11,24 +11,22 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from fabdask._messages import for_user
+from fabdask._messages import for_user, group_letter
 from fabdask._modules.modules import headline, origin_of
 from fabdask._modules.requested_tests import ModuleTests
-from fabdask._options.declaration import declared
 from fabdask._options.inputs import PRIOR_KINDS
-from fabdask._options.requests import Comparison
 from fabdask._options.settings import Settings
+from fabdask._prepare.cohort import described_cohorts
+from fabdask._prepare.plan import has_prior_information
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._report import diagnostic_plots, gene_plots, methods_paragraph, module_plots
 from fabdask._report.chosen_genes import ENOUGH_PAIRS, ChosenGenes, first_genes
-from fabdask._report.diagnostic_plots import PriorPerformance, has_prior_information
+from fabdask._report.diagnostic_plots import PriorPerformance
 from fabdask._report.discovery_scan import CONFIDENCE, DiscoveryScan
 from fabdask._report.pair_plots import group_names
 from fabdask._report.style import GUIDE, Draw, Picture, picture
-from fabdask._result.derived_variables import Outcome
-from fabdask._result.summary_lines import samples as sample_facts
-from fabdask._result.summary_lines import verdict
-from fabdask._stats.correlations import correlation_named
+from fabdask._result.kinds import Kind, Outcome
+from fabdask._result.summary_lines import PRIOR_NAMES, correlation_title, samples, verdict
 
 Variables = dict[str, Any]
 
@@ -62,54 +60,68 @@ def overview(
     connected = genes[~is_variable & (genes["total"] > 0)]
     paragraph = methods_paragraph.paragraph(run, fdr, levels)
     shown = chosen or _genes_of_best_pairs(outcome, scan, levels)
-    settings = [field.name for field in fields(Settings)]
     stored_lists = ("checks", "dropped", "covariates", "external_covariates", "externals", "versions", "levels")
-    summary = {**kind.describe(run), "subject": json.loads(run["subject"])}
-    variables = {
+    summary, groups = kind.describe(run), []
+    for number, (group, name) in enumerate(zip(described_cohorts(run), group_names(result), strict=True)):
+        groups.append({**group, "name": name, "letter": group_letter(number), "facts": list(samples(group, summary))})
+    pictures = _diagnostic_pictures(result, fdr, has_prior="offset" in kind.variables)
+    if shown:
+        pictures["heatmap"] = picture(
+            lambda ax: gene_plots.draw_heatmap(ax, shown, fdr), gene_plots.heatmap_size(shown)
+        )
+    if chosen and kind.effect_is_correlation:
+        min_r = gene_plots.sparse_min_r(chosen, fdr)
+        pictures["network"] = picture(
+            lambda ax: gene_plots.draw_network(ax, chosen, fdr, "fab", min_r), gene_plots.FIGURE_SIZE
+        )
+    leading = {row["a"]: row for row in scan.pairs["leading"].to_dict("records")}
+    return {
+        "kind": kind,
         "run": run,
         **{name: json.loads(run[name]) for name in stored_lists},
+        "groups": groups,
         "warnings": list(map(for_user, stored_warnings(run))),
         "doubts": list(map(for_user, stored_warnings(run, of_validity=True))),
-        "settings": {name: run[name] for name in settings if not kind.compares_groups or name in declared(Comparison)},
-        "correlation": correlation_named(run["correlation"]).title,
+        "settings": {field.name: run[field.name] for field in fields(Settings) if field.name in kind.settings},
+        "correlation": correlation_title(run),
+        "method": kind.method.format(correlation=correlation_title(run)),
         "confidence": CONFIDENCE,
         "fdr": fdr,
         "counts": scan.counts,
         "pairs": {
             name: table.head(top if name == "all" else None).to_dict("records") for name, table in scan.pairs.items()
         },
+        "columns": _column_titles(kind, scan.pairs["all"]),
         "n_connected": len(connected),
         "connected": connected.head(_LISTED_GENES).to_dict("records"),
         "chosen": shown,
         "genes_were_named": chosen is not None,
-        "pictures": _diagnostic_pictures(result, fdr, kind.has_prior),
+        "pictures": pictures,
         "paragraph": paragraph,
         "references": methods_paragraph.references(paragraph),
-    }
-    if shown:
-        variables["pictures"] |= _gene_pictures(shown, fdr, with_network=bool(chosen) and not kind.compares_groups)
-    if kind.compares_groups:
-        groups = zip(json.loads(run["groups"]), group_names(result), strict=True)
-        return {
-            **variables,
-            "groups": [{**group, "name": name, "facts": list(sample_facts(group, summary))} for group, name in groups],
-        }
-    leading = {row["a"]: row for row in scan.pairs["leading"].to_dict("records")}
-    return {
-        **variables,
-        "sample_facts": list(
-            sample_facts({**run, **summary, "factor_strengths": json.loads(run["factor_strengths"])}, summary)
-        ),
-        "knowledge": {methods_paragraph.PRIOR_NAMES[name]: run[name] for name in PRIOR_KINDS if run[name]},
+        "knowledge": {PRIOR_NAMES[name]: run[name] for name in PRIOR_KINDS if run[name]},
         "verdicts": {gain["source"]: verdict(gain) for gain in json.loads(run["worth"])},
         "has_prior_information": has_prior_information(run),
         "prior": PriorPerformance.of(outcome),
-        "broad_factor_advice": kind.advice(run, scan.counts["both"] + scan.counts["fab_only"], fdr),
+        "broad_factor_advice": kind.advice(run, scan.counts["total"], fdr),
         "n_variables_found": len(leading),
         "variables": [
             {**row, "best": leading.get(place)} for place, row in genes[is_variable].head(_LISTED_VARIABLES).iterrows()
         ],
         "module_levels": [_module_level(tests, levels, fdr, has_vectors) for tests in levels],
+    }
+
+
+def _column_titles(kind: Kind, pairs: pd.DataFrame) -> dict[str, str]:
+    """The columns of a table of pairs between the genes and p, each with its title as the macro `table` takes it.
+
+    An effect that is no correlation is left out, since it follows from the correlations beside it.
+    """
+    left_out = ["p", "log10_p", "q", *([] if kind.effect_is_correlation else [kind.effect])]
+    return {
+        name: name.capitalize() if variable.dtype is str else f"#{name}"
+        for name, variable in kind.variables.items()
+        if name in pairs and name not in left_out
     }
 
 
@@ -126,8 +138,8 @@ def example_pairs(outcome: Outcome, scan: DiscoveryScan, fdr: float) -> list[dic
     are no finding, and are passed over.
     """
     kind, best = outcome.kind, scan.pairs["all"]
-    best = best[best[kind.variable("q", kind.main_test)] <= fdr]
-    if kind.has_features:
+    best = best[best[kind.variable("q")] <= fdr]
+    if outcome.layout.cross:
         best = pd.concat([scan.pairs["leading"], best]).drop_duplicates(["a", "b"])
     may_repeat = outcome.layout.n_rows < outcome.layout.n_genes
     examples, seen = [], set[str]()
@@ -143,10 +155,11 @@ def _genes_of_best_pairs(outcome: Outcome, scan: DiscoveryScan, levels: Sequence
     """For a heat map, which a small run without modules gets unasked."""
     if any(len(tests.modules.table) for tests in levels) or len(outcome.layout.tiles()) > _MOST_TILES_READ_AGAIN:
         return None
-    if outcome.kind.compares_groups:
-        best = scan.pairs["all"].head(min(scan.counts["total"], ENOUGH_PAIRS))
-    else:
-        best = pd.concat([scan.pairs["leading"].head(12), scan.pairs["all"]])
+    best = scan.pairs["all"]
+    if outcome.layout.cross:
+        best = pd.concat([scan.pairs["leading"].head(12), best])
+    elif not outcome.kind.effect_is_correlation:  # A picture of differences that are not found would show only noise.
+        best = best.head(min(scan.counts["total"], ENOUGH_PAIRS))
     return ChosenGenes.read(outcome, first_genes(best["a"], best["b"])) if len(best) else None
 
 
@@ -201,12 +214,3 @@ def _diagnostic_pictures(result: xr.Dataset, fdr: float, has_prior: bool) -> dic
         plots["link"] = lambda ax: diagnostic_plots.link(result, ax=ax)
         plots["scatter"] = lambda ax: diagnostic_plots.pvalue_scatter(result, ax=ax)
     return {name: picture(draw, _DIAGNOSTIC_SIZE, _DIAGNOSTIC_BOX) for name, draw in plots.items()}
-
-
-def _gene_pictures(chosen: ChosenGenes, fdr: float, with_network: bool) -> dict[str, Picture]:
-    size = gene_plots.heatmap_size(chosen)
-    pictures = {"heatmap": picture(lambda ax: gene_plots.draw_heatmap(ax, chosen, fdr), size)}
-    if with_network:
-        query = gene_plots.sparse_query(chosen, fdr)
-        pictures["network"] = picture(lambda ax: gene_plots.draw_network(ax, chosen, query), gene_plots.FIGURE_SIZE)
-    return pictures

@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 
 from fabdask._checks import check_choice, check_real
 from fabdask._errors import InputError
+from fabdask._messages import counted
 from fabdask._report.chosen_genes import ChosenGenes, choose_genes
 from fabdask._report.style import (
     BLUE,
@@ -23,13 +24,12 @@ from fabdask._report.style import (
     VERMILION,
     axes,
     colour_bar,
-    counted,
     gene_labels,
     note,
     room,
 )
 from fabdask._result.dataset import ResultOrPath, as_result
-from fabdask._result.edge_search import WHICH, Query
+from fabdask._result.edge_query import WHICH, Query
 from fabdask._result.kinds import kind_of
 
 MOST_IN_HEATMAP = 2000
@@ -88,8 +88,8 @@ def heatmap(
     result, fdr = as_result(result), check_real("fdr", fdr, 0, 1)
     if which is not None:
         check_choice("which", which, WHICH)
-        if kind_of(result.attrs).compares_groups:
-            raise InputError("A comparison has only one test. Leave out which.")
+        if len((kind := kind_of(result.attrs)).tests) == 1:
+            raise InputError(f"A {kind.noun} has only one test. Leave out which.")
     chosen = choose_genes(result, genes, MOST_IN_HEATMAP)
     return draw_heatmap(axes(ax, heatmap_size(chosen)), chosen, fdr, which)
 
@@ -100,13 +100,12 @@ def heatmap_size(chosen: ChosenGenes) -> tuple[float, float]:
 
 
 def draw_heatmap(ax: Axes, chosen: ChosenGenes, fdr: float, which: str | None = None) -> Axes:
-    square, tested = chosen.rows == chosen.columns, ~np.isnan(chosen.r)
-    values = chosen.r if which is None else np.where(tested & ~chosen.found(which, fdr), 0, chosen.r)
+    square, tested = chosen.rows == chosen.columns, ~np.isnan(chosen.effect)
+    values = chosen.effect if which is None else np.where(tested & ~chosen.found(which, fdr), 0, chosen.effect)
     colours = colormaps["RdBu_r"].with_extremes(bad=_UNTESTED)
-    reach = max(np.ceil(2 * np.abs(chosen.r[tested]).max(initial=0)) / 2, 1) if chosen.changes else 1
+    reach = max(np.ceil(2 * np.abs(chosen.effect[tested]).max(initial=0)) / 2, 1)
     image = ax.imshow(values, cmap=colours, vmin=-reach, vmax=reach, aspect="equal" if square else "auto")
-    meaning = "r in the first group, less r in the second" if chosen.changes else "Correlation r"
-    colour_bar(ax, image, meaning).set_ticks(np.linspace(-reach, reach, 5).tolist())
+    colour_bar(ax, image, chosen.kind.effect_title).set_ticks(np.linspace(-reach, reach, 5).tolist())
     width, height = room(ax)
     cell = 0.75 * min(width / len(chosen.columns), height / len(chosen.rows))
     for axis, names, turn in ((ax.xaxis, chosen.columns, 90), (ax.yaxis, chosen.rows, 0)):
@@ -124,7 +123,7 @@ def draw_heatmap(ax: Axes, chosen: ChosenGenes, fdr: float, which: str | None = 
     title = which and f"Found by {_TEST_NAMES[which]} at FDR {fdr:g}"
     if which is None and len(chosen.columns) <= _MOST_LABELLED:
         title = f"Discoveries at FDR {fdr:g}"
-        handles = [_mark(ax, chosen, kind, fdr, min(cell, 20)) for kind in (["both"] if chosen.changes else _MARKS)]
+        handles = [_mark(ax, chosen, kind, fdr, min(cell, 20)) for kind in (_MARKS if len(chosen.q) > 1 else ["both"])]
     if np.count_nonzero(~tested) > np.count_nonzero(chosen.own >= 0):
         handles.append(Patch(color=_UNTESTED, label="Not tested"))
     if title or handles:
@@ -135,10 +134,11 @@ def draw_heatmap(ax: Axes, chosen: ChosenGenes, fdr: float, which: str | None = 
 def _mark(ax: Axes, chosen: ChosenGenes, kind: str, fdr: float, cell: float) -> Line2D:
     """Mark one kind of discovery, and return its entry for the legend."""
     (marker, width), (rows, columns) = _MARKS[kind], np.nonzero(chosen.found(kind, fdr))
-    colours = np.where(np.abs(chosen.r[rows, columns]) > 0.6, "white", "black").tolist() or "black"
+    colours = np.where(np.abs(chosen.effect[rows, columns]) > 0.6, "white", "black").tolist() or "black"
     size, stroke = (width * cell) ** 2, 0 if marker == "o" else min(cell / 10, 1)
     ax.scatter(columns, rows, s=size, color=colours, marker=marker, linewidths=stroke, gid=kind)
-    label = "Changed" if chosen.changes else _TEST_NAMES[kind][0].upper() + _TEST_NAMES[kind][1:]
+    name = _TEST_NAMES[kind] if len(chosen.q) > 1 else chosen.kind.finding.removesuffix(" pair")
+    label = name[0].upper() + name[1:]
     return Line2D([], [], color="black", marker=marker, markersize=13 * width, linestyle="", label=label)
 
 
@@ -202,35 +202,37 @@ def network(
     >>> len(ax.collections[1].get_offsets())  # The genes.
     12
     """
-    result, query = as_result(result), Query(fdr, which, min_r)
-    if kind_of(result.attrs).compares_groups:
+    result = as_result(result)
+    kind = kind_of(result.attrs)
+    if not kind.effect_is_correlation:
         raise InputError(
-            "A comparison has two correlations for each pair, so it cannot be drawn as a network. Use plot.heatmap, or "
-            "export it as GraphML."
+            f"A {kind.noun} has several correlations for each pair, so it cannot be drawn as a network. Use "
+            "plot.heatmap, or export it as GraphML."
         )
+    Query(kind, (), fdr, which, min_r)  # This checks the arguments.
     chosen = choose_genes(result, genes, MOST_IN_NETWORK)
-    return draw_network(axes(ax, FIGURE_SIZE), chosen, query)
+    return draw_network(axes(ax, FIGURE_SIZE), chosen, fdr, which, min_r)
 
 
-def sparse_query(chosen: ChosenGenes, fdr: float) -> Query:
-    """A query whose `min_r` leaves about three edges for each gene, since a complete graph shows nothing."""
+def sparse_min_r(chosen: ChosenGenes, fdr: float) -> float:
+    """A `min_r` that leaves about three edges for each gene, since a complete graph shows nothing."""
     once = ~(
         np.isin(np.arange(len(chosen.columns)), chosen.own) & (np.arange(len(chosen.columns)) < chosen.own[:, None])
     )
-    sizes, most = np.sort(np.abs(chosen.r[chosen.found("fab", fdr) & once]))[::-1], 3 * len(chosen.columns)
-    return Query(fdr, min_r=float(np.floor(1000 * sizes[most]) / 1000) if len(sizes) > most else 0.0)
+    sizes, most = np.sort(np.abs(chosen.effect[chosen.found("fab", fdr) & once]))[::-1], 3 * len(chosen.columns)
+    return float(np.floor(1000 * sizes[most]) / 1000) if len(sizes) > most else 0.0
 
 
-def draw_network(ax: Axes, chosen: ChosenGenes, query: Query) -> Axes:
+def draw_network(ax: Axes, chosen: ChosenGenes, fdr: float, which: str, min_r: float) -> Axes:
     chosen = chosen.with_all_columns()
     count, own = len(chosen.columns), chosen.own
     angles = np.pi / 2 - 2 * np.pi * (np.arange(count) + 0.5) / count
     points = np.column_stack([np.cos(angles), np.sin(angles)])
     mirrored = np.isin(np.arange(count), own) & (np.arange(count) < own[:, None])
-    rows, b = np.nonzero(chosen.found(query.which, query.fdr) & (np.abs(chosen.r) >= query.min_r) & ~mirrored)
-    order = np.argsort(np.abs(chosen.r[rows, b]), kind="stable")  # The strongest are drawn last.
+    rows, b = np.nonzero(chosen.found(which, fdr) & (np.abs(chosen.effect) >= min_r) & ~mirrored)
+    order = np.argsort(np.abs(chosen.effect[rows, b]), kind="stable")  # The strongest are drawn last.
     rows, b = rows[order], b[order]
-    a, r, alone = own[rows], chosen.r[rows, b], ~chosen.found("both", query.fdr)[rows, b]
+    a, r, alone = own[rows], chosen.effect[rows, b], ~chosen.found("both", fdr)[rows, b]
     thickest = float(np.clip(40 / np.sqrt(len(r) + 1), 0.8, 3.5))
     edges = LineCollection(
         list(_arcs(points[a], points[b])),
@@ -246,10 +248,14 @@ def draw_network(ax: Axes, chosen: ChosenGenes, query: Query) -> Axes:
     handles = [
         Line2D([], [], color=VERMILION, label="r > 0"),
         Line2D([], [], color=BLUE, label="r < 0"),
-        Line2D([], [], color=GREY, linestyle="--", label=_TEST_NAMES[f"{query.which.removesuffix('_only')}_only"]),
     ]
-    strength = f", with |r| of at least {query.min_r:g}" if query.min_r else ""
-    title = f"{counted(len(r), 'pair')} found by {_TEST_NAMES[query.which]} at FDR {query.fdr:g}{strength}"
+    by_test = f" by {_TEST_NAMES[which]}" * (len(chosen.q) > 1)
+    if by_test:
+        handles.append(
+            Line2D([], [], color=GREY, linestyle="--", label=_TEST_NAMES[f"{which.removesuffix('_only')}_only"])
+        )
+    strength = f", with |r| of at least {min_r:g}" if min_r else ""
+    title = f"{counted(len(r), 'pair')} found{by_test} at FDR {fdr:g}{strength}"
     _legend(ax, handles, title, loc="upper center", bbox_to_anchor=(0.5, 0))
     if not len(r):
         note(ax, "No such discoveries\namong these genes")

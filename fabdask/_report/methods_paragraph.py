@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
+from fabdask._messages import counted, group_letter, listed, percent
 from fabdask._modules.requested_tests import ModuleTests, methods_sentences
-from fabdask._options.inputs import PRIOR_KINDS
-from fabdask._report.diagnostic_plots import has_prior_information
-from fabdask._report.style import counted, listed, percent
+from fabdask._prepare.cohort import described_cohorts
 from fabdask._result.kinds import kind_of
-from fabdask._stats.correlations import correlation_named
 
 Attributes = Mapping[str, Any]
 
@@ -50,13 +47,6 @@ REFERENCES = {
     "conservative, with application to testing qualitative interaction in educational interventions. Journal of the "
     "American Statistical Association 114, 1291-1304.",
 }
-PRIOR_NAMES = {
-    "prior_matrix": "a published correlation matrix",
-    "prior_pairs": "a list of gene pairs",
-    "prior_sets": "gene sets",
-    "prior_modules": "gene modules",
-    "prior_loadings": "gene loadings",
-}
 _ADAPTIVE = "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995) with an estimated share of true nulls"
 _PROCEDURES = {
     "bh": "the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995)",
@@ -86,48 +76,20 @@ _CITED_FOR_MODULES = {
 
 def paragraph(run: Attributes, fdr: float, levels: Sequence[ModuleTests]) -> str:
     """`levels` holds the broad modules, the fine ones, both or none."""
-    sentences = list(_comparison(run) if kind_of(run).compares_groups else _correlation_test(run))
-    sentences.append(_adjustment(run, fdr))
-    if levels:
-        sentences.append(_modules(levels))
-    return " ".join(sentences)
-
-
-def _correlation_test(run: Attributes) -> Iterator[str]:
-    yield (
-        f"We tested {counted(run['n_tested'], 'pair')} {_scope(run)} for {correlation_named(run['correlation']).title} "
-        f"correlation in {counted(run['n_samples'], 'sample')}, using fabdask {run['fabdask_version']}."
-    )
-    cohort = {**run, **{name: json.loads(run[name]) for name in ("covariates", "replicates", "factor_strengths")}}
-    yield from _preparation(run, {"": cohort})
-    if covariates := json.loads(run["external_covariates"]):
-        yield f"External correlations were adjusted for {listed(covariates)}."
-    if run["n_unsupported"]:
-        yield f"{counted(run['n_unsupported'], 'correlation')} that rested on one or two samples got a p-value of 1."
-    yield from _test(run)
-    yield from _prior(run)
-
-
-def _comparison(run: Attributes) -> Iterator[str]:
-    first, second = json.loads(run["groups"])
-    yield (
-        f"We tested {counted(run['n_tested'], 'pair')} {_scope(run)} for a difference in "
-        f"{correlation_named(run['correlation']).title} correlation between two independent groups, of "
-        f"{first['n_samples']:,} and {counted(second['n_samples'], 'sample')}, using fabdask {run['fabdask_version']}."
-    )
-    yield from _preparation(run, {" in the first group": first, " in the second group": second})
-    yield (
-        "The score of a pair was the difference of its Fisher z over the standard error, which was widened where the "
-        "fourth moments of its genes required. Scores were calibrated on random regroupings of the samples, and "
-        "p-values were two-sided."
-    )
-
-
-def _adjustment(run: Attributes, fdr: float) -> str:
-    return (
+    kind = kind_of(run)
+    opening = kind.methods_opening(run, f"{counted(run['n_tested'], 'pair')} {_scope(run)}")
+    sentences = [
+        f"{opening}, using fabdask {run['fabdask_version']}.",
+        *_preparation(run),
+        *kind.methods_sentences(run),
+    ]
+    sentences.append(
         f"P-values were adjusted over all tested pairs by {_PROCEDURES[run['adjust']]}, and pairs with q ≤ {fdr:g} "
         "were called discoveries."
     )
+    if levels:
+        sentences.append(_modules(levels))
+    return " ".join(sentences)
 
 
 def references(text: str) -> list[str]:
@@ -144,9 +106,13 @@ def _scope(run: Attributes) -> str:
     return scope
 
 
-def _preparation(run: Attributes, cohorts: Mapping[str, Attributes]) -> Iterator[str]:
-    """`cohorts` holds the tested cohort or both groups, each under the phrase that says which is meant."""
+def _preparation(run: Attributes) -> Iterator[str]:
+    described = described_cohorts(run)
+    phrases = {1: [""], 2: [" in the first group", " in the second group"]}.get(len(described))
+    phrases = phrases or [f" in group {group_letter(number)}" for number in range(len(described))]
+    cohorts = dict(zip(phrases, described, strict=True))
     subject = listed(json.loads(run["subject"]))
+    has_external = len(json.loads(run["externals"])) >= len(cohorts)  # That list has every cohort but the first.
     for where, cohort in cohorts.items():
         if cohort["combined"] != "none":
             what = "sum of the counts" if cohort["combined"] == "sum" else "mean"
@@ -158,7 +124,7 @@ def _preparation(run: Attributes, cohorts: Mapping[str, Attributes]) -> Iterator
             yield f"Library sizes{where} were estimated by median-of-ratios size factors (Anders and Huber, 2010)."
         elif cohort["size_factors"] == "totals":
             yield f"Library sizes{where} were the samples' total counts."
-    if run["external"] and "groups" not in run and run["external_transform"] in _TRANSFORMS:
+    if has_external and run["external_transform"] in _TRANSFORMS:
         yield f"External values were transformed to {_TRANSFORMS[run['external_transform']]}."
     minima = {"observed": run["min_observed"], "non-zero": run["min_nonzero"]}
     if needs := [counted(least, f"{kind} value") for kind, least in minima.items() if least]:
@@ -209,95 +175,3 @@ def _modules(levels: Sequence[ModuleTests]) -> str:
     if len(levels) > 1 and (levels[0].traits is not None or levels[0].enrichment is not None):
         text += " The p-values of the broad and of the fine modules were adjusted separately."
     return text
-
-
-def _test(run: Attributes) -> Iterator[str]:
-    statistic = "its standardised Fisher z" if run["null"] == "fisher" else "the normal score of its t statistic"
-    if run["least_r"]:
-        yield (
-            f"The null hypothesis was that the absolute correlation is at most {run['least_r']:g}. It was tested on "
-            "Fisher's z, with a standard error that was widened where the fourth moments of the two genes required, "
-            f"and no p-value was taken to be smaller than that of the test of zero correlation from {statistic}."
-        )
-        if run["adjust"] != "by":
-            yield (
-                "Before the adjustment, p-values above 0.5 were dropped and the others doubled (Zhao et al., 2019), "
-                "unless that would have given larger q-values."
-            )
-    else:
-        yield (
-            "Each pair got a FAB (frequentist, assisted by Bayes) p-value (Hoff, 2019; Ding and Dunson, 2021) from "
-            f"{statistic}, and the classical two-sided (UMPU) p-value for comparison."
-        )
-        if "max_score" in run["arrays"].split():
-            yield (
-                "For a variable with two values, the score was lowered to that of Welch's test (Welch, 1947) where "
-                "that was the smaller, which allows for unequal variances."
-            )
-    why = f"As {run['null_reason']}, the" if run["null_asked"] == "auto" else "The"
-    if run["null"] == "guarded":
-        yield (
-            f"{why} null distribution was guarded: each score was lowered by a Cornish-Fisher expansion in the "
-            "skewness and kurtosis that the correlation of its two genes has over permutations (Pitman, 1937)."
-        )
-    elif run["null_asked"] == "auto":
-        yield f"{why} exact null distribution was used."
-
-
-def _prior(run: Attributes) -> Iterator[str]:
-    sources = [f"{PRIOR_NAMES[kind]} ({run[kind]})" for kind in PRIOR_KINDS if run[kind]]
-    sources[:0] = [
-        f"an external cohort ({counted(cohort['n_samples'], 'sample')}, "
-        f"{counted(cohort['n_genes_matched'], 'gene')} matched)"
-        for cohort in json.loads(run["externals"])
-    ]
-    if sources:
-        yield f"Prior information came from {listed(sources)}."
-    else:
-        yield "No outside information was used, so each pair's prior came from the other tested pairs."
-    yield {"pooled": _pooled, "external": _external, "bootstrap": _bootstrap}[run["method"]](run)
-    if run["n_genes"] > run["tile_size"]:
-        yield f"Priors were fitted within tiles of at most {run['tile_size']:,} by {run['tile_size']:,} genes."
-    if run["least_r"]:
-        yield "The priors shifted no p-value, and could act only through the weights of the FDR procedure."
-    elif math.isinf(cap := float(run["max_offset"])):
-        yield "Offsets were not capped."
-    else:
-        yield f"Offsets were capped at ±{cap:g}, in standard errors."
-
-
-def _model(run: Attributes) -> str:
-    terms = ["an intercept"] if run["intercept"] else []
-    cohort = run["external"] or run["prior_matrix"]
-    knowledge = any(run[kind] for kind in PRIOR_KINDS if kind != "prior_matrix")
-    if run["degree"] and (cohort or (knowledge and run["method"] == "bootstrap")):
-        key = "the external z" if cohort else "the summed scores from the prior knowledge"
-        terms.append(key if run["degree"] == 1 else f"powers up to {run['degree']} of {key}")
-    if knowledge and run["method"] == "pooled":
-        terms.append("scores from the prior knowledge")
-    penalty = f", with a ridge penalty of {run['ridge']:g}" if run["ridge"] else ""
-    return f"a regression of Fisher z on {listed(terms)}{penalty}"
-
-
-def _pooled(run: Attributes) -> str:
-    return (
-        f'The prior (method "pooled", a variant of the linking model of Ding and Dunson) was {_model(run)}. For each '
-        "pair, the coefficients were first decorrelated from its own z, using the samples' influence values."
-    )
-
-
-def _external(run: Attributes) -> str:
-    return (
-        f'For the prior (method "external"), pairs were ranked by external Fisher z into groups of about '
-        f"{run['group_size']:,}, and each took the mean and variance of the external z of the rest of its group, the "
-        "variance being no less than the external sampling variance."
-    )
-
-
-def _bootstrap(run: Attributes) -> str:
-    grouping = "by prior information" if has_prior_information(run) else "in the order of the genes"
-    return (
-        f'The prior (method "bootstrap", Algorithm 1 of Ding and Dunson) was {_model(run)}, fitted within groups of '
-        f"about {counted(run['group_size'], 'pair')} formed {grouping}. For each pair, the rest of its group was first "
-        f"decorrelated from its own z, using {run['n_bootstrap']:,} bootstrap resamples (seed {run['seed']})."
-    )

@@ -15,11 +15,11 @@ from scipy.sparse import csgraph
 
 from fabdask._checks import check_real, check_whole
 from fabdask._errors import InputError
-from fabdask._messages import flag
+from fabdask._messages import counted, flag
 from fabdask._modules.find_fine_modules import Dendrogram, average_linkage
 from fabdask._modules.modules import Modules, origin_of, ranked_genes, shown_names
 from fabdask._options.modules import module_name, module_number
-from fabdask._prepare.run_log import SilentObserver
+from fabdask._progress import Observer
 from fabdask._report.chosen_genes import by_correlation
 from fabdask._report.style import (
     BLUE,
@@ -29,7 +29,6 @@ from fabdask._report.style import (
     VERMILION,
     axes,
     colour_bar,
-    counted,
     gene_labels,
     note,
     room,
@@ -149,7 +148,7 @@ def dendrogram(found: Modules, module: int | str | None = None, *, ax: Axes | No
         if number is not None:
             raise InputError(f"Broad modules have no tree of genes. Find the modules with {flag('detail', 'fine')}.")
         scores, of_leaves = found.eigengenes.to_numpy().T, np.arange(len(found.table))
-        tree = Dendrogram(len(scores), *average_linkage(scores / np.sqrt(scores.shape[1] - 1), SilentObserver()))
+        tree = Dendrogram(len(scores), *average_linkage(scores / np.sqrt(scores.shape[1] - 1), Observer()))
     ax = axes(ax, dendrogram_size(found))
     if not len(tree.r):
         note(ax, "A tree needs two or more " + ("genes" if of_genes else "modules"))

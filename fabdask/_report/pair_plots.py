@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,20 @@ from matplotlib.axes import Axes
 
 from fabdask._checks import as_names
 from fabdask._errors import InputError
-from fabdask._messages import first_few, flag
+from fabdask._messages import first_few, flag, group_letter, listed
+from fabdask._prepare.cohort import Cohort, described_cohorts
 from fabdask._prepare.depth_decision import COVARIATE as DEPTH_COVARIATE
-from fabdask._prepare.reload_cohort import ReloadedCohort, reload_features, reload_groups
+from fabdask._prepare.reload_cohort import reload_features, reload_groups
 from fabdask._report.chosen_genes import names_and_labels, stored_places
-from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels, listed
+from fabdask._report.style import BLUE, LEGEND, LITERAL, VERMILION, axes, gene_labels
 from fabdask._result.dataset import ResultOrPath, as_result, outcome_of
-from fabdask._result.derived_variables import Outcome
 from fabdask._result.edge_search import Edges
+from fabdask._result.kinds import Outcome
 from fabdask._result.summary_lines import q_value
 from fabdask._stats.standardise import standardise
 
 MOST_DOTS = 2000
-_GROUP_STYLES: tuple[dict[str, Any], ...] = {"color": BLUE, "marker": "o"}, {"color": VERMILION, "marker": "^"}
+_GROUP_STYLES = (BLUE, "o"), (VERMILION, "^"), ("#009E73", "s"), ("#CC79A7", "D"), ("#E69F00", "v")
 
 
 def pair(
@@ -85,15 +87,14 @@ def pair(
             f"{flag('genes_of_interest')}. Choose such a pair."
         )
     cells, labels = outcome.cells(np.array([min(a, b)]), np.array([max(a, b)])), names_and_labels(outcome)[1]
-    variables = ("r_a", "r_b", "q") if outcome.kind.compares_groups else ("r", "q_fab")
-    *correlations, q = (cells[name].item() for name in variables)
+    *correlations, q = (cells[name].item() for name in (*outcome.kind.correlations, outcome.kind.variable("q")))
     if np.isnan([*correlations, q]).any():
         raise InputError(f"{gene_a} and {gene_b} could not be tested: one is constant, or they share too few samples.")
     cohorts = reload_groups(result, data, storage_options)
     adjusted_for = adjustments(result, cohorts)
     values = [
-        pair_values(result, outcome, cohort, [(a, b, r)], against, storage_options, bool(adjusted_for))[0]
-        for cohort, r in zip(cohorts, correlations, strict=True)
+        pair_values(result, outcome, cohort, [(a, b, correlations[0])], against, storage_options, bool(adjusted_for))[0]
+        for cohort in cohorts
     ]
     ax = axes(ax, (4.6, 4.2))
     _draw_samples(ax, values, group_names(result), labels[a], labels[b])
@@ -107,15 +108,15 @@ def pair(
 
 
 def group_names(result: xr.Dataset) -> list[str]:
-    """The names of a comparison's two groups. A test has one group, whose name is empty."""
-    names = [group["name"] for group in json.loads(result.attrs.get("groups", '[{"name": ""}]'))]
-    return names if len(set(names)) == len(names) else ["group a", "group b"]
+    """A name for each of the tested cohorts. They differ from each other."""
+    names = [group["name"] for group in described_cohorts(result.attrs)]
+    return names if len(set(names)) == len(names) else [f"group {group_letter(at)}" for at in range(len(names))]
 
 
 def _one_gene(source: Edges, name: str, is_first: bool) -> int:
     if len(as_names(name)) != 1:
         raise InputError("A pair is two genes. Give one name as gene_a, and one as gene_b.")
-    found = [at for at in source.locate(name) if source.is_feature[at] == (source.kind.has_features and is_first)]
+    found = [at for at in source.locate(name) if source.is_feature[at] == (source.has_features and is_first)]
     if not found:
         raise InputError(
             f"{name} is in the other table. Give the variable of the second table as gene_a, and the gene as gene_b."
@@ -127,7 +128,7 @@ def _one_gene(source: Edges, name: str, is_first: bool) -> int:
     return found[0]
 
 
-def adjustments(result: xr.Dataset, groups: Sequence[ReloadedCohort]) -> list[str]:
+def adjustments(result: xr.Dataset, groups: Sequence[Cohort]) -> list[str]:
     """What the run adjusted the values for. If it is nothing, scatter plots show the raw values."""
     done = []
     if any(group.design is not None and group.design.shape[1] > 1 for group in groups):
@@ -139,7 +140,7 @@ def adjustments(result: xr.Dataset, groups: Sequence[ReloadedCohort]) -> list[st
 
 
 def variable_values(
-    result: xr.Dataset, cohort: ReloadedCohort, names: list[str], table: Any, storage_options: Mapping[str, Any] | None
+    result: xr.Dataset, cohort: Cohort, names: list[str], table: Any, storage_options: Mapping[str, Any] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Samples x these variables of the run's second table: as they were given, and as they were tested."""
     raw = reload_features(result, cohort, names, table, storage_options)
@@ -150,7 +151,7 @@ def variable_values(
 def pair_values(
     result: xr.Dataset,
     outcome: Outcome,
-    cohort: ReloadedCohort,
+    cohort: Cohort,
     pairs: Sequence[tuple[int, int, float]],
     against: Any,
     storage_options: Mapping[str, Any] | None,
@@ -185,15 +186,15 @@ def pair_values(
 
 
 def _draw_samples(ax: Axes, groups: Sequence[np.ndarray], names: Sequence[str], x_name: str, y_name: str) -> None:
-    for values, name, look in zip(groups, gene_labels(names), _GROUP_STYLES, strict=False):
+    for values, name, (colour, marker) in zip(groups, gene_labels(names), cycle(_GROUP_STYLES)):
         x, y = values.T
         some = np.sort(np.random.default_rng(0).permutation(len(x))[:MOST_DOTS])
         area = float(np.clip(150 / np.sqrt(len(some)), 3, 20))
         # The space keeps a name that begins with an underscore in the legend.
-        ax.scatter(x[some], y[some], s=area, alpha=0.6, linewidths=0, label=f" {name}", **look)
+        ax.scatter(x[some], y[some], s=area, alpha=0.6, linewidths=0, label=f" {name}", color=colour, marker=marker)
         centred, ends = x - x.mean(), np.array([x.min(), x.max()])
         line = y.mean() + (ends - x.mean()) * (centred @ y) / (centred @ centred)
-        ax.plot(ends, line, color="0.2" if len(groups) == 1 else look["color"], linewidth=1)
+        ax.plot(ends, line, color="0.2" if len(groups) == 1 else colour, linewidth=1)
     ax.set_xlabel(gene_labels([x_name])[0], **LITERAL)
     ax.set_ylabel(gene_labels([y_name])[0], **LITERAL)
     ax.locator_params(nbins=5)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,9 +19,9 @@ from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.modules import Modules, open_modules, origin_of
 from fabdask._modules.requested_tests import ModuleTests, RequestedTests
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.reload_cohort import ReloadedCohort, reload_groups
-from fabdask._prepare.run_log import Observer, SilentObserver
-from fabdask._result.kinds import kind_of
+from fabdask._prepare.cohort import Cohort, described_cohorts
+from fabdask._prepare.reload_cohort import reload_groups
+from fabdask._progress import Observer
 from fabdask._result.saved_modules import check_same_run
 from fabdask._stats.hidden_factors import FEWEST_GENES
 
@@ -38,7 +37,7 @@ _TOO_LARGE = "the run's data is so large that it is read again only on request"
 class DataAndModules:
     """What a report is made from, besides the result."""
 
-    groups: list[ReloadedCohort]
+    groups: list[Cohort]
     """The tested cohort, or the two groups of a comparison. It is empty if the data is not available."""
     vectors: GeneVectors | None = None
     """The standardised genes, if modules need them. Making them has shown that all of the data is the run's."""
@@ -70,7 +69,7 @@ def load_data_and_modules(
     if isinstance(modules, Modules):
         return _with_given_modules(result, data, modules, tests)
 
-    has_tests = tests.sets is not None or (tests.traits is not None and not kind_of(run).has_features)
+    has_tests = tests.sets is not None or (tests.traits is not None and not run["against"])
     asked = isinstance(modules, ModuleSettings) or (modules is not None and check_switch("modules", modules))
     if has_tests and modules is not None and not asked:
         raise InputError(
@@ -81,7 +80,7 @@ def load_data_and_modules(
         raise InputError(obstacle)
 
     required = asked or has_tests or data is not None or tests.traits is not None
-    n_samples = sum(group["n_samples"] for group in json.loads(run["groups"])) if "groups" in run else run["n_samples"]
+    n_samples = sum(group["n_samples"] for group in described_cohorts(run))
     if not required and n_samples * run["n_input_genes"] > MOST_VALUES_READ_UNASKED:
         return DataAndModules([], why_no_data=_TOO_LARGE)
     try:
@@ -133,7 +132,7 @@ def module_levels(
 
 def tested_levels(levels: Sequence[Modules], tests: RequestedTests, observer: Observer) -> list[ModuleTests]:
     """Each level is tested on its own. A warning that holds for both is given once."""
-    tested = [tests.of(modules, SilentObserver() if place else observer) for place, modules in enumerate(levels)]
+    tested = [tests.of(modules, Observer() if place else observer) for place, modules in enumerate(levels)]
     for warning in (warning for later in tested[1:] for warning in later.warnings):
         if warning not in tested[0].warnings:
             observer.warn(warning)

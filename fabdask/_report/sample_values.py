@@ -18,11 +18,12 @@ from scipy.sparse.linalg import svds
 from fabdask._errors import InputError
 from fabdask._modules.requested_tests import RequestedTests
 from fabdask._options.inputs import CohortInputs
-from fabdask._prepare.reload_cohort import ReloadedCohort
-from fabdask._prepare.run_log import RunLog, SilentObserver
+from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import aligned_columns
+from fabdask._progress import Observer
 from fabdask._report.pair_plots import adjustments, group_names, variable_values
-from fabdask._result.derived_variables import Outcome
+from fabdask._result.kinds import Outcome
 from fabdask._store.source import annotation_column
 
 MOST_SAMPLES = 2000
@@ -79,7 +80,7 @@ class SampleValues:
 def read_sample_values(
     result: xr.Dataset,
     outcome: Outcome,
-    groups: Sequence[ReloadedCohort],
+    groups: Sequence[Cohort],
     tests: RequestedTests,
     traits: Sequence[str],
     genes_by_priority: np.ndarray,
@@ -127,13 +128,13 @@ def read_sample_values(
     )
 
 
-def _raw(cohort: ReloadedCohort, samples: np.ndarray, genes: np.ndarray) -> np.ndarray:
+def _raw(cohort: Cohort, samples: np.ndarray, genes: np.ndarray) -> np.ndarray:
     """These samples x these genes, after the run's transform. No other sample is held in memory."""
     return replace(cohort, rows=cohort.rows[samples]).values(genes)
 
 
 def _scatter_values(
-    cohort: ReloadedCohort, samples: np.ndarray, genes: np.ndarray, adjusted: bool, is_checked: bool
+    cohort: Cohort, samples: np.ndarray, genes: np.ndarray, adjusted: bool, is_checked: bool
 ) -> np.ndarray:
     if adjusted:
         values = np.empty((len(samples), len(genes)), np.float32)
@@ -178,7 +179,7 @@ def principal_components(values: np.ndarray) -> Components | None:
 
 def _annotations(
     result: xr.Dataset,
-    groups: Sequence[ReloadedCohort],
+    groups: Sequence[Cohort],
     samples: Sequence[np.ndarray],
     tests: RequestedTests,
     traits: Sequence[str],
@@ -189,7 +190,7 @@ def _annotations(
     if len(groups) > 1:
         found["Group"] = np.repeat(np.array(group_names(result), dtype=object), list(map(len, rows)))
     if traits:
-        inputs, silent = CohortInputs(storage_options=tests.storage_options), RunLog(SilentObserver())
+        inputs, silent = CohortInputs(storage_options=tests.storage_options), RunLog(Observer())
         with contextlib.suppress(InputError):  # The modules can also be tested against a second assay.
             table = aligned_columns(tests.traits, None, groups[0].source, inputs, silent)
             found |= {name: table[name][rows[0]] for name in traits if name in table}

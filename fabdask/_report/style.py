@@ -34,19 +34,6 @@ def visible(text: str, can_show: Callable[[str], bool] = bool) -> str:
     )
 
 
-def counted(number: int, noun: str, plural: str | None = None) -> str:
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
-
-
-def percent(share: float) -> str:
-    """A share as a percentage, which is never rounded to 0% or to 100%."""
-    if 0 < share < 0.001:
-        return "under 0.1%"
-    if 0.999 < share < 1:
-        return "over 99.9%"
-    return f"{share:.1%}" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"
-
-
 def probability(log10: float) -> str:
     """A p-value from its logarithm, so that one below the smallest float still shows."""
     if log10 >= -3:
@@ -56,18 +43,13 @@ def probability(log10: float) -> str:
     return f"{digits:.1f}e{exponent}" if digits < 10 else f"1.0e{exponent + 1}"
 
 
-def listed(items: Sequence[str]) -> str:
-    """Items as they are listed in a sentence: "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
 # From Okabe and Ito's palette, for readers with any kind of colour blindness. Lines differ in style too.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
-LINES: dict[str, dict[str, Any]] = {
-    "fab": {"label": "FAB", "color": BLUE, "linewidth": 2, "zorder": 3},
-    "umpu": {"label": "UMPU", "color": VERMILION, "linewidth": 1.6, "linestyle": "--", "zorder": 4},
-    "change": {"label": "Test of a change", "color": BLUE, "linewidth": 2, "zorder": 3},
-}
+LINES: list[dict[str, Any]] = [
+    {"color": BLUE, "linewidth": 2, "zorder": 3},
+    {"color": VERMILION, "linewidth": 1.6, "linestyle": "--", "zorder": 4},
+]
+"""For the main test of a result, and for its second."""
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": ":", "zorder": 2}
 LEGEND: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

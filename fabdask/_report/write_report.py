@@ -16,25 +16,24 @@ import numpy as np
 import xarray as xr
 from markupsafe import Markup
 
-from fabdask._api.progress import PythonObserver
 from fabdask._checks import check_switch, check_whole
 from fabdask._errors import InputError
-from fabdask._messages import command, either, flag, for_user
+from fabdask._messages import command, counted, either, flag, for_user, listed, percent
 from fabdask._modules.requested_tests import ModuleTests, RequestedTests
 from fabdask._modules.strongest_links import StrongestLinks
 from fabdask._options.modules import ModuleSettings, module_name
-from fabdask._prepare.run_log import Observer
+from fabdask._progress import Display, Observer
 from fabdask._report import embedded_data, style
 from fabdask._report.chosen_genes import ENOUGH_PAIRS, choose_genes
 from fabdask._report.diagnostic_plots import check_level, whole_run
-from fabdask._report.discovery_scan import DiscoveryScan, scan_comparison, scan_test
+from fabdask._report.discovery_scan import DiscoveryScan, scan_discoveries
 from fabdask._report.first_page import example_pairs, overview, picture_bytes
 from fabdask._report.gene_plots import MOST_IN_NETWORK
 from fabdask._report.pair_plots import group_names, pair_values
 from fabdask._report.report_inputs import DataAndModules, load_data_and_modules, module_levels, tested_levels
 from fabdask._report.sample_values import SampleValues, read_sample_values
 from fabdask._result.dataset import ResultOrPath, as_result
-from fabdask._result.derived_variables import Outcome
+from fabdask._result.kinds import Outcome
 from fabdask._result.saved_modules import inputs_behind
 from fabdask._result.summary_lines import q_value
 from fabdask._store.location import Location
@@ -128,7 +127,7 @@ def report(
     location = check_output(path, overwrite, [data, traits, gene_sets], storage_options)
     tests = RequestedTests.checked(traits, trait_columns, gene_sets, storage_options, subject)
     options = ReportOptions(data, tests, modules, fdr, top, genes, title, sample_values)
-    write_report(as_result(result, storage_options), location, options, overwrite, PythonObserver(progress))
+    write_report(as_result(result, storage_options), location, options, overwrite, Display(progress))
 
 
 @dataclass(frozen=True)
@@ -174,11 +173,8 @@ def write_report(
         inputs = load_data_and_modules(result, options.data, options.modules, options.tests, observer)
         # The scan also gathers the graph from which modules are found, so that the result is read only once.
         settings = inputs.modules
-        links = StrongestLinks(outcome.layout, settings.signed) if isinstance(settings, ModuleSettings) else None
-        if outcome.kind.compares_groups:
-            scan = scan_comparison(result, outcome, fdr, max(top, ENOUGH_PAIRS))
-        else:
-            scan = scan_test(result, outcome, fdr, max(top, ENOUGH_PAIRS), links, observer)
+        links = StrongestLinks(outcome, fdr, settings.signed) if isinstance(settings, ModuleSettings) else None
+        scan = scan_discoveries(outcome, fdr, max(top, ENOUGH_PAIRS), [links] if links else [], observer)
         graph = None if links is None else links.graph()
         levels = tested_levels(module_levels(result, inputs, graph, fdr, observer), options.tests, observer)
 
@@ -204,7 +200,7 @@ def write_report(
             "left_out": list(embedded_data.left_out(scan, data, samples)),
             "data": embedded_data.as_script_text(data),
         }
-        file.write(_rendered("comparison.html" if outcome.kind.compares_groups else "test.html", variables).encode())
+        file.write(_rendered(outcome.kind.template, variables).encode())
     return WrittenReport(levels, inputs.why_no_data, samples is not None)
 
 
@@ -219,7 +215,7 @@ def _sample_values(
     room: int,
 ) -> SampleValues:
     """At most `room` values: first of the examples' genes, then of those with the most discoveries."""
-    if outcome.kind.has_features:
+    if outcome.layout.cross:
         # The run keeps no record of a second table's values, so some of their correlations are checked.
         best = [(pair.a, pair.b, pair.r) for pair in scan.pairs["all"].head(10).itertuples()]
         best += [(pair["a"], pair["b"], pair["r"]) for pair in examples]
@@ -249,9 +245,9 @@ def _rendered(template: str, variables: Mapping[str, Any]) -> str:
     )
     environment.filters.update(
         number="{:,}".format,
-        counted=style.counted,
-        listed=style.listed,
-        percent=style.percent,
+        counted=counted,
+        listed=listed,
+        percent=percent,
         probability=style.probability,
         q_value=q_value,
         module=module_name,

@@ -14,11 +14,11 @@ import numpy as np
 import xarray as xr
 
 from fabdask._errors import InputError
-from fabdask._result.derived_variables import Outcome, by_block
-from fabdask._result.kinds import outcome_for
+from fabdask._result.cells_of_tiles import by_block
+from fabdask._result.kinds import Outcome, open_outcome
 from fabdask._shared_state import Cache
 from fabdask._store.location import Location
-from fabdask._store.result import DIMS, HeldResult, StoredResult
+from fabdask._store.result import DIMS, HeldResult
 
 ResultOrPath = xr.Dataset | str | os.PathLike[str]
 
@@ -43,7 +43,7 @@ class _Variable:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(bool if self.name == "unsupported" else np.float64)
+        return np.dtype(bool if self.outcome.kind.variables[self.name].dtype is bool else np.float64)
 
     def __getitem__(self, key: tuple[Any, Any]) -> np.ndarray:
         rows, columns = self.rows[key[0]], self.columns[key[1]]
@@ -89,7 +89,10 @@ def as_dataset(outcome: Outcome) -> xr.Dataset:
         symbols = symbols.astype(object)
         coordinates |= {"label_a": ("gene_a", symbols[rows]), "label_b": ("gene_b", symbols[columns])}
     dataset = xr.Dataset(
-        {name: (DIMS, values, {"long_name": outcome.variables[name]}) for name, values in data.items()},
+        {
+            name: (DIMS, values, {"long_name": outcome.kind.variables[name].description})
+            for name, values in data.items()
+        },
         coords=coordinates,
         attrs={name: value for name, value in attributes.items() if name not in ("format", "arrays")},
     )
@@ -258,7 +261,7 @@ def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, A
     ...     fabdask.open_result(path)["r"].sel(gene_a="gene01").values.shape
     (20,)
     """
-    return as_dataset(outcome_for(StoredResult(Location.of(path, storage_options))))
+    return as_dataset(open_outcome(Location.of(path, storage_options)))
 
 
 def readjust(result: ResultOrPath, adjust: str) -> xr.Dataset:

@@ -7,9 +7,7 @@ import contextlib
 import gzip
 import io
 import os
-import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, pairwise
@@ -19,13 +17,14 @@ import numpy as np
 import xarray as xr
 
 from fabdask._checks import check_real, check_switch
-from fabdask._errors import FabdaskWarning, InputError
-from fabdask._messages import as_flags, command, either, flag, for_user
+from fabdask._errors import InputError
+from fabdask._messages import as_flags, command, either, flag
 from fabdask._options.modules import module_number
-from fabdask._prepare.run_log import Observer, SilentObserver
+from fabdask._progress import Display, Observer
 from fabdask._result.dataset import ResultOrPath, as_result
 from fabdask._result.edge_formats import WRITERS, Batch, Network
-from fabdask._result.edge_search import Edges, Query, edge_columns
+from fabdask._result.edge_query import Query, edge_columns
+from fabdask._result.edge_search import Edges
 from fabdask._result.saved_modules import inputs_behind, modules_of_genes
 from fabdask._store.location import Location, format_bytes
 from fabdask._store.output_files import check_new_file, check_spares_inputs, new_file, space_of
@@ -158,16 +157,7 @@ def export(
     result = as_result(result, storage_options)
     source = Edges(result)
     query = source.query(fdr, which, min_r, top)
-    return write_edges(result, source, query, output, genes, confidence, modules, module, _PythonWarnings())[0]
-
-
-class _PythonWarnings(SilentObserver):
-    def warn(self, message: str) -> None:
-        """The warning points at the caller of `export`."""
-        frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_globals["__name__"].startswith("fabdask."):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(for_user(message), FabdaskWarning, stacklevel=level)
+    return write_edges(result, source, query, output, genes, confidence, modules, module, Display())[0]
 
 
 class EdgeFile:
@@ -232,7 +222,7 @@ def write_edges(
 
     def as_network(parts: Iterable[np.ndarray]) -> Network:
         every = chain([np.empty(0, query.dtype)], parts)
-        batches = (Batch(edges["a"], edges["b"], edge_columns(edges, result, confidence)) for edges in every)
+        batches = (Batch(edges["a"], edges["b"], edge_columns(edges, result.attrs, confidence)) for edges in every)
         return Network(source.genes, source.labels, next(batches), batches, nodes)
 
     def check_size(count: int, sample: Callable[[], np.ndarray]) -> None:

@@ -1,391 +1,361 @@
-"""The kinds of result: a square of gene pairs, two tables against each other, and a comparison of two groups.
+"""What an analysis declares, and a finished run as it is seen through that declaration.
 
-Each kind is a class that knows its tests, its variables, the columns of its edge table and its summary. Code that
-handles any result asks `kind_of(attributes)` or `outcome.kind`, and does not inspect the attributes itself.
+Each kind of analysis is a subclass of `Kind`, in the file of `_analyses/` that bears its name. The engine, the store,
+the queries, the summary and the report follow the declaration, and never ask which kind they have.
 """
 
 from __future__ import annotations
 
 import json
-from abc import ABC, abstractmethod
-from collections.abc import Container, Mapping
-from dataclasses import replace
-from functools import partial
-from typing import Any, cast
+import pkgutil
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib import import_module
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import ndtri
 
-from fabdask._cluster.runner import run_calls
-from fabdask._messages import flag
+from fabdask._checks import check_choice
+from fabdask._errors import StoreError
+from fabdask._messages import counted, listed
 from fabdask._options.declaration import declared
-from fabdask._options.inputs import PRIOR_KINDS
-from fabdask._options.requests import Comparison
-from fabdask._options.settings import ADJUSTMENTS, PLAIN_ADJUSTMENTS, Settings
+from fabdask._options.settings import PLAIN_ADJUSTMENTS, CohortSettings, Settings
+from fabdask._prepare.cohort import described_cohorts
 from fabdask._result import summary_lines as lines
-from fabdask._result.derived_variables import CHANGE_VARIABLES, TESTS, VARIABLES, Cells, ChangeCells, Outcome
+from fabdask._result.cells_of_tiles import gather_arrays
 from fabdask._result.summary_lines import Facts
-from fabdask._stats.correlations import correlation_named
-from fabdask._stats.differential import CHANGES, ChangeTile, how_changed
-from fabdask._stats.fdr import Histogram
-from fabdask._stats.pvalues import sampling_variance, share_of
-from fabdask._stats.tile import Tile
+from fabdask._shared_state import Cache, lazy
+from fabdask._stats.fdr import Histogram, StepUp, to_bins
+from fabdask._stats.tile import Arrays, PValueCounts, pairs_at
 from fabdask._stats.tile_layout import TileIndex
-from fabdask._store.result import Result, StoredResult
-from fabdask._store.run_records import Summary
+from fabdask._stats.tile_samples import TileSamples
+from fabdask._store.folder_ownership import Folder
+from fabdask._store.location import Location
+from fabdask._store.older_formats import upgraded
+from fabdask._store.result import FORMAT, LABELS, Result, StoredResult, TileArray, statistic_of
+from fabdask._store.run_records import Summary, Weighting
 
 Attributes = Mapping[str, Any]
-Columns = dict[str, np.ndarray]
+
+_STEP_UPS = Cache(1)
+"""The step-up procedures of the result that was used last. Every task of a query would otherwise build them again."""
 
 
-class Kind(ABC):
-    """What distinguishes one kind of result from the others. It holds no state."""
+@dataclass(frozen=True)
+class Variable:
+    """A quantity that every pair has. One entry in `Kind.variables` gives it to the Dataset and to every table."""
 
-    tests: tuple[str, ...]
-    """The tests that every pair was given."""
-    main_test: str
-    """The test whose discoveries are reported unless the user asks for another's."""
-    effect: str
+    description: str
+    from_cells: Callable[[Cells], np.ndarray] | None = None
+    """Computes it from the stored arrays. A variable without this is in the tables of pairs, but not in the Dataset."""
+    from_columns: Callable[[Any, Attributes, float], np.ndarray] | None = None
+    """Computes it from a table's other columns, the run's attributes and the confidence level that was asked for.
+
+    A search then need not keep it for each pair that it finds.
+    """
+    dtype: type = float
+    """Its type in a table. In the Dataset, whole numbers are floating-point ones, so that they can be NaN."""
+    in_tables: bool = True
+    only_with: str | None = None
+    """An attribute of the run. The variable exists only where that is not 0."""
+
+
+def stored(name: str, description: str, dtype: type = float) -> Variable:
+    """A stored array as a variable. A gene with itself is no pair, and has NaN."""
+    return Variable(description, lambda cells: np.where(cells.a == cells.b, np.nan, cells.stored[name]), dtype=dtype)
+
+
+def pvalue_variables(description: str) -> dict[str, Variable]:
+    """The variables `p`, `log10_p` and `q` of an analysis that has one test."""
+    return {
+        "p": Variable(description, lambda cells: np.exp(cells.log_p()), lambda pairs, *_: 10 ** pairs["log10_p"]),
+        "log10_p": Variable("log10 of p, finite where that underflows", lambda cells: cells.log_p() / np.log(10)),
+        "q": Variable("p adjusted for the false discovery rate", lambda cells: cells.qvalues()),
+    }
+
+
+class Kind:
+    """The declaration of an analysis. It holds no state.
+
+    A subclass must give the attributes that have no value here, and `kernel` and `log_p`. The rest suits one test of
+    any number of cohorts, and may be overridden.
+    """
+
+    # What is computed and stored.
+
+    arrays: ClassVar[tuple[TileArray, ...]]
+    analysis: ClassVar[type | None] = None
+    """A subclass of `TiledAnalysis`, if the tiles need more than `kernel` and the standardised cohorts."""
+
+    def kernel(self, tile: TileSamples) -> Arrays:
+        """The `arrays` of one tile, each of rows x columns. Cells that are no pairs are set to NaN afterwards."""
+        raise NotImplementedError
+
+    def log_p(self, pairs: Arrays) -> np.ndarray:
+        """The natural logarithm of the p-value, from the stored arrays of some pairs. It is NaN for untested ones."""
+        raise NotImplementedError
+
+    # What is derived from that.
+
+    variables: ClassVar[Mapping[str, Variable]]
+    """In the order of the Dataset and of the columns of tables. It must have each test's p, log10_p and q."""
+    tests: ClassVar[Mapping[str, str]] = {"main": "The test"}
+    """Each test's name, and its title in plots. The first is the one that is reported unless another is asked for."""
+    effect: ClassVar[str] = "r"
     """The variable that gives the size and the sign of a finding."""
-    adjustments: tuple[str, ...]
+    correlations: ClassVar[tuple[str, ...]] = ("r",)
+    """The variables that are correlations. `min_r` applies to the largest of them."""
+    categories: ClassVar[tuple[str, tuple[str, ...]] | None] = None
+    """A variable that sorts the discoveries into a few classes, and the names of those."""
+    adjustments: ClassVar[tuple[str, ...]] = PLAIN_ADJUSTMENTS
     """The FDR procedures that can be applied."""
-    edge_values: tuple[str, ...]
-    """The variables that a search keeps for each pair."""
-    derived_values: tuple[str, ...]
-    """The variables of the edge table that follow from `edge_values`."""
-    main_columns: tuple[str, ...]
-    """The columns of the edge table that a table in a terminal shows, before the q-value."""
-    has_prior = False
-    """Whether the pairs have priors and offsets."""
-    has_features = False
-    """Whether the rows are the features of a second table, and not genes."""
-    compares_groups = False
-    """Whether each pair has a correlation in each of two groups of samples."""
+    settings: ClassVar[tuple[str, ...]] = (*declared(CohortSettings), "adjust")
+    """The settings that bear on the result."""
 
-    @abstractmethod
-    def variables(self, attributes: Attributes) -> dict[str, str]:
-        """The names of the Dataset's variables, with their descriptions."""
+    def count(self, tile: Arrays) -> PValueCounts:
+        """The histograms of a tile's p-values."""
+        tested = pairs_at(tile, np.flatnonzero(~np.isnan(tile[statistic_of(self.arrays)])))
+        return PValueCounts({self.main_test: Histogram.of(to_bins(self.log_p(tested)))})
 
-    @abstractmethod
-    def variable(self, quantity: str, test: str) -> str:
-        """The name of the variable that holds a test's "p", "log10_p" or "q"."""
-
-    @abstractmethod
     def histograms(self, summary: Summary) -> dict[str, Histogram]:
         """The histogram of all p-values, for each test."""
+        return summary.histograms
 
-    @abstractmethod
-    def cells(self, outcome: Outcome, arrays: Columns, rows: np.ndarray, columns: np.ndarray) -> Any:
-        """The pairs of these rows and columns, given their stored arrays."""
+    def log_pvalues(self, cells: Cells) -> dict[str, np.ndarray]:
+        return {self.main_test: self.log_p(cells.stored)}
 
-    @abstractmethod
-    def strong_cells(self, outcome: Outcome, index: TileIndex, floor: float) -> Any:
-        """The tested pairs of a tile whose statistic reaches `floor`."""
+    def step_ups(self, outcome: Outcome) -> dict[str, StepUp]:
+        """For each test, the rule that turns its p-values into q-values."""
+        return {test: StepUp.plain(histogram, outcome.adjust) for test, histogram in outcome.histograms.items()}
 
-    @abstractmethod
+    def weighting(self, outcome: Outcome) -> Weighting | None:
+        """What the outcome's FDR procedure needs, if it weights the pairs and the run did not keep that."""
+        return None
+
     def floor(self, outcome: Outcome, test: str, fdr: float, min_r: float) -> float:
-        """A value of the statistic that every pair reaches if it has q <= fdr and a `strength` of at least min_r."""
+        """A size of the stored statistic that every pair reaches if it has q <= fdr and a correlation of min_r.
 
-    @abstractmethod
-    def strength(self, pairs: Any) -> np.ndarray:
-        """The absolute correlation to which `min_r` applies."""
+        A search computes no p-value for the pairs below it, so a higher floor only saves time.
+        """
+        return 0.0
 
-    @abstractmethod
-    def edge_columns(self, edges: np.ndarray, attributes: Attributes, confidence: float) -> Columns:
-        """The columns of the edge table other than the genes' names, from records that hold `edge_values`."""
+    def subsets(self, pairs: Any, fdr: float) -> dict[str, np.ndarray]:
+        """The sets of discoveries that the report counts, as masks. "total" is the set of all of them."""
+        found = pairs[self.variable("q")] <= fdr
+        variable, names = self.categories or ("", ())
+        return {"total": found, **{name: found & (pairs[variable] == name) for name in names}}
 
-    @abstractmethod
-    def why_no_modules(self, attributes: Attributes) -> str | None:
-        """Why modules cannot be found in such a result, and what to do instead. None if they can."""
+    # Its words.
+
+    noun: ClassVar[str]
+    """What a result is, as in "it is a comparison of two groups"."""
+    finding: ClassVar[str] = "correlated pair"
+    method: ClassVar[str]
+    """A phrase that says how a pair is tested. "{correlation}" stands for the name of the coefficient."""
+    effect_title: ClassVar[str] = "Correlation r"
+    main_columns: ClassVar[tuple[str, ...]] = ("r",)
+    """The columns that a table in a terminal shows, before the q-value."""
+    template: ClassVar[str] = "cohorts.html"
+    """The report's first page, in `_report/templates/`."""
+    partner_words: ClassVar[Mapping[str, str]] = {
+        "heading": "Strongest partners",
+        "best": "Strongest partner",
+        "found": "{gene} is found to be correlated with {partners}",
+        "order": "with the strongest correlations",
+    }
+    """For the report's view of a gene."""
+
+    def describe(self, attributes: Attributes) -> dict[str, Any]:
+        """The part of the JSON summary that a plan has too: the inputs and the settings."""
+        settings = {**vars(Settings.from_attributes(attributes)), "max_offset": attributes["max_offset"]}
+        return {
+            **{name: attributes[name] for name in ("fabdask_version", "kind", "n_genes", "n_rows", "n_pairs")},
+            "settings": {name: value for name, value in settings.items() if name in self.settings},
+            "groups": described_cohorts(attributes),
+            **{name: json.loads(attributes[name]) for name in ("subject", "warnings", "dropped")},
+        }
+
+    def findings(self, outcome: Outcome, fdr: float) -> dict[str, Any]:
+        """The part of the JSON summary that only a finished run has."""
+        return {"discoveries": outcome.discoveries(self.main_test, fdr)}
+
+    def facts(self, summary: Attributes) -> Facts:
+        """The lines of the text summary, from the JSON summary of a plan or of a finished run."""
+        yield from lines.groups(summary)
+        yield from lines.costs(summary) if "estimates" in summary else self.facts_of_findings(summary)
+        yield from lines.samples_of_groups(summary)
+        yield from lines.exclusions(summary)
+        yield "Method", self.method.format(correlation=lines.correlation_title(summary["settings"]))
+
+    def facts_of_findings(self, summary: Attributes) -> Facts:
+        count = summary["discoveries"]
+        return lines.pairs_found(summary, count, self.finding + "s" * (count != 1))
 
     def advice(self, attributes: Attributes, n_discoveries: int, fdr: float) -> str | None:
         """A sentence on how to get a more specific answer, if the discoveries are too many to be specific."""
         return None
 
     def legend(self, attributes: Attributes, names: Container[str]) -> Facts:
-        """The lines that a reader needs to understand the signs in a table of these genes or features."""
+        """The lines that a reader needs to understand a table of these genes or features."""
         return iter(())
 
-    @abstractmethod
-    def describe(self, attributes: Attributes) -> dict[str, Any]:
-        """The part of the JSON summary that a plan has too: the inputs and the settings."""
+    def methods_opening(self, run: Attributes, pairs: str) -> str:
+        """How the methods paragraph begins, up to the name of the program. `pairs` says which pairs were tested."""
+        sizes = listed([f"{cohort['n_samples']:,}" for cohort in described_cohorts(run)])
+        return f"We tested {pairs} in {counted(len(described_cohorts(run)), 'cohort')}, of {sizes} samples"
 
-    @abstractmethod
-    def findings(self, outcome: Outcome, fdr: float) -> dict[str, Any]:
-        """The part of the JSON summary that only a finished run has."""
-
-    @abstractmethod
-    def facts(self, summary: Attributes) -> Facts:
-        """The lines of the text summary, from the JSON summary of a plan or of a finished run."""
-
-
-class SquareKind(Kind):
-    """Genes tested for correlation with each other. If the run had genes of interest, only those have rows."""
-
-    tests = TESTS
-    main_test = "fab"
-    effect = "r"
-    adjustments = ADJUSTMENTS
-    has_prior = True
-    edge_values = ("r", "n", "offset", "log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab")
-    derived_values = ("p_umpu", "p_fab")
-    main_columns = ("r", "r_low", "r_high", "n")
-
-    def variables(self, attributes: Attributes) -> dict[str, str]:
-        absent = [] if attributes["details"] else ["prior_mean", "prior_var", "group"]
-        absent += [] if attributes["n_unsupported"] else ["unsupported"]
-        return {name: description for name, (description, _) in VARIABLES.items() if name not in absent}
-
-    def variable(self, quantity: str, test: str) -> str:
-        return f"{quantity}_{test}"
-
-    def histograms(self, summary: Summary) -> dict[str, Histogram]:
-        return {"umpu": summary.umpu, "fab": summary.fab}
-
-    def cells(self, outcome: Outcome, arrays: Columns, rows: np.ndarray, columns: np.ndarray) -> Cells:
-        shapes = outcome.result.gene_record().shapes_of(rows, columns)
-        return Cells(outcome, Tile(**arrays).shaped(shapes), rows[:, None], columns[None, :])
-
-    def strong_cells(self, outcome: Outcome, index: TileIndex, floor: float) -> Cells:
-        """The statistic is |r|. At a usual FDR, the store's list of strong pairs serves and the tile is not read."""
-        found, (rows, columns) = outcome.result.strong(index, floor), outcome.layout.cells(index)
-        width = columns.stop - columns.start
-        down = found.places // width
-        a, b = down + rows.start, found.places - down * width + columns.start
-        shapes = outcome.result.gene_record().shapes
-        pairs = found.pairs if shapes is None else replace(found.pairs, shape_a=shapes.take(a), shape_b=shapes.take(b))
-        return Cells(outcome, pairs, a, b)
-
-    def floor(self, outcome: Outcome, test: str, fdr: float, min_r: float) -> float:
-        return max(min_r, outcome.smallest_significant_r(test, fdr))
-
-    def strength(self, pairs: Any) -> np.ndarray:
-        return np.abs(pairs["r"])
-
-    def edge_columns(self, edges: np.ndarray, attributes: Attributes, confidence: float) -> Columns:
-        r = np.ascontiguousarray(edges["r"])
-        low, high = _fisher_interval(r, edges["n"], attributes, confidence)
-        columns = {"r": r, "r_low": low, "r_high": high, "n": edges["n"].astype(np.int64), "offset": edges["offset"]}
-        for name in self.derived_values:
-            columns[name] = _unless_changed(edges, name, np.exp(edges[f"log10_{name}"] * np.log(10)))
-        return columns | {name: edges[name] for name in ("log10_p_umpu", "log10_p_fab", "q_umpu", "q_fab")}
+    def methods_sentences(self, run: Attributes) -> Iterator[str]:
+        """What the methods paragraph says of the test, after it has said how the values were prepared."""
+        yield f"The test was of {self.method.format(correlation=lines.correlation_title(run))}."
 
     def why_no_modules(self, attributes: Attributes) -> str | None:
-        return _too_few_pairs("genes_of_interest") if attributes["n_rows"] < attributes["n_genes"] else None
+        """Why modules cannot be found in such a result, and what to do instead. None if they can."""
+        return f"This result is a {self.noun}. Test one cohort on its own, and find the modules of that result."
 
-    def advice(self, attributes: Attributes, n_discoveries: int, fdr: float) -> str | None:
-        return lines.broad_factor_advice(attributes, n_discoveries, fdr)
+    # The rest follows from the declaration.
 
-    def describe(self, attributes: Attributes) -> dict[str, Any]:
-        inputs = ("fabdask_version", "data", "external", "depth", "n_samples", "n_external_samples", "n_covariates")
-        sizes = ("n_genes", "n_rows", "n_genes_matched", "n_pairs", "against")
-        return {
-            **{name: attributes[name] for name in (*inputs, *sizes, "size_factors", "combined", "n_independent")},
-            "priors": {kind: attributes[kind] for kind in PRIOR_KINDS if attributes[kind]},
-            "settings": _settings(attributes),
-            **_decoded(attributes, "externals", "levels", "covariates", "subject", "replicates", "warnings", "dropped"),
-        }
+    @property
+    def main_test(self) -> str:
+        return next(iter(self.tests))
 
-    def findings(self, outcome: Outcome, fdr: float) -> dict[str, Any]:
-        attributes = outcome.result.attributes
-        return {
-            **{name: attributes[name] for name in ("n_unsupported", "null_reason", "n_effective")},
-            **_decoded(attributes, "factor_strengths"),
-            "sources": [{**gain, "verdict": lines.verdict(gain)} for gain in json.loads(attributes["worth"])],
-            "discoveries": {test: outcome.discoveries(test, fdr) for test in self.tests},
-        }
+    @property
+    def effect_is_correlation(self) -> bool:
+        return self.effect in self.correlations
 
-    def facts(self, summary: Attributes) -> Facts:
-        yield "Tested", f"{summary['data']}: {summary['n_samples']:,} samples x {summary['n_genes']:,} genes"
-        yield from self._rows(summary)
-        if "estimates" in summary:
-            yield from lines.costs(summary)
-        else:
-            yield from lines.correlated_pairs(summary)
-            if advice := self.advice({**summary, **summary["settings"]}, summary["discoveries"]["fab"], summary["fdr"]):
-                yield "Advice", advice
-        yield from lines.prior_information(summary)
-        yield from lines.adjustments(summary)
-        yield from lines.exclusions(summary)
-        yield from lines.fab_method(summary)
+    def variable(self, quantity: str, test: str | None = None) -> str:
+        """The name of the variable that holds a test's "p", "log10_p" or "q"; by default, the main test's."""
+        return f"{quantity}_{test or self.main_test}" if len(self.tests) > 1 else quantity
 
-    def _rows(self, summary: Attributes) -> Facts:
-        if summary["n_rows"] < summary["n_genes"]:
-            yield "Of interest", f"{summary['n_rows']:,} genes"
+    def arrays_of(self, attributes: Attributes) -> tuple[TileArray, ...]:
+        """Those of `arrays` that a finished run has stored."""
+        return tuple(array for array in self.arrays if array.name in attributes["arrays"].split())
 
 
-class TwoTablesKind(SquareKind):
-    """The features of a second table, such as traits or proteins, tested for correlation with the genes."""
-
-    has_features = True
-
-    def why_no_modules(self, attributes: Attributes) -> str | None:
-        return _too_few_pairs("against")
-
-    def advice(self, attributes: Attributes, n_discoveries: int, fdr: float) -> str | None:
-        """A trait that goes with many genes is itself a broad factor, and damping those would hide the finding."""
-        return None
-
-    def _rows(self, summary: Attributes) -> Facts:
-        size = f"{summary['n_rows']:,} columns, on {summary['n_samples']:,} matched samples"
-        yield "Against", f"{summary['against']}: {size}"
-        yield from lines.codes(summary["levels"])
-
-    def legend(self, attributes: Attributes, names: Container[str]) -> Facts:
-        return lines.codes({name: levels for name, levels in json.loads(attributes["levels"]).items() if name in names})
-
-
-class ComparisonKind(Kind):
-    """Differential co-expression: each pair's correlation in one group of samples against that in another."""
-
-    tests = ("change",)
-    main_test = "change"
-    effect = "difference"
-    adjustments = PLAIN_ADJUSTMENTS
-    compares_groups = True
-    edge_values = ("r_a", "r_b", "n_a", "n_b", "log10_p", "q")
-    derived_values = ("difference", "p")
-    main_columns = ("change", "r_a", "r_b", "difference")
-
-    def variables(self, attributes: Attributes) -> dict[str, str]:
-        return {name: description for name, (description, _) in CHANGE_VARIABLES.items()}
-
-    def variable(self, quantity: str, test: str) -> str:
-        return quantity
-
-    def histograms(self, summary: Summary) -> dict[str, Histogram]:
-        """The store's format has places for two histograms, and a comparison writes its one into both."""
-        return {"change": summary.fab}
-
-    def cells(self, outcome: Outcome, arrays: Columns, rows: np.ndarray, columns: np.ndarray) -> ChangeCells:
-        return ChangeCells(outcome, ChangeTile(**arrays), rows[:, None], columns[None, :])
-
-    def strong_cells(self, outcome: Outcome, index: TileIndex, floor: float) -> ChangeCells:
-        """The statistic is the absolute normal score of the difference."""
-        tile, (rows, columns) = cast(ChangeTile, outcome.result.tile(index)), outcome.layout.cells(index)
-        down, across = np.nonzero(tile.score >= floor)
-        return ChangeCells(outcome, tile[down, across], down + rows.start, across + columns.start)
-
-    def floor(self, outcome: Outcome, test: str, fdr: float, min_r: float) -> float:
-        return 0.999 * -float(ndtri(np.clip(outcome.largest_significant_p(test, fdr), 1e-300, 1) / 2))
-
-    def strength(self, pairs: Any) -> np.ndarray:
-        return np.maximum(np.abs(pairs["r_a"]), np.abs(pairs["r_b"]))
-
-    @staticmethod
-    def changes(pairs: Any, attributes: Attributes) -> np.ndarray:
-        """For each pair, whether the second group has "gained", "lost" or "reversed" the correlation."""
-        a, b = json.loads(attributes["groups"])
-        return how_changed(pairs["r_a"], pairs["r_b"], _effective_n(pairs["n_a"], a), _effective_n(pairs["n_b"], b))
-
-    def edge_columns(self, edges: np.ndarray, attributes: Attributes, confidence: float) -> Columns:
-        return {
-            "change": self.changes(edges, attributes),
-            **{name: edges[name] for name in ("r_a", "r_b")},
-            **{name: edges[name].astype(np.int64) for name in ("n_a", "n_b")},
-            "difference": _unless_changed(edges, "difference", edges["r_a"] - edges["r_b"]),
-            "p": _unless_changed(edges, "p", 10 ** edges["log10_p"]),
-            **{name: edges[name] for name in ("log10_p", "q")},
-        }
-
-    def why_no_modules(self, attributes: Attributes) -> str | None:
-        return "This result compares two groups. Test one of the groups, and find the modules of that result."
-
-    def legend(self, attributes: Attributes, names: Container[str]) -> Facts:
-        for letter, group in zip("ab", json.loads(attributes["groups"]), strict=True):
-            yield f"Group {letter}", group["name"]
-        yield "Changes", "from group a to group b; the difference is r_a - r_b"
-
-    def describe(self, attributes: Attributes) -> dict[str, Any]:
-        return {
-            **{name: attributes[name] for name in ("fabdask_version", "kind", "n_genes", "n_rows", "n_pairs")},
-            "settings": {name: value for name, value in _settings(attributes).items() if name in declared(Comparison)},
-            **_decoded(attributes, "groups", "subject", "warnings", "dropped"),
-        }
-
-    def findings(self, outcome: Outcome, fdr: float) -> dict[str, Any]:
-        """The discoveries are counted by the kind of change and by gene, which reads every tile."""
-        total, result = outcome.discoveries("change", fdr), outcome.result
-        changes, degrees = dict.fromkeys(CHANGES, 0), np.zeros(outcome.layout.n_genes, dtype=np.int64)
-        calls = [partial(self._count_changes, outcome, index, fdr) for index in outcome.layout.tiles() if total]
-        for in_tile, genes, counts in run_calls("changes", calls, portable=isinstance(result, StoredResult)):
-            changes = {change: count + in_tile[change] for change, count in changes.items()}
-            degrees[genes] += counts
-        symbols = result.gene_record().symbols
-        names = result.labels()[0] if symbols is None else symbols.tolist()
-        most = [[names[gene], int(degrees[gene])] for gene in np.argsort(-degrees, kind="stable")[:5] if degrees[gene]]
-        return {"discoveries": total, "changes": changes, "most_changed": most}
-
-    def _count_changes(
-        self, outcome: Outcome, index: TileIndex, fdr: float
-    ) -> tuple[dict[str, int], np.ndarray, np.ndarray]:
-        """One tile's discoveries of each kind, the genes that take part in them, and in how many each does."""
-        cells = self.strong_cells(outcome, index, self.floor(outcome, "change", fdr, 0))
-        cells = cells.take(np.flatnonzero(cells["q"] <= fdr))
-        changes = self.changes(cells, outcome.result.attributes)
-        genes, counts = np.unique(np.append(cells.a, cells.b), return_counts=True)
-        return {change: int(np.count_nonzero(changes == change)) for change in CHANGES}, genes, counts
-
-    def facts(self, summary: Attributes) -> Facts:
-        yield from lines.groups(summary)
-        yield from lines.costs(summary) if "estimates" in summary else lines.changed_pairs(summary)
-        yield from lines.samples_of_groups(summary)
-        yield from lines.exclusions(summary)
-        yield from lines.comparison_method(summary)
-
-
-SQUARE, TWO_TABLES, COMPARISON = SquareKind(), TwoTablesKind(), ComparisonKind()
+@cache
+def _kinds() -> dict[str, Kind]:
+    """The files of `_analyses/` are found when they are first needed, since they import the engine."""
+    files = pkgutil.iter_modules(import_module("fabdask._analyses").__path__)
+    modules = {file.name: import_module(f"fabdask._analyses.{file.name}") for file in files}
+    return {name: module.KIND for name, module in modules.items() if hasattr(module, "KIND")}
 
 
 def kind_of(attributes: Attributes) -> Kind:
     """The kind of a result or of a plan, from its attributes or from its JSON summary."""
-    if attributes.get("kind") == "comparison":
-        return COMPARISON
-    return TWO_TABLES if attributes.get("against") else SQUARE
+    name = attributes.get("kind", "correlation")
+    if name not in _kinds():
+        raise StoreError(
+            f"This result is of a kind of analysis that this fabdask does not know ({name}), so a newer release made "
+            "it. Upgrade fabdask."
+        )
+    return _kinds()[name]
 
 
-def outcome_for(result: Result) -> Outcome:
-    """A finished run under the FDR procedure that it was run with."""
-    return Outcome(result, kind_of(result.attributes))
+def result_folder(location: Location) -> Folder:
+    """The place of a result of any kind."""
+    names = dict.fromkeys(array.name for kind in _kinds().values() for array in kind.arrays)
+    return Folder(location, replace(FORMAT, members=(*names, *LABELS)))
 
 
-def _unless_changed(edges: np.ndarray, name: str, derived: np.ndarray) -> np.ndarray:
-    """The values that follow from other variables, but the Dataset's own wherever the user has changed those."""
-    if name not in (edges.dtype.names or ()):
-        return derived
-    return np.where(np.isclose(edges[name], derived, rtol=1e-9, atol=1e-320), derived, edges[name])
+def open_outcome(location: Location) -> Outcome:
+    """A stored result, under the FDR procedure that it was run with."""
+    attributes = upgraded(result_folder(location).attributes())
+    return Outcome(StoredResult(location, attributes, kind_of(attributes).arrays_of(attributes)))
 
 
-def _effective_n(n: np.ndarray, cohort: Attributes) -> np.ndarray:
-    """The effective sample size of pairs that share n samples of a cohort.
+class Outcome:
+    """The tiles of a finished run, with the FDR procedure that turns their p-values into q-values.
 
-    A Dataset that a user saved with xarray under an earlier release has no "n_effective", and all its samples count.
+    Genes are given by their positions in the store. If the result is stored, the pickled object is small, so tasks can
+    carry it to the workers.
     """
-    n_covariates = cohort.get("n_covariates", 0)
-    share = cohort["n_effective"] / (cohort["n_samples"] - n_covariates) if "n_effective" in cohort else 1
-    return share_of(np.nan_to_num(n) - n_covariates, share)
+
+    def __init__(self, result: Result, adjust: str | None = None, weighting: Weighting | None = None) -> None:
+        self.result, self.kind, self.layout = result, kind_of(result.attributes), result.layout
+        self.adjust: str = adjust or result.attributes["adjust"]
+        self.weighting = weighting
+        """The weights of the pairs, if they were computed after the run."""
+        self.token = f"{self.adjust}-{result.token}"
+        self.verified: set[Hashable] = set()
+        """Fingerprints of the Dataset variables that are known to hold this run's values."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Outcome, (self.result, self.adjust, self.weighting)
+
+    def __deepcopy__(self, _: object) -> Outcome:
+        return self
+
+    def __repr__(self) -> str:
+        return f"<fabdask result, adjust={self.adjust!r}>"
+
+    def readjusted(self, adjust: str) -> Outcome:
+        """The same run under another FDR procedure. A weighted one reads every tile, unless the run was weighted."""
+        outcome = Outcome(self.result, check_choice("adjust", adjust, self.kind.adjustments), self.weighting)
+        outcome.weighting = self.kind.weighting(outcome) or self.weighting
+        return outcome
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        """The variables of the result's Dataset."""
+        return {
+            name: variable
+            for name, variable in self.kind.variables.items()
+            if variable.from_cells and (not variable.only_with or self.result.attributes[variable.only_with])
+        }
+
+    @property
+    def histograms(self) -> dict[str, Histogram]:
+        return self.kind.histograms(self.result.summary())
+
+    @lazy
+    def step_ups(self) -> dict[str, StepUp]:
+        return _STEP_UPS.get(self.token, 1, lambda: self.kind.step_ups(self))
+
+    def discoveries(self, test: str, fdr: float) -> int:
+        """The number of pairs with q <= fdr. No tile is read."""
+        return self.step_ups[test].discoveries(fdr) if fdr < 1 else self.histograms[self.kind.main_test].total
+
+    def cells(self, rows: np.ndarray, columns: np.ndarray) -> Cells:
+        """Any genes against any genes."""
+        return Cells(self, gather_arrays(self.result, rows, columns), rows[:, None], columns[None, :])
+
+    def strong(self, index: TileIndex, floor: float) -> Cells:
+        """The tested pairs of a tile whose statistic reaches `floor`."""
+        found, (rows, columns) = self.result.strong(index, floor), self.layout.cells(index)
+        width = columns.stop - columns.start
+        down = found.places // width
+        return Cells(self, found.pairs, down + rows.start, found.places - down * width + columns.start)
 
 
-def _fisher_interval(
-    r: np.ndarray, n: np.ndarray, attributes: Attributes, confidence: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The limits tanh(atanh(r) -+ margin), computed by the addition formula of tanh, which also holds at r = +-1."""
-    n = n[:1] if (n == n[:1]).all() else n
-    variance = sampling_variance(_effective_n(n, attributes))
-    variance = variance * correlation_named(attributes.get("correlation", "pearson")).variance_factor(r)
-    margin = np.tanh(ndtri(0.5 + confidence / 2) * np.sqrt(variance))
-    with np.errstate(invalid="ignore"):
-        return np.fmax((r - margin) / (1 - r * margin), -1), np.fmin((r + margin) / (1 + r * margin), 1)
+@dataclass(frozen=True)
+class Cells:
+    """Some pairs of a run, in an array of any shape. Indexing by the name of a variable computes that variable.
 
+    `a` and `b` hold the positions of the pairs' genes in the store, and broadcast to the shape of the array.
+    """
 
-def _too_few_pairs(option: str) -> str:
-    return f"Modules need all pairs of genes, and a run with {flag(option)} tests only some. Run the test without it."
+    outcome: Outcome
+    stored: Arrays
+    a: np.ndarray
+    b: np.ndarray
 
+    def __getitem__(self, name: str) -> np.ndarray:
+        variable = self.outcome.kind.variables[name]
+        if variable.from_cells:
+            return variable.from_cells(self)
+        assert variable.from_columns
+        return variable.from_columns(self, self.outcome.result.attributes, 0.95)
 
-def _settings(attributes: Attributes) -> dict[str, Any]:
-    return {**vars(Settings.from_attributes(attributes)), "max_offset": attributes["max_offset"]}
+    def take(self, places: np.ndarray) -> Cells:
+        """The pairs at these indices, if the array has one dimension."""
+        return Cells(self.outcome, pairs_at(self.stored, places), self.a.take(places), self.b.take(places))
 
+    @lazy
+    def _log_pvalues(self) -> dict[str, np.ndarray]:
+        return self.outcome.kind.log_pvalues(self)
 
-def _decoded(attributes: Attributes, *names: str) -> dict[str, Any]:
-    """These attributes, which are stored as JSON."""
-    return {name: json.loads(attributes[name]) for name in names}
+    def log_p(self, test: str | None = None) -> np.ndarray:
+        return self._log_pvalues[test or self.outcome.kind.main_test]
+
+    def qvalues(self, test: str | None = None, weights: np.ndarray | None = None) -> np.ndarray:
+        return self.outcome.step_ups[test or self.outcome.kind.main_test].qvalues(self.log_p(test), weights)

@@ -33,8 +33,8 @@ class Subtotal:
     def of(cls, tiles: Mapping[TileIndex, PValueCounts]) -> Subtotal:
         parts, weights = defaultdict(list), {}
         for index, tile in tiles.items():
-            parts["umpu"].append(tile.umpu)
-            parts["fab"].append(tile.fab)
+            for test, histogram in tile.histograms.items():
+                parts[test].append(histogram)
             if counts := tile.weighted:
                 assert counts.large is not None
                 parts["weighted"].append(counts.histogram)
@@ -67,4 +67,5 @@ class Totals:
         return Weighting(WeightedCounts(small, math.fsum(null_weights), max(max_weights), large), balance)
 
     def summary(self, sample: np.ndarray) -> Summary:
-        return Summary(self._sums["umpu"].histogram(), self._sums["fab"].histogram(), self.weighting(), sample)
+        tests = [name for name in self._sums if name not in ("weighted", "large")]
+        return Summary({test: self._sums[test].histogram() for test in tests}, self.weighting(), sample)

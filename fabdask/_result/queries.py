@@ -15,7 +15,8 @@ from fabdask._errors import InputError
 from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
 from fabdask._result.dataset import ResultOrPath, as_result
-from fabdask._result.edge_search import Edges, edge_columns
+from fabdask._result.edge_query import edge_columns
+from fabdask._result.edge_search import Edges
 from fabdask._result.symbol_indexing import NameLookup, as_tested
 
 _ROWS_AT_ONCE = 2**15
@@ -78,13 +79,15 @@ def discoveries(
     query, confidence = source.query(fdr, which, min_r, top), check_real("confidence", confidence, 0, 1)
     edges = source.gather(query, genes)
     order = query.order(edges)
-    columns = {name: np.empty(len(order), part.dtype) for name, part in edge_columns(edges[:0], result, 0.95).items()}
+    columns = {
+        name: np.empty(len(order), part.dtype) for name, part in edge_columns(edges[:0], result.attrs, 0.95).items()
+    }
     ends = {end: np.empty(len(order), np.intp) for end in "ab"}
 
     def fill(start: int) -> None:
         rows = slice(start, start + _ROWS_AT_ONCE)
         part = edges.take(order[rows])
-        for name, values in edge_columns(part, result, confidence).items():
+        for name, values in edge_columns(part, result.attrs, confidence).items():
             columns[name][rows] = values
         for end, places in ends.items():
             places[rows] = part[end]
@@ -240,7 +243,10 @@ def adjacency(
     source = Edges(result)
     query, kind = source.query(fdr, which, min_r), source.kind
     values = kind.effect if values == "r" else values
-    check_choice("values", values, (*kind.edge_values, *kind.derived_values), has_flag=False)
+    numbers = [
+        name for name, each in kind.variables.items() if each.from_cells and each.in_tables and not each.only_with
+    ]
+    check_choice("values", values, tuple(numbers), has_flag=False)
     n_genes = int(np.count_nonzero(~source.is_feature))
     size, place = n_genes, np.arange(n_genes, dtype=np.int32)
     if order is not None:
@@ -263,8 +269,8 @@ def adjacency(
     for edges in source.scan(query):
         pairs = np.stack([place[edges["a"]], place[edges["b"]]])
         known = (pairs >= 0).all(axis=0)
-        sides = [pairs[:, known]] if kind.has_features else [pairs[:, known], pairs[::-1, known]]
+        sides = [pairs[:, known]] if source.has_features else [pairs[:, known], pairs[::-1, known]]
         ends += sides
-        weights += [edge_columns(edges[known], result, 0.95)[values]] * len(sides)
+        weights += [edge_columns(edges[known], result.attrs, 0.95)[values]] * len(sides)
     shape = n_features or size, size
     return sparse.csr_array((np.concatenate(weights), tuple(np.concatenate(ends, axis=1))), shape=shape)

@@ -18,7 +18,8 @@ from scipy import sparse
 from fabdask._errors import InputError, StoreError
 from fabdask._messages import command, first_few, flag
 from fabdask._options.modules import module_name
-from fabdask._prepare.run_log import Observer
+from fabdask._prepare.cohort import described_cohorts
+from fabdask._progress import Observer
 from fabdask._result.edge_formats import as_cell, node_ids
 from fabdask._result.edge_search import Edges
 from fabdask._store.location import Location
@@ -210,10 +211,9 @@ def inputs_behind(result: Any, modules: Any = None, storage_options: Mapping[str
     if isinstance(result, xr.Dataset) and "fabdask" in result.encoding:
         run = result.encoding["fabdask"].result
         inputs += [run.location] if isinstance(run, StoredResult) else []
-        for second in (False, True) if "groups" in run.attributes else (False,):
+        for number in range(len(described_cohorts(run.attributes))):
             with contextlib.suppress(StoreError):  # The pairs of a result can be read even if this record cannot.
-                recipe = run.recipe(second=second)
-                reading = json.loads(str(recipe.reading)) if recipe else {}
+                reading = json.loads(str(run.cohort_record(number).get("reading", "{}")))
                 inputs += [reading.get("path"), reading.get("against_path")]
     if isinstance(modules, str | os.PathLike):
         folder: ModuleFolder | None = ModuleFolder.at(_folder_at(modules, storage_options))

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 from fabdask._checks import check_real
 from fabdask._messages import for_user, in_columns, printable
 from fabdask._prepare.run_log import stored_warnings
-from fabdask._result.derived_variables import Outcome
-from fabdask._result.kinds import kind_of
+from fabdask._result.kinds import Outcome, kind_of
 from fabdask._result.summary_lines import Facts
 from fabdask._store.result import StoredResult
 

@@ -3,37 +3,30 @@
 from __future__ import annotations
 
 import decimal
-import math
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
-from fabdask._messages import first_few, flag
+from fabdask._messages import first_few, group_letter, listed
 from fabdask._stats.correlations import correlation_named
-from fabdask._stats.fdr import WEIGHTED
-from fabdask._stats.hidden_factors import FEWEST_GENES
 from fabdask._stats.prior_gain import FDR
 from fabdask._store.location import format_bytes
 
 Facts = Iterator[tuple[str, str]]
 """Lines of a summary, each a label and its text."""
 
-_LARGE_SHARE = 0.05
-"""From this share of all pairs, discoveries mostly reflect broad factors."""
-_HIGHEST_USUAL_FDR = 0.2
 _SIZE_FACTORS = {
     "median_of_ratios": "counts are divided by median-of-ratios size factors",
     "totals": "counts are scaled by each sample's total",
 }
-_METHODS = {
-    "pooled": "FAB leans towards the sign that the other pairs and any prior information suggest",
-    "external": "FAB leans towards the sign that the external cohort shows",
-    "bootstrap": "FAB leans towards the sign that a few similar pairs show",
-}
-_NULLS = {
-    "exact": "exact (the t distribution)",
-    "guarded": "guarded (p-values allow for skew and outliers)",
-    "fisher": "fisher (the normal approximation)",
-    "auto": "chosen once the genes are prepared",
+
+
+PRIOR_NAMES = {
+    "prior_matrix": "a published correlation matrix",
+    "prior_pairs": "a list of gene pairs",
+    "prior_sets": "gene sets",
+    "prior_modules": "gene modules",
+    "prior_loadings": "gene loadings",
 }
 
 
@@ -59,47 +52,7 @@ def costs(summary: Mapping[str, Any]) -> Facts:
     yield "Output size", f"about {format_bytes(estimates['result_bytes'])}, and {scratch}"
 
 
-def correlated_pairs(summary: Mapping[str, Any]) -> Facts:
-    fab, umpu, least_r = summary["discoveries"]["fab"], summary["discoveries"]["umpu"], summary["settings"]["least_r"]
-    pairs = "pair" if fab == 1 else "pairs"
-    if least_r:
-        yield from _pairs_found(
-            summary, fab, f"{pairs} whose true correlation is above {least_r:g} or below -{least_r:g}"
-        )
-    else:
-        yield from _pairs_found(summary, fab, f"correlated {pairs}")
-    if not least_r or summary["settings"]["adjust"] in WEIGHTED:  # Otherwise the two tests are the same.
-        if umpu:
-            gain = f"this test (FAB) finds {fab / umpu:.2f} times as many as the classical one (UMPU)"
-        else:
-            gain = f"the classical test (UMPU) finds none{'' if fab else ' either'}"
-        yield "Discoveries", f"FAB {fab:,}, UMPU {umpu:,}: {gain}"
-
-
-def broad_factor_advice(attributes: Mapping[str, Any], n_discoveries: int, fdr: float = 0.05) -> str | None:
-    """A sentence that names `adjust_hidden`, if a large share of all pairs are discoveries and it could help."""
-    share = n_discoveries / max(attributes["n_tested"], 1)
-    if attributes["adjust_hidden"] or attributes["n_genes"] < FEWEST_GENES:
-        return None
-    if share < _LARGE_SHARE or fdr > _HIGHEST_USUAL_FDR:
-        return None
-    return (
-        f"{math.floor(100 * share)}% of all tested pairs are discoveries, which usually means that a few broad "
-        "factors, such as batch, depth or cell composition, affect most genes; to find the pairs that are more "
-        f"alike than those factors explain, run the test again with {flag('adjust_hidden', True)}."
-    )
-
-
-def changed_pairs(summary: Mapping[str, Any]) -> Facts:
-    count = summary["discoveries"]
-    yield from _pairs_found(summary, count, "changed pair" if count == 1 else "changed pairs")
-    if count:
-        yield "In group b", ", ".join(f"{count:,} {change}" for change, count in summary["changes"].items())
-        most = (f"{gene} ({count:,})" for gene, count in summary["most_changed"])
-        yield "Most changed", f"{', '.join(most)}, by their number of changed pairs"
-
-
-def _pairs_found(summary: Mapping[str, Any], count: int, what: str) -> Facts:
+def pairs_found(summary: Mapping[str, Any], count: int, what: str) -> Facts:
     untestable, fdr, adjust = summary["n_pairs"] - summary["n_tested"], summary["fdr"], summary["settings"]["adjust"]
     yield "Pairs tested", f"{summary['n_tested']:,}" + (f" ({untestable:,} more are untestable)" if untestable else "")
     text = f"{count:,} {what}, at a false discovery rate (FDR) of {fdr:g}"
@@ -111,22 +64,12 @@ def _pairs_found(summary: Mapping[str, Any], count: int, what: str) -> Facts:
 
 
 def groups(summary: Mapping[str, Any]) -> Facts:
-    """The two groups of a comparison, and their genes."""
-    for letter, group in zip("ab", summary["groups"], strict=True):
+    """The tested cohorts, and their genes."""
+    for number, group in enumerate(summary["groups"]):
         adjusted = f", adjusted for {', '.join(group['covariates'])}" if group["covariates"] else ""
-        yield f"Group {letter}", f"{group['name']}: {group['n_samples']:,} samples{adjusted}"
+        yield f"Group {group_letter(number)}", f"{group['name']}: {group['n_samples']:,} samples{adjusted}"
     interest = f", {summary['n_rows']:,} of them of interest" if summary["n_rows"] < summary["n_genes"] else ""
     yield "Genes", f"{summary['n_genes']:,}{interest}"
-
-
-def prior_information(summary: Mapping[str, Any]) -> Facts:
-    for cohort in summary["externals"]:
-        matched = f"{cohort['n_genes_matched']:,} genes matched"
-        yield "External", f"{cohort['name']}: {cohort['n_samples']:,} samples, {matched}"
-    for description in summary["priors"].values():
-        yield "Prior", description
-    for source in summary.get("sources", ()):
-        yield "Prior gain", f"{source['source']} {source['verdict']}"
 
 
 def verdict(gain: Mapping[str, Any]) -> str:
@@ -143,18 +86,8 @@ def verdict(gain: Mapping[str, Any]) -> str:
     return f"added about {rounded:,} discoveries{share} to {base}, at FDR {FDR}"
 
 
-def adjustments(summary: Mapping[str, Any]) -> Facts:
-    """What was done to the tested values before they were correlated."""
-    yield from samples(summary, summary)
-    if summary["covariates"]:
-        yield "Covariates", f"{', '.join(summary['covariates'])} (rank {summary['n_covariates']})"
-    if summary["depth"] == "adjusted":
-        why = "as was asked for" if summary["settings"]["adjust_depth"] is True else "since the genes depend on it"
-        yield "Depth", f"adjusted for sequencing depth, {why}"
-
-
 def samples(cohort: Mapping[str, Any], summary: Mapping[str, Any]) -> Facts:
-    """How the samples of the tested cohort, or of one group of a comparison, were combined, scaled and counted."""
+    """How the samples of one tested cohort were combined, scaled and counted."""
     n, beyond = cohort["n_samples"], " beyond the covariates" if cohort["n_covariates"] else ""
     if cohort["combined"] != "none":
         subject = " and ".join(summary["subject"])
@@ -188,23 +121,14 @@ def _damped_factors(strengths: list[float]) -> str:
 
 
 def samples_of_groups(summary: Mapping[str, Any]) -> Facts:
-    """The lines of `samples` for a comparison. What holds for both groups is said once."""
-    a, b = (list(samples(group, summary)) for group in summary["groups"])
-    for label, text in dict.fromkeys(a + b):
-        which = (
-            "both groups"
-            if (label, text) in a and (label, text) in b
-            else "group a"
-            if (label, text) in a
-            else "group b"
-        )
+    """The lines of `samples` for each tested cohort. What holds for several of them is said once."""
+    lines = [list(samples(group, summary)) for group in summary["groups"]]
+    for label, text in dict.fromkeys(chain(*lines)):
+        letters = [group_letter(number) for number, own in enumerate(lines) if (label, text) in own]
+        which = f"group{'s' * (len(letters) > 1)} {listed(letters)}"
+        if len(letters) == len(lines) > 1:
+            which = "both groups" if len(lines) == 2 else "all groups"
         yield label, f"{which}: {text}"
-
-
-def codes(levels: Mapping[str, list[str]]) -> Facts:
-    """How the features that have two levels were turned into numbers."""
-    for name, (zero, one) in levels.items():
-        yield "Coded", f"{name}: 0 for {zero}, 1 for {one}"
 
 
 def exclusions(summary: Mapping[str, Any]) -> Facts:
@@ -212,23 +136,5 @@ def exclusions(summary: Mapping[str, Any]) -> Facts:
         yield "Left out", f"{entry['what']} of {entry['cohort']} that {entry['reason']}: {entry['count']:,}"
 
 
-def fab_method(summary: Mapping[str, Any]) -> Facts:
-    settings = summary["settings"]
-    method, correlation = settings["method"], correlation_named(settings["correlation"]).title
-    if least_r := settings["least_r"]:
-        weighted = settings["adjust"] in WEIGHTED
-        prior = (
-            f"the {method} prior weights the pairs"
-            if weighted
-            else f"a prior helps only with {flag('adjust', 'weighted_bh')}"
-        )
-        yield "Method", f"{correlation} correlation, tested for being further than {least_r:g} from 0; {prior}"
-        yield "Null", f"the true correlation is from -{least_r:g} to {least_r:g} (p-values allow for skew and outliers)"
-    else:
-        yield "Method", f"{correlation} correlation; {_METHODS[method]} (the {method} prior)"
-        yield "Null", ", as ".join(filter(None, [_NULLS[settings["null"]], summary.get("null_reason")]))
-
-
-def comparison_method(summary: Mapping[str, Any]) -> Facts:
-    correlation = correlation_named(summary["settings"]["correlation"]).title
-    yield "Method", f"the difference in {correlation} correlation, judged against random regroupings of the samples"
+def correlation_title(settings: Mapping[str, Any]) -> str:
+    return correlation_named(settings["correlation"]).title

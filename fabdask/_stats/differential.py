@@ -27,7 +27,6 @@ from scipy import special
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._stats.pvalues import sampling_variance
 from fabdask._stats.sample_bands import Genes, Samples
-from fabdask._stats.tail_tables import log_normal_tail
 
 CHANGES = ("gained", "lost", "reversed")
 _MOST_R = 0.9999
@@ -109,27 +108,6 @@ def how_changed(r_a: np.ndarray, r_b: np.ndarray, n_a: np.ndarray, n_b: np.ndarr
     gained = np.where(clear_a != clear_b, clear_b, np.abs(r_b) > np.abs(r_a))
     gained = np.where(r_a * r_b > 0, np.abs(r_b) > np.abs(r_a), gained)
     return np.where(clear_a & clear_b & (r_a * r_b < 0), "reversed", np.where(gained, "gained", "lost"))
-
-
-@dataclass(frozen=True)
-class ChangeTile:
-    """A finished tile of a comparison. `n_a` and `n_b` may be scalars that stand for all pairs."""
-
-    r_a: np.ndarray
-    r_b: np.ndarray
-    n_a: np.ndarray
-    n_b: np.ndarray
-    score: np.ndarray
-    """The size of the calibrated normal score; NaN if the pair cannot be tested in both groups."""
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return dict(vars(self))
-
-    def __getitem__(self, key: Any) -> ChangeTile:
-        return ChangeTile(**{name: array[key] if array.ndim else array for name, array in vars(self).items()})
-
-    def log_p(self) -> np.ndarray:
-        return np.minimum(log_normal_tail(self.score.astype(np.float64)) + np.log(2), 0)
 
 
 REGROUPINGS = 100

@@ -21,6 +21,9 @@ from fabdask._stats.pvalues import (
     strips,
 )
 
+Arrays = dict[str, np.ndarray]
+"""The stored arrays of some pairs, by name. An array with no dimensions holds the value that all pairs share."""
+
 _SHAPES = ("shape_a", "shape_b")
 
 
@@ -79,7 +82,7 @@ class PValueRules:
 
 @dataclass(frozen=True)
 class Tile:
-    """The stored arrays of a tile. Any but `r` may be a scalar that stands for all pairs."""
+    """The stored arrays of a tile of a test of correlation. Any but `r` may be a scalar that stands for all pairs."""
 
     r: np.ndarray
     n: np.ndarray
@@ -93,7 +96,7 @@ class Tile:
     shape_b: np.ndarray | None = None
     """For the guarded null, the shapes of each pair's genes. They broadcast to `r`, and are kept by gene."""
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self) -> Arrays:
         """The arrays that have a value for each pair, which are those that are stored."""
         return {name: array for name, array in vars(self).items() if array is not None and name not in _SHAPES}
 
@@ -156,10 +159,10 @@ def _picked(array: np.ndarray, shape: tuple[int, ...], key: Any) -> np.ndarray:
 class PValueCounts:
     """The histograms of a tile's p-values, from which q-values follow."""
 
-    umpu: fdr.Histogram
-    fab: fdr.Histogram
-    weighted: fdr.WeightedCounts | None
-    balance: tuple[float, float]
+    histograms: dict[str, fdr.Histogram]
+    """One for each test."""
+    weighted: fdr.WeightedCounts | None = None
+    balance: tuple[float, float] = (0.0, 1.0)
     """The level and scale of the tile's weights."""
 
 
@@ -173,7 +176,8 @@ def count_pvalues(tile: Tile, rules: PValueRules, weighted: bool) -> PValueCount
         fab.add(bins := fdr.to_bins(log_fab := log_fab[tested]))
         if weights is not None:
             favoured.add(log_fab, bins, weights[strip][tested])
-    return PValueCounts(umpu.histogram(), fab.histogram(), favoured.counts() if weighted else None, (level, scale))
+    histograms = {"umpu": umpu.histogram(), "fab": fab.histogram()}
+    return PValueCounts(histograms, favoured.counts() if weighted else None, (level, scale))
 
 
 FEWEST_CELLS = 2**16
@@ -181,19 +185,24 @@ FEWEST_CELLS = 2**16
 _MOST_SHARE = 1 / 8
 
 
+def pairs_at(arrays: Arrays, places: np.ndarray) -> Arrays:
+    """The pairs at these places of the flattened arrays."""
+    return {name: array.take(places) if array.ndim else array for name, array in arrays.items()}
+
+
 @dataclass(frozen=True)
 class StrongPairs:
-    """Every pair of a tile whose |r| is at least `floor`."""
+    """Every pair of a tile whose statistic is at least `floor` in absolute value."""
 
     floor: float
     places: np.ndarray
     """The pairs' positions in the flattened tile, in rising order."""
-    pairs: Tile
+    pairs: Arrays
 
     @classmethod
-    def above(cls, floor: float, tile: Tile) -> StrongPairs:
-        places = places_beyond(tile.r, floor)
-        return cls._at(floor, places, tile)
+    def above(cls, floor: float, tile: Arrays, statistic: str) -> StrongPairs:
+        places = places_beyond(tile[statistic], floor)
+        return cls(floor, places.astype(np.int32), pairs_at(tile, places))
 
     @classmethod
     def to_keep(cls, tile: Tile, n: int) -> StrongPairs | None:
@@ -206,13 +215,8 @@ class StrongPairs:
             size = np.abs(tile.r.take(places))
             floor = float(np.nextafter(np.partition(size, -most - 1)[-most - 1], 2))
             places = places[size >= floor]
-        return cls._at(floor, places, tile)
+        return cls(floor, places.astype(np.int32), pairs_at(tile.arrays(), places))
 
-    @classmethod
-    def _at(cls, floor: float, places: np.ndarray, tile: Tile) -> StrongPairs:
-        arrays = {name: array.take(places) if array.ndim else array for name, array in tile.arrays().items()}
-        return cls(floor, places.astype(np.int32), Tile(**arrays))
-
-    def with_floor(self, floor: float) -> StrongPairs:
-        kept = np.flatnonzero(np.abs(self.pairs.r) >= floor)
-        return replace(self, floor=floor, places=self.places[kept], pairs=self.pairs[kept])
+    def with_floor(self, floor: float, statistic: str) -> StrongPairs:
+        kept = np.flatnonzero(np.abs(self.pairs[statistic]) >= floor)
+        return StrongPairs(floor, self.places[kept], pairs_at(self.pairs, kept))

@@ -15,6 +15,7 @@ from fabdask._messages import as_flags, flag
 from fabdask._store.arrays import StoredArray, write_root
 from fabdask._store.folder_ownership import Folder, Format
 from fabdask._store.location import Location, check_room
+from fabdask._store.output_files import check_spares_inputs
 from fabdask._store.source import Source, annotation_column, band_height, bands
 from fabdask._version import __version__
 
@@ -86,8 +87,7 @@ def write_expression(source: Source, location: Location, overwrite: bool) -> Non
     folder = Folder(location, FORMAT)
     found = folder.started()
     check_destination(location, overwrite)
-    if source.location == location:
-        raise InputError(f"{location} is both the input and the output. Choose another output.")
+    check_spares_inputs(location, [source.location])
     n, n_genes = source.matrix.shape
     first = source.matrix.read(slice(0, min(n, 64)))
     density = int(np.count_nonzero(first)) / max(first.size, 1)

@@ -15,6 +15,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import sys
 import uuid
 import warnings
@@ -29,6 +30,8 @@ from fabdask._store.location import Location, check_writable, format_bytes, out_
 from fabdask._store.retries import retrying
 
 _LEASE = "lease-"
+_RECORDS = re.compile(r"tiles|strong|work|(zarr|attributes)\.json.*|(summary|genes|seals|recipe\w*)\.npz.*")
+"""What a run writes in its own folder, besides its plan and its lease. Any other file there is the user's."""
 
 
 @dataclass(frozen=True)
@@ -196,7 +199,7 @@ class Folder:
                     for name in self.format.members:
                         (folder.location / name).remove()
                     for name in folder.run.children():
-                        if not name.startswith(("plan.json", _LEASE)):
+                        if _RECORDS.fullmatch(name):
                             (folder.run / name).remove()
                 claim.record(attributes)
                 yield claim

@@ -57,6 +57,10 @@ def is_format_1(stored: Mapping[str, Any]) -> bool:
     return stored["format_version"] == 1
 
 
+def has_records(stored: Mapping[str, Any]) -> bool:
+    return not is_format_1(stored)
+
+
 def is_before_format_3(stored: Mapping[str, Any]) -> bool:
     """Such a result was prepared under `earlier_rules`."""
     return stored["format_version"] < 3

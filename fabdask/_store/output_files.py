@@ -71,6 +71,10 @@ def check_spares_inputs(output: Location, inputs: Iterable[Any]) -> None:
                 raise InputError(f"{output} {clash}, and an input is never changed. Choose another output.")
 
 
+def _is_zarr(location: Location) -> bool:
+    return any((location / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
 def _clash(output: Location, source: Location) -> str | None:
     if source.is_local and not source.exists():  # Some options take either files or thousands of genes' names.
         return None
@@ -78,9 +82,11 @@ def _clash(output: Location, source: Location) -> str | None:
         if lies_in(output, source):
             return "is both the input and the output" + ("" if source == output else f" (it is also {source})")
         return f"holds the input {source}"
-    # An ordinary folder, such as that of Cell Ranger, may well take outputs beside the files that are read.
-    if lies_in(output, source) and any((source / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
-        return f"lies in the input {source}"
+    # A folder, even a Zarr store, may take outputs beside what is read from it: its metadata, chunks and members.
+    if lies_in(output, source) and _is_zarr(source):
+        name, _, below = _resolved(output).url.removeprefix(f"{_resolved(source).url}/").partition("/")
+        if re.fullmatch(r"zarr\.json|\.z\w+|run|c|[\d.]*", name) or (below and _is_zarr(source / name)):
+            return f"lies in the input {source}"
     labels = _BESIDE_A_MATRIX.fullmatch(output.name)
     folder = Location.of(source.with_name("").url, source.options) if ".mtx" in source.name else source
     if labels and lies_in(output, folder / output.name) and output.exists():

@@ -6,7 +6,7 @@ import json
 import math
 import uuid
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
@@ -14,56 +14,49 @@ from typing import Any
 import numpy as np
 
 from fabdask._errors import StoreError
+from fabdask._messages import group_letter
 from fabdask._stats import tile
-from fabdask._stats.differential import ChangeTile
-from fabdask._stats.tile import StrongPairs, Tile
+from fabdask._stats.tile import Arrays, StrongPairs
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store import output_files
 from fabdask._store import run_records as records
 from fabdask._store.arrays import StoredArray, concurrently, damaged, write_root
-from fabdask._store.folder_ownership import Claim, Folder, Format
+from fabdask._store.folder_ownership import Claim, Format
 from fabdask._store.location import Location
-from fabdask._store.older_formats import is_format_1, upgraded
-from fabdask._store.run_records import GeneRecord, Provenance, Recipe, Summary, TileRecord, present
+from fabdask._store.older_formats import has_records
+from fabdask._store.run_records import GeneRecord, RunRecords, Summary, TileRecord
 
-ARRAYS = {
-    "r": (np.float64, "correlation; NaN where gene_a is not before gene_b, and for untestable pairs"),
-    "n": (np.int32, "samples that the pair shares"),
-    "prior_mean": (np.float32, "prior mean of z"),
-    "prior_var": (np.float32, "prior variance of z; infinite where there is no prior"),
-    "unsupported": (np.bool_, "the correlation rests on one or two samples"),
-    "group": (np.int32, "the pair's group within its tile, or -1"),
-    "max_score": (np.float32, "size of the normal score of a second test, to which |Z| is lowered"),
-    "r_a": (np.float64, "correlation in the first group"),
-    "r_b": (np.float64, "correlation in the second group"),
-    "n_a": (np.int32, "samples that the pair shares in the first group"),
-    "n_b": (np.int32, "samples that the pair shares in the second group"),
-    "score": (
-        np.float32,
-        "size of the difference's normal score; NaN where no pair was tested",
-    ),
-}
-CHANGE_ARRAYS = ("r_a", "r_b", "n_a", "n_b", "score")
-"""The arrays that a comparison stores."""
 LABELS = ("gene_a", "gene_b", "position")
-FORMAT = Format("fabdask-result", 3, "result", (*ARRAYS, *LABELS))
+FORMAT = Format("fabdask-result", 3, "result", LABELS)
+"""`result_folder` in _result/kinds.py adds the arrays of every kind of analysis to its members."""
 DIMS = ("gene_a", "gene_b")
-_NOISY = ("r", "prior_mean", "r_a", "r_b", "score")
-"""Compression would save a twentieth of these, and make them three times slower to read."""
 _CACHED_PAIRS = 10**7
 
 
-def seal(tile: Tile | ChangeTile) -> int:
-    """A sum of a tile's bits. It ties the chunks to their place and run, which their own checksums cannot."""
-    if isinstance(tile, ChangeTile):
-        summed, sampled = [tile.r_a, tile.r_b, tile.score], [tile.n_a, tile.n_b]
-    else:
-        summed, sampled = [tile.r, tile.prior_mean], [tile.n, tile.prior_var]
-        summed += [] if tile.max_score is None else [tile.max_score]
-    total = sum(int(np.ascontiguousarray(part).view(f"u{part.itemsize}").sum(dtype=np.uint64)) for part in summed)
-    for part in sampled:
-        total += int(part.reshape(-1)[-1:].view(np.uint32)[0])
-    return total % 2**63
+@dataclass(frozen=True)
+class TileArray:
+    """An array that an analysis stores, with a value for each pair."""
+
+    name: str
+    dtype: type
+    description: str
+    is_statistic: bool = False
+    """True for exactly one array of an analysis. It is NaN where no pair was tested, and searches screen by it."""
+    is_often_constant: bool = False
+    """Whether all pairs of a tile often share one value, as they do a sample size. It is then handled as a scalar."""
+    is_noisy: bool = False
+    """Whether to store it uncompressed. Compressed correlations are 5% smaller, and three times slower to read."""
+    is_sealed: bool = True
+    """Whether it counts towards the seal of its tile."""
+
+
+def statistic_of(arrays: Iterable[TileArray]) -> str:
+    (name,) = (array.name for array in arrays if array.is_statistic)
+    return name
+
+
+def _cohort_record(number: int) -> str:
+    return f"recipe_{group_letter(number)}" if number else "recipe"
 
 
 def _label_seal(genes: list[str], position: np.ndarray) -> int:
@@ -78,7 +71,7 @@ class TileStore:
     layout: Layout
     run_id: str
     """The same for all runs with the same inputs and settings."""
-    names: tuple[str, ...]
+    arrays: tuple[TileArray, ...]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def _array(self, name: str) -> StoredArray:
@@ -94,12 +87,21 @@ class TileStore:
         """Write the arrays' metadata. Chunks of an earlier run of the same plan stay."""
         shape, chunks = (self.layout.n_rows, self.layout.n_genes), (self.layout.block,) * 2
 
-        def create(name: str) -> None:
-            dtype, description = ARRAYS[name]
-            shuffle = None if name in _NOISY else True
-            StoredArray.create(self.location / name, shape, chunks, dtype, DIMS, shuffle, {"long_name": description})
+        def create(array: TileArray) -> None:
+            shuffle, attributes = None if array.is_noisy else True, {"long_name": array.description}
+            StoredArray.create(self.location / array.name, shape, chunks, array.dtype, DIMS, shuffle, attributes)
 
-        concurrently(self.location, [partial(create, name) for name in self.names])
+        concurrently(self.location, [partial(create, array) for array in self.arrays])
+
+    def seal(self, tile: Arrays) -> int:
+        """A sum of a tile's bits. It ties the chunks to their place and run, which their own checksums cannot."""
+        total = 0
+        for array in self.arrays:
+            if array.is_sealed:
+                values = tile[array.name].reshape(-1)
+                values = values[-1:] if array.is_often_constant else values
+                total += int(values.view(f"u{values.itemsize}").sum(dtype=np.uint64))
+        return total % 2**63
 
     def recorded(self) -> set[TileIndex]:
         """The tiles that were finished."""
@@ -107,41 +109,36 @@ class TileStore:
         return {(i, j) for i, j in self.layout.tiles() if f"{i}.{j}.npz" in found}
 
     def write(
-        self,
-        claim: Claim,
-        index: TileIndex,
-        tile: Tile | ChangeTile,
-        record: TileRecord,
-        strong: StrongPairs | None = None,
+        self, claim: Claim, index: TileIndex, tile: Arrays, record: TileRecord, strong: StrongPairs | None = None
     ) -> None:
-        def write(name: str) -> None:
-            self._array(name)[self.layout.cells(index)] = np.broadcast_to(getattr(tile, name), self.layout.shape(index))
-            if name in _NOISY and self.location.is_local and self.layout.n_pairs > _CACHED_PAIRS:
-                output_files.release(f"{self.location.url}/{name}/c/{index[0]}/{index[1]}")
+        def write(array: TileArray) -> None:
+            values = np.broadcast_to(tile[array.name], self.layout.shape(index))
+            self._array(array.name)[self.layout.cells(index)] = values
+            if array.is_noisy and self.location.is_local and self.layout.n_pairs > _CACHED_PAIRS:
+                output_files.release(f"{self.location.url}/{array.name}/c/{index[0]}/{index[1]}")
 
-        *first, last = sorted(self.names, key=lambda name: name in ("r", "score"))
-        writes = [partial(write, name) for name in first]
+        *first, statistic = sorted(self.arrays, key=lambda array: array.is_statistic)
+        writes = [partial(write, array) for array in first]
         if strong:
-            arrays = {"seal": record.seal, "floor": strong.floor, "places": strong.places, **strong.pairs.arrays()}
+            arrays = {"seal": record.seal, "floor": strong.floor, "places": strong.places, **strong.pairs}
             writes.insert(0, partial(records.save, self._shortlist(index), self.run_id, arrays))
         claim.check()
         concurrently(self.location, writes)
-        write(last)  # With r last, a run that has lost its store and writes on leaves a tile whose seal does not fit.
+        # With this last, a run that has lost its store and writes on leaves a tile whose seal does not fit.
+        write(statistic)
         records.save(self._record(index), self.run_id, vars(record))
 
     def read_record(self, index: TileIndex) -> TileRecord:
         arrays = records.load(self._record(index), self.run_id)
         return TileRecord(int(arrays["seal"]), int(arrays["n_unsupported"]), arrays["sample"], arrays["trial"])
 
-    def read(self, index: TileIndex, expected_seal: int) -> Any:
-        """A `Tile`, or of a comparison a `ChangeTile`."""
-        reads = [partial(self._array(name).__getitem__, self.layout.cells(index)) for name in self.names]
-        arrays = dict(zip(self.names, concurrently(self.location, reads), strict=True))
-        for name in {"n", "prior_var", "n_a", "n_b"} & set(arrays):
-            if arrays[name].min() == arrays[name].max():
-                arrays[name] = np.array(arrays[name][0, 0])
-        tile = ChangeTile(**arrays) if self.names == CHANGE_ARRAYS else Tile(**arrays)
-        if seal(tile) != expected_seal:
+    def read(self, index: TileIndex, expected_seal: int) -> Arrays:
+        reads = [partial(self._array(array.name).__getitem__, self.layout.cells(index)) for array in self.arrays]
+        tile = {}
+        for array, values in zip(self.arrays, concurrently(self.location, reads), strict=True):
+            is_constant = array.is_often_constant and values.min() == values.max()
+            tile[array.name] = np.array(values[0, 0]) if is_constant else values
+        if self.seal(tile) != expected_seal:
             raise damaged(self.location, f"tile {index} is not the one that its run wrote")
         return tile
 
@@ -153,26 +150,16 @@ class TileStore:
             return None
         if arrays.pop("seal") != expected_seal:
             return None
-        return StrongPairs(float(arrays.pop("floor")), arrays.pop("places"), Tile(**arrays))
+        return StrongPairs(float(arrays.pop("floor")), arrays.pop("places"), arrays)
 
-    def finish(
-        self,
-        claim: Claim,
-        attributes: Mapping[str, Any],
-        genes: list[str],
-        position: np.ndarray,
-        seals: np.ndarray,
-        summary: Summary,
-        provenance: Provenance,
-    ) -> None:
+    def finish(self, claim: Claim, attributes: Mapping[str, Any], seals: np.ndarray, kept: RunRecords) -> None:
         """Write all that is not a tile, and last of all the root, which makes the store whole."""
         claim.check()
-        run = claim.folder.run
+        run, genes, position = claim.folder.run, kept.genes, kept.position
         archives = {
-            "summary": summary.to_arrays(),
-            "genes": present(provenance.genes),
-            "recipe": present(provenance.recipe),
-            **({"recipe_b": present(provenance.recipe_b)} if provenance.recipe_b else {}),
+            "summary": kept.summary.to_arrays(),
+            "genes": {name: array for name, array in vars(kept.gene_record).items() if array is not None},
+            **{_cohort_record(number): record for number, record in enumerate(kept.cohorts)},
         }
         writes = [
             partial(StoredArray.write, self.location / "gene_a", genes[: self.layout.n_rows], "gene_a"),
@@ -186,17 +173,16 @@ class TileStore:
         records.save(run / "seals.npz", self.run_id, {"seals": seals, "labels": _label_seal(genes, position)})
         (run / "work").remove()
         claim.check()
-        write_root(self.location, attributes, [*self.names, *LABELS])
+        write_root(self.location, attributes, [*(array.name for array in self.arrays), *LABELS])
 
 
 class StoredResult:
     """A finished result store, opened for reading."""
 
-    def __init__(self, location: Location) -> None:
-        self.attributes = attributes = upgraded(Folder(location, FORMAT).attributes())
+    def __init__(self, location: Location, attributes: dict[str, Any], arrays: tuple[TileArray, ...]) -> None:
+        self.location, self.attributes, self.arrays = location, attributes, arrays
         self.layout = Layout.of(attributes)
-        self.location = location
-        self._tiles = TileStore(location, self.layout, attributes["run_id"], tuple(attributes["arrays"].split()))
+        self._tiles = TileStore(location, self.layout, attributes["run_id"], arrays)
         self._seals = records.load(location / "run" / "seals.npz", attributes["run_id"])
         self.token = self._tiles.token
 
@@ -207,27 +193,25 @@ class StoredResult:
             raise damaged(self.location, "its genes are not those that its run wrote")
         return genes, position
 
-    def tile(self, index: TileIndex) -> Tile:
-        tile = self._tiles.read(index, int(self._seals["seals"][index]))
-        shapes = self.gene_record().shapes_of(*self.layout.cells(index))
-        return tile if shapes is None else tile.shaped(shapes)
+    def tile(self, index: TileIndex) -> Arrays:
+        return self._tiles.read(index, int(self._seals["seals"][index]))
 
-    def strong(self, index: TileIndex, min_r: float) -> StrongPairs:
-        """The pairs of a tile with at least this |r|, without their genes' shapes."""
-        if min_r and not is_format_1(self.attributes) and math.prod(self.layout.shape(index)) >= tile.FEWEST_CELLS:
+    def strong(self, index: TileIndex, floor: float) -> StrongPairs:
+        """The pairs of a tile whose statistic reaches `floor`. If the run listed them, the tile is not read."""
+        if floor and math.prod(self.layout.shape(index)) >= tile.FEWEST_CELLS:
             kept = self._tiles.read_shortlist(index, int(self._seals["seals"][index]))
-            if kept and kept.floor <= min_r:
-                return kept.with_floor(min_r)
-        return StrongPairs.above(min_r, self.tile(index))
+            if kept and kept.floor <= floor:
+                return kept.with_floor(floor, statistic_of(self.arrays))
+        return StrongPairs.above(floor, self.tile(index), statistic_of(self.arrays))
 
     def gene_record(self) -> GeneRecord:
-        return _gene_record(self._tiles) if not is_format_1(self.attributes) else GeneRecord()
+        return _gene_record(self._tiles) if has_records(self.attributes) else GeneRecord()
 
-    def recipe(self, second: bool = False) -> Recipe | None:
-        """The recipe of the tested cohort, or of the `second` group of a comparison. Format 1 has none."""
-        if is_format_1(self.attributes):
-            return None
-        return Recipe(**records.load(self.location / "run" / f"recipe{'_b' * second}.npz", self._tiles.run_id))
+    def cohort_record(self, number: int = 0) -> dict[str, np.ndarray]:
+        """The record of one of the tested cohorts. It is empty if the result's release kept none."""
+        if not has_records(self.attributes):
+            return {}
+        return records.load(self.location / "run" / f"{_cohort_record(number)}.npz", self._tiles.run_id)
 
     def summary(self) -> Summary:
         return _summary(self._tiles)
@@ -249,30 +233,28 @@ class HeldResult:
 
     attributes: dict[str, Any]
     layout: Layout
-    genes: list[str]
-    position: np.ndarray
-    tiles: dict[TileIndex, Tile]
-    totals: Summary
-    provenance: Provenance
+    arrays: tuple[TileArray, ...]
+    tiles: dict[TileIndex, Arrays]
+    kept: RunRecords
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def labels(self) -> tuple[list[str], np.ndarray]:
-        return self.genes, self.position
+        return self.kept.genes, self.kept.position
 
-    def tile(self, index: TileIndex) -> Tile:
+    def tile(self, index: TileIndex) -> Arrays:
         return self.tiles[index]
 
-    def strong(self, index: TileIndex, min_r: float) -> StrongPairs:
-        return StrongPairs.above(min_r, self.tiles[index])
+    def strong(self, index: TileIndex, floor: float) -> StrongPairs:
+        return StrongPairs.above(floor, self.tiles[index], statistic_of(self.arrays))
 
     def summary(self) -> Summary:
-        return self.totals
+        return self.kept.summary
 
     def gene_record(self) -> GeneRecord:
-        return self.provenance.genes
+        return self.kept.gene_record
 
-    def recipe(self, second: bool = False) -> Recipe | None:
-        return self.provenance.recipe_b if second else self.provenance.recipe
+    def cohort_record(self, number: int = 0) -> dict[str, np.ndarray]:
+        return self.kept.cohorts[number]
 
 
 Result = StoredResult | HeldResult

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -49,11 +49,11 @@ def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 class TileRecord:
     """Written after a tile's chunks, and so the sign that the tile is finished."""
 
-    seal: int
-    n_unsupported: int
-    sample: np.ndarray
+    seal: int = 0
+    n_unsupported: int = 0
+    sample: np.ndarray = field(default_factory=lambda: np.zeros(0, SAMPLE))
     """A few of the tile's pairs, drawn at random, for plots."""
-    trial: np.ndarray
+    trial: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """Its strongest pairs under other priors, from which the sources are judged."""
 
 
@@ -68,13 +68,12 @@ class Weighting:
 class Summary:
     """What q-values and plots need of all pairs."""
 
-    umpu: Histogram
-    fab: Histogram
+    histograms: dict[str, Histogram]
     weighting: Weighting | None
     sample: np.ndarray
 
     def to_arrays(self) -> dict[str, Any]:
-        histograms = {"umpu": self.umpu, "fab": self.fab}
+        histograms = dict(self.histograms)
         arrays: dict[str, Any] = {"sample": self.sample}
         if self.weighting:
             counts = self.weighting.counts
@@ -88,16 +87,14 @@ class Summary:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Summary:
-        def histogram(name: str) -> Histogram:
-            return Histogram(arrays[f"{name}_bins"], arrays[f"{name}_counts"])
-
+        names = [name.removesuffix("_bins") for name in arrays if name.endswith("_bins")]
+        histograms = {name: Histogram(arrays[f"{name}_bins"], arrays[f"{name}_counts"]) for name in names}
         weighting = None
         if "balance" in arrays:
-            large = histogram("large") if "large_bins" in arrays else None
             sums = float(arrays["null_weight"]), float(arrays["max_weight"])
-            counts = WeightedCounts(histogram("weighted"), *sums, large)
+            counts = WeightedCounts(histograms.pop("weighted"), *sums, histograms.pop("large", None))
             weighting = Weighting(counts, arrays["balance"])
-        return cls(histogram("umpu"), histogram("fab"), weighting, arrays["sample"])
+        return cls(histograms, weighting, arrays["sample"])
 
 
 @dataclass(frozen=True)
@@ -108,44 +105,15 @@ class GeneRecord:
     """Each gene's skewness, kurtosis and largest possible score, if the null is guarded."""
     symbols: np.ndarray | None = None
 
-    def shapes_of(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray] | None:
-        return None if self.shapes is None else (self.shapes[rows], self.shapes[columns])
-
 
 @dataclass(frozen=True)
-class Recipe:
-    """How to get the tested values again from the same data, and how to know them."""
+class RunRecords:
+    """All that a finished result holds besides its attributes and its tiles."""
 
-    reading: np.ndarray
-    """The options of the reader, as JSON."""
-    samples: np.ndarray
-    rows: np.ndarray
-    """The names of the samples, and their places in the data."""
-    sketch: np.ndarray
-    design: np.ndarray | None = None
-    share: np.ndarray | None = None
-    dispersion: np.ndarray | None = None
-    cells: np.ndarray | None = None
-    cell_rows: np.ndarray | None = None
-    cell_sums: np.ndarray | None = None
-    """With subjects: the combined samples' names, their places in the data, and each one's subject."""
-    sums: np.ndarray | None = None
-    """The names of all subjects."""
-    library_sizes: np.ndarray | None = None
-    """For logcpm with size factors: each sample's effective library size."""
-    factor_vectors: np.ndarray | None = None
-    factor_ratios: np.ndarray | None = None
-    factor_strengths: np.ndarray | None = None
-    """The hidden factors that were damped, as in `HiddenFactors`."""
-
-
-@dataclass(frozen=True)
-class Provenance:
-    genes: GeneRecord
-    recipe: Recipe
-    recipe_b: Recipe | None = None
-    """The recipe of the second group of a comparison."""
-
-
-def present(record: GeneRecord | Recipe) -> dict[str, np.ndarray]:
-    return {name: array for name, array in vars(record).items() if array is not None}
+    genes: list[str]
+    position: np.ndarray
+    """Each gene's place in the order of the input."""
+    summary: Summary
+    gene_record: GeneRecord
+    cohorts: list[dict[str, np.ndarray]]
+    """The record of each tested cohort, from which `Cohort.restored` makes it again."""

@@ -23,7 +23,7 @@ NORMAL = {
 def exact_share(bench: Bench, name: str, n_runs: int) -> Estimate:
     """The share of the normal data sets of this design for which the exact null is chosen."""
     trials = map(NORMAL[name], bench.seeds(f"auto {name}", n_runs))
-    return Estimate.mean([trial.count().rules.null == "exact" for trial in trials])
+    return Estimate.mean([trial.count().result.attributes["null"] == "exact" for trial in trials])
 
 
 def choice_of_null(bench: Bench) -> Table:
@@ -69,7 +69,7 @@ def cost(bench: Bench) -> Table:
             {
                 "data": name,
                 "external": public_data.SETS[name].related if trial.external is not None else "",
-                "null": default.rules.null,
+                "null": default.result.attributes["null"],
                 "UMPU, formula": formula,
                 "UMPU": umpu,
                 "FAB": fab,

@@ -65,8 +65,8 @@ def _one_run(trial: Trial, **settings: Any) -> tuple[int, list[list[int]], list[
     if trial.null.all():  # Every discovery is then false, so the run's histograms hold all that is needed.
         outcome = trial.count(**settings)
         counted = outcome.result.summary()
-        below = [[getattr(counted, test).at_most(level) for level in TAIL_LEVELS] for test in TESTS]
-        return counted.fab.total, below, [float(outcome.discoveries(test, LEVEL) > 0) for test in TESTS]
+        below = [[counted.histograms[test].at_most(level) for level in TAIL_LEVELS] for test in TESTS]
+        return counted.histograms["fab"].total, below, [float(outcome.discoveries(test, LEVEL) > 0) for test in TESTS]
     result, below, false = trial.test(**settings), [], []
     for test in TESTS:
         p = upper(result[f"p_{test}"], trial.null)

@@ -12,9 +12,9 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-import psutil
 
 from fabdask._checks import check_choice, check_real, check_whole
+from fabdask._cluster.memory import free_memory
 from fabdask._errors import InputError
 from fabdask._options.settings import MAX_SEED, MIN_SAMPLES
 from fabdask._options.simulation import CHOICES
@@ -160,7 +160,7 @@ def _names(stem: str, count: int) -> pd.Index:
 
 
 def _check_memory(cells: int, what: str, remedy: str) -> None:
-    if 8 * cells > psutil.virtual_memory().available:
+    if 8 * cells > free_memory():
         raise InputError(f"{what} needs about {format_bytes(8 * cells)} of memory, more than is free. {remedy}")
 
 

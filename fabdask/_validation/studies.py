@@ -68,11 +68,3 @@ STUDIES = {
     "fdr": Entry("error_rates", "procedures", "the observed FDR of each procedure", "some", needs_depmap=True),
     "discoveries": Entry("paper", "discoveries", "discoveries in DepMap, beside AdaPT's", "all", needs_depmap=True),
 }
-
-CHOICES = {
-    "structure": ("paper", "modules", "independent"),
-    "signs": ("positive", "mixed"),
-    "tails": ("normal", "heavy", "skewed"),
-    "external": ("same", "noisy", "unrelated", "opposite"),
-}
-"""The choices of `simulate`, defaults first. They are here so that its help needs no NumPy."""

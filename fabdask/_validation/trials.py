@@ -18,8 +18,8 @@ import fabdask
 from fabdask._engine.run import run_in_memory
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.run_log import SilentObserver
-from fabdask._result.derived_variables import Outcome
+from fabdask._progress import Observer
+from fabdask._result.kinds import Outcome
 from fabdask._stats.shuffled_null_pairs import ratio_and_error
 
 LEVEL = 0.05
@@ -86,7 +86,7 @@ class Trial:
     def count(self, **settings: Any) -> Outcome:
         """Make the same run more cheaply, for a study that needs only the counts of p-values and discoveries."""
         keywords = {"data": self.data, "external": self.external, **self.keywords, **settings}
-        plan = make_plan(*split_keywords(keywords), SilentObserver())
+        plan = make_plan(*split_keywords(keywords), Observer())
         plan.run_log.explains = False
         return run_in_memory(plan).outcome
 

@@ -1,6 +1,7 @@
 """`adjust_hidden`."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,7 @@ def test_out_of_core_the_result_is_the_same_and_its_values_can_be_read_again(tmp
     assert_same(held, stored.compute())
     again = reload_cohort(stored, data)
     np.testing.assert_allclose(upper(pd.DataFrame(again.standardised(slice(9)).values).corr()), upper(held.r[:9, :9]))
-    plain = pd.DataFrame(again.unadjusted().standardised(slice(9)).values).corr()
+    plain = pd.DataFrame(replace(again, hidden=None).standardised(slice(9)).values).corr()
     np.testing.assert_allclose(upper(plain), upper(data.iloc[:, :9].corr()))
 
 

@@ -14,7 +14,7 @@ from click.testing import CliRunner
 from cohorts import frame, noted, related
 
 import fabdask
-from fabdask._api import progress
+from fabdask import _progress as progress
 from fabdask._cli.main import cli
 from fabdask._messages import as_flags, as_keywords, command, flag
 
@@ -87,7 +87,7 @@ def test_progress_shows_in_a_terminal_unless_turned_off_and_never_in_a_log(strea
 
 @pytest.mark.slow
 def test_progress_shows_in_a_notebook_and_goes_away():
-    code = "from fabdask._api import progress; progress.PATIENCE = 0; progress.Progress().show('<b>', 1, 2)"
+    code = "from fabdask import _progress; _progress.PATIENCE = 0; _progress.Display(True).progress('<b>', 1, 2)"
     test = "import fabdask; _ = fabdask.correlation_test(fabdask.simulate().data, tile_size=40)"
     notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, [code, test])))
     under_way, finished = (cell.outputs for cell in nbclient.execute(notebook).cells)

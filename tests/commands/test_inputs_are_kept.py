@@ -86,7 +86,7 @@ def study(prepared, monkeypatch):
         "export cells.zarr -o cells/features.tsv",
         "report r.zarr -o link.html",
         "report r.zarr --traits traits.csv -o traits.html",
-        "report r.zarr -o r.zarr/report.html",
+        "report r.zarr -o r.zarr/r/report.html",
         "modules r.zarr --traits traits.csv -o .",
         "modules r.zarr -o r.zarr/run",
         "modules m -o r.zarr/run",
@@ -97,7 +97,7 @@ def study(prepared, monkeypatch):
         "run data.zarr -o link.zarr/annotations/r.zarr",
         "run --job empty.toml data.csv -o new.zarr --summary empty.toml",
         "run data.csv --exclude-genes empty.toml -o new.zarr --summary empty.toml",
-        "run data.zarr -o new.zarr --summary data.zarr/summary.json",
+        "run data.zarr -o new.zarr --summary data.zarr/zarr.json",
         "compare data.csv r.zarr/run/data.csv -o r.zarr",
         "ingest data.zarr -o link.zarr",
     ],
@@ -123,7 +123,11 @@ def test_the_functions_refuse_the_same():
         lambda: fabdask.export("r.zarr", "m/membership.csv", modules=found, overwrite=True),
         lambda: fabdask.report(held, "link.html", overwrite=True),
         lambda: fabdask.report(held, "traits.html", traits=Path("traits.csv"), overwrite=True),
-        lambda: found.save("result/modules"),
+        lambda: found.save("result/run/modules"),
+        lambda: fabdask.correlation_test("r.zarr/run/data.csv", store="result", overwrite=True),
+        lambda: fabdask.correlation_test(DATA, ["other.csv", "r.zarr/run/data.csv"], store="r.zarr", overwrite=True),
+        lambda: fabdask.compare(DATA, "r.zarr/run/data.csv", store="r.zarr", overwrite=True),
+        lambda: fabdask.ingest("link.zarr", "data.zarr", overwrite=True),
     ):
         with pytest.raises(InputError, match="an input is never changed"):
             write()
@@ -141,7 +145,9 @@ def test_an_input_at_a_url_is_kept():
 def test_outputs_may_lie_beside_inputs(prepared, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(prepared / "cells", tmp_path / "cells"))
     shutil.copytree(prepared / "m", "m")
+    shutil.copytree(prepared / "r.zarr", "copy.zarr")
     for _ in range(2):
+        assert fabdask.export("copy.zarr", "copy.zarr/edges.csv", overwrite=True)
         assert command("run . -o r.zarr --summary r.zarr.json --dry-run").exit_code == 0
         fabdask.export(fabdask.correlation_test("."), "top_genes.csv", overwrite=True)
         assert fabdask.export(prepared / "r.zarr", "m/edges.csv", modules="m", overwrite=True)

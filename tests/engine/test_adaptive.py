@@ -13,7 +13,7 @@ import fabdask
 from fabdask._engine.run import run_into_store
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.run_log import SilentObserver
+from fabdask._progress import Observer
 from fabdask._store.location import Location
 from fabdask._store.result import TileStore
 
@@ -42,7 +42,7 @@ def test_it_grows_to_its_maximum_and_shrinks_without_losing_a_tile(joined, tmp_p
         grown.wait(0.25)
         own(*arguments)
 
-    class Shrinking(SilentObserver):
+    class Shrinking(Observer):
         def progress(self, stage, done, total):
             if grown.is_set() and stage == "Testing" and done < total and not shrunk:
                 shrunk.append(cluster.adapt(minimum=1, maximum=1, interval="100ms", wait_count=1))

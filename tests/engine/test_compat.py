@@ -6,7 +6,6 @@ import io
 import dask.array as da
 import distributed
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from fsspec.implementations.http import HTTPFileSystem
@@ -59,9 +58,3 @@ def test_fsspec_still_calls_the_hooks(method):
 
     with pytest.raises(ReachedError):
         getattr(Files(), method)("http://127.0.0.1/unused")
-
-
-def test_pandas_still_looks_up_a_list_of_labels_through_the_hook():
-    values = pd.Series([1, 2], ["A", "B"])
-    _compat.translate_lists_of_labels(values.index, values.index.copy(), lambda keys: [key.upper() for key in keys])
-    assert values[["b", "a"]].tolist() == values.loc[["b", "a"]].tolist() == [2, 1]

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import fabdask
-from fabdask._result.edge_search import EDGE, Query
+from fabdask._result.edge_query import Query
+from fabdask._result.kinds import kind_of
 from fabdask._stats import tile
 from fabdask._stats.fdr import Weights
 from fabdask._stats.pvalues import LogPValues, single_fisher_z
@@ -87,12 +88,13 @@ def test_an_array_that_was_encoded_anew_is_left_to_zarr(tmp_path, more):
 @quick
 @given(st.integers(0, 300), st.sampled_from([1, 1e-13, 0]), st.booleans())
 def test_edges_are_in_the_order_of_their_keys(count, spread, weighted):
-    rng, edges = np.random.default_rng(count), np.zeros(count, EDGE)
+    query = Query(kind_of({"kind": "correlation"}), ("log10_p_fab", "q_fab"))
+    rng, edges = np.random.default_rng(count), np.zeros(count, query.dtype)
     edges["a"], edges["b"] = np.divmod(rng.permutation(count), 17)
     edges["log10_p_fab"] = -rng.integers(0, 3, count) * (1 + spread * rng.random(count))
     edges["q_fab"] = rng.integers(1, 5, count) / 8 if weighted else np.ceil(edges["log10_p_fab"]) + 9
     expected = np.lexsort([edges[key] for key in ("b", "a", "log10_p_fab", "q_fab")])
-    np.testing.assert_array_equal(Query().order(edges), expected)
+    np.testing.assert_array_equal(query.order(edges), expected)
 
 
 @pytest.mark.parametrize("uniform", [True, False])

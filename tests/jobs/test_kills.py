@@ -127,7 +127,8 @@ def test_a_tile_that_the_scheduler_gives_up_on_is_tried_again(run, faults, study
 
 @pytest.mark.parametrize("method", ["pooled", "bootstrap"])
 def test_a_tile_that_is_tried_again_needs_nothing_of_its_failed_try(study, monkeypatch, method):
-    keywords, build = {**study.keywords, "method": method, "n_bootstrap": 100}, engine.then
+    keywords, build = {**study.keywords, "method": method}, engine.then
+    keywords |= {"n_bootstrap": 100} if method == "bootstrap" else {}
     expected = fabdask.correlation_test(**keywords)
 
     def second_try(*batch):

@@ -400,3 +400,21 @@ def test_a_pickle_holds_no_secret_and_says_how_to_supply_it(s3, study, monkeypat
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
     other = fabdask.open_result(f"{s3.url}/out.zarr", storage_options={**s3.options, "anon": False})  # A new client.
     assert fabdask.discoveries(pickle.loads(pickle.dumps(other))).equals(fabdask.discoveries(result))
+
+
+def test_pickled_modules_hold_no_secret(s3, study, monkeypatch):
+    data, store = f"{s3.url}/data.zarr", f"{s3.url}/out.zarr"
+    access = {"storage_options": {**s3.options, "requester_pays": False}}  # A new client.
+    fabdask.ingest(study.data, data, genes="columns", **access)
+    fabdask.correlation_test(data, store=store, **access)
+    found = fabdask.modules(store, data, **access)
+    found.save(f"{s3.url}/modules", **access)
+    for variable, value in {**CREDENTIALS, "AWS_SECRET_ACCESS_KEY": "mistyped"}.items():
+        monkeypatch.setenv(variable, value)
+    for modules in (found, fabdask.Modules.open(f"{s3.url}/modules", store, data, **access)):
+        saved = pickle.dumps(modules)
+        assert KEY.encode() not in saved
+        assert SECRET.encode() not in saved
+        assert pickle.loads(saved).labels.equals(found.labels)
+        with pytest.raises(InputError, match="not kept in a pickle"):
+            pickle.loads(saved).preservation(pd.read_csv(study.external, index_col=0))

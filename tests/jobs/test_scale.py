@@ -15,7 +15,7 @@ from fabdask._engine.run import run_into_store
 from fabdask._errors import ClusterError
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.run_log import SilentObserver
+from fabdask._progress import Observer
 from fabdask._store.location import Location
 
 THREADS = 2
@@ -65,7 +65,7 @@ class EnoughError(Exception):
 
 @pytest.mark.parametrize("method", ["pooled", "external", "bootstrap"])
 def test_work_on_60000_genes_begins_without_a_graph_of_the_whole(method, store):
-    plan, sizes = large_plan(method, SilentObserver()), []
+    plan, sizes = large_plan(method, Observer()), []
     costs = estimate(plan)
     assert (costs.pairs, costs.tiles) == (60_000 * 59_999 // 2, 59 * 60 // 2)
     assert costs.worker_bytes < 2e9
@@ -84,7 +84,7 @@ def test_a_cluster_holds_a_bounded_number_of_those_tiles(cluster, store, monkeyp
     monkeypatch.setattr(task_throttling, "MAX_QUEUED", 10)
     monkeypatch.setattr("fabdask._engine.costs._BATCH_SECONDS", 0)
 
-    class StopAfterADozen(SilentObserver):
+    class StopAfterADozen(Observer):
         def progress(self, stage, done, total):
             if (stage, done) == ("Testing", 12):
                 raise EnoughError

@@ -16,12 +16,12 @@ from fabdask._engine import run as engine
 from fabdask._errors import BusyError, DiskFullError, InputError, StoreError
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.run_log import SilentObserver
+from fabdask._progress import Observer
 from fabdask._store import run_records
 from fabdask._store.location import Location
 
 
-class At(SilentObserver):
+class At(Observer):
     """Does something once, when a stage has got so far."""
 
     def __init__(self, stage, done, action):
@@ -38,7 +38,7 @@ def interrupt():
 
 
 def carry_out(study, store, observer=None, overwrite=False, **changes):
-    plan = make_plan(*split_keywords({**study.keywords, **changes}), observer or SilentObserver())
+    plan = make_plan(*split_keywords({**study.keywords, **changes}), observer or Observer())
     with dask.config.set(scheduler="sync", num_workers=1):
         return engine.run_into_store(plan, Location.of(store), overwrite)
 

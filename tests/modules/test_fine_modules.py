@@ -15,7 +15,7 @@ from fabdask import FabdaskWarning, InputError
 from fabdask._modules.find_fine_modules import Dendrogram, average_linkage
 from fabdask._modules.modules import origin_of
 from fabdask._modules.requested_tests import ModuleTests, methods_sentences
-from fabdask._prepare.run_log import SilentObserver
+from fabdask._progress import Observer
 from fabdask._report.module_plots import dendrogram
 
 pytestmark = pytest.mark.filterwarnings("ignore:The modules rest on a run")  # Its factors raise all genes.
@@ -61,7 +61,7 @@ def test_average_linkage_is_scipys(seed, monkeypatch):
     genes = rng.normal(size=(rng.integers(3, 90), rng.integers(3, 30))) + seed % 2
     genes /= np.linalg.norm(genes, axis=1, keepdims=True)
     r, expected = genes @ genes.T, hierarchy.linkage(genes, "average", "cosine")
-    tree = Dendrogram(len(genes), *average_linkage(genes.copy(), SilentObserver()))
+    tree = Dendrogram(len(genes), *average_linkage(genes.copy(), Observer()))
     ours = np.column_stack([tree.branches, 1 - tree.r, tree.sizes()[len(genes) :]])
     np.testing.assert_allclose(hierarchy.cophenet(ours), hierarchy.cophenet(expected), atol=1e-12)
     for merge, within in enumerate(tree.mean_r_within()):
@@ -70,7 +70,7 @@ def test_average_linkage_is_scipys(seed, monkeypatch):
 
 
 def test_identical_genes_are_merged_first():
-    branches, r = average_linkage(np.repeat(np.eye(4, dtype=np.float32), 7, axis=0), SilentObserver())
+    branches, r = average_linkage(np.repeat(np.eye(4, dtype=np.float32), 7, axis=0), Observer())
     assert sorted(r.round(6)) == [0] * 3 + [1] * 24
     assert sorted(branches.ravel()) == list(range(54))
 

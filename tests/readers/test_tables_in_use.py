@@ -12,9 +12,10 @@ from fabdask._io.side_tables import read_gene_list, read_gene_sets, read_sample_
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.run_log import RunLog, SilentObserver
+from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned_columns, subset_rows
 from fabdask._prepare.second_table import read_second_table
+from fabdask._progress import Observer
 from fabdask._store.older_formats import earlier_rules
 from fabdask._store.source import DenseMatrix, Source
 
@@ -41,17 +42,17 @@ def expression(genes, n=N, seed=0):
 
 
 def plan(**keywords):
-    return make_plan(*split_keywords({"genes": "columns", **keywords}), SilentObserver())
+    return make_plan(*split_keywords({"genes": "columns", **keywords}), Observer())
 
 
 def covariates(source, names, table=None, categorical=None):
     inputs = CohortInputs(categorical=categorical)
-    columns = aligned_columns(table, names, source, inputs, RunLog(SilentObserver()))
+    columns = aligned_columns(table, names, source, inputs, RunLog(Observer()))
     return Covariates.chosen(columns, Annotations(source, columns), names, inputs).columns
 
 
 def subset(source, table=None, **wanted):
-    log = RunLog(SilentObserver())
+    log = RunLog(Observer())
     annotations = Annotations(source, aligned_columns(table, list(wanted), source, CohortInputs(), log))
     return subset_rows(source, annotations, {name: [value] for name, value in wanted.items()}, log).tolist()
 

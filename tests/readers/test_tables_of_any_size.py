@@ -189,3 +189,8 @@ def test_tables_of_polars_and_arrow_are_read_as_those_of_pandas(library):
             converted["external"] = [converted["external"]]
         xr.testing.assert_equal(fabdask.correlation_test(**converted), expected)
     assert list(expected.gene_a.values) == ["sex", "age"]
+
+
+def test_named_samples_are_read_again_from_a_result(stacked):
+    path, _, cohort = stacked
+    assert len(fabdask.modules(fabdask.correlation_test(path, covariates=cohort)).eigengenes) == 24

@@ -17,6 +17,7 @@ from PIL import Image
 import fabdask
 from fabdask import FabdaskWarning, InputError
 from fabdask._cli.main import cli
+from fabdask._messages import percent
 from fabdask._report import style
 from fabdask._report import write_report as page_module
 from fabdask._store.result import StoredResult
@@ -266,7 +267,7 @@ def test_the_command(store, tmp_path):
 
 def test_numbers_never_round_into_another_meaning():
     assert [style.probability(value) for value in (-1234.5, np.log10(9.99e-6), 0)] == ["3.2e-1235", "1.0e-5", "1.00"]
-    assert [style.percent(share) for share in (0, 1e-5, 0.996, 0.99999, 1)] == [
+    assert [percent(share) for share in (0, 1e-5, 0.996, 0.99999, 1)] == [
         "0%",
         "under 0.1%",
         "99.6%",

@@ -15,7 +15,7 @@ from fabdask._cli.main import cli
 from fabdask._engine import calibration_runs
 from fabdask._options.requests import split_keywords
 from fabdask._prepare.plan import make_plan
-from fabdask._prepare.run_log import SilentObserver
+from fabdask._progress import Observer
 from fabdask._stats import shuffled_null_pairs
 from fabdask._validation.public_data import read_case
 
@@ -87,9 +87,7 @@ def test_without_its_shuffle_a_split_is_the_users_own_test(keywords, monkeypatch
     keywords = {"data": with_gaps(STUDY.data, 0.05), "external": STUDY.external, **keywords}
     result = correlation_test(**keywords)
     null = result.attrs["null"]
-    (found,) = calibration_runs.Splits(make_plan(*split_keywords(keywords), SilentObserver()), null).null_pvalues(
-        1, 200
-    )
+    (found,) = calibration_runs.Splits(make_plan(*split_keywords(keywords), Observer()), null).null_pvalues(1, 200)
     for test in ("umpu", "fab"):
         np.testing.assert_allclose(found[test], result[f"p_{test}"][:15, 15:].values.ravel(), rtol=1e-4)
 
@@ -97,7 +95,7 @@ def test_without_its_shuffle_a_split_is_the_users_own_test(keywords, monkeypatch
 def test_a_sample_of_genes_keeps_their_own_knowledge():
     genes = np.array([1, 4, 5, 20, 39])
     priors = {name: value for name, value in SETTINGS["knowledge on a sample of genes"].items() if "prior" in name}
-    whole = make_plan(*split_keywords({"data": STUDY.data, **priors}), SilentObserver()).priors
+    whole = make_plan(*split_keywords({"data": STUDY.data, **priors}), Observer()).priors
     for all_genes, some in zip(whole.knowledge, calibration_runs._priors_of(whole, genes).knowledge, strict=True):
         np.testing.assert_allclose(some.prior_feature().values, all_genes.prior_feature().values[np.ix_(genes, genes)])
 
@@ -120,7 +118,7 @@ def test_a_prior_that_leans_into_a_thick_tail_is_not_blamed_on_its_fit():
         for test in sizes
         for limit, size in zip(LIMITS.items(), sizes[test], strict=True)
     )
-    verdict, advice = _conclude(table, [0] * 10, make_plan(*split_keywords({"data": STUDY.data}), SilentObserver()))
+    verdict, advice = _conclude(table, [0] * 10, make_plan(*split_keywords({"data": STUDY.data}), Observer()))
     assert verdict == "inflated"
     assert "--correlation spearman" in advice
     assert "--method" not in advice

@@ -99,5 +99,9 @@ def test_the_command_writes_files_that_need_no_flags_and_replaces_none_unasked(c
     assert (folder / "truth.csv").read_text() == "mine"
     assert not (folder / "data.csv").exists()
 
-    assert command("simulate", "-o", "study", "--overwrite", "--n-genes", 2001, "--n-samples", 5).returncode == 0
+    large = "simulate", "-o", "study", "--overwrite", "--n-genes", 2001, "--n-samples", 5
+    assert command(*large).returncode == 0
+    assert (folder / "truth.csv").read_text() == "mine"
+    simulate().truth.to_csv(folder / "truth.csv")
+    assert command(*large).returncode == 0
     assert sorted(path.name for path in folder.iterdir()) == ["data.csv", "external.csv", "loadings.csv"]

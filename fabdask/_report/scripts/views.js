@@ -29,7 +29,7 @@ function unpacked(value) {
 
 const data = unpacked(JSON.parse(document.getElementById("report-data").textContent));
 const { samples, levels } = data;
-const isComparison = data.groups.length > 1;
+const hasGroups = data.groups.length > 1;
 const allGenes = [...data.names.keys()];
 const address = (parameters) => `#${new URLSearchParams(parameters)}`;
 const link = (cell) => element("a", { href: cell.href }, cell.text);
@@ -64,14 +64,13 @@ function geneNamed(name, kind) {
 }
 
 function partnersOf(gene) {
-  const { starts, gene: partner, r, rB, change, q, qTexts } = data.partners;
+  const { starts, gene: partner, category, q, qTexts } = data.partners;
   return Array.from({ length: starts[gene + 1] - starts[gene] }, (_, rank) => {
     const at = starts[gene] + rank;
     return {
       gene: partner[at],
-      r: r[at] / 1000,
-      rB: rB?.[at] / 1000,
-      change: data.changes[change?.[at]],
+      correlations: data.correlations.map((name) => data.partners[name][at] / 1000),
+      classes: category ? [category.names[category.codes[at]]] : [],
       q: qTexts[q[at]],
     };
   });
@@ -79,8 +78,8 @@ function partnersOf(gene) {
 
 const tight = (phrase) => element("span", { class: "tight" }, phrase);
 const qPhrase = (q) => tight(q.startsWith("<") ? `q < ${q.slice(1)}` : `q = ${q}`);
-const pairPhrase = ({ r, rB, q }) => [
-  `r = ${r.toFixed(2)}${isComparison ? ` and ${rB.toFixed(2)}` : ""}, `,
+const pairPhrase = ({ correlations, q }) => [
+  `r = ${correlations.map((r) => r.toFixed(2)).join(" and ")}, `,
   qPhrase(q),
 ];
 
@@ -258,22 +257,24 @@ function geneView(gene, parameters) {
     const tests = [linksOf(module, "traits"), linksOf(module, "sets")];
     return element("p", {}, `${label} is in ${kind} `, element("b", {}, link(module.shortCell)), size, against, tests);
   };
-  const found = isComparison
-    ? `The correlation of ${label} with ${total ? counted(total, "gene") : "no gene"} is found to differ between the groups`
-    : `${label} is found to be correlated with ${total ? counted(total, partnerKind) : `no ${partnerKind}`}`;
-  const order = isComparison ? "with the largest differences" : "with the strongest correlations";
+  const named = { gene: label, partners: total ? counted(total, partnerKind) : `no ${partnerKind}` };
+  const found = data.words.found.replace(/{(\w+)}/g, (_, name) => named[name]);
   const summary = [
     `${found}, at FDR ${data.fdr}. `,
-    total > partners.length && `The report holds the ${whole(partners.length)} ${order}. `,
+    total > partners.length && `The report holds the ${whole(partners.length)} ${data.words.order}. `,
     gene >= data.nRows && !data.nVariables && "It was tested only with the genes of interest.",
   ];
 
   const plot = samples && partnerPlot(gene, partners, partnerKind, parameters);
-  const columns = isComparison ? [number("r_a"), number("r_b"), text("Change")] : [number("r")];
+  const { category } = data.partners;
+  const columns = [...data.correlations.map(number), ...(category ? [text(category.title)] : [])];
+  const ofGroups = data.correlations.map(
+    (name, group) => `${name} ${group ? "that" : "is the correlation"} in ${data.groups[group]}`,
+  );
   const row = (partner) => [
     geneCell(partner.gene),
-    partner.r.toFixed(3),
-    ...(isComparison ? [partner.rB.toFixed(3), partner.change] : []),
+    ...partner.correlations.map((r) => r.toFixed(3)),
+    ...partner.classes,
     partner.q,
     plot ? { text: "", draw: () => plot.button(partner.gene) } : "",
     ...moduleCells(partner.gene),
@@ -293,9 +294,9 @@ function geneView(gene, parameters) {
           ".",
         ),
       levels.length > 0 && element("div", { class: "facts", id: "gene-modules" }, levels.map(membership)),
-      element("h2", {}, isComparison ? "Changed partners" : "Strongest partners"),
+      element("h2", {}, data.words.heading),
       element("p", {}, summary),
-      isComparison && table && soft(`r_a is the correlation in ${data.groups[0]}, and r_b that in ${data.groups[1]}.`),
+      ofGroups.length > 1 && table && soft(`${ofGroups.join(", and ")}.`),
       element("div", { class: "beside" }, table, plot ? plot.figure : table && soft(noteText("values-note"))),
     ],
   };
@@ -321,7 +322,7 @@ function partnerPlot(gene, partners, partnerKind, parameters) {
         pair ? [": ", pairPhrase(pair)] : ": the report holds no test of this pair.",
       ),
       pairPlot(gene, chosen, {}, colours),
-      isComparison ? groupLegend() : (legend ?? ""),
+      hasGroups ? groupLegend() : (legend ?? ""),
       soft(noteText("values-note")),
     );
   };
@@ -352,7 +353,7 @@ function partnerPlot(gene, partners, partnerKind, parameters) {
   const names = ["nothing", ...samples.annotations.map((each) => each.name)];
   const controls = [
     searchBox("other-gene", `Plot against any ${partnerKind}`, others, (entry) => choose(entry.gene)),
-    !isComparison && names.length > 1 && menu("Colour by", names, recolour),
+    !hasGroups && names.length > 1 && menu("Colour by", names, recolour),
   ];
   draw();
   return { figure: element("figure", {}, element("div", { class: "tools" }, controls), plot), button };
@@ -526,7 +527,7 @@ function genesView() {
       whole(data.nPartners[gene]),
       ...moduleCells(gene),
       best,
-      best && !isComparison ? (data.partners.r[at] / 1000).toFixed(3) : "",
+      best && data.partners.r ? (data.partners.r[at] / 1000).toFixed(3) : "",
     ];
   };
   const table = (kind) => {
@@ -537,7 +538,7 @@ function genesView() {
       text(capitalised(kind)),
       number("Partners"),
       ...moduleColumns(),
-      text(isComparison ? "Most changed partner" : "Strongest partner"),
+      text(data.words.best),
       number("r"),
     ];
     return tableWithoutEmptyColumns(`All ${kind}s`, columns, genes.map(row), { id: `all-${kind}s` });
