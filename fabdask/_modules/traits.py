@@ -2,7 +2,7 @@
 
 A quantity, or a trait with two levels, is one variable. A trait with more levels is one variable of 0 and 1 for each
 level, and its p-value is the smallest of theirs times their number (Bonferroni). Independent samples, and the means of
-subjects, are tested by the engine that tests genes against a second table.
+subjects, get the test of _stats/trait_tests.py.
 """
 
 from __future__ import annotations
@@ -16,10 +16,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from fabdask._checks import split_names
-from fabdask._engine.run import run_in_memory
 from fabdask._errors import InputError
 from fabdask._io.sample_column_types import missing, texts
 from fabdask._messages import first_few, flag
@@ -28,13 +26,12 @@ from fabdask._modules.repeated_measures import Subjects, annotation_of, groups_s
 from fabdask._modules.source_run import ModuleOrigin
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.modules import module_name
-from fabdask._options.requests import split_keywords
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._prepare.plan import make_plan
 from fabdask._prepare.reload_cohort import DataNeededError
 from fabdask._prepare.second_table import read_second_table
-from fabdask._progress import Observer
-from fabdask._result.dataset import as_dataset, outcome_of
+from fabdask._result.dataset import outcome_of
+from fabdask._stats.sample_structure import influential_samples
+from fabdask._stats.trait_tests import TraitTests, correlate_traits
 from fabdask._store.source import DenseMatrix, Source
 
 Warn = Callable[[str], None]
@@ -52,6 +49,9 @@ _IDENTIFIER = re.compile(
 )
 _MEASUREMENT = re.compile(r"\b(age|time|hour|day|week|month|year|dose|score|rank|order|count|weight|passage)s?\b")
 _MANY_SAMPLES, _SAMPLES_PER_ROW = 500, 20
+_MANY_COUNTS = 50
+_MOST_PROBED = 512
+"""Influential samples are sought among the links of so many variables, as memory grows with the square of that."""
 
 
 @dataclass(frozen=True)
@@ -86,15 +86,15 @@ def against_traits(eigengenes: pd.DataFrame, origin: ModuleOrigin, request: Trai
     if eigengenes.empty:
         return pd.DataFrame({name: np.empty(0, kind) for name, kind in _COLUMNS.items()})
     samples, facts = eigengenes.index.tolist(), origin.samples
-    relay = _Relay(warn, facts.source_name)
     try:
-        name, columns, chosen = _read(samples, origin, request, relay.warn)
+        name, columns, chosen = _read(samples, origin, request, warn)
     except InputError as error:
-        raise type(error)(relay.reworded(error.message)) from None
+        raise type(error)(error.message.replace(flag("against"), flag("traits"))) from None
     subjects = _subjects(samples, columns, origin, request.subject, name, warn)
     traits = [_Trait.of(title, columns[title]) for title in chosen or _worth_testing(columns, subjects, name, warn)]
-    if not subjects and request.subject is None:
-        _warn_of_repeated_rows(traits, warn)
+    if traits:
+        values = np.hstack([each.variables for each in traits])
+        _warn_of_values(values, samples, name, not subjects and request.subject is None, warn)
 
     design = np.empty((len(samples), 0)) if facts.design is None else np.array(facts.design)
     scores, unit = eigengenes.to_numpy(), "subjects" if subjects else "samples"
@@ -110,8 +110,7 @@ def against_traits(eigengenes: pd.DataFrame, origin: ModuleOrigin, request: Trai
                 between.append(replace(trait, variables=subjects.means(trait.variables)))
         samples, scores, design = subjects.names, subjects.means(scores).to_numpy(), subjects.constant_part(design)
     if between := [each for trait in between if (each := _testable_part(trait, design.shape[1]))]:
-        tests = _by_engine(samples, scores, pd.concat([each.variables for each in between], axis=1), design, relay)
-        parts += [_per_trait(each, tests, unit) for each in between]
+        parts += _test_independent(between, samples, scores, design, unit, warn)
     if not (parts := [part for part in parts if len(part)]):
         raise InputError(
             f"No trait of {name} can be tested on the {len(samples):,} {unit}: it has {first_few(list(columns))}. Give "
@@ -169,11 +168,7 @@ def _read(
         columns |= of_chosen
     for note in source.notes:
         warn(note)
-    columns = {title: for_samples(column) for title, column in columns.items()}
-    has_none = np.logical_and.reduce([missing(each) for each in columns.values()])
-    if absent := [samples[row] for row in np.flatnonzero(has_none)]:
-        warn(f"Samples that have no traits in {source.name} are left out ({len(absent):,}): {first_few(absent)}.")
-    return source.name, columns, chosen
+    return source.name, {title: for_samples(column) for title, column in columns.items()}, chosen
 
 
 def _kinds_of_rows(
@@ -280,13 +275,25 @@ def _is_identifier(title: str, column: np.ndarray) -> bool:
     return bool(is_counter) and not _MEASUREMENT.search(words_of(title))
 
 
-def _warn_of_repeated_rows(traits: list[_Trait], warn: Warn) -> None:
-    """Hundreds of samples with only a few different rows of traits are probably the cells of a few donors."""
-    if not traits or len(variables := pd.concat([each.variables for each in traits], axis=1)) < _MANY_SAMPLES:
-        return
-    if (n_rows := len(variables.drop_duplicates())) * _SAMPLES_PER_ROW <= len(variables):
+def _warn_of_values(
+    values: np.ndarray, samples: list[str], table_name: str, assumed_independent: bool, warn: Warn
+) -> None:
+    """`values` is samples x the variables of all traits."""
+    if absent := [samples[row] for row in np.flatnonzero(np.isnan(values).all(axis=1))]:
+        warn(f"Samples that have no traits in {table_name} are left out ({len(absent):,}): {first_few(absent)}.")
+    are_counts = np.isnan(values) | ((values >= 0) & (values == np.rint(values)))
+    if are_counts.all() and np.count_nonzero((values > 100).any(axis=0)) > _MANY_COUNTS:
         warn(
-            f"The {len(variables):,} samples have only {n_rows:,} different rows of traits. If they are cells or "
+            f"{table_name} looks like raw counts, in which sequencing depth makes all columns correlate. They are "
+            "tested as they are, so normalise them first."
+        )
+    if not assumed_independent or len(samples) < _MANY_SAMPLES:
+        return
+    # Hundreds of samples with only a few different rows of traits are probably the cells of a few donors.
+    n_rows = len(pd.DataFrame(values).drop_duplicates())
+    if n_rows * _SAMPLES_PER_ROW <= len(samples):
+        warn(
+            f"The {len(samples):,} samples have only {n_rows:,} different rows of traits. If they are cells or "
             f"replicates of a few donors, the p-values are far too small: name the donors' column with "
             f"{flag('subject')}."
         )
@@ -302,52 +309,44 @@ def _testable_part(trait: _Trait, n_covariates: int) -> _Trait | None:
     return replace(trait, variables=variables.loc[:, usable]) if usable.any() else None
 
 
-class _Relay(Observer):
-    """Passes on the warnings of a run with `against`, in the names that the user knows."""
-
-    def __init__(self, warn: Warn, source_name: str) -> None:
-        self._warn = warn
-        self._wording = {
-            flag("against_columns"): flag("trait_columns"),
-            flag("against"): flag("traits"),
-            "the DataArray": source_name,
-        }
-
-    def reworded(self, message: str) -> str:
-        for theirs, ours in self._wording.items():
-            message = message.replace(theirs, ours)
-        return message
-
-    def warn(self, message: str) -> None:
-        self._warn(self.reworded(message))
+def _test_independent(
+    traits: list[_Trait], names: list[str], scores: np.ndarray, design: np.ndarray, unit: str, warn: Warn
+) -> list[pd.DataFrame]:
+    """The rows of each trait, from independent samples or subjects with these names."""
+    values = np.hstack([each.variables for each in traits])
+    known = np.flatnonzero(~np.isnan(values).all(axis=1))
+    tests = correlate_traits(values[known], scores[known], design[known])
+    _warn_of_doubts(tests, [names[row] for row in known], unit, warn)
+    of_variables = (pd.DataFrame({"r": r, "n": n, "p": p}) for r, n, p in zip(tests.r, tests.n, tests.p, strict=True))
+    return [_per_trait(each, {title: next(of_variables) for title in each.variables}, unit) for each in traits]
 
 
-def _by_engine(
-    samples: list[str], scores: np.ndarray, variables: pd.DataFrame, design: np.ndarray, relay: _Relay
-) -> dict[str, pd.DataFrame]:
-    """For each variable, its r, n and p with each module.
-
-    Related traits repeat each other's noise, so no prior is learnt from them, and the test is the classical one.
-    """
-    # These names are distinct, and no column of numbers can be mistaken for them.
-    rows = [f"sample {name}" for name in (samples if len(set(samples)) == len(samples) else range(len(samples)))]
-    modules = [module_name(number) for number in range(scores.shape[1])]
-    keywords = {
-        "data": xr.DataArray(scores, {"sample": rows, "gene": modules}),
-        "against": variables.set_axis(rows),
-        "covariates": pd.DataFrame(design, rows).add_prefix("covariate ") if design.size else None,
-        "null": "guarded",
-    }
-    try:
-        result = as_dataset(run_in_memory(make_plan(*split_keywords(keywords), relay, checks_samples=False)).outcome)
-    except InputError as error:
-        raise InputError(relay.reworded(error.message)) from None
-    result = result[["r", "n", "p_umpu"]].rename(p_umpu="p").reindex(gene_b=modules)
-    values = {name: result[name].to_numpy() for name in result}
-    return {
-        title: pd.DataFrame({name: each[row] for name, each in values.items()})
-        for row, title in enumerate(result["gene_a"].to_numpy().tolist())
-    }
+def _warn_of_doubts(tests: TraitTests, names: list[str], unit: str, warn: Warn) -> None:
+    """Say which modules could not be tested, and which links rest on a few of the samples or subjects."""
+    untested = [module_name(number) for number in np.flatnonzero(np.isnan(tests.p).all(axis=0))]
+    if 0 < len(untested) < tests.p.shape[1]:
+        warn(
+            f"Modules that are constant, or explained by the run's covariates, in the {unit} that have traits are left "
+            f"out ({len(untested):,}): {first_few(untested)}."
+        )
+    if count := np.count_nonzero(tests.unsupported):
+        warn(
+            f"Pairs of a sparse module and a rare trait that are both raised in only one or two {unit} ({count:,}) are "
+            "given p = 1."
+        )
+    (n_variables, n_modules), q = tests.p.shape, benjamini_hochberg(tests.p.ravel())
+    links = np.where(q.reshape(n_variables, n_modules) <= 0.05, tests.r, 0)
+    probed = np.flatnonzero(links.any(axis=1))[:_MOST_PROBED]
+    # The variables and the modules make one square, in which only the pairs across are linked.
+    square = np.pad(links[probed], ((0, n_modules), (len(probed), 0)))
+    rows, share = influential_samples(tests.standardised[:, np.r_[probed, -n_modules:0]], square)
+    if len(rows):
+        warn(
+            f"About {share:.0%} of the links between modules and traits rest on {len(rows):,} of the {len(names):,} "
+            f"{unit} alone ({first_few([names[row] for row in rows], 10)}): with only the others, their correlations "
+            "halve. A failed array or a mistyped trait looks like this. Check the values, and take out what does not "
+            "belong."
+        )
 
 
 def _per_trait(trait: _Trait, tests: Mapping[str, pd.DataFrame], unit: str) -> pd.DataFrame:

@@ -41,6 +41,70 @@ def test_traits_are_adjusted_for_the_runs_covariates(data, traits):
     np.testing.assert_allclose(table.sort_values("module")["r"], found.eigengenes.corrwith(left), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")
+def test_traits_get_the_test_that_a_run_gives_a_second_table(data, traits):
+    rng = np.random.default_rng(1)
+    found = fabdask.modules(noted(data, covariates=traits[["noise"]])[0], data)
+    table = traits.assign(noise=np.exp(2 * traits["weight"]), rare=(np.arange(80) % 20 == 5) * 1.0)
+    table = table.mask(rng.random(table.shape) < 0.2).iloc[5:]
+    ours = found.traits(table).set_index(["trait", "module_name"])
+    scores = pd.DataFrame(found.eigengenes).add_prefix("M")
+    run = fabdask.correlation_test(scores, against=table, covariates=traits[["noise"]], null="guarded")
+    expected = run[["r", "n", "p_umpu"]].to_dataframe(["gene_a", "gene_b"]).loc[ours.index]
+    assert len(ours) == 12
+    np.testing.assert_allclose(ours[["r", "n", "p"]], expected[["r", "n", "p_umpu"]], rtol=1e-8)
+
+
+def test_a_trait_may_have_the_title_of_another_traits_level(found, traits):
+    table = pd.DataFrame({"stage": [*"ABCD"] * 20, "stage = A": traits["weight"]})
+    both = found.traits(table).query("trait == 'stage'")
+    np.testing.assert_allclose(both["p"], found.traits(table, "stage")["p"])
+
+
+def test_doubtful_traits_are_warned_of_in_the_words_of_modules(found, data, traits):
+    rng = np.random.default_rng(0)
+    with pytest.warns(fabdask.FabdaskWarning, match=rf"have no traits in .* \(1\): {data.index[0]}\.$"):
+        found.traits(traits.assign(weight=traits["weight"].iloc[1:]), "weight")
+    with pytest.warns(fabdask.FabdaskWarning, match="looks like raw counts.*normalise them first"):
+        found.traits(pd.DataFrame(rng.poisson(300, (80, 60)), data.index).add_prefix("F"))
+    with pytest.raises(InputError, match=r"is in the AnnData of traits \("):
+        found.traits(anndata.AnnData(data.add_prefix("other", axis=0)))
+
+    failed = (np.arange(80) < 3)[:, None]
+    shifted = data + 12 * failed
+    with pytest.warns(fabdask.FabdaskWarning, match="rest on a run with this warning"):
+        spoilt = fabdask.modules(noted(shifted)[0], shifted, merge=1)
+    table = pd.DataFrame(rng.normal(size=(80, 20)) + 6 * failed, data.index).add_prefix("T")
+    with pytest.warns(fabdask.FabdaskWarning, match="between modules and traits rest on 3 of the 80 samples") as caught:
+        spoilt.traits(table, subject="none")
+    assert set(str(caught[0].message).split("(")[1].split(")")[0].split(", ")) == set(data.index[:3])
+
+
+def test_many_samples_with_few_rows_of_traits_are_warned_of():
+    rng = np.random.default_rng(0)
+    cells = pd.DataFrame(rng.normal(size=(500, 1)) + rng.normal(size=(500, 30))).add_prefix("G").add_prefix("c", axis=0)
+    found = fabdask.modules(noted(cells, null="guarded")[0], cells)
+    table = pd.DataFrame({"age": np.repeat(rng.normal(size=10), 50)}, cells.index)
+    with pytest.warns(fabdask.FabdaskWarning, match="The 500 samples have only 10 different rows of traits"):
+        found.traits(table)
+    assert found.traits(table, subject="none")["n"].tolist() == [500]
+
+
+@pytest.mark.filterwarnings("ignore:The modules rest on a run")
+def test_a_sparse_module_is_not_linked_to_a_rare_trait_by_two_samples(data):
+    rng, raised = np.random.default_rng(0), np.arange(80) < 6
+    sparse = pd.DataFrame(rng.uniform(3, 6, (80, 25)) * raised[:, None], data.index).add_prefix("S")
+    both = data.join(sparse + 1)
+    found = fabdask.modules(noted(both)[0], both)
+    module, dose = found.labels["S0"], np.r_[1.0, 2.0, np.zeros(78)]
+    table = pd.DataFrame({"dose": dose, "age": rng.normal(size=80)}, data.index)
+    with pytest.warns(fabdask.FabdaskWarning, match=r"only one or two samples \(1\) are given p = 1"):
+        assert found.traits(table, "dose", subject="none").set_index("module").loc[module, "p"] == 1
+    with pytest.warns(fabdask.FabdaskWarning) as caught:
+        assert module not in set(found.traits(table[~raised], "age", subject="none")["module"])
+    assert any(str(each.message).endswith(f"are left out (1): M{module}.") for each in caught)
+
+
 def test_with_one_stratum_enrichment_is_fishers_test_among_the_tested_genes(found, data, tmp_path, monkeypatch):
     monkeypatch.setattr("fabdask._modules.enrichment.MOST_STRATA", 1)
     sets = {"second": [*data.columns[48:70], "NEVER_TESTED"], "spread": list(data.columns[:80:4]), "out": ["X"]}
