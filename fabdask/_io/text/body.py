@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import Any
@@ -98,9 +98,9 @@ def _split_rows(table: Table, columns: Columns, labels: list[str], others: dict[
                 continue
             if len(row.cells) < width or row.extent > width:
                 raise table.wrong_width(row, width)
-            # A cell that holds the separator becomes "?", which Arrow refuses, so that it is parsed cell by cell.
-            cells = (row.cells[column] for column in values)
-            numbers = separator.join("?" if separator in cell or '"' in cell else cell for cell in cells)
+            numbers = separator.join(map(row.cells.__getitem__, values))
+            if '"' in numbers or numbers.count(separator) >= len(values):
+                numbers = "?"  # A cell holds the separator or a quote. Arrow refuses this, so it is parsed by cell.
         labels.append("" if label is None else table.label(row.cell(label), line, label))
         for column, kept in others.items():
             kept.append(printable(row.cell(column)))
@@ -131,6 +131,19 @@ def read_table(
         return labels if any(labels) and not (untitled and known_names.is_positions(labels)) else None
 
     collector = RowCollector(table.name, width, genes or (lambda: roles.orient(table.name, options, row_labels())))
+    _parse_blocks(table, options, roles, _split_rows(table, roles, labels, others), collector)
+    if not labels:
+        raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
+    matrix, kinds = collector.finish(), ["number"] * (max(others, default=0) + 1)
+    typed = TypedTable(table.name, roles.header or [], kinds, others.__getitem__, row_labels())
+    typed.separator = "," if table.unit == "row" else table.separator  # A sheet writes its numbers as CSV does.
+    return as_source(typed, roles, options, collector.genes, matrix, of_columns), len(labels)
+
+
+def _parse_blocks(
+    table: Table, options: ReadOptions, roles: Columns, blocks: Iterable[Block], collector: RowCollector
+) -> None:
+    """Detect the number format, and give the collector the values of each block, in order."""
     cells = ((row.line, c, row.cell(c)) for row in map(table.split, table.records.head()) for c in roles.values)
     informative = islice((cell for cell in cells if len(cell[2]) > 1), _CELLS_EXAMINED)
     numbers = find_numbers(informative, table.separator, options.decimal, table.where, True, table.decimal)
@@ -152,21 +165,15 @@ def read_table(
         collector.add(np.array([parse_cells(table.split(record)) for record, _ in block]) if values is None else values)
 
     with ThreadPoolExecutor(_THREADS) as pool:  # Arrow parses a few blocks while the next is being split.
-        for block in _split_rows(table, roles, labels, others):
+        for block in blocks:
             rows = [text for _, text in block]
-            pending.append((block, pool.submit(parse_rows, rows, width, table.separator, numbers.decimal)))
+            pending.append((block, pool.submit(parse_rows, rows, len(roles.values), table.separator, numbers.decimal)))
             if options.is_second_table and not roles.has_labels_as_values:
                 roles.has_labels_as_values = _has_codes(rows, table.separator)
             if len(pending) > 2 * _THREADS:
                 collect_oldest()
         while pending:
             collect_oldest()
-    if not labels:
-        raise InputError(f"{table.name} has a header and no rows of values. Export or download it again.")
-    matrix, kinds = collector.finish(), ["number"] * (max(others, default=0) + 1)
-    typed = TypedTable(table.name, roles.header or [], kinds, others.__getitem__, row_labels())
-    typed.separator = "," if table.unit == "row" else table.separator  # A sheet writes its numbers as CSV does.
-    return as_source(typed, roles, options, collector.genes, matrix, of_columns), len(labels)
 
 
 def _has_codes(rows: Sequence[str], separator: str) -> bool:
