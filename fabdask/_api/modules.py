@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from fabdask._checks import check_real
-from fabdask._modules.detection import check_result, find_modules
+from fabdask._modules.detection import find_modules
 from fabdask._modules.modules import Modules
 from fabdask._options.declaration import narrowed
 from fabdask._options.modules import Detail, ModuleRequest, ModuleSettings
-from fabdask._prepare.reload_cohort import reload_cohort
 from fabdask._progress import Display
 from fabdask._result.dataset import as_result
 
@@ -81,6 +80,4 @@ def modules(
     request = ModuleRequest(**locals())
     settings, fdr = narrowed(request, ModuleSettings).checked(), check_real("fdr", request.fdr, 0, 1)
     opened = as_result(request.result, request.storage_options)
-    check_result(opened)
-    cohort = reload_cohort(opened, request.data, request.storage_options)
-    return find_modules(opened, cohort, fdr, settings, Display(request.progress))
+    return find_modules(opened, request.data, request.storage_options, fdr, settings, Display(request.progress))

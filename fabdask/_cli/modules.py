@@ -82,10 +82,9 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
       fabdask modules modules --project cells.h5ad -o modules
     """
     from fabdask._checks import check_real
-    from fabdask._modules.detection import check_result, find_modules
+    from fabdask._modules.detection import find_modules
     from fabdask._modules.modules import files_of, open_modules, origin_of
     from fabdask._modules.requested_tests import RequestedTests
-    from fabdask._prepare.reload_cohort import reload_cohort
     from fabdask._store.module_folder import ADDED_BY, ALWAYS, FILES, ModuleFolder, save
 
     settings = ModuleSettings(**{name: flags[name] for name in declared(ModuleSettings)}).checked()
@@ -102,9 +101,7 @@ def modules(source: str, output: str, fdr: float, overwrite: bool, **flags: Any)
         if are_saved:
             found = open_modules(source, flags["result"], flags["data"], None, display)
         else:
-            result = opened_result(source, flags["adjust"])
-            check_result(result)
-            found = find_modules(result, reload_cohort(result, flags["data"]), fdr, settings, display)
+            found = find_modules(opened_result(source, flags["adjust"]), flags["data"], None, fdr, settings, display)
         tests = wanted.of(found, display)
         of_other_data, facts = _files_of_other_data(found, flags, fdr)
         files = {} if adds_to_folder else files_of(found)
@@ -165,7 +162,7 @@ def _files_of_other_data(
     files: dict[str, Writer] = {}
     facts, keywords = [], {name: flags[f"other_{name}"] for name in ("layer", "transform") if flags[f"other_{name}"]}
     if flags["other"]:
-        other = OtherCohort.load(found, flags["other"], keywords, must_be_independent=True)
+        other = OtherCohort(found, flags["other"], keywords, must_be_independent=True)
         preserved = other.preservation()
         files["preservation.csv"] = as_csv(preserved)
         files["other_eigengenes.csv"] = as_csv(other.scores().rename(columns=module_name))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,15 +18,15 @@ from fabdask._modules.eigengenes import GeneVectors, labels_of
 from fabdask._modules.find_broad_modules import BroadModuleSearch
 from fabdask._modules.find_fine_modules import find_fine_modules
 from fabdask._modules.modules import Modules
-from fabdask._modules.saving import ModuleTables
 from fabdask._modules.source_run import ModuleOrigin
 from fabdask._modules.strongest_links import StrongestLinks
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.cohort import Cohort
+from fabdask._prepare.reload_cohort import reload_cohort
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._progress import Observer
 from fabdask._result.dataset import outcome_of
 from fabdask._result.kinds import kind_of
+from fabdask._result.saved_modules import ModuleTables
 from fabdask._result.scan import scan_run
 from fabdask._store.result import DIMS
 
@@ -44,14 +46,17 @@ def why_no_modules(result: xr.Dataset) -> str | None:
     return None
 
 
-def check_result(result: xr.Dataset) -> None:
+def find_modules(
+    result: xr.Dataset,
+    data: Any,
+    storage_options: Mapping[str, Any] | None,
+    fdr: float,
+    settings: ModuleSettings,
+    observer: Observer,
+) -> Modules:
     if reason := why_no_modules(result):
         raise InputError(reason)
-
-
-def find_modules(
-    result: xr.Dataset, cohort: Cohort, fdr: float, settings: ModuleSettings, observer: Observer
-) -> Modules:
+    cohort = reload_cohort(result, data, storage_options)
     outcome, vectors = outcome_of(result), GeneVectors(cohort)
     for doubt in stored_warnings(outcome.result.attributes, of_validity=True):
         observer.warn(f"The modules rest on a run with this warning: {doubt}")
@@ -63,12 +68,11 @@ def find_modules(
         )
     links = StrongestLinks(outcome, fdr, settings.signed)
     scan_run(outcome, outcome.kind.floor(outcome, outcome.kind.main_test, fdr, 0), [links], observer)
-    return modules_from_graph(result, cohort, vectors, links.graph(), fdr, settings, observer)
+    return modules_from_graph(result, vectors, links.graph(), fdr, settings, observer)
 
 
 def modules_from_graph(
     result: xr.Dataset,
-    cohort: Cohort,
     vectors: GeneVectors,
     graph: sparse.csr_array,
     fdr: float,
@@ -80,10 +84,10 @@ def modules_from_graph(
 
     Fine modules say which `broad` module they lie in. The broad ones are found first, unless they are given.
     """
-    settings = settings.resolved(result.attrs)
+    cohort, settings = vectors.cohort, settings.resolved(result.attrs)
     if settings.detail == "fine" and broad is None:
         of_broad = replace(settings, detail="broad", min_size=None)
-        broad = modules_from_graph(result, cohort, vectors, graph, fdr, of_broad, observer)
+        broad = modules_from_graph(result, vectors, graph, fdr, of_broad, observer)
     run = result.encoding["fabdask"].result  # Whoever made the graph has checked that the result is unchanged.
     places, symbols = np.argsort(run.labels()[1]), run.gene_record().symbols
     graph, tree = graph[places][:, places], None
@@ -98,9 +102,13 @@ def modules_from_graph(
             groups = BroadModuleSearch(vectors, graph, settings).groups(order)
         rank = np.argsort(order)
         groups.sort(key=lambda genes: (-len(genes), rank[genes].min()))
-        tables = _tables(groups, cohort, vectors, None if symbols is None else symbols[places].tolist())
+        tables = _tables(groups, vectors, None if symbols is None else symbols[places].tolist())
     if settings.detail == "fine" and broad is not None:
-        _add_broad_modules(tables, groups, broad.labels.to_numpy())
+        # A fine module lies in the broad module that holds most of its genes, or in none (-1) if more are in none.
+        tables.genes["broad_module"] = broad_labels = broad.labels.to_numpy()
+        counts = [np.bincount(broad_labels[genes] + 1) for genes in groups]
+        tables.table["broad_module"] = np.array([each.argmax() - 1 for each in counts], dtype=int)
+        tables.table["broad_share"] = np.array([each.max() / each.sum() for each in counts])
     origin = ModuleOrigin(cohort.genes, fdr, settings, graph, tree, observer, result, broad=broad)
     origin.result, origin.cohort, origin.vectors, origin.weights = result, cohort, vectors, np.zeros(vectors.n_genes)
     for genes, (_, scores) in zip(groups, tables.eigengenes.items(), strict=True):
@@ -108,7 +116,8 @@ def modules_from_graph(
     return Modules(tables, origin)
 
 
-def _tables(groups: list[np.ndarray], cohort: Cohort, vectors: GeneVectors, symbols: list[str] | None) -> ModuleTables:
+def _tables(groups: list[np.ndarray], vectors: GeneVectors, symbols: list[str] | None) -> ModuleTables:
+    cohort = vectors.cohort
     names, numbers = pd.Index(cohort.genes, name="gene"), pd.Index(np.arange(len(groups)), name="module")
     eigengenes = np.array([vectors.eigengene(genes) for genes in groups]).reshape(len(groups), vectors.n)
     membership = vectors.membership(eigengenes)
@@ -135,11 +144,3 @@ def _tables(groups: list[np.ndarray], cohort: Cohort, vectors: GeneVectors, symb
         pd.DataFrame(eigengenes.T * np.sqrt(vectors.n - 1), pd.Index(cohort.samples, name="sample"), numbers),
         pd.DataFrame(membership, names, numbers, copy=False),
     )
-
-
-def _add_broad_modules(tables: ModuleTables, groups: list[np.ndarray], broad_labels: np.ndarray) -> None:
-    """A fine module lies in the broad module that holds most of its genes, or in none (-1) if more are in none."""
-    counts = [np.bincount(broad_labels[genes] + 1) for genes in groups]
-    tables.genes["broad_module"] = broad_labels
-    tables.table["broad_module"] = np.array([each.argmax() - 1 for each in counts], dtype=int)
-    tables.table["broad_share"] = np.array([each.max() / each.sum() for each in counts])

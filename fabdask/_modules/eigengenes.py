@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse, special
@@ -17,17 +17,20 @@ from fabdask._stats.standardise import Standardised, log_choose, standardise, te
 
 LEVEL = 0.05
 """Of the tests that a module is tighter than chance, and that a gene belongs to a module."""
-_STRIP_VALUES = 2**23
+_BLOCK_VALUES = 2**23
+
+
+def blocks(rows: np.ndarray, width: int) -> list[np.ndarray]:
+    """These rows of an array of this width, in runs that are small enough to hold in memory."""
+    return np.array_split(rows, max(-(-len(rows) * width // _BLOCK_VALUES), 1))
 
 
 class GeneVectors:
     """Genes x samples as the run tested them, with 0 for what is missing or untestable."""
 
     def __init__(self, cohort: Cohort) -> None:
+        self.cohort = cohort
         shape = self.n_genes, self.n = len(cohort.genes), cohort.n
-        self._design, self._n_covariates, self.hidden = cohort.design, cohort.n_covariates, cohort.hidden
-        self.dimensions = cohort.n_effective - 1
-        """How many independent directions the samples give to a centred gene."""
         self.values = scratch_array(
             shape, np.float64 if 8 * shape[0] * shape[1] <= bounded_memory.HELD_BYTES else np.float32
         )
@@ -37,7 +40,7 @@ class GeneVectors:
         """The number of samples on which a sparse gene rests, and 0 for other genes."""
         for span, strip in cohort.strips():
             profile = strip.profile
-            usable = self.usable[span] = testable(profile, self._n_covariates)
+            usable = self.usable[span] = testable(profile, cohort.n_covariates)
             observed = self.observed[span] = profile["observed"]
             self.support[span] = np.where(profile["support"] > 0, profile["support"], np.maximum(profile["raised"], 0))
             self._store(span, strip)
@@ -50,17 +53,22 @@ class GeneVectors:
         self.values[genes] = (np.nan_to_num(strip.values) * scale).T
 
     @property
+    def dimensions(self) -> int:
+        """How many independent directions the samples give to a centred gene."""
+        return self.cohort.n_effective - 1
+
+    @property
     def freedom(self) -> np.ndarray:
         """The degrees of freedom of each gene's correlation with an eigengene."""
-        independent_share = (self.dimensions + 1) / (self.n - self._n_covariates)
-        return np.maximum((self.observed - self._n_covariates) * independent_share - 2, 1)
+        independent_share = self.cohort.n_effective / (self.n - self.cohort.n_covariates)
+        return np.maximum((self.observed - self.cohort.n_covariates) * independent_share - 2, 1)
 
     def damped(self, least_level: float) -> GeneVectors:
         """The same genes with the factors damped as by `adjust_hidden`, but none whose eigenvalue is below this."""
         # Genes that rest on the same one or two samples are copies of each other, and would pass for a factor.
         informative = np.flatnonzero(self.usable & ~np.isin(self.support, (1, 2)))
         informative = informative if len(informative) >= FEWEST_GENES else np.flatnonzero(self.usable)
-        parts, damped = self._parts(informative), copy.copy(self)
+        parts, damped = blocks(informative, self.n), copy.copy(self)
 
         def strip(genes: np.ndarray) -> np.ndarray:
             return (
@@ -68,29 +76,18 @@ class GeneVectors:
             ).T
 
         factors = estimate_hidden_factors(
-            lambda: map(strip, parts), self.n, len(informative), self._n_covariates, least_level
+            lambda: map(strip, parts), self.n, len(informative), self.cohort.n_covariates, least_level
         )
-        damped.hidden, damped.dimensions = factors, factors.n_effective - 1
+        damped.cohort = replace(self.cohort, hidden=factors)
         damped.values = scratch_array((self.n_genes, self.n), np.float32)
-        for genes in self._parts(np.flatnonzero(self.usable)):
-            damped._store(genes, standardise(factors.damp(strip(genes)), self._design))
+        for genes in blocks(np.flatnonzero(self.usable), self.n):
+            damped._store(genes, standardise(factors.damp(strip(genes)), self.cohort.design))
         return damped
-
-    def _parts(self, genes: np.ndarray) -> list[np.ndarray]:
-        return np.array_split(genes, -(-len(genes) * self.n // _STRIP_VALUES) or 1)
-
-    def _reader(self, genes: np.ndarray) -> Callable[[], Iterator[np.ndarray]]:
-        parts = self._parts(genes)
-        held = [self.values[genes]] if len(parts) == 1 else None
-        return lambda: iter(held) if held else (self.values[part] for part in parts)
 
     def along(self, genes: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Each gene's inner product with a vector of samples."""
-        return np.concatenate([self.values[part] @ direction.astype(self.values.dtype) for part in self._parts(genes)])
-
-    def weighted_sum(self, genes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of these genes. `weights` has a value for every gene."""
-        return np.asarray(sum(weights[part] @ self.values[part] for part in self._parts(genes)))
+        direction = direction.astype(self.values.dtype)
+        return np.concatenate([self.values[part] @ direction for part in blocks(genes, self.n)])
 
     def directions(self, weights: sparse.csr_array) -> np.ndarray:
         """For each row of weights, the weighted sum of all genes, with unit length."""
@@ -99,15 +96,17 @@ class GeneVectors:
 
     def eigengene(self, genes: np.ndarray) -> np.ndarray:
         """The first principal component, of unit length, and with the sign of most of the genes."""
-        read, dtype = self._reader(genes), self.values.dtype
+        parts, dtype = blocks(genes, self.n), self.values.dtype
+        held = [self.values[genes]] if len(parts) == 1 else None
 
         def apply(vector: np.ndarray) -> np.ndarray:
-            return np.asarray(sum((part @ vector.astype(dtype)) @ part for part in read()), dtype=np.float64)
+            read = held or (self.values[part] for part in parts)
+            return np.asarray(sum((part @ vector.astype(dtype)) @ part for part in read), dtype=np.float64)
 
         start = apply(np.random.default_rng(0).normal(size=self.n))
         operator = LinearOperator((self.n, self.n), apply, dtype=np.float64)
         vector = eigsh(operator, 1, which="LA", v0=start, ncv=min(self.n, 8), tol=np.finfo(dtype).eps ** 0.7)[1][:, 0]
-        loadings = np.concatenate([part @ vector.astype(dtype) for part in read()])
+        loadings = self.along(genes, vector)
         return -vector if (np.sign(loadings).sum() or loadings.sum()) < 0 else vector
 
     def membership(self, eigengenes: np.ndarray) -> np.ndarray:
@@ -115,7 +114,7 @@ class GeneVectors:
         columns = np.ascontiguousarray(eigengenes.T, dtype=self.values.dtype)
         r = np.asarray(self.values @ columns, dtype=np.float64)
         if self._gaps is not None:
-            for part in self._parts(np.flatnonzero(self.usable & (self.observed < self.n))):
+            for part in blocks(np.flatnonzero(self.usable & (self.observed < self.n)), self.n):
                 gaps = self._gaps[part].astype(np.float64)
                 left = 1 - gaps @ eigengenes.T**2 - (gaps @ eigengenes.T) ** 2 / self.observed[part, None]
                 r[part] /= np.sqrt(np.maximum(left, 1e-12))
@@ -130,8 +129,10 @@ class GeneVectors:
 
         Genes that stand out in one and the same sample correlate strongly, but they are no module.
         """
-        r, n_usable = self.along(genes, eigengene), int(self.usable.sum())
-        if log_chance(r, self.dimensions, n_usable, self._log_arrangements(genes)) >= np.log(LEVEL):
+        r, n_usable, support = self.along(genes, eigengene), int(self.usable.sum()), self.support[genes]
+        # A gene that rests on k of n samples has only as many arrangements as there are ways to choose them.
+        log_arrangements = np.where(support > 0, log_choose(self.observed[genes], support), np.inf)
+        if log_chance(r, self.dimensions, n_usable, log_arrangements) >= np.log(LEVEL):
             return False
         sample = self._direction_of_sample(int(np.abs(eigengene).argmax()))
         in_sample, rest = self.along(genes, sample), eigengene - (eigengene @ sample) * sample
@@ -143,18 +144,14 @@ class GeneVectors:
             out=np.zeros(len(genes)),
             where=(lengths > 1e-6) & (in_sample**2 < 1 - 1e-4),
         )
-        return log_chance(r, self.dimensions - 1, n_usable, self._log_arrangements(genes)) < np.log(LEVEL)
+        return log_chance(r, self.dimensions - 1, n_usable, log_arrangements) < np.log(LEVEL)
 
     def _direction_of_sample(self, sample: int) -> np.ndarray:
         """The vector of a gene that differs from its baseline in this sample alone."""
-        gene = standardise(np.eye(self.n, 1, -sample), self._design).values
-        if self.hidden:
-            gene = standardise(self.hidden.damp(gene), self._design).values
+        gene = standardise(np.eye(self.n, 1, -sample), self.cohort.design).values
+        if self.cohort.hidden:
+            gene = standardise(self.cohort.hidden.damp(gene), self.cohort.design).values
         return gene[:, 0] / np.sqrt(self.n)
-
-    def _log_arrangements(self, genes: np.ndarray) -> np.ndarray:
-        """For a gene that rests on k of n samples, the log of the number of ways to choose them; otherwise infinity."""
-        return np.where(self.support[genes] > 0, log_choose(self.observed[genes], self.support[genes]), np.inf)
 
 
 def log_chance(r: np.ndarray, dimensions: int, n_genes: int, log_arrangements: np.ndarray) -> float:

@@ -14,7 +14,8 @@ import pandas as pd
 from scipy import sparse, special, stats
 
 from fabdask._io.gene_names import find_genes, without_copy_number
-from fabdask._prepare.cohort import Cohort, read_columns, row_runs
+from fabdask._prepare.bounded_memory import read_columns, row_runs
+from fabdask._prepare.cohort import Cohort
 from fabdask._progress import Observer
 from fabdask._stats.counts import Transform
 

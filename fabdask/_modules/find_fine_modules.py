@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from fabdask._messages import flag
-from fabdask._modules.eigengenes import GeneVectors
-from fabdask._prepare.reload_cohort import scratch_array
+from fabdask._modules.eigengenes import GeneVectors, blocks
+from fabdask._prepare.bounded_memory import scratch_array
 from fabdask._progress import Observer
 from fabdask._stats.hidden_factors import FEWEST_GENES
 
@@ -22,7 +22,6 @@ BETWEEN, WITHIN = 2.5, 3.75
 LEAST_DAMPED = 12
 """A factor that explains less than this many genes' variance is not damped, since a pathway can do as much. This
 matters where there are fewer than 12 genes for each sample, as with single cells."""
-_BLOCK_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -71,14 +70,14 @@ def find_fine_modules(
     tree, standard_error = Dendrogram(damped.n_genes, nodes[branches], r), 1 / np.sqrt(damped.dimensions)
     accepted = (tree.r >= BETWEEN * standard_error) & (tree.mean_r_within() >= WITHIN * standard_error)
     may_join = vectors.may_join_modules(graph)
-    if vectors.hidden:
+    if vectors.cohort.hidden:
         # With hidden factors damped, single pairs are near the limit of detection, and many genes of a real pathway
         # have no discovery of their own. There it is enough that their module has one, unless they are sparse.
         may_join |= vectors.support == 0
     clusters = [each[may_join[each]] for each in tree.clusters(accepted & (tree.sizes()[tree.n_genes :] >= min_size))]
 
     def is_module(genes: np.ndarray) -> bool:
-        if len(genes) < min_size or (vectors.hidden and not graph[genes][:, genes].nnz):
+        if len(genes) < min_size or (vectors.cohort.hidden and not graph[genes][:, genes].nnz):
             return False
         return damped.hold_together(genes, damped.eigengene(genes))
 
@@ -86,8 +85,8 @@ def find_fine_modules(
 
 
 def _damped(vectors: GeneVectors, observer: Observer) -> GeneVectors:
-    if vectors.hidden:
-        if 0 < vectors.hidden.level(int(vectors.usable.sum())) < LEAST_DAMPED / 3:
+    if vectors.cohort.hidden:
+        if 0 < vectors.cohort.hidden.level(int(vectors.usable.sum())) < LEAST_DAMPED / 3:
             observer.warn(
                 f"With so many samples for each gene, {flag('adjust_hidden')} damps factors as small as a pathway, so "
                 f"few fine modules may be left. For more, run the test without it, and give {flag('detail', 'fine')}."
@@ -110,18 +109,14 @@ def _working_copy(vectors: GeneVectors, genes: np.ndarray) -> np.ndarray:
     """
     if vectors.n > 2 * len(genes) > 0:
         correlations = np.eye(len(genes))
-        for samples in _blocks(np.arange(vectors.n), len(genes)):
+        for samples in blocks(np.arange(vectors.n), len(genes)):
             part = vectors.values[genes, samples[0] : samples[-1] + 1]
             correlations += part @ part.T
         return linalg.cholesky(correlations, lower=True, overwrite_a=True).astype(np.float32, order="C")
     copy = scratch_array((len(genes), vectors.n), np.float32)
-    for rows in _blocks(np.arange(len(genes)), vectors.n):
+    for rows in blocks(np.arange(len(genes)), vectors.n):
         copy[rows] = vectors.values[genes[rows]]
     return copy
-
-
-def _blocks(rows: np.ndarray, width: int) -> list[np.ndarray]:
-    return np.array_split(rows, max(-(-len(rows) * width // _BLOCK_VALUES), 1))
 
 
 def average_linkage(means: np.ndarray, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +131,7 @@ def average_linkage(means: np.ndarray, observer: Observer) -> tuple[np.ndarray, 
     nearest, closeness, stale = np.zeros(count, dtype=int), np.zeros(count), np.ones(count, dtype=bool)
     branches, heights = [np.empty((0, 2), dtype=int)], [np.empty(0)]
     while count > 1:
-        for rows in _blocks(np.flatnonzero(stale), max(count, means.shape[1])):
+        for rows in blocks(np.flatnonzero(stale), max(count, means.shape[1])):
             products, each = means[rows] @ means[:count].T, np.arange(len(rows))
             products[each, rows] = -np.inf
             nearest[rows] = products.argmax(axis=1)

@@ -6,7 +6,6 @@ import contextlib
 import html
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,14 +18,13 @@ from fabdask._io.side_tables import read_gene_sets
 from fabdask._messages import printable
 from fabdask._modules import saving
 from fabdask._modules.eigengenes import GeneVectors
-from fabdask._modules.enrichment import enrichment, mean_expression
+from fabdask._modules.enrichment import enrichment
 from fabdask._modules.find_fine_modules import Dendrogram
 from fabdask._modules.preservation import preservation, projected
 from fabdask._modules.source_run import ModuleOrigin
 from fabdask._modules.traits import TraitRequest, against_traits
 from fabdask._modules.write_to_anndata import annotate
 from fabdask._options.modules import module_name, module_number
-from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.reload_cohort import DataNeededError, load_other_cohort
 from fabdask._progress import Display, Observer
 from fabdask._result.saved_modules import ModuleTables, read_modules
@@ -267,7 +265,7 @@ class Modules:
         >>> found.project(study.external).shape == (len(study.external), 2)
         True
         """
-        return OtherCohort.load(self, other, keywords, must_be_independent=False).scores()
+        return OtherCohort(self, other, keywords, must_be_independent=False).scores()
 
     def preservation(self, other: Any, **keywords: Any) -> pd.DataFrame:
         """Test whether the genes of each module are also co-expressed in a cohort of other samples.
@@ -295,7 +293,7 @@ class Modules:
         >>> (found.preservation(study.external)["q"] < 0.05).tolist()
         [True, True]
         """
-        return OtherCohort.load(self, other, keywords, must_be_independent=True).preservation()
+        return OtherCohort(self, other, keywords, must_be_independent=True).preservation()
 
     def annotate(self, adata: Any, key: str = "module") -> None:
         """Put the modules and their eigengenes into the AnnData that was tested.
@@ -446,30 +444,24 @@ def files_of(found: Modules) -> dict[str, Writer]:
     return writers
 
 
-@dataclass(frozen=True)
 class OtherCohort:
     """Another cohort with the modules' genes, prepared as the run's was."""
 
-    found: Modules
-    cohort: Cohort
-    vectors: GeneVectors
-
-    @classmethod
-    def load(cls, found: Modules, data: Any, keywords: dict[str, Any], must_be_independent: bool) -> OtherCohort:
-        origin = found._origin
+    def __init__(self, found: Modules, data: Any, keywords: dict[str, Any], must_be_independent: bool) -> None:
+        self.found, origin = found, found._origin
         own = origin.cohort if must_be_independent else None
         cohort = load_other_cohort(origin.attributes, origin.genes, data, origin.observer, keywords, own)
-        return cls(found, cohort, GeneVectors(cohort))
+        self.vectors = GeneVectors(cohort)
 
     def scores(self) -> pd.DataFrame:
         found, weights = self.found, self.found._origin.weights
         weights = found.genes["membership"].to_numpy() if weights is None else weights
         scores = projected(self.vectors, found.labels.to_numpy(), weights)
-        table = pd.DataFrame(scores, pd.Index(self.cohort.samples, name="sample"), found.eigengenes.columns)
+        table = pd.DataFrame(scores, pd.Index(self.vectors.cohort.samples, name="sample"), found.eigengenes.columns)
         return found._names.added_to(table)
 
     def preservation(self) -> pd.DataFrame:
         found, settings = self.found, self.found._origin.settings
         of_genes = found.labels.to_numpy(), found.genes["membership"].to_numpy(), _were_tested(found)
-        table = preservation(self.vectors, mean_expression(self.cohort), *of_genes, settings.seed if settings else 0)
+        table = preservation(self.vectors, *of_genes, settings.seed if settings else 0)
         return found._names.added_to(with_module_names(table))

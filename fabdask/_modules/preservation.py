@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fabdask._modules.eigengenes import GeneVectors
-from fabdask._modules.enrichment import benjamini_hochberg, strata_of
+from fabdask._modules.eigengenes import GeneVectors, blocks
+from fabdask._modules.enrichment import benjamini_hochberg, mean_expression, strata_of
 
 DRAWS = 999
 _MOST_SAMPLES = 1000
@@ -21,27 +21,22 @@ def projected(other: GeneVectors, labels: np.ndarray, weights: np.ndarray) -> np
     for label in range(scores.shape[1]):
         genes = np.flatnonzero(other.usable & (labels == label))
         if len(genes) >= _FEWEST_GENES:
-            total = other.weighted_sum(genes, weights)
+            total = np.asarray(sum(weights[part] @ other.values[part] for part in blocks(genes, other.n)))
             scores[:, label] = total / (total.std(ddof=1) or np.nan)
     return scores
 
 
 def preservation(
-    other: GeneVectors,
-    expression: np.ndarray,
-    labels: np.ndarray,
-    membership: np.ndarray,
-    tested: np.ndarray,
-    seed: int,
+    other: GeneVectors, labels: np.ndarray, membership: np.ndarray, tested: np.ndarray, seed: int
 ) -> pd.DataFrame:
     """Each module's coherence in `other`, against that of random sets of the `tested` genes.
 
     Coherence is the mean r of a module's pairs, once each gene is multiplied by the sign of its membership. In a random
-    set each gene is replaced by one of similar mean `expression` in the other cohort, and keeps its sign. So neither
+    set each gene is replaced by one of similar mean expression in the other cohort, and keeps its sign. So neither
     what all genes of a cohort share counts, nor that well-expressed genes correlate more.
     """
     rng, shared, n_modules = np.random.default_rng(seed), np.flatnonzero(other.usable & tested), labels.max() + 1
-    strata = strata_of(expression[shared], len(shared) // _STRATUM_SIZE)
+    strata = strata_of(mean_expression(other.cohort)[shared], len(shared) // _STRATUM_SIZE)
     shared, strata = shared[np.argsort(strata, kind="stable")], np.sort(strata)
     samples = np.sort(rng.permutation(other.n)[:_MOST_SAMPLES])
     values = np.asarray(other.values[np.ix_(shared, samples)], dtype=np.float32)

@@ -61,11 +61,9 @@ def subjects_of_run(cohort: Cohort, attributes: Mapping[str, Any]) -> tuple[str,
         if all(len(each) == len(combined_by) for each in parts):
             labels = np.array([each[combined_by.index(title)] for each in parts], dtype=object)
             return (f"the annotation {title!r}", labels.tolist()) if groups_samples(labels) else None
-    return (
-        ("the replicates that the run found", _first_replicates(cohort))
-        if json.loads(attributes["replicates"])
-        else None
-    )
+    if json.loads(attributes["replicates"]):
+        return "the replicates that the run found", _first_replicates(cohort)
+    return None
 
 
 def _first_replicates(cohort: Cohort) -> list[str | None]:
@@ -93,12 +91,9 @@ class Subjects:
         self._known = np.flatnonzero(codes >= 0)
         self._codes = codes[self._known]
 
-    def _by_subject(self, values: np.ndarray | pd.DataFrame) -> Any:
-        return pd.DataFrame(values).iloc[self._known].groupby(self._codes)
-
     def means(self, values: np.ndarray | pd.DataFrame) -> pd.DataFrame:
         """Subjects x columns, over the samples in which each column is known."""
-        groups = self._by_subject(values)
+        groups = pd.DataFrame(values).iloc[self._known].groupby(self._codes)
         # A constant keeps its exact value, so that a trait with two values still has two.
         return groups.mean().where(groups.max() > groups.min(), groups.max())
 
@@ -134,8 +129,8 @@ class Subjects:
         """
         tests = {}
         for title, variable in variables.items():
-            rows = np.intersect1d(self._known, np.flatnonzero(variable.notna()))
-            own = Subjects(self._codes[np.searchsorted(self._known, rows)].tolist(), [])
+            observed = variable.notna().to_numpy()[self._known]
+            rows, own = self._known[observed], Subjects(self._codes[observed].tolist(), [])
             x, y = own._deviations(variable.to_numpy()[rows, None]), own._deviations(scores[rows])
             spread = np.bincount(own._codes, x[:, 0] ** 2)
             covariates = (

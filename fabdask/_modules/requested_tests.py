@@ -34,12 +34,8 @@ class ModuleTests:
 
 
 @dataclass(frozen=True)
-class RequestedTests:
-    traits: Any
-    columns: Any
-    sets: Any
-    storage_options: Mapping[str, Any] | None
-    subject: Any = None
+class RequestedTests(TraitRequest):
+    sets: Mapping[str, Any] | None
 
     @classmethod
     def checked(
@@ -52,14 +48,11 @@ class RequestedTests:
         if isinstance(traits, str | os.PathLike) and not Location.of(traits, storage_options).exists():
             raise InputError(f"{Location.of(traits)} does not exist. Check the path of {flag('traits')}.")
         read = None if sets is None else read_gene_sets(sets, ReadOptions(storage_options=storage_options))
-        return cls(traits, columns, read, storage_options, subject)
+        return cls(traits, columns, subject, storage_options, read)
 
     def of(self, found: Modules, observer: Observer) -> ModuleTests:
-        recorder, request = (
-            RunLog(observer),
-            TraitRequest(self.traits, self.columns, self.subject, self.storage_options),
-        )
-        traits = None if self.traits is None else traits_of(found, request, recorder)
+        recorder = RunLog(observer)
+        traits = None if self.traits is None else traits_of(found, self, recorder)
         enrichment = None if self.sets is None else enrichment_of(found, self.sets, recorder)
         return ModuleTests(found, traits, enrichment, list(map(for_user, recorder.warnings)))
 

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
@@ -23,7 +24,7 @@ from fabdask._options.modules import ModuleSettings
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.reload_cohort import DataNeededError, reload_cohort
 from fabdask._progress import Observer
-from fabdask._result.dataset import as_result
+from fabdask._result.dataset import as_result, outcome_of
 from fabdask._result.saved_modules import check_same_run, inputs_behind
 from fabdask._store.credentials import for_pickle
 from fabdask._store.location import Location
@@ -131,6 +132,16 @@ class ModuleOrigin:
         source, design = self.cohort.source, self.cohort.design
         covariates = None if design is None or design.shape[1] == 1 else design[:, 1:].tolist()
         return SampleFacts(source.name, source.named_samples, covariates, subjects_of_run(self.cohort, self.attributes))
+
+    def original_samples(self, samples: list[str]) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """What the tested `samples` were before any were combined: names, rows in the data, and places in `samples`.
+
+        The place is -1 where the run left out the subject.
+        """
+        record, places = outcome_of(self.result).result.cohort_record(), np.arange(len(samples))
+        if "cells" not in record:
+            return samples, record.get("rows", places), places
+        return record["cells"].tolist(), record["cell_rows"], pd.Index(record["rows"]).get_indexer(record["cell_sums"])
 
     def to_json(self) -> bytes:
         """What is saved beside the tables."""

@@ -29,7 +29,6 @@ from fabdask._options.modules import module_name
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.reload_cohort import DataNeededError
 from fabdask._prepare.second_table import read_second_table
-from fabdask._result.dataset import outcome_of
 from fabdask._stats.sample_structure import influential_samples
 from fabdask._stats.trait_tests import TraitTests, correlate_traits
 from fabdask._store.source import DenseMatrix, Source
@@ -56,10 +55,10 @@ _MOST_PROBED = 512
 
 @dataclass(frozen=True)
 class TraitRequest:
-    table: Any
-    columns: Any = None
-    subject: Any = None
-    storage_options: Mapping[str, Any] | None = None
+    traits: Any
+    columns: Any
+    subject: Any
+    storage_options: Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -109,9 +108,11 @@ def against_traits(eigengenes: pd.DataFrame, origin: ModuleOrigin, request: Trai
             else:
                 between.append(replace(trait, variables=subjects.means(trait.variables)))
         samples, scores, design = subjects.names, subjects.means(scores).to_numpy(), subjects.constant_part(design)
-    if between := [each for trait in between if (each := _testable_part(trait, design.shape[1]))]:
+    testable = (_testable_part(trait, design.shape[1]) for trait in between)
+    if between := [trait for trait in testable if trait]:
         parts += _test_independent(between, samples, scores, design, unit, warn)
-    if not (parts := [part for part in parts if len(part)]):
+    parts = [part for part in parts if len(part)]
+    if not parts:
         raise InputError(
             f"No trait of {name} can be tested on the {len(samples):,} {unit}: it has {first_few(list(columns))}. Give "
             f"traits that vary among at least {MIN_SAMPLES} {unit} once the run's covariates are allowed for, or "
@@ -144,7 +145,7 @@ def _read(
         rows = np.arange(len(names))
         cohort = Source(DenseMatrix(np.empty((len(names), 0))), names, [], origin.samples.source_name)
         cohort.named_samples = origin.samples.are_named or names is not samples
-        table = read_second_table(request.table, cohort, rows, inputs, used=used, any_levels=True)
+        table = read_second_table(request.traits, cohort, rows, inputs, used=used, any_levels=True)
         values = np.vstack([table.source.matrix.read(slice(None)), np.full(len(table.source.genes), np.nan)])
         numbers = dict(zip(table.source.genes, values[table.rows].T.astype(float), strict=True))
         return table.source, numbers | table.categories
@@ -178,11 +179,15 @@ def _kinds_of_rows(
     yield samples, lambda column: column
     if origin.attributes["combined"] != "none":
         with contextlib.suppress(DataNeededError):
-            record = outcome_of(origin.result).result.cohort_record()
-            if "cells" in record:
-                combined_into = pd.Index(record["rows"]).get_indexer(record["cell_sums"])
-                yield record["cells"].tolist(), partial(_combined, combined_into, len(samples))
-    if (labels := _labels_in_run(origin, subject)) is not None:
+            cells, _, combined_into = origin.original_samples(samples)
+            yield cells, partial(_combined, combined_into, len(samples))
+    # The rows may name subjects only if the run's own data says which samples are theirs.
+    labels = None
+    if subject is None and origin.samples.subjects:
+        labels = np.array(origin.samples.subjects[1], dtype=object)
+    elif isinstance(subject, str | list | tuple) and len(titles := split_names(subject, ())) == 1:
+        labels = _annotation(origin, titles[0])
+    if labels is not None:
         codes, subjects = pd.factorize(labels)
         # The code -1, for a sample with no subject, takes the missing value that is appended.
         yield subjects.tolist(), lambda column: np.append(column, np.array([None], dtype=column.dtype))[codes]
@@ -195,17 +200,6 @@ def _combined(combined_into: np.ndarray, n_samples: int, column: np.ndarray) -> 
     if column.dtype.kind == "f":
         return shared.fillna(groups.mean()).to_numpy()
     return np.array([value if isinstance(value, str) else None for value in shared], dtype=object)
-
-
-def _labels_in_run(origin: ModuleOrigin, subject: Any) -> np.ndarray | None:
-    """Each sample's subject, where the run's own data gives it."""
-    if isinstance(subject, str | list | tuple) and len(titles := split_names(subject, ())) == 1:
-        return _annotation(origin, titles[0])
-    return (
-        None
-        if subject is not None or not origin.samples.subjects
-        else np.array(origin.samples.subjects[1], dtype=object)
-    )
 
 
 def _annotation(origin: ModuleOrigin, title: str) -> np.ndarray | None:

@@ -15,7 +15,6 @@ from fabdask._io.gene_names import match_genes
 from fabdask._messages import first_few
 from fabdask._modules.source_run import ModuleOrigin
 from fabdask._options.modules import module_name
-from fabdask._result.dataset import outcome_of
 from fabdask._result.symbol_indexing import as_tested
 from fabdask._store.location import Location
 from fabdask._store.module_folder import Writer
@@ -51,11 +50,7 @@ def _rows_of_cells(cells: list[str], samples: list[str], origin: ModuleOrigin | 
     names, rows, taken = samples, np.arange(len(samples)), np.full(len(cells), -1)
     were_combined = bool(origin and origin.attributes["combined"] != "none" and not set(cells) <= set(samples))
     if origin and (were_combined or len(set(cells)) < len(cells)):
-        record = outcome_of(origin.result).result.cohort_record()
-        places = record.get("rows", rows)
-        if were_combined and "cells" in record:
-            rows = pd.Index(places).get_indexer(record["cell_sums"])
-            names, places = record["cells"].tolist(), record["cell_rows"]
+        names, places, rows = origin.original_samples(samples)
         if places.max() < len(cells) and [cells[place] for place in places] == names:
             taken[places] = rows
     if (taken < 0).all() and len(set(names)) == len(names) and len(set(cells)) == len(cells):

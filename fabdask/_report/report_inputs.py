@@ -113,20 +113,19 @@ def module_levels(
 
     `graph` holds each gene's strongest discoveries, if the modules are still to be found.
     """
-    first, settings = inputs.modules, inputs.modules
-    if isinstance(settings, ModuleSettings):
-        assert inputs.vectors
+    first, genes = inputs.modules, inputs.vectors
+    if first is None:
+        return []
+    if isinstance(first, ModuleSettings):
+        assert genes
         assert graph is not None
-        find = partial(modules_from_graph, result, inputs.groups[0], inputs.vectors, graph, fdr)
+        settings, find = first, partial(modules_from_graph, result, genes, graph, fdr)
         first = find(settings, observer)
         # Fine modules are found unasked if there are enough genes to damp the broad factors, but not too many.
-        genes = inputs.vectors
         is_small = genes.n_genes <= MOST_GENES_FOR_BOTH_LEVELS and genes.values.size <= MOST_VALUES_FOR_BOTH_LEVELS
         suits_fine = is_small and genes.usable.sum() >= FEWEST_GENES
         if settings.detail == "auto" and origin_of(first).detail == "broad" and suits_fine:
             return [first, find(replace(settings, detail="fine", min_size=None), observer, first)]
-    if not isinstance(first, Modules):
-        return []
     return [first] if origin_of(first).broad is None else [first, origin_of(first).broad]
 
 

@@ -56,7 +56,7 @@ def fine(plain, cohort):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_average_linkage_is_scipys(seed, monkeypatch):
-    monkeypatch.setattr("fabdask._modules.find_fine_modules._BLOCK_VALUES", 500)
+    monkeypatch.setattr("fabdask._modules.eigengenes._BLOCK_VALUES", 500)
     rng = np.random.default_rng(seed)
     genes = rng.normal(size=(rng.integers(3, 90), rng.integers(3, 30))) + seed % 2
     genes /= np.linalg.norm(genes, axis=1, keepdims=True)

@@ -94,7 +94,7 @@ def test_tiles_stores_and_the_order_of_genes_change_nothing(found, data, tmp_pat
 def test_data_too_large_to_hold_gives_the_same(found, result, data, monkeypatch):
     monkeypatch.setattr("fabdask._prepare.bounded_memory.HELD_BYTES", 100)
     monkeypatch.setattr("fabdask._prepare.cohort._STRIP_VALUES", 1000)
-    monkeypatch.setattr("fabdask._modules.eigengenes._STRIP_VALUES", 1000)
+    monkeypatch.setattr("fabdask._modules.eigengenes._BLOCK_VALUES", 1000)
     again = fabdask.modules(result, data)
     pd.testing.assert_series_equal(again.labels, found.labels)
     pd.testing.assert_frame_equal(again.membership, found.membership, atol=1e-4)
