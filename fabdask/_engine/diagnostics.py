@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from fabdask._cluster.runner import one_blas_thread
 from fabdask._messages import first_few, flag
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._prepare.cohort import Cohort, probed_genes
+from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows
 from fabdask._prepare.plan import Plan
 from fabdask._stats import fdr
 from fabdask._stats.correlations import correlation_named
@@ -50,10 +52,20 @@ def choose_null(plan: Plan, profile: np.ndarray) -> tuple[str, str]:
                 f"Leave out {flag('null')}."
             )
         return asked, "it was asked for"
-    reason = correlation_named(plan.settings.correlation).reason_to_guard
+    reason = cohort.correlation.reason_to_guard
     if not reason and len(alive):
         reason = departure_from_normal(alive)
     return ("guarded", reason) if reason else ("exact", "the genes look normal")
+
+
+def has_skewed_genes(plan: Plan) -> bool:
+    """Whether the guarded null would be chosen, judged on a few genes and without preparing the cohort."""
+    cohort = plan.cohorts.tested
+    rows = cohort.rows[probed_rows(cohort.n)]
+    few = replace(cohort, rows=rows, design=cohort.design if len(rows) == cohort.n else None)
+    profile = few.standardised(probed_genes(cohort)).profile
+    profile = profile[testable(profile, cohort.n_covariates)]
+    return bool(len(profile) and departure_from_normal(profile))
 
 
 @one_blas_thread
@@ -102,7 +114,7 @@ def warn_of_influential_samples(plan: Plan, probe: np.ndarray, profile: np.ndarr
 def warn_of_small_overlap(plan: Plan, probe: np.ndarray, profile: np.ndarray) -> None:
     """Each gene is transformed once, which is far from transforming a pair's shared samples where those are few."""
     cohort = plan.cohorts.tested
-    correlation = correlation_named(plan.settings.correlation)
+    correlation = cohort.correlation
     if correlation.is_linear or not cohort.has_gaps:
         return
     observed = profile["observed"][testable(profile, cohort.n_covariates)]

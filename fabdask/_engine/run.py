@@ -6,6 +6,7 @@ import contextlib
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from fabdask._cluster.fork_server import return_pages
@@ -15,7 +16,7 @@ from fabdask._engine.standardised_cohorts import SMALL
 from fabdask._engine.tile_runner import TiledAnalysis, TileRunner, TileSink
 from fabdask._errors import StoreError
 from fabdask._messages import flag
-from fabdask._prepare.earlier_release_warning import warn_if_outdated
+from fabdask._engine.diagnostics import has_skewed_genes
 from fabdask._prepare.plan import Plan
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._result.kinds import Outcome, kind_of, open_outcome, result_folder
@@ -23,7 +24,7 @@ from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.arrays import StoredArray
 from fabdask._store.folder_ownership import Claim, Folder
 from fabdask._store.location import Location, check_room
-from fabdask._store.older_formats import upgraded
+from fabdask._store.older_formats import upgraded, why_outdated
 from fabdask._store.result import HeldResult, Result, TileStore
 from fabdask._version import __version__
 
@@ -166,7 +167,9 @@ def _reuse_if_intact(plan: Plan, location: Location) -> Completed | None:
         observer.inform(f"{location} is damaged, and will be repaired")
         return None
     plan.run_log.warn(*stored_warnings(result.attributes))
-    warn_if_outdated(result.attributes, plan)
+    has_replicates, is_skewed = any(one.replicates for one in plan.cohorts.all), partial(has_skewed_genes, plan)
+    if warning := why_outdated(result.attributes, plan.attributes(), has_replicates, is_skewed):
+        plan.run_log.warn_of_validity(warning)
     observer.inform(f"{location} exists and holds this very result, so nothing is computed")
     return Completed(outcome, 0, len(tiles))
 

@@ -48,11 +48,7 @@ def plan_comparison(asked: Comparison, observer: Observer) -> Plan:
         common or any(subsets) or as_names(asked.covariate_columns) or settings.subject
     ):
         plan.run_log.warn(UNUSED_ANNOTATIONS)
-    return replace(
-        plan,
-        decided={"null": "regrouped", "null_reason": ""},
-        make_again=partial(plan_comparison, asked, Observer()),
-    )
+    return replace(plan, decided={"null": "regrouped", "null_reason": ""})
 
 
 def _check_groups(builders: list[CohortBuilder]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from importlib import metadata
@@ -33,7 +33,7 @@ from fabdask._stats.hidden_factors import FEWEST_GENES, MOST_FACTORS
 from fabdask._stats.methods import method_of
 from fabdask._stats.nulls import null_named
 from fabdask._stats.tile_layout import Layout
-from fabdask._store.older_formats import as_requested, earlier_rules, is_before_format_3
+from fabdask._store.older_formats import Rules, as_requested, following, rules, rules_of
 from fabdask._store.result import FORMAT
 from fabdask._version import __version__
 
@@ -49,10 +49,11 @@ class Plan:
     cohorts: Cohorts
     layout: Layout
     run_log: RunLog
+    make_again: Callable[[], Plan]
+    """Makes the plan from the same request, silently."""
     priors: Priors = field(default_factory=Priors)
     decided: Mapping[str, Any] = field(default_factory=dict)
     """Further attributes of the result, which the analysis has decided."""
-    make_again: Any = None
 
     @property
     def position(self) -> np.ndarray:
@@ -132,14 +133,18 @@ class Plan:
 
         An earlier release may have made other values of the same request. Its result is still that of the request.
         """
-        found = self._differences(stored)
-        return [] if found and is_before_format_3(stored) and not self._as_released._differences(stored) else found
+        found, theirs = self._differences(stored), rules_of(stored)
+        if found and theirs != rules():
+            if theirs not in self._under_other_rules:
+                self._under_other_rules[theirs] = self
+                with contextlib.suppress(InputError), following(theirs):
+                    self._under_other_rules[theirs] = self.make_again()
+            return found if self._under_other_rules[theirs]._differences(stored) else []
+        return found
 
     @cached_property
-    def _as_released(self) -> Plan:
-        with contextlib.suppress(InputError), earlier_rules():
-            return self.make_again()
-        return self
+    def _under_other_rules(self) -> dict[Rules, Plan]:
+        return {}
 
     def _differences(self, stored: Mapping[str, Any]) -> list[str]:
         stored = as_requested(stored, self.identity)
@@ -179,7 +184,8 @@ def plan_cohorts(
             f"{flag('tile_size', settings.tile_size)} cuts {layout.n_genes:,} genes into {n_tiles:,} tiles, and the "
             f"limit is {MAX_TILES:,}. Raise {flag('tile_size')}."
         )
-    return Plan(kind, settings, cohorts, layout, run_log)
+    again = partial(plan_cohorts, kind, requests, inputs, settings, Observer(), check_groups)
+    return Plan(kind, settings, cohorts, layout, run_log, again)
 
 
 def make_plan(inputs: Inputs, settings: Settings, observer: Observer, checks_samples: bool = True) -> Plan:

@@ -33,7 +33,7 @@ from fabdask._stats.correlations import correlation_named
 from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, estimate_hidden_factors, too_few_genes
 from fabdask._store.location import Location
-from fabdask._store.older_formats import earlier_rules, is_before_format_3
+from fabdask._store.older_formats import following, rules_of
 from fabdask._store.source import DenseMatrix, Source
 
 _ABOUT_GENES = {"gene_list", "exclude_genes", "genes_of_interest", "gene_labels"}
@@ -78,7 +78,7 @@ def reload_cohort(
     # took only some of those that the table named, every column must be taken for a sample.
     samples = frozenset(record.get("cells", record.get("samples", np.zeros(0))).tolist())
     ways = [replace(way, wanted_samples=known) for known in (samples.intersection, list) for way in ways]
-    with _rules_of(attributes):
+    with following(rules_of(attributes)):
         source = _read(data, ways, genes)
     columns = match_genes(genes, source.genes)
     if lacking := [gene for gene, column in zip(genes, columns, strict=True) if column < 0]:
@@ -122,11 +122,6 @@ def reload_features(
         raise not_the_data(second.source, "it lacks some of the columns or samples of the second table")
     distinct, places = np.unique(rows, return_inverse=True)
     return read_columns(second.source.matrix, distinct, columns, Transform())[places]
-
-
-def _rules_of(attributes: Mapping[str, Any]) -> contextlib.AbstractContextManager[None]:
-    """The rules under which a run read and prepared its data."""
-    return earlier_rules() if is_before_format_3(attributes) else contextlib.nullcontext()
 
 
 def _turns(options: ReadOptions) -> list[ReadOptions]:
@@ -182,7 +177,7 @@ def load_other_cohort(
         )
     own_file = own_subjects or not settings.subject
     request = CohortRequest(data, inputs.subset, inputs.covariates, own_file=own_file, checks_samples=False)
-    with _rules_of(attributes):
+    with following(rules_of(attributes)):
         builder = CohortBuilder(source, request, inputs, settings, run_log)
         if own := apart_from:
             rows = np.sort(own.rows)

@@ -24,7 +24,7 @@ from fabdask._stats.counts import (
 )
 from fabdask._stats.pvalues import strips
 from fabdask._store.expression import infinity
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 from fabdask._store.source import Matrix, Source
 
 T = TypeVar("T")
@@ -179,7 +179,7 @@ def _scan_band(request: ScanRequest, rows: np.ndarray, whole: np.ndarray) -> Sca
 
 def fit_transform(source: Source, rows: np.ndarray, request: ScanRequest, found: Scan) -> tuple[Transform, np.ndarray]:
     """The transform, and each gene's variance for `top_variable`. Residuals and size factors need another pass."""
-    if np.count_nonzero(~np.isnan(found.log_counts)) >= FEWEST_REFERENCE_GENES and not USES_EARLIER_RULES.get():
+    if np.count_nonzero(~np.isnan(found.log_counts)) >= FEWEST_REFERENCE_GENES and rules().uses_size_factors:
         return _fit_size_factors(source, rows, request, found)
     if request.transform != "residuals":
         return Transform(request.transform), found.squares / np.maximum(found.observed - 1, 1)

@@ -30,7 +30,7 @@ from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned
 from fabdask._prepare.scan import Scan, ScanRequest, fingerprint, fit_transform, scan
 from fabdask._stats.correlations import correlation_named
 from fabdask._stats.counts import Transform
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 from fabdask._store.source import Source, check_limits
 
 _COUNT_LIKE = 10
@@ -221,7 +221,7 @@ def combine_subjects(builder: CohortBuilder) -> None:
             raise builder.table_error
         return
     subjects = builder.subjects = Subjects(builder.source, builder.rows, annotations, by, builder.name, builder.run_log)
-    how = "sum" if USES_EARLIER_RULES.get() else _HOW_TO_COMBINE[builder.settings.transform_of(not asked.external)]
+    how = _HOW_TO_COMBINE[builder.settings.transform_of(not asked.external)] if rules().averages_subjects else "sum"
     builder.source, builder.combined = combine(builder.source, subjects.rows, subjects.codes, subjects.names, how)
     builder.rows = np.arange(len(subjects.names))
     builder.name += f", {'summed' if builder.combined == 'sum' else 'averaged'} by {subjects.title}"
@@ -309,12 +309,12 @@ def drop_unusable_samples(builder: CohortBuilder) -> None:
     gaps, left = np.concatenate(found.gaps), np.arange(len(builder.rows))
     if gaps.any() and len(present) < len(builder.request.columns):
         gaps = np.concatenate(scan(source, builder.rows, ScanRequest(present, "none", False, [])).gaps)
-    rules = [(gaps < len(present), "have no values", "Check the file.")]
+    requirements = [(gaps < len(present), "have no values", "Check the file.")]
     if builder.settings.missing == "complete":
-        rules = [(gaps == 0, "have a missing value", f"Use {flag('missing', 'pairwise')}, or {flag('min_observed')}.")]
+        requirements = [(gaps == 0, "have a missing value", f"Use {flag('missing', 'pairwise')}, or {flag('min_observed')}.")]
     if builder.transform.needs_totals:
-        rules.append((np.concatenate(found.totals) > 0, "have no counts", "Check the file."))
-    for keep, reason, remedy in rules:
+        requirements.append((np.concatenate(found.totals) > 0, "have no counts", "Check the file."))
+    for keep, reason, remedy in requirements:
         builder.keep_rows(keep[left], reason, remedy)
         left = left[keep[left]]
     builder.usable, subjects = left, builder.subjects

@@ -27,6 +27,7 @@ from fabdask._report.pair_plots import group_names
 from fabdask._report.style import GUIDE, Draw, Picture, picture
 from fabdask._result.kinds import Kind, Outcome
 from fabdask._result.summary_lines import PRIOR_NAMES, correlation_title, samples, verdict
+from fabdask._store.older_formats import cautions_for_report
 
 Variables = dict[str, Any]
 
@@ -79,6 +80,7 @@ def overview(
         "kind": kind,
         "run": run,
         **{name: json.loads(run[name]) for name in stored_lists},
+        **cautions_for_report(run),
         "groups": groups,
         "warnings": list(map(for_user, stored_warnings(run))),
         "doubts": list(map(for_user, stored_warnings(run, of_validity=True))),

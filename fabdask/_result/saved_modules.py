@@ -24,7 +24,7 @@ from fabdask._result.edge_formats import as_cell, node_ids
 from fabdask._result.edge_search import Edges
 from fabdask._store.location import Location
 from fabdask._store.module_folder import MANIFEST, RECORD, ModuleFolder
-from fabdask._store.older_module_folders import row_of_older_node
+from fabdask._store.older_formats import row_of_older_node
 from fabdask._store.result import DIMS, StoredResult
 
 _TEXT_COLUMNS = ("gene", "sample", "label", "hubs")

@@ -27,6 +27,7 @@ from fabdask._errors import BusyError, FabdaskWarning, InputError, StoreError
 from fabdask._messages import command, flag
 from fabdask._store.arrays import write_root
 from fabdask._store.location import Location, check_writable, format_bytes, out_of_sight
+from fabdask._store.older_formats import recovered_attributes
 from fabdask._store.retries import retrying
 
 _LEASE = "lease-"
@@ -84,10 +85,8 @@ class Folder:
         planned = self._attributes_in(_read_json(self.run / "plan.json"))
         attributes = planned and self._attributes_in(_read_json(self.run / "attributes.json"))
         if planned and not attributes and (self.run / "zarr.json").exists():  # That is among the last files of a run.
-            from fabdask._store.lost_attributes import recovered
-
             with contextlib.suppress(StoreError):
-                return recovered(self.location, planned, self._members()[0])
+                return recovered_attributes(self.location, planned, self._members()[0])
         return attributes
 
     def started(self) -> dict[str, Any] | None:

@@ -21,7 +21,7 @@ from fabdask._errors import InputError, StoreError
 from fabdask._messages import command, flag
 from fabdask._store.folder_ownership import Folder, Format
 from fabdask._store.location import Location, check_writable
-from fabdask._store.older_module_folders import files_of_older_modules
+from fabdask._store.older_formats import files_of_older_modules
 from fabdask._store.output_files import check_spares_inputs, draft_name, drafted_name, new_file, remove_drafts
 from fabdask._store.retries import retrying
 
