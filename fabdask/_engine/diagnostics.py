@@ -12,7 +12,6 @@ from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows
 from fabdask._prepare.plan import Plan
 from fabdask._stats import fdr
-from fabdask._stats.correlations import correlation_named
 from fabdask._stats.normality import departure_from_normal, tail_inflation
 from fabdask._stats.nulls import null_named
 from fabdask._stats.nulls.guarded import gene_shapes

@@ -12,11 +12,11 @@ from typing import Any
 from fabdask._cluster.fork_server import return_pages
 from fabdask._cluster.runner import active_client, on_one_machine, run_graphs, task, without_cluster
 from fabdask._engine.costs import check_fits_in_memory, estimate, travels_with_tasks
+from fabdask._engine.diagnostics import has_skewed_genes
 from fabdask._engine.standardised_cohorts import SMALL
 from fabdask._engine.tile_runner import TiledAnalysis, TileRunner, TileSink
 from fabdask._errors import StoreError
 from fabdask._messages import flag
-from fabdask._engine.diagnostics import has_skewed_genes
 from fabdask._prepare.plan import Plan
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._result.kinds import Outcome, kind_of, open_outcome, result_folder
@@ -131,6 +131,8 @@ def run_into_store(plan: Plan, location: Location, overwrite: bool) -> Completed
         start_afresh = bool(overwrite and stored and (finished or _reasons_not_to_resume(plan, stored)))
         if start_afresh:
             _check_workers_see(folder)
+        # An array that has the name of another analysis's is the user's own, and must stay.
+        folder = result_folder(location, [plan.kind, upgraded(stored)["kind"] if stored else plan.kind])
         with folder.claimed(plan.attributes(), stored, start_afresh) as claim:
             try:
                 return _compute_into_store(plan, claim)

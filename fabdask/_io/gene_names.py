@@ -20,7 +20,7 @@ from fabdask._io import known_names
 from fabdask._io.labels import Annotations, as_texts, grouped, listing
 from fabdask._io.text.numbers import MISSING, is_number
 from fabdask._messages import flag
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 
 
 class Rule(IntEnum):
@@ -74,7 +74,7 @@ class GeneMatches:
     def are_almost_none(self) -> bool:
         """Whether there are no more matches than names of different kinds have by accident."""
         possible = min(len(self.names), len(self.genes))
-        expects_some = possible >= _FEWEST_TO_EXPECT_MATCHES and not USES_EARLIER_RULES.get()
+        expects_some = possible >= _FEWEST_TO_EXPECT_MATCHES and rules().matches_names_with_care
         return len(self.links) <= (max(1, _ALMOST_NONE * possible) if expects_some else 0)
 
     def report(self, what: str, where: str, inform: Callable[[str], None], warn: Callable[[str], None]) -> None:
@@ -87,10 +87,10 @@ class GeneMatches:
                 f"its genes with {flag('gene_labels')}."
             )
         counts = Counter(rule for found in self.links.values() for rule in set(found.values()))
-        rules = "; ".join(f"{count:,} {_RULE_PHRASES[rule]}" for rule, count in sorted(counts.items()))
+        ways = "; ".join(f"{count:,} {_RULE_PHRASES[rule]}" for rule, count in sorted(counts.items()))
         needs_checking = Rule.CASE in counts or len(self.links) < _FEW * min(len(self.names), len(self.genes))
         (warn if needs_checking else inform)(
-            f"{len(self.links):,} of the {len(self.names):,} gene names of {what} match genes of {where}: {rules}."
+            f"{len(self.links):,} of the {len(self.names):,} gene names of {what} match genes of {where}: {ways}."
         )
 
 
@@ -103,7 +103,7 @@ def find_genes(
     do, as it does between species. Within one species, `dl` and `Dl` can be two genes.
     """
     distinct = list(dict.fromkeys(names))
-    if USES_EARLIER_RULES.get():
+    if not rules().matches_names_with_care:
         return GeneMatches(distinct, genes, _one_to_one(_links(distinct, genes), Rule.JOINED_ID))
     return GeneMatches(distinct, genes, _links(distinct, genes, symbols, any_case))
 
@@ -113,7 +113,7 @@ def pair_genes(ours: Sequence[str], theirs: Sequence[str]) -> GeneMatches:
     if list(ours) == list(theirs) and len(set(ours)) == len(ours):  # This usual case needs no search.
         links = {name: {place: Rule.EQUAL} for place, name in enumerate(ours)}
     else:
-        links = _one_to_one(_links(ours, theirs), Rule.JOINED_ID if USES_EARLIER_RULES.get() else Rule.CASE)
+        links = _one_to_one(_links(ours, theirs), Rule.CASE if rules().matches_names_with_care else Rule.JOINED_ID)
     unpaired = {name for name in ours if name.startswith("unnamed#")} | repeated_genes(ours) | repeated_genes(theirs)
     pairs = {name: found for name, found in links.items() if unpaired.isdisjoint((name, theirs[min(found)]))}
     return GeneMatches(ours, theirs, pairs)
@@ -139,7 +139,7 @@ def without_copy_number(gene: str) -> str:
 
 def repeated_genes(genes: Sequence[str]) -> set[str]:
     """All copies of the names that an input repeats."""
-    known = set() if USES_EARLIER_RULES.get() else set(genes)
+    known = set(genes) if rules().matches_names_with_care else set()
     originals = {gene: name for gene in genes if (name := without_copy_number(gene)) != gene and name in known}
     return {*originals, *originals.values()}
 

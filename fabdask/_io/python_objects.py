@@ -24,7 +24,7 @@ from fabdask._io.table_layout import Columns, check_shape, could_be_names, orien
 from fabdask._io.table_to_source import as_source
 from fabdask._io.text.numbers import MISSING, Numbers, is_text, is_whole, mixes_codes
 from fabdask._io.typed_table import TypedTable, as_pandas, index_labels, is_instance, series_cells
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 from fabdask._store.source import DenseMatrix, Matrix, Source
 
 
@@ -187,7 +187,7 @@ def _source(
     # Antibodies on their own are read as they are, since they may be the second table of a run.
     types = (as_texts(var[title]()) for title in var if known_names.key(title) in ("featuretypes", "featuretype"))
     mixed = next((kinds for kinds in types if len(set(kinds)) > 1 and any(map(is_expression, kinds))), None)
-    if mixed and not USES_EARLIER_RULES.get():
+    if mixed and rules().leaves_out_antibodies:
         places, notes = expression_features(name, mixed)
         matrix = select(matrix, None, np.array(places))
         columns, symbols = columns and [columns[p] for p in places], symbols and [symbols[p] for p in places]

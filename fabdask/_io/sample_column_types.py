@@ -14,7 +14,7 @@ import numpy as np
 
 from fabdask._errors import InputError
 from fabdask._io.text.numbers import MISSING, Numbers, find_numbers, is_code, is_number, is_text, is_whole
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 
 GDC_MISSING = "'--"
 NO_CATEGORY = MISSING - {"None"} | {GDC_MISSING}
@@ -102,7 +102,7 @@ def parse_numbers(cells: Sequence[str], spelling: Numbers | InputError, where: C
                 values[cell] = numbers.refusal(cell, where(place)).message if number is None else number
     if all(isinstance(value, float) and value == value for value in values.values()):
         is_fixed = len({len(cell.partition(numbers.decimal)[2]) for cell in values}) == 1
-        is_padded = not USES_EARLIER_RULES.get() and any(re.search(r"[.,]\d*[1-9]0+$", cell) for cell in values)
+        is_padded = rules().keeps_labels_apart and any(re.search(r"[.,]\d*[1-9]0+$", cell) for cell in values)
         is_one_to_one = len({f"{value:.15g}" for value in values.values()}) == len(set(map(_label, values)))
         if is_one_to_one and (is_fixed or not is_padded or 2 * len(values) > len(cells)):
             return np.array([values.get(cell, np.nan) for cell in cells], dtype=np.float64)
@@ -118,7 +118,7 @@ def _label(cell: str) -> str:
 
 def as_annotation(given: Sequence[str | None]) -> Sequence[object]:
     """The text cells of an annotation inside an expression file. A few levels such as 1, 2 and 3a are categories."""
-    cells = ["" if cell is None or (cell == "None" and USES_EARLIER_RULES.get()) else cell for cell in given]
+    cells = ["" if cell is None or (cell == "None" and not rules().keeps_labels_apart) else cell for cell in given]
     if not holds_numbers(cells, "number" if all(map(is_number, set(cells) - NO_CATEGORY)) else "text")[0]:
         return [None if cell in NO_CATEGORY else cell for cell in cells]
 

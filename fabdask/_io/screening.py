@@ -23,7 +23,7 @@ from fabdask._io.labels import grouped, listing
 from fabdask._io.options import ReadOptions
 from fabdask._messages import flag
 from fabdask._stats.standardise import ranks
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 from fabdask._store.source import Matrix, bands
 
 _MOST_NAMED = 12
@@ -468,7 +468,7 @@ def screen_gene_titles(names: Sequence[str]) -> dict[int, Finding]:
     for place, name in enumerate(names):
         if name[-1:].isdigit():  # as most genes do, and none of these
             continue
-        if re.fullmatch("[a-z]{3}[A-Z]", name) and not USES_EARLIER_RULES.get():  # a bacterial gene, such as fdrA
+        if re.fullmatch("[a-z]{3}[A-Z]", name) and rules().tells_genes_by_values:  # a bacterial gene, such as fdrA
             continue
         if known_names.says_total(name):
             found[place] = Finding("titled as a summary", is_certain=True)
@@ -663,7 +663,7 @@ def screen_table(
         if samples_in == "rows":
             samples.found = {p: replace(one, is_certain=p in totals[0]) for p, one in samples.found.items()}
     annotations = genes.left_out
-    if annotations and options.is_expression and not USES_EARLIER_RULES.get():
+    if annotations and options.is_expression and rules().tells_genes_by_values:
         _restore_genes(matrix, samples, genes)
     return samples, genes, annotations
 

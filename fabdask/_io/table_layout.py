@@ -15,7 +15,7 @@ from fabdask._io.labels import CohortNote, grouped, listing, printable, tidy
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.numbers import MISSING
 from fabdask._messages import flag
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 from fabdask._store.source import check_limits
 
 _MOST_ANNOTATIONS = 200
@@ -67,7 +67,7 @@ class Columns:
             columns.label = find_column(header, *convention.titles)
             columns.fallback = find_column(header, convention.fallback)
         titles = [columns.title(column) for column in range(len(numeric))]
-        wanted = frozenset() if USES_EARLIER_RULES.get() else options.wanted_genes
+        wanted = options.wanted_genes if rules().tells_genes_by_values else frozenset()
         titled = {title for title in compress(titles, numeric) if known_names.says_annotation(title)} - wanted
         # A sample may be called "start" or "treatment".
         is_in_doubt = titled - {columns.title(label)} and not convention and not options.columns

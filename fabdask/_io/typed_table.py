@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fabdask._io.labels import as_text, as_texts
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 
 
 @dataclass
@@ -53,7 +53,7 @@ def index_labels(index: Any) -> list[str] | None:
 def series_cells(series: Any) -> list[Any]:
     """The values as Python objects, with None where they are missing. Categories are text, even if they are numbers."""
     values = series.tolist()
-    if series.dtype.name == "category" and not USES_EARLIER_RULES.get():
+    if series.dtype.name == "category" and rules().keeps_labels_apart:
         values = [value if isinstance(value, str) else as_text(value) for value in values]
     return [None if absent else value for value, absent in zip(values, series.isna().tolist(), strict=True)]
 

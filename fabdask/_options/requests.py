@@ -49,6 +49,19 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Inputs, Settings]:
     return Analysis(**keywords).split()
 
 
+@dataclass(frozen=True, kw_only=True)
+class GroupOptions(CohortSettings, CohortInputs):
+    """The options of any analysis that tests several cohorts together, without a prior."""
+
+    adjust: PlainAdjustment = option(
+        "bh", Group.VALUES, "The procedure that controls the false discovery rate.", PlainAdjustment
+    )
+
+    def settings(self) -> Settings:
+        names = {each.name for each in fields(Settings)} & {each.name for each in fields(self)}
+        return Settings(**{name: getattr(self, name) for name in names}).resolved()
+
+
 @dataclass(frozen=True)
 class _Groups:
     a: Any
@@ -56,7 +69,7 @@ class _Groups:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Comparison(CohortSettings, CohortInputs, _Groups):
+class Comparison(GroupOptions, _Groups):
     """The inputs and settings that decide the result of a comparison."""
 
     subset_a: Any = option(
@@ -65,16 +78,9 @@ class Comparison(CohortSettings, CohortInputs, _Groups):
     subset_b: Any = option(
         None, Group.COMMON, "The annotation that the samples of the second group have.", "names", **SUBSET
     )
-    adjust: PlainAdjustment = option(
-        "bh", Group.VALUES, "The procedure that controls the false discovery rate.", PlainAdjustment
-    )
     seed: int = option(
         0, Group.VALUES, "The seed for the random regroupings that calibrate the test.", int, high=MAX_SEED
     )
-
-    def settings(self) -> Settings:
-        names = {each.name for each in fields(Settings)} & {each.name for each in fields(self)}
-        return Settings(**{name: getattr(self, name) for name in names}).resolved()
 
 
 @dataclass(frozen=True, kw_only=True)

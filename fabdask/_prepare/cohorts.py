@@ -80,10 +80,11 @@ def choose_cohorts(
             against = Against(inputs, builders[0])
     known = {name for builder in builders for name in builder.covariates.columns}
     if unknown := [name for name in split_names(inputs.categorical, known) if name not in known]:
-        raise InputError(
-            f"{flag('categorical')} names {first_few(unknown)}, not among the covariates "
-            f"({first_few(sorted(known), 20)})."
-        )
+        covariates = first_few(sorted(known), 20)
+        mistake = f"{flag('categorical')} names {first_few(unknown)}, not among the covariates ({covariates})."
+        if isinstance(inputs, Inputs):
+            raise InputError(mistake)
+        run_log.warn(mistake)  # Calls of `compare` with such a name have always run, and must go on doing so.
     groups = [builder for builder in builders if not builder.asked.external]
     first, externals = groups[0], builders[len(groups) :]
 

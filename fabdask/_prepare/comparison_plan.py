@@ -3,18 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
-from fabdask._checks import as_names, check_choice
 from fabdask._errors import InputError
 from fabdask._messages import flag
 from fabdask._options.requests import Comparison
-from fabdask._options.settings import PLAIN_ADJUSTMENTS
 from fabdask._prepare.confounding_checks import warn_of_unequal_noise
 from fabdask._prepare.independence import SECOND_GROUP
-from fabdask._prepare.option_checks import UNUSED_ANNOTATIONS
-from fabdask._prepare.plan import Plan, plan_cohorts
-from fabdask._prepare.read_options import tables_of
+from fabdask._prepare.plan import Plan, plan_groups
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.steps import CohortBuilder, CohortRequest
 from fabdask._progress import Observer
@@ -24,8 +19,7 @@ SMALL_GROUP = 20
 
 def plan_comparison(asked: Comparison, observer: Observer) -> Plan:
     """Raises InputError for anything that would stop the run later."""
-    check_choice("adjust", asked.adjust, PLAIN_ADJUSTMENTS)
-    settings, common = asked.settings(), parse_subset(asked.subset, flag("subset"))
+    common = parse_subset(asked.subset, flag("subset"))
     subsets = [parse_subset(asked.subset_a, flag("subset_a")), parse_subset(asked.subset_b, flag("subset_b"))]
     if asked.b is None and not all(subsets):
         raise InputError(
@@ -36,18 +30,11 @@ def plan_comparison(asked: Comparison, observer: Observer) -> Plan:
         raise InputError(
             f"{flag('subset')} and a group's own subset both choose by {both[0]}. Leave it out of {flag('subset')}."
         )
-    # Of two inputs, two tables are one for each. Otherwise every table describes both groups.
-    tables = tables_of(asked.covariates)
-    covariates = tables if len(tables) == 2 and asked.b is not None else [asked.covariates] * 2
-    requests = [
-        CohortRequest(data, {**common, **subset}, table, noun=SECOND_GROUP)
-        for data, subset, table in zip((asked.a, asked.b), subsets, covariates, strict=True)
+    groups = [
+        CohortRequest(data, {**common, **subset}, noun=SECOND_GROUP)
+        for data, subset in zip((asked.a, asked.b), subsets, strict=True)
     ]
-    plan = plan_cohorts("comparison", requests, asked, settings, observer, _check_groups)
-    if asked.annotations is not None and not (
-        common or any(subsets) or as_names(asked.covariate_columns) or settings.subject
-    ):
-        plan.run_log.warn(UNUSED_ANNOTATIONS)
+    plan = plan_groups("comparison", groups, asked, observer, _check_groups)
     return replace(plan, decided={"null": "regrouped", "null_reason": ""})
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from fnmatch import translate
-from typing import Protocol
 
 import numpy as np
 
@@ -13,26 +12,14 @@ from fabdask._errors import InputError
 from fabdask._io.gene_names import find_genes, match_genes, pair_genes, repeated_genes, suggest
 from fabdask._io.labels import NOT_EXPRESSION, number_repeats
 from fabdask._io.options import side_options
-from fabdask._io.side_tables import read_gene_labels, read_gene_list
+from fabdask._io.side_tables import read_gene_list
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs, values_of
 from fabdask._options.settings import MIN_SAMPLES, CohortSettings
 from fabdask._prepare.read_options import can_be_read_twice
 from fabdask._prepare.run_log import RunLog
-from fabdask._prepare.scan import Scan, ScanRequest
+from fabdask._prepare.steps import CohortBuilder
 from fabdask._store.source import Source
-
-
-class _Builder(Protocol):
-    """What is needed here of a `CohortBuilder`, whose own steps use this module."""
-
-    source: Source
-    name: str
-    labels: dict[str, str]
-    run_log: RunLog
-    request: ScanRequest
-    found: Scan
-    variance: np.ndarray
 
 
 def requested_genes(inputs: CohortInputs) -> frozenset[str]:
@@ -41,7 +28,7 @@ def requested_genes(inputs: CohortInputs) -> frozenset[str]:
     return frozenset(name for one in lists for name in read_gene_list(one, side_options(inputs)))
 
 
-def listed_genes(builder: _Builder, inputs: CohortInputs) -> tuple[np.ndarray, np.ndarray]:
+def listed_genes(builder: CohortBuilder, inputs: CohortInputs) -> tuple[np.ndarray, np.ndarray]:
     """The columns that remain after the gene lists are applied, and the columns of the genes of interest."""
     source, run_log = builder.source, builder.run_log
     columns, interest = np.arange(len(source.genes)), np.zeros(0, dtype=int)
@@ -68,7 +55,7 @@ def listed_genes(builder: _Builder, inputs: CohortInputs) -> tuple[np.ndarray, n
     return columns, interest
 
 
-def _listed_columns(option: str, builder: _Builder, inputs: CohortInputs) -> np.ndarray:
+def _listed_columns(option: str, builder: CohortBuilder, inputs: CohortInputs) -> np.ndarray:
     """The columns of the genes that an option lists by name, by symbol or by a pattern, in the source's order."""
     source, run_log = builder.source, builder.run_log
     names = [name for one in values_of(getattr(inputs, option)) for name in read_gene_list(one, side_options(inputs))]
@@ -129,7 +116,7 @@ def match_source(genes: list[str], tested: Source, other: Source, run_log: RunLo
     return places
 
 
-def filter_genes(builder: _Builder, wanted: np.ndarray, settings: CohortSettings, fewest: int = 2) -> np.ndarray:
+def filter_genes(builder: CohortBuilder, wanted: np.ndarray, settings: CohortSettings, fewest: int = 2) -> np.ndarray:
     """Which of the scanned columns pass the filters. Genes of interest need not be among the most variable."""
     columns, found = builder.request.columns, builder.found
     keep = np.ones(len(columns), dtype=bool)
@@ -155,21 +142,6 @@ def filter_genes(builder: _Builder, wanted: np.ndarray, settings: CohortSettings
             f"filters. Check the file, or relax {flag('gene_list')}, {flag('min_observed')} and {flag('min_nonzero')}."
         )
     return keep
-
-
-def gene_labels(source: Source, inputs: CohortInputs) -> dict[str, str]:
-    """The symbol of each gene that has one. Those that the user gives replace those in the cohort's own file."""
-    labels = {gene: symbol for gene, symbol in zip(source.genes, source.symbols or (), strict=False) if symbol}
-    for given in values_of(inputs.gene_labels):
-        table = read_gene_labels(given, side_options(inputs))
-        places, symbols = match_genes(source.genes, list(table)), list(table.values())
-        if (places < 0).all():
-            raise InputError(
-                f"{flag('gene_labels')} has labels for {first_few(list(table), 3) or 'nothing'}, and none for the "
-                f"genes of {source.name} ({first_few(source.genes, 3)}). Give a table from these names to symbols."
-            )
-        labels |= {gene: symbols[place] for gene, place in zip(source.genes, places, strict=True) if place >= 0}
-    return labels
 
 
 def symbols_of(genes: list[str], labels: Mapping[str, str]) -> list[str] | None:

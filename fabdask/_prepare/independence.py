@@ -93,7 +93,7 @@ def check_cohorts(tested: ScannedSamples, external: ScannedSamples, run_log: Run
     if len(names) > (3 * chance + 5 if coarse else min(3 * chance, len(tested.rows) // 20)):
         raise InputError(
             f"The {noun} ({external.name}) repeats {len(names):,} tested samples with the same values "
-            f"({first_few(names)}), {_HARM}. Take the shared samples out of one of the two."
+            f"({first_few(names)}, of {tested.name}), {_HARM}. Take the shared samples out of one of the two."
         )
     if noun != SECOND_GROUP:  # Paired samples make a comparison conservative, so they need not be refused.
         _refuse_renormalised_copies(tested, external, run_log, noun)

@@ -14,14 +14,16 @@ import dask
 import numpy as np
 import scipy
 
+from fabdask._checks import as_names, check_choice
 from fabdask._errors import InputError
 from fabdask._messages import flag
 from fabdask._options.inputs import PRIOR_KINDS, CohortInputs, Inputs
-from fabdask._options.settings import Settings
+from fabdask._options.requests import GroupOptions
+from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts, GroupCheck, choose_cohorts
 from fabdask._prepare.join_second_table import check_options
-from fabdask._prepare.option_checks import check_sources, unused_options
+from fabdask._prepare.option_checks import UNUSED_ANNOTATIONS, check_sources, unused_options
 from fabdask._prepare.priors import Priors, read_priors
 from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.run_log import RunLog
@@ -188,16 +190,40 @@ def plan_cohorts(
     return Plan(kind, settings, cohorts, layout, run_log, again)
 
 
-def make_plan(inputs: Inputs, settings: Settings, observer: Observer, checks_samples: bool = True) -> Plan:
+def plan_groups(
+    kind: str,
+    groups: Sequence[Any],
+    options: GroupOptions,
+    observer: Observer,
+    check_groups: GroupCheck | None = None,
+) -> Plan:
+    """The plan of an analysis that tests several cohorts together. Each group is a data set or a `CohortRequest`."""
+    check_choice("adjust", options.adjust, PLAIN_ADJUSTMENTS)
+    requests = [one if isinstance(one, CohortRequest) else CohortRequest(one, options.subset) for one in groups]
+    # Several files may each have a table of covariates. Otherwise every table describes all the cohorts.
+    tables = tables_of(options.covariates)
+    if len(tables) != len(requests) or any(asked.data is None for asked in requests):
+        tables = [options.covariates] * len(requests)
+    requests = [replace(asked, covariates=table) for asked, table in zip(requests, tables, strict=True)]
+    plan = plan_cohorts(kind, requests, options, options.settings(), observer, check_groups)
+    subsets = [parse_subset(asked.subset, flag("subset")) for asked in requests]
+    if options.annotations is not None and not (
+        any(subsets) or as_names(options.covariate_columns) or plan.settings.subject
+    ):
+        plan.run_log.warn(UNUSED_ANNOTATIONS)
+    return plan
+
+
+def make_plan(inputs: Inputs, settings: Settings, observer: Observer) -> Plan:
     """The plan of a test of correlation, with its prior information."""
     check_sources(inputs, settings.resolved())
     check_options(inputs)
-    tested = CohortRequest(inputs.data, inputs.subset, inputs.covariates, checks_samples=checks_samples)
+    tested = CohortRequest(inputs.data, inputs.subset, inputs.covariates)
     plan = plan_cohorts("correlation", [tested, *_external_requests(inputs)], inputs, settings, observer)
     _warn_of_few_genes(plan.settings, plan.cohorts.tested, plan.layout.n_columns, plan.run_log)
     plan.run_log.warn(*unused_options(inputs, settings))
     _check_method(plan.settings, plan.cohorts, plan.layout, plan.run_log)
-    again = partial(make_plan, inputs, settings, Observer(), checks_samples)
+    again = partial(make_plan, inputs, settings, Observer())
     priors = read_priors(inputs, plan.cohorts, plan.cohorts.tested.correlation, plan.run_log)
     return replace(plan, priors=priors, make_again=again)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -48,7 +47,7 @@ def reload_groups(result: xr.Dataset, data: Any, storage_options: Mapping[str, A
     """Each cohort that the run tested. `data` is a table for each, or one that has them all."""
     count, given = len(described_cohorts(result.attrs)), tables_of(data) or [None]
     if len(given) not in (1, count):
-        read = {1: "one", 2: "at most two"}.get(count, f"one or {count:,}")
+        read = {1: "one", 2: "at most two"}.get(count, f"at most {count:,}")
         raise InputError(f"{flag('data')} gives {len(given)} tables, and the run read {read}.")
     return [reload_cohort(result, given[number % len(given)], storage_options, number) for number in range(count)]
 

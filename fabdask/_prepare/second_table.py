@@ -21,7 +21,7 @@ from fabdask._io.table_to_source import SecondSource
 from fabdask._io.typed_table import as_pandas
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs, values_of
-from fabdask._prepare.cohort import read_columns
+from fabdask._prepare.bounded_memory import read_columns
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import aligned_table
 from fabdask._progress import Observer

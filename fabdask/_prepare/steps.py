@@ -15,14 +15,16 @@ import numpy as np
 
 from fabdask._checks import as_names, split_names
 from fabdask._errors import InputError
+from fabdask._io.gene_names import match_genes
+from fabdask._io.options import side_options
+from fabdask._io.side_tables import read_gene_labels
 from fabdask._messages import first_few, flag
-from fabdask._options.inputs import CohortInputs
+from fabdask._options.inputs import CohortInputs, values_of
 from fabdask._options.settings import MIN_SAMPLES, Settings
 from fabdask._prepare import confounding_checks
 from fabdask._prepare.cohort import Cohort, Role
 from fabdask._prepare.combine_subjects import Members, Subjects, combine
 from fabdask._prepare.depth_decision import Depths, settle_depth
-from fabdask._prepare.genes import gene_labels
 from fabdask._prepare.independence import ScannedSamples, SharedGenes
 from fabdask._prepare.read_options import reading_of
 from fabdask._prepare.run_log import RunLog
@@ -178,8 +180,25 @@ def check_source(builder: CohortBuilder) -> None:
             f"expression values; a published correlation matrix goes in {flag('prior_matrix')}."
         )
     builder.run_log.warn(*source.notes)
-    if not builder.asked.external:
-        builder.labels = gene_labels(source, builder.inputs)
+
+
+def label_genes(builder: CohortBuilder) -> None:
+    """Find the symbols of a tested cohort's genes. Those that the user gives replace those in its own file."""
+    if builder.asked.external:
+        return
+    source = builder.source
+    labels = builder.labels = {
+        gene: symbol for gene, symbol in zip(source.genes, source.symbols or (), strict=False) if symbol
+    }
+    for given in values_of(builder.inputs.gene_labels):
+        table = read_gene_labels(given, side_options(builder.inputs))
+        places, symbols = match_genes(source.genes, list(table)), list(table.values())
+        if (places < 0).all():
+            raise InputError(
+                f"{flag('gene_labels')} has labels for {first_few(list(table), 3) or 'nothing'}, and none for the "
+                f"genes of {source.name} ({first_few(source.genes, 3)}). Give a table from these names to symbols."
+            )
+        labels |= {gene: symbols[place] for gene, place in zip(source.genes, places, strict=True) if place >= 0}
 
 
 def _used_annotations(builder: CohortBuilder) -> list[str]:
@@ -311,7 +330,9 @@ def drop_unusable_samples(builder: CohortBuilder) -> None:
         gaps = np.concatenate(scan(source, builder.rows, ScanRequest(present, "none", False, [])).gaps)
     requirements = [(gaps < len(present), "have no values", "Check the file.")]
     if builder.settings.missing == "complete":
-        requirements = [(gaps == 0, "have a missing value", f"Use {flag('missing', 'pairwise')}, or {flag('min_observed')}.")]
+        requirements = [
+            (gaps == 0, "have a missing value", f"Use {flag('missing', 'pairwise')}, or {flag('min_observed')}.")
+        ]
     if builder.transform.needs_totals:
         requirements.append((np.concatenate(found.totals) > 0, "have no counts", "Check the file."))
     for keep, reason, remedy in requirements:
@@ -396,6 +417,7 @@ def warn_of_broad_factors(builder: CohortBuilder) -> None:
 STEPS: dict[str, tuple[Callable[[CohortBuilder], None], ...]] = {
     "samples": (
         check_source,
+        label_genes,
         read_sample_tables,
         choose_samples,
         combine_subjects,

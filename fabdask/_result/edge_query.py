@@ -35,7 +35,11 @@ class Query:
 
     def __post_init__(self) -> None:
         check_real("fdr", self.fdr, 0, 1)
-        check_choice("which", self.which, WHICH)
+        if self.which != Query.which:  # The default stands for the main test of any kind.
+            tests = self.kind.tests
+            check_choice(
+                "which", self.which, (*tests, *(f"{test}_only" for test in tests)) if len(tests) > 1 else WHICH
+            )
         check_real("min_r", self.min_r, 0, 1)
         if self.top is not None:
             check_whole("top", self.top, 1, 10**12)
@@ -115,11 +119,20 @@ class Query:
 
 
 def kept_variables(kind: Kind, present: Container[Any]) -> tuple[str, ...]:
-    """The variables that a search must keep for its table, in a Dataset that has the `present` ones."""
+    """The variables that a search keeps for its table, in a Dataset that has the `present` ones.
+
+    A Dataset that a user has saved lacks the variables of later releases. It need only have those that decide a query.
+    """
+    needed = [
+        *kind.correlations,
+        *(kind.variable(quantity, test) for test in kind.tests for quantity in ("log10_p", "q")),
+    ]
     return tuple(
         name
         for name, variable in kind.variables.items()
-        if variable.in_tables and not variable.from_columns and (not variable.only_with or name in present)
+        if variable.in_tables
+        and not variable.from_columns
+        and (name in present or name in needed or variable.dtype is int)
     )
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from fabdask._checks import check_choice
 from fabdask._errors import StoreError
-from fabdask._messages import counted, listed
+from fabdask._messages import group_letter, listed
 from fabdask._options.declaration import declared
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, CohortSettings, Settings
 from fabdask._prepare.cohort import described_cohorts
@@ -44,11 +44,14 @@ _STEP_UPS = Cache(1)
 
 @dataclass(frozen=True)
 class Variable:
-    """A quantity that every pair has. One entry in `Kind.variables` gives it to the Dataset and to every table."""
+    """A quantity that every pair has. One entry in `Kind.variables` gives it to the Dataset, queries and exports."""
 
     description: str
     from_cells: Callable[[Cells], np.ndarray] | None = None
-    """Computes it from the stored arrays. A variable without this is in the tables of pairs, but not in the Dataset."""
+    """Computes it from the stored arrays, as `cells.stored["r"]`, or from other variables, as `cells["r"]`.
+
+    A variable without this is in the tables of pairs, but not in the Dataset.
+    """
     from_columns: Callable[[Any, Attributes, float], np.ndarray] | None = None
     """Computes it from a table's other columns, the run's attributes and the confidence level that was asked for.
 
@@ -89,7 +92,7 @@ class Kind:
     """A subclass of `TiledAnalysis`, if the tiles need more than `kernel` and the standardised cohorts."""
 
     def kernel(self, tile: TileSamples) -> Arrays:
-        """The `arrays` of one tile, each of rows x columns. Cells that are no pairs are set to NaN afterwards."""
+        """The `arrays` of one tile, each of rows x columns. Floats in cells that are no pairs then become NaN."""
         raise NotImplementedError
 
     def log_p(self, pairs: Arrays) -> np.ndarray:
@@ -100,12 +103,15 @@ class Kind:
 
     variables: ClassVar[Mapping[str, Variable]]
     """In the order of the Dataset and of the columns of tables. It must have each test's p, log10_p and q."""
-    tests: ClassVar[Mapping[str, str]] = {"main": "The test"}
+    tests: ClassVar[Mapping[str, str]] = {"main": "All pairs"}
     """Each test's name, and its title in plots. The first is the one that is reported unless another is asked for."""
     effect: ClassVar[str] = "r"
-    """The variable that gives the size and the sign of a finding."""
+    """The variable that gives the size and the sign of a finding: a correlation, or a difference of two.
+
+    If there is no variable "r", give this, `effect_title`, `correlations` and `main_columns` together.
+    """
     correlations: ClassVar[tuple[str, ...]] = ("r",)
-    """The variables that are correlations. `min_r` applies to the largest of them."""
+    """The one variable that is a correlation, or one for each cohort, in order. `min_r` applies to the largest."""
     categories: ClassVar[tuple[str, tuple[str, ...]] | None] = None
     """A variable that sorts the discoveries into a few classes, and the names of those."""
     adjustments: ClassVar[tuple[str, ...]] = PLAIN_ADJUSTMENTS
@@ -123,6 +129,7 @@ class Kind:
         return summary.histograms
 
     def log_pvalues(self, cells: Cells) -> dict[str, np.ndarray]:
+        """The log p-values of each test. A kind with several tests overrides this and `count`, and has no `log_p`."""
         return {self.main_test: self.log_p(cells.stored)}
 
     def step_ups(self, outcome: Outcome) -> dict[str, StepUp]:
@@ -149,10 +156,10 @@ class Kind:
     # Its words.
 
     noun: ClassVar[str]
-    """What a result is, as in "it is a comparison of two groups"."""
+    """What a result is. It completes "it is a ...", as "comparison of two groups" does."""
     finding: ClassVar[str] = "correlated pair"
     method: ClassVar[str]
-    """A phrase that says how a pair is tested. "{correlation}" stands for the name of the coefficient."""
+    """It completes "The test was of ...". In it, "{correlation}" stands for the name of the coefficient."""
     effect_title: ClassVar[str] = "Correlation r"
     main_columns: ClassVar[tuple[str, ...]] = ("r",)
     """The columns that a table in a terminal shows, before the q-value."""
@@ -189,6 +196,7 @@ class Kind:
         yield "Method", self.method.format(correlation=lines.correlation_title(summary["settings"]))
 
     def facts_of_findings(self, summary: Attributes) -> Facts:
+        """Those of the lines that say what was found."""
         count = summary["discoveries"]
         return lines.pairs_found(summary, count, self.finding + "s" * (count != 1))
 
@@ -202,8 +210,10 @@ class Kind:
 
     def methods_opening(self, run: Attributes, pairs: str) -> str:
         """How the methods paragraph begins, up to the name of the program. `pairs` says which pairs were tested."""
-        sizes = listed([f"{cohort['n_samples']:,}" for cohort in described_cohorts(run)])
-        return f"We tested {pairs} in {counted(len(described_cohorts(run)), 'cohort')}, of {sizes} samples"
+        groups = described_cohorts(run)
+        letters = listed(list(map(group_letter, range(len(groups)))))
+        sizes = listed([f"{group['n_samples']:,}" for group in groups])
+        return f"We tested {pairs} in the groups {letters}, of {sizes} samples"
 
     def methods_sentences(self, run: Attributes) -> Iterator[str]:
         """What the methods paragraph says of the test, after it has said how the values were prepared."""
@@ -251,10 +261,10 @@ def kind_of(attributes: Attributes) -> Kind:
     return _kinds()[name]
 
 
-def result_folder(location: Location) -> Folder:
-    """The place of a result of any kind."""
-    names = dict.fromkeys(array.name for kind in _kinds().values() for array in kind.arrays)
-    return Folder(location, replace(FORMAT, members=(*names, *LABELS)))
+def result_folder(location: Location, names: Container[str] | None = None) -> Folder:
+    """The place of a result. Its own members are the arrays of the kinds with these `names`; by default, of all."""
+    arrays = [array.name for name, kind in _kinds().items() if names is None or name in names for array in kind.arrays]
+    return Folder(location, replace(FORMAT, members=(*dict.fromkeys(arrays), *LABELS)))
 
 
 def open_outcome(location: Location) -> Outcome:

@@ -41,7 +41,7 @@ class TileArray:
     dtype: type
     description: str
     is_statistic: bool = False
-    """True for exactly one array of an analysis. It is NaN where no pair was tested, and searches screen by it."""
+    """True for exactly one array of an analysis. It may have a sign, and is NaN where no pair was tested."""
     is_often_constant: bool = False
     """Whether all pairs of a tile often share one value, as they do a sample size. It is then handled as a scalar."""
     is_noisy: bool = False

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from cohorts import frame, upper, with_gaps
+from cohorts import frame, related, upper, with_gaps
 from scipy import stats
 
 import fabdask
@@ -171,3 +171,33 @@ def test_it_keeps_most_of_fishers_power_on_normal_data():
     figures = differences.observe(Bench(), "power", 12, differences.planted(50, 50, 0.6, 0))
     assert_holds(figures)
     assert figures["compare power"].value > 0.8 * figures["Fisher power"].value
+
+
+def test_a_tile_with_a_changed_pair_beside_one_with_none():
+    rng = np.random.default_rng(0)
+    a, b = (frame(rng.normal(size=(60, 8)), prefix) for prefix in "ab")
+    result = fabdask.compare(a.assign(G1=a.G0 + 0.1 * a.G1), b, tile_size=4)
+    assert "1 changed pair," in fabdask.summary(result)
+
+
+@pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")
+@pytest.mark.parametrize("options", [{}, {"transform": "logcpm", "adjust_hidden": True}], ids=["raw", "adjusted"])
+def test_subjects_are_compared_as_their_sums_are(options):
+    rng = np.random.default_rng(0)
+    counts = frame(rng.poisson(np.exp(rng.normal(3, 0.4, (120, 210)))))
+    samples = pd.DataFrame(
+        {"donor": [f"d{at // 3:02}" for at in range(120)], "arm": [*"a" * 60, *"b" * 60]}, counts.index
+    )
+    result = fabdask.compare(
+        counts, annotations=samples, subset_a="arm=a", subset_b="arm=b", subject="donor", **options
+    )
+    sums = counts.groupby(samples.donor).sum()
+    expected = fabdask.compare(sums[:20], sums[20:], **options)
+    np.testing.assert_allclose(result.difference, expected.difference, atol=1e-6)
+
+
+def test_a_misspelt_categorical_covariate_is_named():
+    a, b = related()
+    batches = pd.DataFrame({"batch": np.arange(80) * 1.5}, [*a.index, *b.index])
+    with pytest.warns(fabdask.FabdaskWarning, match="categorical names bacth, not among the covariates"):
+        fabdask.compare(a, b, covariates=batches, categorical="bacth")

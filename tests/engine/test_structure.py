@@ -1,6 +1,7 @@
 """The layout that CONTRIBUTING.md describes."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -68,3 +69,20 @@ def test_a_small_job_starts_no_cluster_and_imports_little(tmp_path):
     assert "numpy" in imported
     assert not imported & {"distributed", "pandas", "xarray", "matplotlib", "anndata", "zarr"}
     assert fabdask.open_result(tmp_path / "r.zarr").n_tested == 190
+
+
+def test_no_files_import_each_other():
+    names = {
+        ".".join(["fabdask", *path.relative_to(PACKAGE).with_suffix("").parts]): path for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        name: {each if each in names else each.rpartition(".")[0] for each in imports(path)} & set(names)
+        for name, path in names.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(names)  # A cycle raises an error.
+
+
+def test_only_one_file_knows_the_earlier_formats():
+    asks = re.compile(r"format_version\W* (==|<=?|>=?|!=) \d")
+    files = [path for ending in ("py", "html") for path in PACKAGE.rglob(f"*.{ending}")]
+    assert [path.name for path in files if asks.search(path.read_text())] == ["older_formats.py"]

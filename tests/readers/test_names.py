@@ -4,7 +4,7 @@ import pytest
 from fabdask._errors import InputError
 from fabdask._io.gene_names import find_genes, match_across, match_genes, suggest
 from fabdask._io.labels import number_repeats
-from fabdask._store.older_formats import earlier_rules
+from fabdask._store.older_formats import following, rules_of
 
 ID = "ENSG00000182378"
 
@@ -96,7 +96,7 @@ def test_repeated_and_blank_names_are_never_paired():
     assert match_across(ours, [*ours, "C#2"]).tolist() == [-1, -1, 2, -1, -1, 5, 6]
     assert match_across(ours, ours).tolist() == [-1, -1, 2, -1, 4, 5, 6]
     assert match_genes(ours, ours).tolist() == list(range(7))
-    with earlier_rules():
+    with following(rules_of({"format_version": 2})):
         assert match_across(ours, [*ours, "C#2"]).tolist() == [0, 1, 2, -1, 4, 5, 6]
         assert find_genes(["A", "b"], ours).positions == {"A": [0]}
 

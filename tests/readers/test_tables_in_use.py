@@ -16,7 +16,7 @@ from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import Annotations, Covariates, aligned_columns, subset_rows
 from fabdask._prepare.second_table import read_second_table
 from fabdask._progress import Observer
-from fabdask._store.older_formats import earlier_rules
+from fabdask._store.older_formats import following, rules_of
 from fabdask._store.source import DenseMatrix, Source
 
 N = 12
@@ -294,7 +294,7 @@ def test_genes_named_like_annotations_are_told_by_their_values(read_text, read, 
     assert "AGE, SD, stat, Fdr (" in source.notes[1]
     for given, where in ((longer, "rows"), (longer.T, "columns")):
         assert {"AGE", "age"} <= set(read(given, genes=where, wanted_genes=frozenset(["AGE", "age"])).genes)
-    with earlier_rules():
+    with following(rules_of({"format_version": 2})):
         assert read(frame, genes="rows").genes == GENES
 
 

@@ -28,7 +28,7 @@ from fabdask._io.text.body import parse_rows, read_table
 from fabdask._io.text.numbers import Numbers
 from fabdask._io.text.table import Line, Lines, Table, find_separator
 from fabdask._io.typed_table import TypedTable
-from fabdask._store.older_formats import USES_EARLIER_RULES
+from fabdask._store.older_formats import rules
 from fabdask._store.source import Source
 
 _LINES_SEARCHED = 10
@@ -222,7 +222,7 @@ def _family_source(name: str, options: ReadOptions, platforms: dict[str, _Platfo
     owner = next(one for one in entities if one.kind != "database")
     declared = owner.facts.get(f"!{owner.kind}_sample_id", [])
     present = {one.name for one in entities if one is not entities[-1] or one.fact("data_row_count") == "0"} | valued
-    if (lacking := [sample for sample in declared if sample not in present]) and not USES_EARLIER_RULES.get():
+    if (lacking := [sample for sample in declared if sample not in present]) and rules().refuses_cut_soft_files:
         raise InputError(
             f"{name} declares {len(declared):,} samples, but lacks the values of {listing(lacking)}. If it is cut "
             "short, download it again. If you removed those samples, delete the lines that list them as well."

@@ -68,7 +68,7 @@ function colouring(annotation) {
 }
 
 /**
- * A scatter plot of one or two groups. A group has `x` and `y`, and may have `colours` and `names` for its samples.
+ * A scatter plot of groups, in circles and triangles by turns. A group has `x` and `y`, and may have `colours` and `names` for its samples.
  * Samples that lack a value are left out. With `xLevels`, x is a place among those categories.
  */
 function scatterPlot(groups, xTitle, yTitle, { width = 380, height = 340, line = true, xLevels = null } = {}) {
@@ -103,7 +103,7 @@ function scatterPlot(groups, xTitle, yTitle, { width = 380, height = 340, line =
       // Samples of one category are spread sideways by the golden ratio, which leaves no two in one place.
       const [x, y] = [across.at(point.x + (xLevels ? 0.5 * ((index * 0.618) % 1) - 0.25 : 0)), up.at(point.y)];
       const look = { class: "dot", fill: point.colour ?? PALETTE[group] };
-      if (!group) return shape("circle", { cx: x, cy: y, r: radius.toFixed(1), ...look });
+      if (group % 2 === 0) return shape("circle", { cx: x, cy: y, r: radius.toFixed(1), ...look });
       return shape("path", {
         d: `M${x} ${y}m0 ${-1.3 * radius}l${1.2 * radius} ${2.1 * radius}h${-2.4 * radius}z`,
         ...look,

@@ -207,7 +207,7 @@ function pairPlot(a, b, options = {}, colours = null) {
 }
 
 const groupLegend = () =>
-  legend(data.groups.map((name, group) => [`${name} (${group ? "triangles" : "circles"})`, PALETTE[group]]));
+  legend(data.groups.map((name, group) => [`${name} (${group % 2 ? "triangles" : "circles"})`, PALETTE[group]]));
 
 /** A labelled menu. `choose` is given the place of the chosen name. */
 function menu(label, names, choose) {
