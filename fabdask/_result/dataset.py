@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -146,8 +147,8 @@ def _checked_run(result: xr.Dataset) -> tuple[Outcome, list[np.ndarray]]:
     names = [name for name in outcome.variables if name in result]
     if stored := unchanged_in_store(result, names):
         return stored
-    places = _places_by_name(result, outcome) or _places_if_whole(result, outcome)
-    if places is None:
+    places = _places_by_name(result, outcome) or _all_places(outcome)  # The genes of a whole result may have new names.
+    if [result[dim].size for dim in DIMS] != [len(side) for side in places]:
         raise InputError(f"The genes of this Dataset are not those of its run: some were renamed or added. {remedy}")
     fingerprints = {name: _fingerprint(result, name, places) for name in names}
     unknown = [name for name in names if fingerprints[name] not in outcome.verified]
@@ -161,26 +162,39 @@ def _checked_run(result: xr.Dataset) -> tuple[Outcome, list[np.ndarray]]:
 
 
 def unchanged_in_store(result: xr.Dataset, names: Sequence[str]) -> tuple[Outcome, list[np.ndarray]] | None:
-    """The run and the positions of the rows and columns, if these variables are lazy and were at most selected from.
+    """The run and the positions of the rows and columns, if these variables are known to be the stored ones.
 
-    This looks only at the variables' Dask graphs, and computes nothing.
+    Dask gives two arrays the same name only if they are computed alike. So this selects the Dataset's genes from the
+    whole result, and compares the names. Nothing is computed. A selection that was made in another way is not
+    recognised, and its values are then read from the Dataset itself, which is only slower.
     """
-    if (outcome := result.encoding.get(_HANDLE)) is None:
+    outcome = result.encoding.get(_HANDLE)
+    if outcome is None or isinstance(outcome.result, HeldResult) or not set(names) <= set(outcome.variables):
         return None
-    n_selections = set()
-    for name in names:
-        layers = set(getattr(getattr(result[name].data, "dask", None), "layers", ()))
-        own = _lazy_name(outcome, name)
-        later = layers - {own, f"original-{own}"}
-        if own not in layers or not all(layer.startswith("getitem-") for layer in later):
-            return None
-        if [dim for dim in DIMS if dim in result.dims] != list(result[name].dims):
-            return None
-        n_selections.add(len(later))
-    if len(n_selections) > 1:  # A selection of genes indexes all variables alike.
+    given = [(result[name].dims, getattr(result[name].data, "name", None)) for name in names]
+    if given == [(DIMS, _lazy_name(outcome, name)) for name in names]:
+        return outcome, _all_places(outcome)
+    if (places := _places_by_name(result, outcome)) is None:
         return None
-    places = _places_by_name(result, outcome) if any(n_selections) else _all_places(outcome)
-    return None if places is None else (outcome, places)
+    whole, choices = as_dataset(outcome)[list(names)], []
+    for indices in _indices_in_whole(result, outcome, places).values():
+        is_run = indices.ndim and len(indices) and (np.diff(indices) == 1).all()
+        choices.append([slice(indices[0], indices[-1] + 1), indices] if is_run else [indices])
+    for a, b in product(*choices):
+        for steps in [{"gene_a": a, "gene_b": b}], [{"gene_a": a}, {"gene_b": b}], [{"gene_b": b}, {"gene_a": a}]:
+            selected = reduce(xr.Dataset.isel, steps, whole)
+            if given == [(selected[name].dims, selected[name].data.name) for name in names]:
+                return outcome, places
+    return None
+
+
+def _indices_in_whole(result: xr.Dataset, outcome: Outcome, places: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """For each dimension, the indices that select the genes at these stored positions from the whole result."""
+    indices = {}
+    for dim, side, chosen in zip(DIMS, _all_places(outcome), places, strict=True):
+        order = np.argsort(side)
+        indices[dim] = order[np.searchsorted(side, chosen, sorter=order)].reshape(result[dim].shape)
+    return indices
 
 
 def _places_by_name(result: xr.Dataset, outcome: Outcome) -> list[np.ndarray] | None:
@@ -190,12 +204,6 @@ def _places_by_name(result: xr.Dataset, outcome: Outcome) -> list[np.ndarray] | 
         place = {genes[index]: index for index in side.tolist()}
         places.append(np.array([place.get(gene, -1) for gene in np.atleast_1d(result[dim].values)], dtype=np.intp))
     return None if any((side < 0).any() for side in places) else places
-
-
-def _places_if_whole(result: xr.Dataset, outcome: Outcome) -> list[np.ndarray] | None:
-    """The genes of a whole result may have been given new names."""
-    places = _all_places(outcome)
-    return places if [result[dim].size for dim in DIMS] == [len(side) for side in places] else None
 
 
 def _fingerprint(result: xr.Dataset, name: str, places: list[np.ndarray]) -> Hashable:
@@ -295,9 +303,7 @@ def readjust(result: ResultOrPath, adjust: str) -> xr.Dataset:
     result = as_result(result)
     outcome, places = _checked_run(result)
     adjusted = as_dataset(outcome.readjusted(adjust))
-    for dim, side, chosen in zip(DIMS, _all_places(outcome), places, strict=True):
-        if result[dim].shape != side.shape or not np.array_equal(chosen, side):
-            order = np.argsort(side)
-            indices = order[np.searchsorted(side, chosen, sorter=order)]
-            adjusted = adjusted.isel({dim: indices.reshape(result[dim].shape)})
+    for dim, indices in _indices_in_whole(result, outcome, places).items():
+        if not np.array_equal(indices, np.arange(adjusted.sizes[dim])):
+            adjusted = adjusted.isel({dim: indices})
     return adjusted.assign_coords(result.coords)

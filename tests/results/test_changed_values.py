@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from cohorts import related
 from matplotlib.figure import Figure
 
@@ -114,3 +115,27 @@ def test_readjusting_keeps_a_selection_and_new_names(fresh):
         assert fabdask.readjust(fresh.sel(chosen), "by").compute().equals(whole.sel(chosen))
     names = {dim: [f"new {gene}" for gene in DATA] for dim in ("gene_a", "gene_b")}
     assert fabdask.readjust(fresh.assign_coords(names), "by").compute().equals(whole.assign_coords(names))
+
+
+def test_a_selection_of_a_store_is_known_without_computing_it_and_relabelled_values_are_not(tmp_path, monkeypatch):
+    result = fabdask.correlation_test(related()[0], tile_size=5, store=tmp_path / "r.zarr")
+    genes, whole = ["G9", "G2", "G4"], fabdask.discoveries(result, 1)
+    selections = [
+        result.sel(gene_a="G2"),
+        result.sel(gene_a=genes),
+        result.sel(gene_a=genes, gene_b=genes),
+        result.sel(gene_a=genes).sel(gene_b=genes),
+        result.sel(gene_a="G2", gene_b=genes),
+        result.isel(gene_a=slice(3), gene_b=slice(2, None)),
+        result.sel(gene_b=result.gene_b.isin(genes)),
+        fabdask.readjust(result.sel(gene_a=genes, gene_b=genes), "by"),
+    ]
+    with monkeypatch.context() as patch:
+        patch.delattr(xr.Dataset, "compute")
+        counts = [len(fabdask.discoveries(each, 1)) for each in selections]
+    assert counts == [len(fabdask.discoveries(each.compute(), 1)) for each in selections]
+
+    # Only slicing made this Dataset too, but its values are no longer those of the genes that it names.
+    turned = result.isel(gene_a=slice(None, None, -1), gene_b=slice(None, None, -1)).assign_coords(result.coords)
+    pairs = fabdask.discoveries(turned, 1).set_index(["gene_a", "gene_b"])
+    assert pairs.r["G0", "G1"] == whole.set_index(["gene_a", "gene_b"]).r["G12", "G13"]
