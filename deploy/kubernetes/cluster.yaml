@@ -12,7 +12,7 @@ spec:
         runAsNonRoot: true
       containers:
         - name: scheduler
-          image: registry.example.org/fabdask:0.3.0
+          image: registry.example.org/fabdask:0.4.0
           args: [dask, scheduler, --port, "8786", --dashboard-address, ":8787"]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -38,7 +38,7 @@ spec:
         runAsNonRoot: true
       containers:
         - name: worker
-          image: registry.example.org/fabdask:0.3.0
+          image: registry.example.org/fabdask:0.4.0
           # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 2GB, --no-dashboard]
           envFrom:

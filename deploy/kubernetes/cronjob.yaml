@@ -41,7 +41,7 @@ spec:
             runAsNonRoot: true
           containers:
             - name: fabdask
-              image: registry.example.org/fabdask:0.3.0
+              image: registry.example.org/fabdask:0.4.0
               args: [fabdask, run, --job, /etc/fabdask/job.toml]
               envFrom:
                 - secretRef: {name: fabdask-s3}

@@ -109,6 +109,7 @@ def analyse(
     from fabdask._engine.costs import core_seconds, estimate
     from fabdask._engine.run import check_idle, check_output, check_place, run_into_store
     from fabdask._result import summary
+    from fabdask._result.kinds import kind_of
 
     make_plan = planner(keywords)
     check_place(location)
@@ -121,7 +122,8 @@ def analyse(
             stack.enter_context(connect(cluster, inform=display.inform))
         plan = make_plan(display)
         check_output(plan, location, overwrite)
-        facts = {"status": "planned", "result": str(location), **summary.of_attributes(plan.attributes())}
+        attributes = plan.attributes()
+        facts = {"status": "planned", "result": str(location), **kind_of(attributes).describe(attributes)}
         facts["estimates"] = asdict(estimate(plan))
         if not dry_run:
             if not cluster.scheduler:

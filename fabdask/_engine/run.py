@@ -177,6 +177,7 @@ def _reuse_if_intact(plan: Plan, location: Location) -> Completed | None:
 
 
 def _read_tile(result: Result, index: TileIndex) -> None:
+    """Reading a tile checks it. Nothing is returned, so that a worker does not send it back."""
     result.tile(index)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 from fabdask._checks import as_names
 from fabdask._errors import InputError
@@ -49,7 +48,8 @@ def unused_options(inputs: Inputs, given: Settings) -> Iterator[str]:
         name: option.group
         for options in (inputs, given)
         for name, (option, default) in declared(type(options)).items()
-        if _differs(getattr(options, name), default)
+        # An option whose default is None may hold a table, which cannot be compared with `!=`.
+        if (getattr(options, name) is not None if default is None else getattr(options, name) != default)
     }
     method, has_cohort = method_of(given), _has_external_cohort(inputs)
     for name in method.unused:
@@ -71,8 +71,3 @@ def unused_options(inputs: Inputs, given: Settings) -> Iterator[str]:
             f"With {flag('least_r')} the prior shifts no p-value, so nothing is gained from {first_few(names, 10)}. To "
             f"weight the pairs by their prior, add {flag('adjust', 'weighted_bh')}."
         )
-
-
-def _differs(value: Any, default: Any) -> bool:
-    """Options whose default is None may hold tables, which cannot be compared with `!=`."""
-    return value is not None if default is None else value != default

@@ -237,10 +237,6 @@ class Kind:
         """The name of the variable that holds a test's "p", "log10_p" or "q"; by default, the main test's."""
         return f"{quantity}_{test or self.main_test}" if len(self.tests) > 1 else quantity
 
-    def arrays_of(self, attributes: Attributes) -> tuple[TileArray, ...]:
-        """Those of `arrays` that a finished run has stored."""
-        return tuple(array for array in self.arrays if array.name in attributes["arrays"].split())
-
 
 @cache
 def _kinds() -> dict[str, Kind]:
@@ -270,7 +266,8 @@ def result_folder(location: Location, names: Container[str] | None = None) -> Fo
 def open_outcome(location: Location) -> Outcome:
     """A stored result, under the FDR procedure that it was run with."""
     attributes = upgraded(result_folder(location).attributes())
-    return Outcome(StoredResult(location, attributes, kind_of(attributes).arrays_of(attributes)))
+    arrays = tuple(array for array in kind_of(attributes).arrays if array.name in attributes["arrays"].split())
+    return Outcome(StoredResult(location, attributes, arrays))
 
 
 class Outcome:

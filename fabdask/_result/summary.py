@@ -17,11 +17,6 @@ if TYPE_CHECKING:
     from fabdask._result.dataset import ResultOrPath
 
 
-def of_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """The JSON summary of a plan: its inputs and settings."""
-    return kind_of(attributes).describe(attributes)
-
-
 def of_result(outcome: Outcome, fdr: float) -> dict[str, Any]:
     """The JSON summary of a finished run."""
     attributes = {**outcome.result.attributes, "adjust": outcome.adjust}
