@@ -85,10 +85,7 @@ def against_traits(eigengenes: pd.DataFrame, origin: ModuleOrigin, request: Trai
     if eigengenes.empty:
         return pd.DataFrame({name: np.empty(0, kind) for name, kind in _COLUMNS.items()})
     samples, facts = eigengenes.index.tolist(), origin.samples
-    try:
-        name, columns, chosen = _read(samples, origin, request, warn)
-    except InputError as error:
-        raise type(error)(error.message.replace(flag("against"), flag("traits"))) from None
+    name, columns, chosen = _read(samples, origin, request, warn)
     subjects = _subjects(samples, columns, origin, request.subject, name, warn)
     traits = [_Trait.of(title, columns[title]) for title in chosen or _worth_testing(columns, subjects, name, warn)]
     if traits:
@@ -102,9 +99,8 @@ def against_traits(eigengenes: pd.DataFrame, origin: ModuleOrigin, request: Trai
         between = []
         for trait in traits:
             if subjects.vary_within(trait.variables):
-                parts.append(
-                    _per_trait(trait, subjects.test_within(scores, trait.variables, design), "within subjects")
-                )
+                tests = subjects.test_within(scores, trait.variables, design)
+                parts.append(_per_trait(trait, tests, "within subjects"))
             else:
                 between.append(replace(trait, variables=subjects.means(trait.variables)))
         samples, scores, design = subjects.names, subjects.means(scores).to_numpy(), subjects.constant_part(design)
@@ -145,7 +141,7 @@ def _read(
         rows = np.arange(len(names))
         cohort = Source(DenseMatrix(np.empty((len(names), 0))), names, [], origin.samples.source_name)
         cohort.named_samples = origin.samples.are_named or names is not samples
-        table = read_second_table(request.traits, cohort, rows, inputs, used=used, any_levels=True)
+        table = read_second_table(request.traits, cohort, rows, inputs, used=used, any_levels=True, option="traits")
         values = np.vstack([table.source.matrix.read(slice(None)), np.full(len(table.source.genes), np.nan)])
         numbers = dict(zip(table.source.genes, values[table.rows].T.astype(float), strict=True))
         return table.source, numbers | table.categories

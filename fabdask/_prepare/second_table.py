@@ -89,11 +89,13 @@ def read_second_table(
     levels: dict[str, list[str]] | None = None,
     used: Any = None,
     any_levels: bool = False,
+    option: str = "against",
 ) -> SecondTable:
     """Read the table for these `rows` of the cohort.
 
     Text is coded as 0 and 1 by `levels`, or else by the two values that it has in these rows. A column with a bad cell
     is refused if `used` names it, and otherwise left out. With `any_levels`, a table of categories alone will do.
+    Messages name the table by the `option` with which the user gave it.
     """
     given, options = as_pandas(given), side_options(inputs)
     used = as_names(getattr(inputs, "against_columns", None) if used is None else used)
@@ -102,7 +104,7 @@ def read_second_table(
     assay = read_as_matrix(given, cohort.samples, cohort.named_samples, options) if len(values_of(given)) == 1 else None
     if not assay and hasattr(given, "obs_names"):
         raise InputError(
-            f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of {flag('against')} "
+            f"No sample of {cohort.name} ({first_few(cohort.samples, 3)}) is in the AnnData of {flag(option)} "
             f"({first_few(list(given.obs_names), 3)}), or its names repeat. Give both the same sample names, once "
             "each."
         )
@@ -153,7 +155,7 @@ def read_second_table(
             coded[title] = two
     if not set(chosen) <= {*values, *plain, *(categories if any_levels else ())}:
         # The caller lists what there is to choose.
-        return read_second_table(given, cohort, rows, inputs, levels, (), any_levels)
+        return read_second_table(given, cohort, rows, inputs, levels, (), any_levels, option)
     if not values and not plain and not (any_levels and categories):
         raise InputError(
             f"{table.name} has no column of numbers, nor one of text with two values: it has "
