@@ -85,6 +85,7 @@ class Display(Observer):
                 log(text)
         elif done >= total:
             self._draw("", "")
+            self.inform(text)
         elif now >= self._next - _REFRESH * (not done):
             self._next, elapsed = now + _REFRESH, now - self._starts[stage]
             if done and elapsed > _LOG_SECONDS:

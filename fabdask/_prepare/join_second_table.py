@@ -110,7 +110,9 @@ class Against:
         inputs, source, levels = self._inputs, cohort.source, self.table.levels
         table = SecondTable(source, np.arange(len(source.samples)))
         if given:
-            table = read_second_table(given[number % len(given)], source, cohort.rows, inputs, levels)
+            table = read_second_table(
+                given[number % len(given)], source, cohort.rows, inputs, levels, option="external_against"
+            )
             self._run_log.warn(*table.source.notes)
         elif source.named_samples:
             with contextlib.suppress(InputError):  # It may have none of these samples.

@@ -47,15 +47,16 @@ def test_a_job_file_runs_from_any_folder_with_a_summary_and_a_plain_log(shell, s
 
 def test_a_terminal_gets_bars(run):
     ours, theirs = pty.openpty()
-    job = run(stderr=theirs, env={"TERM": "xterm", "TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1"})
+    job = run(stderr=theirs, env={"TERM": "xterm"})
     os.close(theirs)
     shown = b""
     with open(ours, "rb", buffering=0) as terminal, pytest.raises(OSError, match="Input/output"):  # noqa: PT012
         while part := terminal.read(4096):
             shown += part
     job.ends()
-    assert f"{TILES}/{TILES}".encode() in shown
-    assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")  # The cursor is back.
+    assert f"Testing: {TILES} of {TILES}".encode() in shown
+    assert shown.endswith((b"\r", b"\n"))  # The cursor is back at the start of a line.
+    assert b"\x1b" not in shown
 
 
 def test_a_long_tmpdir_does_not_stop_the_workers(run, study, out, tmp_path):

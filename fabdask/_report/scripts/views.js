@@ -70,6 +70,7 @@ function partnersOf(gene) {
     return {
       gene: partner[at],
       correlations: data.correlations.map((name) => data.partners[name][at] / 1000),
+      r: data.partners.r?.[at] / 1000,
       classes: category ? [category.names[category.codes[at]]] : [],
       q: qTexts[q[at]],
     };
