@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import html
 import os
 import shutil
 import sys
@@ -90,8 +89,12 @@ class Display(Observer):
             self._next, elapsed = now + _REFRESH, now - self._starts[stage]
             if done and elapsed > _LOG_SECONDS:
                 text += f", with about {timedelta(seconds=round(elapsed * (total - done) / done))} to go"
-            markup = f'<progress value="{done}" max="{total}"></progress> {html.escape(text)}'
-            self._draw(markup, text if self._in_notebook else f"[{'#' * (_BAR * done // total):<{_BAR}}] {text}")
+            if self._in_notebook:
+                from html import escape  # It is slow to import, and `--help` imports this file.
+
+                self._draw(f'<progress value="{done}" max="{total}"></progress> {escape(text)}', text)
+            else:
+                self._draw("", f"[{'#' * (_BAR * done // total):<{_BAR}}] {text}")
 
     def _draw(self, markup: str, text: str) -> None:
         """Replace the bar. With no text, that clears it."""

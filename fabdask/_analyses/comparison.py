@@ -14,7 +14,7 @@ from fabdask._cluster.runner import one_blas_thread
 from fabdask._engine.standardised_cohorts import Panel, Workspace, prepare_cohort
 from fabdask._engine.tile_runner import TiledAnalysis
 from fabdask._messages import counted
-from fabdask._prepare.cohort import Cohort, described_cohorts, effective_n
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.plan import Plan
 from fabdask._result.kinds import Attributes, Kind, Outcome, Variable, pvalue_variables, stored
 from fabdask._result.scan import Tally, scan_run
@@ -28,6 +28,7 @@ from fabdask._stats.tile import Arrays, PValueCounts
 from fabdask._stats.tile_samples import TileSamples
 from fabdask._store.location import Location
 from fabdask._store.result import TileArray
+from fabdask._store.run_attributes import described_cohorts, effective_n
 from fabdask._store.run_records import Summary
 from fabdask._store.source import bands
 
@@ -98,7 +99,6 @@ def _difference(pairs: Any, *_: object) -> np.ndarray:
 
 
 class Comparison(Kind):
-    analysis = RegroupingTest
     arrays = (
         TileArray("r_a", np.float64, "correlation in the first group", is_noisy=True),
         TileArray("r_b", np.float64, "correlation in the second group", is_noisy=True),
@@ -139,6 +139,9 @@ class Comparison(Kind):
         "found": "The correlation of {gene} with {partners} is found to differ between the groups",
         "order": "with the largest differences",
     }
+
+    def analysis(self) -> type:
+        return RegroupingTest
 
     def log_p(self, pairs: Arrays) -> np.ndarray:
         return np.minimum(log_normal_tail(pairs["score"].astype(np.float64)) + np.log(2), 0)

@@ -15,12 +15,10 @@ from scipy.special import ndtri
 
 from fabdask._analyses import correlation_methods, correlation_summary
 from fabdask._cluster.runner import run_calls
-from fabdask._engine.fab_test import FabTest
 from fabdask._messages import counted, flag
 from fabdask._options.declaration import declared
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._options.settings import ADJUSTMENTS, Settings
-from fabdask._prepare.cohort import effective_n
 from fabdask._result.kinds import Attributes, Cells, Kind, Outcome, Variable, stored
 from fabdask._result.pvalue_totals import Subtotal, Totals
 from fabdask._result.summary_lines import Facts, correlation_title, verdict
@@ -30,6 +28,7 @@ from fabdask._stats.pvalues import fisher_z, sampling_variance
 from fabdask._stats.tile import PValueRules, Tile, count_pvalues
 from fabdask._stats.tile_layout import TileIndex
 from fabdask._store.result import StoredResult, TileArray
+from fabdask._store.run_attributes import effective_n
 from fabdask._store.run_records import Weighting
 
 ARRAYS = (
@@ -143,7 +142,6 @@ def _count_with_weights(outcome: Outcome, index: TileIndex) -> Subtotal:
 
 class Correlation(Kind):
     arrays = ARRAYS
-    analysis = FabTest
     variables = VARIABLES
     tests: ClassVar = {"fab": "FAB", "umpu": "UMPU"}
     adjustments = ADJUSTMENTS
@@ -152,6 +150,11 @@ class Correlation(Kind):
     method = "{correlation} correlation"
     main_columns = ("r", "r_low", "r_high", "n")
     template = "test.html"
+
+    def analysis(self) -> type:
+        from fabdask._engine.fab_test import FabTest  # Opening a result should not wait for the engine's imports.
+
+        return FabTest
 
     def log_pvalues(self, cells: Cells) -> dict[str, np.ndarray]:
         shapes = cells.outcome.result.gene_record().shapes

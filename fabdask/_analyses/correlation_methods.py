@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 from fabdask._messages import counted, listed
 from fabdask._options.inputs import PRIOR_KINDS
-from fabdask._prepare.plan import has_prior_information
 from fabdask._result.kinds import Attributes
 from fabdask._result.summary_lines import PRIOR_NAMES
+from fabdask._store.run_attributes import has_prior_information
 
 
 def sentences(run: Attributes) -> Iterator[str]:

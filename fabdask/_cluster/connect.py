@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from fabdask._cluster.fork_server import set_environment, start_method
-from fabdask._cluster.memory import total_memory
 from fabdask._compat import skip_forkserver_preload
 from fabdask._errors import ClusterError, InputError
 from fabdask._store.retries import redact
@@ -209,6 +208,8 @@ def _start(options: ClusterOptions, most_workers: int | None, worker_bytes: int)
     import dask
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
+
+    from fabdask._cluster.memory import total_memory
 
     limit, memory = _parse_memory_limit(options.memory_limit), total_memory()
     workers = options.workers or max(min(CPU_COUNT, most_workers or CPU_COUNT, memory // worker_bytes), 1)

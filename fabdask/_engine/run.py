@@ -58,7 +58,7 @@ def prepared(plan: Plan) -> Iterator[Any]:
 
 
 def _start(plan: Plan, scratch: Location | None) -> TiledAnalysis:
-    return (kind_of({"kind": plan.kind}).analysis or TiledAnalysis)(plan, scratch)
+    return (kind_of({"kind": plan.kind}).analysis() or TiledAnalysis)(plan, scratch)
 
 
 def run_in_memory(plan: Plan) -> Completed:

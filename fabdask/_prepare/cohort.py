@@ -203,24 +203,6 @@ class Cohort:
         )
 
 
-def described_cohorts(attributes: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The name, the covariates and the description of each cohort that a run tested, from the run's attributes."""
-    if "groups" in attributes:
-        return json.loads(attributes["groups"])
-    lists = {name: json.loads(attributes[name]) for name in ("covariates", "factor_strengths", "replicates")}
-    return [{**attributes, **lists, "name": attributes["data"]}]
-
-
-def effective_n(n: np.ndarray, described: Mapping[str, Any]) -> np.ndarray:
-    """The effective sample size of pairs that share n samples of a cohort with this description.
-
-    A Dataset that a user saved with xarray may have no "n_effective". All its samples then count.
-    """
-    n_covariates = described.get("n_covariates", 0)
-    share = described["n_effective"] / (described["n_samples"] - n_covariates) if "n_effective" in described else 1
-    return share_of(np.nan_to_num(n) - n_covariates, share)
-
-
 def not_the_data(source: Source, why: str) -> InputError:
     return InputError(f"{source.name} is not the data of this run: {why}. Give the data that the run was given.")
 

@@ -163,11 +163,6 @@ class Plan:
         ]
 
 
-def has_prior_information(attributes: Mapping[str, Any]) -> bool:
-    """Whether a plan or a result with these attributes has any source of it."""
-    return any(attributes[name] for name in ("external", *PRIOR_KINDS))
-
-
 def plan_cohorts(
     kind: str,
     requests: Sequence[CohortRequest],

@@ -19,7 +19,7 @@ from fabdask._messages import first_few, flag
 from fabdask._options.inputs import CohortInputs
 from fabdask._options.settings import Settings
 from fabdask._prepare.bounded_memory import read_columns, scratch_array
-from fabdask._prepare.cohort import AGREEMENT, Cohort, described_cohorts, not_the_data
+from fabdask._prepare.cohort import AGREEMENT, Cohort, not_the_data
 from fabdask._prepare.genes import match_source
 from fabdask._prepare.independence import ScannedSamples, check_cohorts, shared_genes
 from fabdask._prepare.join_second_table import read_matched_table
@@ -33,6 +33,7 @@ from fabdask._stats.counts import Transform
 from fabdask._stats.hidden_factors import FEWEST_GENES, estimate_hidden_factors, too_few_genes
 from fabdask._store.location import Location
 from fabdask._store.older_formats import following, rules_of
+from fabdask._store.run_attributes import described_cohorts
 from fabdask._store.source import DenseMatrix, Source
 
 _ABOUT_GENES = {"gene_list", "exclude_genes", "genes_of_interest", "gene_labels"}

@@ -15,13 +15,13 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from fabdask._checks import check_real, check_switch, check_whole
 from fabdask._errors import InputError
 from fabdask._messages import counted, flag
-from fabdask._prepare.plan import has_prior_information
 from fabdask._report.style import BLUE, GUIDE, LEGEND, LINES, axes, colour_bar, count_ticks, note
 from fabdask._result.dataset import ResultOrPath, as_result, outcome_of
 from fabdask._result.kinds import Outcome
 from fabdask._stats.fdr import Histogram
 from fabdask._stats.tile import PValueRules
 from fabdask._store.result import DIMS
+from fabdask._store.run_attributes import has_prior_information
 
 MAX_Z = 4.0
 """The z of duplicated genes is near 19, and would swamp any scale or correlation."""

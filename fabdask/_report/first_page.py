@@ -16,8 +16,6 @@ from fabdask._modules.modules import headline, origin_of
 from fabdask._modules.requested_tests import ModuleTests
 from fabdask._options.inputs import PRIOR_KINDS
 from fabdask._options.settings import Settings
-from fabdask._prepare.cohort import described_cohorts
-from fabdask._prepare.plan import has_prior_information
 from fabdask._prepare.run_log import stored_warnings
 from fabdask._report import diagnostic_plots, gene_plots, methods_paragraph, module_plots
 from fabdask._report.chosen_genes import ENOUGH_PAIRS, ChosenGenes, first_genes
@@ -28,6 +26,7 @@ from fabdask._report.style import GUIDE, Draw, Picture, picture
 from fabdask._result.kinds import Kind, Outcome
 from fabdask._result.summary_lines import PRIOR_NAMES, correlation_title, samples, verdict
 from fabdask._store.older_formats import cautions_for_report
+from fabdask._store.run_attributes import described_cohorts, has_prior_information
 
 Variables = dict[str, Any]
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from fabdask._messages import counted, group_letter, listed, percent
 from fabdask._modules.requested_tests import ModuleTests, methods_sentences
-from fabdask._prepare.cohort import described_cohorts
 from fabdask._result.kinds import kind_of
+from fabdask._store.run_attributes import described_cohorts
 
 Attributes = Mapping[str, Any]
 

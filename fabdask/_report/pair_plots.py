@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from fabdask._checks import as_names
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag, group_letter, listed
-from fabdask._prepare.cohort import Cohort, described_cohorts
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.depth_decision import COVARIATE as DEPTH_COVARIATE
 from fabdask._prepare.reload_cohort import reload_features, reload_groups
 from fabdask._report.chosen_genes import names_and_labels, stored_places
@@ -24,6 +24,7 @@ from fabdask._result.edge_search import Edges
 from fabdask._result.kinds import Outcome
 from fabdask._result.summary_lines import q_value
 from fabdask._stats.standardise import standardise
+from fabdask._store.run_attributes import described_cohorts
 
 MOST_DOTS = 2000
 _GROUP_STYLES = (BLUE, "o"), (VERMILION, "^"), ("#009E73", "s"), ("#CC79A7", "D"), ("#E69F00", "v")

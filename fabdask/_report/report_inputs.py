@@ -19,11 +19,12 @@ from fabdask._modules.eigengenes import GeneVectors
 from fabdask._modules.modules import Modules, open_modules, origin_of
 from fabdask._modules.requested_tests import ModuleTests, RequestedTests
 from fabdask._options.modules import ModuleSettings
-from fabdask._prepare.cohort import Cohort, described_cohorts
+from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.reload_cohort import reload_groups
 from fabdask._progress import Observer
 from fabdask._result.saved_modules import check_same_run
 from fabdask._stats.hidden_factors import FEWEST_GENES
+from fabdask._store.run_attributes import described_cohorts
 
 MOST_GENES_FOR_BOTH_LEVELS, MOST_VALUES_FOR_BOTH_LEVELS = 5000, 2**25
 """The time to find fine modules grows with the samples and with the square of the genes."""

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import json
 import pkgutil
-from collections.abc import Callable, Container, Hashable, Iterator, Mapping
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from importlib import import_module
 from typing import Any, ClassVar
 
@@ -21,7 +20,6 @@ from fabdask._errors import StoreError
 from fabdask._messages import group_letter, listed
 from fabdask._options.declaration import declared
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, CohortSettings, Settings
-from fabdask._prepare.cohort import described_cohorts
 from fabdask._result import summary_lines as lines
 from fabdask._result.cells_of_tiles import gather_arrays
 from fabdask._result.summary_lines import Facts
@@ -34,6 +32,7 @@ from fabdask._store.folder_ownership import Folder
 from fabdask._store.location import Location
 from fabdask._store.older_formats import upgraded
 from fabdask._store.result import FORMAT, LABELS, Result, StoredResult, TileArray, statistic_of
+from fabdask._store.run_attributes import described_cohorts
 from fabdask._store.run_records import Summary, Weighting
 
 Attributes = Mapping[str, Any]
@@ -88,8 +87,10 @@ class Kind:
     # What is computed and stored.
 
     arrays: ClassVar[tuple[TileArray, ...]]
-    analysis: ClassVar[type | None] = None
-    """A subclass of `TiledAnalysis`, if the tiles need more than `kernel` and the standardised cohorts."""
+
+    def analysis(self) -> type | None:
+        """A subclass of `TiledAnalysis`, if the tiles need more than `kernel` and the standardised cohorts."""
+        return None
 
     def kernel(self, tile: TileSamples) -> Arrays:
         """The `arrays` of one tile, each of rows x columns. Floats in cells that are no pairs then become NaN."""
@@ -238,34 +239,41 @@ class Kind:
         return f"{quantity}_{test or self.main_test}" if len(self.tests) > 1 else quantity
 
 
-@cache
-def _kinds() -> dict[str, Kind]:
-    """The files of `_analyses/` are found when they are first needed, since they import the engine."""
-    files = pkgutil.iter_modules(import_module("fabdask._analyses").__path__)
-    modules = {file.name: import_module(f"fabdask._analyses.{file.name}") for file in files}
-    return {name: module.KIND for name, module in modules.items() if hasattr(module, "KIND")}
+_KINDS: dict[str, Kind | None] = {}
+"""The files of `_analyses/` that have been imported, each with its kind if it declares one."""
+
+
+def _file_names() -> list[str]:
+    return [file.name for file in pkgutil.iter_modules(import_module("fabdask._analyses").__path__)]
+
+
+def _kind_named(name: str) -> Kind | None:
+    """A declaration is imported when it is first needed, since it may import the engine."""
+    if name not in _KINDS and name in _file_names():
+        _KINDS[name] = getattr(import_module(f"fabdask._analyses.{name}"), "KIND", None)
+    return _KINDS.get(name)
 
 
 def kind_of(attributes: Attributes) -> Kind:
     """The kind of a result or of a plan, from its attributes or from its JSON summary."""
     name = attributes.get("kind", "correlation")
-    if name not in _kinds():
+    if (kind := _kind_named(name)) is None:
         raise StoreError(
             f"This result is of a kind of analysis that this fabdask does not know ({name}), so a newer release made "
             "it. Upgrade fabdask."
         )
-    return _kinds()[name]
+    return kind
 
 
-def result_folder(location: Location, names: Container[str] | None = None) -> Folder:
-    """The place of a result. Its own members are the arrays of the kinds with these `names`; by default, of all."""
-    arrays = [array.name for name, kind in _kinds().items() if names is None or name in names for array in kind.arrays]
+def result_folder(location: Location, names: Sequence[str] = ()) -> Folder:
+    """The place to write a result. Its own members are the arrays of the kinds with these `names`, or else of all."""
+    arrays = [array.name for kind in filter(None, map(_kind_named, names or _file_names())) for array in kind.arrays]
     return Folder(location, replace(FORMAT, members=(*dict.fromkeys(arrays), *LABELS)))
 
 
 def open_outcome(location: Location) -> Outcome:
     """A stored result, under the FDR procedure that it was run with."""
-    attributes = upgraded(result_folder(location).attributes())
+    attributes = upgraded(Folder(location, FORMAT).attributes())
     arrays = tuple(array for array in kind_of(attributes).arrays if array.name in attributes["arrays"].split())
     return Outcome(StoredResult(location, attributes, arrays))
 

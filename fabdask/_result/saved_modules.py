@@ -18,7 +18,6 @@ from scipy import sparse
 from fabdask._errors import InputError, StoreError
 from fabdask._messages import command, first_few, flag
 from fabdask._options.modules import module_name
-from fabdask._prepare.cohort import described_cohorts
 from fabdask._progress import Observer
 from fabdask._result.edge_formats import as_cell, node_ids
 from fabdask._result.edge_search import Edges
@@ -26,6 +25,7 @@ from fabdask._store.location import Location
 from fabdask._store.module_folder import MANIFEST, RECORD, ModuleFolder
 from fabdask._store.older_formats import row_of_older_node
 from fabdask._store.result import DIMS, StoredResult
+from fabdask._store.run_attributes import described_cohorts
 
 _TEXT_COLUMNS = ("gene", "sample", "label", "hubs")
 _CHECKED_LINKS = 3

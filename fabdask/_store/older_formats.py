@@ -183,7 +183,7 @@ def cautions_for_report(stored: Mapping[str, Any]) -> dict[str, Any]:
 # Up to release 0.3, a store kept no copy of its attributes, which xarray replaces when it appends a variable.
 # `run/plan.json` has what was known when the run began, and the records give the rest.
 
-_ARRAYS = "r n prior_mean prior_var unsupported group max_score r_a r_b n_a n_b score"
+EARLIER_ARRAYS = "r n prior_mean prior_var unsupported group max_score r_a r_b n_a n_b score"
 _ATTRIBUTES_WERE_LOST = (
     "Another program has replaced the attributes of this result. Its p-values and q-values are intact, but the "
     "warnings of its run, what each prior added, and the effective sizes of adjusted groups may be missing. "
@@ -199,7 +199,7 @@ def recovered_attributes(location: Location, planned: dict[str, Any], members: l
     def record(name: str) -> dict[str, np.ndarray]:
         return load(location / "run" / f"{name}.npz", planned["run_id"])
 
-    summary, arrays = record("summary"), [name for name in _ARRAYS.split() if name in members]
+    summary, arrays = record("summary"), [name for name in EARLIER_ARRAYS.split() if name in members]
     tiles = (location / "run" / "tiles").children() if "unsupported" in arrays else []
     found = planned | {
         "arrays": " ".join(arrays),

@@ -23,12 +23,12 @@ from fabdask._store import run_records as records
 from fabdask._store.arrays import StoredArray, concurrently, damaged, write_root
 from fabdask._store.folder_ownership import Claim, Format
 from fabdask._store.location import Location
-from fabdask._store.older_formats import has_records
+from fabdask._store.older_formats import EARLIER_ARRAYS, has_records
 from fabdask._store.run_records import GeneRecord, RunRecords, Summary, TileRecord
 
 LABELS = ("gene_a", "gene_b", "position")
-FORMAT = Format("fabdask-result", 3, "result", LABELS)
-"""`result_folder` in _result/kinds.py adds the arrays of every kind of analysis to its members."""
+FORMAT = Format("fabdask-result", 3, "result", (*EARLIER_ARRAYS.split(), *LABELS))
+"""These members suffice for reading. A run takes its own from its kind, through `result_folder` in _result/kinds.py."""
 DIMS = ("gene_a", "gene_b")
 _CACHED_PAIRS = 10**7
 

@@ -49,7 +49,7 @@ def weakest(cohorts, **options):
 
 @pytest.fixture
 def declared(monkeypatch):
-    monkeypatch.setitem(kinds._kinds(), "weakest", Weakest())
+    monkeypatch.setitem(kinds._KINDS, "weakest", Weakest())
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_a_variable_is_declared_in_one_place(cohorts, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(fabdask.discoveries(saved), pairs.drop(columns="r_squared"))
 
 
-@pytest.mark.parametrize("name", kinds._kinds())
+@pytest.mark.parametrize("name", [name for name in kinds._file_names() if kinds._kind_named(name)])
 def test_every_declaration_is_complete(name):
     kind = kinds.kind_of({"kind": name})
     assert sum(array.is_statistic for array in kind.arrays) == 1
