@@ -67,12 +67,22 @@ def test_overwriting_says_what_it_keeps_and_removes_no_variable(study, out, kind
     assert (out / "mine" / "c" / "0").exists()
     assert "mine" not in xr.open_zarr(out)
 
-    name = {"result": "score", "expression": "symbol"}[kind]
+    name = {"result": "max_score", "expression": "symbol"}[kind]
     append(out, name)
     before = stamps(out.rglob("*"))
     with pytest.raises(StoreError, match=f"names that fabdask uses: {name}. Move"):
         write()
     assert stamps(out.rglob("*")) == before
+
+
+def test_a_variable_with_the_name_of_another_analysis_is_refused_only_by_that_analysis(study, out):
+    append(shutil.copytree(study.store, out), "score")
+    before = stamps((out / "score").rglob("*"))
+    with pytest.warns(fabdask.FabdaskWarning, match="another program added: score"):
+        fabdask.correlation_test(**study.keywords, store=out, overwrite=True)
+    with pytest.raises(StoreError, match=r"names that fabdask uses: score\. Move"):
+        fabdask.compare(study.data, study.external, genes="columns", store=out, overwrite=True)
+    assert stamps((out / "score").rglob("*")) == before
 
 
 @pytest.mark.filterwarnings("ignore::fabdask.FabdaskWarning")
