@@ -20,7 +20,8 @@ import click
 from fabdask._cluster.fork_server import kill_children
 from fabdask._errors import BusyError, ClusterError, DiskFullError, FabdaskWarning, InputError, StorageError, StoreError
 from fabdask._progress import say, warn
-from fabdask._store.retries import FULL_CODES, redact
+from fabdask._store.credentials import redact
+from fabdask._store.retries import FULL_CODES
 
 STATUSES: tuple[tuple[type[BaseException], int], ...] = (
     (BusyError, 4),

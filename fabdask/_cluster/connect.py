@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from fabdask._cluster.fork_server import set_environment, start_method
 from fabdask._compat import skip_forkserver_preload
 from fabdask._errors import ClusterError, InputError
-from fabdask._store.retries import redact
+from fabdask._store.credentials import redact
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster

@@ -25,9 +25,8 @@ from fabdask._result.pvalue_totals import Subtotal, Totals
 from fabdask._stats.tile import Arrays, PValueCounts, StrongPairs
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._stats.tile_samples import CohortSamples, TileSamples
-from fabdask._store.arrays import concurrently
 from fabdask._store.folder_ownership import Claim
-from fabdask._store.location import Location
+from fabdask._store.location import Location, concurrently
 from fabdask._store.result import TileStore
 from fabdask._store.run_records import GeneRecord, RunRecords, TileRecord
 
@@ -106,7 +105,7 @@ class TiledAnalysis:
     def samples(self, index: TileIndex) -> TileSamples:
         rows, columns = self.plan.layout.cells(index)
         cohorts = [
-            CohortSamples(panel.samples(rows, columns), cohort.n_effective / (cohort.n - cohort.n_covariates))
+            CohortSamples(panel.samples(rows, columns), cohort.effective_share)
             for cohort, panel in zip(self.plan.cohorts.all, self.panels, strict=True)
         ]
         return TileSamples(cohorts, rows, columns)

@@ -21,8 +21,8 @@ from fabdask._errors import DiskFullError, FabdaskWarning, InputError, StorageEr
 from fabdask._io.labels import listing
 from fabdask._io.options import ReadOptions
 from fabdask._io.text.table import Lines, decode
+from fabdask._store.credentials import redact
 from fabdask._store.location import Location
-from fabdask._store.retries import redact
 
 _BUFFER_BYTES = 2**18
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {

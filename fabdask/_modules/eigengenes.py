@@ -60,8 +60,7 @@ class GeneVectors:
     @property
     def freedom(self) -> np.ndarray:
         """The degrees of freedom of each gene's correlation with an eigengene."""
-        independent_share = self.cohort.n_effective / (self.n - self.cohort.n_covariates)
-        return np.maximum((self.observed - self.cohort.n_covariates) * independent_share - 2, 1)
+        return np.maximum((self.observed - self.cohort.n_covariates) * self.cohort.effective_share - 2, 1)
 
     def damped(self, least_level: float) -> GeneVectors:
         """The same genes with the factors damped as by `adjust_hidden`, but none whose eigenvalue is below this."""

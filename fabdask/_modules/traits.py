@@ -28,7 +28,7 @@ from fabdask._options.inputs import CohortInputs
 from fabdask._options.modules import module_name
 from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.reload_cohort import DataNeededError
-from fabdask._prepare.second_table import read_second_table
+from fabdask._prepare.second_table import looks_like_counts, read_second_table
 from fabdask._stats.sample_structure import influential_samples
 from fabdask._stats.trait_tests import TraitTests, correlate_traits
 from fabdask._store.source import DenseMatrix, Source
@@ -48,7 +48,6 @@ _IDENTIFIER = re.compile(
 )
 _MEASUREMENT = re.compile(r"\b(age|time|hour|day|week|month|year|dose|score|rank|order|count|weight|passage)s?\b")
 _MANY_SAMPLES, _SAMPLES_PER_ROW = 500, 20
-_MANY_COUNTS = 50
 _MOST_PROBED = 512
 """Influential samples are sought among the links of so many variables, as memory grows with the square of that."""
 
@@ -271,8 +270,8 @@ def _warn_of_values(
     """`values` is samples x the variables of all traits."""
     if absent := [samples[row] for row in np.flatnonzero(np.isnan(values).all(axis=1))]:
         warn(f"Samples that have no traits in {table_name} are left out ({len(absent):,}): {first_few(absent)}.")
-    are_counts = np.isnan(values) | ((values >= 0) & (values == np.rint(values)))
-    if are_counts.all() and np.count_nonzero((values > 100).any(axis=0)) > _MANY_COUNTS:
+    filled = np.where(np.isnan(values), 0, values)
+    if looks_like_counts(np.array_equal(filled, np.rint(filled)), filled.min(axis=0), filled.max(axis=0)):
         warn(
             f"{table_name} looks like raw counts, in which sequencing depth makes all columns correlate. They are "
             "tested as they are, so normalise them first."

@@ -96,6 +96,11 @@ class Cohort:
         return self.hidden.n_effective if self.hidden else self.n_independent
 
     @property
+    def effective_share(self) -> float:
+        """The effective sample size, as a share of the samples less the covariates."""
+        return self.n_effective / (self.n - self.n_covariates)
+
+    @property
     def samples(self) -> list[str]:
         return [self.source.samples[row] for row in self.rows]
 

@@ -9,7 +9,8 @@ import numpy as np
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
 from fabdask._options.settings import CohortSettings
-from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows, read_columns
+from fabdask._prepare.bounded_memory import read_columns
+from fabdask._prepare.cohort import Cohort, probed_genes, probed_rows
 from fabdask._prepare.run_log import RunLog
 from fabdask._stats.correlations import Correlation, correlation_named
 from fabdask._stats.counts import Transform, depth_covariates, depth_dependence

@@ -17,12 +17,10 @@ from fabdask._options.settings import MIN_SAMPLES
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.combine_subjects import Members, combine
 from fabdask._prepare.scan import ScanRequest, fingerprint, scan
-from fabdask._prepare.second_table import Part, SecondTable, SideBySide, read_second_table
+from fabdask._prepare.second_table import Part, SecondTable, SideBySide, looks_like_counts, read_second_table
 from fabdask._prepare.steps import CohortBuilder
 from fabdask._stats.counts import Transform
 from fabdask._store.source import Source, bands
-
-_MANY_COUNTS = 50
 
 
 def check_options(inputs: Inputs) -> None:
@@ -131,7 +129,7 @@ class Against:
         left = Part(table.source.matrix, table.rows[cohort.rows], columns, transform)
         rows, samples, present = np.arange(cohort.n), cohort.samples, np.flatnonzero(columns >= 0)
         found = scan(Source(left, samples, self.features, self.name), rows, ScanRequest(present, "none", False, []))
-        if tested and found.whole_numbers and found.low.min() >= 0 and np.sum(found.high > 100) > _MANY_COUNTS:
+        if tested and looks_like_counts(found.whole_numbers, found.low, found.high):
             self._run_log.warn_of_validity(
                 f"{self.name} looks like raw counts, in which sequencing depth makes all features correlate, and "
                 f"{flag('transform')} applies only to the genes. Normalise it first."

@@ -8,9 +8,8 @@ from fabdask._checks import as_names
 from fabdask._errors import InputError
 from fabdask._messages import first_few, flag
 from fabdask._options.declaration import Group, declared
-from fabdask._options.inputs import PRIOR_KINDS, Inputs
+from fabdask._options.inputs import PRIOR_KINDS, CohortInputs, Inputs, tables_of
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
-from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._stats.methods import method_of
 
@@ -22,6 +21,10 @@ UNUSED_ANNOTATIONS = (
 
 def _has_external_cohort(inputs: Inputs) -> bool:
     return bool(tables_of(inputs.external) or parse_subset(inputs.external_subset, flag("external_subset")))
+
+
+def leaves_annotations_unused(inputs: CohortInputs, settings: Settings, has_subset: bool) -> bool:
+    return inputs.annotations is not None and not (has_subset or as_names(inputs.covariate_columns) or settings.subject)
 
 
 def check_sources(inputs: Inputs, settings: Settings) -> None:
@@ -38,7 +41,7 @@ def check_sources(inputs: Inputs, settings: Settings) -> None:
         raise InputError("Without an intercept and without prior information there is nothing to fit. Add either.")
     if inputs.external_covariates is not None and not has_cohort:
         raise InputError(f"{flag('external_covariates')} is given, but no external cohort. Add {flag('external')}.")
-    if inputs.annotations is not None and not (any(subsets) or as_names(inputs.covariate_columns) or settings.subject):
+    if leaves_annotations_unused(inputs, settings, any(subsets)):
         raise InputError(UNUSED_ANNOTATIONS)
 
 

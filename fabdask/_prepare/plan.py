@@ -14,18 +14,17 @@ import dask
 import numpy as np
 import scipy
 
-from fabdask._checks import as_names, check_choice
+from fabdask._checks import check_choice
 from fabdask._errors import InputError
 from fabdask._messages import flag
-from fabdask._options.inputs import PRIOR_KINDS, CohortInputs, Inputs
+from fabdask._options.inputs import PRIOR_KINDS, CohortInputs, Inputs, tables_of
 from fabdask._options.requests import GroupOptions
 from fabdask._options.settings import PLAIN_ADJUSTMENTS, Settings
 from fabdask._prepare.cohort import Cohort
 from fabdask._prepare.cohorts import Cohorts, GroupCheck, choose_cohorts
 from fabdask._prepare.join_second_table import check_options
-from fabdask._prepare.option_checks import UNUSED_ANNOTATIONS, check_sources, unused_options
+from fabdask._prepare.option_checks import UNUSED_ANNOTATIONS, check_sources, leaves_annotations_unused, unused_options
 from fabdask._prepare.priors import Priors, read_priors
-from fabdask._prepare.read_options import tables_of
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.sample_annotations import parse_subset
 from fabdask._prepare.scan import fingerprint
@@ -202,9 +201,7 @@ def plan_groups(
     requests = [replace(asked, covariates=table) for asked, table in zip(requests, tables, strict=True)]
     plan = plan_cohorts(kind, requests, options, options.settings(), observer, check_groups)
     subsets = [parse_subset(asked.subset, flag("subset")) for asked in requests]
-    if options.annotations is not None and not (
-        any(subsets) or as_names(options.covariate_columns) or plan.settings.subject
-    ):
+    if leaves_annotations_unused(options, plan.settings, any(subsets)):
         plan.run_log.warn(UNUSED_ANNOTATIONS)
     return plan
 

@@ -16,7 +16,7 @@ from fabdask._io.options import side_options
 from fabdask._messages import first_few, flag
 from fabdask._options.inputs import Inputs, values_of
 from fabdask._options.settings import MIN_SAMPLES
-from fabdask._prepare.cohort import read_columns
+from fabdask._prepare.bounded_memory import read_columns
 from fabdask._prepare.cohorts import Cohorts
 from fabdask._prepare.genes import match_source
 from fabdask._prepare.independence import PROBED_GENES, check_matrix

@@ -16,14 +16,14 @@ from fabdask._io.expression import read_expression
 from fabdask._io.gene_names import match_across, match_genes
 from fabdask._io.options import ReadOptions
 from fabdask._messages import first_few, flag
-from fabdask._options.inputs import CohortInputs
+from fabdask._options.inputs import CohortInputs, tables_of
 from fabdask._options.settings import Settings
 from fabdask._prepare.bounded_memory import read_columns, scratch_array
 from fabdask._prepare.cohort import AGREEMENT, Cohort, not_the_data
 from fabdask._prepare.genes import match_source
 from fabdask._prepare.independence import ScannedSamples, check_cohorts, shared_genes
 from fabdask._prepare.join_second_table import read_matched_table
-from fabdask._prepare.read_options import cohort_options, tables_of
+from fabdask._prepare.read_options import cohort_options
 from fabdask._prepare.run_log import RunLog
 from fabdask._prepare.scan import ScanRequest, scan
 from fabdask._prepare.steps import CohortBuilder, CohortRequest

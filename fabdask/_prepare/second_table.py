@@ -30,6 +30,7 @@ from fabdask._store.source import DenseMatrix, Matrix, Source
 
 _MOST_TRAITS = 200
 """The plain numbers of a table with more features than this are read as a matrix, which takes far less memory."""
+_MANY_COUNTS = 50
 
 
 @dataclass(frozen=True)
@@ -170,6 +171,11 @@ def read_second_table(
     source = Source(matrix, cohort.samples, [*values, *plain], table.name, notes=run_log.warnings)
     unusable = [title for title in categories if title not in values]
     return SecondTable(source, np.arange(len(cohort.samples)), coded, unusable, categories)
+
+
+def looks_like_counts(are_whole: bool, low: np.ndarray, high: np.ndarray) -> bool:
+    """Whether a second table seems to hold raw counts, given the least and the largest value of each feature."""
+    return bool(are_whole and low.min() >= 0 and np.count_nonzero(high > 100) > _MANY_COUNTS)
 
 
 def _needs_table_reader(assay: Source, named: list[str]) -> bool:

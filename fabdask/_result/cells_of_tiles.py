@@ -38,11 +38,16 @@ def by_block(places: np.ndarray, block: int) -> list[tuple[int, np.ndarray]]:
     return [(int(index), np.flatnonzero(blocks == index)) for index in np.unique(blocks)]
 
 
+def as_slice(indices: np.ndarray) -> slice | None:
+    """The slice that selects the same as these indices, and faster. None unless they are consecutive."""
+    is_consecutive = indices.ndim and len(indices) and (np.diff(indices) == 1).all()
+    return slice(indices[0], indices[-1] + 1) if is_consecutive else None
+
+
 def _outer(rows: np.ndarray, columns: np.ndarray) -> tuple[Any, Any]:
-    """An index for these rows by these columns. It uses slices, which are faster, if both are consecutive."""
-    if all((np.diff(part) == 1).all() for part in (rows, columns)):
-        return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
-    return rows[:, None], columns[None, :]
+    """An index for these rows by these columns. It uses slices if both are consecutive."""
+    down, across = as_slice(rows), as_slice(columns)
+    return (down, across) if down and across else (rows[:, None], columns[None, :])
 
 
 def _picker(a: np.ndarray, b: np.ndarray, block: int, height: int) -> Callable[[np.ndarray], np.ndarray]:

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from fabdask._errors import InputError
-from fabdask._result.cells_of_tiles import by_block
+from fabdask._result.cells_of_tiles import as_slice, by_block
 from fabdask._result.kinds import Outcome, open_outcome
 from fabdask._shared_state import Cache
 from fabdask._store.location import Location
@@ -178,8 +178,8 @@ def unchanged_in_store(result: xr.Dataset, names: Sequence[str]) -> tuple[Outcom
         return None
     whole, choices = as_dataset(outcome)[list(names)], []
     for indices in _indices_in_whole(result, outcome, places).values():
-        is_run = indices.ndim and len(indices) and (np.diff(indices) == 1).all()
-        choices.append([slice(indices[0], indices[-1] + 1), indices] if is_run else [indices])
+        span = as_slice(indices)
+        choices.append([span, indices] if span else [indices])
     for a, b in product(*choices):
         for steps in [{"gene_a": a, "gene_b": b}], [{"gene_a": a}, {"gene_b": b}], [{"gene_b": b}, {"gene_a": a}]:
             selected = reduce(xr.Dataset.isel, steps, whole)

@@ -68,8 +68,7 @@ class Query:
     def best_first(self, edges: np.ndarray) -> np.ndarray:
         """The edges in the order of `sort_keys`, and at most `top` of them."""
         if self.top is not None and len(edges) > self.top:
-            q = edges[self.sort_keys[0]]
-            edges = edges[q <= np.partition(q, self.top - 1)[self.top - 1]]
+            edges = edges[_among_smallest(edges[self.sort_keys[0]], self.top)]
         return edges.take(self.order(edges))
 
     def order(self, edges: np.ndarray) -> np.ndarray:
@@ -107,8 +106,7 @@ class Query:
         """The wanted ones among these pairs."""
         kept = np.flatnonzero(self.passes(pairs))
         if self.top is not None and len(kept) > self.top:
-            q = pairs[self.sort_keys[0]][kept]
-            kept = kept[q <= np.partition(q, self.top - 1)[self.top - 1]]
+            kept = kept[_among_smallest(pairs[self.sort_keys[0]][kept], self.top)]
         if 2 * len(kept) < len(pairs.a):  # The other variables are then cheaper to compute for the wanted pairs alone.
             pairs, kept = pairs.take(kept), np.arange(len(kept))
         edges = np.zeros(len(kept), self.dtype)
@@ -116,6 +114,11 @@ class Query:
         for name in self.variables if len(kept) else ():
             edges[name] = pairs[name][kept]
         return edges if self.top is None else self.best_first(edges)
+
+
+def _among_smallest(q: np.ndarray, count: int) -> np.ndarray:
+    """Which q-values are among the `count` smallest, or tie with the last of those."""
+    return q <= np.partition(q, count - 1)[count - 1]
 
 
 def kept_variables(kind: Kind, present: Container[Any]) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from fabdask._errors import InputError
 from fabdask._io.gene_names import find_genes, match_genes, suggest
 from fabdask._messages import first_few
 from fabdask._progress import Observer
+from fabdask._result.cells_of_tiles import as_slice
 from fabdask._result.dataset import unchanged_in_store
 from fabdask._result.edge_query import Query, kept_variables
 from fabdask._result.kinds import Outcome, kind_of
@@ -199,7 +200,7 @@ class Edges:
             yield Block(a, b, partial(read, partial(_each_pair_once, a, b, mirrored)))
 
     def _dataset_pairs(self, rows: np.ndarray, columns: np.ndarray, query: Query, once: _Once) -> Pairs:
-        picks = [slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part for part in (rows, columns)]
+        picks = [as_slice(part) or part for part in (rows, columns)]
         (block,) = xr.broadcast(self._result[list(query.variables)].isel(dict(zip(DIMS, picks, strict=True))).compute())
         values = {name: block[name].transpose(*DIMS).values for name in query.variables}
         down, across = np.nonzero(query.passes(values))

@@ -71,10 +71,9 @@ def read_modules(path: str | os.PathLike[str], storage_options: Mapping[str, Any
         with folder.reading("dendrogram.csv") as file:
             table = _read_csv(file, "node")
             branches, nodes = table[["left", "right"]].to_numpy(int), len(genes) + np.arange(len(table))
-            is_tree = ((branches >= 0) & (branches < nodes[:, None])).all() and np.unique(
-                branches
-            ).size == branches.size
-            _expect(bool(is_tree) and np.isin(nodes[:-1], branches).all(), "its merges do not form a tree")
+            are_earlier = ((branches >= 0) & (branches < nodes[:, None])).all()
+            are_used_once = np.unique(branches).size == branches.size and np.isin(nodes[:-1], branches).all()
+            _expect(are_earlier and are_used_once, "its merges do not form a tree")
             merges = branches, table["r"].to_numpy(float)
     if RECORD in folder.files:
         with folder.reading(RECORD) as file:

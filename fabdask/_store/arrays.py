@@ -20,9 +20,9 @@ import numpy as np
 from numcodecs import Blosc, VLenUTF8
 
 from fabdask._errors import InputError, StoreError
-from fabdask._store.location import Location, out_of_sight
-from fabdask._store.location import concurrently as concurrently
-from fabdask._store.retries import redact, retrying
+from fabdask._store.credentials import redact
+from fabdask._store.location import Location, concurrently, out_of_sight
+from fabdask._store.retries import retrying
 
 _FILL_VALUES = {"string": "", "bool": False, "int32": 0, "int64": 0, "float32": "NaN", "float64": "NaN"}
 """The fill value of each Zarr data type that fabdask writes."""

@@ -51,6 +51,14 @@ class Format:
         """The attributes that mark a store as being of this format."""
         return {"format": self.name, "format_version": self.version}
 
+    def check_version(self, version: object, location: Location) -> None:
+        """Refuse a store that a newer release wrote."""
+        if not isinstance(version, int) or version > self.version:
+            raise StoreError(
+                f"{location} has format version {version}, and this fabdask reads up to version {self.version}. "
+                "Upgrade fabdask."
+            )
+
 
 @dataclass(frozen=True)
 class Folder:
@@ -68,11 +76,7 @@ class Folder:
         found = document.get("attributes")
         if not isinstance(found, dict) or found.get("format") != self.format.name or "format_version" not in found:
             return None
-        if not isinstance(found["format_version"], int) or found["format_version"] > self.format.version:
-            raise StoreError(
-                f"{self.location} has format version {found['format_version']}, and this fabdask reads up to version "
-                f"{self.format.version}. Upgrade fabdask."
-            )
+        self.format.check_version(found["format_version"], self.location)
         return found
 
     def finished(self) -> dict[str, Any] | None:

@@ -67,11 +67,7 @@ class ModuleFolder:
             is_safe = all(name in files and drafted_name(draft) == name for name, draft in drafts.items())
             if version == FORMAT.version and is_safe and {*files, *replaced} <= {*FILES}:
                 return cls(location, files, drafts, replaced)
-        if version > FORMAT.version:
-            raise StoreError(
-                f"{location} has format version {version}, and this fabdask reads up to version {FORMAT.version}. "
-                "Upgrade fabdask."
-            )
+        FORMAT.check_version(version, location)
         return cls(location, dict.fromkeys(files_of_older_modules(location)), is_damaged=True)
 
     @property

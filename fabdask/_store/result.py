@@ -20,9 +20,9 @@ from fabdask._stats.tile import Arrays, StrongPairs
 from fabdask._stats.tile_layout import Layout, TileIndex
 from fabdask._store import output_files
 from fabdask._store import run_records as records
-from fabdask._store.arrays import StoredArray, concurrently, damaged, write_root
+from fabdask._store.arrays import StoredArray, damaged, write_root
 from fabdask._store.folder_ownership import Claim, Format
-from fabdask._store.location import Location
+from fabdask._store.location import Location, concurrently
 from fabdask._store.older_formats import EARLIER_ARRAYS, has_records
 from fabdask._store.run_records import GeneRecord, RunRecords, Summary, TileRecord
 

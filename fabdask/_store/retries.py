@@ -13,8 +13,7 @@ from typing import Any, TypeVar
 
 from fabdask._errors import DiskFullError, InputError, StorageError
 from fabdask._shared_state import SharedChange
-from fabdask._store.credentials import Withheld
-from fabdask._store.credentials import redact as redact
+from fabdask._store.credentials import Withheld, redact
 
 T = TypeVar("T")
 

@@ -23,7 +23,8 @@ from yarl import URL
 
 from fabdask._compat import AsyncFileHooks
 from fabdask._errors import InputError
-from fabdask._store.retries import TRANSIENT_STATUSES, redact
+from fabdask._store.credentials import redact
+from fabdask._store.retries import TRANSIENT_STATUSES
 
 _BLOCK_BYTES = 2**22
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=120)

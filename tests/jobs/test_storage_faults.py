@@ -12,8 +12,9 @@ from jobs.harness import TILES, assert_same, finished_chunks
 import fabdask
 from fabdask._cli.exit_status import describe
 from fabdask._errors import InputError, StorageError
+from fabdask._store.credentials import redact
 from fabdask._store.location import Location
-from fabdask._store.retries import redact, retrying
+from fabdask._store.retries import retrying
 
 
 def test_passing_errors_are_retried_wherever_they_strike(run, faults, study, out):
